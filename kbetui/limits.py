@@ -1,0 +1,9 @@
+"""Sizes past which input is refused."""
+
+MAX_POINTS = 200_001  # time points, solved or extrapolated
+MAX_MOMENTA = 4096
+MAX_ORBITALS = 64
+MAX_RANKS = 100_000
+MAX_CONFIG_BYTES = 1 << 20
+MAX_SWEEP_POINTS = 10_000
+MAX_EXPANSION = 1000  # how much larger than its file a dataset may claim to be

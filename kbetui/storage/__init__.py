@@ -1,0 +1,1 @@
+"""Session files: their layout, and safe reading and writing."""

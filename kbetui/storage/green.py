@@ -1,0 +1,200 @@
+"""The solved Green's function in a session file, dense or compressed. See docs/sessions.md."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kbetui.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
+from kbetui.storage.hdf import mapped, read
+from kbetui.twotime import KINDS, Grid
+
+_LINES_AT_ONCE = 64
+
+
+def first_dense_columns(points: int, compressed_rows: int, leaf: int) -> np.ndarray:
+    """Row i is dense in the columns first[i] <= j < i."""
+    rows = np.arange(points)
+    return np.where(rows < compressed_rows, rows // leaf * leaf, 0)
+
+
+def create_green(
+    parent: Any, name: str, grid: Grid, points: int, compressed_rows: int = 0, leaf: int = 1
+) -> Any:
+    group = parent.create_group(name)
+    group.attrs.update(
+        dt=grid.dt, t_start=grid.t_start, points=points, orbitals=grid.orbitals,
+        mirrored=grid.mirrored, compressed_rows=compressed_rows, leaf=leaf,
+    )  # fmt: skip
+    group["unfolding"] = np.array(grid.unfolding)
+    for kind in KINDS[: grid.kinds]:
+        group.create_group(kind)
+    return group
+
+
+def write_channel(
+    green: Any,
+    kind: int,
+    k: int,
+    diagonal: np.ndarray,
+    pieces: Iterable[np.ndarray],
+    blocks: Iterable[Any] = (),
+    dtype: Any = np.complex128,
+) -> None:
+    """`pieces` are the dense entries below the diagonal, in row order."""
+    group = green[KINDS[kind]].create_group(str(k))
+    group["diagonal"] = diagonal
+    first = first_dense_columns(len(diagonal), green.attrs["compressed_rows"], green.attrs["leaf"])
+    entries = int((np.arange(len(diagonal)) - first).sum())
+    rows, position = group.create_dataset("rows", (entries, *diagonal.shape[1:]), dtype), 0
+    for piece in pieces:
+        rows[position : position + len(piece)] = piece
+        position += len(piece)
+    table, factors = [], [np.zeros(0, dtype)]
+    for block in blocks:
+        rank, height, width = len(block.left), block.left.shape[1], block.right.shape[1]
+        table.append((block.row, block.column, height, width, rank))
+        factors += [block.left.astype(dtype).ravel(), block.right.astype(dtype).ravel()]
+    group["blocks"] = np.array(table, np.int64).reshape(-1, 5)
+    group["factors"] = np.concatenate(factors)
+
+
+class StoredChannel:
+    """Reads one `Channel` in place; the dense square is never built."""
+
+    def __init__(self, group: Any, first: np.ndarray) -> None:
+        self._group, self._first = group, first
+        self.points = len(first)
+        self._row_offsets = np.concatenate([[0], np.cumsum(np.arange(self.points) - first)])
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return read(self._group["diagonal"])
+
+    @cached_property
+    def dense_entries(self) -> np.ndarray:
+        return mapped(self._group["rows"])
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
+        """(row, column, left, right): G_ab(row+i, column+j) = sum_r left[r,i,a] right[r,j,b]."""
+        factors, orbitals, blocks = mapped(self._group["factors"]), self.diagonal.shape[-1], []
+        for row, column, height, width, rank in read(self._group["blocks"]).tolist():
+            left, right, factors = np.split(
+                factors, [rank * height * orbitals, rank * (height + width) * orbitals]
+            )
+            shaped = left.reshape(rank, height, orbitals), right.reshape(rank, width, orbitals)
+            blocks.append((row, column, *shaped))
+        return blocks
+
+    def at(self, i: int, j: int) -> np.ndarray:
+        return self.row(i, j, j + 1)[0]
+
+    def row(self, i: int, begin: int, end: int) -> np.ndarray:
+        """G(i, j) for begin <= j < end <= i + 1."""
+        result = np.zeros((end - begin, *self.diagonal.shape[1:]), complex)
+        low, high = max(begin, int(self._first[i])), min(end, i)
+        if low < high:
+            shift = self._row_offsets[i] - self._first[i]
+            result[low - begin : high - begin] = self.dense_entries[shift + low : shift + high]
+        if end > i:
+            result[-1] = self.diagonal[i]
+        for row, column, left, right in self.blocks:
+            low, high = max(begin, column), min(end, column + right.shape[1])
+            if row <= i < row + left.shape[1] and low < high:
+                part = right[:, low - column : high - column].astype(complex)
+                product = np.tensordot(part, left[:, i - row], axes=(0, 0))
+                result[low - begin : high - begin] = product.swapaxes(1, 2)
+        return result
+
+    def lines(self, starts: np.ndarray, lags: int) -> np.ndarray:
+        result = np.zeros((len(starts), lags, *self.diagonal.shape[1:]), complex)
+        starts = starts[starts < self.points]
+        if not len(starts):
+            return result
+        result[: len(starts), 0] = self.diagonal[starts]
+        shifts = self._row_offsets[:-1] - self._first
+        leaf_rows = int(np.flatnonzero(self._first)[-1]) + 1 if self._first.any() else 0
+        for line, j in zip(result, starts.tolist(), strict=False):
+            end = min(j + lags, self.points)
+            own_leaf_end = int(np.searchsorted(self._first[:leaf_rows], j, "right"))
+            for low, high in ((j + 1, min(own_leaf_end, end)), (max(j + 1, leaf_rows), end)):
+                if low < high:
+                    line[low - j : high - j] = self.dense_entries.take(shifts[low:high] + j, 0)
+        for block in self.blocks:
+            self._add_block(result, starts, *block)
+        return result
+
+    @staticmethod
+    def _add_block(
+        lines: np.ndarray, starts: np.ndarray, row: int, column: int, left: Any, right: Any
+    ) -> None:
+        lags = lines.shape[1]
+        begin = np.searchsorted(starts, max(column, row - lags + 1))
+        end = np.searchsorted(starts, column + right.shape[1])
+        for first in range(int(begin), int(end), _LINES_AT_ONCE):
+            chosen = starts[first : min(first + _LINES_AT_ONCE, end)]
+            height = min(left.shape[1], int(chosen[-1]) + lags - row)
+            product = np.tensordot(right[:, chosen - column], left[:, :height], axes=(0, 0))
+            for line, j, values in zip(lines[first:], chosen.tolist(), product, strict=False):
+                count = min(height, j + lags - row)
+                line[row - j : row - j + count] = values[:, :count].transpose(1, 2, 0)
+
+    def lag_sums(self, weights: np.ndarray) -> np.ndarray:
+        count = min(self.points, len(weights))
+        padded = np.concatenate([weights[:count], np.zeros(self.points - count)])
+        sums = np.zeros(max(len(weights), self.points), complex)
+        sums[0] = np.einsum("t,taa->", padded**2, self.diagonal)
+        for top in range(0, count, 64):
+            bottom = min(top + 64, count)
+            offsets = self._row_offsets[top : bottom + 1]
+            traces = np.einsum("eaa->e", self.dense_entries[offsets[0] : offsets[-1]])
+            rows = np.repeat(np.arange(top, bottom), np.diff(offsets))
+            lags = np.repeat(offsets[1:], np.diff(offsets)) - np.arange(offsets[0], offsets[-1])
+            traces = traces * (padded[rows] * padded[rows - lags])
+            sums[:bottom] += np.bincount(lags, traces.real, bottom)
+            sums[:bottom] += 1j * np.bincount(lags, traces.imag, bottom)
+        # Summing a low-rank block along its diagonals is a convolution of its factors.
+        for row, column, left, right in self.blocks:
+            height, width = left.shape[1], right.shape[1]
+            later = left.swapaxes(1, 2) * padded[row : row + height]
+            earlier = (right.swapaxes(1, 2) * padded[column : column + width])[..., ::-1]
+            product = np.fft.fft(later, 2 * width) * np.fft.fft(earlier, 2 * width)
+            convolved = np.fft.ifft(product.sum(axis=(0, 1)))[: height + width - 1]
+            sums[row - column - width + 1 : row - column + height] += convolved
+        return sums[: len(weights)]
+
+
+class StoredGreen:
+    """A `TwoTime` in a session file."""
+
+    def __init__(self, group: Any) -> None:
+        self._group, attributes = group, group.attrs
+        self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
+        self.compressed_rows = int(attributes["compressed_rows"])
+        sizes = self.points, len(group["unfolding"]), orbitals
+        if not all(0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)):
+            raise ValueError(
+                "it claims {} time points, {} k-points and {} orbitals; ".format(*sizes)
+                + f"the limits are {MAX_POINTS}, {MAX_MOMENTA} and {MAX_ORBITALS}"
+            )
+        self.grid = Grid(
+            dt=float(attributes["dt"]),
+            orbitals=orbitals,
+            unfolding=tuple(read(group["unfolding"]).tolist()),
+            kinds=2 if "greater" in group else 1,
+            mirrored=bool(attributes["mirrored"]),
+            t_start=float(attributes["t_start"]),
+        )
+        self._first = first_dense_columns(self.points, self.compressed_rows, attributes["leaf"])
+        entries = int((np.arange(self.points) - self._first).sum())
+        for kind in KINDS[: self.grid.kinds]:
+            last = group[kind][str(self.grid.distinct - 1)]
+            if len(last["diagonal"]) != self.points or len(last["rows"]) != entries:
+                raise ValueError(f"{last.name} does not hold {self.points} time points")
+
+    def channel(self, kind: int, k: int) -> StoredChannel:
+        return StoredChannel(self._group[KINDS[kind]][str(k)], self._first)

@@ -1,0 +1,73 @@
+"""Opening HDF5 files of unknown quality."""
+
+from __future__ import annotations
+
+import json
+import mmap
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from kbetui.errors import InputError
+from kbetui.limits import MAX_EXPANSION
+
+
+def open_readonly(path: Path) -> Any:
+    """Without locks: files are only ever replaced whole, and cluster file systems refuse them."""
+    if not path.is_file():
+        raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
+    try:
+        return h5py.File(path, "r", locking=False)
+    except PermissionError:
+        raise InputError(f"{path}: permission denied") from None
+    except OSError as error:
+        if "locking flag" in str(error):  # this process has it open through h5py already
+            return h5py.File(path, "r")
+        if "truncated" in str(error):
+            raise InputError(f"{path}: the file is truncated; copy it again") from None
+        if not h5py.is_hdf5(path):
+            raise InputError(f"{path}: not an HDF5 file") from None
+        raise InputError(f"{path}: the HDF5 file is damaged ({error})") from None
+
+
+def require_backed(dataset: Any) -> Any:
+    """Refuse a dataset that claims far more data than its file can hold."""
+    claimed = dataset.dtype.itemsize * int(np.prod(dataset.shape, dtype=object))
+    if claimed > 1 << 20 and claimed > MAX_EXPANSION * dataset.id.get_storage_size():
+        raise InputError(
+            f"{dataset.file.filename}: dataset {dataset.name} claims the shape {dataset.shape}, "
+            "but the file does not hold that much data"
+        )
+    return dataset
+
+
+def read(dataset: Any) -> np.ndarray:
+    return np.asarray(require_backed(dataset)[()])
+
+
+def mapped(dataset: Any) -> np.ndarray:
+    """The dataset as an array whose pages are read when touched, where its layout allows."""
+    offset = require_backed(dataset).id.get_offset()
+    if offset is None or not dataset.size:
+        return read(dataset)
+    start = offset - offset % mmap.ALLOCATIONGRANULARITY
+    try:
+        pages = mmap.mmap(
+            dataset.file.id.get_vfd_handle(),
+            offset - start + dataset.nbytes,
+            access=mmap.ACCESS_READ,
+            offset=start,
+        )
+    except OSError:  # some cluster file systems cannot map
+        return read(dataset)
+    return np.frombuffer(pages, dataset.dtype, offset=offset - start).reshape(dataset.shape)
+
+
+def read_json(dataset: Any) -> Any:
+    return json.loads(require_backed(dataset)[()])
+
+
+def write_json(group: Any, name: str, value: Any) -> None:
+    group.create_dataset(name, data=json.dumps(value), dtype=h5py.string_dtype())

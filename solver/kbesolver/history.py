@@ -1,0 +1,155 @@
+"""The stored triangle G(i, j), j < i, of one k-point and component, as dense packed rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from kbesolver.compiling import aligned_zeros, kernel_in_both_precisions
+from kbesolver.simd import load, mul_add, pick, prefetch, put, store, total, zero
+from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUMS
+
+_PREFETCH_BYTES = 1536
+_TOGETHER = 8
+NEGLIGIBLE = 1e-15  # dropped in single precision, where products of such numbers are slow subnormals
+_ROWS_AT_ONCE = 64
+
+
+@kernel_in_both_precisions("void(REAL[::1], int64[::1], int64[::1], int64, REAL[:, :, ::1])")
+def _multiply_rows(
+    pool: np.ndarray, starts: np.ndarray, first: np.ndarray, count: int, vectors: np.ndarray
+) -> None:
+    """Both products in one pass over memory, which is what bounds this kernel.
+
+    Several rows advance side by side: the vectors then stay in L1, and the loads from memory
+    have the cache's fill buffers to themselves.
+    """
+    lanes, ahead = 64 // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
+    right, left_product, sums = vectors[RIGHT], vectors[LEFT_PRODUCT], vectors[ROW_SUMS]
+    for j in range(0, count + lanes, lanes):
+        store(left_product, j, zero(pool))
+        store(vectors[RIGHT_PRODUCT], j, zero(pool))
+    for top in range(0, count, _TOGETHER):
+        bottom = min(top + _TOGETHER, count)
+        for i in range(top, bottom):
+            store(sums, (i - top) * lanes, zero(pool))
+        for begin in range(first[top], bottom - 1, 2 * lanes):
+            for i in range(top, bottom):
+                left, summed = pick(vectors[LEFT], i), load(sums, (i - top) * lanes)
+                at = starts[i] + 8 * (begin - first[top])
+                for j in range(begin, min(begin + 2 * lanes, i), lanes):
+                    # Near its end, a row fetches for the row that will take its place.
+                    fetch = at + ahead
+                    if fetch >= starts[i + 1]:
+                        fetch += starts[min(i + _TOGETHER, count)] - starts[i + 1]
+                    prefetch(pool, fetch)
+                    green = load(pool, at)
+                    summed = mul_add(green, load(right, j), summed)
+                    store(left_product, j, mul_add(left, green, load(left_product, j)))
+                    at += 8 * lanes
+                store(sums, (i - top) * lanes, summed)
+        for i in range(top, bottom):
+            put(vectors[RIGHT_PRODUCT], i, total(load(sums, (i - top) * lanes)))
+
+
+@kernel_in_both_precisions("int64(REAL[::1], int64, float64[:, ::1], int64)")
+def _pack_planes(pool: np.ndarray, at: int, row: np.ndarray, count: int) -> int:
+    lanes = 64 // pool.itemsize
+    floor = NEGLIGIBLE if pool.itemsize == 4 else 0.0
+    for j in range(0, count, lanes):
+        for plane in range(8):
+            source, target = row[plane, j:], pool[at:]
+            for lane in range(lanes):
+                value = source[lane]
+                target[lane] = 0.0 if (abs(value) < floor) | (j + lane >= count) else value
+            at += lanes
+    return at
+
+
+@kernel_in_both_precisions(
+    "void(REAL[::1], int64[::1], int64[::1], int64, int64, REAL[:, ::1], boolean)"
+)
+def _transfer_rows(
+    pool: np.ndarray,
+    starts: np.ndarray,
+    first: np.ndarray,
+    begin: int,
+    end: int,
+    plain: np.ndarray,
+    into_pool: bool,
+) -> None:
+    """Copy rows between the pool and `plain`, which has one matrix after another."""
+    lanes, position = 64 // pool.itemsize, 0
+    for i in range(begin, end):
+        for j in range(0, i - first[i], lanes):
+            block = pool[starts[i] + 8 * j :]
+            for lane in range(min(lanes, i - first[i] - j)):
+                for plane in range(8):
+                    if into_pool:
+                        block[plane * lanes + lane] = plain[position, plane]
+                    else:
+                        plain[position, plane] = block[plane * lanes + lane]
+                position += 1
+
+
+class DenseHistory:
+    """Row i keeps its columns first[i] <= j < i, in packed blocks. Here first[i] is always 0."""
+
+    def __init__(self, points: int, real: DTypeLike = np.float64, entries: int = 0) -> None:
+        self._pool = aligned_zeros((8 * (entries or points * (points + 16) // 2),), real)
+        self._starts = np.zeros(points + 1, np.int64)
+        self._first = np.zeros(points, np.int64)
+        self.dtype = np.result_type(real, np.complex64)
+        self.rows = 0
+        self.compressed_rows = 0
+
+    def append(self, row: np.ndarray) -> None:
+        """Add the next row, given as planes."""
+        n = self.rows
+        self._starts[n + 1] = _pack_planes(self._pool, self._starts[n], row, n)
+        self.rows += 1
+
+    def multiply(self, vectors: np.ndarray) -> None:
+        """LEFT_PRODUCT(j) = sum_i LEFT(i) G(i, j), RIGHT_PRODUCT(i) = sum_j G(i, j) RIGHT(j)."""
+        _multiply_rows(self._pool, self._starts, self._first, self.rows, vectors)
+
+    @property
+    def nbytes(self) -> int:
+        return int(self._starts[self.rows]) * self._pool.itemsize
+
+    @property
+    def dense_entries(self) -> int:
+        return int(self._lengths(self.rows).sum())
+
+    def dense_pieces(self) -> Iterator[np.ndarray]:
+        """The dense entries in row order, a few rows at a time, each of shape (entries, 2, 2)."""
+        lengths = self._lengths(self.rows)
+        for begin in range(0, self.rows, _ROWS_AT_ONCE):
+            end = min(begin + _ROWS_AT_ONCE, self.rows)
+            piece = np.empty((lengths[begin:end].sum(), 2, 2), self.dtype)
+            self._transfer(begin, end, piece, into_pool=False)
+            yield piece
+
+    def low_rank_blocks(self) -> Iterator[Any]:
+        return iter(())
+
+    def load(self, rows: int, entries: Any, blocks: list[Any], compressed_rows: int) -> None:
+        """Restore what `dense_pieces` and `low_rank_blocks` gave; `entries` is read by slices."""
+        self.rows, self.compressed_rows = rows, compressed_rows
+        lengths, lanes = self._lengths(rows), 64 // self._pool.itemsize
+        self._starts[1 : rows + 1] = np.cumsum(8 * lanes * -(-lengths // lanes))
+        offsets = np.concatenate([[0], np.cumsum(lengths)])
+        for begin in range(0, rows, _ROWS_AT_ONCE):
+            end = min(begin + _ROWS_AT_ONCE, rows)
+            piece = np.ascontiguousarray(entries[offsets[begin] : offsets[end]], self.dtype)
+            self._transfer(begin, end, piece, into_pool=True)
+
+    def _lengths(self, rows: int) -> np.ndarray:
+        return np.arange(rows) - self._first[:rows]
+
+    def _transfer(self, begin: int, end: int, piece: np.ndarray, into_pool: bool) -> None:
+        plain = piece.view(self._pool.dtype).reshape(-1, 8)
+        _transfer_rows(self._pool, self._starts, self._first, begin, end, plain, into_pool)

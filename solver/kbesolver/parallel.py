@@ -1,0 +1,34 @@
+"""Sharing k-points among ranks, with or without MPI."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Communicator(Protocol):
+    """The part of mpi4py's communicator that is used. Buffers move only between 2 or more ranks."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def allgather(self, value: Any, /) -> list[Any]: ...
+
+
+class SingleRank:
+    """Stands in for a communicator where there is no MPI."""
+
+    rank = 0
+    size = 1
+
+    def allgather(self, value: Any, /) -> list[Any]:
+        return [value]
+
+
+def shares(count: int, ranks: int) -> np.ndarray:
+    """Boundaries of near-equal contiguous shares: rank r owns shares[r]..shares[r + 1]."""
+    return np.arange(ranks + 1) * count // ranks

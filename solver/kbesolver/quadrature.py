@@ -1,0 +1,48 @@
+"""Weights of the multistep and quadrature rules, derived in exact arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+PAST = 8  # past points of the Adams formulas, and the side of the starting square
+STENCIL = 7  # points that estimate one Euler-Maclaurin end term
+_BERNOULLI = ["-1/2", "1/6", "0", "-1/30", "0", "1/42", "0"]  # B_1 .. B_7
+
+
+def _rule(nodes: Sequence[int], moments: Sequence[Fraction]) -> list[float]:
+    """Weights on the nodes that map x^m to moments[m]."""
+    weights = []
+    for node in nodes:
+        lagrange, scale = [1], 1
+        for other in nodes:
+            if other != node:
+                lagrange = [a - other * b for a, b in zip([0, *lagrange], [*lagrange, 0], strict=True)]
+                scale *= node - other
+        weights.append(float(sum(c * m for c, m in zip(lagrange, moments, strict=True)) / scale))
+    return weights
+
+
+def _integral(nodes: Sequence[int], upper: int) -> list[float]:
+    return _rule(nodes, [Fraction(upper ** (m + 1), m + 1) for m in range(len(nodes))])
+
+
+# Entry m weighs the right-hand side m steps before the new point.
+MOULTON = np.array(_integral([1 - m for m in range(PAST + 1)], 1))
+
+# Row u integrates over [0, u] from the values at 0..PAST-1.
+STARTING = np.array([_integral(range(PAST), upper) for upper in range(PAST)])
+
+# int_0^u f = sum_{s<u} f(s) + e_u[f] - e_0[f]. Row p is e_u when u is point p of its stencil;
+# rows 0 and STENCIL-1 make up Gregory's rule.
+END_TERM = np.array(
+    [
+        _rule(
+            range(-place, STENCIL - place),
+            [-Fraction(b) / (m + 1) for m, b in enumerate(_BERNOULLI)],
+        )
+        for place in range(STENCIL)
+    ]
+)
