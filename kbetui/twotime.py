@@ -50,8 +50,8 @@ class Channel(Protocol):
     @property
     def points(self) -> int: ...
 
-    def lines(self, starts: np.ndarray, lags: int) -> np.ndarray:
-        """B at the ascending t' indices `starts`: (starts, lags, n, n), zero past the window."""
+    def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """B at these ascending t' and l: (starts, lags, n, n), zero past the window."""
 
     def lag_sums(self, weights: np.ndarray) -> np.ndarray:
         """sum over t' of w(t' + l) w(t') tr B(t', l) for each l, with w = 0 past its length."""
@@ -77,9 +77,9 @@ def mirror(matrices: np.ndarray) -> np.ndarray:
     return matrices[..., ::-1, ::-1].conj() * np.array([[1, -1], [-1, 1]])
 
 
-def inside(starts: np.ndarray, lags: int, points: int) -> np.ndarray:
+def inside(starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
     """Which entries of these lines have t' + l < points."""
-    return starts[:, None] + np.arange(lags) < points
+    return starts[:, None] + lags < points
 
 
 def sum_lines(traces: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -88,3 +88,14 @@ def sum_lines(traces: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> np
     padded = np.concatenate([weights, np.zeros(int(starts[-1]) + lags)])
     later = np.lib.stride_tricks.sliding_window_view(padded, lags)[starts]
     return (traces * (later * padded[starts, None])).sum(axis=-2)
+
+
+def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:
+    """The t' indices below `count`, in blocks whose lines take some tens of megabytes."""
+    size = max(2_000_000 // max(entries_per_line, 1), 4)
+    return [np.arange(begin, min(begin + size, count)) for begin in range(0, count, size)]
+
+
+def component_name(a: int, b: int, grid: Grid) -> str:
+    """vv, vc, cv and cc for two bands, else the orbital indices."""
+    return "vc"[a] + "vc"[b] if grid.orbitals == 2 else f"{a},{b}"

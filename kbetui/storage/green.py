@@ -44,15 +44,15 @@ def write_channel(
     blocks: Iterable[Any] = (),
     dtype: Any = np.complex128,
 ) -> None:
-    """`pieces` are the dense entries below the diagonal, in row order."""
+    """`pieces` are the dense entries below the diagonal, in row order; they are read first."""
     group = green[KINDS[kind]].create_group(str(k))
-    group["diagonal"] = diagonal
     first = first_dense_columns(len(diagonal), green.attrs["compressed_rows"], green.attrs["leaf"])
     entries = int((np.arange(len(diagonal)) - first).sum())
     rows, position = group.create_dataset("rows", (entries, *diagonal.shape[1:]), dtype), 0
     for piece in pieces:
         rows[position : position + len(piece)] = piece
         position += len(piece)
+    group["diagonal"] = diagonal
     table, factors = [], [np.zeros(0, dtype)]
     for block in blocks:
         rank, height, width = len(block.left), block.left.shape[1], block.right.shape[1]
@@ -90,9 +90,6 @@ class StoredChannel:
             blocks.append((row, column, *shaped))
         return blocks
 
-    def at(self, i: int, j: int) -> np.ndarray:
-        return self.row(i, j, j + 1)[0]
-
     def row(self, i: int, begin: int, end: int) -> np.ndarray:
         """G(i, j) for begin <= j < end <= i + 1."""
         result = np.zeros((end - begin, *self.diagonal.shape[1:]), complex)
@@ -110,38 +107,34 @@ class StoredChannel:
                 result[low - begin : high - begin] = product.swapaxes(1, 2)
         return result
 
-    def lines(self, starts: np.ndarray, lags: int) -> np.ndarray:
-        result = np.zeros((len(starts), lags, *self.diagonal.shape[1:]), complex)
-        starts = starts[starts < self.points]
-        if not len(starts):
-            return result
-        result[: len(starts), 0] = self.diagonal[starts]
+    def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(starts), len(lags), *self.diagonal.shape[1:]), complex)
         shifts = self._row_offsets[:-1] - self._first
-        leaf_rows = int(np.flatnonzero(self._first)[-1]) + 1 if self._first.any() else 0
-        for line, j in zip(result, starts.tolist(), strict=False):
-            end = min(j + lags, self.points)
-            own_leaf_end = int(np.searchsorted(self._first[:leaf_rows], j, "right"))
-            for low, high in ((j + 1, min(own_leaf_end, end)), (max(j + 1, leaf_rows), end)):
-                if low < high:
-                    line[low - j : high - j] = self.dense_entries.take(shifts[low:high] + j, 0)
-        for block in self.blocks:
-            self._add_block(result, starts, *block)
+        for first in range(0, int(np.searchsorted(starts, self.points)), _LINES_AT_ONCE):
+            part = slice(first, first + _LINES_AT_ONCE)
+            rows = starts[part, None] + lags
+            columns, values = np.broadcast_to(starts[part, None], rows.shape), result[part]
+            solved = rows < self.points
+            diagonal = solved & (lags == 0)
+            values[diagonal] = self.diagonal[rows[diagonal]]
+            dense = solved & (lags > 0) & (columns >= self._first.take(rows, mode="clip"))
+            values[dense] = self.dense_entries.take(shifts[rows[dense]] + columns[dense], 0)
+            for row, column, left, right in self.blocks:
+                if starts[first] < column + right.shape[1] and columns[-1, 0] >= column:
+                    self._read_block(values, rows - row, starts[part] - column, left, right)
         return result
 
     @staticmethod
-    def _add_block(
-        lines: np.ndarray, starts: np.ndarray, row: int, column: int, left: Any, right: Any
+    def _read_block(
+        values: np.ndarray, rows: np.ndarray, columns: np.ndarray, left: Any, right: Any
     ) -> None:
-        lags = lines.shape[1]
-        begin = np.searchsorted(starts, max(column, row - lags + 1))
-        end = np.searchsorted(starts, column + right.shape[1])
-        for first in range(int(begin), int(end), _LINES_AT_ONCE):
-            chosen = starts[first : min(first + _LINES_AT_ONCE, end)]
-            height = min(left.shape[1], int(chosen[-1]) + lags - row)
-            product = np.tensordot(right[:, chosen - column], left[:, :height], axes=(0, 0))
-            for line, j, values in zip(lines[first:], chosen.tolist(), product, strict=False):
-                count = min(height, j + lags - row)
-                line[row - j : row - j + count] = values[:, :count].transpose(1, 2, 0)
+        within = (columns >= 0) & (columns < right.shape[1])
+        line, lag = np.nonzero(within[:, None] & (rows >= 0) & (rows < left.shape[1]))
+        if len(line):
+            needed, place = np.unique(rows[line, lag], return_inverse=True)
+            factor = right[:, columns[within]].astype(complex)
+            product = np.tensordot(left[:, needed], factor, axes=(0, 0))
+            values[line, lag] = product[place, :, line - np.argmax(within)]
 
     def lag_sums(self, weights: np.ndarray) -> np.ndarray:
         count = min(self.points, len(weights))

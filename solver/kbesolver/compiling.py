@@ -50,6 +50,14 @@ def kernel_in_both_precisions(signature: str) -> Callable[[Kernel], Kernel]:
     return lambda function: kernel(function, signatures)
 
 
+def is_cached(name: str) -> bool:
+    """Whether an earlier run has left the kernel of this name on disk."""
+    pattern = f"*.{name}_{_SOURCES}-*.nbi"
+    probe = kernel(lambda: None)
+    folder = getattr(probe, "stats").cache_path  # noqa: B009
+    return folder is not None and any(Path(folder).glob(pattern))
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line. Pages take memory only once they are written."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

@@ -1,0 +1,5 @@
+import sys
+
+from kbetui.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""What is measured on a Green's function: spectra, checks and errors."""

@@ -1,0 +1,105 @@
+"""The paper's convergence scans, RMS(m1) and RMS(m1, m2), against solved data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kbetui.analysis.spectrum import transform
+from kbetui.config.schema import ExtrapolationSection
+from kbetui.errors import InputError
+from kbetui.extrapolation.candidates import candidate_recipes
+from kbetui.extrapolation.model import Part, PartModel
+from kbetui.extrapolation.parts import momentum_groups
+from kbetui.extrapolation.schemes import Band, fit_part
+from kbetui.extrapolation.view import fitted_lag_sums
+from kbetui.twotime import LESSER, TwoTime
+
+_STEPS = 5  # sizes per axis of the second scan; the first has twice as many
+
+
+@dataclass(frozen=True)
+class Scans:
+    """Sizes are twentieths of the data's length: 100..500 for the paper's 2001 points.
+
+    `rms_m1` is for tr G^< on subdiagonal `sizes[0]`; `rms_m1_m2` has the axes (m1, m2). NaN marks
+    a size that is too short for the orders.
+    """
+
+    scheme: str
+    sizes: np.ndarray
+    m1: np.ndarray
+    rms_m1: np.ndarray
+    rms_m1_m2: np.ndarray
+
+
+class _Scanner:
+    def __init__(self, truth: TwoTime, settings: ExtrapolationSection, noise: float) -> None:
+        self.truth, self.settings, self.grid = truth, settings, truth.grid
+        self.unit = unit = max(truth.points // 20, 1)
+        parts = [
+            Part(LESSER, a, a, *group)
+            for group in momentum_groups(self.grid.distinct, 2 * _STEPS * unit**2 * _STEPS)
+            for a in range(self.grid.orbitals)
+        ]
+        lags = (2 if settings.method == "direct" else 1) * _STEPS * unit + 1
+        self.bands = [
+            Band.read(truth, part, lags, noise, settings.method == "direct", 2 * _STEPS * unit)
+            for part in parts
+        ]
+
+    def _models(self, m1: int, m2: int, target: int) -> list[PartModel]:
+        recipe = candidate_recipes(replace(self.settings, m1=m1, m2=m2), m1 + m2 - 1)[0]
+        return [fit_part(band, recipe, target) for band in self.bands]
+
+    def subdiagonal(self, m1: int) -> float:
+        lag, ks = np.array([self.unit]), range(self.grid.distinct)
+        starts = np.arange(m1, self.truth.points - self.unit)
+        lines = [self.truth.channel(LESSER, k).lines(starts, lag) for k in ks]
+        error = np.einsum("kslaa->ks", np.stack(lines))
+        for model in self._models(m1, self.unit + 1, self.truth.points):
+            part = model.part
+            error[part.k_begin : part.k_end] -= model.lines(range(part.momenta), starts, lag)[..., 0]
+        mean = np.average(np.abs(error) ** 2, axis=0, weights=self.grid.multiplicity).mean()
+        return float(np.sqrt(mean))
+
+    def spectrum(self, m1: int, m2: int, weights: np.ndarray) -> float:
+        window, channels = m1 + m2 - 1, [self.truth.channel(LESSER, k) for k in range(self.grid.distinct)]
+        error = np.stack([channel.lag_sums(weights) for channel in channels])
+        error[:, :window] -= np.stack([channel.lag_sums(weights[:window]) for channel in channels])
+        for model in self._models(m1, m2, len(weights)):
+            part = model.part
+            error[part.k_begin : part.k_end] -= fitted_lag_sums(model, range(part.momenta), window, weights)
+        norms = np.linalg.norm(transform(error, self.grid.dt)[1], axis=1)
+        mean = np.average(norms**2, weights=self.grid.multiplicity)
+        return float(2 * np.pi / (len(weights) * self.grid.dt) * np.sqrt(mean))
+
+
+def run_scans(
+    truth: TwoTime,
+    settings: ExtrapolationSection,
+    weights: np.ndarray,
+    noise: float,
+    comm: Any,
+    progress: Callable[[float], None],
+) -> Scans:
+    """Both scans with the orders of `settings`; under "auto" they use the pencil scheme."""
+    settings = replace(settings, method="pencil" if settings.method == "auto" else settings.method)
+    scanner = _Scanner(truth, settings, noise)
+    sizes, m1 = scanner.unit * np.arange(1, _STEPS + 1), scanner.unit * np.arange(1, 2 * _STEPS + 1) // 2
+    tasks = [(int(m),) for m in m1] + [(int(a), int(b)) for a in sizes for b in sizes]
+    mine, results = tasks[comm.rank :: comm.size], {}
+    for task in mine:
+        try:
+            results[task] = (
+                scanner.subdiagonal(*task) if len(task) == 1 else scanner.spectrum(task[0], task[-1], weights[: truth.points])
+            )
+        except InputError:
+            results[task] = np.nan
+        progress(len(results) / len(mine))
+    merged = {task: value for part in comm.allgather(results) for task, value in part.items()}
+    values = np.array([merged[task] for task in tasks])
+    return Scans(settings.method, sizes, m1, values[: len(m1)], values[len(m1) :].reshape(_STEPS, _STEPS))

@@ -1,0 +1,124 @@
+"""Spectral functions, from the sums of tr G along its subdiagonals.
+
+    A(k, w) = Im int int s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbetui.config.schema import SpectrumSection
+from kbetui.errors import InputError
+from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.twotime import GREATER, LESSER, Grid, sum_lines
+
+SPECTRA = ("occupied", "empty", "total")
+_PROBE_REACH = 4.5  # widths past which a probe's envelope is dropped
+
+
+def envelope(settings: SpectrumSection, grid: Grid, points: int) -> np.ndarray:
+    """s(t) on the spectrum's window, which is cut to the `points` that there are."""
+    if settings.t_max is not None:
+        points = min(points, round((settings.t_max - grid.t_start) / grid.dt) + 1)
+    if points < 2:
+        raise InputError("must lie past the first time step", "spectrum.t_max")
+    sigma = settings.sigma / grid.dt if settings.sigma else 1000.0
+    return np.exp(-0.5 * ((np.arange(points) - points / 2) / sigma) ** 2)
+
+
+def transform(lag_sums: np.ndarray, dt: float, count: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A on w_j = -pi/dt + 2 pi j / (count dt); a `count` past the number of lags interpolates."""
+    lags = lag_sums.shape[-1]
+    count = max(count, lags)
+    terms = lag_sums * np.where(np.arange(lags) % 2, -2.0, 2.0)
+    terms[..., 0] /= 2
+    omega = (2 * np.arange(count) / count - 1) * np.pi / dt
+    return omega, dt**2 * count * np.fft.ifft(terms, count).imag
+
+
+def require_greater(grid: Grid) -> None:
+    if not grid.has_greater:
+        raise InputError("this session holds only G^<; import G^R or G^> along with it")
+
+
+def combine(lag_sums: np.ndarray, grid: Grid, which: str) -> np.ndarray:
+    """The lag sums of the occupied, empty or total spectrum, from those of the stored kinds."""
+    if which not in SPECTRA:
+        raise InputError(f"the spectrum must be one of {', '.join(SPECTRA)}, not {which!r}")
+    if which == "occupied":
+        return lag_sums[LESSER]
+    require_greater(grid)
+    empty = -(lag_sums[LESSER].conj() if grid.mirrored else lag_sums[GREATER])
+    return empty if which == "empty" else lag_sums[LESSER] + empty
+
+
+def relative_difference(lag_sums: np.ndarray, truth: np.ndarray, grid: Grid) -> float:
+    """The relative L2 distance between two occupied spectra, over all k and w."""
+    error, norm = (
+        grid.multiplicity @ (transform(sums[LESSER], grid.dt)[1] ** 2).sum(axis=1)
+        for sums in (lag_sums - truth, truth)
+    )
+    return float(np.sqrt(error / norm)) if norm else 0.0
+
+
+def photoemission(
+    green: ExtendedGreen, time: float, width: float, count: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The occupied spectrum at each stored k, for a Gaussian probe of unit area in s^2."""
+    if not (0 < width < np.inf):
+        raise InputError(f"the probe's width must be a positive number, not {width!r}")
+    grid = green.grid
+    delays = (grid.times(green.points) - time) / width
+    support = np.flatnonzero(np.abs(delays) < _PROBE_REACH)
+    if not len(support):
+        raise InputError(f"a probe at t = {time:g} of width {width:g} covers no time point")
+    weights = np.zeros(green.points)
+    weights[support] = np.exp(-0.5 * delays[support] ** 2)
+    weights /= np.sqrt(grid.dt * (weights**2).sum())
+    sums = np.zeros((grid.distinct, len(support)), complex)
+    for starts in np.array_split(support, len(support) ** 2 // 500_000 + 1):
+        lags = np.arange(support[-1] - starts[0] + 1)
+        for k in range(grid.distinct):
+            traces = green.trace_lines(LESSER, k, starts, lags)
+            sums[k, : len(lags)] += sum_lines(traces, starts, weights)
+    return transform(sums, grid.dt, count)
+
+
+@dataclass(frozen=True)
+class Peak:
+    position: float
+    height: float
+    width: float  # full width at half maximum, which includes the window's resolution
+
+
+def find_peaks(omega: np.ndarray, values: np.ndarray, most: int = 5) -> list[Peak]:
+    """The highest peaks of a finely sampled spectrum, without the side lobes of the window."""
+    inner = values[1:-1]
+    places = 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]) & (inner > 0))
+    peaks: list[Peak] = []
+    step = omega[1] - omega[0]
+    for place in places[np.argsort(-values[places])][:200].tolist():
+        left, height, right = values[place - 1 : place + 2]
+        position = omega[place] + step * (left - right) / (2 * (left - 2 * height + right))
+        lobes = sum(p.height * min((p.width / (2 * (position - p.position))) ** 2, 1) for p in peaks)
+        if len(peaks) == most or height < 0.01 * values.max():
+            break
+        if height > 2 * lobes:
+            width = sum(_half_width(side, height) for side in (values[place::-1], values[place:]))
+            peaks.append(Peak(float(position), float(height), float(width * step)))
+    return peaks
+
+
+def _half_width(side: np.ndarray, height: float) -> float:
+    below = int(np.argmax(side < height / 2))
+    if below == 0:
+        return float(len(side) - 1)
+    return float(below - (height / 2 - side[below]) / (side[below - 1] - side[below]))
+
+
+def polarisation_spectrum(density: np.ndarray, dt: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """|int P(t) exp(i w t) dt| for w >= 0 under a Hann window; P = 2 Re of the mean rho_01."""
+    signal = 2 * density[:, :, 0, 1].real.mean(axis=1) * np.hanning(len(density))
+    return 2 * np.pi * np.fft.rfftfreq(count, dt), dt * np.abs(np.fft.rfft(signal, count))

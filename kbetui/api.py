@@ -1,0 +1,134 @@
+"""The functions for scripts and notebooks. docs/python.md has examples."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kbetui import pipeline
+from kbetui.config import presets
+from kbetui.config.files import read_config_file
+from kbetui.config.schema import KEYS, Config
+from kbetui.errors import InputError
+from kbetui.events import Emit, Event, Notice
+from kbetui.exchange.importing import write_imported
+from kbetui.exchange.readers import momenta_of_arrays
+from kbetui.extrapolation.dmd import FitOptions, Modes, fit_modes
+from kbetui.jobs.job import Job, Launch
+from kbetui.jobs.supervisor import run_here
+from kbetui.session import Session, open_session
+from kbetui.storage.atomic import prepare_output
+
+FilePath = str | os.PathLike[str]
+
+
+def _execute(job: Job, on_event: Emit | None) -> Session:
+    def relay(event: Event) -> None:
+        if on_event:
+            on_event(event)
+        elif isinstance(event, Notice) and event.level == "warning":
+            warnings.warn(event.text, stacklevel=1)
+
+    run_here(pipeline.reserve(job), relay).require_success()
+    return open_session(job.path)
+
+
+def run(
+    config: FilePath | Mapping[str, Any] | Config | None = None,
+    *,
+    preset: str | None = None,
+    output: FilePath | None = None,
+    ranks: int | None = None,
+    force: bool = False,
+    on_event: Emit | None = None,
+) -> Session:
+    """Solve and extrapolate; returns the saved session. `config` is a file, or keys and values."""
+    if not isinstance(config, Config):
+        values = read_config_file(Path(config)) if isinstance(config, str | os.PathLike) else config
+        config = (presets.preset(preset) if preset else Config()).updated(values or {})
+    path = Path(output) if output else pipeline.default_output(preset or "run")
+    return _execute(pipeline.plan_run(config, path, Launch(ranks), force), on_event)
+
+
+def extrapolate(
+    lesser: ArrayLike,
+    dt: float,
+    t_max: float,
+    *,
+    greater: ArrayLike | None = None,
+    retarded: ArrayLike | None = None,
+    axes: str | None = None,
+    t_start: float = 0.0,
+    output: FilePath | None = None,
+    ranks: int | None = 1,
+    **settings: Any,
+) -> Session:
+    """Extrapolate G^< of shape ([k,] t, t' [, a, b]). `settings` are keys of [extrapolation].
+
+    Without an `output`, the session's file is removed once it is closed.
+    """
+    changes = {"extrapolation": {"t_max": t_max, **settings}}
+    Config().updated(changes)  # refuse a bad key before copying the data
+    given = {"lesser": lesser, "greater": greater, "retarded": retarded}
+    named = {kind: (kind, np.asarray(array)) for kind, array in given.items() if array is not None}
+    if output:
+        prepare_output(Path(output), force=False)
+    with tempfile.TemporaryDirectory(prefix="kbetui-") as scratch:
+        imported = Path(scratch) / "array.h5"
+        write_imported(momenta_of_arrays(named, axes, False), dt, t_start, "an array", imported, False)
+        job = pipeline.plan_refit(imported, changes, Launch(ranks), Path(output) if output else None)
+        return _execute(job, None)
+
+
+@dataclass(frozen=True)
+class SeriesFit:
+    """x(t) as a sum of modes exp(i frequency t - decay_rate t), the heaviest first."""
+
+    frequencies: np.ndarray
+    decay_rates: np.ndarray
+    weights: np.ndarray
+    singular_values: np.ndarray
+    moved_eigenvalues: int
+    _modes: Modes
+    _dt: float
+    _t_start: float
+    _shape: tuple[int, ...]
+
+    def predict(self, times: ArrayLike) -> np.ndarray:
+        """The model at these times, which lie on the snapshots' grid; time is the last axis."""
+        steps = (np.asarray(times, float) - self._t_start) / self._dt
+        if not np.allclose(steps, np.round(steps), rtol=0, atol=1e-6):
+            raise InputError(f"times must be t_start plus multiples of dt = {self._dt:g}")
+        values = self._modes.evaluate(np.round(steps).astype(int).ravel())
+        return values.reshape(self._shape + steps.shape)
+
+
+def hodmd(snapshots: ArrayLike, dt: float, d: int = 1, *, t_start: float = 0.0, **options: Any) -> SeriesFit:
+    """HODMD(d) of one series, with time as the last axis.
+
+    `options` are rank, cutoff, overlap, amplitudes, reconstruction and stabilize.
+    """
+    names = ("rank", "cutoff", "overlap", "amplitudes", "reconstruction", "stabilize")
+    if unknown := options.keys() - set(names):
+        raise InputError(f"unknown option {min(unknown)!r}; choose from {', '.join(names)}")
+    checked = {name: KEYS[f"extrapolation.{name}"].parse(value) for name, value in options.items()}
+    dt, data = KEYS["solver.dt"].parse(dt), np.atleast_1d(np.asarray(snapshots, complex))
+    if not data.size or d < 1:
+        raise InputError("hodmd needs some snapshots, and an order d of 1 or more")
+    fit_options = FitOptions(d, **{name: value for name, value in checked.items() if value is not None})
+    modes = fit_modes(data.reshape(-1, data.shape[-1]), fit_options)
+    weights = modes.weights(data.shape[-1])
+    order = np.argsort(-weights)
+    frequencies, decay_rates = modes.rates(dt)
+    return SeriesFit(
+        frequencies[order], decay_rates[order], weights[order], modes.singular_values, modes.moved,
+        modes, dt, t_start, data.shape[:-1],
+    )  # fmt: skip

@@ -1,0 +1,42 @@
+"""What the terminal can show."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import dataclass
+
+_ASCII = {
+    **dict.fromkeys("─━═╌╍▔▁╸╺╴╶", "-"),
+    **dict.fromkeys("│┃║╎╏▏▕▎▊▌▐", "|"),
+    **dict.fromkeys("┌┐└┘├┤┬┴┼╭╮╰╯┏┓┗┛", "+"),
+    **dict(zip("▲▼▶◀←→↑↓…·•●░▒▓█▀▄", "^v><<>^v..**.:%###", strict=True)),
+}
+
+
+@dataclass(frozen=True)
+class Look:
+    """`colours` is 0, 16, or 256 for that many or more."""
+
+    colours: int = 256
+    ascii: bool = False
+    light: bool = False
+
+    @classmethod
+    def detect(cls, colour_system: str | None, ascii: bool = False, light: bool = False) -> Look:
+        colours = {None: 0, "standard": 16, "windows": 16}.get(colour_system, 256)
+        unicode = "utf" in (sys.stdout.encoding or "").casefold()
+        return cls(
+            0 if os.environ.get("NO_COLOR") else colours,
+            ascii or not unicode or bool(os.environ.get("KBETUI_ASCII")),
+            light or os.environ.get("COLORFGBG", "").split(";")[-1] in ("7", "15"),
+        )
+
+
+def to_ascii(text: str) -> str:
+    """Keeps the width in cells."""
+    if text.isascii():
+        return text
+    from rich.cells import cell_len
+
+    return "".join(c if c.isascii() else _ASCII.get(c, "?" * cell_len(c)) for c in text)

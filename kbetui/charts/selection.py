@@ -1,0 +1,115 @@
+"""Which k, subdiagonal, time and component the charts show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbetui.config.values import parse_number
+from kbetui.errors import InputError
+from kbetui.session import Session
+from kbetui.twotime import GREATER, component_name
+
+Entry = tuple[int, int, int]  # kind, a, b
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Indices, apart from the probe's `width`. `variant` picks among a chart's own views."""
+
+    k: int = 0
+    lag: int = 0
+    start: int = 0
+    entry: Entry = (0, 0, 0)
+    width: float = 1.0
+    variant: int = 0
+
+    @classmethod
+    def first(cls, session: Session) -> Selection:
+        k = 0 if session.source else len(session.momenta) // 2
+        solved = session.solved_points
+        return cls(k, min(100, solved // 5), solved // 2, width=session.dt * min(30, solved // 8 + 1))
+
+    def stepped(self, session: Session, control: str, direction: int) -> Selection:
+        last = session.points - 1
+        if control == "k":
+            return replace(self, k=(self.k + direction) % len(session.momenta))
+        if control == "l":
+            size = 1 if self.lag + min(direction, 0) < 10 else max(last // 200, 1)
+            return replace(self, lag=min(max(self.lag + direction * size, 0), last - 1))
+        if control == "t":
+            return replace(self, start=min(max(self.start + direction * max(last // 40, 1), 0), last - 1))
+        if control == "c":
+            choices = entries(session)
+            return replace(self, entry=choices[(choices.index(self.entry) + direction) % len(choices)])
+        if control == "w":
+            width = np.clip(self.width * 1.5**direction, session.dt, session.dt * last / 4)
+            return replace(self, width=float(f"{width:.3g}"))
+        return replace(self, variant=self.variant + direction)
+
+    def with_values(self, session: Session, assignments: Iterable[str]) -> Selection:
+        """Apply k=INDEX, l=INDEX, t=TIME, c=COMPONENT, w=WIDTH and v=VARIANT."""
+        selection, grid, last = self, session.grid, session.points - 2
+        names = {entry_label(session, entry).casefold(): entry for entry in entries(session)}
+        for assignment in assignments:
+            control, _, text = assignment.casefold().partition("=")
+            if control == "c":
+                entry = names.get(text) or names.get(f"g<{text}")
+                if entry is None:
+                    raise InputError(f"c must be one of {', '.join(list(names)[:8])}, not {text!r}")
+                selection = replace(selection, entry=entry)
+                continue
+            ranges = {
+                "k": (0, len(session.momenta) - 1), "l": (0, last), "v": (0, 9),
+                "t": (grid.t_start, grid.time(last)), "w": (grid.dt, grid.dt * last),
+            }  # fmt: skip
+            if control not in ranges:
+                raise InputError(f"expected k=, l=, t=, c=, w= or v= and a value, not {assignment!r}")
+            value, (low, high) = parse_number(text), ranges[control]
+            if value is None or not low <= value <= high:
+                raise InputError(f"{control} must be a number from {low:g} to {high:g}, not {text!r}")
+            if control == "w":
+                selection = replace(selection, width=value)
+            elif control == "t":
+                selection = replace(selection, start=round((value - grid.t_start) / grid.dt))
+            else:
+                name = {"k": "k", "l": "lag", "v": "variant"}[control]
+                selection = replace(selection, **{name: round(value)})  # type: ignore[arg-type]
+        return selection
+
+    def clipped(self, session: Session) -> Selection:
+        """The nearest selection that another session or fit has."""
+        last = session.points - 2
+        return replace(
+            self, k=min(self.k, len(session.momenta) - 1), lag=min(self.lag, last),
+            start=min(self.start, last), entry=self.entry if self.entry in entries(session) else (0, 0, 0),
+        )  # fmt: skip
+
+    def stored_k(self, session: Session) -> int:
+        return session.grid.unfolding[self.k]
+
+    def stored_entry(self, session: Session) -> Entry:
+        """Where G^> is the mirror image of G^<, the entry of G^< that stands for this one."""
+        kind, a, b = self.entry
+        return (0, 1 - a, 1 - b) if kind == GREATER and session.grid.mirrored else self.entry
+
+    def describe(self, session: Session, controls: str) -> str:
+        momentum = "" if session.source else f" ({session.momenta[self.k] / np.pi:.2g} pi)"
+        texts = {
+            "c": entry_label(session, self.entry),
+            "k": f"k={self.k}{momentum}",
+            "l": f"l={self.lag}",
+            "t": f"t'={session.grid.time(self.start):g}",
+        }
+        return ", ".join(texts[control] for control in controls)
+
+
+def entries(session: Session) -> list[Entry]:
+    grid = session.grid
+    return [(x, a, b) for x, a, b in np.ndindex(1 + grid.has_greater, grid.orbitals, grid.orbitals)]
+
+
+def entry_label(session: Session, entry: Entry) -> str:
+    return f"G{'<>'[entry[0]]}{component_name(entry[1], entry[2], session.grid)}"

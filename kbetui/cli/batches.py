@@ -1,0 +1,93 @@
+"""sweep and paper: commands that run many jobs."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from kbetui import paper, pipeline, wording
+from kbetui.cli.output import Printer, say
+from kbetui.cli.running import launch_of, slurm_options
+from kbetui.config.files import load_config
+from kbetui.errors import InputError, KbetuiError
+from kbetui.events import Event, Notice
+from kbetui.exchange.figures import write_csv
+from kbetui.jobs import slurm
+from kbetui.jobs.job import Job
+from kbetui.jobs.supervisor import run_here
+from kbetui.storage.atomic import written_atomically
+from kbetui.sweep import RESULT_COLUMNS, Point, plan_point, result_row, sweep_points
+
+
+def _cell(value: Any) -> str:
+    return "-" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _summarise(points: list[Point], folder: Path) -> None:
+    header, rows = [*points[0].values, *RESULT_COLUMNS], [result_row(point) for point in points]
+    say(wording.text_table(header[:-1], [list(map(_cell, row[:-1])) for row in rows]))
+    if folder.is_dir():
+        with written_atomically(folder / "summary.csv", force=True) as draft:
+            write_csv(draft, header, rows)
+        say(wording.printable(f"wrote {folder / 'summary.csv'}"))
+
+
+def _warn(event: Event) -> None:
+    if isinstance(event, Notice) and event.level == "warning":
+        say(f"  {wording.describe(event)}")
+
+
+def _run_locally(jobs: list[Job]) -> int:
+    """A point that fails does not keep the others from running. Returns how many failed."""
+    failures = 0
+    for number, job in enumerate(jobs, 1):
+        say(wording.printable(f"[{number}/{len(jobs)}] {job.action} {job.path.name}"))
+        try:
+            ended = run_here(pipeline.reserve(job), _warn)
+        except InputError as error:  # another sweep has got there first
+            say(wording.printable(f"  skipped: {error}"))
+            continue
+        if ended.status == "stopped":
+            raise KbetuiError("the sweep was stopped; the same command continues it")
+        if ended.status == "failed":
+            failures += 1
+            say(wording.printable(f"  failed: {ended.message}"))
+    return failures
+
+
+def sweep_command(arguments: Namespace) -> int:
+    config = load_config(arguments.config, arguments.preset, arguments.set)
+    points, failures = sweep_points(config, arguments.vary, arguments.output), 0
+    if not arguments.status:
+        options = slurm_options(arguments)
+        if arguments.slurm and arguments.ranks is None:
+            arguments.ranks = 2 * options.nodes
+        planned = [plan_point(p, launch_of(arguments), arguments.force, arguments.slurm) for p in points]
+        jobs = [job for job in planned if job]
+        if arguments.dry_run:
+            names = "\n".join(wording.printable(job.path) for job in jobs) or "nothing to run"
+            say(slurm.job_script(jobs, options).rstrip() if arguments.slurm and jobs else names)
+            return 0
+        say(f"{wording.plural(len(points), 'point')}: {len(jobs)} to run, {len(points) - len(jobs)} skipped")
+        if arguments.slurm and jobs:
+            say(f"submitted Slurm job {slurm.submit([pipeline.reserve(job) for job in jobs], options)}")
+        else:
+            failures = _run_locally(jobs)
+    _summarise(points, arguments.output)
+    if failures:
+        raise KbetuiError(f"{wording.plural(failures, 'point')} failed")
+    return 0
+
+
+def paper_command(arguments: Namespace) -> int:
+    folder, launch = arguments.output, launch_of(arguments)
+    for name, config in paper.experiments().items():
+        job = plan_point(Point({}, config, folder / f"{name}.h5"), launch, arguments.force, queued=False)
+        if job:
+            say(f"\n{name}")
+            run_here(pipeline.reserve(job), Printer()).require_success()
+    if job := paper.plan_overlay(folder, launch):
+        run_here(job, Printer()).require_success()
+    say(f"\n{paper.findings(folder)}")
+    return 0

@@ -1,0 +1,57 @@
+"""export and import."""
+
+from __future__ import annotations
+
+import shlex
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+
+from kbetui.charts.catalogue import find_chart
+from kbetui.charts.selection import Selection
+from kbetui.cli.output import say
+from kbetui.compare import build_chart
+from kbetui.config.schema import ANALYSIS_SECTIONS
+from kbetui.errors import InputError
+from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
+from kbetui.exchange.importing import import_files
+from kbetui.exchange.nessi import export_nessi
+from kbetui.exchange.readers import ReadOptions
+from kbetui.session import open_session
+from kbetui.storage.atomic import written_atomically
+from kbetui.summary import summary_text
+from kbetui.wording import printable
+
+
+def export_command(arguments: Namespace) -> int:
+    path: Path = arguments.output
+    suffix = path.suffix.casefold()
+    with ExitStack() as stack:
+        sessions = [stack.enter_context(open_session(file, arguments.fit)) for file in arguments.files]
+        first = sessions[0]
+        if path.exists() and any(path.samefile(file) for file in arguments.files):
+            raise InputError(f"{path} is the session itself; choose another name")
+        if suffix in CHART_SUFFIXES:
+            selection = Selection.first(first).with_values(first, arguments.at)
+            export_chart(build_chart(find_chart(arguments.chart, sessions), sessions, selection), path, arguments.force)
+        elif suffix not in (".toml", ".h5", ".hdf5"):
+            raise InputError(f"{path}: the name must end in {', '.join(CHART_SUFFIXES)}, .toml or .h5")
+        elif len(sessions) > 1:
+            raise InputError(f"{suffix} takes one session at a time")
+        elif suffix == ".toml":
+            with written_atomically(path, arguments.force) as draft:
+                draft.write_text(first.config.to_toml(ANALYSIS_SECTIONS if first.source else None))
+        else:
+            export_nessi(first, path, arguments.extrapolated, arguments.force)
+    say(printable(f"wrote {path}"))
+    return 0
+
+
+def import_command(arguments: Namespace) -> int:
+    names = {kind: name for kind in ("lesser", "greater", "retarded") if (name := getattr(arguments, kind))}
+    options = ReadOptions(names, tuple(arguments.group), arguments.axes, arguments.lower_triangle)
+    import_files(arguments.files, arguments.output, arguments.dt, arguments.t_start, options, arguments.force)
+    with open_session(arguments.output) as session:
+        say(summary_text(session))
+    say(printable(f"next: kbetui extrapolate {shlex.quote(str(arguments.output))} --set extrapolation.t_max=T"))
+    return 0

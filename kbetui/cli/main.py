@@ -1,0 +1,52 @@
+"""The entry point: dispatch, and errors without tracebacks."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+
+from kbetui import machine
+from kbetui.cli.parser import build_parser
+from kbetui.errors import KbetuiError
+from kbetui.wording import printable
+
+_MODULES = {
+    "running": ("run", "resume", "extrapolate", "attach", "submit"),
+    "batches": ("sweep", "paper"),
+    "reading": ("start", "view", "replay", "info", "compare"),
+    "files": ("export", "import"),
+    "checkup": ("doctor",),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    machine.cap_threads()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    name = arguments.command or "start"
+    module = next(module for module, names in _MODULES.items() if name in names)
+    try:
+        code: int = getattr(import_module(f"kbetui.cli.{module}"), f"{name}_command")(arguments)
+        return code
+    except KbetuiError as error:
+        message, code = str(error), error.exit_code
+    except KeyboardInterrupt:
+        message, code = "interrupted", 1
+    except MemoryError:
+        message, code = "out of memory", 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        message, code = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
+    with suppress(OSError):
+        if getattr(arguments, "json", False):
+            print(json.dumps({"event": "error", "message": message, "exit_code": code}), flush=True)
+        print(f"kbetui: {printable(message)}", file=sys.stderr)
+    return code

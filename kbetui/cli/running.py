@@ -1,0 +1,159 @@
+"""run, resume, extrapolate, attach and submit."""
+
+from __future__ import annotations
+
+import shlex
+import time
+from argparse import Namespace
+from contextlib import closing
+from pathlib import Path
+
+from kbetui import pipeline, wording
+from kbetui.cli import output
+from kbetui.cli.output import Printer, say
+from kbetui.config.files import load_config, parse_assignments
+from kbetui.errors import InputError
+from kbetui.events import Ended, Notice
+from kbetui.forecast import forecast
+from kbetui.jobs import slurm
+from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
+from kbetui.jobs.follower import Follower, run_folders, stop_run
+from kbetui.jobs.job import Job, Launch
+from kbetui.jobs.supervisor import run_detached, run_here
+from kbetui.session import open_session
+
+
+def launch_of(arguments: Namespace) -> Launch:
+    return Launch(arguments.ranks, arguments.launcher, arguments.checkpoint_every)
+
+
+def slurm_options(arguments: Namespace) -> slurm.SlurmOptions:
+    return slurm.SlurmOptions(
+        arguments.partition, arguments.account, arguments.time, arguments.nodes, arguments.memory,
+        tuple(arguments.setup),
+    )  # fmt: skip
+
+
+def _attach_hint(path: Path) -> str:
+    return wording.printable(f"follow it with: kbetui attach {shlex.quote(str(path))}")
+
+
+def _conclude(path: Path, ended: Ended, arguments: Namespace) -> int:
+    ended.require_success()
+    with open_session(path) as session:
+        output.print_results(session, arguments)
+    return 0
+
+
+def _show_live(arguments: Namespace, follower: Follower) -> int:
+    from kbetui.tui.live import LiveScreen
+
+    return output.show(arguments, lambda: LiveScreen(follower))
+
+
+def _start(job: Job, arguments: Namespace) -> int:
+    output.check_chart_names(arguments)
+    pipeline.reserve(job)
+    if arguments.detach:
+        run_detached(job).close()
+        say(f"started; {_attach_hint(job.path)}")
+        return 0
+    if not output.is_headless(arguments):
+        return _show_live(arguments, run_detached(job))
+    printer = Printer(arguments.json)
+    if job.action == "run":
+        printer(Notice(f"{job.path}: expected to take {forecast(job.config, job.launch.ranks or 1).describe()}"))
+    return _conclude(job.path, run_here(job, printer), arguments)
+
+
+def _plan_run(arguments: Namespace, queued: bool = False) -> Job:
+    config = load_config(arguments.config, arguments.preset, arguments.set)
+    name = arguments.config.stem if arguments.config else arguments.preset or "run"
+    path = arguments.output or pipeline.default_output(name)
+    return pipeline.plan_run(config, path, launch_of(arguments), arguments.force, queued)
+
+
+def run_command(arguments: Namespace) -> int:
+    return _start(_plan_run(arguments), arguments)
+
+
+def resume_command(arguments: Namespace) -> int:
+    job = pipeline.plan_resume(arguments.file, parse_assignments(arguments.set), launch_of(arguments))
+    if job is not None:
+        return _start(job, arguments)
+    Printer(arguments.json)(Notice("already complete; --set solver.t_max=T extends it"))
+    return _conclude(arguments.file, Ended("complete"), arguments)
+
+
+def extrapolate_command(arguments: Namespace) -> int:
+    changes, launch = parse_assignments(arguments.set), launch_of(arguments)
+    return _start(pipeline.plan_refit(arguments.file, changes, launch, arguments.output, arguments.force), arguments)
+
+
+def _only_live_run() -> Path:
+    folders = run_folders(pipeline.SESSIONS) + run_folders(Path())
+    live = [folder.session for folder in folders if folder.state() in (RUNNING, QUEUED)]
+    if len(live) != 1:
+        found = "several: " + ", ".join(map(str, live)) if live else "none"
+        raise InputError(f"name the run to attach to; live runs here and in ./sessions: {found}")
+    return live[0]
+
+
+def _follow(path: Path, arguments: Namespace) -> int:
+    follower = Follower(path)
+    if not output.is_headless(arguments):
+        return _show_live(arguments, follower)
+    printer, status = Printer(arguments.json), ""
+    with closing(follower):
+        while True:
+            for event in follower.poll():
+                printer(event)
+                if isinstance(event, Ended):
+                    return _conclude(path, event, arguments)
+            if status != (status := follower.status()):
+                printer(Notice(status))
+            time.sleep(0.2)
+
+
+def attach_command(arguments: Namespace) -> int:
+    path = arguments.file or _only_live_run()
+    if not path.name or not (path.exists() or RunFolder(path).owner()):
+        raise InputError(f"{path}: no such session or run")
+    if arguments.stop:
+        stop_run(path)
+        while RunFolder(path).state() == RUNNING:
+            time.sleep(0.2)
+        say(wording.printable(f"{path} has stopped"))
+        return 0
+    if arguments.status:
+        with closing(Follower(path)) as follower:
+            events = follower.poll()
+            lines = [wording.describe(event) for event in events[-1:]]
+            if follower.state in (RUNNING, QUEUED):
+                lines.insert(0, f"{follower.state}, {follower.status()}")
+        say(wording.printable("\n".join(lines)))
+        return 0
+    return _follow(path, arguments)
+
+
+def submit_command(arguments: Namespace) -> int:
+    options = slurm_options(arguments)
+    if arguments.ranks is None:
+        arguments.ranks = 2 * options.nodes
+    if arguments.resume is None:
+        job = _plan_run(arguments, queued=True)
+    elif arguments.config or arguments.preset or arguments.output:
+        raise InputError("--resume takes its config and output from the session")
+    elif resumed := pipeline.plan_resume(arguments.resume, parse_assignments(arguments.set), launch_of(arguments), True):
+        job = resumed
+    else:
+        raise InputError(f"{arguments.resume} is already complete; --set solver.t_max=T extends it")
+    if arguments.dry_run:
+        say(slurm.job_script([job], options).rstrip())
+        return 0
+    number = slurm.submit([pipeline.reserve(job)], options)
+    printer = Printer(arguments.json)
+    for warning in job.warnings:
+        printer(Notice(warning, "warning"))
+    printer(Notice(f"submitted Slurm job {number}; {_attach_hint(job.path)}"))
+    return _follow(job.path, arguments) if arguments.follow else 0

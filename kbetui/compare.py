@@ -1,0 +1,62 @@
+"""Several sessions side by side."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from kbetui.charts.catalogue import ChartKind
+from kbetui.charts.chart import Chart
+from kbetui.charts.selection import Selection
+from kbetui.config.schema import KEYS
+from kbetui.session import Session
+from kbetui.summary import headline
+from kbetui.wording import printable, text_table
+
+
+def labels(sessions: list[Session]) -> list[str]:
+    stems = [session.path.stem for session in sessions]
+    names = stems if len(set(stems)) == len(stems) else [str(session.path) for session in sessions]
+    return [printable(name) for name in names]
+
+
+def _parameters(session: Session) -> dict[str, str]:
+    values = {name: KEYS[name].format(value) for name, value in session.config.flat().items()}
+    if session.source:
+        values |= {name: "-" for name in values if name.startswith(("model", "pulse"))}
+    return {**values, "model.nk": str(len(session.momenta)), "imported from": session.source or "-"}
+
+
+def differences_text(sessions: list[Session]) -> str:
+    """The parameters that differ, and each session's verdict."""
+    values = [_parameters(session) for session in sessions]
+    names = [name for name in values[0] if len({value[name] for value in values}) > 1]
+    rows = [
+        [label, *(value[name] for name in names), headline(session)]
+        for label, value, session in zip(labels(sessions), values, sessions, strict=True)
+    ]
+    table = text_table(["session", *names, "result"], rows)
+    return table if names else f"{table}\nAll parameters are the same."
+
+
+def _same_place(selection: Selection, first: Session, other: Session) -> Selection:
+    """The same physical k and times on another grid."""
+    k = selection.k if first.source or other.source else np.abs(other.momenta - first.momenta[selection.k]).argmin()
+    start = round((first.grid.time(selection.start) - other.grid.t_start) / other.dt)
+    return replace(selection, k=int(k), lag=round(selection.lag * first.dt / other.dt), start=max(start, 0))
+
+
+def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) -> Chart:
+    """The chart of one session, or the overlay of several."""
+    if len(sessions) == 1:
+        return kind.build(sessions[0], selection)
+    selection = selection.clipped(sessions[0])
+    charts = [kind.build(s, _same_place(selection, sessions[0], s)) for s in sessions]
+    series = []
+    for label, chart in zip(labels(sessions), charts, strict=True):
+        own = [s for s in chart.series if s.label in ("n_c", "estimate", "extrapolated")] or chart.series[:1]
+        series += [replace(s, label=f"{label} n_c" if s.label == "n_c" else label) for s in own]
+    extents = [chart.x_extent() for chart in charts]
+    x_range = min(low for low, _ in extents), max(high for _, high in extents)
+    return replace(charts[0], series=series, x_range=x_range, y_range=None, shade=None, table=None, note="")

@@ -1,0 +1,1 @@
+"""The parameters of a run: their schema, presets, files and checks."""

@@ -1,0 +1,104 @@
+"""Config files as people save them: TOML, read leniently where the meaning is certain."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from kbetui.config.presets import preset
+from kbetui.config.schema import Config, find_key, flatten
+from kbetui.errors import InputError
+from kbetui.limits import MAX_CONFIG_BYTES
+
+_HEADER = re.compile(r"\s*\[\s*[\"']?([^\]\"']*?)[\"']?\s*\]\s*(#.*)?")
+_ASSIGNMENT = re.compile(r"\s*([^#=\[\s][^#=]*?)\s*=(.*)")
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+]  # fmt: skip
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) // 3:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    # Keys and values are ASCII, so a legacy code page can only garble comments.
+    text = raw.decode(encoding, errors="replace")
+    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+    return re.sub("[\u00a0\u202f\u3000]", " ", re.sub("\r+\n|\r", "\n", text))
+
+
+def _quote_bare_value(line: str) -> str:
+    """Make `dt = 1d-1` or `shape = Delta` valid TOML; the key's own parser judges the text."""
+    match = _ASSIGNMENT.fullmatch(line)
+    if match is None or match[2].lstrip().startswith(("[", "{", '"', "'")):
+        return line
+    return f"{match[1]} = {json.dumps(match[2].split('#')[0].strip(), ensure_ascii=False)}"
+
+
+def _line_numbers(lines: list[str], name: str) -> list[int]:
+    found, section = [], ""
+    for number, line in enumerate(lines, 1):
+        if header := _HEADER.fullmatch(line):
+            section = header[1] + "."
+        elif (match := _ASSIGNMENT.fullmatch(line)) and (
+            section + match[1].strip("\"'")
+        ).casefold() == name.casefold():
+            found.append(number)
+    return found
+
+
+def read_config_file(path: Path) -> dict[str, Any]:
+    """The checked values that the file sets, by dotted key."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if raw.startswith(b"\x89HDF"):
+        raise InputError(f"{path} is an HDF5 file, not a config; try `kbetui replay`")
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise InputError(f"{path}: a config file may have at most {MAX_CONFIG_BYTES} bytes")
+    lines = _decode(raw).split("\n")
+    try:
+        document = flatten(tomllib.loads("\n".join(map(_quote_bare_value, lines))))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        cause = str(error).replace("Cannot overwrite a value", "a key is set twice")
+        raise InputError(f"{path}: {cause}") from None
+    values: dict[str, Any] = {}
+    for name, value in document.items():
+        try:
+            key = find_key(name)
+            if key.path in values:
+                raise InputError("is set twice", key.path)
+            values[key.path] = key.parse(value)
+        except InputError as error:
+            where = "".join(f", line {number}" for number in _line_numbers(lines, name))
+            raise InputError(f"{path}{where}: {error}") from None
+    if not values:
+        raise InputError(f"{path}: the file sets no keys")
+    return values
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
+    """The arguments of --set, by dotted key."""
+    values = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"expected section.key=value, not {assignment!r}")
+        values[find_key(name).path] = value
+    return values
+
+
+def load_config(path: Path | None, preset_name: str | None, assignments: Iterable[str]) -> Config:
+    """Defaults, then the preset, then the file, then the assignments."""
+    config = preset(preset_name) if preset_name else Config()
+    if path is not None:
+        config = config.updated(read_config_file(path))
+    return config.updated(parse_assignments(assignments))

@@ -1,0 +1,172 @@
+"""Every config key with its type, range and help. The form and the docs are built from this."""
+
+from __future__ import annotations
+
+import difflib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+from kbetui.config.values import Key
+from kbetui.errors import InputError
+from kbetui.limits import MAX_MOMENTA, MAX_POINTS
+
+
+def _key(kind: type, default: Any, help: str, **rules: Any) -> Any:
+    return field(default=default, metadata={"kind": kind, "help": help, **rules})
+
+
+def _energy(default: float, help: str) -> Any:
+    return _key(float, default, help, low=-1e6, high=1e6)
+
+
+def _count(help: str, default: int | None = None, low: int = 1) -> Any:
+    return _key(int, default, help, low=low, high=MAX_POINTS)
+
+
+def _time(default: float | None, help: str) -> Any:
+    return _key(float, default, help, low=1e-30, high=1e30)
+
+
+@dataclass(frozen=True)
+class ModelSection:
+    nk: int = _key(int, 20, "Sites of the ring, and k-points.", low=1, high=MAX_MOMENTA)
+    U: float = _energy(1.0, "Interaction between the two bands on one site.")
+    gap: float = _energy(1.0, "Band gap at k = 0.")
+    hopping_v: float = _energy(1.0, "Hopping in the valence band.")
+    hopping_c: float = _energy(1.0, "Hopping in the conduction band. Unequal hoppings cost double.")
+
+
+@dataclass(frozen=True)
+class PulseSection:
+    shape: str = _key(str, "delta", "A kick at t = 0, or a wave packet.", choices=("delta", "gaussian"))
+    intensity: float = _energy(0.5, "Delta pulse: its weight I. It excites n_c = sin^2(I/2).")
+    amplitude: float = _energy(0.3, "Gaussian pulse: the peak field.")
+    center: float = _energy(4.0, "Gaussian pulse: the time of the peak.")
+    width: float = _key(float, 1.0, "Gaussian pulse: its standard deviation in time.", low=1e-9, high=1e9)
+    frequency: float = _energy(1.2, "Gaussian pulse: the carrier's angular frequency.")
+
+
+@dataclass(frozen=True)
+class SolverSection:
+    dt: float = _time(0.1, "Time step. Keep dt times the largest band energy below 0.6.")
+    t_max: float = _time(50.0, "End of the solved window.")
+    compression: float | None = _key(
+        float, None,
+        "Absolute tolerance of the low-rank history; 0 is dense. Auto compresses past 1000 steps.",
+        low=0, high=1e-2,
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class ExtrapolationSection:
+    method: str = _key(
+        str, "auto",
+        "Auto validates several schemes for each band component. Values that you set are kept.",
+        choices=("auto", "ft", "fk", "pencil", "direct", "none"),
+    )  # fmt: skip
+    t_max: float = _key(float, 200.0, "End of the extrapolated window.", low=-1e30, high=1e30)
+    tolerance: float | None = _key(
+        float, None, "Solve on until the estimated relative error of G is below this.",
+        low=1e-14, high=1, unset="none",
+    )  # fmt: skip
+    reference: bool = _key(bool, False, "Also solve the whole window, to measure the true error.")
+    m1: int | None = _count("Snapshots along the diagonal. A fit sees m1 + m2 - 1 time points.")
+    m2: int | None = _count("Subdiagonals that are sampled.")
+    d1: int | None = _count("Order of step 1, along the diagonal. 1 is plain DMD.")
+    d2: int | None = _count("Order of step 2, away from the diagonal. 1 is plain DMD.")
+    strip: int | None = _count("Lines that step 2 fits together at fixed k. FK's default is 30.")
+    rank: int | None = _count("The most modes that one fit keeps.", low=0)
+    cutoff: float | None = _key(
+        float, None, "Singular values below this fraction of the largest are cut.", low=0, high=0.99
+    )
+    skip: float | None = _key(
+        float, None, "Fraction of step 1's snapshots left out as transient.", low=0, high=0.9
+    )
+    overlap: bool | None = _key(
+        bool, None, "Overlapping delay columns (matrix pencil) in place of the paper's stacking."
+    )
+    direct_rows: str | None = _key(
+        str, None, "Direct scheme: rows over k, or over time at fixed k.", choices=("k", "t")
+    )
+    amplitudes: str = _key(
+        str, "all", "HODMD: fit amplitudes to all columns or the first.", choices=("all", "first")
+    )
+    reconstruction: str = _key(
+        str, "blocks", "HODMD: use all d blocks of a mode, or only the first, as in the paper.",
+        choices=("blocks", "paper"),
+    )  # fmt: skip
+    stabilize: bool = _key(bool, True, "Move growing modes onto the unit circle.")
+    scan: bool = _key(bool, False, "Also compute the scans RMS(m1) and RMS(m1, m2). Slow.")
+
+
+@dataclass(frozen=True)
+class SpectrumSection:
+    t_max: float | None = _key(
+        float, None, "End T of the window of A(k, w). Auto is the whole window.", low=-1e30, high=1e30
+    )
+    sigma: float | None = _time(None, "Width of the Gaussian envelope of A(k, w). Auto is 1000 dt.")
+
+
+@dataclass(frozen=True)
+class Config:
+    model: ModelSection = field(default_factory=ModelSection)
+    pulse: PulseSection = field(default_factory=PulseSection)
+    solver: SolverSection = field(default_factory=SolverSection)
+    extrapolation: ExtrapolationSection = field(default_factory=ExtrapolationSection)
+    spectrum: SpectrumSection = field(default_factory=SpectrumSection)
+
+    def updated(self, values: Mapping[str, Any]) -> Config:
+        """A copy with {"section.key": value} or {"section": {"key": value}} applied."""
+        config = self
+        for name, value in flatten(values).items():
+            key = find_key(name)
+            section = replace(getattr(config, key.section), **{key.name: key.parse(value)})
+            config = replace(config, **{key.section: section})
+        return config
+
+    def flat(self) -> dict[str, Any]:
+        return flatten(asdict(self))
+
+    def to_toml(self, sections: tuple[str, ...] | None = None) -> str:
+        tables = [
+            "\n".join(
+                [f"[{section}]"]
+                + [f"{name} = {json.dumps(v)}" for name, v in values.items() if v is not None]
+            )
+            for section, values in asdict(self).items()
+            if sections is None or section in sections
+        ]
+        return "\n\n".join(tables) + "\n"
+
+
+SECTIONS = tuple(section.name for section in fields(Config))
+ANALYSIS_SECTIONS = ("extrapolation", "spectrum")
+KEYS = {
+    f"{section}.{entry.name}": Key(section, entry.name, entry.default, **entry.metadata)
+    for section in SECTIONS
+    for entry in fields(getattr(Config(), section))
+}
+_FOLDED = {name.casefold(): key for name, key in KEYS.items()}
+
+
+def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[f"{prefix}{name}"] = value
+    return flat
+
+
+def find_key(name: str) -> Key:
+    """The key with this dotted name, in any letter case."""
+    folded = name.strip().casefold()
+    if folded in _FOLDED:
+        return _FOLDED[folded]
+    nearest = [full for full in _FOLDED if full.split(".")[1] == folded.split(".")[-1]]
+    nearest = nearest or difflib.get_close_matches(folded, _FOLDED, n=1, cutoff=0.0)
+    suggestion = " or ".join(_FOLDED[full].path for full in nearest)
+    raise InputError(f"unknown key; did you mean {suggestion}?", name.strip())

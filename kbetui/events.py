@@ -1,0 +1,92 @@
+"""The typed events of a run. The TUI, the headless printer and replay all consume this stream."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from kbetui.errors import InputError, KbetuiError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    time: float = 0.0  # seconds of run time since the session began
+
+
+@dataclass(frozen=True)
+class Started(Event):
+    ranks: int
+    mpi: str  # the library's name; empty without MPI
+    host: str = ""
+
+
+@dataclass(frozen=True)
+class Notice(Event):
+    text: str
+    level: str = "info"  # or "warning"
+
+
+@dataclass(frozen=True)
+class Stepped(Event):
+    stage: str  # "solve" or "reference"
+    step: int
+    steps: int
+    t: float
+    eta: float
+    valence: float
+    conduction: float
+    energy: float
+    number_drift: float
+    energy_drift: float
+
+
+@dataclass(frozen=True)
+class Progress(Event):
+    stage: str
+    fraction: float
+
+
+@dataclass(frozen=True)
+class Checkpointed(Event):
+    step: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Estimated(Event):
+    t_solved: float
+    error: float
+    verdict: str
+
+
+@dataclass(frozen=True)
+class Ended(Event):
+    """The last event. `status` is "complete", "stopped" (it can be resumed) or "failed"."""
+
+    status: str
+    message: str = ""
+    exit_code: int = 0
+
+    def require_success(self) -> None:
+        if self.status != "complete":
+            raise (InputError if self.exit_code == 2 else KbetuiError)(self.message)
+
+
+Emit = Callable[[Event], None]
+_TYPES = {kind.__name__.lower(): kind for kind in Event.__subclasses__()}
+
+
+def encode(event: Event) -> str:
+    return json.dumps({"event": type(event).__name__.lower(), **asdict(event)})
+
+
+def decode(line: str | bytes) -> Event | None:
+    """None for a torn line, or an event that this release does not know."""
+    try:
+        values: dict[str, Any] = json.loads(line)
+        kind = _TYPES[values["event"]]
+        return kind(**{f.name: values[f.name] for f in fields(kind) if f.name in values})
+    except (ValueError, KeyError, TypeError):
+        return None

@@ -1,0 +1,1 @@
+"""Getting data in from other codes, and out to other tools."""

@@ -1,0 +1,1 @@
+"""Extrapolating a solved window to long times, and judging the result."""

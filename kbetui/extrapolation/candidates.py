@@ -1,0 +1,101 @@
+"""From the user's settings to recipes: defaults, the candidates of "auto", and what is feasible."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from kbetui.config.schema import ExtrapolationSection
+from kbetui.errors import InputError
+from kbetui.extrapolation.dmd import MIN_COLUMNS
+from kbetui.extrapolation.recipe import Recipe
+
+MIN_WINDOW = 20
+_MAX_M2 = 1200  # by default; bounds the memory of a fit to a long window
+
+# `lags` is m2 as a fraction of the window. For a pencil, `spans` are d1 and d2 as fractions of
+# the snapshots that each step sees.
+_PENCIL = {"scheme": "pencil", "overlap": True, "strip": 20, "lags": 0.5, "spans": (0.46, 0.42)}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "ft": {"scheme": "ft", "lags": 0.4, "d1": 5, "d2": 10},
+    "fk": {"scheme": "fk", "lags": 0.5, "d1": 10, "d2": 5},
+    "direct": {"scheme": "direct", "d1": 6, "d2": 6},
+    "pencil": {**_PENCIL, "skip": 0.1, "cutoff": 1e-5},
+}
+_COARSE_PENCIL = {**_PENCIL, "skip": 0.4, "cutoff": 1e-3, "spans": (0.32, 0.28)}
+_AUTO: list[dict[str, Any]] = [
+    _DEFAULTS["pencil"],
+    {**_PENCIL, "skip": 0.4, "cutoff": 1e-7},
+    {**_PENCIL, "skip": 0.3, "cutoff": 1e-6, "lags": 0.6},
+    _COARSE_PENCIL,
+    # Weak drive makes G_cc a product f(t) f*(t'): few modes in t, but their square along t = t'.
+    {"scheme": "direct", "overlap": True, "direct_rows": "t", "strip": 500, "skip": 0.1, "spans": (0.3, 0.3)},
+    {**_DEFAULTS["ft"], "lags": 0.5, "d1": 6, "d2": 8, "skip": 0.3},
+    {**_DEFAULTS["fk"], "d1": 8, "skip": 0.3},
+]
+_NOT_IN_RECIPE = ("method", "t_max", "tolerance", "reference", "scan")
+
+
+def _too_short(name: str, problem: str) -> InputError:
+    return InputError(f"{problem}; solve a longer window or lower it", f"extrapolation.{name}")
+
+
+def _sizes(values: dict[str, Any], lags: float, points: int) -> tuple[int, int]:
+    m1, m2 = values.get("m1"), values.get("m2")
+    if (m1 or MIN_COLUMNS) + (m2 or MIN_COLUMNS) - 1 > points:
+        needed = (m1 or MIN_COLUMNS) + (m2 or MIN_COLUMNS) - 1
+        name = "m1" if (m1 or 0) >= (m2 or 0) else "m2"
+        raise _too_short(name, f"m1 + m2 - 1 = {needed} exceeds the {points} solved time points")
+    if m2 is None:
+        wanted = max(min(int(lags * points), _MAX_M2), MIN_COLUMNS * values.get("d2", 1))
+        m2 = min(wanted, points + 1 - (m1 or points // 4))
+    return m1 or points - m2 + 1, m2
+
+
+def _recipe(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Recipe:
+    values = {**template, **chosen}
+    lags, spans = values.pop("lags", 0.5), values.pop("spans", None)
+    values["m1"], values["m2"] = m1, m2 = _sizes(chosen, lags, points)
+    window, direct = m1 + m2 - 1, values["scheme"] == "direct"
+    kept = 1 - values.get("skip", 0.0)
+    seen = int(kept * (window if direct or values["scheme"] == "pencil" else m1))
+    for name, size, snapshots, step in (("d1", "m1", seen, 0), ("d2", "m2", seen if direct else m2, 1)):
+        if snapshots < MIN_COLUMNS or values[size] < MIN_COLUMNS:
+            raise InputError(f"a fit needs {MIN_COLUMNS} snapshots or more", f"extrapolation.{size}")
+        largest = snapshots // 2 if values.get("overlap") else snapshots // MIN_COLUMNS
+        if name not in chosen:
+            wanted = min(int(spans[step] * snapshots), (400, 160)[step]) if spans else values[name]
+            values[name] = max(min(wanted, largest), 1)
+        elif chosen[name] > largest:
+            raise _too_short(name, f"{snapshots} snapshots allow an order of {largest}, not {chosen[name]}")
+    if window < MIN_WINDOW:
+        raise InputError(f"m1 + m2 - 1 must be {MIN_WINDOW} or more", "extrapolation.m1")
+    return Recipe(**values)
+
+
+def candidate_recipes(settings: ExtrapolationSection, points: int) -> list[Recipe]:
+    """The recipes to choose from, with every value that the user set. Raises if there is none."""
+    if points < MIN_WINDOW:
+        raise InputError(
+            f"extrapolation needs {MIN_WINDOW} solved time points, not {points}; "
+            'solve longer or set extrapolation.method = "none"',
+            "solver.t_max",
+        )
+    chosen = {k: v for k, v in asdict(settings).items() if v is not None and k not in _NOT_IN_RECIPE}
+    templates = _AUTO if settings.method == "auto" else [_DEFAULTS[settings.method]]
+    if settings.method == "auto" and (settings.amplitudes, settings.reconstruction) != ("all", "blocks"):
+        templates = [template for template in _AUTO if not template.get("overlap")]
+    recipes, errors = [], []
+    for template in templates:
+        try:
+            recipes.append(_recipe(template, chosen, points))
+        except InputError as error:
+            errors.append(error)
+    if not recipes:
+        raise errors[0]
+    return list(dict.fromkeys(recipes))
+
+
+def witness_recipes(points: int) -> list[Recipe]:
+    """Independent fits, whose distance from a hand-picked one shows errors that it repeats."""
+    return [_recipe(template, {}, points) for template in (_DEFAULTS["pencil"], _COARSE_PENCIL)]

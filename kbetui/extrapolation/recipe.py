@@ -1,0 +1,57 @@
+"""Everything that decides one fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from kbetui.extrapolation.dmd import MIN_COLUMNS, FitOptions
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The fit sees the first m1 + m2 - 1 time points. `skip` is a fraction of step 1's snapshots."""
+
+    scheme: str  # "ft", "fk", "pencil" or "direct"
+    m1: int
+    m2: int
+    d1: int
+    d2: int
+    strip: int = 30
+    skip: float = 0.0
+    cutoff: float = 1e-6
+    rank: int | None = None
+    amplitudes: str = "all"
+    reconstruction: str = "blocks"
+    stabilize: bool = True
+    direct_rows: str = "k"
+    overlap: bool = False  # fit by matrix pencil, with overlapping columns
+
+    @property
+    def window(self) -> int:
+        return self.m1 + self.m2 - 1
+
+    def options(self, order: int, snapshots: int, noise: float) -> FitOptions:
+        """For one fit. Only a shortened recipe, or a short tile, can need a smaller order."""
+        largest = snapshots * 3 // 4 if self.overlap else snapshots // MIN_COLUMNS
+        return FitOptions(
+            max(min(order, largest), 1), self.overlap, self.cutoff, self.rank, noise, self.amplitudes,
+            self.reconstruction, self.stabilize,
+        )  # fmt: skip
+
+    def shortened(self, fraction: float) -> Recipe:
+        """The same recipe on the first part of its window."""
+        m2 = max(round(fraction * self.m2), min(self.m2, MIN_COLUMNS))
+        shorter = replace(self, m1=round(fraction * self.window) - m2 + 1, m2=m2)
+        if self.overlap:
+            return replace(shorter, d1=round(fraction * self.d1), d2=round(fraction * self.d2))
+        return shorter
+
+    def describe(self) -> str:
+        sizes = f"m1={self.m1} m2={self.m2}"
+        if self.scheme == "direct":
+            sizes = f"{'pencil ' if self.overlap else ''}rows={self.direct_rows} m={self.window}"
+        rank = f"rank<={self.rank} " if self.rank is not None else ""
+        return (
+            f"{self.scheme} {sizes} d1={self.d1} d2={self.d2} "
+            f"{rank}cutoff={self.cutoff:g} skip={self.skip:g}"
+        )

@@ -1,0 +1,1 @@
+"""Running a job in other processes: launching, watching, stopping and finding it again."""

@@ -1,0 +1,116 @@
+"""The time loop of a job: progress, checkpoints, and stopping on request."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+
+from kbesolver.compiling import is_cached
+from kbesolver.solver import Solver
+from kbetui.events import Checkpointed, Notice, Stepped
+from kbetui.forecast import solve_work
+from kbetui.jobs.job import Job
+from kbetui.jobs.reporter import Reporter, Stopped
+from kbetui.jobs.writer import SessionWriter
+from kbetui.plan import compression_for, grid_of, model_of, pulse_of
+from kbetui.storage.checkpoint import load_state, write_own_state, write_shared_state
+from kbetui.storage.hdf import open_readonly
+from kbetui.storage.layout import UNFINISHED
+
+_POLL_SECONDS = 0.1
+_SHORTEST_INTERVAL = 15.0  # between checkpoints
+_WORK_PER_CHECKPOINT = 30  # times its expected cost
+_FIRST_WRITE_RATE = 3e8  # bytes a second, until it has been measured
+_ENERGY_DRIFT_WARNING = 1e-2
+
+
+class Solve:
+    """Brings the group `name` of the session to `points` time points."""
+
+    def __init__(
+        self, job: Job, name: str, points: int, writer: SessionWriter, reporter: Reporter
+    ) -> None:
+        self._job, self._name, self._points = job, name, points
+        self._writer, self._reporter, self._comm = writer, reporter, reporter.comm
+        self._write_rate, self._saved_at = _FIRST_WRITE_RATE, time.monotonic()
+        self._pace: deque[tuple[float, float]] = deque(maxlen=40)
+        self._shown = 0, 0.0
+
+    def run(self, publish: bool) -> None:
+        """Unless told to `publish`, the last state stays in the writer's draft."""
+        solver, batch = self._start(), 1
+        while solver.points < self._points:
+            began = time.monotonic()
+            for _ in range(min(batch, self._points - solver.points)):
+                solver.step()
+            self._show(solver)
+            pace = int(batch * _POLL_SECONDS / (time.monotonic() - began + 1e-6))
+            batch = max(min(pace, 2 * batch, self._points // 100), 1)
+            # Clocks and signals differ among ranks; what happens next must not.
+            votes = self._comm.allgather((self._reporter.should_stop(), self._due(solver), batch))
+            stop, due, batch = any(vote[0] for vote in votes), *votes[0][1:]
+            if stop or (due and solver.points < self._points):
+                self._save(solver, publish=True)
+            if stop:
+                raise Stopped(f"stopped at step {solver.points - 1}", together=True)
+        drift = solver.observables().energy_drift
+        if drift > _ENERGY_DRIFT_WARNING:
+            self._reporter.emit(Notice(f"the energy drifts by {drift:.1e}; lower solver.dt", "warning"))
+        self._save(solver, publish)
+
+    def _start(self) -> Solver:
+        config, latest = self._job.config, self._writer.latest
+        compression = compression_for(config, self._points)
+        if not is_cached("_multiply_terms" if compression else "open_column"):
+            self._reporter.emit(Notice("compiling the solver, which only the first run has to do"))
+        solver = Solver(
+            model_of(config), pulse_of(config), config.solver.dt, self._points, compression, self._comm
+        )
+        if latest is not None:
+            with open_readonly(latest) as file:
+                if self._name in file:
+                    load_state(file[self._name], solver)
+        if not solver.points:
+            solver.begin()
+        return solver
+
+    def _bytes(self, solver: Solver) -> float:
+        own = [h.nbytes + 1600 * solver.points for p in solver.kpoints for h in p.histories]
+        return 1e6 + sum(own) * solver.model.distinct / max(len(solver.kpoints), 1)
+
+    def _due(self, solver: Solver) -> bool:
+        interval = self._job.launch.checkpoint_every or max(
+            _SHORTEST_INTERVAL, _WORK_PER_CHECKPOINT * self._bytes(solver) / self._write_rate
+        )
+        return time.monotonic() - self._saved_at > interval
+
+    def _show(self, solver: Solver) -> None:
+        now, n = time.monotonic(), solver.points
+        news = n - self._shown[0] >= self._points / 400 or now - self._shown[1] > 10
+        if self._comm.rank or not (news or n == self._points):
+            return
+        self._shown = n, now
+        work = solve_work(n, solver.compression)
+        self._pace.append((now, work))
+        then, earlier_work = self._pace[0]
+        rate = (now - then) / (work - earlier_work) if work > earlier_work else len(solver.kpoints)
+        eta = rate * (solve_work(self._points, solver.compression) - work)
+        seen = solver.observables()
+        self._reporter.emit(
+            Stepped(
+                "solve" if self._name == "green" else self._name, n - 1, self._points - 1,
+                round((n - 1) * solver.dt, 12), round(eta, 2), float(seen.valence[-1]),
+                float(seen.conduction[-1]), float(seen.energy[-1]), seen.number_drift, seen.energy_drift,
+            )
+        )  # fmt: skip
+
+    def _save(self, solver: Solver, publish: bool) -> None:
+        began, name, writer = time.monotonic(), self._name, self._writer
+        writer.begin(without=name)
+        writer.write_once(lambda file: write_shared_state(file, name, solver, grid_of(self._job.config)))
+        writer.write_in_turn(lambda file: write_own_state(file[name], solver), bool(solver.kpoints))
+        if publish:
+            writer.publish(self._reporter.events, UNFINISHED)
+            self._saved_at = time.monotonic()
+            self._write_rate = self._bytes(solver) / (self._saved_at - began)
+            self._reporter.emit(Checkpointed(solver.points - 1, round(self._saved_at - began, 3)))

@@ -1,0 +1,80 @@
+"""The program that each rank runs: python -m kbetui.jobs.worker SESSION TOKEN."""
+
+from __future__ import annotations
+
+import os
+import socket
+import sys
+import time
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from kbesolver import DivergenceError
+from kbesolver.parallel import SingleRank
+from kbetui.errors import KbetuiError
+from kbetui.events import Ended, Notice, Started, encode
+from kbetui.jobs import launcher
+from kbetui.jobs.folder import RunFolder
+from kbetui.jobs.reporter import Reporter, Stopped
+from kbetui.jobs.stages import Stages
+from kbetui.jobs.supervisor import OUTCOME_MARK
+from kbetui.session import open_session, reading
+
+
+def _leave(ended: Ended, comm: Any, together: bool) -> NoReturn:
+    """Exits without the interpreter's clean-up, in which HDF5 can crash after a failed write."""
+    if comm.rank == 0 or not together:
+        with suppress(OSError):
+            print(OUTCOME_MARK + encode(ended), flush=True)
+    if "mpi4py.MPI" in sys.modules:
+        if comm.size > 1 and not together:
+            time.sleep(0.2)  # lets the launcher pass the outcome on
+            comm.Abort(1)  # or the other ranks would wait for ever
+        sys.modules["mpi4py.MPI"].Finalize()
+    os._exit(0 if together else 1)
+
+
+def _work(folder: RunFolder, comm: Any) -> None:
+    job, reporter = folder.job(), Reporter(folder, comm)
+    if comm.size != job.launch.ranks:
+        raise KbetuiError(launcher.size_mismatch(comm.size, job.launch.ranks or 1))
+    status = "complete"
+    if job.base is not None:
+        with open_session(job.base) as base, reading(job.base):
+            reporter.continue_after([event for event in base.events if not isinstance(event, Ended)])
+            status = base.status if job.action == "extrapolate" else status
+    library = launcher.mpi_library() if comm.size > 1 else ""
+    reporter.emit(Started(comm.size, library or "", socket.gethostname()))
+    for warning in job.warnings:
+        reporter.emit(Notice(warning, "warning"))
+    Stages(job, reporter).run(status)
+
+
+def main(session: str, token: str) -> NoReturn:
+    folder = RunFolder(Path(session), token)
+    comm: Any = SingleRank()
+    try:
+        if folder.job().launch.ranks != 1:
+            from mpi4py import MPI
+
+            comm = MPI.COMM_WORLD
+        _work(folder, comm)
+    except Stopped as stop:
+        _leave(Ended("stopped", str(stop), 1), comm, stop.together)
+    except DivergenceError as error:
+        _leave(Ended("failed", f"{error}; lower solver.dt", 1), comm, together=False)
+    except KbetuiError as error:
+        _leave(Ended("failed", str(error), error.exit_code), comm, together=False)
+    except MemoryError:
+        _leave(Ended("failed", f"rank {comm.rank} ran out of memory", 1), comm, together=False)
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        cause = f"{type(error).__name__}: {error} ({Path(place.filename).name}:{place.lineno})"
+        _leave(Ended("failed", f"rank {comm.rank} failed: {cause}", 1), comm, together=False)
+    _leave(Ended("complete"), comm, together=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

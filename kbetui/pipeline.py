@@ -1,0 +1,151 @@
+"""From a request to a checked job. All that can be refused is refused here, before any work."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from kbetui import machine
+from kbetui.analysis.result import target_points
+from kbetui.config.schema import ANALYSIS_SECTIONS, Config, find_key, flatten
+from kbetui.errors import InputError
+from kbetui.forecast import Forecast, forecast, require_memory
+from kbetui.jobs import launcher
+from kbetui.jobs.folder import RunFolder
+from kbetui.jobs.job import Job, Launch
+from kbetui.limits import MAX_RANKS
+from kbetui.plan import check_analysis, check_config, solver_points
+from kbetui.session import open_session
+from kbetui.storage.atomic import prepare_output, unused_name
+from kbetui.twotime import Grid
+
+SESSIONS = Path("sessions")
+
+
+def default_output(name: str, folder: Path = SESSIONS) -> Path:
+    return unused_name(folder, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}", ".h5")
+
+
+def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, list[str]]:
+    """Fix the number of ranks. A `queued` job will run on another machine."""
+    ranks = min(machine.default_ranks(), useful_ranks) if launch.ranks is None else launch.ranks
+    if not 1 <= ranks <= MAX_RANKS:
+        raise InputError(f"--ranks must be between 1 and {MAX_RANKS}, not {ranks}")
+    custom, warnings = launcher.custom_launcher(launch.launcher), []
+    if queued:
+        return replace(launch, ranks=ranks, launcher=custom), warnings
+    if custom:
+        launcher.launch_prefix(ranks, custom)
+    elif ranks > 1 and not (launcher.find_mpiexec() and launcher.mpi_library()):
+        ranks, warnings = 1, [f"no MPI was found, so one rank does the work; {launcher.INSTALL_HINT}"]
+    elif ranks > machine.usable_cores() and "SLURM_JOB_ID" not in os.environ:
+        warnings = [f"{ranks} ranks share {machine.usable_cores()} cores, which is slow"]
+    return replace(launch, ranks=ranks), warnings
+
+
+def _require_room(expected: Forecast, config: Config, launch: Launch) -> None:
+    nodes = os.environ.get("SLURM_JOB_NUM_NODES", "")
+    # A custom launcher may give every rank a node of its own.
+    unknown = (launch.ranks or 1) if launcher.custom_launcher(launch.launcher) else 1
+    require_memory(expected, config, int(nodes) if nodes.isdigit() else unknown)
+
+
+def _checked(
+    job: Job, queued: bool, useful_ranks: int, grid: Grid | None = None, done: int = 0
+) -> Job:
+    launch, warnings = _resolve(job.launch, useful_ranks, queued)
+    if not queued:
+        _require_room(forecast(job.config, launch.ranks or 1, grid, done), job.config, launch)
+    RunFolder(job.path).require_free()
+    return replace(job, launch=launch, warnings=job.warnings + warnings)
+
+
+def reserve(job: Job) -> Job:
+    """The last check, which also makes the output's folder. A dry run leaves it out."""
+    prepare_output(job.path, job.replace)
+    return job
+
+
+def plan_run(
+    config: Config, output: Path, launch: Launch, force: bool = False, queued: bool = False
+) -> Job:
+    if not output.name:
+        raise InputError(f"{output} is a folder; name a file")
+    job = Job("run", config, output, launch, None, force, check_config(config))
+    return _checked(job, queued, config.model.nk // 2 + 1)
+
+
+def _changed(config: Config, changes: Mapping[str, Any], free: tuple[str, ...], hint: str) -> Config:
+    updated = config.updated(changes)
+    before = config.flat()
+    for name, value in updated.flat().items():
+        if value != before[name] and not name.startswith(free):
+            raise InputError(f"cannot change in a saved session; {hint}", name)
+    return updated
+
+
+def plan_resume(
+    path: Path, changes: Mapping[str, Any], launch: Launch, queued: bool = False
+) -> Job | None:
+    """None if the session is complete and nothing changes."""
+    free = ("solver.t_max", "solver.compression", *ANALYSIS_SECTIONS)
+    folder = RunFolder(path)
+    folder.require_free()
+    # A run that died before its first checkpoint has left only its job.
+    lost = folder.job() if folder.owner() else None
+    if lost and not path.exists():
+        return plan_run(_changed(lost.config, changes, free, "start a new run"), path, launch, queued=queued)
+    with open_session(path) as session:
+        if session.source:
+            raise InputError(f"{path} holds imported data, which kbetui's solver cannot continue")
+        start = lost.config if lost and lost.action == "resume" else session.config
+        config, done = _changed(start, changes, free, "start a new run"), session.solved_points
+        if config == session.config and session.status == "complete":
+            return None
+        if config.solver.t_max != session.config.solver.t_max and solver_points(config) < done:
+            reached = session.grid.time(done - 1)
+            raise InputError(f"the session is already solved to t = {reached:g}", "solver.t_max")
+    job = Job("resume", config, path, launch, path, True, check_config(config))
+    return _checked(job, queued, config.model.nk // 2 + 1, done=done)
+
+
+def refit_defaults(config: Config) -> Config:
+    """A saved config, less what would make a refit solve again or do nothing."""
+    method = "auto" if config.extrapolation.method == "none" else config.extrapolation.method
+    plain = {"method": method, "tolerance": None, "reference": False, "scan": False}
+    return config.updated({"extrapolation": plain})
+
+
+def check_refit(config: Config, grid: Grid, solved: int) -> list[str]:
+    settings = config.extrapolation
+    if settings.method != "none" and not settings.scan and target_points(config, grid, solved) == solved:
+        raise InputError(f"must lie past the solved window, t = {grid.time(solved - 1):g}", "extrapolation.t_max")
+    return check_analysis(config, grid, solved)
+
+
+def plan_refit(
+    path: Path,
+    changes: Mapping[str, Any],
+    launch: Launch,
+    output: Path | None = None,
+    force: bool = False,
+) -> Job:
+    with open_session(path) as session:
+        start, hint = refit_defaults(session.config), "`kbetui resume` solves on"
+        config = _changed(start, changes, ANALYSIS_SECTIONS, hint)
+        asked = {find_key(name).path for name in flatten(changes)}
+        if config.extrapolation.tolerance:
+            raise InputError(f"a refit does not solve; {hint}", "extrapolation.tolerance")
+        if "extrapolation.reference" in asked and config.extrapolation.reference and "reference" not in session.file:
+            raise InputError(f"a refit does not solve; {hint}", "extrapolation.reference")
+        grid, solved = session.grid, session.solved_points
+    in_place = output is None or output.resolve() == path.resolve()
+    job = Job(
+        "extrapolate", config, output or path, launch, path, in_place or force,
+        check_refit(config, grid, solved),
+    )  # fmt: skip
+    return _checked(job, False, grid.kinds * grid.orbitals**2, grid, solved)

@@ -1,0 +1,100 @@
+"""What a config asks of the solver, and the checks that need more than one key."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+
+from kbesolver import Model, Pulse
+from kbesolver.quadrature import PAST
+from kbetui.analysis.result import target_points
+from kbetui.analysis.spectrum import envelope
+from kbetui.config.schema import Config
+from kbetui.errors import InputError
+from kbetui.extrapolation.candidates import candidate_recipes
+from kbetui.limits import MAX_POINTS
+from kbetui.twotime import Grid
+
+COMPRESS_PAST = 1001  # points; a shorter window is cheap anyway, and the fits gain from clean data
+DEFAULT_COMPRESSION = 2e-5
+_COARSE_PHASE = 0.6  # radians a step
+
+
+def model_of(config: Config) -> Model:
+    return Model(**asdict(config.model))
+
+
+def pulse_of(config: Config) -> Pulse:
+    return Pulse(**asdict(config.pulse))
+
+
+def grid_of(config: Config) -> Grid:
+    model = model_of(config)
+    unfolding = tuple(model.unfolding.tolist())
+    return Grid(config.solver.dt, 2, unfolding, model.components, model.components == 1)
+
+
+def solver_points(config: Config) -> int:
+    return round(config.solver.t_max / config.solver.dt) + 1
+
+
+def compression_for(config: Config, points: int) -> float:
+    """The automatic tolerance shrinks with the drive, so that a faint G_cc keeps its digits."""
+    if config.solver.compression is not None:
+        return config.solver.compression
+    if points <= COMPRESS_PAST:
+        return 0.0
+    pulse = config.pulse
+    angle = pulse.intensity / 2 if pulse.shape == "delta" else pulse.amplitude * pulse.width
+    return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), DEFAULT_COMPRESSION)
+
+
+def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
+    """Raise if this window cannot be analysed as configured; return warnings."""
+    settings, target = config.extrapolation, target_points(config, grid, solved)
+    if target > MAX_POINTS:
+        raise InputError(f"{target:.6g} time points exceed the limit of {MAX_POINTS}", "extrapolation.t_max")
+    if settings.method != "none" and settings.t_max <= grid.t_start:
+        raise InputError(f"must be later than the start, t = {grid.t_start:g}", "extrapolation.t_max")
+    envelope(config.spectrum, grid, target)
+    warnings = []
+    if target > solved:
+        candidate_recipes(settings, solved)
+        if settings.tolerance and settings.m1:
+            warnings.append("extrapolation.m1 limits the data that a fit sees, so solving on will help little")
+    elif settings.method != "none":
+        warnings.append("extrapolation.t_max lies inside the solved window: nothing to extrapolate")
+    if config.spectrum.t_max is not None and config.spectrum.t_max > grid.time(target):
+        warnings.append(f"spectrum.t_max is cut to the window's end, {grid.time(target - 1):g}")
+    return warnings
+
+
+def check_config(config: Config) -> list[str]:
+    """Raise if the run is impossible; return warnings."""
+    points, dt = solver_points(config), config.solver.dt
+    if not PAST <= points <= MAX_POINTS:
+        raise InputError(
+            f"t_max / dt gives {points:.6g} time points; the solver takes {PAST} to {MAX_POINTS}",
+            "solver.t_max",
+        )
+    warnings = check_analysis(config, grid_of(config), points)
+    model, pulse = config.model, config.pulse
+    rates = {"the bands": float(abs(model_of(config).bands).max()), "U": 2 * abs(model.U)}
+    if pulse.shape == "gaussian":
+        rates["the pulse"] = abs(pulse.frequency) + abs(pulse.amplitude) + 1 / pulse.width
+        if pulse.center < 3 * pulse.width:
+            warnings.append("pulse.center is less than 3 widths, so t = 0 cuts the pulse off")
+    cause = max(rates, key=rates.__getitem__)
+    if rates[cause] * dt > _COARSE_PHASE:
+        warnings.append(
+            f"solver.dt = {dt:g} is too coarse for {cause}: phases turn {rates[cause] * dt:.2g} rad "
+            f"a step; use dt <= {0.45 / rates[cause]:.2g}"
+        )
+    # The lowest exciton, at gap + w - sqrt(w^2 + U^2), falls below zero.
+    bandwidth = 2 * (model.hopping_v + model.hopping_c)
+    if model.gap + bandwidth < math.hypot(bandwidth, max(model.U, 0)):
+        warnings.append(
+            f"at model.U = {model.U:g} and this gap, the full valence band that the run starts "
+            "from is not the ground state"
+        )
+    return warnings

@@ -1,0 +1,89 @@
+"""Replacing files so that a reader, a kill or a full disk never meets half of one."""
+
+from __future__ import annotations
+
+import errno
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from kbetui.errors import InputError, KbetuiError
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _exists_error(path: Path) -> InputError:
+    return InputError(f"{path} exists; choose another name, or pass --force to replace it")
+
+
+def prepare_output(path: Path, force: bool) -> None:
+    """Refuse a file that must not or cannot be written, and make its folder."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a regular file")
+        if os.path.lexists(path) and not force:
+            raise _exists_error(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"cannot write {path}: the folder is read-only")
+
+
+def publish(draft: Path, path: Path, replace: bool) -> None:
+    """Give a finished file its name. Without `replace`, a file that has appeared since stays."""
+    _sync(draft)
+    if replace:
+        os.replace(draft, path)
+    else:
+        try:
+            os.link(draft, path)
+            draft.unlink()
+        except FileExistsError:
+            raise _exists_error(path) from None
+        except OSError:  # no hard links on this file system
+            if os.path.lexists(path):
+                raise _exists_error(path) from None
+            os.replace(draft, path)
+    with suppress(OSError):  # not every file system syncs folders
+        _sync(path.parent)
+
+
+def write_failure(path: Path, error: Exception) -> KbetuiError:
+    """HDF5 buries the system's error in a long text; this digs it out."""
+    codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EIO)
+    known = [os.strerror(code) for code in codes if os.strerror(code) in str(error)]
+    return KbetuiError(f"cannot write {path}: {known[0] if known else error}")
+
+
+@contextmanager
+def written_atomically(path: Path, force: bool) -> Iterator[Path]:
+    """Yields a temporary name next to `path`, and publishes it if the block succeeds."""
+    prepare_output(path, force)
+    draft = path.with_name(f".kbetui-{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield draft
+        publish(draft, path, replace=force)
+    except (OSError, RuntimeError) as error:
+        raise write_failure(path, error) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def unused_name(folder: Path, stem: str, suffix: str) -> Path:
+    """folder/stem+suffix, numbered if a file or a run already has that name."""
+    path, number = folder / f"{stem}{suffix}", 1
+    while os.path.lexists(path) or os.path.lexists(f"{path}.run"):
+        number += 1
+        path = folder / f"{stem}-{number}{suffix}"
+    return path

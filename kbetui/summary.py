@@ -1,0 +1,99 @@
+"""What a session holds, as data for scripts and as text for people."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+from kbetui import wording
+from kbetui.analysis.checks import CHECKS
+from kbetui.analysis.report import Report, grade
+from kbetui.session import Session
+from kbetui.storage.hdf import read_json
+
+
+def session_info(session: Session) -> dict[str, Any]:
+    report, observables, grid = session.report, session.observables, session.grid
+    return {
+        "path": str(session.path),
+        "format_version": int(session.file.attrs["format_version"]),
+        "status": session.status,
+        "source": session.source,
+        "versions": read_json(session.file["versions"]),
+        "config": asdict(session.config),
+        "dt": grid.dt,
+        "nk": len(grid.unfolding),
+        "orbitals": grid.orbitals,
+        "solved_points": session.solved_points,
+        "points": session.points,
+        "t_start": grid.t_start,
+        "t_solved": round(grid.time(session.solved_points - 1), 12),
+        "t_max": round(grid.time(session.points - 1), 12),
+        "compression": float(session.file["green"].attrs.get("compression", 0)),
+        "seconds": session.events[-1].time if session.events else 0.0,
+        "number_drift": observables and observables.number_drift,
+        "energy_drift": observables and observables.energy_drift,
+        "fit": session.fit,
+        "fits": [r and {"error_estimate": r.estimate.overall, "choices": r.choices} for r in session.reports()],
+        "error_estimate": session.error_estimate,
+        "verdict": report and report.verdict,
+        "extrapolation": report and {**asdict(report), "failed_checks": report.failed_checks},
+    }
+
+
+def headline(session: Session) -> str:
+    report = session.report
+    if report is None:
+        return "solved, not extrapolated" if session.status == "complete" else session.status
+    return f"{report.verdict}: estimated error {report.estimate.overall:.1e}"
+
+
+def _report_lines(report: Report) -> list[str]:
+    estimate, truth = report.estimate, report.true_error
+    rows = {"G": estimate.overall, "spectrum": estimate.spectrum, **estimate.components}
+    true_rows = truth and {"G": truth.overall, "spectrum": truth.spectrum, **truth.components}
+    lines = ["", f"{'relative L2 error':<18} estimate  {'true      ' if truth else ''}verdict"]
+    for name, error in rows.items():
+        measured = f"{true_rows[name]:<10.1e}" if true_rows else ""
+        lines.append(f"  {name:<16} {error:<10.1e}{measured}{grade(error)}")
+    samples = sorted({(len(estimate.times) - 1) * quarter // 4 for quarter in range(1, 5)})
+    growth = ", ".join(f"{estimate.by_time[i]:.1e} at t={estimate.times[i]:.4g}" for i in samples)
+    lines += [f"  by time: {growth}", "", "largest violation of"]
+    for name, value in report.checks.items():
+        lines.append(f"  {CHECKS[name]:<22} {value:<9.1e} {'FAILED' if name in report.failed_checks else 'ok'}")
+    lines += ["", "fitted with", *(f"  {name:<11} {text}" for name, text in report.choices.items())]
+    lines.append(
+        f"  {report.moved_eigenvalues} of {report.eigenvalues} eigenvalues were moved onto the unit circle"
+    )
+    return lines
+
+
+def summary_text(session: Session) -> str:
+    info, config, report = session_info(session), session.config, session.report
+    rows = {"session": f"{session.path} ({session.status}, {wording.duration(info['seconds'])})"}
+    if session.source:
+        rows["imported"] = f"{session.source}: nk={info['nk']}, {wording.plural(info['orbitals'], 'orbital')}"
+    else:
+        rows["model"] = " ".join(f"{key}={value:g}" for key, value in asdict(config.model).items())
+        keys = ["intensity"] if config.pulse.shape == "delta" else ["amplitude", "center", "width", "frequency"]
+        rows["pulse"] = " ".join([config.pulse.shape, *(f"{k}={getattr(config.pulse, k):g}" for k in keys)])
+    storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
+    rows["solved"] = f"t <= {info['t_solved']:g}: {info['solved_points']} points, dt={info['dt']:g}, {storage}"
+    if session.observables:
+        rows["drift"] = f"number {info['number_drift']:.1e}, energy {info['energy_drift']:.1e}"
+    if report:
+        rows["extrapolated"] = f"to t = {info['t_max']:g} (fit {session.fit} of {session.fits})"
+        rows["verdict"] = f"{headline(session)}. {report.advice()}".strip()
+    tolerance = config.extrapolation.tolerance
+    if tolerance and session.status == "complete":
+        extended = session.grid.time(session.solved_points - 2) > config.solver.t_max
+        if report:
+            rows["tolerance"] = f"{tolerance:g} is met"
+        elif extended:
+            rows["tolerance"] = f"{tolerance:g} was never met, so the whole window was solved"
+    lines = [f"{name:<13}{value}" for name, value in rows.items()]
+    if report:
+        lines += _report_lines(report)
+    if session.status != "complete":
+        lines.append("`kbetui resume` continues this run.")
+    return wording.printable("\n".join(lines))

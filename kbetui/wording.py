@@ -1,0 +1,59 @@
+"""Numbers and events in words, the same on screen and in logs."""
+
+from __future__ import annotations
+
+from kbetui.events import Checkpointed, Estimated, Event, Notice, Progress, Started, Stepped
+
+
+def duration(seconds: float) -> str:
+    for size, unit, until in ((1, "s", 120), (60, "min", 120), (3600, "h", 72)):
+        if seconds < size * until:
+            value = seconds / size
+            return f"{value:.1f} {unit}" if value < 10 else f"{value:.0f} {unit}"
+    return f"{seconds / 86400:.3g} days"
+
+
+def size(count: float) -> str:
+    for unit in ("kB", "MB", "GB", "TB"):
+        count /= 1000
+        if count < 999.5 or unit == "TB":
+            break
+    return f"{count:.3g} {unit}"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def printable(text: object) -> str:
+    """Users' text with control characters and undecodable bytes made visible."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def describe(event: Event) -> str:
+    match event:
+        case Started(mpi=""):
+            return "running on one rank, without MPI"
+        case Started():
+            return f"running on {plural(event.ranks, 'rank')} ({event.mpi})"
+        case Notice():
+            return f"warning: {event.text}" if event.level == "warning" else event.text
+        case Stepped():
+            return (
+                f"{event.stage} step {event.step}/{event.steps} t={event.t:.6g} "
+                f"ETA {duration(event.eta)} n_v={event.valence:.6f} n_c={event.conduction:.6f} "
+                f"drift: number {event.number_drift:.1e}, energy {event.energy_drift:.1e}"
+            )
+        case Progress():
+            return f"{event.stage} {event.fraction:.0%}"
+        case Checkpointed():
+            return f"saved step {event.step} in {duration(event.seconds)}"
+        case Estimated():
+            return f"from t <= {event.t_solved:g}: estimated error {event.error:.1e}, {event.verdict}"
+    return ": ".join(filter(None, (getattr(event, "status", ""), getattr(event, "message", ""))))
+
+
+def text_table(header: list[str], rows: list[list[str]]) -> str:
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
