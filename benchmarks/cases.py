@@ -31,6 +31,15 @@ HELD_OUT = [
     (600, {"pulse.intensity": 2.6, "model.nk": 16}),
     (700, {"pulse.intensity": 3.0, "model.nk": 12, "model.U": 1.5}),
     (600, {**GAUSSIAN, "model.nk": 14, "pulse.amplitude": 0.6, "pulse.frequency": 2.0}),
-    (500, {**GAUSSIAN, "model.nk": 20, "pulse.amplitude": 0.1, "pulse.width": 2.0, "pulse.center": 8.0}),
+    (
+        500,
+        {
+            **GAUSSIAN,
+            "model.nk": 20,
+            "pulse.amplitude": 0.1,
+            "pulse.width": 2.0,
+            "pulse.center": 8.0,
+        },
+    ),
     (600, {"pulse.intensity": 0.5, "model.nk": 10, "model.hopping_c": 0.6}),
 ]

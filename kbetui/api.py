@@ -83,8 +83,12 @@ def extrapolate(
         prepare_output(Path(output), force=False)
     with tempfile.TemporaryDirectory(prefix="kbetui-") as scratch:
         imported = Path(scratch) / "array.h5"
-        write_imported(momenta_of_arrays(named, axes, False), dt, t_start, "an array", imported, False)
-        job = pipeline.plan_refit(imported, changes, Launch(ranks), Path(output) if output else None)
+        write_imported(
+            momenta_of_arrays(named, axes, False), dt, t_start, "an array", imported, False
+        )
+        job = pipeline.plan_refit(
+            imported, changes, Launch(ranks), Path(output) if output else None
+        )
         return _execute(job, None)
 
 
@@ -111,7 +115,9 @@ class SeriesFit:
         return values.reshape(self._shape + steps.shape)
 
 
-def hodmd(snapshots: ArrayLike, dt: float, d: int = 1, *, t_start: float = 0.0, **options: Any) -> SeriesFit:
+def hodmd(
+    snapshots: ArrayLike, dt: float, d: int = 1, *, t_start: float = 0.0, **options: Any
+) -> SeriesFit:
     """HODMD(d) of one series, with time as the last axis.
 
     `options` are rank, cutoff, overlap, amplitudes, reconstruction and stabilize.
@@ -123,12 +129,21 @@ def hodmd(snapshots: ArrayLike, dt: float, d: int = 1, *, t_start: float = 0.0, 
     dt, data = KEYS["solver.dt"].parse(dt), np.atleast_1d(np.asarray(snapshots, complex))
     if not data.size or d < 1:
         raise InputError("hodmd needs some snapshots, and an order d of 1 or more")
-    fit_options = FitOptions(d, **{name: value for name, value in checked.items() if value is not None})
+    fit_options = FitOptions(
+        d, **{name: value for name, value in checked.items() if value is not None}
+    )
     modes = fit_modes(data.reshape(-1, data.shape[-1]), fit_options)
     weights = modes.weights(data.shape[-1])
     order = np.argsort(-weights)
     frequencies, decay_rates = modes.rates(dt)
     return SeriesFit(
-        frequencies[order], decay_rates[order], weights[order], modes.singular_values, modes.moved,
-        modes, dt, t_start, data.shape[:-1],
-    )  # fmt: skip
+        frequencies[order],
+        decay_rates[order],
+        weights[order],
+        modes.singular_values,
+        modes.moved,
+        modes,
+        dt,
+        t_start,
+        data.shape[:-1],
+    )

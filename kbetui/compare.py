@@ -42,9 +42,15 @@ def differences_text(sessions: list[Session]) -> str:
 
 def _same_place(selection: Selection, first: Session, other: Session) -> Selection:
     """The same physical k and times on another grid."""
-    k = selection.k if first.source or other.source else np.abs(other.momenta - first.momenta[selection.k]).argmin()
+    k = (
+        selection.k
+        if first.source or other.source
+        else np.abs(other.momenta - first.momenta[selection.k]).argmin()
+    )
     start = round((first.grid.time(selection.start) - other.grid.t_start) / other.dt)
-    return replace(selection, k=int(k), lag=round(selection.lag * first.dt / other.dt), start=max(start, 0))
+    return replace(
+        selection, k=int(k), lag=round(selection.lag * first.dt / other.dt), start=max(start, 0)
+    )
 
 
 def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) -> Chart:
@@ -55,8 +61,12 @@ def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) 
     charts = [kind.build(s, _same_place(selection, sessions[0], s)) for s in sessions]
     series = []
     for label, chart in zip(labels(sessions), charts, strict=True):
-        own = [s for s in chart.series if s.label in ("n_c", "estimate", "extrapolated")] or chart.series[:1]
+        own = [
+            s for s in chart.series if s.label in ("n_c", "estimate", "extrapolated")
+        ] or chart.series[:1]
         series += [replace(s, label=f"{label} n_c" if s.label == "n_c" else label) for s in own]
     extents = [chart.x_extent() for chart in charts]
     x_range = min(low for low, _ in extents), max(high for _, high in extents)
-    return replace(charts[0], series=series, x_range=x_range, y_range=None, shade=None, table=None, note="")
+    return replace(
+        charts[0], series=series, x_range=x_range, y_range=None, shade=None, table=None, note=""
+    )

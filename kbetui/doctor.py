@@ -30,9 +30,14 @@ class Finding:
 def _trial(prefix: list[str]) -> Finding:
     fix = "pass --launcher, or set KBETUI_LAUNCHER, for example 'srun --mpi=pmi2 -n {ranks}'"
     with subprocess.Popen(
-        [*prefix, sys.executable, "-P", "-c", _TRIAL], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT, env=launcher.rank_environment(2), text=True, errors="replace",
-    ) as process:  # fmt: skip
+        [*prefix, sys.executable, "-P", "-c", _TRIAL],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        env=launcher.rank_environment(2),
+        text=True,
+        errors="replace",
+    ) as process:
         try:
             output = process.communicate(timeout=_TRIAL_SECONDS)[0]
         except subprocess.TimeoutExpired:
@@ -41,7 +46,9 @@ def _trial(prefix: list[str]) -> Finding:
     if output.count("ranks=2;") == 2:
         return Finding("two-rank trial", "2 ranks started and exchanged data")
     if "ranks=1;" in output:
-        return Finding("two-rank trial", launcher.size_mismatch(1, 2).partition(". ")[0], FAULT, fix)
+        return Finding(
+            "two-rank trial", launcher.size_mismatch(1, 2).partition(". ")[0], FAULT, fix
+        )
     return Finding("two-rank trial", f"failed: {' '.join(output.split())[-300:]}", FAULT, fix)
 
 
@@ -56,7 +63,9 @@ def _mpi(custom: str | None) -> Iterator[Finding]:
             raise InputError("no mpiexec found")
         prefix = launcher.launch_prefix(2, custom)
     except InputError as error:
-        yield Finding("launcher", str(error), FAULT, f"{launcher.INSTALL_HINT}, or correct --launcher")
+        yield Finding(
+            "launcher", str(error), FAULT, f"{launcher.INSTALL_HINT}, or correct --launcher"
+        )
         return
     yield Finding("launcher", " ".join(prefix))
     if library:
@@ -67,17 +76,29 @@ def _resources() -> Iterator[Finding]:
     import resource
 
     cores = machine.usable_cores()
-    yield Finding("cores", f"{cores} usable of {os.cpu_count()}; {machine.default_ranks()} ranks by default")
-    raised = [f"{name}={os.environ[name]}" for name in machine.THREAD_VARIABLES if os.environ.get(name, "1") != "1"]
+    yield Finding(
+        "cores", f"{cores} usable of {os.cpu_count()}; {machine.default_ranks()} ranks by default"
+    )
+    raised = [
+        f"{name}={os.environ[name]}"
+        for name in machine.THREAD_VARIABLES
+        if os.environ.get(name, "1") != "1"
+    ]
     if raised:
-        yield Finding("threads", ", ".join(raised), WARNING, "unset these: each rank is meant to use one core")
+        yield Finding(
+            "threads", ", ".join(raised), WARNING, "unset these: each rank is meant to use one core"
+        )
     else:
         yield Finding("threads", "1 per rank")
     if 0 <= (processes := resource.getrlimit(resource.RLIMIT_NPROC)[0]) < 64:
-        yield Finding("processes", f"limited to {processes}", WARNING, "use --ranks 1, or `kbetui submit`")
+        yield Finding(
+            "processes", f"limited to {processes}", WARNING, "use --ranks 1, or `kbetui submit`"
+        )
     memory, mappable = machine.usable_memory(), machine.address_space_limit()
     detail = f"{wording.size(memory)} usable"
-    detail += f", {wording.size(mappable)} per process (ulimit -v)" if mappable < float("inf") else ""
+    detail += (
+        f", {wording.size(mappable)} per process (ulimit -v)" if mappable < float("inf") else ""
+    )
     if min(memory, mappable) < 2e9:
         yield Finding("memory", detail, WARNING, "run the paper's presets through `kbetui submit`")
     else:
@@ -93,7 +114,10 @@ def _terminal() -> Finding:
         return Finding("terminal", "none; runs are headless")
     console = Console()
     look, (columns, rows) = Look.detect(console.color_system), console.size
-    detail = f"{os.environ.get('TERM')}, {columns}x{rows}, {look.colours} colours, {'ASCII' if look.ascii else 'Unicode'}"
+    detail = (
+        f"{os.environ.get('TERM')}, {columns}x{rows}, {look.colours} colours, "
+        f"{'ASCII' if look.ascii else 'Unicode'}"
+    )
     fixes = {
         "enlarge the window to 80x24": columns < 80 or rows < 24,
         "set TERM=xterm-256color for colour heatmaps": look.colours == 16,
@@ -108,5 +132,10 @@ def examine(custom_launcher: str | None) -> Iterator[Finding]:
     yield from _mpi(launcher.custom_launcher(custom_launcher))
     yield from _resources()
     yield Finding("Slurm", shutil.which("sbatch") or "not found; `kbetui submit` needs it")
-    yield Finding("figures", "matplotlib found" if find_spec("matplotlib") else "CSV and .npz only; the `plot` extra adds figures")
+    yield Finding(
+        "figures",
+        "matplotlib found"
+        if find_spec("matplotlib")
+        else "CSV and .npz only; the `plot` extra adds figures",
+    )
     yield _terminal()

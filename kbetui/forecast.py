@@ -99,9 +99,12 @@ def require_memory(expected: Forecast, config: Config, nodes: int = 1) -> None:
     ):
         if needed > available:
             dense = "solver.compression = auto, " if config.solver.compression == 0 else ""
-            reference = "extrapolation.reference = false, " if config.extrapolation.reference else ""
+            reference = (
+                "extrapolation.reference = false, " if config.extrapolation.reference else ""
+            )
             raise InputError(
-                f"the run needs about {wording.size(needed)} of memory, but {wording.size(available)} "
+                f"the run needs about {wording.size(needed)} of memory, "
+                f"but {wording.size(available)} "
                 f"{what}; use {dense}{reference}a shorter window, a smaller model.nk or more nodes",
                 "solver.t_max",
             )

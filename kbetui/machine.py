@@ -8,9 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 THREAD_VARIABLES = (
-    "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
-)  # fmt: skip
+)
 GUEST_RANKS = 4
 
 
@@ -53,7 +56,9 @@ def usable_memory(root: Path = Path("/")) -> int:
 
     limits = [psutil.virtual_memory().available]
     for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        limits += [int(value) for (value,) in _cgroup_values(controller, name, root) if value != "max"]
+        limits += [
+            int(value) for (value,) in _cgroup_values(controller, name, root) if value != "max"
+        ]
     return int(min(limits))
 
 

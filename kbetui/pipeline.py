@@ -35,13 +35,17 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
     ranks = min(machine.default_ranks(), useful_ranks) if launch.ranks is None else launch.ranks
     if not 1 <= ranks <= MAX_RANKS:
         raise InputError(f"--ranks must be between 1 and {MAX_RANKS}, not {ranks}")
-    custom, warnings = launcher.custom_launcher(launch.launcher), []
+    custom = launcher.custom_launcher(launch.launcher)
+    warnings: list[str] = []
     if queued:
         return replace(launch, ranks=ranks, launcher=custom), warnings
     if custom:
         launcher.launch_prefix(ranks, custom)
     elif ranks > 1 and not (launcher.find_mpiexec() and launcher.mpi_library()):
-        ranks, warnings = 1, [f"no MPI was found, so one rank does the work; {launcher.INSTALL_HINT}"]
+        ranks, warnings = (
+            1,
+            [f"no MPI was found, so one rank does the work; {launcher.INSTALL_HINT}"],
+        )
     elif ranks > machine.usable_cores() and "SLURM_JOB_ID" not in os.environ:
         warnings = [f"{ranks} ranks share {machine.usable_cores()} cores, which is slow"]
     return replace(launch, ranks=ranks), warnings
@@ -79,7 +83,9 @@ def plan_run(
     return _checked(job, queued, config.model.nk // 2 + 1)
 
 
-def _changed(config: Config, changes: Mapping[str, Any], free: tuple[str, ...], hint: str) -> Config:
+def _changed(
+    config: Config, changes: Mapping[str, Any], free: tuple[str, ...], hint: str
+) -> Config:
     updated = config.updated(changes)
     before = config.flat()
     for name, value in updated.flat().items():
@@ -98,7 +104,9 @@ def plan_resume(
     # A run that died before its first checkpoint has left only its job.
     lost = folder.job() if folder.owner() else None
     if lost and not path.exists():
-        return plan_run(_changed(lost.config, changes, free, "start a new run"), path, launch, queued=queued)
+        return plan_run(
+            _changed(lost.config, changes, free, "start a new run"), path, launch, queued=queued
+        )
     with open_session(path) as session:
         if session.source:
             raise InputError(f"{path} holds imported data, which kbetui's solver cannot continue")
@@ -122,8 +130,14 @@ def refit_defaults(config: Config) -> Config:
 
 def check_refit(config: Config, grid: Grid, solved: int) -> list[str]:
     settings = config.extrapolation
-    if settings.method != "none" and not settings.scan and target_points(config, grid, solved) == solved:
-        raise InputError(f"must lie past the solved window, t = {grid.time(solved - 1):g}", "extrapolation.t_max")
+    if (
+        settings.method != "none"
+        and not settings.scan
+        and target_points(config, grid, solved) == solved
+    ):
+        raise InputError(
+            f"must lie past the solved window, t = {grid.time(solved - 1):g}", "extrapolation.t_max"
+        )
     return check_analysis(config, grid, solved)
 
 
@@ -140,12 +154,21 @@ def plan_refit(
         asked = {find_key(name).path for name in flatten(changes)}
         if config.extrapolation.tolerance:
             raise InputError(f"a refit does not solve; {hint}", "extrapolation.tolerance")
-        if "extrapolation.reference" in asked and config.extrapolation.reference and "reference" not in session.file:
+        if (
+            "extrapolation.reference" in asked
+            and config.extrapolation.reference
+            and "reference" not in session.file
+        ):
             raise InputError(f"a refit does not solve; {hint}", "extrapolation.reference")
         grid, solved = session.grid, session.solved_points
     in_place = output is None or output.resolve() == path.resolve()
     job = Job(
-        "extrapolate", config, output or path, launch, path, in_place or force,
+        "extrapolate",
+        config,
+        output or path,
+        launch,
+        path,
+        in_place or force,
         check_refit(config, grid, solved),
-    )  # fmt: skip
+    )
     return _checked(job, False, grid.kinds * grid.orbitals**2, grid, solved)

@@ -53,15 +53,21 @@ def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
     """Raise if this window cannot be analysed as configured; return warnings."""
     settings, target = config.extrapolation, target_points(config, grid, solved)
     if target > MAX_POINTS:
-        raise InputError(f"{target:.6g} time points exceed the limit of {MAX_POINTS}", "extrapolation.t_max")
+        raise InputError(
+            f"{target:.6g} time points exceed the limit of {MAX_POINTS}", "extrapolation.t_max"
+        )
     if settings.method != "none" and settings.t_max <= grid.t_start:
-        raise InputError(f"must be later than the start, t = {grid.t_start:g}", "extrapolation.t_max")
+        raise InputError(
+            f"must be later than the start, t = {grid.t_start:g}", "extrapolation.t_max"
+        )
     envelope(config.spectrum, grid, target)
     warnings = []
     if target > solved:
         candidate_recipes(settings, solved)
         if settings.tolerance and settings.m1:
-            warnings.append("extrapolation.m1 limits the data that a fit sees, so solving on will help little")
+            warnings.append(
+                "extrapolation.m1 limits the data that a fit sees, so solving on will help little"
+            )
     elif settings.method != "none":
         warnings.append("extrapolation.t_max lies inside the solved window: nothing to extrapolate")
     if config.spectrum.t_max is not None and config.spectrum.t_max > grid.time(target):
@@ -87,7 +93,8 @@ def check_config(config: Config) -> list[str]:
     cause = max(rates, key=rates.__getitem__)
     if rates[cause] * dt > _COARSE_PHASE:
         warnings.append(
-            f"solver.dt = {dt:g} is too coarse for {cause}: phases turn {rates[cause] * dt:.2g} rad "
+            f"solver.dt = {dt:g} is too coarse for {cause}: "
+            f"phases turn {rates[cause] * dt:.2g} rad "
             f"a step; use dt <= {0.45 / rates[cause]:.2g}"
         )
     # The lowest exciton, at gap + w - sqrt(w^2 + U^2), falls below zero.

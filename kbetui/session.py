@@ -52,7 +52,9 @@ class Session:
     def _read_header(self, fit: int | None) -> None:
         attributes = self.file.attrs
         if str(attributes.get("format")) != FORMAT:
-            raise InputError(f"{self.path}: not a kbetui session; `kbetui import` reads other HDF5 files")
+            raise InputError(
+                f"{self.path}: not a kbetui session; `kbetui import` reads other HDF5 files"
+            )
         if attributes["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{self.path}: written by a newer kbetui (format {attributes['format_version']}; "
@@ -68,7 +70,9 @@ class Session:
             raise InputError(f"{self.path} has {self.fits} fits, so there is no fit {fit}")
         self.fit = fit or self.fits
         """The fit on show, counted from 1; 0 if there is none."""
-        self.result: Result | None = read_result(self.file[f"results/{self.fit}"]) if self.fit else None
+        self.result: Result | None = (
+            read_result(self.file[f"results/{self.fit}"]) if self.fit else None
+        )
         self.config = Config().updated(read_json(self.file["config"]))
         if self.result and self.fit < self.fits:
             self.config = self.result.config
@@ -146,7 +150,9 @@ class Session:
     def green(self, component: str, i: int, j: int) -> np.ndarray:
         """G(t_i, t_j) as (nk, n, n), for "lesser", "greater" or "retarded"; G^R(t, t) = -i."""
         if component not in (*KINDS, "retarded"):
-            raise InputError(f"the component must be lesser, greater or retarded, not {component!r}")
+            raise InputError(
+                f"the component must be lesser, greater or retarded, not {component!r}"
+            )
         if not self.file:
             raise InputError(f"{self.path}: the session is closed")
         i, j = operator.index(i), operator.index(j)

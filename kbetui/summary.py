@@ -34,7 +34,10 @@ def session_info(session: Session) -> dict[str, Any]:
         "number_drift": observables and observables.number_drift,
         "energy_drift": observables and observables.energy_drift,
         "fit": session.fit,
-        "fits": [r and {"error_estimate": r.estimate.overall, "choices": r.choices} for r in session.reports()],
+        "fits": [
+            r and {"error_estimate": r.estimate.overall, "choices": r.choices}
+            for r in session.reports()
+        ],
         "error_estimate": session.error_estimate,
         "verdict": report and report.verdict,
         "extrapolation": report and {**asdict(report), "failed_checks": report.failed_checks},
@@ -60,10 +63,14 @@ def _report_lines(report: Report) -> list[str]:
     growth = ", ".join(f"{estimate.by_time[i]:.1e} at t={estimate.times[i]:.4g}" for i in samples)
     lines += [f"  by time: {growth}", "", "largest violation of"]
     for name, value in report.checks.items():
-        lines.append(f"  {CHECKS[name]:<22} {value:<9.1e} {'FAILED' if name in report.failed_checks else 'ok'}")
+        lines.append(
+            f"  {CHECKS[name]:<22} {value:<9.1e} "
+            f"{'FAILED' if name in report.failed_checks else 'ok'}"
+        )
     lines += ["", "fitted with", *(f"  {name:<11} {text}" for name, text in report.choices.items())]
     lines.append(
-        f"  {report.moved_eigenvalues} of {report.eigenvalues} eigenvalues were moved onto the unit circle"
+        f"  {report.moved_eigenvalues} of {report.eigenvalues} "
+        "eigenvalues were moved onto the unit circle"
     )
     return lines
 
@@ -72,13 +79,23 @@ def summary_text(session: Session) -> str:
     info, config, report = session_info(session), session.config, session.report
     rows = {"session": f"{session.path} ({session.status}, {wording.duration(info['seconds'])})"}
     if session.source:
-        rows["imported"] = f"{session.source}: nk={info['nk']}, {wording.plural(info['orbitals'], 'orbital')}"
+        rows["imported"] = (
+            f"{session.source}: nk={info['nk']}, {wording.plural(info['orbitals'], 'orbital')}"
+        )
     else:
         rows["model"] = " ".join(f"{key}={value:g}" for key, value in asdict(config.model).items())
-        keys = ["intensity"] if config.pulse.shape == "delta" else ["amplitude", "center", "width", "frequency"]
-        rows["pulse"] = " ".join([config.pulse.shape, *(f"{k}={getattr(config.pulse, k):g}" for k in keys)])
+        keys = (
+            ["intensity"]
+            if config.pulse.shape == "delta"
+            else ["amplitude", "center", "width", "frequency"]
+        )
+        rows["pulse"] = " ".join(
+            [config.pulse.shape, *(f"{k}={getattr(config.pulse, k):g}" for k in keys)]
+        )
     storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
-    rows["solved"] = f"t <= {info['t_solved']:g}: {info['solved_points']} points, dt={info['dt']:g}, {storage}"
+    rows["solved"] = (
+        f"t <= {info['t_solved']:g}: {info['solved_points']} points, dt={info['dt']:g}, {storage}"
+    )
     if session.observables:
         rows["drift"] = f"number {info['number_drift']:.1e}, energy {info['energy_drift']:.1e}"
     if report:

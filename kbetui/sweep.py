@@ -34,8 +34,13 @@ def _values(key: Key, text: str) -> list[Any]:
     numbers = [parse_number(part) for part in text.split(":")]
     first, last, count = (n if n is not None else math.nan for n in (numbers * 3)[:3])
     if len(numbers) != 3 or not 2 <= count <= MAX_SWEEP_POINTS or count % 1:
-        raise InputError(f"a range is FIRST:LAST:COUNT with a count from 2 to {MAX_SWEEP_POINTS}, not {text!r}", key.path)
-    return [key.parse(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(int(count))]
+        raise InputError(
+            f"a range is FIRST:LAST:COUNT with a count from 2 to {MAX_SWEEP_POINTS}, not {text!r}",
+            key.path,
+        )
+    return [
+        key.parse(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(int(count))
+    ]
 
 
 def sweep_points(config: Config, axes: Iterable[str], folder: Path) -> list[Point]:
@@ -52,7 +57,9 @@ def sweep_points(config: Config, axes: Iterable[str], folder: Path) -> list[Poin
     points = []
     for combination in itertools.product(*grid.values()):
         chosen = dict(zip(grid, combination, strict=True))
-        stem = "_".join(f"{name}={KEYS[name].format(value)}" for name, value in sorted(chosen.items()))
+        stem = "_".join(
+            f"{name}={KEYS[name].format(value)}" for name, value in sorted(chosen.items())
+        )
         points.append(Point(chosen, config.updated(chosen), folder / f"{stem}.h5"))
     return points
 
@@ -71,7 +78,9 @@ def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job |
     wanted = point.config.flat()
     if wanted not in (saved, original):
         name = next(name for name in wanted if wanted[name] != saved[name])
-        raise InputError(f"{point.path} was run with another {name}; choose another folder, or pass --force")
+        raise InputError(
+            f"{point.path} was run with another {name}; choose another folder, or pass --force"
+        )
     return pipeline.plan_resume(point.path, {}, launch, queued)
 
 
@@ -84,9 +93,12 @@ def result_row(point: Point) -> list[Any]:
             seen, report = session.observables, session.report
             results = [
                 state if state in (RUNNING, QUEUED) else session.status,
-                round(session.grid.time(session.solved_points - 1), 12), session.error_estimate,
-                report and report.verdict, seen and float(seen.conduction[-1]), seen and seen.energy_drift,
-            ]  # fmt: skip
+                round(session.grid.time(session.solved_points - 1), 12),
+                session.error_estimate,
+                report and report.verdict,
+                seen and float(seen.conduction[-1]),
+                seen and seen.energy_drift,
+            ]
     except KbetuiError:
         pass
     return [*point.values.values(), *results, point.path.name]

@@ -49,7 +49,9 @@ def describe(event: Event) -> str:
         case Checkpointed():
             return f"saved step {event.step} in {duration(event.seconds)}"
         case Estimated():
-            return f"from t <= {event.t_solved:g}: estimated error {event.error:.1e}, {event.verdict}"
+            return (
+                f"from t <= {event.t_solved:g}: estimated error {event.error:.1e}, {event.verdict}"
+            )
     return ": ".join(filter(None, (getattr(event, "status", ""), getattr(event, "message", ""))))
 
 

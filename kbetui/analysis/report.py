@@ -17,7 +17,7 @@ _TIME_BINS = 40
 
 @dataclass(frozen=True)
 class Errors:
-    """Relative L2 errors over t >= t' and all k. `by_time` is over the rows near each of `times`."""
+    """Relative L2 errors over t >= t' and all k; `by_time` is for the rows near `times`."""
 
     overall: float
     components: dict[str, float]
@@ -64,7 +64,8 @@ def grade(error: float) -> str:
     return RELIABLE if error < RELIABLE_BELOW else ROUGH if error < UNRELIABLE_FROM else UNRELIABLE
 
 
-def entry_name(kind: int, a: int, b: int, grid: Grid) -> str:
+def entry_name(entry: tuple[int, ...], grid: Grid) -> str:
+    kind, a, b = entry
     return f"{KINDS[kind]}_{component_name(a, b, grid)}"
 
 
@@ -79,7 +80,7 @@ def summarise_errors(
     # An entry that is zero by symmetry holds round-off, which has no meaningful relative error.
     totals = np.maximum(norm.sum(axis=-1), 1e-24 * norm.sum())
     components = {
-        entry_name(*index, grid): float(value)
+        entry_name(index, grid): float(value)
         for index, value in np.ndenumerate(_ratio(error.sum(axis=-1), totals))
     }
     bins = np.unique(np.linspace(solved, error.shape[-1], _TIME_BINS + 1).astype(int))

@@ -72,9 +72,14 @@ def analyse(
     summaries = []
     for part in mine:
         fitted = fit_and_validate(
-            source, part, recipes, target, weights, noise,
+            source,
+            part,
+            recipes,
+            target,
+            weights,
+            noise,
             lambda done: progress((len(models) + done) / len(mine)),
-        )  # fmt: skip
+        )
         models.append(fitted.model)
         fits = [*fitted.model.first, *fitted.model.second]
         counts = sum(fit.moved for fit in fits), sum(len(fit.eigenvalues) for fit in fits)
@@ -95,7 +100,7 @@ def _merge(result: Result, summaries: list[Any], grid: Grid, seconds: float) -> 
         agreement.insert((*entry, ks), estimate.held_out)
         counts += part_counts
         group = "" if part.momenta == grid.distinct else f" k={part.k_begin}..{part.k_end - 1}"
-        choices[entry_name(*entry, grid) + group] = recipe.describe()
+        choices[entry_name(entry, grid) + group] = recipe.describe()
         if lag_sums is not None:
             result.lag_sums[part.kind, ks] += lag_sums
             spectrum_error += estimate.spectrum_error * (part.kind == LESSER)

@@ -62,17 +62,24 @@ class _Scanner:
         error = np.einsum("kslaa->ks", np.stack(lines))
         for model in self._models(m1, self.unit + 1, self.truth.points):
             part = model.part
-            error[part.k_begin : part.k_end] -= model.lines(range(part.momenta), starts, lag)[..., 0]
+            error[part.k_begin : part.k_end] -= model.lines(range(part.momenta), starts, lag)[
+                ..., 0
+            ]
         mean = np.average(np.abs(error) ** 2, axis=0, weights=self.grid.multiplicity).mean()
         return float(np.sqrt(mean))
 
     def spectrum(self, m1: int, m2: int, weights: np.ndarray) -> float:
-        window, channels = m1 + m2 - 1, [self.truth.channel(LESSER, k) for k in range(self.grid.distinct)]
+        window, channels = (
+            m1 + m2 - 1,
+            [self.truth.channel(LESSER, k) for k in range(self.grid.distinct)],
+        )
         error = np.stack([channel.lag_sums(weights) for channel in channels])
         error[:, :window] -= np.stack([channel.lag_sums(weights[:window]) for channel in channels])
         for model in self._models(m1, m2, len(weights)):
             part = model.part
-            error[part.k_begin : part.k_end] -= fitted_lag_sums(model, range(part.momenta), window, weights)
+            error[part.k_begin : part.k_end] -= fitted_lag_sums(
+                model, range(part.momenta), window, weights
+            )
         norms = np.linalg.norm(transform(error, self.grid.dt)[1], axis=1)
         mean = np.average(norms**2, weights=self.grid.multiplicity)
         return float(2 * np.pi / (len(weights) * self.grid.dt) * np.sqrt(mean))
@@ -89,17 +96,24 @@ def run_scans(
     """Both scans with the orders of `settings`; under "auto" they use the pencil scheme."""
     settings = replace(settings, method="pencil" if settings.method == "auto" else settings.method)
     scanner = _Scanner(truth, settings, noise)
-    sizes, m1 = scanner.unit * np.arange(1, _STEPS + 1), scanner.unit * np.arange(1, 2 * _STEPS + 1) // 2
+    sizes, m1 = (
+        scanner.unit * np.arange(1, _STEPS + 1),
+        scanner.unit * np.arange(1, 2 * _STEPS + 1) // 2,
+    )
     tasks = [(int(m),) for m in m1] + [(int(a), int(b)) for a in sizes for b in sizes]
     mine, results = tasks[comm.rank :: comm.size], {}
     for task in mine:
         try:
             results[task] = (
-                scanner.subdiagonal(*task) if len(task) == 1 else scanner.spectrum(task[0], task[-1], weights[: truth.points])
+                scanner.subdiagonal(*task)
+                if len(task) == 1
+                else scanner.spectrum(task[0], task[-1], weights[: truth.points])
             )
         except InputError:
             results[task] = np.nan
         progress(len(results) / len(mine))
     merged = {task: value for part in comm.allgather(results) for task, value in part.items()}
     values = np.array([merged[task] for task in tasks])
-    return Scans(settings.method, sizes, m1, values[: len(m1)], values[len(m1) :].reshape(_STEPS, _STEPS))
+    return Scans(
+        settings.method, sizes, m1, values[: len(m1)], values[len(m1) :].reshape(_STEPS, _STEPS)
+    )

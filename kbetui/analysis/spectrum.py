@@ -1,6 +1,6 @@
 """Spectral functions, from the sums of tr G along its subdiagonals.
 
-    A(k, w) = Im int int s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
+A(k, w) = Im int int s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
 """
 
 from __future__ import annotations
@@ -102,7 +102,9 @@ def find_peaks(omega: np.ndarray, values: np.ndarray, most: int = 5) -> list[Pea
     for place in places[np.argsort(-values[places])][:200].tolist():
         left, height, right = values[place - 1 : place + 2]
         position = omega[place] + step * (left - right) / (2 * (left - 2 * height + right))
-        lobes = sum(p.height * min((p.width / (2 * (position - p.position))) ** 2, 1) for p in peaks)
+        lobes = sum(
+            p.height * min((p.width / (2 * (position - p.position))) ** 2, 1) for p in peaks
+        )
         if len(peaks) == most or height < 0.01 * values.max():
             break
         if height > 2 * lobes:
@@ -118,7 +120,9 @@ def _half_width(side: np.ndarray, height: float) -> float:
     return float(below - (height / 2 - side[below]) / (side[below - 1] - side[below]))
 
 
-def polarisation_spectrum(density: np.ndarray, dt: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+def polarisation_spectrum(
+    density: np.ndarray, dt: float, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """|int P(t) exp(i w t) dt| for w >= 0 under a Hann window; P = 2 Re of the mean rho_01."""
     signal = 2 * density[:, :, 0, 1].real.mean(axis=1) * np.hanning(len(density))
     return 2 * np.pi * np.fft.rfftfreq(count, dt), dt * np.abs(np.fft.rfft(signal, count))

@@ -28,7 +28,9 @@ class Viewport:
         return extent[0] + size * begin, extent[0] + size * (begin + self.span)
 
     def zoomed(self, factor: float) -> Viewport:
-        return replace(self, span=min(max(self.span / factor, 2**-12), 1), centre=self.cursor or self.centre)
+        return replace(
+            self, span=min(max(self.span / factor, 2**-12), 1), centre=self.cursor or self.centre
+        )
 
     def moved(self, right: float, up: float) -> Viewport:
         """By fractions of the visible part; the view follows the cursor off its edge."""
@@ -67,7 +69,9 @@ def ticks(limits: Range, most: int, log: bool = False) -> tuple[list[float], lis
     if len(places) < 2:
         places, step = [low, high], (high - low) / 10
     if log:
-        return places, [f"1e{round(p)}" if step >= 1 and step % 1 == 0 else f"{10**p:.3g}" for p in places]
+        return places, [
+            f"1e{round(p)}" if step >= 1 and step % 1 == 0 else f"{10**p:.3g}" for p in places
+        ]
     digits = math.floor(math.log10(max(abs(low), abs(high)))) - math.floor(math.log10(step)) + 1
     return places, [f"{place + 0.0:.{min(max(digits, 4), 14)}g}" for place in places]
 
@@ -91,5 +95,8 @@ def resampled(values: np.ndarray, axis: np.ndarray, limits: Range, cells: int) -
     ends = np.searchsorted(axis, edges[1:])
     nearest = np.abs(axis[:, None] - (edges[:-1] + edges[1:]) / 2).argmin(axis=0)
     return np.stack(
-        [np.fmax.reduce(values[b:e]) if e > b else values[n] for b, e, n in zip(begins, ends, nearest, strict=True)]
+        [
+            np.fmax.reduce(values[b:e]) if e > b else values[n]
+            for b, e, n in zip(begins, ends, nearest, strict=True)
+        ]
     )

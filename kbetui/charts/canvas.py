@@ -32,7 +32,9 @@ def _style(foreground: str, background: str) -> Style:
     return Style(color=foreground or None, bgcolor=background or None)
 
 
-def _draw(figure: plotext.figure, trace: Trace, x_limits: Range, y_limits: Range, width: int) -> None:
+def _draw(
+    figure: plotext.figure, trace: Trace, x_limits: Range, y_limits: Range, width: int
+) -> None:
     x, y = np.asarray(trace.x, float), trace.y
     usable = np.isfinite(x) & np.isfinite(y) & (x >= x_limits[0]) & (x <= x_limits[1])
     indices = np.flatnonzero(usable)
@@ -41,7 +43,11 @@ def _draw(figure: plotext.figure, trace: Trace, x_limits: Range, y_limits: Range
     marker = plotext.marker(trace.marker, pixel=plotext.pixel(trace.colour))
     for run in runs if connected else [indices]:
         if len(run):
-            xs, ys = thinned(x[run], y[run], 2 * width) if trace.connected or len(run) > 1000 else (x[run], y[run])
+            xs, ys = (
+                thinned(x[run], y[run], 2 * width)
+                if trace.connected or len(run) > 1000
+                else (x[run], y[run])
+            )
             # plotext gets the unit square, where it has no trouble with the range either.
             xs = np.clip((xs - x_limits[0]) / (x_limits[1] - x_limits[0]), 1e-9, 1 - 1e-9)
             ys = np.clip((ys - y_limits[0]) / (y_limits[1] - y_limits[0]), 1e-9, 1 - 1e-9)
@@ -52,7 +58,12 @@ class Canvas:
     """A framed plot as a grid of cells, on which heatmaps, shading and cursors can be painted."""
 
     def __init__(
-        self, size: tuple[int, int], x_limits: Range, y_limits: Range, log: bool, traces: list[Trace]
+        self,
+        size: tuple[int, int],
+        x_limits: Range,
+        y_limits: Range,
+        log: bool,
+        traces: list[Trace],
     ) -> None:
         self.x_limits, self.y_limits = x_limits, y_limits
         plotext.terminal.limit(False, False)
@@ -62,11 +73,16 @@ class Canvas:
         figure.theme("colorless")
         for trace in traces:
             _draw(figure, trace, x_limits, y_limits, size[0])
-        for axis, (low, high), most in (("x", x_limits, size[0] // 10), ("y", y_limits, size[1] // 2 - 1)):
+        for axis, (low, high), most in (
+            ("x", x_limits, size[0] // 10),
+            ("y", y_limits, size[1] // 2 - 1),
+        ):
             places, labels = ticks((low, high), min(most, 10), log and axis == "y")
             places = [min(max((place - low) / (high - low), 1e-9), 1 - 1e-9) for place in places]
             figure.ruler(axis).lim(0, 1).alignment(lim="edge").ticks(places, labels)
-        self.cells = [self._parse(line) for line in figure.build().string().rstrip("\n").split("\n")]
+        self.cells = [
+            self._parse(line) for line in figure.build().string().rstrip("\n").split("\n")
+        ]
         frame = "".join(cell[0] for cell in self.cells[0])
         self.left = frame.find("┌") + 1
         self.columns, self.rows = frame.find("┐") - self.left, len(self.cells) - 3
@@ -81,17 +97,24 @@ class Canvas:
 
     def column(self, x: float) -> int:
         low, high = self.x_limits
-        return min(int(np.floor((x - low) / (high - low) * self.columns)), self.columns - (x <= high))
+        return min(
+            int(np.floor((x - low) / (high - low) * self.columns)), self.columns - (x <= high)
+        )
 
     def row(self, y: float) -> int:
         low, high = self.y_limits
         return min(int(np.floor((high - y) / (high - low) * self.rows)), self.rows - (y >= low))
 
     def paint(
-        self, row: int, column: int, glyph: str | None, foreground: str = "", background: str | None = None,
+        self,
+        row: int,
+        column: int,
+        glyph: str | None,
+        foreground: str = "",
+        background: str | None = None,
         over: bool = True,
-    ) -> None:  # fmt: skip
-        """Unless `over`, the glyph goes into empty cells only. None leaves things as they are."""
+    ) -> None:
+        """Unless `over`, the glyph goes into empty cells only. None changes nothing."""
         if 0 <= row < self.rows and 0 <= column < self.columns:
             cell = self.cells[row + 1][self.left + column]
             if glyph is not None and (over or cell[0] in " ·"):

@@ -44,119 +44,189 @@ def _scanned(session: Session) -> object:
 
 CHARTS = (
     ChartKind(
-        "spectrum", "Spectrum", spectra.at_one_k, "k",
+        "spectrum",
+        "Spectrum",
+        spectra.at_one_k,
+        "k",
         "A(k, w) at one k, with its peaks. Good: positive peaks at the band energies. Bad: deep "
         "negative dips. Small ripples beside a sharp peak come from the window's edges, and no "
         "peak is narrower than about 6 / T.",
-        SPECTRA, comparable=True,
+        SPECTRA,
+        comparable=True,
     ),
     ChartKind(
-        "bands", "Bands", spectra.bands, "",
+        "bands",
+        "Bands",
+        spectra.bands,
+        "",
         "A(k, w) for all k, over three decades. Good: smooth bands and satellites. Bad: streaks "
         "at a single k, which are spurious modes.",
         SPECTRA,
     ),
     ChartKind(
-        "photoemission", "Photoemission", spectra.photoemission, "twk",
+        "photoemission",
+        "Photoemission",
+        spectra.photoemission,
+        "twk",
         "The occupied spectrum that a Gaussian probe sees at one time. A short probe resolves "
         "time and blurs energy. Bad: bands that jump where the solved window ends.",
         ("all k", "one k"),
     ),
     ChartKind(
-        "polarisation", "Polarisation", spectra.polarisation, "",
+        "polarisation",
+        "Polarisation",
+        spectra.polarisation,
+        "",
         "The spectrum of the interband polarisation. At weak drive its lowest peak is the "
         "exciton, at gap + 4 - sqrt(16 + U^2) for unit hoppings.",
-        applies=lambda session: session.grid.orbitals > 1, comparable=True,
+        applies=lambda session: session.grid.orbitals > 1,
+        comparable=True,
     ),
     ChartKind(
-        "error", "Error in time", trust.error_by_time, "",
+        "error",
+        "Error in time",
+        trust.error_by_time,
+        "",
         "The estimated relative error of the rows of G near each t, and the true one if a "
         "reference was solved. Good: below 1e-2 up to the times that you need. Bad: 0.05 or more.",
-        applies=_fitted, comparable=True,
+        applies=_fitted,
+        comparable=True,
     ),
     ChartKind(
-        "singular-values", "Singular values", trust.singular_values, "cklt",
+        "singular-values",
+        "Singular values",
+        trust.singular_values,
+        "cklt",
         "The singular values of one fit, with the cut. Good: a steep fall, so that a few modes "
         "hold everything. Bad: a slow fall, or hardly any cut: the window is too short for the "
         "dynamics. A pencil cannot resolve values below 1e-8 of the largest.",
-        trust.STEPS, _fitted,
+        trust.STEPS,
+        _fitted,
     ),
     ChartKind(
-        "modes", "Modes", trust.modes, "cklt",
+        "modes",
+        "Modes",
+        trust.modes,
+        "cklt",
         "Frequency, decay rate and weight of one fit's modes. In step 2 a level at energy e has "
         "w = -e. Good: a few heavy modes. Bad: many of like weight, or weights far above |G|.",
-        trust.STEPS, _fitted,
+        trust.STEPS,
+        _fitted,
     ),
     ChartKind(
-        "c-l", "|c_l|", trust.correlation_by_lag, "c",
+        "c-l",
+        "|c_l|",
+        trust.correlation_by_lag,
+        "c",
         "The correlation of fit and truth on each subdiagonal l, at its worst k. Without a "
         "reference, a fit to 80 % of the window is compared with the held-out rest. Good: 1 to "
         "several digits. Bad: below 0.99. c is blind to a wrong overall scale or phase.",
-        applies=_fitted, comparable=True,
+        applies=_fitted,
+        comparable=True,
     ),
     ChartKind(
-        "c-k-line", "|c^k(t')|", trust.correlation_of_line, "ct",
+        "c-k-line",
+        "|c^k(t')|",
+        trust.correlation_of_line,
+        "ct",
         "The same correlation for each k, along the line at one t'. It shows which k fail.",
         applies=_fitted,
     ),
     ChartKind(
-        "c-k-subdiagonal", "|c^k| at l", trust.correlation_of_subdiagonal, "cl",
+        "c-k-subdiagonal",
+        "|c^k| at l",
+        trust.correlation_of_subdiagonal,
+        "cl",
         "The same correlation for each k, on one subdiagonal.",
         applies=_fitted,
     ),
     ChartKind(
-        "subdiagonal", "G along t'", dynamics.subdiagonal, "ckl",
+        "subdiagonal",
+        "G along t'",
+        dynamics.subdiagonal,
+        "ckl",
         "G(t' + l dt, t') against t': what step 1 extrapolates. Good: the curve leaves the "
         "sampled window without a kink. Bad: a jump, or beats that were not there before.",
-        dynamics.PARTS, comparable=True,
+        dynamics.PARTS,
+        comparable=True,
     ),
     ChartKind(
-        "line", "G along t", dynamics.line, "ckt",
+        "line",
+        "G along t",
+        dynamics.line,
+        "ckt",
         "G(t, t') against t at one t': what step 2 extrapolates. Zoom in to see the oscillation, "
         "or take abs. Bad: a revival that the sampled part gives no hint of.",
-        dynamics.PARTS, comparable=True,
+        dynamics.PARTS,
+        comparable=True,
     ),
     ChartKind(
-        "fits", "All fits", dynamics.all_fits, "ckt",
+        "fits",
+        "All fits",
+        dynamics.all_fits,
+        "ckt",
         "Every fit of this session on one line, with the reference: FT against FK, say. Where "
         "they part, at most one is right.",
-        dynamics.PARTS, lambda session: session.fits > 1 and session.report,
+        dynamics.PARTS,
+        lambda session: session.fits > 1 and session.report,
     ),
     ChartKind(
-        "map", "|G(t, t')|", dynamics.two_time_map, "ck",
+        "map",
+        "|G(t, t')|",
+        dynamics.two_time_map,
+        "ck",
         "|G| on the two-time plane, with the solved square framed. Good: the pattern runs on "
         "across the frame. Bad: seams at the frame, or stripes beyond it.",
     ),
     ChartKind(
-        "occupations", "Occupations", dynamics.occupations, "k",
+        "occupations",
+        "Occupations",
+        dynamics.occupations,
+        "k",
         "Occupations and interband coherence. After a delta pulse n_c per site is constant. "
         "Bad: values outside [0, 1], or a drifting sum.",
-        ("per site", "one k"), comparable=True,
+        ("per site", "one k"),
+        comparable=True,
     ),
     ChartKind(
-        "n-k-t", "n(k, t)", dynamics.excitation_map, "",
+        "n-k-t",
+        "n(k, t)",
+        dynamics.excitation_map,
+        "",
         "How a band's occupation spreads over k in time. Scattering moves carriers to the band's "
         "edge. Bad: a seam where the solved window ends.",
         ("upper band", "lower band"),
     ),
     ChartKind(
-        "energy", "Energy", dynamics.energy, "",
+        "energy",
+        "Energy",
+        dynamics.energy,
+        "",
         "The total energy per site. Only the pulse may change it. Good: a drift below 1e-3. "
         "Bad: more; lower solver.dt.",
-        ("energy", "drift"), lambda session: session.observables, comparable=True,
+        ("energy", "drift"),
+        lambda session: session.observables,
+        comparable=True,
     ),
     ChartKind(
-        "scan-m1", "RMS(m1)", trust.scan_m1, "",
+        "scan-m1",
+        "RMS(m1)",
+        trust.scan_m1,
+        "",
         "The error of step 1 against the number of snapshots; set extrapolation.scan to get it. "
         "Good: it falls and levels off.",
-        applies=_scanned, comparable=True,
+        applies=_scanned,
+        comparable=True,
     ),
     ChartKind(
-        "scan-m1-m2", "RMS(m1, m2)", trust.scan_m1_m2, "",
+        "scan-m1-m2",
+        "RMS(m1, m2)",
+        trust.scan_m1_m2,
+        "",
         "The error of the spectrum against both sample sizes. It shows which is worth raising.",
         applies=_scanned,
     ),
-)  # fmt: skip
+)
 
 
 def available(sessions: list[Session]) -> list[ChartKind]:

@@ -18,7 +18,9 @@ _MAP_SIDE = 160
 _MAP_RANGE = 1e-6
 
 
-def _solved_shade(session: Session, begin: int = 0, lag: int = 0) -> tuple[float, float, str] | None:
+def _solved_shade(
+    session: Session, begin: int = 0, lag: int = 0
+) -> tuple[float, float, str] | None:
     end = session.solved_points - 1 - lag
     if session.points == session.solved_points or end < begin:
         return None
@@ -29,7 +31,10 @@ def _trajectories(
     session: Session, selection: Selection, sources: dict[str, ExtendedGreen], along_diagonal: bool
 ) -> Chart:
     kind, a, b = selection.entry
-    part, fixed = selection.variant % len(PARTS), selection.lag if along_diagonal else selection.start
+    part, fixed = (
+        selection.variant % len(PARTS),
+        selection.lag if along_diagonal else selection.start,
+    )
     if session.reference and session.report:
         sources = {"reference": session.reference, **sources}
     series = []
@@ -37,14 +42,24 @@ def _trajectories(
         running, single = np.arange(min(green.points, session.points) - fixed), np.array([fixed])
         if len(running):
             starts, lags = (running, single) if along_diagonal else (single, running)
-            values = green.entry_lines(kind, selection.stored_k(session), a, b, starts, lags).ravel()
+            values = green.entry_lines(
+                kind, selection.stored_k(session), a, b, starts, lags
+            ).ravel()
             times = session.times[running + (0 if along_diagonal else fixed)]
             series.append(Series(name, times, _TAKE[part](values)))
     if along_diagonal:
         title = f"Along the diagonal: {selection.describe(session, 'ckl')}"
-        return Chart(title, "t'", f"{PARTS[part]} G(t'+l dt, t')", series, shade=_solved_shade(session, lag=fixed))
+        return Chart(
+            title,
+            "t'",
+            f"{PARTS[part]} G(t'+l dt, t')",
+            series,
+            shade=_solved_shade(session, lag=fixed),
+        )
     title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
-    return Chart(title, "t", f"{PARTS[part]} G(t, t')", series, shade=_solved_shade(session, begin=fixed))
+    return Chart(
+        title, "t", f"{PARTS[part]} G(t, t')", series, shade=_solved_shade(session, begin=fixed)
+    )
 
 
 def _own(session: Session) -> dict[str, ExtendedGreen]:
@@ -65,7 +80,9 @@ def all_fits(session: Session, selection: Selection) -> Chart:
         group = session.file[f"results/{fit}"]
         if models := read_models(group):
             schemes = "/".join(sorted({model.recipe.scheme for model in models}))
-            sources[f"fit {fit}: {schemes}"] = ExtendedGreen(session.solved, models, int(group.attrs["points"]))
+            sources[f"fit {fit}: {schemes}"] = ExtendedGreen(
+                session.solved, models, int(group.attrs["points"])
+            )
     return _trajectories(session, selection, sources, along_diagonal=False)
 
 
@@ -98,14 +115,27 @@ def energy(session: Session, selection: Selection) -> Chart:
         series.append(Series("E(0) + work of the pulse", times, seen.energy[0] + seen.work))
     low, high = float(seen.energy.min()), float(seen.energy.max())
     margin = max(0.05 * (high - low), 0.01)
-    return Chart("Energy per site in the solved window", "t", "E", series, y_range=(low - margin, high + margin), note=note)
+    return Chart(
+        "Energy per site in the solved window",
+        "t",
+        "E",
+        series,
+        y_range=(low - margin, high + margin),
+        note=note,
+    )
 
 
 def excitation_map(session: Session, selection: Selection) -> Chart:
     orbital = (session.grid.orbitals - 1 - selection.variant) % session.grid.orbitals
     name = _orbital_name(session, orbital)
-    heat = Heat(name, session.times, session.momenta, session.density[:, :, orbital, orbital].real.T)
-    solved = (session.grid.time(session.solved_points - 1), "end of the solved window") if session.report else None
+    heat = Heat(
+        name, session.times, session.momenta, session.density[:, :, orbital, orbital].real.T
+    )
+    solved = (
+        (session.grid.time(session.solved_points - 1), "end of the solved window")
+        if session.report
+        else None
+    )
     return Chart(f"{name}(k, t)", "t", "k", heat=heat, mark=solved)
 
 
@@ -113,10 +143,22 @@ def two_time_map(session: Session, selection: Selection) -> Chart:
     (kind, a, b), k = selection.entry, selection.stored_k(session)
     indices = np.arange(0, session.points, -(-session.points // _MAP_SIDE))
     lower = np.abs(session.extended.entry_lines(kind, k, a, b, indices, indices))
-    upper = lower if a == b else np.abs(session.extended.entry_lines(kind, k, b, a, indices, indices))
+    upper = (
+        lower if a == b else np.abs(session.extended.entry_lines(kind, k, b, a, indices, indices))
+    )
     start, time = np.ogrid[: len(indices), : len(indices)]
     values = np.where(time >= start, lower[start, time - start], upper[time, start - time])
-    outline = (session.grid.time(session.solved_points - 1), "solved; the rest is extrapolated") if session.report else None
+    outline = (
+        (session.grid.time(session.solved_points - 1), "solved; the rest is extrapolated")
+        if session.report
+        else None
+    )
     times = session.times[indices]
     heat = Heat("|G|", times, times, np.maximum(values, _MAP_RANGE * values.max()), outline)
-    return Chart(f"|G(t, t')|: {selection.describe(session, 'ck')}", "t", "t'", heat=heat, log=bool(values.any()))
+    return Chart(
+        f"|G(t, t')|: {selection.describe(session, 'ck')}",
+        "t",
+        "t'",
+        heat=heat,
+        log=bool(values.any()),
+    )

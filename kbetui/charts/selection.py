@@ -30,7 +30,9 @@ class Selection:
     def first(cls, session: Session) -> Selection:
         k = 0 if session.source else len(session.momenta) // 2
         solved = session.solved_points
-        return cls(k, min(100, solved // 5), solved // 2, width=session.dt * min(30, solved // 8 + 1))
+        return cls(
+            k, min(100, solved // 5), solved // 2, width=session.dt * min(30, solved // 8 + 1)
+        )
 
     def stepped(self, session: Session, control: str, direction: int) -> Selection:
         last = session.points - 1
@@ -40,10 +42,14 @@ class Selection:
             size = 1 if self.lag + min(direction, 0) < 10 else max(last // 200, 1)
             return replace(self, lag=min(max(self.lag + direction * size, 0), last - 1))
         if control == "t":
-            return replace(self, start=min(max(self.start + direction * max(last // 40, 1), 0), last - 1))
+            return replace(
+                self, start=min(max(self.start + direction * max(last // 40, 1), 0), last - 1)
+            )
         if control == "c":
             choices = entries(session)
-            return replace(self, entry=choices[(choices.index(self.entry) + direction) % len(choices)])
+            return replace(
+                self, entry=choices[(choices.index(self.entry) + direction) % len(choices)]
+            )
         if control == "w":
             width = np.clip(self.width * 1.5**direction, session.dt, session.dt * last / 4)
             return replace(self, width=float(f"{width:.3g}"))
@@ -62,14 +68,21 @@ class Selection:
                 selection = replace(selection, entry=entry)
                 continue
             ranges = {
-                "k": (0, len(session.momenta) - 1), "l": (0, last), "v": (0, 9),
-                "t": (grid.t_start, grid.time(last)), "w": (grid.dt, grid.dt * last),
-            }  # fmt: skip
+                "k": (0, len(session.momenta) - 1),
+                "l": (0, last),
+                "v": (0, 9),
+                "t": (grid.t_start, grid.time(last)),
+                "w": (grid.dt, grid.dt * last),
+            }
             if control not in ranges:
-                raise InputError(f"expected k=, l=, t=, c=, w= or v= and a value, not {assignment!r}")
+                raise InputError(
+                    f"expected k=, l=, t=, c=, w= or v= and a value, not {assignment!r}"
+                )
             value, (low, high) = parse_number(text), ranges[control]
             if value is None or not low <= value <= high:
-                raise InputError(f"{control} must be a number from {low:g} to {high:g}, not {text!r}")
+                raise InputError(
+                    f"{control} must be a number from {low:g} to {high:g}, not {text!r}"
+                )
             if control == "w":
                 selection = replace(selection, width=value)
             elif control == "t":
@@ -83,9 +96,12 @@ class Selection:
         """The nearest selection that another session or fit has."""
         last = session.points - 2
         return replace(
-            self, k=min(self.k, len(session.momenta) - 1), lag=min(self.lag, last),
-            start=min(self.start, last), entry=self.entry if self.entry in entries(session) else (0, 0, 0),
-        )  # fmt: skip
+            self,
+            k=min(self.k, len(session.momenta) - 1),
+            lag=min(self.lag, last),
+            start=min(self.start, last),
+            entry=self.entry if self.entry in entries(session) else (0, 0, 0),
+        )
 
     def stored_k(self, session: Session) -> int:
         return session.grid.unfolding[self.k]

@@ -44,7 +44,14 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
         omega_true, truth = _spectrum(session, session.result.reference_lag_sums, which)
         series.insert(0, Series("reference", omega_true, truth[k]))
     title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
-    return Chart(title, "w", "A(k, w)", series, x_range=_support(omega, values), table=_peak_table(omega, values[k]))
+    return Chart(
+        title,
+        "w",
+        "A(k, w)",
+        series,
+        x_range=_support(omega, values),
+        table=_peak_table(omega, values[k]),
+    )
 
 
 def _band_chart(session: Session, title: str, omega: np.ndarray, values: np.ndarray) -> Chart:
@@ -70,14 +77,22 @@ def photoemission(session: Session, selection: Selection) -> Chart:
         return _band_chart(session, title, omega, values)
     curve = values[selection.stored_k(session)]
     return Chart(
-        f"{title}, {selection.describe(session, 'k')}", "w", "I(k, w)", [Series("intensity", omega, curve)],
-        x_range=_support(omega, values), table=_peak_table(omega, curve),
-    )  # fmt: skip
+        f"{title}, {selection.describe(session, 'k')}",
+        "w",
+        "I(k, w)",
+        [Series("intensity", omega, curve)],
+        x_range=_support(omega, values),
+        table=_peak_table(omega, curve),
+    )
 
 
 def polarisation(session: Session, _: Selection) -> Chart:
     omega, values = spectrum.polarisation_spectrum(session.density, session.dt, 8 * session.points)
     return Chart(
-        "Spectrum of the interband polarisation", "w", "|P(w)|", [Series("|P|", omega, values)],
-        x_range=(0, _support(omega, values)[1]), table=_peak_table(omega, values),
-    )  # fmt: skip
+        "Spectrum of the interband polarisation",
+        "w",
+        "|P(w)|",
+        [Series("|P|", omega, values)],
+        x_range=(0, _support(omega, values)[1]),
+        table=_peak_table(omega, values),
+    )

@@ -20,7 +20,9 @@ def error_by_time(session: Session, _: Selection) -> Chart:
     report = session.report
     assert report is not None
     curves = {"estimate": report.estimate, "true error": report.true_error}
-    series = [Series(name, np.array(e.times), np.array(e.by_time)) for name, e in curves.items() if e]
+    series = [
+        Series(name, np.array(e.times), np.array(e.by_time)) for name, e in curves.items() if e
+    ]
     solved = session.grid.t_start, session.grid.time(session.solved_points - 1), "solved"
     note = f"Overall {report.estimate.overall:.1e}: {report.verdict}. {report.advice()}"
     return Chart("Relative error of G", "t", "error", series, log=True, shade=solved, note=note)
@@ -35,7 +37,9 @@ def _selected_fit(session: Session, selection: Selection) -> tuple[Modes, str, i
     if len(step.edges) < 2:
         step, second = model.first, 0
     direct = recipe.scheme == "direct"
-    position = selection.start + direct * second * selection.lag if direct or second else selection.lag
+    position = (
+        selection.start + direct * second * selection.lag if direct or second else selection.lag
+    )
     controls = "c" + ("" if step.joint else "k") + ("t" if direct or second else "l")
     where = f"{recipe.scheme} {STEPS[second]}: {selection.describe(session, controls)}"
     return step.fit_at(position, k - model.part.k_begin), where, recipe.m2 if second else recipe.m1
@@ -46,9 +50,24 @@ def singular_values(session: Session, selection: Selection) -> Chart:
     values = fit.singular_values
     kept = min(len(fit.eigenvalues), len(values))
     index = np.arange(1, len(values) + 1)
-    series = [Series("kept", index[:kept], values[:kept], True), Series("cut", index[kept:], values[kept:], True)]
-    note = f"{fit.moved} eigenvalues moved onto the unit circle." if len(values) else "The data is zero."
-    return Chart(f"Singular values, {where}", "index", "sigma", series, log=True, mark=(kept + 0.5, f"rank {kept}"), note=note)
+    series = [
+        Series("kept", index[:kept], values[:kept], True),
+        Series("cut", index[kept:], values[kept:], True),
+    ]
+    note = (
+        f"{fit.moved} eigenvalues moved onto the unit circle."
+        if len(values)
+        else "The data is zero."
+    )
+    return Chart(
+        f"Singular values, {where}",
+        "index",
+        "sigma",
+        series,
+        log=True,
+        mark=(kept + 0.5, f"rank {kept}"),
+        note=note,
+    )
 
 
 def modes(session: Session, selection: Selection) -> Chart:
@@ -63,22 +82,32 @@ def modes(session: Session, selection: Selection) -> Chart:
     rows = np.stack([frequency, decay, weight], axis=1)[np.argsort(-weight)].tolist()
     table = Table(["frequency", "decay rate", "weight"], rows)
     note = "" if rows else "This fit has no modes."
-    return Chart(f"Modes exp(iwt - gt), {where}", "w", "weight", series, log=True, table=table, note=note)
+    return Chart(
+        f"Modes exp(iwt - gt), {where}", "w", "weight", series, log=True, table=table, note=note
+    )
 
 
-def _correlations(session: Session, selection: Selection, by: str) -> tuple[np.ndarray, np.ndarray, str]:
+def _correlations(
+    session: Session, selection: Selection, by: str
+) -> tuple[np.ndarray, np.ndarray, str]:
     """|c| as (stored k, position), which positions were compared, and what with."""
     assert session.result is not None and session.result.agreement is not None
     sums = getattr(session.result.agreement, by)[selection.stored_entry(session)]
     norms = sums[:, TRUTH].real
     diagonal = session.result.agreement.by_lag[0, 0, 0, :, TRUTH, 0].real
-    tolerance = float(session.file.get("reference", session.file["green"]).attrs.get("compression", 0))
+    tolerance = float(
+        session.file.get("reference", session.file["green"]).attrs.get("compression", 0)
+    )
     floor = max(_NOISE * np.sqrt(norms.max()), 1e-12 * np.sqrt(diagonal.max()), 10 * tolerance)
-    against = "held-out solved data" if session.result.reference_lag_sums is None else "the reference"
+    against = (
+        "held-out solved data" if session.result.reference_lag_sums is None else "the reference"
+    )
     return correlation(sums, floor), np.arange(sums.shape[-1]), against
 
 
-def _correlation_chart(title: str, label: str, x: np.ndarray, values: np.ndarray, dots: bool) -> Chart:
+def _correlation_chart(
+    title: str, label: str, x: np.ndarray, values: np.ndarray, dots: bool
+) -> Chart:
     noise = np.isnan(values)
     lowest = float(np.nanmin(values)) if not noise.all() else 0.0
     span = max(1 - lowest, 1e-6)
@@ -95,11 +124,17 @@ def correlation_by_lag(session: Session, selection: Selection) -> Chart:
     return _correlation_chart(title, "l", lags, np.fmin.reduce(values), False)
 
 
-def _correlation_by_k(session: Session, selection: Selection, by: str, position: int, control: str) -> Chart:
+def _correlation_by_k(
+    session: Session, selection: Selection, by: str, position: int, control: str
+) -> Chart:
     values, positions, against = _correlations(session, selection, by)
     title = f"|c^k| of {selection.describe(session, 'c' + control)}, against {against}"
     if position >= len(positions):
-        return Chart(title, note="This line has no solved data to compare with. Step back, or run with a reference.")
+        return Chart(
+            title,
+            note="This line has no solved data to compare with. "
+            "Step back, or run with a reference.",
+        )
     unfolded = values[list(session.grid.unfolding), position]
     return _correlation_chart(title, "k", session.momenta, unfolded, True)
 

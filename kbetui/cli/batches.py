@@ -63,15 +63,23 @@ def sweep_command(arguments: Namespace) -> int:
         options = slurm_options(arguments)
         if arguments.slurm and arguments.ranks is None:
             arguments.ranks = 2 * options.nodes
-        planned = [plan_point(p, launch_of(arguments), arguments.force, arguments.slurm) for p in points]
+        planned = [
+            plan_point(p, launch_of(arguments), arguments.force, arguments.slurm) for p in points
+        ]
         jobs = [job for job in planned if job]
         if arguments.dry_run:
             names = "\n".join(wording.printable(job.path) for job in jobs) or "nothing to run"
             say(slurm.job_script(jobs, options).rstrip() if arguments.slurm and jobs else names)
             return 0
-        say(f"{wording.plural(len(points), 'point')}: {len(jobs)} to run, {len(points) - len(jobs)} skipped")
+        say(
+            f"{wording.plural(len(points), 'point')}: {len(jobs)} to run, "
+            f"{len(points) - len(jobs)} skipped"
+        )
         if arguments.slurm and jobs:
-            say(f"submitted Slurm job {slurm.submit([pipeline.reserve(job) for job in jobs], options)}")
+            say(
+                "submitted Slurm job "
+                f"{slurm.submit([pipeline.reserve(job) for job in jobs], options)}"
+            )
         else:
             failures = _run_locally(jobs)
     _summarise(points, arguments.output)
@@ -83,7 +91,9 @@ def sweep_command(arguments: Namespace) -> int:
 def paper_command(arguments: Namespace) -> int:
     folder, launch = arguments.output, launch_of(arguments)
     for name, config in paper.experiments().items():
-        job = plan_point(Point({}, config, folder / f"{name}.h5"), launch, arguments.force, queued=False)
+        job = plan_point(
+            Point({}, config, folder / f"{name}.h5"), launch, arguments.force, queued=False
+        )
         if job:
             say(f"\n{name}")
             run_here(pipeline.reserve(job), Printer()).require_success()

@@ -27,15 +27,23 @@ def export_command(arguments: Namespace) -> int:
     path: Path = arguments.output
     suffix = path.suffix.casefold()
     with ExitStack() as stack:
-        sessions = [stack.enter_context(open_session(file, arguments.fit)) for file in arguments.files]
+        sessions = [
+            stack.enter_context(open_session(file, arguments.fit)) for file in arguments.files
+        ]
         first = sessions[0]
         if path.exists() and any(path.samefile(file) for file in arguments.files):
             raise InputError(f"{path} is the session itself; choose another name")
         if suffix in CHART_SUFFIXES:
             selection = Selection.first(first).with_values(first, arguments.at)
-            export_chart(build_chart(find_chart(arguments.chart, sessions), sessions, selection), path, arguments.force)
+            export_chart(
+                build_chart(find_chart(arguments.chart, sessions), sessions, selection),
+                path,
+                arguments.force,
+            )
         elif suffix not in (".toml", ".h5", ".hdf5"):
-            raise InputError(f"{path}: the name must end in {', '.join(CHART_SUFFIXES)}, .toml or .h5")
+            raise InputError(
+                f"{path}: the name must end in {', '.join(CHART_SUFFIXES)}, .toml or .h5"
+            )
         elif len(sessions) > 1:
             raise InputError(f"{suffix} takes one session at a time")
         elif suffix == ".toml":
@@ -48,10 +56,21 @@ def export_command(arguments: Namespace) -> int:
 
 
 def import_command(arguments: Namespace) -> int:
-    names = {kind: name for kind in ("lesser", "greater", "retarded") if (name := getattr(arguments, kind))}
+    names = {
+        kind: name
+        for kind in ("lesser", "greater", "retarded")
+        if (name := getattr(arguments, kind))
+    }
     options = ReadOptions(names, tuple(arguments.group), arguments.axes, arguments.lower_triangle)
-    import_files(arguments.files, arguments.output, arguments.dt, arguments.t_start, options, arguments.force)
+    import_files(
+        arguments.files, arguments.output, arguments.dt, arguments.t_start, options, arguments.force
+    )
     with open_session(arguments.output) as session:
         say(summary_text(session))
-    say(printable(f"next: kbetui extrapolate {shlex.quote(str(arguments.output))} --set extrapolation.t_max=T"))
+    say(
+        printable(
+            f"next: kbetui extrapolate {shlex.quote(str(arguments.output))} "
+            "--set extrapolation.t_max=T"
+        )
+    )
     return 0

@@ -20,7 +20,15 @@ from kbetui.summary import session_info, summary_text
 if TYPE_CHECKING:
     from textual.screen import Screen
 
-_MAIN_CHARTS = ("spectrum", "bands", "error", "singular-values", "c-l", "subdiagonal", "occupations")
+_MAIN_CHARTS = (
+    "spectrum",
+    "bands",
+    "error",
+    "singular-values",
+    "c-l",
+    "subdiagonal",
+    "occupations",
+)
 _QUIET_SECONDS = 30
 
 
@@ -48,7 +56,9 @@ class Printer:
     def _is_news(self, event: Event) -> bool:
         if not isinstance(event, Stepped | Progress):
             return not isinstance(event, Ended) or event.status == "complete"
-        tenth = int(10 * (event.step / event.steps if isinstance(event, Stepped) else event.fraction))
+        tenth = int(
+            10 * (event.step / event.steps if isinstance(event, Stepped) else event.fraction)
+        )
         if (event.stage, tenth) == self._last[:2] and event.time < self._last[2] + _QUIET_SECONDS:
             return False
         self._last = event.stage, tenth, event.time
@@ -94,7 +104,11 @@ def print_charts(sessions: list[Session], arguments: Namespace) -> None:
     look = Look.detect(console.color_system, **_look_flags(arguments))
     for name in defaults.get(arguments.charts, arguments.charts.split(",")):
         if name in kinds:
-            console.print("", render(build_chart(kinds[name], sessions, selection), console.width, 24, look), sep="\n")
+            console.print(
+                "",
+                render(build_chart(kinds[name], sessions, selection), console.width, 24, look),
+                sep="\n",
+            )
         else:
             say(f"\nThe chart {name} does not apply here.")
 

@@ -23,11 +23,19 @@ def _positive(text: str) -> float:
 def _look(parser: Parser) -> None:
     hidden = argparse.SUPPRESS  # so that a flag before the command survives
     parser.add_argument("--ascii", action="store_true", default=hidden, help="draw with ASCII only")
-    parser.add_argument("--light", action="store_true", default=hidden, help="use a light background")
+    parser.add_argument(
+        "--light", action="store_true", default=hidden, help="use a light background"
+    )
 
 
 def _settings(parser: Parser) -> None:
-    parser.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="set one config key; repeatable")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="set one config key; repeatable",
+    )
 
 
 def _config(parser: Parser) -> None:
@@ -42,22 +50,37 @@ def _output(parser: Parser, help: str, metavar: str = "FILE", **rules: Any) -> N
 
 
 def _launcher(parser: Parser) -> None:
-    parser.add_argument("--launcher", metavar="COMMAND", help="starts the ranks, e.g. 'srun --mpi=pmi2 -n {ranks}'")
+    parser.add_argument(
+        "--launcher", metavar="COMMAND", help="starts the ranks, e.g. 'srun --mpi=pmi2 -n {ranks}'"
+    )
 
 
 def _launch(parser: Parser) -> None:
     parser.add_argument("--ranks", type=int, metavar="N", help="MPI ranks (default: up to 4)")
     _launcher(parser)
-    parser.add_argument("--checkpoint-every", type=_positive, metavar="SECONDS", help="default: as often as costs 3 %% of the time")
+    parser.add_argument(
+        "--checkpoint-every",
+        type=_positive,
+        metavar="SECONDS",
+        help="default: as often as costs 3 %% of the time",
+    )
 
 
 def _charts(parser: Parser) -> None:
-    parser.add_argument("--charts", nargs="?", const="", metavar="NAMES", help="print charts as text: the main ones, 'all', or names with commas")
+    parser.add_argument(
+        "--charts",
+        nargs="?",
+        const="",
+        metavar="NAMES",
+        help="print charts as text: the main ones, 'all', or names with commas",
+    )
     _look(parser)
 
 
 def _display(parser: Parser) -> None:
-    parser.add_argument("--headless", action="store_true", help="print plain lines; the default without a terminal")
+    parser.add_argument(
+        "--headless", action="store_true", help="print plain lines; the default without a terminal"
+    )
     parser.add_argument("--json", action="store_true", help="headless, with one JSON object a line")
     _charts(parser)
 
@@ -75,8 +98,16 @@ def _slurm(parser: Parser) -> None:
     group.add_argument("--time", default="01:00:00", help="wall-time limit (default: 01:00:00)")
     group.add_argument("--nodes", type=int, default=1, help="default: 1")
     group.add_argument("--memory", default="", help="per node, e.g. 16G (default: the site's)")
-    group.add_argument("--setup", action="append", default=[], metavar="LINE", help="a shell line to run first; repeatable")
-    group.add_argument("--dry-run", action="store_true", help="print the job script and submit nothing")
+    group.add_argument(
+        "--setup",
+        action="append",
+        default=[],
+        metavar="LINE",
+        help="a shell line to run first; repeatable",
+    )
+    group.add_argument(
+        "--dry-run", action="store_true", help="print the job script and submit nothing"
+    )
 
 
 def _session(parser: Parser, **rules: Any) -> None:
@@ -84,11 +115,19 @@ def _session(parser: Parser, **rules: Any) -> None:
 
 
 def _fit(parser: Parser) -> None:
-    parser.add_argument("--fit", type=int, metavar="N", help="which fit, from 1 (default: the latest)")
+    parser.add_argument(
+        "--fit", type=int, metavar="N", help="which fit, from 1 (default: the latest)"
+    )
 
 
 def _selection(parser: Parser) -> None:
-    parser.add_argument("--at", action="append", default=[], metavar="X=VALUE", help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH or v=VARIANT; repeatable")
+    parser.add_argument(
+        "--at",
+        action="append",
+        default=[],
+        metavar="X=VALUE",
+        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH or v=VARIANT; repeatable",
+    )
 
 
 def _add_running(command: Any) -> None:
@@ -110,7 +149,9 @@ def _add_running(command: Any) -> None:
 
     attach = command("attach", "follow a live run, or stop it")
     _session(attach, nargs="?")
-    attach.add_argument("--stop", action="store_true", help="checkpoint and stop it, or take it off the queue")
+    attach.add_argument(
+        "--stop", action="store_true", help="checkpoint and stop it, or take it off the queue"
+    )
     attach.add_argument("--status", action="store_true", help="print its state and return")
     _display(attach)
 
@@ -125,7 +166,13 @@ def _add_running(command: Any) -> None:
 
     sweep = command("sweep", "run a grid over config keys")
     _config(sweep)
-    sweep.add_argument("--vary", action="append", required=True, metavar="SECTION.KEY=VALUES", help="A,B,C or FIRST:LAST:COUNT; repeatable")
+    sweep.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="SECTION.KEY=VALUES",
+        help="A,B,C or FIRST:LAST:COUNT; repeatable",
+    )
     _output(sweep, "default: sessions/sweep", "FOLDER", default=Path("sessions/sweep"))
     sweep.add_argument("--slurm", action="store_true", help="submit the points as a job array")
     sweep.add_argument("--status", action="store_true", help="print the table and run nothing")
@@ -147,7 +194,9 @@ def _add_reading(command: Any) -> None:
 
     replay = command("replay", "play a saved run back, then show its results")
     _session(replay)
-    replay.add_argument("--speed", type=_positive, help="times real time (headless default: at once)")
+    replay.add_argument(
+        "--speed", type=_positive, help="times real time (headless default: at once)"
+    )
     _display(replay)
 
     info = command("info", "summarise a session")
@@ -162,22 +211,47 @@ def _add_reading(command: Any) -> None:
     _charts(compare)
 
     export = command("export", "write a chart, the config, or G in NESSi's layout")
-    export.add_argument("files", nargs="+", type=Path, metavar="FILE", help="several sessions overlay in one chart")
-    _output(export, "a chart as .csv, .npz, .png, .pdf or .svg; the config as .toml; G as .h5", required=True)
-    export.add_argument("--chart", default="spectrum", metavar="NAME", help="default: spectrum; a wrong name lists them")
-    export.add_argument("--extrapolated", action="store_true", help=".h5: include the extrapolated times")
+    export.add_argument(
+        "files", nargs="+", type=Path, metavar="FILE", help="several sessions overlay in one chart"
+    )
+    _output(
+        export,
+        "a chart as .csv, .npz, .png, .pdf or .svg; the config as .toml; G as .h5",
+        required=True,
+    )
+    export.add_argument(
+        "--chart",
+        default="spectrum",
+        metavar="NAME",
+        help="default: spectrum; a wrong name lists them",
+    )
+    export.add_argument(
+        "--extrapolated", action="store_true", help=".h5: include the extrapolated times"
+    )
     _selection(export)
     _fit(export)
 
     importing = command("import", "make a session from NESSi files or plain arrays")
-    importing.add_argument("files", nargs="+", type=Path, metavar="FILE", help="HDF5, .npy or .npz; several are joined along k")
+    importing.add_argument(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="HDF5, .npy or .npz; several are joined along k",
+    )
     _output(importing, "the session to write", required=True)
     importing.add_argument("--dt", type=float, help="the time step")
-    importing.add_argument("--t-start", type=float, default=0.0, metavar="T", help="the first time (default: 0)")
+    importing.add_argument(
+        "--t-start", type=float, default=0.0, metavar="T", help="the first time (default: 0)"
+    )
     importing.add_argument("--axes", help="the arrays' axes, e.g. k,t,s,a,b; s is the second time")
-    importing.add_argument("--group", action="append", default=[], metavar="NAME", help="a NESSi group; repeatable")
+    importing.add_argument(
+        "--group", action="append", default=[], metavar="NAME", help="a NESSi group; repeatable"
+    )
     for name in ("lesser", "greater", "retarded"):
-        importing.add_argument(f"--{name}", metavar="NAME", help="that array's name, or its .npy file")
+        importing.add_argument(
+            f"--{name}", metavar="NAME", help="that array's name, or its .npy file"
+        )
     importing.add_argument("--lower-triangle", action="store_true", help="only t >= t' is filled")
 
     _launcher(command("doctor", "check MPI, limits and the terminal"))
@@ -186,7 +260,8 @@ def _add_reading(command: Any) -> None:
 def build_parser() -> Parser:
     parser = Parser(
         prog="kbetui",
-        description="Solve the Kadanoff-Baym equations, extrapolate them, and see how far to trust it.",
+        description="Solve the Kadanoff-Baym equations, extrapolate them, "
+        "and see how far to trust it.",
         epilog="Without a command, the TUI starts. Exit codes: 0 done, 1 failure, 2 bad input.",
         allow_abbrev=False,
     )

@@ -16,7 +16,9 @@ from kbetui.summary import session_info, summary_text
 
 def start_command(arguments: Namespace) -> int:
     if output.is_headless(arguments):
-        raise InputError("the TUI needs a terminal; use `kbetui run --headless`, or see `kbetui --help`")
+        raise InputError(
+            "the TUI needs a terminal; use `kbetui run --headless`, or see `kbetui --help`"
+        )
     return output.show(arguments)
 
 
@@ -43,7 +45,9 @@ def replay_command(arguments: Namespace) -> int:
         if not output.is_headless(arguments):
             from kbetui.tui.replay import ReplayScreen
 
-            return output.show(arguments, lambda: ReplayScreen(arguments.file, events, arguments.speed))
+            return output.show(
+                arguments, lambda: ReplayScreen(arguments.file, events, arguments.speed)
+            )
         printer, now = Printer(arguments.json), 0.0
         for event in events:
             if arguments.speed:
@@ -56,7 +60,9 @@ def replay_command(arguments: Namespace) -> int:
 
 def info_command(arguments: Namespace) -> int:
     with open_session(arguments.file, arguments.fit) as session, reading(arguments.file):
-        say(json.dumps(session_info(session), indent=2) if arguments.json else summary_text(session))
+        say(
+            json.dumps(session_info(session), indent=2) if arguments.json else summary_text(session)
+        )
     return 0
 
 

@@ -29,9 +29,13 @@ def launch_of(arguments: Namespace) -> Launch:
 
 def slurm_options(arguments: Namespace) -> slurm.SlurmOptions:
     return slurm.SlurmOptions(
-        arguments.partition, arguments.account, arguments.time, arguments.nodes, arguments.memory,
+        arguments.partition,
+        arguments.account,
+        arguments.time,
+        arguments.nodes,
+        arguments.memory,
         tuple(arguments.setup),
-    )  # fmt: skip
+    )
 
 
 def _attach_hint(path: Path) -> str:
@@ -62,7 +66,12 @@ def _start(job: Job, arguments: Namespace) -> int:
         return _show_live(arguments, run_detached(job))
     printer = Printer(arguments.json)
     if job.action == "run":
-        printer(Notice(f"{job.path}: expected to take {forecast(job.config, job.launch.ranks or 1).describe()}"))
+        printer(
+            Notice(
+                f"{job.path}: expected to take "
+                f"{forecast(job.config, job.launch.ranks or 1).describe()}"
+            )
+        )
     return _conclude(job.path, run_here(job, printer), arguments)
 
 
@@ -78,7 +87,9 @@ def run_command(arguments: Namespace) -> int:
 
 
 def resume_command(arguments: Namespace) -> int:
-    job = pipeline.plan_resume(arguments.file, parse_assignments(arguments.set), launch_of(arguments))
+    job = pipeline.plan_resume(
+        arguments.file, parse_assignments(arguments.set), launch_of(arguments)
+    )
     if job is not None:
         return _start(job, arguments)
     Printer(arguments.json)(Notice("already complete; --set solver.t_max=T extends it"))
@@ -87,7 +98,10 @@ def resume_command(arguments: Namespace) -> int:
 
 def extrapolate_command(arguments: Namespace) -> int:
     changes, launch = parse_assignments(arguments.set), launch_of(arguments)
-    return _start(pipeline.plan_refit(arguments.file, changes, launch, arguments.output, arguments.force), arguments)
+    return _start(
+        pipeline.plan_refit(arguments.file, changes, launch, arguments.output, arguments.force),
+        arguments,
+    )
 
 
 def _only_live_run() -> Path:
@@ -144,7 +158,9 @@ def submit_command(arguments: Namespace) -> int:
         job = _plan_run(arguments, queued=True)
     elif arguments.config or arguments.preset or arguments.output:
         raise InputError("--resume takes its config and output from the session")
-    elif resumed := pipeline.plan_resume(arguments.resume, parse_assignments(arguments.set), launch_of(arguments), True):
+    elif resumed := pipeline.plan_resume(
+        arguments.resume, parse_assignments(arguments.set), launch_of(arguments), True
+    ):
         job = resumed
     else:
         raise InputError(f"{arguments.resume} is already complete; --set solver.t_max=T extends it")

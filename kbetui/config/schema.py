@@ -40,11 +40,15 @@ class ModelSection:
 
 @dataclass(frozen=True)
 class PulseSection:
-    shape: str = _key(str, "delta", "A kick at t = 0, or a wave packet.", choices=("delta", "gaussian"))
+    shape: str = _key(
+        str, "delta", "A kick at t = 0, or a wave packet.", choices=("delta", "gaussian")
+    )
     intensity: float = _energy(0.5, "Delta pulse: its weight I. It excites n_c = sin^2(I/2).")
     amplitude: float = _energy(0.3, "Gaussian pulse: the peak field.")
     center: float = _energy(4.0, "Gaussian pulse: the time of the peak.")
-    width: float = _key(float, 1.0, "Gaussian pulse: its standard deviation in time.", low=1e-9, high=1e9)
+    width: float = _key(
+        float, 1.0, "Gaussian pulse: its standard deviation in time.", low=1e-9, high=1e9
+    )
     frequency: float = _energy(1.2, "Gaussian pulse: the carrier's angular frequency.")
 
 
@@ -53,24 +57,31 @@ class SolverSection:
     dt: float = _time(0.1, "Time step. Keep dt times the largest band energy below 0.6.")
     t_max: float = _time(50.0, "End of the solved window.")
     compression: float | None = _key(
-        float, None,
+        float,
+        None,
         "Absolute tolerance of the low-rank history; 0 is dense. Auto compresses past 1000 steps.",
-        low=0, high=1e-2,
-    )  # fmt: skip
+        low=0,
+        high=1e-2,
+    )
 
 
 @dataclass(frozen=True)
 class ExtrapolationSection:
     method: str = _key(
-        str, "auto",
+        str,
+        "auto",
         "Auto validates several schemes for each band component. Values that you set are kept.",
         choices=("auto", "ft", "fk", "pencil", "direct", "none"),
-    )  # fmt: skip
+    )
     t_max: float = _key(float, 200.0, "End of the extrapolated window.", low=-1e30, high=1e30)
     tolerance: float | None = _key(
-        float, None, "Solve on until the estimated relative error of G is below this.",
-        low=1e-14, high=1, unset="none",
-    )  # fmt: skip
+        float,
+        None,
+        "Solve on until the estimated relative error of G is below this.",
+        low=1e-14,
+        high=1,
+        unset="none",
+    )
     reference: bool = _key(bool, False, "Also solve the whole window, to measure the true error.")
     m1: int | None = _count("Snapshots along the diagonal. A fit sees m1 + m2 - 1 time points.")
     m2: int | None = _count("Subdiagonals that are sampled.")
@@ -94,9 +105,11 @@ class ExtrapolationSection:
         str, "all", "HODMD: fit amplitudes to all columns or the first.", choices=("all", "first")
     )
     reconstruction: str = _key(
-        str, "blocks", "HODMD: use all d blocks of a mode, or only the first, as in the paper.",
+        str,
+        "blocks",
+        "HODMD: use all d blocks of a mode, or only the first, as in the paper.",
         choices=("blocks", "paper"),
-    )  # fmt: skip
+    )
     stabilize: bool = _key(bool, True, "Move growing modes onto the unit circle.")
     scan: bool = _key(bool, False, "Also compute the scans RMS(m1) and RMS(m1, m2). Slow.")
 
@@ -104,7 +117,11 @@ class ExtrapolationSection:
 @dataclass(frozen=True)
 class SpectrumSection:
     t_max: float | None = _key(
-        float, None, "End T of the window of A(k, w). Auto is the whole window.", low=-1e30, high=1e30
+        float,
+        None,
+        "End T of the window of A(k, w). Auto is the whole window.",
+        low=-1e30,
+        high=1e30,
     )
     sigma: float | None = _time(None, "Width of the Gaussian envelope of A(k, w). Auto is 1000 dt.")
 

@@ -60,8 +60,8 @@ class Key:
         return self._parse_numeric(value)
 
     def _parse_numeric(self, value: Any) -> float:
-        number = parse_number(value) if isinstance(value, str) else value
-        if isinstance(number, bool) or not isinstance(number, numbers.Real | float):
+        number: Any = parse_number(value) if isinstance(value, str) else value
+        if isinstance(number, bool) or not issubclass(type(number), numbers.Real):
             if re.fullmatch(r"[+-]?[\d.]+,\d+", str(value)):
                 raise self._error("a comma is ambiguous; write the number with a point", value)
             raise self._error(f"must be a {'whole ' * (self.kind is int)}number", value)
@@ -69,7 +69,9 @@ class Key:
             raise self._error("must be a finite number", value)
         if number < self.low:
             positive = 0 < self.low < 1 and number <= 0
-            raise self._error("must be positive" if positive else f"must be at least {self.low:g}", value)
+            raise self._error(
+                "must be positive" if positive else f"must be at least {self.low:g}", value
+            )
         if number > self.high:
             raise self._error(f"must be at most {self.high:g}", value)
         if self.kind is int and float(number) % 1:

@@ -31,12 +31,16 @@ def resolve_axes(name: str, shape: tuple[int, ...], axes: str | None) -> str:
     if axes is not None:
         layout = axes.casefold().replace("t'", "s").replace(",", "").replace(" ", "")
         if sorted(layout) not in [sorted(known) for known in _LAYOUTS]:
-            raise InputError(f"--axes takes t and s, and perhaps k and a, b, once each; not {axes!r}")
+            raise InputError(
+                f"--axes takes t and s, and perhaps k and a, b, once each; not {axes!r}"
+            )
         if not _fits(layout, shape):
             raise InputError(f"{name} has the shape {shape}, which does not fit the axes {axes}")
         return layout
     layouts = [layout for layout in _LAYOUTS if _fits(layout, shape)]
-    plausible = [x for x in layouts if "a" not in x or shape[x.index("a")] <= MAX_ORBITALS] or layouts
+    plausible = [
+        x for x in layouts if "a" not in x or shape[x.index("a")] <= MAX_ORBITALS
+    ] or layouts
     if not plausible:
         raise InputError(
             f"{name} has the shape {shape}; expected ([k,] t, s [, a, b]) with two equal time axes "
@@ -58,7 +62,9 @@ class _SquareTriangle:
 
     def _block(self, times: slice, starts: slice, order: str) -> np.ndarray:
         chosen = {"k": self._k, "t": times, "s": starts}
-        block = np.asarray(self._array[tuple(chosen.get(axis, slice(None)) for axis in self._layout)], complex)
+        block = np.asarray(
+            self._array[tuple(chosen.get(axis, slice(None)) for axis in self._layout)], complex
+        )
         layout = self._layout.replace("k", "")
         if "a" not in layout:
             block, layout = block[..., None, None], layout + "ab"
@@ -86,7 +92,9 @@ def map_npy(path: Path, name: str) -> np.ndarray:
     try:
         array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, OverflowError) as error:
-        cause = "it is truncated, or claims more data than it holds" if "mmap" in str(error) else error
+        cause = (
+            "it is truncated, or claims more data than it holds" if "mmap" in str(error) else error
+        )
         raise InputError(f"{name}: cannot read this array: {cause}") from None
     return array
 
@@ -97,7 +105,9 @@ class NpzArchive:
     def __init__(self, path: Path, scratch: Path) -> None:
         self._path, self._scratch = path, scratch
         with zipfile.ZipFile(path) as archive:
-            self.names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+            self.names = [
+                name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")
+            ]
 
     def __getitem__(self, name: str) -> np.ndarray:
         unpacked = self._scratch / f"{len(list(self._scratch.iterdir()))}.npy"

@@ -28,7 +28,9 @@ _HERMITICITY = 1e-4  # of the largest |G|
 _DEFAULT_REACH = 4  # times the imported window
 
 
-def _finite(source: Triangle, block: np.ndarray, begin: int, transposed: bool = False) -> np.ndarray:
+def _finite(
+    source: Triangle, block: np.ndarray, begin: int, transposed: bool = False
+) -> np.ndarray:
     counted = np.arange(block.shape[1]) <= np.arange(begin, begin + len(block))[:, None]
     block = np.where(counted[..., None, None], block, 0)
     bad = np.argwhere(~np.isfinite(block))
@@ -42,7 +44,9 @@ class _ChannelCopy:
     """Streams G^< or G^> of one k, and finds on the way how anti-Hermitian it is."""
 
     def __init__(self, momentum: Momentum, kind: str) -> None:
-        self._summands = [momentum[kind]] if kind in momentum else [momentum["retarded"], momentum["lesser"]]
+        self._summands = (
+            [momentum[kind]] if kind in momentum else [momentum["retarded"], momentum["lesser"]]
+        )
         self._source = source = self._summands[0]
         self.diagonal = np.zeros((source.points, source.orbitals, source.orbitals), complex)
         self.largest = self.violation = 0.0
@@ -76,7 +80,8 @@ class _ChannelCopy:
     def require_anti_hermitian(self) -> None:
         if self.violation > _HERMITICITY * self.largest + 1e-12:
             raise InputError(
-                f"{self._source.name} is not anti-Hermitian: G(t, t') + G(t', t)+ reaches {self.violation:.2g} "
+                f"{self._source.name} is not anti-Hermitian: G(t, "
+                f"t') + G(t', t)+ reaches {self.violation:.2g} "
                 f"at the time indices {self._worst}. Check --axes and that G^< = i <c+ c>; if only "
                 "t >= t' is filled, pass --lower-triangle"
             )
@@ -101,7 +106,9 @@ def _grid_of(momenta: list[Momentum], dt: float, t_start: float) -> Grid:
     for what, count, low, high in sizes:
         if not low <= count <= high:
             raise InputError(f"the data has {count} {what}; the limits are {low} and {high}")
-    return Grid(dt, first.orbitals, tuple(range(len(momenta))), min(len(momenta[0]), 2), t_start=t_start)
+    return Grid(
+        dt, first.orbitals, tuple(range(len(momenta))), min(len(momenta[0]), 2), t_start=t_start
+    )
 
 
 def write_imported(
@@ -110,16 +117,24 @@ def write_imported(
     if dt is None:
         raise InputError("the time step is not stored with the data; give it with --dt")
     if not (1e-30 <= dt <= 1e20 and abs(t_start) < 1e20):
-        raise InputError(f"--dt must be a positive number and --t-start finite, not {dt} and {t_start}")
+        raise InputError(
+            f"--dt must be a positive number and --t-start finite, not {dt} and {t_start}"
+        )
     grid, points = _grid_of(momenta, dt, t_start), momenta[0]["lesser"].points
     needed = 8 * grid.kinds * len(momenta) * (points * grid.orbitals) ** 2
     if needed > shutil.disk_usage(path.parent).free:
-        raise InputError(f"the session would take {wording.size(needed)}, more than is free at {path.parent}")
-    config = Config().updated({
-        "model.nk": len(momenta), "solver.dt": dt, "solver.t_max": dt * (points - 1),
-        "extrapolation.method": "none",
-        "extrapolation.t_max": grid.time(min(_DEFAULT_REACH * (points - 1), MAX_POINTS - 1)),
-    })  # fmt: skip
+        raise InputError(
+            f"the session would take {wording.size(needed)}, more than is free at {path.parent}"
+        )
+    config = Config().updated(
+        {
+            "model.nk": len(momenta),
+            "solver.dt": dt,
+            "solver.t_max": dt * (points - 1),
+            "extrapolation.method": "none",
+            "extrapolation.t_max": grid.time(min(_DEFAULT_REACH * (points - 1), MAX_POINTS - 1)),
+        }
+    )
     with written_atomically(path, force) as draft, h5py.File(draft, "w", locking=False) as file:
         green, noise = create_green(file, "green", grid, points), 0.0
         for k, momentum in enumerate(momenta):
@@ -134,7 +149,12 @@ def write_imported(
 
 
 def import_files(
-    paths: list[Path], output: Path, dt: float | None, t_start: float, options: ReadOptions, force: bool
+    paths: list[Path],
+    output: Path,
+    dt: float | None,
+    t_start: float,
+    options: ReadOptions,
+    force: bool,
 ) -> None:
     if output.exists() and any(path.exists() and path.samefile(output) for path in paths):
         raise InputError(f"{output} is an input; choose another name for the session")
@@ -142,4 +162,6 @@ def import_files(
     RunFolder(output).require_free()
     with read_files(paths, options, output.parent) as found:
         source = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-        write_imported(found.momenta, found.dt if dt is None else dt, t_start, source, output, force)
+        write_imported(
+            found.momenta, found.dt if dt is None else dt, t_start, source, output, force
+        )

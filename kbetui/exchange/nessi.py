@@ -24,7 +24,9 @@ _SIDE = 128  # of the squares in which G is exported
 
 
 def _packed_rows(begin: int, end: int) -> tuple[slice, np.ndarray]:
-    return slice(begin * (begin + 1) // 2, end * (end + 1) // 2), np.arange(end) <= np.arange(begin, end)[:, None]
+    return slice(begin * (begin + 1) // 2, end * (end + 1) // 2), np.arange(end) <= np.arange(
+        begin, end
+    )[:, None]
 
 
 class _PackedTriangle:
@@ -32,8 +34,14 @@ class _PackedTriangle:
         self._data, self._flipped = require_backed(group[name]), name == "les"
         self.name = f"{group.file.filename}:{group.name}/{name}"
         self.points, shape = int(np.ravel(group["nt"])[0]) + 1, self._data.shape
-        if len(shape) != 3 or shape[0] != self.points * (self.points + 1) // 2 or shape[1] != shape[2]:
-            raise InputError(f"{self.name} has the shape {shape}, which does not fit nt = {self.points - 1}")
+        if (
+            len(shape) != 3
+            or shape[0] != self.points * (self.points + 1) // 2
+            or shape[1] != shape[2]
+        ):
+            raise InputError(
+                f"{self.name} has the shape {shape}, which does not fit nt = {self.points - 1}"
+            )
         if self._data.dtype.kind != "c":
             raise InputError(f"{self.name} holds {self._data.dtype}, not complex numbers")
         self.orbitals, self.epsilon = shape[1], float(np.finfo(self._data.dtype).eps)
@@ -57,7 +65,9 @@ def find_groups(file: Any) -> list[str]:
 
 def read_group(group: Any) -> Momentum:
     if "sig" in group and np.ravel(group["sig"])[0] != -1:
-        raise InputError(f"{group.file.filename}:{group.name} is bosonic (sig = 1); kbetui handles fermions")
+        raise InputError(
+            f"{group.file.filename}:{group.name} is bosonic (sig = 1); kbetui handles fermions"
+        )
     names = {"lesser": "les", "retarded": "ret"}
     return {kind: _PackedTriangle(group, name) for kind, name in names.items() if name in group}
 
@@ -68,11 +78,17 @@ def _rows(green: ExtendedGreen, kind: int, k: int, begin: int, end: int) -> np.n
     for first in range(0, end, _SIDE):
         starts = np.arange(first, min(first + _SIDE, end))
         lags = np.arange(max(begin - starts[-1], 0), end - first)
-        squares.append(green.lines(kind, k, starts, lags)[starts - first, np.maximum(times - starts - lags[0], 0)])
+        squares.append(
+            green.lines(kind, k, starts, lags)[
+                starts - first, np.maximum(times - starts - lags[0], 0)
+            ]
+        )
     return np.concatenate(squares, axis=1)
 
 
-def export_nessi(session: Session, path: Path, extrapolated: bool = False, force: bool = False) -> None:
+def export_nessi(
+    session: Session, path: Path, extrapolated: bool = False, force: bool = False
+) -> None:
     """Groups k0, k1, ... The imaginary-time parts are zero: the start is uncorrelated."""
     grid, size = session.grid, session.grid.orbitals
     require_greater(grid)
@@ -84,14 +100,26 @@ def export_nessi(session: Session, path: Path, extrapolated: bool = False, force
                 file.copy(f"k{grid.unfolding.index(k)}", f"k{index}")
                 continue
             group = file.create_group(f"k{index}")
-            header = {"nt": points - 1, "ntau": 0, "sig": -1, "size1": size, "size2": size, "element_size": size**2}
+            header = {
+                "nt": points - 1,
+                "ntau": 0,
+                "sig": -1,
+                "size1": size,
+                "size2": size,
+                "element_size": size**2,
+            }
             for name, value in header.items():
                 group[name] = np.array([value], np.int32)
-            group["mat"], group["tv"] = (np.zeros((rows, size, size), complex) for rows in (1, points))
+            group["mat"], group["tv"] = (
+                np.zeros((rows, size, size), complex) for rows in (1, points)
+            )
             shape = points * (points + 1) // 2, size, size
             les, ret = (group.create_dataset(name, shape, complex) for name in ("les", "ret"))
             for begin in range(0, points, _SIDE):
                 end = min(begin + _SIDE, points)
                 rows, filled = _packed_rows(begin, end)
-                lesser, greater = (_rows(session.extended, kind, k, begin, end)[filled] for kind in (LESSER, GREATER))
+                lesser, greater = (
+                    _rows(session.extended, kind, k, begin, end)[filled]
+                    for kind in (LESSER, GREATER)
+                )
                 les[rows], ret[rows] = flip(lesser), greater - lesser

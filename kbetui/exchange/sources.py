@@ -28,4 +28,6 @@ Momentum = dict[str, Triangle]  # by "lesser", "greater" and "retarded"
 
 def natural_order(name: str) -> list[tuple[int, str]]:
     """Sorts k2 before k10."""
-    return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)]
+    return [
+        (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
+    ]

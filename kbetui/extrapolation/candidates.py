@@ -29,7 +29,14 @@ _AUTO: list[dict[str, Any]] = [
     {**_PENCIL, "skip": 0.3, "cutoff": 1e-6, "lags": 0.6},
     _COARSE_PENCIL,
     # Weak drive makes G_cc a product f(t) f*(t'): few modes in t, but their square along t = t'.
-    {"scheme": "direct", "overlap": True, "direct_rows": "t", "strip": 500, "skip": 0.1, "spans": (0.3, 0.3)},
+    {
+        "scheme": "direct",
+        "overlap": True,
+        "direct_rows": "t",
+        "strip": 500,
+        "skip": 0.1,
+        "spans": (0.3, 0.3),
+    },
     {**_DEFAULTS["ft"], "lags": 0.5, "d1": 6, "d2": 8, "skip": 0.3},
     {**_DEFAULTS["fk"], "d1": 8, "skip": 0.3},
 ]
@@ -59,15 +66,22 @@ def _recipe(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Re
     window, direct = m1 + m2 - 1, values["scheme"] == "direct"
     kept = 1 - values.get("skip", 0.0)
     seen = int(kept * (window if direct or values["scheme"] == "pencil" else m1))
-    for name, size, snapshots, step in (("d1", "m1", seen, 0), ("d2", "m2", seen if direct else m2, 1)):
+    for name, size, snapshots, step in (
+        ("d1", "m1", seen, 0),
+        ("d2", "m2", seen if direct else m2, 1),
+    ):
         if snapshots < MIN_COLUMNS or values[size] < MIN_COLUMNS:
-            raise InputError(f"a fit needs {MIN_COLUMNS} snapshots or more", f"extrapolation.{size}")
+            raise InputError(
+                f"a fit needs {MIN_COLUMNS} snapshots or more", f"extrapolation.{size}"
+            )
         largest = snapshots // 2 if values.get("overlap") else snapshots // MIN_COLUMNS
         if name not in chosen:
             wanted = min(int(spans[step] * snapshots), (400, 160)[step]) if spans else values[name]
             values[name] = max(min(wanted, largest), 1)
         elif chosen[name] > largest:
-            raise _too_short(name, f"{snapshots} snapshots allow an order of {largest}, not {chosen[name]}")
+            raise _too_short(
+                name, f"{snapshots} snapshots allow an order of {largest}, not {chosen[name]}"
+            )
     if window < MIN_WINDOW:
         raise InputError(f"m1 + m2 - 1 must be {MIN_WINDOW} or more", "extrapolation.m1")
     return Recipe(**values)
@@ -81,9 +95,14 @@ def candidate_recipes(settings: ExtrapolationSection, points: int) -> list[Recip
             'solve longer or set extrapolation.method = "none"',
             "solver.t_max",
         )
-    chosen = {k: v for k, v in asdict(settings).items() if v is not None and k not in _NOT_IN_RECIPE}
+    chosen = {
+        k: v for k, v in asdict(settings).items() if v is not None and k not in _NOT_IN_RECIPE
+    }
     templates = _AUTO if settings.method == "auto" else [_DEFAULTS[settings.method]]
-    if settings.method == "auto" and (settings.amplitudes, settings.reconstruction) != ("all", "blocks"):
+    if settings.method == "auto" and (settings.amplitudes, settings.reconstruction) != (
+        "all",
+        "blocks",
+    ):
         templates = [template for template in _AUTO if not template.get("overlap")]
     recipes, errors = [], []
     for template in templates:

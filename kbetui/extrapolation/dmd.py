@@ -146,7 +146,7 @@ def _fit_stacked(data: np.ndarray, scale: float, options: FitOptions, origin: in
     columns, spare = divmod(data.shape[1], order)
     stacked = data[:, spare:].T.reshape(columns, order * rows).T
     # Everything happens in the span of the columns, so a tall matrix is reduced to it first.
-    small = np.linalg.qr(stacked, mode="r") if len(stacked) > 2 * columns else stacked
+    small = np.asarray(np.linalg.qr(stacked, mode="r") if len(stacked) > 2 * columns else stacked)
     left, values, right = _svd(small[:, :-1])
     rank = _kept(scale * values, stacked.shape, options)
     if rank == 0:
@@ -205,7 +205,7 @@ def fit_shapes(snapshots: np.ndarray, exponents: Modes, origin: int) -> Modes:
     shapes = _solve_normal(normal, overlaps).T
     # Close modes can explain a residual with huge amplitudes that cancel only inside the window.
     # Damping by the unexplained share of the data forbids that.
-    unexplained = np.linalg.norm(varying - shapes @ dynamics) / max(np.linalg.norm(varying), _TINY)
+    unexplained = np.linalg.norm(varying - shapes @ dynamics) / (np.linalg.norm(varying) + _TINY)
     shapes = _solve_normal(normal, overlaps, _DAMPING * float(unexplained) ** 2).T
     shapes[:, constant] += mean
     return replace(exponents, shapes=shapes[None], origin=origin)

@@ -49,7 +49,12 @@ def split_into_parts(grid: Grid, recipes: list[Recipe], points: int) -> list[Par
     """Diagonal entries come first: they cost more, and ranks take parts in turn."""
     entries = sorted(np.ndindex(grid.orbitals, grid.orbitals), key=lambda ab: ab[0] != ab[1])
     groups = momentum_groups(grid.distinct, points * band_lags(recipes, points))
-    return [Part(kind, a, b, *group) for a, b in entries for kind in range(grid.kinds) for group in groups]
+    return [
+        Part(kind, a, b, *group)
+        for a, b in entries
+        for kind in range(grid.kinds)
+        for group in groups
+    ]
 
 
 def fit_and_validate(

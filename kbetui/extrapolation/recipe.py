@@ -9,7 +9,7 @@ from kbetui.extrapolation.dmd import MIN_COLUMNS, FitOptions
 
 @dataclass(frozen=True)
 class Recipe:
-    """The fit sees the first m1 + m2 - 1 time points. `skip` is a fraction of step 1's snapshots."""
+    """A fit sees the first m1 + m2 - 1 time points; `skip` is a fraction of step 1's."""
 
     scheme: str  # "ft", "fk", "pencil" or "direct"
     m1: int
@@ -34,9 +34,15 @@ class Recipe:
         """For one fit. Only a shortened recipe, or a short tile, can need a smaller order."""
         largest = snapshots * 3 // 4 if self.overlap else snapshots // MIN_COLUMNS
         return FitOptions(
-            max(min(order, largest), 1), self.overlap, self.cutoff, self.rank, noise, self.amplitudes,
-            self.reconstruction, self.stabilize,
-        )  # fmt: skip
+            max(min(order, largest), 1),
+            self.overlap,
+            self.cutoff,
+            self.rank,
+            noise,
+            self.amplitudes,
+            self.reconstruction,
+            self.stabilize,
+        )
 
     def shortened(self, fraction: float) -> Recipe:
         """The same recipe on the first part of its window."""

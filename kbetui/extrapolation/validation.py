@@ -66,7 +66,9 @@ class Validator:
         self._solved = band.values.shape[1]
         count = band.part.momenta
         self._all_k = list(range(count))
-        self._some_k = np.unique(np.linspace(count - 1, 0, _PROBE_MOMENTA).round()).astype(int).tolist()
+        self._some_k = (
+            np.unique(np.linspace(count - 1, 0, _PROBE_MOMENTA).round()).astype(int).tolist()
+        )
         self._starts, self._lags = _spread(_PROBE_LINES, target), np.arange(target)
         self._beyond = inside(self._starts, self._lags, target) & ~inside(
             self._starts, self._lags, self._solved
@@ -97,7 +99,8 @@ class Validator:
         best = min(scores, key=scores.__getitem__)
         # The distance from a much worse rival is mostly that rival's own error.
         distances = [
-            (probes[best] - probes[rival]) * min(_RIVAL_MARGIN * np.sqrt(misses[best] / misses[rival]), 1)
+            (probes[best] - probes[rival])
+            * min(_RIVAL_MARGIN * np.sqrt(misses[best] / misses[rival]), 1)
             for rival in rivals
             if rival != best
         ]
@@ -111,7 +114,7 @@ class Validator:
     ) -> tuple[np.ndarray, np.ndarray]:
         lags = np.arange(min(self._band.values.shape[2], self._solved - int(starts[0])))
         unseen = inside(starts, lags, self._solved) & ~inside(starts, lags, twin.recipe.window)
-        truth = self._band.values[np.ix_(ks, starts)][..., : len(lags)]
+        truth = self._band.values[np.array(ks)[:, None], starts, : len(lags)]
         return truth * unseen, np.where(unseen, twin.lines(ks, starts, lags), 0)
 
     def _held_out_error(self, twin: PartModel) -> float:
@@ -122,11 +125,15 @@ class Validator:
         """The squared size of probed lines, by time and in the spectrum, scaled to all lines."""
         shares = self._multiplicity[ks] * self._multiplicity.sum() / self._multiplicity[ks].sum()
         spacing = self._target / len(self._starts)
-        yield spacing * _by_time(np.tensordot(shares, _squares(difference), 1), self._starts, self._target)
+        yield spacing * _by_time(
+            np.tensordot(shares, _squares(difference), 1), self._starts, self._target
+        )
         lag_sums = spacing * sum_lines(difference, self._starts, self._weights)
         yield shares @ _squares(lag_sums).sum(axis=1)
 
-    def _estimate(self, model: PartModel, twin: PartModel, others: list[np.ndarray]) -> PartEstimate:
+    def _estimate(
+        self, model: PartModel, twin: PartModel, others: list[np.ndarray]
+    ) -> PartEstimate:
         fitted = self._probe(model, self._all_k)
         drift = self._measures(fitted - self._probe(twin, self._all_k), self._all_k)
         distances = zip(*(self._measures(other, self._some_k) for other in others), strict=True)

@@ -34,7 +34,9 @@ class ExtendedGreen:
         self.points = max(solved.points, target if models else 0)
 
     def _models_at(self, kind: int, k: int) -> list[PartModel]:
-        return [m for m in self.models if m.part.kind == kind and m.part.k_begin <= k < m.part.k_end]
+        return [
+            m for m in self.models if m.part.kind == kind and m.part.k_begin <= k < m.part.k_end
+        ]
 
     def model_of(self, kind: int, k: int, a: int, b: int) -> PartModel:
         if kind == GREATER and self.grid.mirrored:

@@ -107,12 +107,20 @@ class RunFolder:
         if owner is None or (owner.phase == QUEUED and mine and owner.slurm_job == mine):
             return
         if self.state() in (RUNNING, QUEUED):
-            who = f"Slurm job {owner.slurm_job}" if owner.slurm_job else f"process {owner.pid} on {owner.host}"
-            raise InputError(f"{self.session} is being written by {who}; `kbetui attach` follows it")
+            who = (
+                f"Slurm job {owner.slurm_job}"
+                if owner.slurm_job
+                else f"process {owner.pid} on {owner.host}"
+            )
+            raise InputError(
+                f"{self.session} is being written by {who}; `kbetui attach` follows it"
+            )
 
     def _owner_text(self, pid: int, phase: str, slurm_job: str) -> str:
         born = _age_of_process(pid) or 0.0
-        return json.dumps(asdict(Owner(self.token, socket.gethostname(), pid, born, slurm_job, phase)))
+        return json.dumps(
+            asdict(Owner(self.token, socket.gethostname(), pid, born, slurm_job, phase))
+        )
 
     @classmethod
     def claim(cls, job: Job, phase: str = RUNNING) -> RunFolder:

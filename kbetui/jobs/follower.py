@@ -50,7 +50,12 @@ class Follower:
 
     def poll(self) -> list[Event]:
         self.state, owner = self.folder.state(), self.folder.owner()
-        if owner and self._owner and self._owner.phase == QUEUED and owner.token != self._owner.token:
+        if (
+            owner
+            and self._owner
+            and self._owner.phase == QUEUED
+            and owner.token != self._owner.token
+        ):
             self._log.close()  # the Slurm job has started, with a log of its own
         self._owner = owner or self._owner
         waiting = self._owner is not None and self._owner.phase == QUEUED and self.state == QUEUED
@@ -66,7 +71,11 @@ class Follower:
 
         if self.state == DEAD:
             queued = self._owner is not None and self._owner.phase == QUEUED
-            cause = "the job left the queue without starting kbetui; see its log" if queued else "the run has died"
+            cause = (
+                "the job left the queue without starting kbetui; see its log"
+                if queued
+                else "the run has died"
+            )
             return Ended("failed", f"{cause}; `kbetui resume` continues it", 1, time=self._time)
         with suppress(KbetuiError), open_session(self.folder.session) as session:
             if session.status == "complete":
@@ -80,7 +89,11 @@ class Follower:
             return ""
         if self.state == QUEUED:
             return f"Slurm job {owner.slurm_job}: {slurm_queue.state(owner.slurm_job)}"
-        where = f"Slurm job {owner.slurm_job} on {owner.host}" if owner.slurm_job else f"on {owner.host}"
+        where = (
+            f"Slurm job {owner.slurm_job} on {owner.host}"
+            if owner.slurm_job
+            else f"on {owner.host}"
+        )
         silence, idle = self.folder.silence(), time.monotonic() - self._last_event
         if 15 < silence < float("inf"):
             return f"{where}: no heartbeat for {wording.duration(silence // 10 * 10)}"
@@ -104,5 +117,7 @@ def stop_run(session: Path) -> None:
 
 
 def run_folders(directory: Path) -> list[RunFolder]:
-    sessions = [path.with_name(path.name.removesuffix(SUFFIX)) for path in directory.glob(f"?*{SUFFIX}")]
+    sessions = [
+        path.with_name(path.name.removesuffix(SUFFIX)) for path in directory.glob(f"?*{SUFFIX}")
+    ]
     return [folder for folder in map(RunFolder, sorted(sessions)) if folder.owner()]

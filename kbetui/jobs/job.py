@@ -37,10 +37,14 @@ class Job:
     def from_json(cls, text: str) -> Job:
         values = json.loads(text)
         return cls(
-            values["action"], Config().updated(values["config"]), Path(values["path"]),
-            Launch(**values["launch"]), values["base"] and Path(values["base"]), values["replace"],
+            values["action"],
+            Config().updated(values["config"]),
+            Path(values["path"]),
+            Launch(**values["launch"]),
+            values["base"] and Path(values["base"]),
+            values["replace"],
             values["warnings"],
-        )  # fmt: skip
+        )
 
     def arguments(self) -> list[str]:
         """The command line that does this run or resume."""

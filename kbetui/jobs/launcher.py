@@ -66,6 +66,7 @@ def size_mismatch(found: int, expected: int) -> str:
     if found > 1:
         return f"the launcher started {found} ranks, not {expected}; put {{ranks}} in its command"
     return (
-        f"the launcher started separate one-rank jobs, not one job of {expected} ranks: it does not "
+        "the launcher started separate one-rank jobs, "
+        f"not one job of {expected} ranks: it does not "
         "match the MPI library. Use that library's mpiexec, or srun --mpi=pmi2; see `kbetui doctor`"
     )

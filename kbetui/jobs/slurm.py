@@ -71,8 +71,16 @@ def job_script(jobs: list[Job], options: SlurmOptions) -> str:
         "signal": f"B:USR1@{min(max(options.seconds // 20, 20), 600)}",
         "array": f"0-{len(jobs) - 1}" if len(jobs) > 1 else "",
     }
-    lines = ["#!/bin/bash -l", *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value)]
-    lines += ["#SBATCH --no-requeue", "", f"cd {shlex.quote(str(Path.cwd()))} || exit 1", *options.setup]
+    lines = [
+        "#!/bin/bash -l",
+        *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value),
+    ]
+    lines += [
+        "#SBATCH --no-requeue",
+        "",
+        f"cd {shlex.quote(str(Path.cwd()))} || exit 1",
+        *options.setup,
+    ]
     if len(jobs) == 1:
         return "\n".join([*lines, _command(jobs[0]), ""])
     cases = [f"  {task}) {_command(job)} ;;" for task, job in enumerate(jobs)]

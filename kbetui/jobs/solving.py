@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections import deque
 
-from kbesolver.compiling import is_cached
 from kbesolver.solver import Solver
 from kbetui.events import Checkpointed, Notice, Stepped
 from kbetui.forecast import solve_work
@@ -48,23 +47,28 @@ class Solve:
             batch = max(min(pace, 2 * batch, self._points // 100), 1)
             # Clocks and signals differ among ranks; what happens next must not.
             votes = self._comm.allgather((self._reporter.should_stop(), self._due(solver), batch))
-            stop, due, batch = any(vote[0] for vote in votes), *votes[0][1:]
+            stop, (_, due, batch) = any(vote[0] for vote in votes), votes[0]
             if stop or (due and solver.points < self._points):
                 self._save(solver, publish=True)
             if stop:
                 raise Stopped(f"stopped at step {solver.points - 1}", together=True)
         drift = solver.observables().energy_drift
         if drift > _ENERGY_DRIFT_WARNING:
-            self._reporter.emit(Notice(f"the energy drifts by {drift:.1e}; lower solver.dt", "warning"))
+            self._reporter.emit(
+                Notice(f"the energy drifts by {drift:.1e}; lower solver.dt", "warning")
+            )
         self._save(solver, publish)
 
     def _start(self) -> Solver:
         config, latest = self._job.config, self._writer.latest
         compression = compression_for(config, self._points)
-        if not is_cached("_multiply_terms" if compression else "open_column"):
-            self._reporter.emit(Notice("compiling the solver, which only the first run has to do"))
         solver = Solver(
-            model_of(config), pulse_of(config), config.solver.dt, self._points, compression, self._comm
+            model_of(config),
+            pulse_of(config),
+            config.solver.dt,
+            self._points,
+            compression,
+            self._comm,
         )
         if latest is not None:
             with open_readonly(latest) as file:
@@ -98,16 +102,25 @@ class Solve:
         seen = solver.observables()
         self._reporter.emit(
             Stepped(
-                "solve" if self._name == "green" else self._name, n - 1, self._points - 1,
-                round((n - 1) * solver.dt, 12), round(eta, 2), float(seen.valence[-1]),
-                float(seen.conduction[-1]), float(seen.energy[-1]), seen.number_drift, seen.energy_drift,
+                "solve" if self._name == "green" else self._name,
+                n - 1,
+                self._points - 1,
+                round((n - 1) * solver.dt, 12),
+                round(eta, 2),
+                float(seen.valence[-1]),
+                float(seen.conduction[-1]),
+                float(seen.energy[-1]),
+                seen.number_drift,
+                seen.energy_drift,
             )
-        )  # fmt: skip
+        )
 
     def _save(self, solver: Solver, publish: bool) -> None:
         began, name, writer = time.monotonic(), self._name, self._writer
         writer.begin(without=name)
-        writer.write_once(lambda file: write_shared_state(file, name, solver, grid_of(self._job.config)))
+        writer.write_once(
+            lambda file: write_shared_state(file, name, solver, grid_of(self._job.config))
+        )
         writer.write_in_turn(lambda file: write_own_state(file[name], solver), bool(solver.kpoints))
         if publish:
             writer.publish(self._reporter.events, UNFINISHED)

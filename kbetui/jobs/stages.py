@@ -16,7 +16,7 @@ from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.job import Job
 from kbetui.jobs.reporter import Reporter
 from kbetui.jobs.writer import SessionWriter
-from kbetui.plan import grid_of, solver_points
+from kbetui.plan import compression_for, grid_of, solver_points
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly
 from kbetui.storage.layout import COMPLETE
@@ -27,7 +27,9 @@ _GROWTH = 1.4  # of the solved window, while the tolerance is not met
 
 def _noise(green: Any) -> float:
     """The size of the error in one stored entry."""
-    return max(0.01 * float(green.attrs.get("compression", 0)), float(green.attrs.get("noise", 1e-14)))
+    return max(
+        0.01 * float(green.attrs.get("compression", 0)), float(green.attrs.get("noise", 1e-14))
+    )
 
 
 class Stages:
@@ -49,13 +51,19 @@ class Stages:
 
     def _solve(self, name: str, points: int, publish: bool) -> int:
         """Returns the points that the group now has, which may be more."""
-        from kbetui.jobs.solving import Solve  # a refit need not load Numba
-
         done = 0
         if self._writer.latest is not None:
             with self._open() as file:
                 done = int(file[name].attrs["points"]) if name in file else 0
         if done < points:
+            from kbesolver.compiling import is_cached  # a refit need not load Numba
+
+            if not is_cached(
+                "_multiply_terms" if compression_for(self._config, points) else "open_column"
+            ):
+                self._reporter.emit(Notice("compiling the solver, which later runs need not do"))
+            from kbetui.jobs.solving import Solve
+
             Solve(self._job, name, points, self._writer, self._reporter).run(publish)
         return max(done, points)
 
@@ -65,12 +73,23 @@ class Stages:
         while True:
             points = self._solve("green", points, publish=points < target)
             result, models = self._analyse()
-            if result.report is None or result.report.estimate.overall <= (settings.tolerance or 1e300):
+            if result.report is None or result.report.estimate.overall <= (
+                settings.tolerance or 1e300
+            ):
                 break
             grown = round(points * _GROWTH)
             points = grown if grown < 0.9 * target else target
-            outlook = "no shorter window met the tolerance: solving the whole window" if points == target else "solving on"
-            self._reporter.emit(Notice(f"the tolerance is {settings.tolerance:g}; {outlook} to t = {(points - 1) * self._config.solver.dt:g}"))
+            outlook = (
+                "no shorter window met the tolerance: solving the whole window"
+                if points == target
+                else "solving on"
+            )
+            self._reporter.emit(
+                Notice(
+                    f"the tolerance is {settings.tolerance:g}; {outlook} to "
+                    f"t = {(points - 1) * self._config.solver.dt:g}"
+                )
+            )
         if result.report and settings.reference:
             self._solve("reference", target, publish=True)
         return result, models
@@ -80,10 +99,14 @@ class Stages:
             source = StoredGreen(file["green"])
             fitting = target_points(self._config, source.grid, source.points) > source.points
             progress = self._reporter.progress("extrapolating") if fitting else lambda _: None
-            result, models = analyse(source, self._config, _noise(file["green"]), self._comm, progress)
+            result, models = analyse(
+                source, self._config, _noise(file["green"]), self._comm, progress
+            )
         if result.report:
             t_solved = round(source.grid.time(source.points - 1), 12)
-            self._reporter.emit(Estimated(t_solved, result.report.estimate.overall, result.report.verdict))
+            self._reporter.emit(
+                Estimated(t_solved, result.report.estimate.overall, result.report.verdict)
+            )
         return result, models
 
     def _finish(self, result: Result, models: list[PartModel], status: str) -> None:
@@ -91,7 +114,9 @@ class Stages:
             name = f"results/{len(file.get('results', ())) + 1}"
         writer = self._writer
         writer.begin()
-        writer.write_in_turn(lambda file: write_models(file.require_group(name), models), bool(models))
+        writer.write_in_turn(
+            lambda file: write_models(file.require_group(name), models), bool(models)
+        )
         models.clear()
         if result.report or self._config.extrapolation.scan:
             with self._open() as file:
@@ -105,7 +130,9 @@ class Stages:
         weights = envelope(self._config.spectrum, truth.grid, result.points)
         if result.report:
             green = ExtendedGreen(truth, read_models(file[name]), result.points)
-            report = replace(result.report, checks=physics_checks(green) if self._comm.rank == 0 else {})
+            report = replace(
+                result.report, checks=physics_checks(green) if self._comm.rank == 0 else {}
+            )
             if "reference" in file and file["reference"].attrs["points"] >= result.points:
                 truth, noise = StoredGreen(file["reference"]), _noise(file["reference"])
                 progress = self._reporter.progress("comparing with the reference")
@@ -118,5 +145,7 @@ class Stages:
         if self._config.extrapolation.scan:
             progress = self._reporter.progress("scanning")
             settings = self._config.extrapolation
-            result = replace(result, scans=run_scans(truth, settings, weights, noise, self._comm, progress))
+            result = replace(
+                result, scans=run_scans(truth, settings, weights, noise, self._comm, progress)
+            )
         return result

@@ -100,21 +100,31 @@ class _Supervisor:
         if self._signals or self.folder.stop_requested():
             return Ended("stopped", "stopped on request", 1)
         killed = code in (-9, 9, 137) or any("signal 9" in line for line in self._output)
-        cause = "was killed (signal 9), perhaps for lack of memory" if killed else f"exited with code {code}"
+        cause = (
+            "was killed (signal 9), perhaps for lack of memory"
+            if killed
+            else f"exited with code {code}"
+        )
         output = "" if killed else "".join(f"\n  {line}" for line in list(self._output)[-8:])
         return Ended("failed", f"a rank or its launcher {cause}{output}", 1)
 
     def run(self) -> Ended:
         ranks = self.job.launch.ranks or 1
         command = launcher.launch_prefix(ranks, launcher.custom_launcher(self.job.launch.launcher))
-        command += launcher.python_command(_WORKER, str(self.job.path.absolute()), self.folder.token)
+        command += launcher.python_command(
+            _WORKER, str(self.job.path.absolute()), self.folder.token
+        )
         self._relay()
         with self._catching_signals():
             try:
                 process = subprocess.Popen(
-                    command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
-                    env=launcher.rank_environment(ranks), start_new_session=True,
-                )  # fmt: skip
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.STDOUT,
+                    env=launcher.rank_environment(ranks),
+                    start_new_session=True,
+                )
             except OSError as error:
                 self.outcome = Ended("failed", f"cannot start {command[0]}: {error.strerror}", 1)
                 return self.outcome
@@ -148,7 +158,12 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
         ended = replace(ended, message=ended.message + hint)
     if folder.is_mine():
         folder.log(ended)
-    unsaved = supervisor.outcome is None and not job.path.exists() and folder.events.exists() and folder.events.read_text().count("\n") > 1
+    unsaved = (
+        supervisor.outcome is None
+        and not job.path.exists()
+        and folder.events.exists()
+        and folder.events.read_text().count("\n") > 1
+    )
     if unsaved or (ended.status == "failed" and not watched):
         folder.hand_over(os.getpid(), ENDED)
     else:
@@ -167,7 +182,9 @@ def run_detached(job: Job) -> Follower:
     follower = Follower(job.path)
     command = launcher.python_command(__name__, str(job.path.absolute()), folder.token)
     quiet = subprocess.DEVNULL
-    process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True)
+    process = subprocess.Popen(
+        command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
+    )
     folder.hand_over(process.pid, RUNNING, slurm_queue.own_job())
     threading.Thread(target=process.wait, daemon=True).start()  # leaves no zombie
     return follower

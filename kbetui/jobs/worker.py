@@ -43,7 +43,9 @@ def _work(folder: RunFolder, comm: Any) -> None:
     status = "complete"
     if job.base is not None:
         with open_session(job.base) as base, reading(job.base):
-            reporter.continue_after([event for event in base.events if not isinstance(event, Ended)])
+            reporter.continue_after(
+                [event for event in base.events if not isinstance(event, Ended)]
+            )
             status = base.status if job.action == "extrapolate" else status
     library = launcher.mpi_library() if comm.size > 1 else ""
     reporter.emit(Started(comm.size, library or "", socket.gethostname()))

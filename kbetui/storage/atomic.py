@@ -59,7 +59,7 @@ def publish(draft: Path, path: Path, replace: bool) -> None:
         _sync(path.parent)
 
 
-def write_failure(path: Path, error: Exception) -> KbetuiError:
+def write_failure(path: Path, error: BaseException) -> KbetuiError:
     """HDF5 buries the system's error in a long text; this digs it out."""
     codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EIO)
     known = [os.strerror(code) for code in codes if os.strerror(code) in str(error)]

@@ -26,9 +26,14 @@ def create_green(
 ) -> Any:
     group = parent.create_group(name)
     group.attrs.update(
-        dt=grid.dt, t_start=grid.t_start, points=points, orbitals=grid.orbitals,
-        mirrored=grid.mirrored, compressed_rows=compressed_rows, leaf=leaf,
-    )  # fmt: skip
+        dt=grid.dt,
+        t_start=grid.t_start,
+        points=points,
+        orbitals=grid.orbitals,
+        mirrored=grid.mirrored,
+        compressed_rows=compressed_rows,
+        leaf=leaf,
+    )
     group["unfolding"] = np.array(grid.unfolding)
     for kind in KINDS[: grid.kinds]:
         group.create_group(kind)
@@ -169,7 +174,9 @@ class StoredGreen:
         self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
         self.compressed_rows = int(attributes["compressed_rows"])
         sizes = self.points, len(group["unfolding"]), orbitals
-        if not all(0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)):
+        if not all(
+            0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)
+        ):
             raise ValueError(
                 "it claims {} time points, {} k-points and {} orbitals; ".format(*sizes)
                 + f"the limits are {MAX_POINTS}, {MAX_MOMENTA} and {MAX_ORBITALS}"

@@ -30,5 +30,7 @@ def write_header(file: Any, config: Config, events: Iterable[Event], status: str
     file.attrs["written"] = datetime.now(UTC).isoformat(timespec="seconds")
     write_json(file, "config", asdict(config))
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "h5py")}
-    write_json(file, "versions", {"kbetui": __version__, "python": platform.python_version(), **libraries})
+    write_json(
+        file, "versions", {"kbetui": __version__, "python": platform.python_version(), **libraries}
+    )
     file["events"] = np.array([encode(event) for event in events], dtype=h5py.string_dtype())

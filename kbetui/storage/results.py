@@ -59,7 +59,8 @@ class _StoredFits:
         fits = []
         for index in (piece * self._per_piece + k for piece in pieces):
             values, shapes, singular = (
-                array[begin:end] for array, begin, end in zip(arrays, *offsets[index : index + 2], strict=True)
+                array[begin:end]
+                for array, begin, end in zip(arrays, *offsets[index : index + 2], strict=True)
             )
             origin, *shape, _, moved = table[index].tolist()
             fits.append(Modes(values, shapes.reshape(shape), origin, singular, moved))

@@ -36,7 +36,9 @@ def _take_panel(
                 planes, target = pool[source + 4 * a * lanes :], panel[2 * (i - top) + a, 2 * j :]
                 for lane in range(lanes):
                     target[2 * lane] = complex(planes[lane], planes[lanes + lane])
-                    target[2 * lane + 1] = complex(planes[2 * lanes + lane], planes[3 * lanes + lane])
+                    target[2 * lane + 1] = complex(
+                        planes[2 * lanes + lane], planes[3 * lanes + lane]
+                    )
             source += 8 * lanes
         kept = starts[i + 1] - source
         for offset in range(kept):

@@ -14,7 +14,9 @@ from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUM
 
 _PREFETCH_BYTES = 1536
 _TOGETHER = 8
-NEGLIGIBLE = 1e-15  # dropped in single precision, where products of such numbers are slow subnormals
+NEGLIGIBLE = (
+    1e-15  # dropped in single precision, where products of such numbers are slow subnormals
+)
 _ROWS_AT_ONCE = 64
 
 

@@ -47,9 +47,16 @@ class KPoint:
 
     def predict(self, n: int, slot: int, rho: np.ndarray, exchange: np.ndarray) -> None:
         stepping.predict(
-            n, slot, rho, self._adams, self._rates, self._row, self._known, self._band,
+            n,
+            slot,
+            rho,
+            self._adams,
+            self._rates,
+            self._row,
+            self._known,
+            self._band,
             exchange,
-        )  # fmt: skip
+        )
 
     def receive_sigma(
         self, n: int, slot: int, exchange: np.ndarray, work: Workspace, collision: np.ndarray
@@ -63,9 +70,18 @@ class KPoint:
         for component, history in enumerate(self.histories):
             history.multiply(work.vectors[component])
         stepping.correct(
-            n, dt, self._adams, rho, field, work.vectors, work.ends, self._known, self._row,
-            self._rates[n % PAST], self._band,
-        )  # fmt: skip
+            n,
+            dt,
+            self._adams,
+            rho,
+            field,
+            work.vectors,
+            work.ends,
+            self._known,
+            self._row,
+            self._rates[n % PAST],
+            self._band,
+        )
         stepping.open_column(n, dt, work.weights, field, self._sigma, self._row, self._rates)
         self._remember_row()
 

@@ -2,25 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 
-class Communicator(Protocol):
-    """The part of mpi4py's communicator that is used. Buffers move only between 2 or more ranks."""
-
-    @property
-    def rank(self) -> int: ...
-
-    @property
-    def size(self) -> int: ...
-
-    def allgather(self, value: Any, /) -> list[Any]: ...
-
-
 class SingleRank:
-    """Stands in for a communicator where there is no MPI."""
+    """Stands in for a communicator where there is no MPI. Buffers never move on one rank."""
 
     rank = 0
     size = 1

@@ -19,7 +19,9 @@ def _rule(nodes: Sequence[int], moments: Sequence[Fraction]) -> list[float]:
         lagrange, scale = [1], 1
         for other in nodes:
             if other != node:
-                lagrange = [a - other * b for a, b in zip([0, *lagrange], [*lagrange, 0], strict=True)]
+                lagrange = [
+                    a - other * b for a, b in zip([0, *lagrange], [*lagrange, 0], strict=True)
+                ]
                 scale *= node - other
         weights.append(float(sum(c * m for c, m in zip(lagrange, moments, strict=True)) / scale))
     return weights

@@ -40,7 +40,8 @@ class Solver:
         if capacity < PAST:
             raise ValueError(f"the solver needs at least {PAST} time points, not {capacity}")
         self.model, self.pulse, self.dt, self.capacity = model, pulse, float(dt), capacity
-        self.compression, self.comm = compression, comm or SingleRank()
+        self.compression = compression
+        self.comm: Any = comm or SingleRank()
         self.points = 0
         count = model.distinct
         self.density = np.zeros((capacity, count, 2, 2), complex)
@@ -62,11 +63,14 @@ class Solver:
         histories = iter(self._make_histories(len(mine) * model.components))
         self.kpoints = [
             KPoint(
-                k, self.dt, row_adams[k], capacity,
+                k,
+                self.dt,
+                row_adams[k],
+                capacity,
                 [next(histories) for _ in range(model.components)],
             )
             for k in mine
-        ]  # fmt: skip
+        ]
         self._own_collisions = np.zeros((len(mine), 8, 1))
         self._gathered = [self._collisions.view(float).reshape(-1), (8 * np.diff(owners)).tolist()]
 
@@ -114,9 +118,17 @@ class Solver:
         else:
             self.comm.Allgatherv(self._own_collisions, self._gathered)
         physical = correct_density(
-            n, self._adams, float(self.model.U), self._drive[n], self._weights, self._collisions,
-            self._known, self.density, self._density_rates, self._field,
-        )  # fmt: skip
+            n,
+            self._adams,
+            float(self.model.U),
+            self._drive[n],
+            self._weights,
+            self._collisions,
+            self._known,
+            self.density,
+            self._density_rates,
+            self._field,
+        )
         if not physical:
             raise DivergenceError(
                 f"the solution diverges at t = {n * self.dt:g}: "

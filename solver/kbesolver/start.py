@@ -88,9 +88,14 @@ def solve_starting_square(model: Model, pulse: Pulse, dt: float) -> StartingSqua
             density_rates = -1j * diagonal_slope * frame[:, 0, index, index]
             collisions = integral[:, 0, index, index]
             return StartingSquare(
-                green, sigma, rates, density, density_rates.swapaxes(0, 1),
-                collisions.swapaxes(0, 1), field,
-            )  # fmt: skip
+                green,
+                sigma,
+                rates,
+                density,
+                density_rates.swapaxes(0, 1),
+                collisions.swapaxes(0, 1),
+                field,
+            )
         if not change < 1e3:
             break
         green = updated

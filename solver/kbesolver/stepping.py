@@ -90,9 +90,7 @@ def _end_term(upper: int, n: int, s: int) -> Any:
 @helper
 def _set_diagonal(n: int, rho: np.ndarray, row: np.ndarray, band: np.ndarray) -> None:
     for x in range(len(row)):
-        value = matrix(
-            1j * (rho[0, 0] - x), 1j * rho[0, 1], 1j * rho[1, 0], 1j * (rho[1, 1] - x)
-        )
+        value = matrix(1j * (rho[0, 0] - x), 1j * rho[0, 1], 1j * rho[1, 0], 1j * (rho[1, 1] - x))
         put(row[x], n, value)
         for distance in range(STENCIL):
             put(band[distance, x], n - distance, pick(row[x], n - distance))

@@ -1,0 +1,152 @@
+"""The application: its screens' home, quitting, and surviving the terminal."""
+
+from __future__ import annotations
+
+import asyncio
+import codecs
+import os
+import shlex
+import signal
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rich.segment import Segment
+from textual.app import App
+from textual.binding import Binding
+from textual.color import Color
+from textual.drivers import linux_driver
+from textual.filter import LineFilter
+from textual.screen import Screen
+
+from kbetui.charts.look import Look, to_ascii
+from kbetui.errors import KbetuiError
+from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
+from kbetui.jobs.follower import stop_run
+from kbetui.tui.dialogs import Question
+from kbetui.tui.help import HelpScreen
+from kbetui.tui.home import HomeScreen
+from kbetui.wording import plural
+
+ScreenFactory = Callable[[], Screen[Any]]
+
+
+class AsciiFilter(LineFilter):
+    def apply(self, segments: list[Segment], background: Color) -> list[Segment]:
+        return [Segment(to_ascii(text), style, control) for text, style, control in segments]
+
+
+class Workbench(App[None]):
+    CSS_PATH = "app.tcss"
+    ENABLE_COMMAND_PALETTE = False
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (110, "-wide")]
+    VERTICAL_BREAKPOINTS = [(0, "-short"), (36, "-tall")]
+    BINDINGS = [
+        Binding("q", "quit", priority=True),
+        Binding("ctrl+q,ctrl+c,f10", "quit", priority=True),
+        Binding("question_mark,f1", "help", priority=True),
+        Binding("f9", "toggle_light"),
+    ]
+
+    def __init__(
+        self, first: ScreenFactory | None = None, ascii: bool = False, light: bool = False
+    ) -> None:
+        super().__init__()
+        self._first = first
+        self.look = Look.detect(self.console.color_system, ascii, light)
+        self.animation_level = "none"
+        self.followed: set[Path] = set()
+        """Runs that were started or attached to here."""
+
+    def get_line_filters(self) -> Sequence[LineFilter]:
+        filters = super().get_line_filters()
+        return [*filters, _ASCII_FILTER] if self.look.ascii else filters
+
+    def on_mount(self) -> None:
+        self._apply_theme()
+        self.push_screen(self._first() if self._first else HomeScreen())
+
+    def _apply_theme(self) -> None:
+        self.theme = "textual-light" if self.look.light else "textual-dark"
+
+    def action_toggle_light(self) -> None:
+        self.look = replace(self.look, light=not self.look.light)
+        self._apply_theme()
+
+    def go_back(self) -> None:
+        """A screen that the command line opened has the form behind it."""
+        if len(self.screen_stack) > 2:
+            self.pop_screen()
+        else:
+            self.switch_screen(HomeScreen())
+
+    def action_help(self) -> None:
+        if isinstance(self.screen, HelpScreen):
+            self.pop_screen()
+        else:
+            self.push_screen(HelpScreen(getattr(self.screen, "help_topic", "")))
+
+    def live_runs(self) -> list[Path]:
+        return sorted(
+            path for path in self.followed if RunFolder(path).state() in (RUNNING, QUEUED)
+        )
+
+    async def action_quit(self) -> None:
+        if isinstance(self.screen, Question | HelpScreen):
+            self.screen.dismiss(None)
+        elif runs := self.live_runs():
+            answers = {"d": "detach: leave it running", "s": "stop it, after a checkpoint"}
+            self.push_screen(
+                Question(f"{plural(len(runs), 'run')} still going.", answers), self._leave
+            )
+        else:
+            self.exit()
+
+    def _leave(self, answer: str | None) -> None:
+        for path in self.live_runs() if answer == "s" else []:
+            with suppress(KbetuiError):  # it is then named on exit as still running
+                stop_run(path)
+        if answer:
+            self.exit()
+
+    def hang_up(self) -> None:
+        """The terminal has gone, and writing to it would fail. Runs carry on."""
+        nowhere = os.open(os.devnull, os.O_RDWR)
+        for descriptor in (1, 2):
+            os.dup2(nowhere, descriptor)
+        self.exit()
+
+    def farewell(self) -> str:
+        return "\n".join(
+            f"stopping; continue with: kbetui resume {shlex.quote(str(path))}"
+            if RunFolder(path).stop_requested()
+            else f"still running; follow it with: kbetui attach {shlex.quote(str(path))}"
+            for path in self.live_runs()
+        )
+
+
+_ASCII_FILTER = AsciiFilter()
+
+
+def _lenient_decoder(encoding: str) -> Any:
+    return partial(codecs.getincrementaldecoder(encoding), errors="ignore")
+
+
+def run_app(first: ScreenFactory | None, ascii: bool, light: bool) -> tuple[int, str]:
+    """The exit code, and what to say about runs that are still going."""
+    # Textual decodes input strictly, so one stray byte would end the program.
+    vars(linux_driver)["getincrementaldecoder"] = _lenient_decoder
+    app = Workbench(first, ascii, light)
+
+    async def main() -> None:
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, app.hang_up)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, app.exit)
+        await app.run_async()
+
+    asyncio.run(main())
+    return app.return_code or 0, app.farewell()
