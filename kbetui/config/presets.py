@@ -6,7 +6,13 @@ from kbetui.config.schema import Config
 from kbetui.errors import InputError
 
 PRESETS: dict[str, dict[str, float]] = {
-    "quick": {"model.nk": 8, "pulse.intensity": 1.5, "solver.t_max": 20, "extrapolation.t_max": 60},
+    "quick": {
+        "model.nk": 8,
+        "model.U": 1.5,
+        "pulse.intensity": 1.5,
+        "solver.t_max": 20,
+        "extrapolation.t_max": 60,
+    },
     "weak": {"pulse.intensity": 0.001},
     "medium": {"pulse.intensity": 0.5, "solver.t_max": 85},
     "strong": {"pulse.intensity": 1.5},

@@ -32,9 +32,10 @@ class Agreement:
     def add(self, truth: np.ndarray, fitted: np.ndarray, starts: np.ndarray) -> None:
         """Lines of shape (..., starts, lags from 0), both zero where they are not compared."""
         lags = truth.shape[-1]
+        truth, fitted = np.ascontiguousarray(truth), np.ascontiguousarray(fitted)
         difference = truth - fitted
         for index, values in enumerate((truth.conj() * fitted, truth, fitted, difference)):
-            terms = values if index == OVERLAP else values.real**2 + values.imag**2
+            terms = values if index == OVERLAP else np.abs(values) ** 2
             self.by_lag[..., index, :lags] += terms.sum(axis=-2)
             self.by_start[..., index, starts] += terms.sum(axis=-1)
             if index in (TRUTH, ERROR):

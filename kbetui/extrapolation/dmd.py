@@ -10,7 +10,8 @@ from kbetui.errors import InputError, KbetuiError
 
 _DAMPING = 0.1
 MIN_COLUMNS = 3  # stacked columns that a fit needs
-_TINY = 1e-150  # keeps powers of decayed modes out of the slow subnormal range
+_TINY = 1e-150
+_LOG_RANGE = 170  # keeps powers from overflowing, and out of the slow subnormal range
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,22 @@ class Modes:
         shapes = self.shapes[:, rows]
         if not len(indices):
             return np.zeros((shapes.shape[1], 0), complex)
-        columns, blocks = np.divmod(indices - self.origin, len(shapes))
+        order, height, _ = shapes.shape
+        offsets = indices - self.origin
+        columns, blocks = np.divmod(offsets, order)
         first, count = int(columns.min()), int(np.ptp(columns)) + 1
-        if count <= len(indices):
-            table, place = powers(self.eigenvalues, first, count), columns - first
+        if count > len(indices):  # a few scattered snapshots
+            needed, place = np.unique(columns, return_inverse=True)
+            return (shapes @ self.eigenvalues[:, None] ** needed)[blocks, :, place].T
+        table = powers(self.eigenvalues, first, count)
+        if order == 1:
+            values = shapes[0] @ table
         else:
-            table, place = self.eigenvalues[:, None] ** columns, np.arange(len(indices))
-        values = shapes @ table
-        if len(shapes) == 1 and np.array_equal(place, np.arange(values.shape[-1])):
-            return values[0]
-        return values[blocks, :, place].T
+            values = (table.T @ shapes.transpose(1, 2, 0)).reshape(height, count * order)
+        offsets -= first * order
+        if (np.diff(offsets) == 1).all():
+            return values[:, offsets[0] : offsets[-1] + 1]
+        return values[:, offsets]
 
     def rates(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """Frequency w and decay rate g of each mode, exp(i w t - g t), in physical units.
@@ -84,7 +91,7 @@ def powers(values: np.ndarray, first: int, count: int) -> np.ndarray:
 
     def exponential(exponents: np.ndarray) -> np.ndarray:
         result = logs * exponents
-        np.clip(result.real, np.log(_TINY) / 2, -np.log(_TINY) / 4, out=result.real)
+        result.real = np.minimum(np.maximum(result.real, -_LOG_RANGE), _LOG_RANGE / 2)
         return np.exp(result)
 
     coarse, fine = exponential(first + side * np.arange(side)), exponential(np.arange(side))

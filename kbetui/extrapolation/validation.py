@@ -47,7 +47,7 @@ def _spread(count: int, end: int) -> np.ndarray:
 
 
 def _squares(values: np.ndarray) -> np.ndarray:
-    return np.minimum(np.nan_to_num(values.real**2 + values.imag**2, nan=_HUGE), _HUGE)
+    return np.fmin(np.abs(values) ** 2, _HUGE)
 
 
 def _by_time(terms: np.ndarray, starts: np.ndarray, points: int) -> np.ndarray:
@@ -104,7 +104,9 @@ class Validator:
             for rival in rivals
             if rival != best
         ]
-        return models[best], self._estimate(models[best], twins[best], distances)
+        # A twin of FK has a fit for every k and strip, which would cost a third of the whole.
+        ks = self._some_k if best.scheme == "fk" else self._all_k
+        return models[best], self._estimate(models[best], twins[best], ks, distances)
 
     def _probe(self, model: PartModel, ks: list[int]) -> np.ndarray:
         return np.where(self._beyond, model.lines(ks, self._starts, self._lags), 0)
@@ -132,10 +134,10 @@ class Validator:
         yield shares @ _squares(lag_sums).sum(axis=1)
 
     def _estimate(
-        self, model: PartModel, twin: PartModel, others: list[np.ndarray]
+        self, model: PartModel, twin: PartModel, ks: list[int], others: list[np.ndarray]
     ) -> PartEstimate:
         fitted = self._probe(model, self._all_k)
-        drift = self._measures(fitted - self._probe(twin, self._all_k), self._all_k)
+        drift = self._measures(fitted[ks] - self._probe(twin, ks), ks)
         distances = zip(*(self._measures(other, self._some_k) for other in others), strict=True)
         by_time, spectrum = (
             _SAFETY**2 * (own + np.mean(rivals, axis=0)) / 2

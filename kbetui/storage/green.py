@@ -125,7 +125,8 @@ class StoredChannel:
             dense = solved & (lags > 0) & (columns >= self._first.take(rows, mode="clip"))
             values[dense] = self.dense_entries.take(shifts[rows[dense]] + columns[dense], 0)
             for row, column, left, right in self.blocks:
-                if starts[first] < column + right.shape[1] and columns[-1, 0] >= column:
+                crosses = starts[first] < column + right.shape[1] and columns[-1, 0] >= column
+                if crosses and rows[-1, -1] >= row:
                     self._read_block(values, rows - row, starts[part] - column, left, right)
         return result
 
@@ -133,13 +134,21 @@ class StoredChannel:
     def _read_block(
         values: np.ndarray, rows: np.ndarray, columns: np.ndarray, left: Any, right: Any
     ) -> None:
-        within = (columns >= 0) & (columns < right.shape[1])
-        line, lag = np.nonzero(within[:, None] & (rows >= 0) & (rows < left.shape[1]))
-        if len(line):
-            needed, place = np.unique(rows[line, lag], return_inverse=True)
-            factor = right[:, columns[within]].astype(complex)
-            product = np.tensordot(left[:, needed], factor, axes=(0, 0))
-            values[line, lag] = product[place, :, line - np.argmax(within)]
+        """`rows` and `columns` count from the block's corner."""
+        lines = np.flatnonzero((columns >= 0) & (columns < right.shape[1]))
+        begins, ends = (rows[lines] < 0).sum(axis=1), (rows[lines] < left.shape[1]).sum(axis=1)
+        used = np.zeros(left.shape[1], bool)
+        for line, begin, end in zip(lines, begins, ends, strict=True):
+            used[rows[line, begin:end]] = True
+        factor = right[:, columns[lines]].astype(complex)
+        products = np.tensordot(factor, left[:, used], axes=(0, 0)).transpose(0, 2, 3, 1)
+        place = np.cumsum(used) - 1
+        for line, begin, end, product in zip(lines, begins, ends, products, strict=True):
+            places = place[rows[line, begin:end]]
+            if end > begin and places[-1] - places[0] == end - begin - 1:
+                values[line, begin:end] = product[places[0] : places[-1] + 1]
+            else:
+                values[line, begin:end] = product[places]
 
     def lag_sums(self, weights: np.ndarray) -> np.ndarray:
         count = min(self.points, len(weights))

@@ -1,0 +1,142 @@
+"""Time and memory of whole runs on 2 ranks: python benchmarks/speed.py [PART...].
+
+The parts are commands, solver, scaling and long; all of them take about 12 minutes on 2 cores.
+"""
+
+import math
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from kbetui import open_session
+from kbetui.events import Checkpointed
+from kbetui.forecast import forecast
+from kbetui.jobs import launcher
+from measure import kbetui, report
+
+SCRATCH = tempfile.TemporaryDirectory(prefix="kbetui-benchmark-")
+FOLDER = Path(SCRATCH.name)
+
+
+def run(name, preset="medium", ranks=2, **settings):
+    path = FOLDER / f"{name}.h5"
+    cost = kbetui(
+        "run", "--headless", "--force", "--preset", preset, "--ranks", ranks, "-o", path, **settings
+    )
+    with open_session(path) as session:
+        expected = forecast(session.config, ranks)
+    ratios = (
+        f"forecast x{expected.seconds / cost.seconds:.2f}, x{expected.memory / cost.memory:.2f}"
+    )
+    report(name, f"{cost.seconds:.1f} s, {cost.memory / 1e6:.0f} MB", ratios)
+    return cost
+
+
+def solve(name, steps, **settings):
+    return run(name, solver__t_max=steps / 10, extrapolation__method="none", **settings)
+
+
+@cache
+def compressed():
+    return solve("2000 steps, compressed", 2000)
+
+
+def largest_difference(first, second):
+    with open_session(FOLDER / f"{first}.h5") as a, open_session(FOLDER / f"{second}.h5") as b:
+        lags = np.arange(a.points)
+        return max(
+            np.abs(
+                a.extended.lines(0, k, starts, lags) - b.extended.lines(0, k, starts, lags)
+            ).max()
+            for k in range(a.grid.distinct)
+            for starts in np.array_split(lags, 16)
+        )
+
+
+def commands():
+    report("kbetui --help", f"{min(kbetui('--help').seconds for _ in range(5)):.2f} s", "<= 0.3 s")
+    run("preset quick", "quick")
+    run("preset strong", "strong")
+    solve("500 steps, dense", 500)
+    for method in ("fk", "ft", "auto"):
+        path = FOLDER / "refit.h5"
+        source = FOLDER / "500 steps, dense.h5"
+        cost = kbetui(
+            "extrapolate", source, "--force", "-o", path, "--ranks", 2, extrapolation__method=method
+        )
+        with open_session(path) as session:
+            times = f"{session.report.seconds:.1f} s ({cost.seconds:.1f} s in all)"
+        report(
+            f"{method} with its estimate, from 500 steps",
+            times,
+            f"{path.stat().st_size / 1e6:.0f} MB file",
+        )
+
+
+def solver():
+    fast, dense = compressed(), solve("2000 steps, dense", 2000, solver__compression=0)
+    report("dense / compressed", f"{dense.seconds / fast.seconds:.2f}", ">= 4")
+    difference = largest_difference("2000 steps, compressed", "2000 steps, dense")
+    report("largest |compressed - dense|", f"{difference:.1e}", "<= 1e-5")
+    rich = solve("2000 steps, I = 3, compressed", 2000, pulse__intensity=3)
+    rich_dense = solve("2000 steps, I = 3, dense", 2000, pulse__intensity=3, solver__compression=0)
+    report("dense / compressed at I = 3", f"{rich_dense.seconds / rich.seconds:.2f}", ">= 1")
+    command = [
+        *launcher.launch_prefix(2, None),
+        sys.executable,
+        Path(__file__).with_name("bandwidth.py"),
+    ]
+    kernel, plain = map(
+        float, subprocess.check_output(command, env=launcher.rank_environment(2)).split()
+    )
+    report(
+        "dense kernel / read bandwidth, per rank",
+        f"{kernel:.1f} / {plain:.1f} GB/s = {kernel / plain:.0%}",
+        ">= 80%",
+    )
+
+
+def scaling():
+    ratios = [
+        solve("2000 steps, 1 rank", 2000, ranks=1).seconds
+        / solve("2000 steps, 2 ranks", 2000).seconds
+        for _ in range(3)
+    ]
+    report("1 rank / 2 ranks, median of 3", f"{np.median(ratios):.2f}", ">= 1.7")
+    large = solve("2000 steps, nk = 200", 2000, model__nk=200)
+    growth = f"{large.seconds / compressed().seconds:.1f}, {large.memory / compressed().memory:.1f}"
+    report("nk = 200 / nk = 20: time, memory", growth, "<= 12")
+
+
+def long():
+    cost = solve("10000 steps", 10_000)
+    report(
+        "exponent from 2000 steps",
+        f"{math.log(cost.seconds / compressed().seconds, 5):.2f}",
+        "<= 2.2",
+    )
+    with open_session(FOLDER / "10000 steps.h5") as session:
+        seen = session.observables
+        saving = sum(event.seconds for event in session.events if isinstance(event, Checkpointed))
+    report("number and energy drift", f"{seen.number_drift:.1e}, {seen.energy_drift:.1e}")
+    report("share of checkpoints", f"{saving / cost.seconds:.1%}", "< 5%")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (commands, solver, scaling, long)}
+    with SCRATCH:
+        kbetui(
+            "run",
+            "--headless",
+            "-o",
+            FOLDER / "compile.h5",
+            solver__t_max=5,
+            solver__compression=1e-5,
+            extrapolation__method="none",
+        )
+        for name in sys.argv[1:] or parts:
+            parts[name]()
