@@ -19,7 +19,6 @@ class Event:
 class Started(Event):
     ranks: int
     mpi: str  # the library's name; empty without MPI
-    host: str = ""
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,9 @@ class Viewport:
 def scaled(values: np.ndarray, log: bool) -> np.ndarray:
     """What is drawn: log10 if `log`, and NaN for all that cannot be."""
     with np.errstate(all="ignore"):
-        result = np.log10(values) if log else np.asarray(values, float)
-        return np.where(np.abs(result) < _LARGEST, result, np.nan)
+        sane = np.where(np.abs(values) < _LARGEST, values, np.nan)
+        result = np.log10(sane) if log else sane
+        return np.where(np.isfinite(result), result, np.nan)
 
 
 def value_range(values: np.ndarray, log: bool) -> Range:

@@ -68,7 +68,7 @@ def read_config_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: a config file may have at most {MAX_CONFIG_BYTES} bytes")
     lines = _decode(raw).split("\n")
     try:
-        document = flatten(tomllib.loads("\n".join(map(_quote_bare_value, lines))))
+        document = flatten(tomllib.loads("\n".join(map(_quote_bare_value, [*lines, ""]))))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause = str(error).replace("Cannot overwrite a value", "a key is set twice")
         raise InputError(f"{path}: {cause}") from None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import socket
 import sys
 import time
 import traceback
@@ -48,7 +47,7 @@ def _work(folder: RunFolder, comm: Any) -> None:
             )
             status = base.status if job.action == "extrapolate" else status
     library = launcher.mpi_library() if comm.size > 1 else ""
-    reporter.emit(Started(comm.size, library or "", socket.gethostname()))
+    reporter.emit(Started(comm.size, library or ""))
     for warning in job.warnings:
         reporter.emit(Notice(warning, "warning"))
     Stages(job, reporter).run(status)

@@ -146,7 +146,7 @@ class DenseHistory:
         offsets = np.concatenate([[0], np.cumsum(lengths)])
         for begin in range(0, rows, _ROWS_AT_ONCE):
             end = min(begin + _ROWS_AT_ONCE, rows)
-            piece = np.ascontiguousarray(entries[offsets[begin] : offsets[end]], self.dtype)
+            piece = np.array(entries[offsets[begin] : offsets[end]], self.dtype)
             self._transfer(begin, end, piece, into_pool=True)
 
     def _lengths(self, rows: int) -> np.ndarray:

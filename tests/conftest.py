@@ -1,0 +1,32 @@
+import os
+import shutil
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+from support import SMALL, make_session
+
+threadpool_limits(1)
+os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # tests run side by side, so ranks must not spin
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("NO_COLOR", "KBETUI_LAUNCHER", "KBETUI_ASCII", "SLURM_JOB_ID", "SLURM_NTASKS"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(scope="session")
+def fitted_file(tmp_path_factory):
+    """A small run with a reference and scans. Tests must not change it."""
+    path = tmp_path_factory.mktemp("sessions") / "fitted.h5"
+    return make_session(
+        path, {**SMALL, "extrapolation.reference": True, "extrapolation.scan": True}
+    )
+
+
+@pytest.fixture
+def own_copy(fitted_file, tmp_path):
+    (tmp_path / "sessions").mkdir()
+    return shutil.copy(fitted_file, tmp_path / "sessions" / "copy.h5")

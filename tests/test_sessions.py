@@ -1,0 +1,188 @@
+"""The session file, and the commands that read it."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from kbetui import InputError, open_session
+from kbetui.storage.atomic import written_atomically
+from support import FIXTURES, ROOT, TINY, cli, info, make_session, sets, triangle
+
+
+def test_green_in_either_order_and_its_symmetries(fitted_file):
+    with open_session(fitted_file) as s:
+        for i, j in [(50, 20), (250, 20), (250, 240), (200, 200)]:
+            lesser, greater = s.green("lesser", i, j), s.green("greater", i, j)
+            assert lesser.shape == (6, 2, 2)
+            assert np.array_equal(s.green("lesser", j, i), -lesser.conj().swapaxes(1, 2))
+            assert np.array_equal(lesser[1], lesser[5])
+            assert np.array_equal(s.green("retarded", i, j), greater - lesser)
+        assert not s.green("retarded", 3, 9).any()
+        assert np.allclose(s.green("retarded", 9, 9), -1j * np.eye(2))
+        with pytest.raises(IndexError, match="0 to 300"):
+            s.green("lesser", 301, 0)
+        with pytest.raises(InputError, match="advanced"):
+            s.green("advanced", 0, 0)
+    with pytest.raises(InputError, match="closed"):
+        s.green("lesser", 0, 0)
+
+
+def test_default_location_and_no_overwriting():
+    cli("run", *sets(TINY), "--headless")
+    (path,) = Path("sessions").iterdir()
+    before = path.read_bytes()
+    assert "--force" in cli("run", *sets(TINY), "-o", path, code=2).stderr
+    assert path.read_bytes() == before
+    with open_session(path) as reader:
+        cli("run", *sets({**TINY, "model.nk": 2}), "-o", path, "--force")
+        assert reader.green("lesser", 5, 1).shape == (4, 2, 2)
+    assert info(path)["nk"] == 2
+
+
+def test_a_file_that_appears_during_a_write_survives():
+    with (
+        pytest.raises(InputError, match="exists"),
+        written_atomically(Path("a"), force=False) as draft,
+    ):
+        draft.write_text("ours")
+        Path("a").write_text("theirs")
+    assert [path.read_text() for path in Path().iterdir()] == ["theirs"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--set", "model.nkk=3"], "did you mean model.nk"),
+        (["--set", "model.U"], "section.key=value"),
+        (["--set", "pulse.intensity=nan"], "pulse.intensity"),
+        (["--set", "solver.t_max=15000", "--set", "solver.compression=0"], "of memory"),
+        (["--preset", "fast"], "quick, weak"),
+        (["--ranks", "0"], "--ranks"),
+        (["--launcher", "no-such-launcher"], "not found"),
+        (["--charts", "spectrun"], "spectrum"),
+        (["missing.toml"], "No such file"),
+        (["-o", "."], "folder"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(arguments, message):
+    assert message in cli("run", *arguments, code=2).stderr
+    assert not list(Path().iterdir())
+
+
+def test_json_lines():
+    events = [json.loads(line) for line in cli("run", *sets(TINY), "--json").stdout.splitlines()]
+    steps = [event for event in events if event["event"] == "stepped"]
+    assert steps[-1]["step"] == 30 and steps[-1]["conduction"] == pytest.approx(np.sin(0.25) ** 2)
+    assert (events[-2]["status"], events[-1]["event"]) == ("complete", "summary")
+
+
+def test_replay_needs_no_solver_and_no_mpi(fitted_file):
+    program = (
+        "import sys; sys.modules.update(numba=None, mpi4py=None); "
+        "from kbetui.cli.main import main; sys.exit(main())"
+    )
+    command = [
+        sys.executable,
+        "-c",
+        program,
+        "replay",
+        fitted_file,
+        "--headless",
+        "--charts=all",
+        "--ascii",
+    ]
+    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert out.isascii()
+    for text in (
+        "solve step 120/120",
+        "extrapolating",
+        "relative L2 error",
+        "Singular values",
+        "RMS(m1, m2)",
+    ):
+        assert text in out
+
+
+def test_help_imports_no_heavy_library():
+    program = (
+        "import sys; from kbetui.cli.main import main; "
+        "print({'numpy', 'textual', 'h5py'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
+
+
+def damage(path, how):
+    if how == "truncated":
+        os.truncate(path, path.stat().st_size // 2)
+    elif how == "text":
+        path.write_text("hello")
+    elif how == "foreign":
+        shutil.copy(FIXTURES / "nessi-two-band-k0.h5", path)
+    else:
+        with h5py.File(path, "r+") as file:
+            if how == "newer":
+                file.attrs["format_version"] = 99
+            elif how == "many points":
+                file["green"].attrs["points"] = 10**12
+            else:
+                del file["results/1/lag_sums"]
+                if how == "huge dataset":
+                    file.create_dataset(
+                        "results/1/lag_sums", (10**6, 10**6), complex, chunks=(10, 10)
+                    )
+
+
+@pytest.mark.parametrize(
+    ("how", "message"),
+    [
+        ("truncated", "truncated"),
+        ("text", "not an HDF5 file"),
+        ("foreign", "not a kbetui session"),
+        ("newer", "newer kbetui"),
+        ("many points", "the limits are"),
+        ("huge dataset", "claims the shape"),
+        ("incomplete", "damaged"),
+    ],
+)
+def test_bad_files_get_a_clear_message(own_copy, how, message):
+    damage(own_copy, how)
+    assert message in cli("info", own_copy, code=2).stderr
+
+
+def test_a_format_1_file_opens_whole_and_continues():
+    path = shutil.copyfile(FIXTURES / "format-1.h5", "old.h5")
+    with open_session(path) as s:
+        assert (s.solved_points, s.points, s.fits) == (71, 121, 2)
+        assert s.events[-1].status == "complete"
+        fresh = make_session(
+            "new.h5",
+            {
+                **s.config.flat(),
+                "solver.t_max": 12,
+                "solver.compression": 0,
+                "extrapolation.method": "none",
+            },
+        )
+    cli("view", path, "--charts=all")
+    with open_session(fresh) as truth:
+        for fit in (1, 2):
+            with open_session(path, fit) as s:
+                assert (
+                    np.abs(s.green("greater", 60, 3) - truth.green("greater", 60, 3)).max() < 1e-4
+                )
+                error = np.linalg.norm(triangle(s) - triangle(truth))
+                assert error < 3 * s.error_estimate * np.linalg.norm(triangle(truth))
+        cli("resume", path, "--set=solver.t_max=12")
+        with open_session(path) as s:
+            assert np.abs(s.green("lesser", 120, 3) - truth.green("lesser", 120, 3)).max() < 1e-4
+
+
+def test_the_recorded_example_replays():
+    assert "verdict" in cli("replay", ROOT / "sessions" / "example.h5", "--headless").stdout
