@@ -28,37 +28,38 @@ def error_by_time(session: Session, _: Selection) -> Chart:
     return Chart("Relative error of G", "t", "error", series, log=True, shade=solved, note=note)
 
 
-def _selected_fit(session: Session, selection: Selection) -> tuple[Modes, str, int]:
-    """The fit that covers the selection, where it lies, and how many snapshots it stands for."""
+def _selected_fit(session: Session, selection: Selection) -> tuple[Modes, str, int, bool]:
+    """The fit that covers the selection, its place, its snapshots, and if it has a fixed mode."""
     k = selection.stored_k(session)
     model = session.extended.model_of(selection.entry[0], k, *selection.entry[1:])
-    recipe, second = model.recipe, selection.variant % 2
+    recipe, part = model.recipe, model.part
+    second = selection.variant % 2 == 1 and len(model.second.edges) > 1
     step = model.second if second else model.first
-    if len(step.edges) < 2:
-        step, second = model.first, 0
-    direct = recipe.scheme == "direct"
-    position = (
-        selection.start + direct * second * selection.lag if direct or second else selection.lag
-    )
-    controls = "c" + ("" if step.joint else "k") + ("t" if direct or second else "l")
-    where = f"{recipe.scheme} {STEPS[second]}: {selection.describe(session, controls)}"
-    return step.fit_at(position, k - model.part.k_begin), where, recipe.m2 if second else recipe.m1
+    if recipe.scheme == "direct":
+        position, controls = selection.start + second * selection.lag, "tl" if second else "t"
+        snapshots = recipe.window
+    elif second:
+        position, controls, snapshots = selection.start, "t", recipe.m2
+    else:
+        position, controls, snapshots = selection.lag, "l", recipe.m1
+    place = selection.describe(session, ("c" if step.joint else "ck") + controls)
+    constant = recipe.scheme == "pencil" and not second and part.a == part.b
+    fit = step.fit_at(position, k - part.k_begin)
+    return fit, f"{recipe.scheme} {STEPS[second]}: {place}", snapshots, constant
 
 
 def singular_values(session: Session, selection: Selection) -> Chart:
-    fit, where, _ = _selected_fit(session, selection)
-    values = fit.singular_values
-    kept = min(len(fit.eigenvalues), len(values))
+    fit, where, _, constant = _selected_fit(session, selection)
+    values, report = fit.singular_values, session.report
+    assert report is not None
+    kept = max(len(fit.eigenvalues) - constant, 0)
     index = np.arange(1, len(values) + 1)
     series = [
         Series("kept", index[:kept], values[:kept], True),
         Series("cut", index[kept:], values[kept:], True),
     ]
-    note = (
-        f"{fit.moved} eigenvalues moved onto the unit circle."
-        if len(values)
-        else "The data is zero."
-    )
+    moved = f"{report.moved_eigenvalues} of {report.eigenvalues}"
+    note = f"In all fits, {moved} eigenvalues were moved onto the unit circle."
     return Chart(
         f"Singular values, {where}",
         "index",
@@ -66,14 +67,14 @@ def singular_values(session: Session, selection: Selection) -> Chart:
         series,
         log=True,
         mark=(kept + 0.5, f"rank {kept}"),
-        note=note,
+        note=note if len(values) else "There is nothing to fit here.",
     )
 
 
 def modes(session: Session, selection: Selection) -> Chart:
-    fit, where, snapshots = _selected_fit(session, selection)
+    fit, where, snapshots, _ = _selected_fit(session, selection)
     frequency, decay = fit.rates(session.dt)
-    weight = fit.weights(snapshots - fit.origin)
+    weight = fit.weights(max(snapshots - fit.origin, snapshots // 2))
     lasting = decay * session.dt * snapshots < 1
     series = [
         Series(name, frequency[chosen], weight[chosen], True)

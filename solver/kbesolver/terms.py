@@ -175,7 +175,7 @@ class TermStack:
 
     def push(self, block: LowRankBlock, threshold: float) -> None:
         """Add a block, less the ends of its terms that change no entry by `threshold`."""
-        left, right = (np.require(f, np.complex128, "CW") for f in (block.left, block.right))
+        left, right = (np.require(f, np.complex128, ["C", "W"]) for f in (block.left, block.right))
         rank, rows, columns = len(left), left.shape[1], right.shape[1]
         terms = np.zeros((-(-rank // RANK), 5), np.int64)
         needed = self._used + 4 * RANK * len(terms) * (rows + columns)

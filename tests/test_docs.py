@@ -1,0 +1,61 @@
+"""The docs' examples run, and the reference is complete."""
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+
+from kbetui import open_session
+from kbetui.charts.catalogue import CHARTS
+from kbetui.cli.parser import build_parser
+from kbetui.config.schema import KEYS
+from support import ROOT
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    assert found
+    return "\n".join(found)
+
+
+def test_python_examples():
+    exec(blocks("python.md", "python"), {})
+    assert Path("first.h5").exists()
+
+
+def test_reading_a_session_with_plain_h5py():
+    shutil.copy(ROOT / "sessions" / "example.h5", ".")
+    names = {}
+    exec(blocks("sessions.md", "python"), names)
+    with open_session("example.h5") as s:
+        assert s.solved.compressed_rows > 100
+        for i, j in [(s.solved_points - 1, 3), (100, 20), (100, 98), (7, 7)]:
+            assert np.allclose(names["G"][i, j], s.green("lesser", i, j)[2], atol=1e-6)
+
+
+def test_the_tutorial():
+    path = f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"
+    subprocess.run(
+        ["bash", "-ec", blocks("tutorial.md", "sh")], check=True, env={**os.environ, "PATH": path}
+    )
+    assert Path("spectra.pdf").exists()
+
+
+def test_the_reference_lists_every_key_chart_command_and_flag():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    for key in KEYS.values():
+        assert f"| `{key.path}` | {key.format(key.default).removesuffix('.0')} | {key.help}" in text
+    commands = build_parser()._subparsers._group_actions[0].choices
+    flags = {flag for parser in commands.values() for flag in parser._option_string_actions}
+    names = [*commands, *(flags - {"-h", "--help"}), *(kind.name for kind in CHARTS)]
+    assert [name for name in names if not re.search(f"`{name}[` ]", text)] == []
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
