@@ -94,6 +94,14 @@ def _changed(
     return updated
 
 
+def _was_saved(job: Job, path: Path) -> bool:
+    """False for a run that died before its first checkpoint, and has left only its job."""
+    if not path.exists():
+        return False
+    with open_session(path) as session:
+        return session.config == job.config
+
+
 def plan_resume(
     path: Path, changes: Mapping[str, Any], launch: Launch, queued: bool = False
 ) -> Job | None:
@@ -101,12 +109,10 @@ def plan_resume(
     free = ("solver.t_max", "solver.compression", *ANALYSIS_SECTIONS)
     folder = RunFolder(path)
     folder.require_free()
-    # A run that died before its first checkpoint has left only its job.
     lost = folder.job() if folder.owner() else None
-    if lost and not path.exists():
-        return plan_run(
-            _changed(lost.config, changes, free, "start a new run"), path, launch, queued=queued
-        )
+    if lost and lost.action == "run" and not _was_saved(lost, path):
+        config = _changed(lost.config, changes, free, "start a new run")
+        return plan_run(config, path, launch, lost.replace, queued)
     with open_session(path) as session:
         if session.source:
             raise InputError(f"{path} holds imported data, which kbetui's solver cannot continue")

@@ -1,6 +1,7 @@
 """What Pilot cannot see: bytes on a real terminal, and losing it."""
 
 import re
+import signal
 from pathlib import Path
 
 import pytest
@@ -28,7 +29,7 @@ def test_an_idle_screen_is_silent_and_a_stray_byte_is_harmless():
 
 @pytest.mark.parametrize("how", ["hang-up", "terminate"])
 def test_losing_the_terminal_detaches(how):
-    with Terminal("run", *sets(ENDLESS), "--ranks=1", "-o", "a.h5") as terminal:
+    with Terminal("run", *sets(ENDLESS), "--ranks=2", "-o", "a.h5") as terminal:
         try:
             terminal.read(90, b"ETA")
             if how == "hang-up":
@@ -41,6 +42,17 @@ def test_losing_the_terminal_detaches(how):
         finally:
             cli("attach", "a.h5", "--stop")
     assert not processes_of("a.h5")
+
+
+@pytest.mark.parametrize("signalled", [True, False])
+def test_the_form_exits_on_a_hang_up(signalled):
+    with Terminal(controlling=False) as terminal:
+        terminal.read(60, b"Takes about")
+        if signalled:
+            terminal.process.send_signal(signal.SIGHUP)
+        else:
+            terminal.hang_up()
+        assert terminal.process.wait(30) == 0
 
 
 def test_ascii_mode_sends_only_ascii(fitted_file):

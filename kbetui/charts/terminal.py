@@ -148,7 +148,7 @@ def _readout(chart: Chart, view: Viewport) -> tuple[float, float | None, str]:
 
 
 def _legend(chart: Chart, look: Look) -> list[Text]:
-    items = [Text(f"{chart.y_label}{' (log)' * (chart.log and not chart.heat)}:", "italic")]
+    items = [Text(f"↑ {chart.y_label}{' (log)' * (chart.log and not chart.heat)}", "italic")]
     for series, (marker, colour) in zip(chart.series, _pens(chart, look), strict=True):
         if len(series.x):
             sample = "⠤⠤" if marker == "braille" else marker * (2 - series.points)

@@ -133,8 +133,11 @@ class RunFolder:
             with (folder.path / f"claim-{number}").open("x") as claim:
                 slurm_job = slurm_queue.own_job() if phase == RUNNING else ""
                 claim.write(folder._owner_text(os.getpid(), phase, slurm_job))
-            for leftover in (folder.events, folder.path / "stop", *folder.path.glob("draft-*")):
+            for leftover in (folder.path / "stop", *folder.path.glob("draft-*")):
                 leftover.unlink(missing_ok=True)
+            # The empty log of a queued job stays, as its followers have it open.
+            if folder.events.exists() and folder.events.stat().st_size:
+                folder.events.unlink()
             folder.events.touch()
             (folder.path / "job.json").write_text(job.to_json())
         except FileExistsError:

@@ -20,14 +20,15 @@ class EventLog:
     def __init__(self, path: Path) -> None:
         self._path, self._rest = path, b""
         self._file: BinaryIO | None = None
+        with suppress(OSError):
+            self._file = path.open("rb")
 
     def close(self) -> None:
         if self._file:
             self._file.close()
-        self._file, self._rest = None, b""
 
     def read(self) -> list[Event]:
-        with suppress(OSError):
+        with suppress(OSError, ValueError):  # a stale handle on NFS, or closed meanwhile
             self._file = self._file or self._path.open("rb")
             self._rest += self._file.read()
         *lines, self._rest = self._rest.split(b"\n")
@@ -41,7 +42,6 @@ class Follower:
         self.folder = RunFolder(session)
         self._log = EventLog(self.folder.events)
         self._owner = self.folder.owner()
-        self._early = self._log.read()
         self._last_event, self._time = time.monotonic(), 0.0
         self.state = RUNNING
 
@@ -50,16 +50,7 @@ class Follower:
 
     def poll(self) -> list[Event]:
         self.state, owner = self.folder.state(), self.folder.owner()
-        if (
-            owner
-            and self._owner
-            and self._owner.phase == QUEUED
-            and owner.token != self._owner.token
-        ):
-            self._log.close()  # the Slurm job has started, with a log of its own
-        self._owner = owner or self._owner
-        waiting = self._owner is not None and self._owner.phase == QUEUED and self.state == QUEUED
-        events, self._early = self._early + ([] if waiting else self._log.read()), []
+        self._owner, events = owner or self._owner, self._log.read()
         if events:
             self._last_event, self._time = time.monotonic(), events[-1].time
         if self.state in (ABSENT, DEAD, ENDED) and not any(isinstance(e, Ended) for e in events):

@@ -5,8 +5,10 @@ from __future__ import annotations
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 import sysconfig
+from functools import cache
 
 from kbetui import machine
 from kbetui.errors import InputError
@@ -14,17 +16,26 @@ from kbetui.errors import InputError
 INSTALL_HINT = "install the `mpich` package, or load your site's MPI module"
 
 
-def mpi_library() -> str | None:
-    """The name of the library that mpi4py loads. MPI itself is not started."""
-    try:
-        import mpi4py
+def loaded_mpi_library() -> str:
+    from mpi4py import MPI
 
-        mpi4py.rc.initialize = False
-        from mpi4py import MPI
-    except (ImportError, RuntimeError, OSError):
-        return None
     name, version = MPI.get_vendor()
     return f"{name} {'.'.join(map(str, version))}"
+
+
+@cache
+def mpi_library() -> str | None:
+    """The library that the ranks would load. Asked of another process: UCX takes over SIGHUP."""
+    probe = f"import {__name__} as module; print(module.loaded_mpi_library())"
+    environment = {**os.environ, "MPI4PY_RC_INITIALIZE": "0"}
+    done = subprocess.run(
+        [sys.executable, "-P", "-c", probe],
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        env=environment,
+    )
+    return done.stdout.strip().rpartition("\n")[2] if done.returncode == 0 else None
 
 
 def find_mpiexec() -> str | None:

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import psutil
 
-from kbetui.events import Emit, Ended, Notice, decode
+from kbetui.events import Emit, Ended, Notice, Stepped, decode
 from kbetui.jobs import launcher, slurm_queue
 from kbetui.jobs.folder import ENDED, HEARTBEAT_SECONDS, RUNNING, RunFolder
 from kbetui.jobs.follower import EventLog, Follower
@@ -34,6 +34,7 @@ class _Supervisor:
     def __init__(self, job: Job, folder: RunFolder, emit: Emit) -> None:
         self.job, self.folder, self.emit = job, folder, emit
         self.outcome: Ended | None = None
+        self.has_stepped = False
         self._output: deque[str] = deque(maxlen=200)
         self._log, self._time = EventLog(folder.events), 0.0
         self._signals: list[int] = []
@@ -64,6 +65,7 @@ class _Supervisor:
     def _relay(self) -> None:
         for event in self._log.read():
             self._time = max(event.time, self._time)
+            self.has_stepped |= isinstance(event, Stepped)
             self.emit(event)
 
     def _watch(self, process: subprocess.Popen[bytes]) -> None:
@@ -143,7 +145,11 @@ class _Supervisor:
 
 
 def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> Ended:
-    """Run a claimed job to its end. Unless someone `watched`, the folder keeps why it failed."""
+    """Run a claimed job to its end.
+
+    The folder stays after a kill, as its job may be all there is to resume from, and after a
+    failure that nobody `watched`, to tell the cause.
+    """
     supervisor = _Supervisor(job, folder, emit)
     try:
         ended = supervisor.run()
@@ -152,19 +158,14 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
         raise
     finally:
         folder.draft.unlink(missing_ok=True)
-    if ended.status != "complete" and ended.exit_code != 2 and job.action != "extrapolate":
-        saved = job.path.exists() and (ended.status == "stopped" or supervisor.outcome is None)
-        hint = "; `kbetui resume` continues from the last checkpoint" if saved else ""
-        ended = replace(ended, message=ended.message + hint)
+    killed = supervisor.outcome is None and supervisor.has_stepped
+    if job.action != "extrapolate" and (
+        killed or (ended.status == "stopped" and job.path.exists())
+    ):
+        ended = replace(ended, message=f"{ended.message}; `kbetui resume` continues it")
     if folder.is_mine():
         folder.log(ended)
-    unsaved = (
-        supervisor.outcome is None
-        and not job.path.exists()
-        and folder.events.exists()
-        and folder.events.read_text().count("\n") > 1
-    )
-    if unsaved or (ended.status == "failed" and not watched):
+    if killed or (ended.status == "failed" and not watched):
         folder.hand_over(os.getpid(), ENDED)
     else:
         folder.remove()

@@ -46,8 +46,8 @@ def _work(folder: RunFolder, comm: Any) -> None:
                 [event for event in base.events if not isinstance(event, Ended)]
             )
             status = base.status if job.action == "extrapolate" else status
-    library = launcher.mpi_library() if comm.size > 1 else ""
-    reporter.emit(Started(comm.size, library or ""))
+    library = launcher.loaded_mpi_library() if comm.size > 1 else ""
+    reporter.emit(Started(comm.size, library))
     for warning in job.warnings:
         reporter.emit(Notice(warning, "warning"))
     Stages(job, reporter).run(status)

@@ -103,7 +103,7 @@ class Workbench(App[None]):
                 Question(f"{plural(len(runs), 'run')} still going.", answers), self._leave
             )
         else:
-            self.exit()
+            self.exit(return_code=getattr(self.screen, "exit_code", 0))
 
     def _leave(self, answer: str | None) -> None:
         for path in self.live_runs() if answer == "s" else []:
@@ -135,6 +135,13 @@ def _lenient_decoder(encoding: str) -> Any:
     return partial(codecs.getincrementaldecoder(encoding), errors="ignore")
 
 
+async def _notice_lost_terminal(app: Workbench) -> None:
+    """Not every shell passes the hang-up on, and Textual would spin on the dead terminal."""
+    while os.isatty(0):
+        await asyncio.sleep(1)
+    app.hang_up()
+
+
 def run_app(first: ScreenFactory | None, ascii: bool, light: bool) -> tuple[int, str]:
     """The exit code, and what to say about runs that are still going."""
     # Textual decodes input strictly, so one stray byte would end the program.
@@ -146,7 +153,9 @@ def run_app(first: ScreenFactory | None, ascii: bool, light: bool) -> tuple[int,
         loop.add_signal_handler(signal.SIGHUP, app.hang_up)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, app.exit)
+        watchdog = asyncio.create_task(_notice_lost_terminal(app))
         await app.run_async()
+        watchdog.cancel()
 
     asyncio.run(main())
     return app.return_code or 0, app.farewell()

@@ -55,6 +55,7 @@ class Page(Screen[None]):
 
     BINDINGS = [Binding("escape", "back")]
     help_topic = ""
+    exit_code = 0  # of the program, if the user quits here
 
     @property
     def workbench(self) -> Workbench:

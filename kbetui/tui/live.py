@@ -42,6 +42,7 @@ class LiveScreen(RunPage):
             self._ended = next((event for event in events if isinstance(event, Ended)), None)
             self.show_events(self.events + events, status, at_once=self._ended is not None)
             await asyncio.sleep(0 if self._ended else _POLL_SECONDS)
+        self.exit_code = self._ended.exit_code
         self.workbench.followed.discard(self._path)
         self.show_keys(
             {**({"enter": "results so far"} if self._path.exists() else {}), "esc": "back"}
