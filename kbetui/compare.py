@@ -65,8 +65,10 @@ def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) 
             s for s in chart.series if s.label in ("n_c", "estimate", "extrapolated")
         ] or chart.series[:1]
         series += [replace(s, label=f"{label} n_c" if s.label == "n_c" else label) for s in own]
+    lengths = {round(session.dt * (session.points - 1), 6) for session in sessions}
+    note = "The sessions' windows differ in length." if len(lengths) > 1 else ""
     extents = [chart.x_extent() for chart in charts]
     x_range = min(low for low, _ in extents), max(high for _, high in extents)
     return replace(
-        charts[0], series=series, x_range=x_range, y_range=None, shade=None, table=None, note=""
+        charts[0], series=series, x_range=x_range, y_range=None, shade=None, table=None, note=note
     )

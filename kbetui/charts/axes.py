@@ -56,6 +56,8 @@ def value_range(values: np.ndarray, log: bool) -> Range:
     if not len(finite):
         return 0.0, 1.0
     low, high = float(finite.min()), float(finite.max())
+    if not log and 0 < low < 0.05 * high:
+        low = 0.0
     return widened(max(low, high - _LOG_DECADES) if log else low, high)
 
 

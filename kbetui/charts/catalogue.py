@@ -78,7 +78,8 @@ CHARTS = (
         spectra.polarisation,
         "",
         "The spectrum of the interband polarisation. At weak drive its lowest peak is the "
-        "exciton, at gap + 4 - sqrt(16 + U^2) for unit hoppings.",
+        "exciton, at gap + 4 - sqrt(16 + U^2) for unit hoppings. Bad: peaks that move when the "
+        "solved window grows.",
         applies=lambda session: session.grid.orbitals > 1,
         comparable=True,
     ),
@@ -129,7 +130,8 @@ CHARTS = (
         "|c^k(t')|",
         trust.correlation_of_line,
         "ct",
-        "The same correlation for each k, along the line at one t'. It shows which k fail.",
+        "The correlation of fit and truth for each k, along the line at one t'. Good: 1 at every "
+        "k. Bad: below 0.99; it then shows which k fail.",
         applies=_fitted,
     ),
     ChartKind(
@@ -137,7 +139,8 @@ CHARTS = (
         "|c^k| at l",
         trust.correlation_of_subdiagonal,
         "cl",
-        "The same correlation for each k, on one subdiagonal.",
+        "The correlation of fit and truth for each k, on one subdiagonal. Good: 1 at every k. "
+        "Bad: below 0.99.",
         applies=_fitted,
     ),
     ChartKind(
@@ -223,7 +226,8 @@ CHARTS = (
         "RMS(m1, m2)",
         trust.scan_m1_m2,
         "",
-        "The error of the spectrum against both sample sizes. It shows which is worth raising.",
+        "The error of the spectrum against both sample sizes. Good: it falls in both. "
+        "It shows which is worth raising.",
         applies=_scanned,
     ),
 )

@@ -242,6 +242,8 @@ def render(chart: Chart, width: int, height: int, look: Look, view: Viewport | N
     for line in lines:
         line.truncate(width)
     text = Text("\n", no_wrap=True, overflow="crop").join(lines)
+    if not look.colours:  # Textual would turn them into greys, some too dark to see
+        text.spans = [span for span in text.spans if span.style in ("bold", "italic")]
     if look.ascii:
         text.plain = to_ascii(text.plain)
     return text

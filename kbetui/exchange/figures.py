@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -85,7 +86,10 @@ def _write_chart_npz(chart: Chart, path: Path) -> None:
 
 
 def _label(text: str) -> str:
-    return _MATH.get(text) or text.replace("$", r"\$")
+    if text in _MATH:
+        return _MATH[text]
+    text = re.sub(r"\bG([<>])([vc]{2}|\d+,\d+)", r"$G^{\1}_{\2}$", text.replace("$", r"\$"))
+    return text.replace(" pi)", r"$\pi$)")
 
 
 def _write_figure(chart: Chart, path: Path, x_range: Range | None) -> None:
