@@ -124,7 +124,7 @@ def _follow(path: Path, arguments: Namespace) -> int:
                 printer(event)
                 if isinstance(event, Ended):
                     return _conclude(path, event, arguments)
-            if status != (status := follower.status()):
+            if status != (status := follower.status()) and status:
                 printer(Notice(status))
             time.sleep(0.2)
 

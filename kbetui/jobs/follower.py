@@ -71,12 +71,12 @@ class Follower:
         with suppress(KbetuiError), open_session(self.folder.session) as session:
             if session.status == "complete":
                 return Ended("complete", time=self._time)
-        return Ended("stopped", "the run has ended unfinished", 1, time=self._time)
+        return Ended("stopped", "the run ended before it was complete", 1, time=self._time)
 
     def status(self) -> str:
         """Tells a queued, a slow and a silent run apart."""
         owner = self._owner
-        if owner is None:
+        if owner is None or self.state not in (RUNNING, QUEUED):
             return ""
         if self.state == QUEUED:
             return f"Slurm job {owner.slurm_job}: {slurm_queue.state(owner.slurm_job)}"

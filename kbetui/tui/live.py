@@ -67,7 +67,7 @@ class LiveScreen(RunPage):
             if answer:
                 with self.reporting_errors():
                     stop_run(self._path)
-                    self.tell("Stopping after a checkpoint.")
+                    self.tell("Asked the run to stop.")
 
         if not self._ended:
             self.app.push_screen(

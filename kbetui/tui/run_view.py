@@ -28,10 +28,8 @@ def _progress(events: list[Event], width: int) -> tuple[Text, str]:
     elif isinstance(last, Progress):
         stage, fraction = last.stage, last.fraction
     elif isinstance(last, Ended):
-        stage, fraction = (
-            last.status,
-            1.0 if last.status == "complete" or not steps else steps[-1].step / steps[-1].steps,
-        )
+        reached = steps[-1].step / steps[-1].steps if steps else 0.0
+        stage, fraction = last.status, 1.0 if last.status == "complete" else reached
     cells = max(width - 36 - max(len(stage), 13) - 6, 5)
     filled = round(cells * fraction)
     bar = Text.assemble(
