@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fitting import fitting_seconds
 from kbetui import open_session
 from kbetui.events import Checkpointed
 from kbetui.forecast import forecast
@@ -62,9 +63,12 @@ def commands():
     run("preset quick", "quick")
     run("preset strong", "strong")
     solve("500 steps, dense", 500)
+    path, source = FOLDER / "refit.h5", FOLDER / "500 steps, dense.h5"
+    for method, target in (("fk", "<= 5 s"), ("ft", "<= 15 s")):
+        report(
+            f"{method} alone, from 500 steps", f"{fitting_seconds(source, method):.1f} s", target
+        )
     for method in ("fk", "ft", "auto"):
-        path = FOLDER / "refit.h5"
-        source = FOLDER / "500 steps, dense.h5"
         cost = kbetui(
             "extrapolate", source, "--force", "-o", path, "--ranks", 2, extrapolation__method=method
         )

@@ -12,7 +12,7 @@ import numpy as np
 from kbetui.config.schema import SpectrumSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.twotime import GREATER, LESSER, Grid, sum_lines
+from kbetui.twotime import GREATER, LESSER, Grid
 
 SPECTRA = ("occupied", "empty", "total")
 _PROBE_REACH = 4.5  # widths past which a probe's envelope is dropped
@@ -74,15 +74,10 @@ def photoemission(
     support = np.flatnonzero(np.abs(delays) < _PROBE_REACH)
     if not len(support):
         raise InputError(f"a probe at t = {time:g} of width {width:g} covers no time point")
-    weights = np.zeros(green.points)
+    weights = np.zeros(support[-1] + 1)
     weights[support] = np.exp(-0.5 * delays[support] ** 2)
     weights /= np.sqrt(grid.dt * (weights**2).sum())
-    sums = np.zeros((grid.distinct, len(support)), complex)
-    for starts in np.array_split(support, len(support) ** 2 // 500_000 + 1):
-        lags = np.arange(support[-1] - starts[0] + 1)
-        for k in range(grid.distinct):
-            traces = green.trace_lines(LESSER, k, starts, lags)
-            sums[k, : len(lags)] += sum_lines(traces, starts, weights)
+    sums = green.lag_sums(LESSER, weights)[:, : len(support)]
     return transform(sums, grid.dt, count)
 
 

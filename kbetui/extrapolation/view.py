@@ -16,7 +16,10 @@ def fitted_lag_sums(
     """A diagonal part's share of `Channel.lag_sums`, from the times past the solved window."""
     points = len(weights)
     sums = np.zeros((len(ks), points), complex)
-    for starts in line_blocks(points if points > solved else 0, len(ks) * points):
+    first = int(np.argmax(weights != 0))
+    count = points - first if points > solved else 0
+    for block in line_blocks(count, len(ks) * max(count, 2000)):
+        starts = first + block
         lags = np.arange(max(solved - int(starts[-1]), 0), points - int(starts[0]))
         lines = np.zeros((len(ks), len(starts), lags[-1] + 1), complex)
         lines[..., lags[0] :] = model.lines(ks, starts, lags)
@@ -69,12 +72,6 @@ class ExtendedGreen:
             return self.lines(kind, k, starts, lags)[..., a, b]
         alone = ExtendedGreen(self.solved, [self.model_of(kind, k, a, b)], self.points)
         return alone.lines(kind, k, starts, lags, raw=True)[..., a, b]
-
-    def trace_lines(self, kind: int, k: int, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """tr of `lines`, from the models of the diagonal entries alone."""
-        models = [model for model in self.models if model.part.a == model.part.b]
-        lines = ExtendedGreen(self.solved, models, self.points).lines(kind, k, starts, lags)
-        return np.einsum("slaa->sl", lines)
 
     def diagonal(self, kind: int, raw: bool = False) -> np.ndarray:
         """G(t, t) as (t, stored k, n, n)."""

@@ -155,10 +155,11 @@ class StoredChannel:
         padded = np.concatenate([weights[:count], np.zeros(self.points - count)])
         sums = np.zeros(max(len(weights), self.points), complex)
         sums[0] = np.einsum("t,taa->", padded**2, self.diagonal)
-        for top in range(0, count, 64):
-            bottom = min(top + 64, count)
+        for top in range(int(np.argmax(weights != 0)), count, _LINES_AT_ONCE):
+            bottom = min(top + _LINES_AT_ONCE, count)
             offsets = self._row_offsets[top : bottom + 1]
-            traces = np.einsum("eaa->e", self.dense_entries[offsets[0] : offsets[-1]])
+            entries = self.dense_entries[offsets[0] : offsets[-1]]
+            traces = sum(entries[:, a, a].astype(complex) for a in range(entries.shape[1]))
             rows = np.repeat(np.arange(top, bottom), np.diff(offsets))
             lags = np.repeat(offsets[1:], np.diff(offsets)) - np.arange(offsets[0], offsets[-1])
             traces = traces * (padded[rows] * padded[rows - lags])
@@ -167,6 +168,8 @@ class StoredChannel:
         # Summing a low-rank block along its diagonals is a convolution of its factors.
         for row, column, left, right in self.blocks:
             height, width = left.shape[1], right.shape[1]
+            if not (padded[row : row + height].any() and padded[column : column + width].any()):
+                continue
             later = left.swapaxes(1, 2) * padded[row : row + height]
             earlier = (right.swapaxes(1, 2) * padded[column : column + width])[..., ::-1]
             product = np.fft.fft(later, 2 * width) * np.fft.fft(earlier, 2 * width)
