@@ -9,9 +9,9 @@ import numba
 import numpy as np
 from mpi4py import MPI
 
-from kbesolver.compiling import aligned_zeros, padded
-from kbesolver.history import DenseHistory
-from kbesolver.simd import load, prefetch, store, zero
+from kbesolver.history.dense import DenseHistory
+from kbesolver.kernels.compiling import aligned_zeros, padded
+from kbesolver.kernels.simd import load, prefetch, store, zero
 
 POINTS, CHANNELS, ROUNDS = 2000, 6, 15
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from kbesolver import DivergenceError, Model, Pulse
-from kbesolver.lowrank import truncate
+from kbesolver.history.lowrank import truncate
 from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import END_TERM, STENCIL
 from kbesolver.selfenergy import SelfEnergy

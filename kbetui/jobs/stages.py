@@ -56,7 +56,7 @@ class Stages:
             with self._open() as file:
                 done = int(file[name].attrs["points"]) if name in file else 0
         if done < points:
-            from kbesolver.compiling import is_cached  # a refit need not load Numba
+            from kbesolver.kernels.compiling import is_cached  # a refit need not load Numba
 
             if not is_cached(
                 "_multiply_terms" if compression_for(self._config, points) else "open_column"

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kbesolver.compiling import aligned_zeros, padded, to_planes
-from kbesolver.lowrank import LEAF, LowRankBlock
+from kbesolver.history.lowrank import LEAF, LowRankBlock
+from kbesolver.kernels.compiling import aligned_zeros, padded, to_planes
 from kbetui.storage.green import StoredGreen, create_green, write_channel
 from kbetui.twotime import Grid
 

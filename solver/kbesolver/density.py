@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR
-from kbesolver.compiling import helper, kernel
+from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.model import Model, Pulse
 from kbesolver.quadrature import PAST
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from kbesolver import stepping
-from kbesolver.compiling import aligned_zeros, from_planes, padded, to_planes
-from kbesolver.history import DenseHistory
+from kbesolver.history.dense import DenseHistory
+from kbesolver.kernels.compiling import aligned_zeros, from_planes, padded, to_planes
 from kbesolver.quadrature import PAST, STENCIL
 
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from kbesolver.compiling import aligned_zeros, from_planes, helper, kernel, to_planes
+from kbesolver.kernels.compiling import aligned_zeros, from_planes, helper, kernel, to_planes
+from kbesolver.kernels.simd import det_times, load, mirror, scale_rows_add, store, zero
 from kbesolver.model import Model
 from kbesolver.parallel import shares
-from kbesolver.simd import det_times, load, mirror, scale_rows_add, store, zero
 
 LANES = 8
 BLOCK = 8 * LANES

@@ -9,9 +9,9 @@ import numpy as np
 
 from kbesolver import stepping
 from kbesolver.adams import adams_weights
-from kbesolver.compiling import padded
 from kbesolver.density import correct_density, picture_energies, predict_density
-from kbesolver.history import DenseHistory
+from kbesolver.history.dense import DenseHistory
+from kbesolver.kernels.compiling import padded
 from kbesolver.kpoint import KPoint, Workspace
 from kbesolver.model import DivergenceError, Model, Pulse
 from kbesolver.observables import Observables, measure
@@ -77,7 +77,7 @@ class Solver:
     def _make_histories(self, count: int) -> list[DenseHistory]:
         if not self.compression:
             return [DenseHistory(self.capacity) for _ in range(count)]
-        from kbesolver.compressed import CompressedHistory  # dense runs need not compile it
+        from kbesolver.history.compressed import CompressedHistory  # dense runs need not compile it
 
         scratch = CompressedHistory.make_scratch(padded(self.capacity))
         return [CompressedHistory(self.capacity, self.compression, scratch) for _ in range(count)]

@@ -18,10 +18,8 @@ from typing import Any
 import numpy as np
 
 from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR
-from kbesolver.compiling import helper, kernel
-from kbesolver.quadrature import END_TERM, PAST, STENCIL
-from kbesolver.selfenergy import LANES
-from kbesolver.simd import (
+from kbesolver.kernels.compiling import helper, kernel
+from kbesolver.kernels.simd import (
     flip,
     inverse,
     load,
@@ -37,6 +35,8 @@ from kbesolver.simd import (
     weigh,
     zero,
 )
+from kbesolver.quadrature import END_TERM, PAST, STENCIL
+from kbesolver.selfenergy import LANES
 
 _AHEAD = 2 * LANES  # a row is 8 streams, too many for the hardware to prefetch on its own
 REACH = STENCIL // 2

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from kbesolver.compiling import aligned_zeros, kernel, kernel_in_both_precisions
-from kbesolver.history import NEGLIGIBLE, DenseHistory
-from kbesolver.lowrank import LEAF, LowRankBlock, truncate
+from kbesolver.history.dense import NEGLIGIBLE, DenseHistory
+from kbesolver.history.lowrank import LEAF, LowRankBlock, truncate
+from kbesolver.history.terms import TermStack
+from kbesolver.kernels.compiling import aligned_zeros, kernel, kernel_in_both_precisions
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
-from kbesolver.terms import TermStack
 
 # From this tolerance up, single-precision round-off is far below it, and the product is twice
 # as fast.

@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kbesolver.compiling import aligned_zeros, helper, kernel_in_both_precisions
-from kbesolver.history import NEGLIGIBLE
-from kbesolver.lowrank import LowRankBlock
-from kbesolver.simd import load, mul_add, prefetch, store, total, zero
+from kbesolver.history.dense import NEGLIGIBLE
+from kbesolver.history.lowrank import LowRankBlock
+from kbesolver.kernels.compiling import aligned_zeros, helper, kernel_in_both_precisions
+from kbesolver.kernels.simd import load, mul_add, prefetch, store, total, zero
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 
 _PREFETCH_BYTES = 8192

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kbesolver.compiling import aligned_zeros, kernel_in_both_precisions
-from kbesolver.simd import load, mul_add, pick, prefetch, put, store, total, zero
+from kbesolver.kernels.compiling import aligned_zeros, kernel_in_both_precisions
+from kbesolver.kernels.simd import load, mul_add, pick, prefetch, put, store, total, zero
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUMS
 
 _PREFETCH_BYTES = 1536

@@ -1,0 +1,1 @@
+"""What kernels are made of: SIMD blocks, compilation and aligned arrays."""
