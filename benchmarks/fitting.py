@@ -5,12 +5,13 @@ import time
 
 import numpy as np
 
-from kbetui import machine, open_session
+from kbetui import open_session
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.extrapolation.candidates import candidate_recipes
 from kbetui.extrapolation.parts import split_into_parts
 from kbetui.extrapolation.schemes import Band, fit_part
 from kbetui.extrapolation.view import fitted_lag_sums
+from kbetui.jobs import machine
 
 TARGET = 2001
 

@@ -15,8 +15,8 @@ import numpy as np
 from fitting import fitting_seconds
 from kbetui import open_session
 from kbetui.events import Checkpointed
-from kbetui.forecast import forecast
 from kbetui.jobs import launcher
+from kbetui.jobs.forecast import forecast
 from measure import kbetui, report
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="kbetui-benchmark-")

@@ -12,8 +12,8 @@ import numpy as np
 
 from cases import HELD_OUT, TUNING
 from kbetui import open_session
-from kbetui.paper import SETTINGS
-from kbetui.wording import text_table
+from kbetui.common.wording import text_table
+from kbetui.studies.paper import SETTINGS
 from measure import kbetui
 
 

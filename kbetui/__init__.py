@@ -5,9 +5,9 @@ The names below load on first use, so that the command line starts quickly.
 
 from __future__ import annotations
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from kbesolver.aliases import first_attribute, keep_importable
 from kbetui.errors import InputError, KbetuiError
 
 if TYPE_CHECKING:
@@ -18,8 +18,21 @@ __version__ = "1.0.0"
 __all__ = ["InputError", "KbetuiError", "Session", "extrapolate", "hodmd", "open_session", "run"]
 
 
+keep_importable(
+    __name__,
+    {
+        **{name: f"common.{name}" for name in ("limits", "twotime", "wording")},
+        **{name: f"jobs.{name}" for name in ("doctor", "forecast", "machine")},
+        **{name: f"studies.{name}" for name in ("compare", "listing", "paper", "summary", "sweep")},
+        **{
+            f"jobs.{name}": f"worker.{name}" for name in ("reporter", "solving", "stages", "writer")
+        },
+        "jobs.worker": "worker.__main__",
+        "pipeline": "jobs.planning",
+        "plan": "config.derived jobs.checks",
+    },
+)
+
+
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'kbetui' has no attribute {name!r}")
-    module = "session" if name in ("Session", "open_session") else "api"
-    return getattr(import_module(f"kbetui.{module}"), name)
+    return first_attribute(name, ["kbetui.session", "kbetui.api"] * (name in __all__))

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kbetui import pipeline
 from kbetui.config import presets
 from kbetui.config.files import read_config_file
 from kbetui.config.schema import KEYS, Config
@@ -22,6 +21,7 @@ from kbetui.events import Emit, Event, Notice
 from kbetui.exchange.importing import write_imported
 from kbetui.exchange.readers import momenta_of_arrays
 from kbetui.extrapolation.dmd import FitOptions, Modes, fit_modes
+from kbetui.jobs import planning
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_here
 from kbetui.session import Session, open_session
@@ -37,7 +37,7 @@ def _execute(job: Job, on_event: Emit | None) -> Session:
         elif isinstance(event, Notice) and event.level == "warning":
             warnings.warn(event.text, stacklevel=1)
 
-    run_here(pipeline.reserve(job), relay).require_success()
+    run_here(planning.reserve(job), relay).require_success()
     return open_session(job.path)
 
 
@@ -54,8 +54,8 @@ def run(
     if not isinstance(config, Config):
         values = read_config_file(Path(config)) if isinstance(config, str | os.PathLike) else config
         config = (presets.preset(preset) if preset else Config()).updated(values or {})
-    path = Path(output) if output else pipeline.default_output(preset or "run")
-    return _execute(pipeline.plan_run(config, path, Launch(ranks), force), on_event)
+    path = Path(output) if output else planning.default_output(preset or "run")
+    return _execute(planning.plan_run(config, path, Launch(ranks), force), on_event)
 
 
 def extrapolate(
@@ -86,7 +86,7 @@ def extrapolate(
         write_imported(
             momenta_of_arrays(named, axes, False), dt, t_start, "an array", imported, False
         )
-        job = pipeline.plan_refit(
+        job = planning.plan_refit(
             imported, changes, Launch(ranks), Path(output) if output else None
         )
         return _execute(job, None)

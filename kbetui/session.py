@@ -15,6 +15,7 @@ from kbesolver.observables import Observables
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.report import Report
 from kbetui.analysis.result import Result
+from kbetui.common.twotime import GREATER, KINDS, LESSER, flip
 from kbetui.config.schema import Config
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Event, decode
@@ -23,7 +24,6 @@ from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly, read, read_json
 from kbetui.storage.layout import FORMAT, FORMAT_VERSION
 from kbetui.storage.results import read_models, read_report, read_result
-from kbetui.twotime import GREATER, KINDS, LESSER, flip
 
 
 @contextmanager

@@ -77,7 +77,7 @@ def logged(path, kind):
 
 def processes_of(path):
     """The launcher and the ranks that work on this session."""
-    wanted = {"kbetui.jobs.worker", str(Path(path).absolute())}
+    wanted = {"kbetui.worker", str(Path(path).absolute())}
     return [p for p in psutil.process_iter(["cmdline"]) if wanted <= set(p.info["cmdline"] or ())]
 
 

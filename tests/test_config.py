@@ -2,12 +2,13 @@ from pathlib import Path
 
 import pytest
 
-from kbetui import InputError, machine
+from kbetui import InputError
 from kbetui.config.files import load_config
 from kbetui.config.presets import PRESETS, preset
 from kbetui.config.schema import Config
-from kbetui.forecast import forecast
-from kbetui.plan import check_config
+from kbetui.jobs import machine
+from kbetui.jobs.checks import check_config
+from kbetui.jobs.forecast import forecast
 from support import ROOT
 
 CLEAN = (

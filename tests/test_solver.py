@@ -15,10 +15,10 @@ from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import END_TERM, STENCIL
 from kbesolver.selfenergy import SelfEnergy
 from kbesolver.solver import Solver
+from kbetui.common.twotime import Grid, flip, mirror
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.storage.checkpoint import load_state, write_own_state, write_shared_state
 from kbetui.storage.green import StoredGreen
-from kbetui.twotime import Grid, flip, mirror
 from support import FIXTURES, free_green
 
 _files = itertools.count()

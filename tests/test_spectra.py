@@ -5,7 +5,7 @@ from kbetui import open_session
 from kbetui.analysis.spectrum import find_peaks
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
-from kbetui.twotime import flip
+from kbetui.common.twotime import flip
 from support import SMALL, make_session, triangle
 
 

@@ -15,7 +15,7 @@ from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Progress, Stepped
 from kbetui.jobs.folder import DEAD, RUNNING, RunFolder
 from kbetui.jobs.job import Launch
-from kbetui.pipeline import plan_run
+from kbetui.jobs.planning import plan_run
 from support import (
     ENDLESS,
     SMALL,

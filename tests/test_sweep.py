@@ -4,8 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kbetui import paper
-from kbetui.plan import check_config, solver_points
+from kbetui.config.derived import solver_points
+from kbetui.jobs.checks import check_config
+from kbetui.studies import paper
 from support import TINY, cli, sets
 
 

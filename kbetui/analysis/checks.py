@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbetui.common.twotime import GREATER, LESSER, flip
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.twotime import GREATER, LESSER, flip
 
 CHECKS = {
     "number": "particle number",

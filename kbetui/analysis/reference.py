@@ -9,9 +9,9 @@ import numpy as np
 
 from kbetui.analysis.report import Errors, summarise_errors
 from kbetui.analysis.spectrum import relative_difference
+from kbetui.common.twotime import TwoTime, inside, line_blocks
 from kbetui.extrapolation.agreement import ERROR, TRUTH, Agreement
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.twotime import TwoTime, inside, line_blocks
 
 
 def _compare_channel(

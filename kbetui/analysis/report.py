@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbetui.analysis.checks import CHECKS
-from kbetui.twotime import KINDS, Grid, component_name
+from kbetui.common.twotime import KINDS, Grid, component_name
 
 RELIABLE, ROUGH, UNRELIABLE = "reliable", "rough", "unreliable"
 RELIABLE_BELOW, UNRELIABLE_FROM = 1e-2, 5e-2

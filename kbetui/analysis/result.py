@@ -12,12 +12,13 @@ import numpy as np
 from kbetui.analysis.report import Report, entry_name, summarise_errors
 from kbetui.analysis.scans import Scans
 from kbetui.analysis.spectrum import envelope
+from kbetui.common.twotime import LESSER, Grid, TwoTime
+from kbetui.config.derived import target_points
 from kbetui.config.schema import Config
 from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.candidates import candidate_recipes
 from kbetui.extrapolation.model import PartModel
 from kbetui.extrapolation.parts import affordable, fit_and_validate, split_into_parts
-from kbetui.twotime import LESSER, Grid, TwoTime
 
 
 @dataclass(frozen=True)
@@ -36,13 +37,6 @@ class Result:
     agreement: Agreement | None = None
     reference_lag_sums: np.ndarray | None = None
     scans: Scans | None = None
-
-
-def target_points(config: Config, grid: Grid, solved: int) -> int:
-    """The time points after extrapolation; `solved` if there is nothing to extrapolate."""
-    if config.extrapolation.method == "none":
-        return solved
-    return max(round((config.extrapolation.t_max - grid.t_start) / grid.dt) + 1, solved)
 
 
 def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Any) -> np.ndarray:

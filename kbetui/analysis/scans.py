@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kbetui.analysis.spectrum import transform
+from kbetui.common.twotime import LESSER, TwoTime
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
@@ -16,7 +17,6 @@ from kbetui.extrapolation.model import Part, PartModel
 from kbetui.extrapolation.parts import momentum_groups
 from kbetui.extrapolation.schemes import Band, fit_part
 from kbetui.extrapolation.view import fitted_lag_sums
-from kbetui.twotime import LESSER, TwoTime
 
 _STEPS = 5  # sizes per axis of the second scan; the first has twice as many
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbetui.common.twotime import GREATER, LESSER, Grid
 from kbetui.config.schema import SpectrumSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.twotime import GREATER, LESSER, Grid
 
 SPECTRA = ("occupied", "empty", "total")
 _PROBE_REACH = 4.5  # widths past which a probe's envelope is dropped

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.common.twotime import GREATER, component_name
 from kbetui.config.values import parse_number
 from kbetui.errors import InputError
 from kbetui.session import Session
-from kbetui.twotime import GREATER, component_name
 
 Entry = tuple[int, int, int]  # kind, a, b
 

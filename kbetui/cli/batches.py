@@ -6,18 +6,19 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from kbetui import paper, pipeline, wording
 from kbetui.cli.output import Printer, say
 from kbetui.cli.running import launch_of, slurm_options
+from kbetui.common import wording
 from kbetui.config.files import load_config
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Event, Notice
 from kbetui.exchange.figures import write_csv
-from kbetui.jobs import slurm
+from kbetui.jobs import planning, slurm
 from kbetui.jobs.job import Job
 from kbetui.jobs.supervisor import run_here
 from kbetui.storage.atomic import written_atomically
-from kbetui.sweep import RESULT_COLUMNS, Point, plan_point, result_row, sweep_points
+from kbetui.studies import paper
+from kbetui.studies.sweep import RESULT_COLUMNS, Point, plan_point, result_row, sweep_points
 
 
 def _cell(value: Any) -> str:
@@ -44,7 +45,7 @@ def _run_locally(jobs: list[Job]) -> int:
     for number, job in enumerate(jobs, 1):
         say(wording.printable(f"[{number}/{len(jobs)}] {job.action} {job.path.name}"))
         try:
-            ended = run_here(pipeline.reserve(job), _warn)
+            ended = run_here(planning.reserve(job), _warn)
         except InputError as error:  # another sweep has got there first
             say(wording.printable(f"  skipped: {error}"))
             continue
@@ -78,7 +79,7 @@ def sweep_command(arguments: Namespace) -> int:
         if arguments.slurm and jobs:
             say(
                 "submitted Slurm job "
-                f"{slurm.submit([pipeline.reserve(job) for job in jobs], options)}"
+                f"{slurm.submit([planning.reserve(job) for job in jobs], options)}"
             )
         else:
             failures = _run_locally(jobs)
@@ -96,7 +97,7 @@ def paper_command(arguments: Namespace) -> int:
         )
         if job:
             say(f"\n{name}")
-            run_here(pipeline.reserve(job), Printer()).require_success()
+            run_here(planning.reserve(job), Printer()).require_success()
     if job := paper.plan_overlay(folder, launch):
         run_here(job, Printer()).require_success()
     say(f"\n{paper.findings(folder)}")

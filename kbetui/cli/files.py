@@ -10,7 +10,7 @@ from pathlib import Path
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
 from kbetui.cli.output import say
-from kbetui.compare import build_chart
+from kbetui.common.wording import printable
 from kbetui.config.schema import ANALYSIS_SECTIONS
 from kbetui.errors import InputError
 from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
@@ -19,8 +19,8 @@ from kbetui.exchange.nessi import export_nessi
 from kbetui.exchange.readers import ReadOptions
 from kbetui.session import open_session
 from kbetui.storage.atomic import written_atomically
-from kbetui.summary import summary_text
-from kbetui.wording import printable
+from kbetui.studies.compare import build_chart
+from kbetui.studies.summary import summary_text
 
 
 def export_command(arguments: Namespace) -> int:

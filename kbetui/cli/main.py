@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
 
-from kbetui import machine
 from kbetui.cli.parser import build_parser
+from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
-from kbetui.wording import printable
+from kbetui.jobs import machine
 
 _MODULES = {
     "running": ("run", "resume", "extrapolate", "attach", "submit"),

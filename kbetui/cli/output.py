@@ -10,12 +10,12 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from kbetui import wording
 from kbetui.charts.look import Look
+from kbetui.common import wording
 from kbetui.errors import InputError
 from kbetui.events import Ended, Event, Progress, Stepped, encode
 from kbetui.session import Session
-from kbetui.summary import session_info, summary_text
+from kbetui.studies.summary import session_info, summary_text
 
 if TYPE_CHECKING:
     from textual.screen import Screen
@@ -94,7 +94,7 @@ def print_charts(sessions: list[Session], arguments: Namespace) -> None:
     from kbetui.charts.catalogue import available
     from kbetui.charts.selection import Selection
     from kbetui.charts.terminal import render
-    from kbetui.compare import build_chart
+    from kbetui.studies.compare import build_chart
 
     check_chart_names(arguments)
     kinds = {kind.name: kind for kind in available(sessions)}

@@ -11,7 +11,7 @@ from kbetui.cli import output
 from kbetui.cli.output import Printer, say
 from kbetui.errors import InputError
 from kbetui.session import Session, open_session, reading
-from kbetui.summary import session_info, summary_text
+from kbetui.studies.summary import session_info, summary_text
 
 
 def start_command(arguments: Namespace) -> int:
@@ -67,7 +67,7 @@ def info_command(arguments: Namespace) -> int:
 
 
 def compare_command(arguments: Namespace) -> int:
-    from kbetui.compare import differences_text
+    from kbetui.studies.compare import differences_text
 
     if len(arguments.files) < 2:
         raise InputError("compare needs two or more sessions")

@@ -8,16 +8,16 @@ from argparse import Namespace
 from contextlib import closing
 from pathlib import Path
 
-from kbetui import pipeline, wording
 from kbetui.cli import output
 from kbetui.cli.output import Printer, say
+from kbetui.common import wording
 from kbetui.config.files import load_config, parse_assignments
 from kbetui.errors import InputError
 from kbetui.events import Ended, Notice
-from kbetui.forecast import forecast
-from kbetui.jobs import slurm
+from kbetui.jobs import planning, slurm
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.follower import Follower, run_folders, stop_run
+from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached, run_here
 from kbetui.session import open_session
@@ -57,7 +57,7 @@ def _show_live(arguments: Namespace, follower: Follower) -> int:
 
 def _start(job: Job, arguments: Namespace) -> int:
     output.check_chart_names(arguments)
-    pipeline.reserve(job)
+    planning.reserve(job)
     if arguments.detach:
         run_detached(job).close()
         say(f"started; {_attach_hint(job.path)}")
@@ -78,8 +78,8 @@ def _start(job: Job, arguments: Namespace) -> int:
 def _plan_run(arguments: Namespace, queued: bool = False) -> Job:
     config = load_config(arguments.config, arguments.preset, arguments.set)
     name = arguments.config.stem if arguments.config else arguments.preset or "run"
-    path = arguments.output or pipeline.default_output(name)
-    return pipeline.plan_run(config, path, launch_of(arguments), arguments.force, queued)
+    path = arguments.output or planning.default_output(name)
+    return planning.plan_run(config, path, launch_of(arguments), arguments.force, queued)
 
 
 def run_command(arguments: Namespace) -> int:
@@ -87,7 +87,7 @@ def run_command(arguments: Namespace) -> int:
 
 
 def resume_command(arguments: Namespace) -> int:
-    job = pipeline.plan_resume(
+    job = planning.plan_resume(
         arguments.file, parse_assignments(arguments.set), launch_of(arguments)
     )
     if job is not None:
@@ -99,13 +99,13 @@ def resume_command(arguments: Namespace) -> int:
 def extrapolate_command(arguments: Namespace) -> int:
     changes, launch = parse_assignments(arguments.set), launch_of(arguments)
     return _start(
-        pipeline.plan_refit(arguments.file, changes, launch, arguments.output, arguments.force),
+        planning.plan_refit(arguments.file, changes, launch, arguments.output, arguments.force),
         arguments,
     )
 
 
 def _only_live_run() -> Path:
-    folders = run_folders(pipeline.SESSIONS) + run_folders(Path())
+    folders = run_folders(planning.SESSIONS) + run_folders(Path())
     live = [folder.session for folder in folders if folder.state() in (RUNNING, QUEUED)]
     if len(live) != 1:
         found = "several: " + ", ".join(map(str, live)) if live else "none"
@@ -158,7 +158,7 @@ def submit_command(arguments: Namespace) -> int:
         job = _plan_run(arguments, queued=True)
     elif arguments.config or arguments.preset or arguments.output:
         raise InputError("--resume takes its config and output from the session")
-    elif resumed := pipeline.plan_resume(
+    elif resumed := planning.plan_resume(
         arguments.resume, parse_assignments(arguments.set), launch_of(arguments), True
     ):
         job = resumed
@@ -167,7 +167,7 @@ def submit_command(arguments: Namespace) -> int:
     if arguments.dry_run:
         say(slurm.job_script([job], options).rstrip())
         return 0
-    number = slurm.submit([pipeline.reserve(job)], options)
+    number = slurm.submit([planning.reserve(job)], options)
     printer = Printer(arguments.json)
     for warning in job.warnings:
         printer(Notice(warning, "warning"))

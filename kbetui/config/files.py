@@ -10,10 +10,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from kbetui.common.limits import MAX_CONFIG_BYTES
 from kbetui.config.presets import preset
 from kbetui.config.schema import Config, find_key, flatten
 from kbetui.errors import InputError
-from kbetui.limits import MAX_CONFIG_BYTES
 
 _HEADER = re.compile(r"\s*\[\s*[\"']?([^\]\"']*?)[\"']?\s*\]\s*(#.*)?")
 _ASSIGNMENT = re.compile(r"\s*([^#=\[\s][^#=]*?)\s*=(.*)")

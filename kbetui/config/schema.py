@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
+from kbetui.common.limits import MAX_MOMENTA, MAX_POINTS
 from kbetui.config.values import Key
 from kbetui.errors import InputError
-from kbetui.limits import MAX_MOMENTA, MAX_POINTS
 
 
 def _key(kind: type, default: Any, help: str, **rules: Any) -> Any:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS
 from kbetui.errors import InputError
 from kbetui.exchange.sources import Triangle
-from kbetui.limits import MAX_MOMENTA, MAX_ORBITALS
 
 _LAYOUTS = ("ts", "kts", "tsk", "tsab", "abts", "ktsab", "tskab", "kabts", "tsabk", "abtsk")
 MIN_POINTS = 4

@@ -9,7 +9,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from kbetui import wording
+from kbetui.common import wording
+from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
+from kbetui.common.twotime import KINDS, Grid, flip
 from kbetui.config.schema import Config
 from kbetui.errors import InputError
 from kbetui.events import Ended, Notice
@@ -17,11 +19,9 @@ from kbetui.exchange.arrays import MIN_POINTS
 from kbetui.exchange.readers import ReadOptions, read_files
 from kbetui.exchange.sources import Momentum, Triangle
 from kbetui.jobs.folder import RunFolder
-from kbetui.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
 from kbetui.storage.atomic import prepare_output, written_atomically
 from kbetui.storage.green import create_green, write_channel
 from kbetui.storage.layout import COMPLETE, write_header
-from kbetui.twotime import KINDS, Grid, flip
 
 _PIECE_ENTRIES = 1_000_000
 _HERMITICITY = 1e-4  # of the largest |G|

@@ -12,13 +12,13 @@ import h5py
 import numpy as np
 
 from kbetui.analysis.spectrum import require_greater
+from kbetui.common.twotime import GREATER, LESSER, flip
 from kbetui.errors import InputError
 from kbetui.exchange.sources import Momentum, natural_order
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.session import Session
 from kbetui.storage.atomic import written_atomically
 from kbetui.storage.hdf import require_backed
-from kbetui.twotime import GREATER, LESSER, flip
 
 _SIDE = 128  # of the squares in which G is exported
 

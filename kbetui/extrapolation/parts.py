@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from kbetui.common.twotime import Grid, TwoTime
 from kbetui.extrapolation.model import Part, PartModel
 from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.schemes import Band
 from kbetui.extrapolation.validation import PartEstimate, Validator
 from kbetui.extrapolation.view import fitted_lag_sums
-from kbetui.twotime import Grid, TwoTime
 
 _MOMENTA_PER_PART = 32
 ENTRIES_PER_PART = 30_000_000  # of the band that a rank holds: 480 MB

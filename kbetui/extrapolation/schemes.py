@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.common.twotime import TwoTime, inside
 from kbetui.extrapolation.dmd import MIN_COLUMNS, Modes, fit_modes, fit_shapes
 from kbetui.extrapolation.model import Part, PartModel, Provider, Step
 from kbetui.extrapolation.recipe import Recipe
-from kbetui.twotime import TwoTime, inside
 
 _LAGS_PER_PIECE = 16  # pencil: lags whose amplitudes are fitted on the same snapshots
 _EXPONENT_LAGS = 48  # pencil: at most this many lags give the shared exponents

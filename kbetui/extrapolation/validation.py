@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbetui.common.twotime import inside, line_blocks, sum_lines
 from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.candidates import witness_recipes
 from kbetui.extrapolation.model import PartModel
 from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.schemes import Band, fit_part
-from kbetui.twotime import inside, line_blocks, sum_lines
 
 TWIN_WINDOW = 0.8
 _FINALISTS = 3

@@ -6,8 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kbetui.common.twotime import (
+    GREATER,
+    LESSER,
+    TwoTime,
+    flip,
+    inside,
+    line_blocks,
+    mirror,
+    sum_lines,
+)
 from kbetui.extrapolation.model import PartModel
-from kbetui.twotime import GREATER, LESSER, TwoTime, flip, inside, line_blocks, mirror, sum_lines
 
 
 def fitted_lag_sums(

@@ -1,1 +1,1 @@
-"""Running a job in other processes: launching, watching, stopping and finding it again."""
+"""The launching side: planning a job, starting it, watching it and finding it again."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from kbetui import wording
+from kbetui.common import wording
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Ended, Event, decode
 from kbetui.jobs import slurm_queue

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import json
+import signal
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from kbetui.config.schema import KEYS, Config
+
+# What the supervisor and the ranks agree on.
+OUTCOME_MARK = "kbetui-outcome "
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import sys
 import sysconfig
 from functools import cache
 
-from kbetui import machine
 from kbetui.errors import InputError
+from kbetui.jobs import machine
 
 INSTALL_HINT = "install the `mpich` package, or load your site's MPI module"
 

@@ -23,11 +23,9 @@ from kbetui.events import Emit, Ended, Notice, Stepped, decode
 from kbetui.jobs import launcher, slurm_queue
 from kbetui.jobs.folder import ENDED, HEARTBEAT_SECONDS, RUNNING, RunFolder
 from kbetui.jobs.follower import EventLog, Follower
-from kbetui.jobs.job import Job
+from kbetui.jobs.job import OUTCOME_MARK, STOP_SIGNALS, Job
 
-OUTCOME_MARK = "kbetui-outcome "
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
-_WORKER = "kbetui.jobs.worker"
+_WORKER = "kbetui.worker"
 
 
 class _Supervisor:

@@ -8,8 +8,8 @@ import numpy as np
 
 from kbesolver.history.lowrank import LEAF, LowRankBlock
 from kbesolver.kernels.compiling import aligned_zeros, padded, to_planes
+from kbetui.common.twotime import Grid
 from kbetui.storage.green import StoredGreen, create_green, write_channel
-from kbetui.twotime import Grid
 
 if TYPE_CHECKING:
     from kbesolver.solver import Solver

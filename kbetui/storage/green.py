@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from kbetui.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
+from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
+from kbetui.common.twotime import KINDS, Grid
 from kbetui.storage.hdf import mapped, read
-from kbetui.twotime import KINDS, Grid
 
 _LINES_AT_ONCE = 64
 

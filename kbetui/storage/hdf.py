@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from kbetui.common.limits import MAX_EXPANSION
 from kbetui.errors import InputError
-from kbetui.limits import MAX_EXPANSION
 
 
 def open_readonly(path: Path) -> Any:

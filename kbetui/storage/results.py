@@ -12,12 +12,12 @@ import numpy as np
 from kbetui.analysis.report import Errors, Report
 from kbetui.analysis.result import Result
 from kbetui.analysis.scans import Scans
+from kbetui.common.limits import MAX_POINTS
 from kbetui.config.schema import Config
 from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.dmd import Modes
 from kbetui.extrapolation.model import Part, PartModel, Step
 from kbetui.extrapolation.recipe import Recipe
-from kbetui.limits import MAX_POINTS
 from kbetui.storage.hdf import mapped, read, read_json, write_json
 
 _ARRAYS = ("eigenvalues", "shapes", "singular_values")

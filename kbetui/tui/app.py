@@ -23,13 +23,13 @@ from textual.filter import LineFilter
 from textual.screen import Screen
 
 from kbetui.charts.look import Look, to_ascii
+from kbetui.common.wording import plural
 from kbetui.errors import KbetuiError
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.follower import stop_run
 from kbetui.tui.dialogs import Question
 from kbetui.tui.help import HelpScreen
 from kbetui.tui.home import HomeScreen
-from kbetui.wording import plural
 
 ScreenFactory = Callable[[], Screen[Any]]
 

@@ -12,8 +12,8 @@ from textual.screen import Screen
 from textual.widgets import Static
 
 from kbetui.charts.terminal import flow
+from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
-from kbetui.wording import printable
 
 if TYPE_CHECKING:
     from kbetui.tui.app import Workbench

@@ -11,20 +11,20 @@ from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.widgets import DataTable
 
-from kbetui import pipeline
+from kbetui.common.wording import printable
 from kbetui.errors import InputError
+from kbetui.jobs import planning
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.follower import Follower
 from kbetui.jobs.job import Launch
 from kbetui.jobs.supervisor import run_detached
-from kbetui.listing import FOLDER, Entry, list_folder
 from kbetui.session import open_session
+from kbetui.studies.listing import FOLDER, Entry, list_folder
 from kbetui.tui.base import KeyBar, Page, Plain
 from kbetui.tui.dialogs import Prompt
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.replay import ReplayScreen
 from kbetui.tui.results import ResultsScreen
-from kbetui.wording import printable
 
 _REFRESH_SECONDS = 3
 
@@ -41,7 +41,7 @@ class BrowserScreen(Page):
 
     def __init__(self) -> None:
         super().__init__()
-        self.folder = pipeline.SESSIONS if pipeline.SESSIONS.is_dir() else Path()
+        self.folder = planning.SESSIONS if planning.SESSIONS.is_dir() else Path()
         self.entries: list[Entry] = []
         self._loading = False
         self._marked: list[Path] = []
@@ -175,7 +175,7 @@ class BrowserScreen(Page):
     def action_resume(self) -> None:
         if (entry := self._current()) and entry.state != FOLDER:
             with self.reporting_errors():
-                if job := pipeline.plan_resume(entry.path, {}, Launch()):
-                    self.app.push_screen(LiveScreen(run_detached(pipeline.reserve(job))))
+                if job := planning.plan_resume(entry.path, {}, Launch()):
+                    self.app.push_screen(LiveScreen(run_detached(planning.reserve(job))))
                 else:
                     self.tell("This session is complete.")

@@ -12,9 +12,9 @@ from textual.containers import Vertical
 from textual.screen import ModalScreen
 from textual.widgets import Input
 
+from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
 from kbetui.tui.base import Plain
-from kbetui.wording import printable
 
 
 class Question(ModalScreen[str | None]):

@@ -11,10 +11,10 @@ from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.containers import Horizontal, VerticalScroll
 
+from kbetui.common.limits import MAX_RANKS
 from kbetui.config.schema import KEYS
 from kbetui.config.values import Key
 from kbetui.errors import InputError, KbetuiError
-from kbetui.limits import MAX_RANKS
 from kbetui.tui.base import KeyBar, Page, Plain
 from kbetui.tui.fields import Field
 

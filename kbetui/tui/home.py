@@ -9,23 +9,22 @@ from pathlib import Path
 import numpy as np
 from textual.binding import Binding
 
-from kbetui import pipeline
 from kbetui.charts.chart import Chart, Series
+from kbetui.common.wording import plural
+from kbetui.config.derived import model_of, pulse_of
 from kbetui.config.presets import PRESETS, preset
 from kbetui.config.schema import KEYS, Config
 from kbetui.config.values import Key
-from kbetui.forecast import forecast
-from kbetui.jobs import slurm
+from kbetui.jobs import planning, slurm
 from kbetui.jobs.follower import Follower
+from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
-from kbetui.plan import model_of, pulse_of
 from kbetui.tui.browser import BrowserScreen
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.fields import Choice
 from kbetui.tui.form import RANKS, FormScreen, keys_of
 from kbetui.tui.live import LiveScreen
-from kbetui.wording import plural
 
 _FIRST_PRESET = "quick"
 _PRESET = Key(
@@ -134,10 +133,10 @@ class HomeScreen(FormScreen):
         path = (
             Path(os.path.expanduser(text["file"]))
             if text["file"]
-            else pipeline.default_output(name)
+            else planning.default_output(name)
         )
         launch = Launch(ranks, text["command"] or None if text["launcher"] != "local" else None)
-        return pipeline.plan_run(config, path, launch, queued=options is not None), options
+        return planning.plan_run(config, path, launch, queued=options is not None), options
 
     def check(self) -> tuple[str, list[str]]:
         self._show_relevant_fields()
@@ -181,7 +180,7 @@ class HomeScreen(FormScreen):
 
     def start(self) -> None:
         job, options = self._plan()
-        pipeline.reserve(job)
+        planning.reserve(job)
         if options:
             slurm.submit([job], options)
         self.app.push_screen(LiveScreen(Follower(job.path) if options else run_detached(job)))

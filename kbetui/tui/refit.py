@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from kbetui import pipeline
-from kbetui.forecast import forecast
+from kbetui.jobs import planning
 from kbetui.jobs.follower import Follower
+from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
 from kbetui.session import Session
@@ -19,7 +19,7 @@ class RefitScreen(FormScreen):
             key for key in keys_of("extrapolation") if key.name not in ("tolerance", "reference")
         ]
         super().__init__(
-            [fitting, [*keys_of("spectrum"), RANKS]], pipeline.refit_defaults(session.config).flat()
+            [fitting, [*keys_of("spectrum"), RANKS]], planning.refit_defaults(session.config).flat()
         )
         self._session, self._follow = session, follow
 
@@ -28,7 +28,7 @@ class RefitScreen(FormScreen):
         self.show_keys({"r": "fit", "esc": "back", "up/down": "field", "left/right": "choose"})
 
     def _plan(self) -> Job:
-        return pipeline.plan_refit(
+        return planning.plan_refit(
             self._session.path, self.config_values(), Launch(self.parsed(RANKS.path))
         )
 
@@ -38,6 +38,6 @@ class RefitScreen(FormScreen):
         return f"Takes {cost.describe()}.", job.warnings
 
     def start(self) -> None:
-        follower = run_detached(pipeline.reserve(self._plan()))
+        follower = run_detached(planning.reserve(self._plan()))
         self.app.pop_screen()
         self._follow(follower)

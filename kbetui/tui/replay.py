@@ -6,7 +6,7 @@ from pathlib import Path
 
 from textual.binding import Binding
 
-from kbetui import wording
+from kbetui.common import wording
 from kbetui.events import Event
 from kbetui.session import open_session
 from kbetui.tui.run_view import RunPage

@@ -12,23 +12,23 @@ from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.containers import Horizontal, Vertical, VerticalScroll
 
-from kbetui import compare
 from kbetui.charts.axes import Viewport
 from kbetui.charts.catalogue import ChartKind, available
 from kbetui.charts.chart import Chart
 from kbetui.charts.selection import Selection
+from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
 from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
 from kbetui.session import Session, open_session
 from kbetui.storage.atomic import unused_name
-from kbetui.summary import headline, summary_text
+from kbetui.studies import compare
+from kbetui.studies.summary import headline, summary_text
 from kbetui.tui.base import KeyBar, Page, Plain
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.refit import RefitScreen
 from kbetui.tui.replay import ReplayScreen
-from kbetui.wording import printable
 
 _CONTROLS = {"k": "momentum", "l": "lag", "t": "time", "c": "component", "w": "width"}
 _VERDICT_STYLES = {

@@ -9,8 +9,8 @@ from rich.text import Text
 from textual.app import ComposeResult
 from textual.containers import Horizontal
 
-from kbetui import wording
 from kbetui.charts.chart import Chart, Series
+from kbetui.common import wording
 from kbetui.events import Checkpointed, Ended, Event, Progress, Stepped
 from kbetui.tui.base import KeyBar, Page, Plain
 from kbetui.tui.chart_view import ChartView

@@ -6,15 +6,15 @@ import time
 from collections import deque
 
 from kbesolver.solver import Solver
+from kbetui.config.derived import compression_for, grid_of, model_of, pulse_of
 from kbetui.events import Checkpointed, Notice, Stepped
-from kbetui.forecast import solve_work
+from kbetui.jobs.forecast import solve_work
 from kbetui.jobs.job import Job
-from kbetui.jobs.reporter import Reporter, Stopped
-from kbetui.jobs.writer import SessionWriter
-from kbetui.plan import compression_for, grid_of, model_of, pulse_of
 from kbetui.storage.checkpoint import load_state, write_own_state, write_shared_state
 from kbetui.storage.hdf import open_readonly
 from kbetui.storage.layout import UNFINISHED
+from kbetui.worker.reporter import Reporter, Stopped
+from kbetui.worker.writer import SessionWriter
 
 _POLL_SECONDS = 0.1
 _SHORTEST_INTERVAL = 15.0  # between checkpoints

@@ -1,52 +1,19 @@
-"""What a config asks of the solver, and the checks that need more than one key."""
+"""The checks of a config that need more than one key."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import asdict
 
-from kbesolver import Model, Pulse
 from kbesolver.quadrature import PAST
-from kbetui.analysis.result import target_points
 from kbetui.analysis.spectrum import envelope
+from kbetui.common.limits import MAX_POINTS
+from kbetui.common.twotime import Grid
+from kbetui.config.derived import grid_of, model_of, solver_points, target_points
 from kbetui.config.schema import Config
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
-from kbetui.limits import MAX_POINTS
-from kbetui.twotime import Grid
 
-COMPRESS_PAST = 1001  # points; a shorter window is cheap anyway, and the fits gain from clean data
-DEFAULT_COMPRESSION = 2e-5
 _COARSE_PHASE = 0.6  # radians a step
-
-
-def model_of(config: Config) -> Model:
-    return Model(**asdict(config.model))
-
-
-def pulse_of(config: Config) -> Pulse:
-    return Pulse(**asdict(config.pulse))
-
-
-def grid_of(config: Config) -> Grid:
-    model = model_of(config)
-    unfolding = tuple(model.unfolding.tolist())
-    return Grid(config.solver.dt, 2, unfolding, model.components, model.components == 1)
-
-
-def solver_points(config: Config) -> int:
-    return round(config.solver.t_max / config.solver.dt) + 1
-
-
-def compression_for(config: Config, points: int) -> float:
-    """The automatic tolerance shrinks with the drive, so that a faint G_cc keeps its digits."""
-    if config.solver.compression is not None:
-        return config.solver.compression
-    if points <= COMPRESS_PAST:
-        return 0.0
-    pulse = config.pulse
-    angle = pulse.intensity / 2 if pulse.shape == "delta" else pulse.amplitude * pulse.width
-    return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), DEFAULT_COMPRESSION)
 
 
 def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:

@@ -7,20 +7,20 @@ from typing import Any
 
 from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.reference import compare_with_reference
-from kbetui.analysis.result import Result, analyse, target_points
+from kbetui.analysis.result import Result, analyse
 from kbetui.analysis.scans import run_scans
 from kbetui.analysis.spectrum import envelope
+from kbetui.config.derived import compression_for, grid_of, solver_points, target_points
 from kbetui.events import Ended, Estimated, Notice
 from kbetui.extrapolation.model import PartModel
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.job import Job
-from kbetui.jobs.reporter import Reporter
-from kbetui.jobs.writer import SessionWriter
-from kbetui.plan import compression_for, grid_of, solver_points
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly
 from kbetui.storage.layout import COMPLETE
 from kbetui.storage.results import read_models, write_models, write_result
+from kbetui.worker.reporter import Reporter
+from kbetui.worker.writer import SessionWriter
 
 _GROWTH = 1.4  # of the solved window, while the tolerance is not met
 
@@ -62,7 +62,7 @@ class Stages:
                 "_multiply_terms" if compression_for(self._config, points) else "open_column"
             ):
                 self._reporter.emit(Notice("compiling the solver, which later runs need not do"))
-            from kbetui.jobs.solving import Solve
+            from kbetui.worker.solving import Solve
 
             Solve(self._job, name, points, self._writer, self._reporter).run(publish)
         return max(done, points)

@@ -9,10 +9,10 @@ import numpy as np
 from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart
 from kbetui.charts.selection import Selection
+from kbetui.common.wording import printable, text_table
 from kbetui.config.schema import KEYS
 from kbetui.session import Session
-from kbetui.summary import headline
-from kbetui.wording import printable, text_table
+from kbetui.studies.summary import headline
 
 
 def labels(sessions: list[Session]) -> list[str]:

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kbetui import pipeline
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
+from kbetui.common.wording import text_table
 from kbetui.config.schema import Config
+from kbetui.jobs import planning
 from kbetui.jobs.job import Job, Launch
 from kbetui.session import Session, open_session
-from kbetui.wording import text_table
 
 INTENSITIES = {"weak": 0.001, "medium": 0.5, "strong": 1.5}
 # m1, m2, d1, d2. The paper gives no d2 for FT at weak and strong drive; we take its other one.
@@ -61,7 +61,7 @@ def plan_overlay(folder: Path, launch: Launch) -> Job | None:
     with open_session(folder / "medium-ft.h5") as session:
         if session.fits > 1:
             return None
-    return pipeline.plan_refit(
+    return planning.plan_refit(
         session.path, {"extrapolation": _fit_settings("fk", SETTINGS["medium", "fk"])}, launch
     )
 

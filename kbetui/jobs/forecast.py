@@ -5,13 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from kbetui import machine, wording
-from kbetui.analysis.result import target_points
+from kbetui.common import wording
+from kbetui.common.twotime import Grid
+from kbetui.config.derived import (
+    DEFAULT_COMPRESSION,
+    compression_for,
+    grid_of,
+    solver_points,
+    target_points,
+)
 from kbetui.config.schema import Config
 from kbetui.errors import InputError
 from kbetui.extrapolation.parts import ENTRIES_PER_PART
-from kbetui.plan import DEFAULT_COMPRESSION, compression_for, grid_of, solver_points
-from kbetui.twotime import Grid
+from kbetui.jobs import machine
 
 _START_SECONDS = 1.8
 _BYTES_PER_SECOND = 11e9  # that one rank reads from memory

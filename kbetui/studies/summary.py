@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
-from kbetui import wording
 from kbetui.analysis.checks import CHECKS
 from kbetui.analysis.report import Report, grade
+from kbetui.common import wording
 from kbetui.session import Session
 from kbetui.storage.hdf import read_json
 

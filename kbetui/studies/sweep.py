@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from kbetui import pipeline
+from kbetui.common.limits import MAX_SWEEP_POINTS
 from kbetui.config.schema import KEYS, Config, find_key
 from kbetui.config.values import Key, parse_number
 from kbetui.errors import InputError, KbetuiError
+from kbetui.jobs import planning
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.job import Job, Launch
-from kbetui.limits import MAX_SWEEP_POINTS
 from kbetui.session import open_session
 
 RESULT_COLUMNS = ["status", "t_solved", "error_estimate", "verdict", "n_c", "energy_drift", "file"]
@@ -69,7 +69,7 @@ def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job |
     if RunFolder(point.path).state() in (RUNNING, QUEUED):
         return None
     if force or not point.path.exists():
-        return pipeline.plan_run(point.config, point.path, launch, force, queued)
+        return planning.plan_run(point.config, point.path, launch, force, queued)
     with open_session(point.path) as session:
         saved = session.config.flat()
     # A later refit does not undo a finished point.
@@ -81,7 +81,7 @@ def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job |
         raise InputError(
             f"{point.path} was run with another {name}; choose another folder, or pass --force"
         )
-    return pipeline.plan_resume(point.path, {}, launch, queued)
+    return planning.plan_resume(point.path, {}, launch, queued)
 
 
 def result_row(point: Point) -> list[Any]:

@@ -9,19 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kbetui import machine
-from kbetui.analysis.result import target_points
+from kbetui.common.limits import MAX_RANKS
+from kbetui.common.twotime import Grid
+from kbetui.config.derived import solver_points, target_points
 from kbetui.config.schema import ANALYSIS_SECTIONS, Config, find_key, flatten
 from kbetui.errors import InputError
-from kbetui.forecast import Forecast, forecast, require_memory
-from kbetui.jobs import launcher
+from kbetui.jobs import launcher, machine
+from kbetui.jobs.checks import check_analysis, check_config
 from kbetui.jobs.folder import RunFolder
+from kbetui.jobs.forecast import Forecast, forecast, require_memory
 from kbetui.jobs.job import Job, Launch
-from kbetui.limits import MAX_RANKS
-from kbetui.plan import check_analysis, check_config, solver_points
 from kbetui.session import open_session
 from kbetui.storage.atomic import prepare_output, unused_name
-from kbetui.twotime import Grid
 
 SESSIONS = Path("sessions")
 

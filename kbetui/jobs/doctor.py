@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 
-from kbetui import __version__, machine, wording
+from kbetui import __version__
+from kbetui.common import wording
 from kbetui.errors import InputError
-from kbetui.jobs import launcher
+from kbetui.jobs import launcher, machine
 
 OK, WARNING, FAULT = "ok", "warning", "FAULT"
 _TRIAL = "from mpi4py import MPI; print('ranks=%d;' % MPI.COMM_WORLD.allreduce(1))"
@@ -105,28 +106,6 @@ def _resources() -> Iterator[Finding]:
         yield Finding("memory", detail)
 
 
-def _terminal() -> Finding:
-    from rich.console import Console
-
-    from kbetui.charts.look import Look
-
-    if not sys.stdout.isatty():
-        return Finding("terminal", "none; runs are headless")
-    console = Console()
-    look, (columns, rows) = Look.detect(console.color_system), console.size
-    detail = (
-        f"{os.environ.get('TERM')}, {columns}x{rows}, {look.colours} colours, "
-        f"{'ASCII' if look.ascii else 'Unicode'}"
-    )
-    fixes = {
-        "enlarge the window to 80x24": columns < 80 or rows < 24,
-        "set TERM=xterm-256color for colour heatmaps": look.colours == 16,
-        "use a UTF-8 locale for finer curves": look.ascii,
-    }
-    fix = "; ".join(text for text, applies in fixes.items() if applies)
-    return Finding("terminal", detail, WARNING if fix else OK, fix)
-
-
 def examine(custom_launcher: str | None) -> Iterator[Finding]:
     yield Finding("kbetui", f"{__version__} on Python {sys.version.split()[0]}")
     yield from _mpi(launcher.custom_launcher(custom_launcher))
@@ -138,4 +117,3 @@ def examine(custom_launcher: str | None) -> Iterator[Finding]:
         if find_spec("matplotlib")
         else "CSV and .npz only; the `plot` extra adds figures",
     )
-    yield _terminal()

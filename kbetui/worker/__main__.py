@@ -1,4 +1,4 @@
-"""The program that each rank runs: python -m kbetui.jobs.worker SESSION TOKEN."""
+"""The program that each rank runs: python -m kbetui.worker SESSION TOKEN."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from kbetui.errors import KbetuiError
 from kbetui.events import Ended, Notice, Started, encode
 from kbetui.jobs import launcher
 from kbetui.jobs.folder import RunFolder
-from kbetui.jobs.reporter import Reporter, Stopped
-from kbetui.jobs.stages import Stages
-from kbetui.jobs.supervisor import OUTCOME_MARK
+from kbetui.jobs.job import OUTCOME_MARK
 from kbetui.session import open_session, reading
+from kbetui.worker.reporter import Reporter, Stopped
+from kbetui.worker.stages import Stages
 
 
 def _leave(ended: Ended, comm: Any, together: bool) -> NoReturn:

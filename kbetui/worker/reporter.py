@@ -10,7 +10,7 @@ from typing import Any
 
 from kbetui.events import Event, Progress
 from kbetui.jobs.folder import RUNNING, RunFolder
-from kbetui.jobs.supervisor import STOP_SIGNALS
+from kbetui.jobs.job import STOP_SIGNALS
 
 _OWNER_CHECK_SECONDS = 1.0
 

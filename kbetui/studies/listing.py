@@ -11,7 +11,7 @@ from kbetui.errors import KbetuiError
 from kbetui.jobs.folder import ABSENT, DEAD, ENDED, SUFFIX, RunFolder
 from kbetui.jobs.follower import run_folders
 from kbetui.session import open_session, reading
-from kbetui.summary import summary_text
+from kbetui.studies.summary import summary_text
 
 FOLDER, UNREADABLE, FAILED = "folder", "unreadable", "failed"
 

@@ -1,0 +1,1 @@
+"""What every layer uses: limits, wording, and the interface to two-time data."""

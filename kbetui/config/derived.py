@@ -1,0 +1,48 @@
+"""What follows from a config: the solver's model, the grids and the compression."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+from kbesolver import Model, Pulse
+from kbetui.common.twotime import Grid
+from kbetui.config.schema import Config
+
+COMPRESS_PAST = 1001  # points; a shorter window is cheap anyway, and the fits gain from clean data
+DEFAULT_COMPRESSION = 2e-5
+
+
+def model_of(config: Config) -> Model:
+    return Model(**asdict(config.model))
+
+
+def pulse_of(config: Config) -> Pulse:
+    return Pulse(**asdict(config.pulse))
+
+
+def grid_of(config: Config) -> Grid:
+    model = model_of(config)
+    unfolding = tuple(model.unfolding.tolist())
+    return Grid(config.solver.dt, 2, unfolding, model.components, model.components == 1)
+
+
+def solver_points(config: Config) -> int:
+    return round(config.solver.t_max / config.solver.dt) + 1
+
+
+def compression_for(config: Config, points: int) -> float:
+    """The automatic tolerance shrinks with the drive, so that a faint G_cc keeps its digits."""
+    if config.solver.compression is not None:
+        return config.solver.compression
+    if points <= COMPRESS_PAST:
+        return 0.0
+    pulse = config.pulse
+    angle = pulse.intensity / 2 if pulse.shape == "delta" else pulse.amplitude * pulse.width
+    return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), DEFAULT_COMPRESSION)
+
+
+def target_points(config: Config, grid: Grid, solved: int) -> int:
+    """The time points after extrapolation; `solved` if there is nothing to extrapolate."""
+    if config.extrapolation.method == "none":
+        return solved
+    return max(round((config.extrapolation.t_max - grid.t_start) / grid.dt) + 1, solved)

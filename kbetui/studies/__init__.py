@@ -1,0 +1,1 @@
+"""Work on whole sessions: summaries, listings, comparisons, sweeps and the paper."""
