@@ -69,6 +69,8 @@ def extrapolate(
     t_start: float = 0.0,
     output: FilePath | None = None,
     ranks: int | None = 1,
+    force: bool = False,
+    lower_triangle: bool = False,
     **settings: Any,
 ) -> Session:
     """Extrapolate G^< of shape ([k,] t, t' [, a, b]). `settings` are keys of [extrapolation].
@@ -80,14 +82,14 @@ def extrapolate(
     given = {"lesser": lesser, "greater": greater, "retarded": retarded}
     named = {kind: (kind, np.asarray(array)) for kind, array in given.items() if array is not None}
     if output:
-        prepare_output(Path(output), force=False)
+        prepare_output(Path(output), force)
     with tempfile.TemporaryDirectory(prefix="kbetui-") as scratch:
         imported = Path(scratch) / "array.h5"
         write_imported(
-            momenta_of_arrays(named, axes, False), dt, t_start, "an array", imported, False
+            momenta_of_arrays(named, axes, lower_triangle), dt, t_start, "an array", imported, False
         )
         job = planning.plan_refit(
-            imported, changes, Launch(ranks), Path(output) if output else None
+            imported, changes, Launch(ranks), Path(output) if output else None, force
         )
         return _execute(job, None)
 

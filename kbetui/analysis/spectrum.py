@@ -40,7 +40,7 @@ def transform(lag_sums: np.ndarray, dt: float, count: int = 0) -> tuple[np.ndarr
 
 def require_greater(grid: Grid) -> None:
     if not grid.has_greater:
-        raise InputError("this session holds only G^<; import G^R or G^> along with it")
+        raise InputError("this session holds only G^<", hint="import G^R or G^> along with it")
 
 
 def combine(lag_sums: np.ndarray, grid: Grid, which: str) -> np.ndarray:

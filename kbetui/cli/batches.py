@@ -10,7 +10,7 @@ from kbetui.cli.output import Printer, say
 from kbetui.cli.running import launch_of, slurm_options
 from kbetui.common import wording
 from kbetui.config.files import load_config
-from kbetui.errors import InputError, KbetuiError
+from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.events import Event, Notice
 from kbetui.exchange.figures import write_csv
 from kbetui.jobs import planning, slurm
@@ -47,7 +47,7 @@ def _run_locally(jobs: list[Job]) -> int:
         try:
             ended = run_here(planning.reserve(job), _warn)
         except InputError as error:  # another sweep has got there first
-            say(wording.printable(f"  skipped: {error}"))
+            say(wording.printable(f"  skipped: {error.describe(Option.as_flag)}"))
             continue
         if ended.status == "stopped":
             raise KbetuiError("the sweep was stopped; the same command continues it")

@@ -12,7 +12,7 @@ from importlib import import_module
 
 from kbetui.cli.parser import build_parser
 from kbetui.common.wording import printable
-from kbetui.errors import KbetuiError
+from kbetui.errors import KbetuiError, Option
 from kbetui.jobs import machine
 
 _MODULES = {
@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         code: int = getattr(import_module(f"kbetui.cli.{module}"), f"{name}_command")(arguments)
         return code
     except KbetuiError as error:
-        message, code = str(error), error.exit_code
+        message, code = error.describe(Option.as_flag), error.exit_code
     except KeyboardInterrupt:
         message, code = "interrupted", 1
     except MemoryError:

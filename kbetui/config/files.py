@@ -63,7 +63,7 @@ def read_config_file(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     if raw.startswith(b"\x89HDF"):
-        raise InputError(f"{path} is an HDF5 file, not a config; try `kbetui replay`")
+        raise InputError(f"{path} is an HDF5 file, not a config", hint="try `kbetui replay`")
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a config file may have at most {MAX_CONFIG_BYTES} bytes")
     lines = _decode(raw).split("\n")
@@ -81,7 +81,7 @@ def read_config_file(path: Path) -> dict[str, Any]:
             values[key.path] = key.parse(value)
         except InputError as error:
             where = "".join(f", line {number}" for number in _line_numbers(lines, name))
-            raise InputError(f"{path}{where}: {error}") from None
+            raise InputError(f"{path}{where}: {error.text}", hint=error.hint) from None
     if not values:
         raise InputError(f"{path}: the file sets no keys")
     return values

@@ -21,5 +21,5 @@ PRESETS: dict[str, dict[str, float]] = {
 
 def preset(name: str) -> Config:
     if name.casefold() not in PRESETS:
-        raise InputError(f"unknown preset {name!r}; choose from {', '.join(PRESETS)}")
+        raise InputError(f"unknown preset {name!r}", hint=f"choose from {', '.join(PRESETS)}")
     return Config().updated(PRESETS[name.casefold()])

@@ -186,4 +186,4 @@ def find_key(name: str) -> Key:
     nearest = [full for full in _FOLDED if full.split(".")[1] == folded.split(".")[-1]]
     nearest = nearest or difflib.get_close_matches(folded, _FOLDED, n=1, cutoff=0.0)
     suggestion = " or ".join(_FOLDED[full].path for full in nearest)
-    raise InputError(f"unknown key; did you mean {suggestion}?", name.strip())
+    raise InputError("unknown key", name.strip(), hint=f"did you mean {suggestion}?")

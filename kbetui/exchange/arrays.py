@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS
-from kbetui.errors import InputError
+from kbetui.errors import InputError, Option
 from kbetui.exchange.sources import Triangle
 
 _LAYOUTS = ("ts", "kts", "tsk", "tsab", "abts", "ktsab", "tskab", "kabts", "tsabk", "abtsk")
@@ -32,7 +32,7 @@ def resolve_axes(name: str, shape: tuple[int, ...], axes: str | None) -> str:
         layout = axes.casefold().replace("t'", "s").replace(",", "").replace(" ", "")
         if sorted(layout) not in [sorted(known) for known in _LAYOUTS]:
             raise InputError(
-                f"--axes takes t and s, and perhaps k and a, b, once each; not {axes!r}"
+                f"the axes are t and s, and perhaps k and a, b, once each; not {axes!r}"
             )
         if not _fits(layout, shape):
             raise InputError(f"{name} has the shape {shape}, which does not fit the axes {axes}")
@@ -44,11 +44,12 @@ def resolve_axes(name: str, shape: tuple[int, ...], axes: str | None) -> str:
     if not plausible:
         raise InputError(
             f"{name} has the shape {shape}; expected ([k,] t, s [, a, b]) with two equal time axes "
-            f"of {MIN_POINTS} points or more. Name other orders with --axes"
+            f"of {MIN_POINTS} points or more",
+            option=Option("axes", "ORDER", "for any other order"),
         )
     if len(plausible) > 1:
         choices = " or ".join(",".join(layout) for layout in plausible)
-        raise InputError(f"{name} has the ambiguous shape {shape}; pass --axes {choices}")
+        raise InputError(f"{name} has the ambiguous shape {shape}", option=Option("axes", choices))
     return plausible[0]
 
 

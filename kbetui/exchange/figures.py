@@ -98,7 +98,7 @@ def _write_figure(chart: Chart, path: Path, x_range: Range | None) -> None:
         from matplotlib.patches import Rectangle
     except ImportError:
         raise InputError(
-            "figures need matplotlib: install kbetui's `plot` extra, or export .csv"
+            "figures need matplotlib", hint="install kbetui's `plot` extra, or export .csv"
         ) from None
 
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")

@@ -13,7 +13,7 @@ from kbetui.common import wording
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
 from kbetui.common.twotime import KINDS, Grid, flip
 from kbetui.config.schema import Config
-from kbetui.errors import InputError
+from kbetui.errors import InputError, Option
 from kbetui.events import Ended, Notice
 from kbetui.exchange.arrays import MIN_POINTS
 from kbetui.exchange.readers import ReadOptions, read_files
@@ -82,8 +82,9 @@ class _ChannelCopy:
             raise InputError(
                 f"{self._source.name} is not anti-Hermitian: G(t, "
                 f"t') + G(t', t)+ reaches {self.violation:.2g} "
-                f"at the time indices {self._worst}. Check --axes and that G^< = i <c+ c>; if only "
-                "t >= t' is filled, pass --lower-triangle"
+                f"at the time indices {self._worst}",
+                hint="check the axes and that G^< = i <c+ c>",
+                option=Option("lower_triangle", purpose="if only t >= t' is filled"),
             )
 
 
@@ -115,10 +116,12 @@ def write_imported(
     momenta: list[Momentum], dt: float | None, t_start: float, source: str, path: Path, force: bool
 ) -> None:
     if dt is None:
-        raise InputError("the time step is not stored with the data; give it with --dt")
-    if not (1e-30 <= dt <= 1e20 and abs(t_start) < 1e20):
+        raise InputError("the time step is not stored with the data", option=Option("dt", "STEP"))
+    if not 1e-30 <= dt <= 1e20:
+        raise InputError(f"the time step must be positive, not {dt}", option=Option("dt", "STEP"))
+    if not abs(t_start) < 1e20:
         raise InputError(
-            f"--dt must be a positive number and --t-start finite, not {dt} and {t_start}"
+            f"the first time must be finite, not {t_start}", option=Option("t_start", "T")
         )
     grid, points = _grid_of(momenta, dt, t_start), momenta[0]["lesser"].points
     needed = 8 * grid.kinds * len(momenta) * (points * grid.orbitals) ** 2
@@ -157,7 +160,7 @@ def import_files(
     force: bool,
 ) -> None:
     if output.exists() and any(path.exists() and path.samefile(output) for path in paths):
-        raise InputError(f"{output} is an input; choose another name for the session")
+        raise InputError(f"{output} is an input", hint="choose another name for the session")
     prepare_output(output, force)
     RunFolder(output).require_free()
     with read_files(paths, options, output.parent) as found:

@@ -14,7 +14,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from kbetui.errors import InputError
+from kbetui.errors import InputError, Option
 from kbetui.exchange import arrays, nessi
 from kbetui.exchange.sources import Momentum, Triangle, natural_order
 from kbetui.storage.hdf import open_readonly, require_backed
@@ -81,7 +81,8 @@ class _Reader:
                 and len({tuple(text for _, text in natural_order(name)) for name in groups}) > 1
             ):
                 raise InputError(
-                    f"{path} holds several functions ({', '.join(groups[:8])}); choose with --group"
+                    f"{path} holds several functions ({', '.join(groups[:8])})",
+                    option=Option("group", "NAME", "to choose"),
                 )
             self.found.momenta += [nessi.read_group(file[name]) for name in wanted or groups]
             return
@@ -106,7 +107,8 @@ class _Reader:
         if "lesser" not in chosen:
             if len(others) != 1:
                 raise InputError(
-                    f"{path} holds {', '.join(names[:12]) or 'no arrays'}; name G^< with --lesser"
+                    f"{path} holds {', '.join(names[:12]) or 'no arrays'}",
+                    option=Option("lesser", "NAME", "to say which is G^<"),
                 )
             chosen["lesser"] = others[0]
         if missing := [name for name in chosen.values() if name not in names]:

@@ -44,7 +44,7 @@ _NOT_IN_RECIPE = ("method", "t_max", "tolerance", "reference", "scan")
 
 
 def _too_short(name: str, problem: str) -> InputError:
-    return InputError(f"{problem}; solve a longer window or lower it", f"extrapolation.{name}")
+    return InputError(problem, f"extrapolation.{name}", hint="solve a longer window or lower it")
 
 
 def _sizes(values: dict[str, Any], lags: float, points: int) -> tuple[int, int]:
@@ -91,9 +91,9 @@ def candidate_recipes(settings: ExtrapolationSection, points: int) -> list[Recip
     """The recipes to choose from, with every value that the user set. Raises if there is none."""
     if points < MIN_WINDOW:
         raise InputError(
-            f"extrapolation needs {MIN_WINDOW} solved time points, not {points}; "
-            'solve longer or set extrapolation.method = "none"',
+            f"extrapolation needs {MIN_WINDOW} solved time points, not {points}",
             "solver.t_max",
+            hint='solve longer or set extrapolation.method = "none"',
         )
     chosen = {
         k: v for k, v in asdict(settings).items() if v is not None and k not in _NOT_IN_RECIPE

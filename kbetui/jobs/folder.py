@@ -113,7 +113,7 @@ class RunFolder:
                 else f"process {owner.pid} on {owner.host}"
             )
             raise InputError(
-                f"{self.session} is being written by {who}; `kbetui attach` follows it"
+                f"{self.session} is being written by {who}", hint="`kbetui attach` follows it"
             )
 
     def _owner_text(self, pid: int, phase: str, slurm_job: str) -> str:

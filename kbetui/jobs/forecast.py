@@ -111,6 +111,7 @@ def require_memory(expected: Forecast, config: Config, nodes: int = 1) -> None:
             raise InputError(
                 f"the run needs about {wording.size(needed)} of memory, "
                 f"but {wording.size(available)} "
-                f"{what}; use {dense}{reference}a shorter window, a smaller model.nk or more nodes",
+                f"{what}",
                 "solver.t_max",
+                hint=f"use {dense}{reference}a shorter window, a smaller model.nk or more nodes",
             )

@@ -13,7 +13,7 @@ from kbetui.common.limits import MAX_RANKS
 from kbetui.common.twotime import Grid
 from kbetui.config.derived import solver_points, target_points
 from kbetui.config.schema import ANALYSIS_SECTIONS, Config, find_key, flatten
-from kbetui.errors import InputError
+from kbetui.errors import InputError, Option
 from kbetui.jobs import launcher, machine
 from kbetui.jobs.checks import check_analysis, check_config
 from kbetui.jobs.folder import RunFolder
@@ -33,7 +33,9 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
     """Fix the number of ranks. A `queued` job will run on another machine."""
     ranks = min(machine.default_ranks(), useful_ranks) if launch.ranks is None else launch.ranks
     if not 1 <= ranks <= MAX_RANKS:
-        raise InputError(f"--ranks must be between 1 and {MAX_RANKS}, not {ranks}")
+        raise InputError(
+            f"a run takes 1 to {MAX_RANKS} ranks, not {ranks}", option=Option("ranks", "N")
+        )
     custom = launcher.custom_launcher(launch.launcher)
     warnings: list[str] = []
     if queued:
@@ -77,7 +79,7 @@ def plan_run(
     config: Config, output: Path, launch: Launch, force: bool = False, queued: bool = False
 ) -> Job:
     if not output.name:
-        raise InputError(f"{output} is a folder; name a file")
+        raise InputError(f"{output} is a folder", hint="name a file")
     job = Job("run", config, output, launch, None, force, check_config(config))
     return _checked(job, queued, config.model.nk // 2 + 1)
 
@@ -89,7 +91,7 @@ def _changed(
     before = config.flat()
     for name, value in updated.flat().items():
         if value != before[name] and not name.startswith(free):
-            raise InputError(f"cannot change in a saved session; {hint}", name)
+            raise InputError("cannot change in a saved session", name, hint=hint)
     return updated
 
 

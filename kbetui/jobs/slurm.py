@@ -9,7 +9,7 @@ import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kbetui.errors import InputError
+from kbetui.errors import InputError, Option
 from kbetui.jobs import slurm_queue
 from kbetui.jobs.folder import QUEUED, RunFolder
 from kbetui.jobs.job import Job
@@ -31,15 +31,23 @@ class SlurmOptions:
         # sbatch reads its #SBATCH lines with no quoting rules to rely on.
         for name in ("partition", "account", "memory"):
             if not re.fullmatch(r"[\w.,@+-]*", getattr(self, name), re.ASCII):
-                raise InputError(f"--{name} may hold only letters, digits and _ . , @ + -")
-        if self.nodes < 1 or self.seconds < 60:
-            raise InputError("--nodes must be 1 or more, and --time a minute or more")
+                raise InputError(
+                    f"the {name} may hold only letters, digits and _ . , @ + -",
+                    option=Option(name, name.upper()),
+                )
+        if self.nodes < 1:
+            raise InputError("a job needs a node or more", option=Option("nodes", "N"))
+        if self.seconds < 60:
+            raise InputError("a job needs a minute or more", option=Option("time", "MINUTES"))
 
     @property
     def seconds(self) -> int:
         match = _TIME.fullmatch(self.time)
         if match is None:
-            raise InputError(f"--time must look like 30, 02:00:00 or 1-12:00:00, not {self.time!r}")
+            raise InputError(
+                f"the time must look like 30, 02:00:00 or 1-12:00:00, not {self.time!r}",
+                option=Option("time", "LIMIT"),
+            )
         days, first, second, third = (int(number or 0) for number in match.groups())
         if match[1] is None and match[4] is None:
             return 60 * first + second

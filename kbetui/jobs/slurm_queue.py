@@ -20,7 +20,9 @@ def call(command: list[str], script: str = "", folder: Path | None = None) -> st
             command, input=os.fsencode(script), capture_output=True, timeout=60, cwd=folder
         )
     except FileNotFoundError:
-        raise InputError(f"{command[0]} was not found; is this a Slurm login node?") from None
+        raise InputError(
+            f"{command[0]} was not found", hint="is this a Slurm login node?"
+        ) from None
     except subprocess.TimeoutExpired:
         raise KbetuiError(f"{command[0]} did not answer within a minute") from None
     if done.returncode:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from kbetui.errors import InputError, KbetuiError
+from kbetui.errors import InputError, KbetuiError, Option
 
 
 def _sync(path: Path) -> None:
@@ -21,14 +21,18 @@ def _sync(path: Path) -> None:
 
 
 def _exists_error(path: Path) -> InputError:
-    return InputError(f"{path} exists; choose another name, or pass --force to replace it")
+    return InputError(
+        f"{path} exists",
+        hint="choose another name",
+        option=Option("force", purpose="to replace it"),
+    )
 
 
 def prepare_output(path: Path, force: bool) -> None:
     """Refuse a file that must not or cannot be written, and make its folder."""
     try:
         if path.is_dir():
-            raise InputError(f"{path} is a folder; name a file")
+            raise InputError(f"{path} is a folder", hint="name a file")
         if path.exists() and not path.is_file():
             raise InputError(f"{path} is not a regular file")
         if os.path.lexists(path) and not force:

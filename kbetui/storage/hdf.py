@@ -26,7 +26,7 @@ def open_readonly(path: Path) -> Any:
         if "locking flag" in str(error):  # this process has it open through h5py already
             return h5py.File(path, "r")
         if "truncated" in str(error):
-            raise InputError(f"{path}: the file is truncated; copy it again") from None
+            raise InputError(f"{path}: the file is truncated", hint="copy it again") from None
         if not h5py.is_hdf5(path):
             raise InputError(f"{path}: not an HDF5 file") from None
         raise InputError(f"{path}: the HDF5 file is damaged ({error})") from None

@@ -12,7 +12,7 @@ from typing import Any
 from kbetui.common.limits import MAX_SWEEP_POINTS
 from kbetui.config.schema import KEYS, Config, find_key
 from kbetui.config.values import Key, parse_number
-from kbetui.errors import InputError, KbetuiError
+from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import planning
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.job import Job, Launch
@@ -79,7 +79,9 @@ def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job |
     if wanted not in (saved, original):
         name = next(name for name in wanted if wanted[name] != saved[name])
         raise InputError(
-            f"{point.path} was run with another {name}; choose another folder, or pass --force"
+            f"{point.path} was run with another {name}",
+            hint="choose another folder",
+            option=Option("force"),
         )
     return planning.plan_resume(point.path, {}, launch, queued)
 

@@ -19,6 +19,11 @@ if TYPE_CHECKING:
     from kbetui.tui.app import Workbench
 
 
+def explain(error: Exception) -> str:
+    """A screen has no flags or keywords to offer."""
+    return error.describe() if isinstance(error, KbetuiError) else str(error)
+
+
 class Plain(Static):
     """Shows text as text, never as markup, and sends nothing unless it has changed."""
 
@@ -75,7 +80,7 @@ class Page(Screen[None]):
         try:
             yield
         except (KbetuiError, OSError) as error:
-            self.tell(str(error), error=True)
+            self.tell(explain(error), error=True)
 
     def action_back(self) -> None:
         self.workbench.go_back()

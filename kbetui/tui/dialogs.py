@@ -14,7 +14,7 @@ from textual.widgets import Input
 
 from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
-from kbetui.tui.base import Plain
+from kbetui.tui.base import Plain, explain
 
 
 class Question(ModalScreen[str | None]):
@@ -58,8 +58,6 @@ class Prompt(ModalScreen[None]):
         try:
             self._accept(event.value.strip())
         except (KbetuiError, OSError) as error:
-            self.query_one("#problem", Plain).show(
-                str(error).replace(", or pass --force to replace it", ""), layout=True
-            )
+            self.query_one("#problem", Plain).show(explain(error), layout=True)
         else:
             self.dismiss()

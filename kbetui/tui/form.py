@@ -14,8 +14,8 @@ from textual.containers import Horizontal, VerticalScroll
 from kbetui.common.limits import MAX_RANKS
 from kbetui.config.schema import KEYS
 from kbetui.config.values import Key
-from kbetui.errors import InputError, KbetuiError
-from kbetui.tui.base import KeyBar, Page, Plain
+from kbetui.errors import KbetuiError
+from kbetui.tui.base import KeyBar, Page, Plain, explain
 from kbetui.tui.fields import Field
 
 RANKS = Key(
@@ -119,7 +119,7 @@ class FormScreen(Page):
         try:
             cost, warnings = self.check()
         except KbetuiError as error:
-            self._show_status(str(error), "-error", getattr(error, "field", None))
+            self._show_status(explain(error), "-error", getattr(error, "field", None))
             return False
         extra = f" (+{len(warnings) - 1} more)" if len(warnings) > 1 else ""
         text = f"{cost} Warning{extra}: {warnings[0]}" if warnings else f"{cost} Press r to start."
@@ -142,10 +142,7 @@ class FormScreen(Page):
         try:
             self.start()
         except (KbetuiError, OSError) as error:
-            text = str(error).replace(", or pass --force to replace it", "")
-            self._show_status(
-                text, "-error", error.field if isinstance(error, InputError) else None
-            )
+            self._show_status(explain(error), "-error", getattr(error, "field", None))
 
 
 class _Column(VerticalScroll, can_focus=False, inherit_bindings=False):

@@ -23,7 +23,7 @@ from kbetui.session import Session, open_session
 from kbetui.storage.atomic import unused_name
 from kbetui.studies import compare
 from kbetui.studies.summary import headline, summary_text
-from kbetui.tui.base import KeyBar, Page, Plain
+from kbetui.tui.base import KeyBar, Page, Plain, explain
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt
 from kbetui.tui.live import LiveScreen
@@ -104,7 +104,7 @@ class ResultsScreen(Page):
                         compare.build_chart, kind, self.sessions, self.selection
                     )
                 except (KbetuiError, MemoryError) as error:
-                    chart = Chart(kind.label, note=printable(error) or "Out of memory.")
+                    chart = Chart(kind.label, note=printable(explain(error)) or "Out of memory.")
                 if kind is self.kind:
                     self._view.show(chart)
 

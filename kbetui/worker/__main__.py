@@ -67,7 +67,7 @@ def main(session: str, token: str) -> NoReturn:
     except DivergenceError as error:
         _leave(Ended("failed", f"{error}; lower solver.dt", 1), comm, together=False)
     except KbetuiError as error:
-        _leave(Ended("failed", str(error), error.exit_code), comm, together=False)
+        _leave(Ended("failed", error.describe(), error.exit_code), comm, together=False)
     except MemoryError:
         _leave(Ended("failed", f"rank {comm.rank} ran out of memory", 1), comm, together=False)
     except Exception as error:
