@@ -52,6 +52,7 @@ def load(content):
         CLEAN.replace('"delta"', "\u201cDelta\u201d"),
         "model = {nk = 8, U = 2}\npulse.intensity = 1e-3\nextrapolation.reference = true",
         EXPECTED.to_toml(),
+        CLEAN.replace('"delta"', '"""\ndelta"""').replace("= 8", "= 0x8"),
     ],
 )
 def test_files_as_people_save_them(content):
@@ -77,6 +78,8 @@ def test_files_as_people_save_them(content):
         ("[model]\nU = 1\nU = 2", "set twice .*line 3"),
         ("[pulse]\nshape = box", "one of delta, gaussian"),
         ("[model\nU = 1", "line 1"),
+        ("[model]\nU = [\n  { a = 0, b = 1 },\n]", r"line 2: model\.U: must be a number"),
+        ("[model]\ngap = 1d0\nU = [\n  { a = 0, b = 1 },\n]", r"line 3: model\.U: must be a num"),
         ("", "sets no keys"),
         (b"\x89HDF\r\n", "HDF5 file, not a config"),
         pytest.param(b"#" * 2_000_000, "at most", id="huge"),

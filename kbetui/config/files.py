@@ -7,6 +7,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from kbetui.errors import InputError
 
 _HEADER = re.compile(r"\s*\[\s*[\"']?([^\]\"']*?)[\"']?\s*\]\s*(#.*)?")
 _ASSIGNMENT = re.compile(r"\s*([^#=\[\s][^#=]*?)\s*=(.*)")
+_MOST_MENDED_LINES = 200
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,9 +45,26 @@ def _quote_bare_value(line: str) -> str:
     return f"{match[1]} = {json.dumps(match[2].split('#')[0].strip(), ensure_ascii=False)}"
 
 
-def _line_numbers(lines: list[str], name: str) -> list[int]:
+def _parse(raw: bytes) -> dict[str, Any]:
+    """Valid TOML is taken as it is. Otherwise only the lines that it stumbles over are mended."""
+    with suppress(UnicodeDecodeError, tomllib.TOMLDecodeError):
+        return tomllib.loads(raw.decode())
+    lines, mended = [*_decode(raw).split("\n"), ""], 0
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"at line (\d+)", str(error))
+            index = int(place[1]) - 1 if place else -1
+            quoted, mended = _quote_bare_value(lines[index]), mended + 1
+            if quoted == lines[index] or mended > _MOST_MENDED_LINES:
+                raise
+            lines[index] = quoted
+
+
+def _line_numbers(raw: bytes, name: str) -> list[int]:
     found, section = [], ""
-    for number, line in enumerate(lines, 1):
+    for number, line in enumerate(_decode(raw).split("\n"), 1):
         if header := _HEADER.fullmatch(line):
             section = header[1] + "."
         elif (match := _ASSIGNMENT.fullmatch(line)) and (
@@ -66,9 +85,8 @@ def read_config_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is an HDF5 file, not a config", hint="try `kbetui replay`")
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a config file may have at most {MAX_CONFIG_BYTES} bytes")
-    lines = _decode(raw).split("\n")
     try:
-        document = flatten(tomllib.loads("\n".join(map(_quote_bare_value, [*lines, ""]))))
+        document = flatten(_parse(raw))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause = str(error).replace("Cannot overwrite a value", "a key is set twice")
         raise InputError(f"{path}: {cause}") from None
@@ -80,7 +98,7 @@ def read_config_file(path: Path) -> dict[str, Any]:
                 raise InputError("is set twice", key.path)
             values[key.path] = key.parse(value)
         except InputError as error:
-            where = "".join(f", line {number}" for number in _line_numbers(lines, name))
+            where = "".join(f", line {number}" for number in _line_numbers(raw, name))
             raise InputError(f"{path}{where}: {error.text}", hint=error.hint) from None
     if not values:
         raise InputError(f"{path}: the file sets no keys")
