@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from kbesolver.parallel import Communicator
 from kbetui.analysis.report import Errors, summarise_errors
 from kbetui.analysis.spectrum import relative_difference
 from kbetui.common.twotime import TwoTime, inside, line_blocks
@@ -36,7 +36,7 @@ def compare_with_reference(
     reference: TwoTime,
     lag_sums: np.ndarray,
     weights: np.ndarray,
-    comm: Any,
+    comm: Communicator,
     progress: Callable[[float], None],
 ) -> tuple[Errors, Agreement, np.ndarray]:
     """The errors, the agreement as (kind, a, b, k, ...), and the reference's lag sums."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kbesolver.parallel import Communicator
 from kbetui.analysis.report import Report, entry_name, summarise_errors
 from kbetui.analysis.scans import Scans
 from kbetui.analysis.spectrum import envelope
@@ -39,7 +40,7 @@ class Result:
     scans: Scans | None = None
 
 
-def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Any) -> np.ndarray:
+def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -> np.ndarray:
     grid = source.grid
     channels = list(np.ndindex(grid.kinds, grid.distinct))[comm.rank :: comm.size]
     sums = np.zeros((grid.kinds, grid.distinct, len(weights)), complex)
@@ -50,7 +51,11 @@ def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Any) -> np.ndar
 
 
 def analyse(
-    source: TwoTime, config: Config, noise: float, comm: Any, progress: Callable[[float], None]
+    source: TwoTime,
+    config: Config,
+    noise: float,
+    comm: Communicator,
+    progress: Callable[[float], None],
 ) -> tuple[Result, list[PartModel]]:
     """The result, on every rank, and this rank's models. The report's checks are left empty."""
     started, grid, solved = time.monotonic(), source.grid, source.points

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from kbesolver.parallel import Communicator
 from kbetui.analysis.spectrum import transform
 from kbetui.common.twotime import LESSER, TwoTime
 from kbetui.config.schema import ExtrapolationSection
@@ -90,7 +90,7 @@ def run_scans(
     settings: ExtrapolationSection,
     weights: np.ndarray,
     noise: float,
-    comm: Any,
+    comm: Communicator,
     progress: Callable[[float], None],
 ) -> Scans:
     """Both scans with the orders of `settings`; under "auto" they use the pencil scheme."""

@@ -8,10 +8,10 @@ import time
 import traceback
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from kbesolver import DivergenceError
-from kbesolver.parallel import SingleRank
+from kbesolver.parallel import Communicator, SingleRank
 from kbetui.errors import KbetuiError
 from kbetui.events import Ended, Notice, Started, encode
 from kbetui.jobs import launcher
@@ -22,7 +22,7 @@ from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.stages import Stages
 
 
-def _leave(ended: Ended, comm: Any, together: bool) -> NoReturn:
+def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
     """Exits without the interpreter's clean-up, in which HDF5 can crash after a failed write."""
     if comm.rank == 0 or not together:
         with suppress(OSError):
@@ -35,7 +35,7 @@ def _leave(ended: Ended, comm: Any, together: bool) -> NoReturn:
     os._exit(0 if together else 1)
 
 
-def _work(folder: RunFolder, comm: Any) -> None:
+def _work(folder: RunFolder, comm: Communicator) -> None:
     job, reporter = folder.job(), Reporter(folder, comm)
     if comm.size != job.launch.ranks:
         raise KbetuiError(launcher.size_mismatch(comm.size, job.launch.ranks or 1))
@@ -55,7 +55,7 @@ def _work(folder: RunFolder, comm: Any) -> None:
 
 def main(session: str, token: str) -> NoReturn:
     folder = RunFolder(Path(session), token)
-    comm: Any = SingleRank()
+    comm: Communicator = SingleRank()
     try:
         if folder.job().launch.ranks != 1:
             from mpi4py import MPI

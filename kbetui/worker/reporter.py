@@ -6,8 +6,8 @@ import signal
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
+from kbesolver.parallel import Communicator
 from kbetui.events import Event, Progress
 from kbetui.jobs.folder import RUNNING, RunFolder
 from kbetui.jobs.job import STOP_SIGNALS
@@ -24,7 +24,7 @@ class Stopped(Exception):
 
 
 class Reporter:
-    def __init__(self, folder: RunFolder, comm: Any) -> None:
+    def __init__(self, folder: RunFolder, comm: Communicator) -> None:
         self.folder, self.comm = folder, comm
         self.events: list[Event] = []
         self._zero = self._checked = time.monotonic()

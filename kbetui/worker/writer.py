@@ -12,6 +12,7 @@ from typing import Any
 
 import h5py
 
+from kbesolver.parallel import Communicator
 from kbetui.errors import KbetuiError
 from kbetui.events import Event
 from kbetui.jobs.folder import RunFolder
@@ -24,7 +25,7 @@ from kbetui.storage.layout import HEADER, write_header
 class SessionWriter:
     """Every method is collective."""
 
-    def __init__(self, job: Job, folder: RunFolder, comm: Any) -> None:
+    def __init__(self, job: Job, folder: RunFolder, comm: Communicator) -> None:
         self._job, self._folder, self._comm = job, folder, comm
         self._replace = job.replace
         self.latest = job.base

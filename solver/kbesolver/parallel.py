@@ -2,19 +2,41 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 
+class Communicator(Protocol):
+    """The part of mpi4py's `Intracomm` that is used here. A buffer is [array, counts]."""
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def allgather(self, value: Any, /) -> list[Any]: ...
+
+    def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None: ...
+
+    def Alltoallv(self, sent: list[Any], received: list[Any], /) -> None: ...
+
+
 class SingleRank:
-    """Stands in for a communicator where there is no MPI. Buffers never move on one rank."""
+    """The `Communicator` where there is no MPI."""
 
     rank = 0
     size = 1
 
     def allgather(self, value: Any, /) -> list[Any]:
         return [value]
+
+    def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None:
+        gathered[0][: own.size] = own.reshape(-1)
+
+    def Alltoallv(self, sent: list[Any], received: list[Any], /) -> None:
+        self.Allgatherv(sent[0][: sent[1][0]], received)
 
 
 def shares(count: int, ranks: int) -> np.ndarray:

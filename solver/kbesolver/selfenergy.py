@@ -8,14 +8,12 @@ is transposed among the ranks, every rank works on its share of t', and the resu
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from kbesolver.kernels.compiling import aligned_zeros, from_planes, helper, kernel, to_planes
 from kbesolver.kernels.simd import det_times, load, mirror, scale_rows_add, store, zero
 from kbesolver.model import Model
-from kbesolver.parallel import shares
+from kbesolver.parallel import Communicator, shares
 
 LANES = 8
 BLOCK = 8 * LANES
@@ -71,7 +69,7 @@ def _second_born(
 class SelfEnergy:
     """Maps one row of G to the row of S, for the k-points of this rank."""
 
-    def __init__(self, model: Model, points: int, comm: Any) -> None:
+    def __init__(self, model: Model, points: int, comm: Communicator) -> None:
         self._comm, self._components = comm, model.components
         count = model.distinct
         cosines = np.cos(np.outer(np.arange(count), model.momenta))

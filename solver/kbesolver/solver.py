@@ -15,7 +15,7 @@ from kbesolver.kernels.compiling import padded
 from kbesolver.kpoint import KPoint, Workspace
 from kbesolver.model import DivergenceError, Model, Pulse
 from kbesolver.observables import Observables, measure
-from kbesolver.parallel import SingleRank, shares
+from kbesolver.parallel import Communicator, SingleRank, shares
 from kbesolver.quadrature import PAST
 from kbesolver.selfenergy import SelfEnergy
 from kbesolver.start import solve_starting_square
@@ -35,13 +35,13 @@ class Solver:
         dt: float,
         capacity: int,
         compression: float = 0.0,
-        comm: Any = None,
+        comm: Communicator | None = None,
     ) -> None:
         if capacity < PAST:
             raise ValueError(f"the solver needs at least {PAST} time points, not {capacity}")
         self.model, self.pulse, self.dt, self.capacity = model, pulse, float(dt), capacity
         self.compression = compression
-        self.comm: Any = comm or SingleRank()
+        self.comm: Communicator = comm or SingleRank()
         self.points = 0
         count = model.distinct
         self.density = np.zeros((capacity, count, 2, 2), complex)
@@ -113,10 +113,7 @@ class Solver:
         self.points += 1
 
     def _correct_diagonal(self, n: int) -> None:
-        if self.comm.size == 1:
-            self._gathered[0][:] = self._own_collisions.reshape(-1)
-        else:
-            self.comm.Allgatherv(self._own_collisions, self._gathered)
+        self.comm.Allgatherv(self._own_collisions, self._gathered)
         physical = correct_density(
             n,
             self._adams,
