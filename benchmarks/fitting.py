@@ -9,7 +9,7 @@ from kbetui import open_session
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.extrapolation.candidates import candidate_recipes
 from kbetui.extrapolation.parts import split_into_parts
-from kbetui.extrapolation.schemes import Band, fit_part
+from kbetui.extrapolation.schemes import Samples, fit_part
 from kbetui.extrapolation.view import fitted_lag_sums
 from kbetui.jobs import machine
 
@@ -22,7 +22,7 @@ def fit_share(path, method, rank):
         source = session.solved
         (recipe,) = candidate_recipes(ExtrapolationSection(method=method), source.points)
         for part in split_into_parts(source.grid, [recipe], source.points)[rank::2]:
-            model = fit_part(Band.read(source, part, recipe.m2, 1e-14, False), recipe, TARGET)
+            model = fit_part(Samples.read(source, part, recipe.m2, 1e-14, False), recipe, TARGET)
             model.complete(lambda _: None)
             if part.a == part.b:
                 fitted_lag_sums(model, range(part.momenta), source.points, np.ones(TARGET))

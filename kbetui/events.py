@@ -5,9 +5,11 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 from kbetui.errors import InputError, KbetuiError
+
+Verdict = Literal["reliable", "rough", "unreliable"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,12 +26,12 @@ class Started(Event):
 @dataclass(frozen=True)
 class Notice(Event):
     text: str
-    level: str = "info"  # or "warning"
+    level: Literal["info", "warning"] = "info"
 
 
 @dataclass(frozen=True)
 class Stepped(Event):
-    stage: str  # "solve" or "reference"
+    stage: Literal["solve", "reference"]
     step: int
     steps: int
     t: float
@@ -57,14 +59,14 @@ class Checkpointed(Event):
 class Estimated(Event):
     t_solved: float
     error: float
-    verdict: str
+    verdict: Verdict
 
 
 @dataclass(frozen=True)
 class Ended(Event):
-    """The last event. `status` is "complete", "stopped" (it can be resumed) or "failed"."""
+    """The last event. A run that has stopped can be resumed."""
 
-    status: str
+    status: Literal["complete", "stopped", "failed"]
     message: str = ""
     exit_code: int = 0
 
@@ -81,10 +83,12 @@ def encode(event: Event) -> str:
     return json.dumps({"event": type(event).__name__.lower(), **asdict(event)})
 
 
-def decode(line: str | bytes) -> Event | None:
+def decode(
+    line: str | bytes, upgrade: Callable[[dict[str, Any]], dict[str, Any]] = dict
+) -> Event | None:
     """None for a torn line, or an event that this release does not know."""
     try:
-        values: dict[str, Any] = json.loads(line)
+        values = upgrade(json.loads(line))
         kind = _TYPES[values["event"]]
         return kind(**{f.name: values[f.name] for f in fields(kind) if f.name in values})
     except (ValueError, KeyError, TypeError):

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
@@ -14,34 +12,22 @@ import numpy as np
 from kbesolver.observables import Observables
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.report import Report
-from kbetui.analysis.result import Result
 from kbetui.common.twotime import GREATER, KINDS, LESSER, flip
-from kbetui.config.schema import Config
-from kbetui.errors import InputError, KbetuiError
-from kbetui.events import Event, decode
+from kbetui.config.derived import solver_points
+from kbetui.config.schema import Config, FitConfig
+from kbetui.errors import InputError
+from kbetui.events import Event
+from kbetui.extrapolation.agreement import Direction
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.storage.green import StoredGreen
-from kbetui.storage.hdf import open_readonly, read, read_json
-from kbetui.storage.layout import FORMAT, FORMAT_VERSION
-from kbetui.storage.results import read_models, read_report, read_result
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn what a damaged file raises into a message."""
-    try:
-        yield
-    except KbetuiError:
-        raise
-    except (KeyError, ValueError, TypeError, OSError, RuntimeError, IndexError) as error:
-        raise InputError(f"{path}: the session file is damaged: {error}") from None
+from kbetui.storage.layout import COMPLETE
+from kbetui.storage.reader import SessionFile, reading
 
 
 class Session:
     """Use `open_session`. Arrays have one entry per momentum, in the order of `momenta`."""
 
     def __init__(self, path: Path, fit: int | None = None) -> None:
-        self.path, self.file = path, open_readonly(path)
+        self.path, self.stored = path, SessionFile(path)
         try:
             with reading(path):
                 self._read_header(fit)
@@ -50,32 +36,34 @@ class Session:
             raise
 
     def _read_header(self, fit: int | None) -> None:
-        attributes = self.file.attrs
-        if str(attributes.get("format")) != FORMAT:
-            raise InputError(
-                f"{self.path}: not a kbetui session; `kbetui import` reads other HDF5 files"
-            )
-        if attributes["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{self.path}: written by a newer kbetui (format {attributes['format_version']}; "
-                f"this one reads up to {FORMAT_VERSION}); upgrade kbetui"
-            )
-        self.status = str(attributes["status"])
-        self.source: str | None = attributes.get("source")
+        stored = self.stored
+        stored.require_known_format()
+        self.status, self.fits = stored.status, stored.fits
+        self.source = stored.source
         """What was imported; None if the solver made this session."""
-        self.solved = StoredGreen(self.file["green"])
+        self.solved = stored.green()
         self.grid = self.solved.grid
-        self.fits = len(self.file.get("results", ()))
         if fit is not None and not 1 <= fit <= self.fits:
             raise InputError(f"{self.path} has {self.fits} fits, so there is no fit {fit}")
         self.fit = fit or self.fits
         """The fit on show, counted from 1; 0 if there is none."""
-        self.result: Result | None = (
-            read_result(self.file[f"results/{self.fit}"]) if self.fit else None
-        )
-        self.config = Config().updated(read_json(self.file["config"]))
-        if self.result and self.fit < self.fits:
-            self.config = self.result.config
+        self.result = stored.result(self.fit) if self.fit else None
+        self.run_config = stored.run_config
+        """What the latest run or resume was asked to do. A refit leaves it alone."""
+        self.fit_config = self.result.config if self.result else self.run_config.fit
+
+    @cached_property
+    def config(self) -> Config:
+        """The config that reproduces what is on show: the solved window, and this fit of it."""
+        run, result = self.run_config, self.result
+        if result is None or (self.status != COMPLETE and self.fit == self.fits):
+            return run
+        if (result.config, result.solved_points) == (run.fit, self.solved_points):
+            return run
+        config = run.with_fit(result.config)
+        if solver_points(config) == result.solved_points:
+            return config
+        return config.updated({"solver.t_max": f"{self.dt * (result.solved_points - 1):.12g}"})
 
     def __enter__(self) -> Session:
         return self
@@ -84,20 +72,23 @@ class Session:
         self.close()
 
     def close(self) -> None:
-        self.file.close()
+        self.stored.close()
+
+    def extended_by(self, fit: int) -> ExtendedGreen:
+        with reading(self.path):
+            points = self.stored.result(fit).points
+            return ExtendedGreen(self.solved, self.stored.models(fit), points)
 
     @cached_property
     def extended(self) -> ExtendedGreen:
-        with reading(self.path):
-            models = read_models(self.file[f"results/{self.fit}"]) if self.fit else []
-        return ExtendedGreen(self.solved, models, self.result.points if self.result else 0)
+        return self.extended_by(self.fit) if self.fit else ExtendedGreen(self.solved)
 
     @cached_property
     def reference(self) -> ExtendedGreen | None:
         """The full solve that `extrapolation.reference` asks for, if it covers the window."""
-        if "reference" not in self.file or self.file["reference"].attrs["points"] < self.points:
+        if self.stored.points("reference") < self.points:
             return None
-        return ExtendedGreen(StoredGreen(self.file["reference"]))
+        return ExtendedGreen(self.stored.green("reference"))
 
     @property
     def dt(self) -> float:
@@ -118,8 +109,8 @@ class Session:
     @cached_property
     def momenta(self) -> np.ndarray:
         """k of each momentum index; for imported data, the indices themselves."""
-        stored = self.file["green"].get("momenta")
-        return np.arange(len(self.grid.unfolding), dtype=float) if stored is None else read(stored)
+        stored = self.solved.momenta()
+        return np.arange(len(self.grid.unfolding), dtype=float) if stored is None else stored
 
     @property
     def report(self) -> Report | None:
@@ -131,18 +122,23 @@ class Session:
         return self.report.estimate.overall if self.report else None
 
     def reports(self) -> list[Report | None]:
-        return [read_report(self.file[f"results/{fit}"]) for fit in range(1, self.fits + 1)]
+        return [self.stored.report(fit) for fit in range(1, self.fits + 1)]
 
     @cached_property
     def events(self) -> list[Event]:
         with reading(self.path):
-            return [event for line in read(self.file["events"]) if (event := decode(line))]
+            return self.stored.events()
 
     @cached_property
     def observables(self) -> Observables | None:
         """Occupations and energy on the solved window; imported data has none."""
-        stored = self.file["green"].get("observables")
-        return stored and Observables(**{name: read(values) for name, values in stored.items()})
+        return self.solved.observables()
+
+    def correlation(self, entry: tuple[int, int, int], along: Direction) -> np.ndarray:
+        """|c| of a stored entry (kind, a, b) as (stored k, position); NaN where G is noise."""
+        assert self.result is not None and self.result.agreement is not None
+        truth = self.stored.green("reference" if self.stored.has("reference") else "green")
+        return self.result.agreement.correlation(entry, along, 10 * truth.compression)
 
     def _unfolded(self, values: np.ndarray) -> np.ndarray:
         return values[list(self.grid.unfolding)]
@@ -153,7 +149,7 @@ class Session:
             raise InputError(
                 f"the component must be lesser, greater or retarded, not {component!r}"
             )
-        if not self.file:
+        if not self.stored.is_open:
             raise InputError(f"{self.path}: the session is closed")
         i, j = operator.index(i), operator.index(j)
         if not (0 <= i < self.points and 0 <= j < self.points):
@@ -174,7 +170,7 @@ class Session:
         """rho = -i G^<(t, t) on the whole window, as (t, nk, n, n)."""
         return -1j * self.extended.diagonal(LESSER)[:, list(self.grid.unfolding)]
 
-    def _compute_lag_sums(self, config: Config) -> np.ndarray:
+    def _compute_lag_sums(self, config: FitConfig) -> np.ndarray:
         weights = spectra.envelope(config.spectrum, self.grid, self.points)
         return np.stack([self.extended.lag_sums(kind, weights) for kind in range(self.grid.kinds)])
 
@@ -182,7 +178,7 @@ class Session:
     def lag_sums(self) -> np.ndarray:
         if self.result and self.result.solved_points == self.solved_points:
             return self.result.lag_sums
-        return self._compute_lag_sums(self.config)
+        return self._compute_lag_sums(self.fit_config)
 
     def spectrum(
         self, which: str = "occupied", t_max: float | None = None, sigma: float | None = None
@@ -193,7 +189,9 @@ class Session:
         """
         given = {"spectrum.t_max": t_max, "spectrum.sigma": sigma}
         changes = {key: value for key, value in given.items() if value is not None}
-        sums = self._compute_lag_sums(self.config.updated(changes)) if changes else self.lag_sums
+        sums = (
+            self._compute_lag_sums(self.fit_config.updated(changes)) if changes else self.lag_sums
+        )
         omega, values = spectra.transform(spectra.combine(sums, self.grid, which), self.dt)
         return omega, self._unfolded(values)
 

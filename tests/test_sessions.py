@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 from kbetui import InputError, open_session
+from kbetui.config.schema import Config
 from kbetui.storage.atomic import written_atomically
-from support import FIXTURES, ROOT, TINY, cli, info, make_session, sets, triangle
+from support import FIXTURES, ROOT, SMALL, TINY, cli, info, make_session, sets, triangle
 
 
 def test_green_in_either_order_and_its_symmetries(fitted_file):
@@ -186,3 +187,45 @@ def test_a_format_1_file_opens_whole_and_continues():
 
 def test_the_recorded_example_replays():
     assert "verdict" in cli("replay", ROOT / "sessions" / "example.h5", "--headless").stdout
+
+
+def test_a_refit_leaves_the_runs_config_alone():
+    values = {**SMALL, "solver.t_max": 6, "extrapolation": {"t_max": 50, "tolerance": 3e-3}}
+    make_session("a.h5", values)
+    cli("extrapolate", "a.h5", "--set=extrapolation.method=fk", "--ranks=1")
+    with open_session("a.h5") as s:
+        assert s.run_config == Config().updated(values) and s.solved_points > 61
+        assert (s.fit_config.extrapolation.method, s.config.extrapolation.method) == ("fk", "fk")
+    for fit in (1, 2):
+        cli("export", "a.h5", f"--fit={fit}", "-o", f"{fit}.toml")
+        cli("run", f"{fit}.toml", "--ranks=1", "-o", f"{fit}.h5")
+        with open_session("a.h5", fit) as original, open_session(f"{fit}.h5") as again:
+            assert again.solved_points == original.solved_points
+            assert np.allclose(triangle(again), triangle(original), atol=1e-9)
+
+
+def test_a_format_1_file_gives_back_the_config_that_a_refit_overwrote():
+    path = shutil.copyfile(FIXTURES / "format-1.h5", "old.h5")
+    cli("extrapolate", path, "--set=extrapolation.method=ft", "--ranks=1")
+    for name, latest in ((FIXTURES / "format-1.h5", "fk"), (path, "ft")):
+        with open_session(name) as s:
+            assert s.run_config.extrapolation.method == "pencil"
+            assert (s.config.extrapolation.method, s.config.pulse.intensity) == (latest, 0.3)
+    with open_session(path, fit=2) as kept, open_session(FIXTURES / "format-1.h5") as original:
+        assert np.array_equal(triangle(kept), triangle(original))
+
+
+def test_an_import_carries_no_model():
+    cli("import", FIXTURES / "nessi-two-band-k0.h5", "--dt=0.05", "-o", "new.h5")
+    with h5py.File(shutil.copyfile(FIXTURES / "format-1.h5", "old.h5"), "r+") as file:
+        file.attrs["source"] = "an import of release 1, which stored the default model"
+    for name in ("new.h5", "old.h5"):
+        assert list(info(name)["config"]) == ["solver", "extrapolation", "spectrum"]
+        assert "no [model]" in cli("extrapolate", name, "--set=model.U=1", code=2).stderr
+
+
+def test_a_refit_past_the_stored_reference_says_so(own_copy):
+    further = ["extrapolate", own_copy, "--set=extrapolation.t_max=31", "--ranks=1"]
+    refused = cli(*further, "--set=extrapolation.reference=true", code=2)
+    assert "the stored reference ends at t = 30" in refused.stderr
+    assert "this fit has no true error" in cli(*further).stdout

@@ -17,7 +17,7 @@ from kbesolver.selfenergy import SelfEnergy
 from kbesolver.solver import Solver
 from kbetui.common.twotime import Grid, flip, mirror
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.storage.checkpoint import load_state, write_own_state, write_shared_state
+from kbetui.storage.checkpoint import write_own_state, write_shared_state
 from kbetui.storage.green import StoredGreen
 from support import FIXTURES, free_green
 
@@ -234,7 +234,7 @@ def test_truncation_finds_the_rank(tolerance):
 def test_a_loaded_state_continues_like_an_unbroken_run(before, after, allowed, stop):
     model, pulse = Model(nk=3, hopping_c=0.7), Pulse("gaussian")
     resumed = Solver(model, pulse, 0.1, 201, after)
-    load_state(saved(solve(model, pulse, 0.1, stop, before)), resumed)
+    resumed.restore(StoredGreen(saved(solve(model, pulse, 0.1, stop, before))))
     assert (
         np.abs(lines(advance(resumed)) - lines(solve(model, pulse, 0.1, 20, after))).max()
         <= allowed + 1e-14

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Final
 
 import numpy as np
 
 from kbetui.analysis.checks import CHECKS
 from kbetui.common.twotime import KINDS, Grid, component_name
+from kbetui.events import Verdict
 
-RELIABLE, ROUGH, UNRELIABLE = "reliable", "rough", "unreliable"
+RELIABLE: Final = "reliable"
+ROUGH: Final = "rough"
+UNRELIABLE: Final = "unreliable"
 RELIABLE_BELOW, UNRELIABLE_FROM = 1e-2, 5e-2
 _TIME_BINS = 40
 
@@ -43,7 +47,7 @@ class Report:
         return [name for name, value in self.checks.items() if value > allowed]
 
     @property
-    def verdict(self) -> str:
+    def verdict(self) -> Verdict:
         return grade(max([self.estimate.overall, *(self.checks[c] for c in self.failed_checks)]))
 
     def advice(self) -> str:
@@ -60,7 +64,7 @@ class Report:
         return " ".join(sentences)
 
 
-def grade(error: float) -> str:
+def grade(error: float) -> Verdict:
     return RELIABLE if error < RELIABLE_BELOW else ROUGH if error < UNRELIABLE_FROM else UNRELIABLE
 
 

@@ -15,7 +15,7 @@ from kbetui.analysis.scans import Scans
 from kbetui.analysis.spectrum import envelope
 from kbetui.common.twotime import LESSER, Grid, TwoTime
 from kbetui.config.derived import target_points
-from kbetui.config.schema import Config
+from kbetui.config.schema import FitConfig
 from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.candidates import candidate_recipes
 from kbetui.extrapolation.model import PartModel
@@ -30,7 +30,7 @@ class Result:
     there are `reference_lag_sums`, else with solved data held out of the fit.
     """
 
-    config: Config
+    config: FitConfig
     solved_points: int
     points: int
     lag_sums: np.ndarray
@@ -52,7 +52,7 @@ def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -
 
 def analyse(
     source: TwoTime,
-    config: Config,
+    config: FitConfig,
     noise: float,
     comm: Communicator,
     progress: Callable[[float], None],

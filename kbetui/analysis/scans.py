@@ -15,7 +15,7 @@ from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
 from kbetui.extrapolation.model import Part, PartModel
 from kbetui.extrapolation.parts import momentum_groups
-from kbetui.extrapolation.schemes import Band, fit_part
+from kbetui.extrapolation.schemes import Samples, fit_part
 from kbetui.extrapolation.view import fitted_lag_sums
 
 _STEPS = 5  # sizes per axis of the second scan; the first has twice as many
@@ -46,14 +46,14 @@ class _Scanner:
             for a in range(self.grid.orbitals)
         ]
         lags = (2 if settings.method == "direct" else 1) * _STEPS * unit + 1
-        self.bands = [
-            Band.read(truth, part, lags, noise, settings.method == "direct", 2 * _STEPS * unit)
+        self.samples = [
+            Samples.read(truth, part, lags, noise, settings.method == "direct", 2 * _STEPS * unit)
             for part in parts
         ]
 
     def _models(self, m1: int, m2: int, target: int) -> list[PartModel]:
         recipe = candidate_recipes(replace(self.settings, m1=m1, m2=m2), m1 + m2 - 1)[0]
-        return [fit_part(band, recipe, target) for band in self.bands]
+        return [fit_part(samples, recipe, target) for samples in self.samples]
 
     def subdiagonal(self, m1: int) -> float:
         lag, ks = np.array([self.unit]), range(self.grid.distinct)

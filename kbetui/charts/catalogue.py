@@ -13,7 +13,8 @@ from kbetui.charts import dynamics, spectra, trust
 from kbetui.charts.chart import Chart
 from kbetui.charts.selection import Selection
 from kbetui.errors import InputError
-from kbetui.session import Session, reading
+from kbetui.session import Session
+from kbetui.storage.reader import reading
 
 
 @dataclass(frozen=True)

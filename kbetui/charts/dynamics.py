@@ -10,7 +10,6 @@ from kbetui.charts.chart import Chart, Heat, Series
 from kbetui.charts.selection import Selection
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.session import Session
-from kbetui.storage.results import read_models
 
 PARTS = ("Re", "Im", "abs")
 _TAKE: tuple[Callable[[np.ndarray], np.ndarray], ...] = (np.real, np.imag, np.abs)
@@ -77,12 +76,9 @@ def line(session: Session, selection: Selection) -> Chart:
 def all_fits(session: Session, selection: Selection) -> Chart:
     sources = {}
     for fit in range(1, session.fits + 1):
-        group = session.file[f"results/{fit}"]
-        if models := read_models(group):
-            schemes = "/".join(sorted({model.recipe.scheme for model in models}))
-            sources[f"fit {fit}: {schemes}"] = ExtendedGreen(
-                session.solved, models, int(group.attrs["points"])
-            )
+        green = session.extended_by(fit)
+        if schemes := "/".join(sorted({model.recipe.scheme for model in green.models})):
+            sources[f"fit {fit}: {schemes}"] = green
     return _trajectories(session, selection, sources, along_diagonal=False)
 
 

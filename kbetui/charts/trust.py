@@ -8,12 +8,11 @@ import numpy as np
 
 from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.selection import Selection, entry_label
-from kbetui.extrapolation.agreement import TRUTH, correlation
+from kbetui.extrapolation.agreement import Direction
 from kbetui.extrapolation.dmd import Modes
 from kbetui.session import Session
 
 STEPS = ("step 1", "step 2")
-_NOISE = 1e-7  # of the largest norm: lines this faint are round-off or compression error
 
 
 def error_by_time(session: Session, _: Selection) -> Chart:
@@ -89,21 +88,15 @@ def modes(session: Session, selection: Selection) -> Chart:
 
 
 def _correlations(
-    session: Session, selection: Selection, by: str
+    session: Session, selection: Selection, by: Direction
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """|c| as (stored k, position), which positions were compared, and what with."""
-    assert session.result is not None and session.result.agreement is not None
-    sums = getattr(session.result.agreement, by)[selection.stored_entry(session)]
-    norms = sums[:, TRUTH].real
-    diagonal = session.result.agreement.by_lag[0, 0, 0, :, TRUTH, 0].real
-    tolerance = float(
-        session.file.get("reference", session.file["green"]).attrs.get("compression", 0)
-    )
-    floor = max(_NOISE * np.sqrt(norms.max()), 1e-12 * np.sqrt(diagonal.max()), 10 * tolerance)
+    assert session.result is not None
+    values = session.correlation(selection.stored_entry(session), by)
     against = (
         "held-out solved data" if session.result.reference_lag_sums is None else "the reference"
     )
-    return correlation(sums, floor), np.arange(sums.shape[-1]), against
+    return values, np.arange(values.shape[-1]), against
 
 
 def _correlation_chart(
@@ -126,7 +119,7 @@ def correlation_by_lag(session: Session, selection: Selection) -> Chart:
 
 
 def _correlation_by_k(
-    session: Session, selection: Selection, by: str, position: int, control: str
+    session: Session, selection: Selection, by: Direction, position: int, control: str
 ) -> Chart:
     values, positions, against = _correlations(session, selection, by)
     title = f"|c^k| of {selection.describe(session, 'c' + control)}, against {against}"

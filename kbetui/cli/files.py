@@ -11,7 +11,6 @@ from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
 from kbetui.cli.output import say
 from kbetui.common.wording import printable
-from kbetui.config.schema import ANALYSIS_SECTIONS
 from kbetui.errors import InputError
 from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
 from kbetui.exchange.importing import import_files
@@ -48,7 +47,7 @@ def export_command(arguments: Namespace) -> int:
             raise InputError(f"{suffix} takes one session at a time")
         elif suffix == ".toml":
             with written_atomically(path, arguments.force) as draft:
-                draft.write_text(first.config.to_toml(ANALYSIS_SECTIONS if first.source else None))
+                draft.write_text((first.fit_config if first.source else first.config).to_toml())
         else:
             export_nessi(first, path, arguments.extrapolated, arguments.force)
     say(printable(f"wrote {path}"))

@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from kbetui.cli import output
 from kbetui.cli.output import Printer, say
 from kbetui.errors import InputError
-from kbetui.session import Session, open_session, reading
+from kbetui.session import Session, open_session
+from kbetui.storage.reader import reading
 from kbetui.studies.summary import session_info, summary_text
 
 

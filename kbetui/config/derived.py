@@ -6,17 +6,19 @@ from dataclasses import asdict
 
 from kbesolver import Model, Pulse
 from kbetui.common.twotime import Grid
-from kbetui.config.schema import Config
+from kbetui.config.schema import Config, FitConfig
 
 COMPRESS_PAST = 1001  # points; a shorter window is cheap anyway, and the fits gain from clean data
 DEFAULT_COMPRESSION = 2e-5
 
 
 def model_of(config: Config) -> Model:
+    assert config.model is not None
     return Model(**asdict(config.model))
 
 
 def pulse_of(config: Config) -> Pulse:
+    assert config.pulse is not None
     return Pulse(**asdict(config.pulse))
 
 
@@ -36,12 +38,12 @@ def compression_for(config: Config, points: int) -> float:
         return config.solver.compression
     if points <= COMPRESS_PAST:
         return 0.0
-    pulse = config.pulse
+    pulse = pulse_of(config)
     angle = pulse.intensity / 2 if pulse.shape == "delta" else pulse.amplitude * pulse.width
     return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), DEFAULT_COMPRESSION)
 
 
-def target_points(config: Config, grid: Grid, solved: int) -> int:
+def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
     """The time points after extrapolation; `solved` if there is nothing to extrapolate."""
     if config.extrapolation.method == "none":
         return solved

@@ -6,7 +6,7 @@ import difflib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any
+from typing import Any, Self
 
 from kbetui.common.limits import MAX_MOMENTA, MAX_POINTS
 from kbetui.config.values import Key
@@ -127,39 +127,69 @@ class SpectrumSection:
 
 
 @dataclass(frozen=True)
-class Config:
-    model: ModelSection = field(default_factory=ModelSection)
-    pulse: PulseSection = field(default_factory=PulseSection)
-    solver: SolverSection = field(default_factory=SolverSection)
-    extrapolation: ExtrapolationSection = field(default_factory=ExtrapolationSection)
-    spectrum: SpectrumSection = field(default_factory=SpectrumSection)
-
-    def updated(self, values: Mapping[str, Any]) -> Config:
+class _Sections:
+    def updated(self, values: Mapping[str, Any]) -> Self:
         """A copy with {"section.key": value} or {"section": {"key": value}} applied."""
         config = self
         for name, value in flatten(values).items():
             key = find_key(name)
-            section = replace(getattr(config, key.section), **{key.name: key.parse(value)})
+            if (section := getattr(config, key.section, None)) is None:
+                raise InputError(f"there is no [{key.section}] here", key.path)
+            section = replace(section, **{key.name: key.parse(value)})
             config = replace(config, **{key.section: section})
         return config
 
-    def flat(self) -> dict[str, Any]:
-        return flatten(asdict(self))
+    def tables(self) -> dict[str, dict[str, Any]]:
+        return {section: values for section, values in asdict(self).items() if values is not None}
 
-    def to_toml(self, sections: tuple[str, ...] | None = None) -> str:
+    def flat(self) -> dict[str, Any]:
+        return flatten(self.tables())
+
+    def to_toml(self) -> str:
         tables = [
             "\n".join(
                 [f"[{section}]"]
                 + [f"{name} = {json.dumps(v)}" for name, v in values.items() if v is not None]
             )
-            for section, values in asdict(self).items()
-            if sections is None or section in sections
+            for section, values in self.tables().items()
         ]
         return "\n\n".join(tables) + "\n"
 
 
+@dataclass(frozen=True)
+class FitConfig(_Sections):
+    """What one fit of a solved window needs, and all that a refit may change."""
+
+    extrapolation: ExtrapolationSection = field(default_factory=ExtrapolationSection)
+    spectrum: SpectrumSection = field(default_factory=SpectrumSection)
+
+
+@dataclass(frozen=True)
+class Config(_Sections):
+    """A run: what to solve, and the fit that follows. Imported data has no model and no pulse."""
+
+    model: ModelSection | None = field(default_factory=ModelSection)
+    pulse: PulseSection | None = field(default_factory=PulseSection)
+    solver: SolverSection = field(default_factory=SolverSection)
+    extrapolation: ExtrapolationSection = field(default_factory=ExtrapolationSection)
+    spectrum: SpectrumSection = field(default_factory=SpectrumSection)
+
+    @classmethod
+    def from_tables(cls, tables: Mapping[str, Any]) -> Config:
+        """The inverse of `tables`: a model that is left out stays out."""
+        given = {section: values for section, values in tables.items() if values is not None}
+        return (cls() if "model" in given else cls(None, None)).updated(given)
+
+    @property
+    def fit(self) -> FitConfig:
+        return FitConfig(self.extrapolation, self.spectrum)
+
+    def with_fit(self, fit: FitConfig) -> Config:
+        return replace(self, extrapolation=fit.extrapolation, spectrum=fit.spectrum)
+
+
 SECTIONS = tuple(section.name for section in fields(Config))
-ANALYSIS_SECTIONS = ("extrapolation", "spectrum")
+FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
 KEYS = {
     f"{section}.{entry.name}": Key(section, entry.name, entry.default, **entry.metadata)
     for section in SECTIONS

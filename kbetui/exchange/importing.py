@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from kbesolver.snapshot import ChannelSnapshot
 from kbetui.common import wording
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
 from kbetui.common.twotime import KINDS, Grid, flip
@@ -129,9 +130,8 @@ def write_imported(
         raise InputError(
             f"the session would take {wording.size(needed)}, more than is free at {path.parent}"
         )
-    config = Config().updated(
+    config = Config(model=None, pulse=None).updated(
         {
-            "model.nk": len(momenta),
             "solver.dt": dt,
             "solver.t_max": dt * (points - 1),
             "extrapolation.method": "none",
@@ -143,7 +143,7 @@ def write_imported(
         for k, momentum in enumerate(momenta):
             for kind, name in enumerate(KINDS[: grid.kinds]):
                 copy = _ChannelCopy(momentum, name)
-                write_channel(green, kind, k, copy.diagonal, copy.pieces())
+                write_channel(green, ChannelSnapshot(kind, k, copy.diagonal, copy.pieces()))
                 copy.require_anti_hermitian()
                 noise = max(noise, max(momentum["lesser"].epsilon / 2, 1e-14) * copy.largest)
         green.attrs["noise"] = noise

@@ -6,7 +6,6 @@ Row i (i + 1) / 2 + j, for j <= i, holds G^R(i, j) in `ret` but G^<(j, i) in `le
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -30,7 +29,7 @@ def _packed_rows(begin: int, end: int) -> tuple[slice, np.ndarray]:
 
 
 class _PackedTriangle:
-    def __init__(self, group: Any, name: str) -> None:
+    def __init__(self, group: h5py.Group, name: str) -> None:
         self._data, self._flipped = require_backed(group[name]), name == "les"
         self.name = f"{group.file.filename}:{group.name}/{name}"
         self.points, shape = int(np.ravel(group["nt"])[0]) + 1, self._data.shape
@@ -56,14 +55,14 @@ class _PackedTriangle:
         return None
 
 
-def find_groups(file: Any) -> list[str]:
+def find_groups(file: h5py.File) -> list[str]:
     names = ["/"]
     file.visit(names.append)
     groups = [name for name in names if isinstance(file[name], h5py.Group)]
     return sorted((name for name in groups if {"les", "nt"} <= set(file[name])), key=natural_order)
 
 
-def read_group(group: Any) -> Momentum:
+def read_group(group: h5py.Group) -> Momentum:
     if "sig" in group and np.ravel(group["sig"])[0] != -1:
         raise InputError(
             f"{group.file.filename}:{group.name} is bosonic (sig = 1); kbetui handles fermions"

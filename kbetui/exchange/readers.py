@@ -64,7 +64,7 @@ class _Reader:
         else:
             raise InputError(f"{path}: not an HDF5, .npy or .npz file")
 
-    def _read_hdf5(self, path: Path, file: Any) -> None:
+    def _read_hdf5(self, path: Path, file: h5py.File) -> None:
         if str(file.attrs.get("format")) == FORMAT:
             raise InputError(f"{path} is a kbetui session already")
         self._note_dt(file.attrs.get("dt"))

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 OVERLAP, TRUTH, FITTED, ERROR = range(4)
+Direction = Literal["by_lag", "by_start"]
+_NOISE = 1e-7  # of the largest norm: lines this faint are round-off or compression error
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,14 @@ class Agreement:
                 for line, start in enumerate(starts.tolist()):
                     row = self.by_time[..., index, start : start + lags].real
                     row += terms[..., line, : row.shape[-1]]
+
+    def correlation(
+        self, entry: tuple[int, int, int], along: Direction, noise: float
+    ) -> np.ndarray:
+        """|c| as (k, position), where the arrays lead with (kind, a, b, k)."""
+        sums = getattr(self, along)[entry]
+        largest, diagonal = sums[:, TRUTH].real.max(), self.by_lag[0, 0, 0, :, TRUTH, 0].real.max()
+        return correlation(sums, max(_NOISE * np.sqrt(largest), 1e-12 * np.sqrt(diagonal), noise))
 
 
 def correlation(sums: np.ndarray, floor: float) -> np.ndarray:

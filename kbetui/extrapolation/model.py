@@ -29,7 +29,7 @@ class Part:
         return self.k_end - self.k_begin
 
 
-class Step:
+class FitStep:
     """One step of a scheme: a grid of fits, each along one axis.
 
     The other axis is cut at `edges`. A fit's rows run over its piece of that axis, and over
@@ -100,8 +100,8 @@ class PartModel:
 
     part: Part
     recipe: Recipe
-    first: Step
-    second: Step
+    first: FitStep
+    second: FitStep
 
     def lines(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """The model's B(t', l), as (ks, starts, lags); `ks` counts from the part's first k."""

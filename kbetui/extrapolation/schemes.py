@@ -16,7 +16,7 @@ import numpy as np
 
 from kbetui.common.twotime import TwoTime, inside
 from kbetui.extrapolation.dmd import MIN_COLUMNS, Modes, fit_modes, fit_shapes
-from kbetui.extrapolation.model import Part, PartModel, Provider, Step
+from kbetui.extrapolation.model import FitStep, Part, PartModel, Provider
 from kbetui.extrapolation.recipe import Recipe
 
 _LAGS_PER_PIECE = 16  # pencil: lags whose amplitudes are fitted on the same snapshots
@@ -27,7 +27,7 @@ _LINES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
-class Band:
+class Samples:
     """The solved B(t', l) of one part, as (k, t', l), and the size of the noise in an entry."""
 
     part: Part
@@ -38,7 +38,7 @@ class Band:
     @classmethod
     def read(
         cls, source: TwoTime, part: Part, lags: int, noise: float, direct: bool, lines: int = 0
-    ) -> Band:
+    ) -> Samples:
         """The first `lines` lines, by default all."""
         count = lines or source.points
         entries = [(part.a, part.b), (part.b, part.a)][: 2 if direct else 1]
@@ -66,9 +66,9 @@ def _one_by_one(fit: Callable[[int, int], Modes]) -> Provider:
 
 
 class _Fitter:
-    def __init__(self, band: Band, recipe: Recipe, target: int) -> None:
-        self.band, self.recipe, self.target = band, recipe, target
-        self.momenta = band.part.momenta
+    def __init__(self, samples: Samples, recipe: Recipe, target: int) -> None:
+        self.samples, self.recipe, self.target = samples, recipe, target
+        self.momenta = samples.part.momenta
         self.joint = recipe.scheme == "ft" or (recipe.scheme, recipe.direct_rows) == ("direct", "k")
 
     def model(self) -> PartModel:
@@ -81,7 +81,7 @@ class _Fitter:
         return min(int(self.recipe.skip * snapshots), snapshots - MIN_COLUMNS)
 
     def fit(self, snapshots: np.ndarray, order: int, origin: int = 0) -> Modes:
-        options = self.recipe.options(order, snapshots.shape[-1], self.band.noise)
+        options = self.recipe.options(order, snapshots.shape[-1], self.samples.noise)
         return fit_modes(_rows(snapshots), options, origin)
 
 
@@ -89,15 +89,15 @@ class _HodmdFitter(_Fitter):
     def model(self) -> PartModel:
         m2, joint = self.recipe.m2, self.joint
         along = _one_by_one(self._fit_along)
-        self.first = Step(_edges(0, m2, 1 if joint else m2), self.momenta, joint, along)
+        self.first = FitStep(_edges(0, m2, 1 if joint else m2), self.momenta, joint, along)
         strips = _edges(0, self.target - m2, 1 if joint else self.recipe.strip)
-        self.second = Step(strips, self.momenta, joint, self._fit_away)
-        return PartModel(self.band.part, self.recipe, self.first, self.second)
+        self.second = FitStep(strips, self.momenta, joint, self._fit_away)
+        return PartModel(self.samples.part, self.recipe, self.first, self.second)
 
     def _along(self, ks: range, lags: range) -> tuple[np.ndarray, int]:
         count = self.recipe.window - lags[-1]
         skipped = self.skipped(count)
-        values = self.band.values[ks.start : ks.stop, skipped:count, lags.start : lags.stop]
+        values = self.samples.values[ks.start : ks.stop, skipped:count, lags.start : lags.stop]
         return values.swapaxes(1, 2), skipped
 
     def _fit_along(self, piece: int, k: int) -> Modes:
@@ -109,7 +109,7 @@ class _HodmdFitter(_Fitter):
         lags = np.arange(first_lag, self.recipe.m2)
         lines = self.first.evaluate(ks, lags, starts).swapaxes(1, 2)
         early = starts[starts < self.recipe.window]
-        solved = self.band.values[ks.start : ks.stop, early, first_lag : self.recipe.m2]
+        solved = self.samples.values[ks.start : ks.stop, early, first_lag : self.recipe.m2]
         np.copyto(lines[:, : len(early)], solved, where=inside(early, lags, self.recipe.window))
         return lines
 
@@ -123,9 +123,9 @@ class _PencilFitter(_HodmdFitter):
     def model(self) -> PartModel:
         self.exponents = self._shared_exponents()
         pieces = _edges(0, self.recipe.m2, _LAGS_PER_PIECE)
-        self.first = Step(pieces, self.momenta, True, _one_by_one(self._fit_amplitudes))
-        self.second = Step(self._strips(), self.momenta, False, _one_by_one(self._fit_strip))
-        return PartModel(self.band.part, self.recipe, self.first, self.second)
+        self.first = FitStep(pieces, self.momenta, True, _one_by_one(self._fit_amplitudes))
+        self.second = FitStep(self._strips(), self.momenta, False, _one_by_one(self._fit_strip))
+        return PartModel(self.samples.part, self.recipe, self.first, self.second)
 
     def _strips(self) -> np.ndarray:
         """Lines change ever more slowly with t', so the strips widen."""
@@ -137,11 +137,11 @@ class _PencilFitter(_HodmdFitter):
     def _shared_exponents(self) -> Modes:
         lags = range(min(self.recipe.m2 // 6 + 1, _EXPONENT_LAGS))
         snapshots, origin = self._along(range(self.momenta), lags)
-        if self.band.part.a != self.band.part.b or snapshots.shape[-1] <= MIN_COLUMNS + 1:
+        if self.samples.part.a != self.samples.part.b or snapshots.shape[-1] <= MIN_COLUMNS + 1:
             return self.fit(snapshots, self.recipe.d1, origin)
         # Occupations tend to a constant. Fitted freely, its eigenvalue would miss 1 and drift.
         recipe = self.recipe
-        options = recipe.options(recipe.d1, snapshots.shape[-1] - 1, self.band.noise)
+        options = recipe.options(recipe.d1, snapshots.shape[-1] - 1, self.samples.noise)
         if recipe.rank == 0:
             return fit_modes(_rows(snapshots), options, origin)
         options = replace(options, rank=None if recipe.rank is None else recipe.rank - 1)
@@ -157,13 +157,13 @@ class _PencilFitter(_HodmdFitter):
     def _fit_strip(self, piece: int, k: int) -> Modes:
         recipe = self.recipe
         begin, end = self.second.edges[piece : piece + 2].tolist()
-        reach = max(min(recipe.window - end + 1, self.band.values.shape[2]), recipe.m2)
+        reach = max(min(recipe.window - end + 1, self.samples.values.shape[2]), recipe.m2)
         origin = max(reach - recipe.m2, min(int(_SKIPPED_LAGS * reach), reach - MIN_COLUMNS))
         if reach > recipe.m2:
-            lines = self.band.values[k, begin:end, origin:reach]
+            lines = self.samples.values[k, begin:end, origin:reach]
         else:
             lines = self._near_lines(self.ks(k), np.arange(begin, end), origin)
-        options = recipe.options(recipe.d2, reach - origin, self.band.noise)
+        options = recipe.options(recipe.d2, reach - origin, self.samples.noise)
         cutoff = min(_STEP_2_CUTOFF * options.cutoff, max(options.cutoff, 1e-3))
         return fit_modes(_rows(lines), replace(options, cutoff=cutoff), origin)
 
@@ -172,18 +172,18 @@ class _DirectFitter(_Fitter):
     def model(self) -> PartModel:
         window, joint = self.recipe.window, self.joint
         edges = _edges(0, window, 1 if joint else window)
-        self.first = Step(edges, self.momenta, joint, _one_by_one(self._fit_in_t))
+        self.first = FitStep(edges, self.momenta, joint, _one_by_one(self._fit_in_t))
         edges = _edges(window, self.target, 1 if joint else self.recipe.strip)
-        self.second = Step(edges, self.momenta, joint, self._fit_in_t_prime)
-        return PartModel(self.band.part, self.recipe, self.first, self.second)
+        self.second = FitStep(edges, self.momenta, joint, self._fit_in_t_prime)
+        return PartModel(self.samples.part, self.recipe, self.first, self.second)
 
     def _fit_in_t(self, piece: int, k: int) -> Modes:
-        assert self.band.transposed is not None
+        assert self.samples.transposed is not None
         ks, window = self.ks(k), self.recipe.window
         columns = np.arange(*self.first.edges[piece : piece + 2])[:, None]
         times = np.arange(self.skipped(window), window)
         index = slice(ks.start, ks.stop), np.minimum(times, columns), np.abs(times - columns)
-        lower, upper = self.band.values[index], -self.band.transposed[index].conj()
+        lower, upper = self.samples.values[index], -self.samples.transposed[index].conj()
         return self.fit(np.where(times >= columns, lower, upper), self.recipe.d1, int(times[0]))
 
     def _fit_in_t_prime(self, pieces: list[int], k: int) -> list[Modes]:
@@ -194,13 +194,13 @@ class _DirectFitter(_Fitter):
         return [self.fit(strip, self.recipe.d2, origin) for strip in np.split(rows, cuts, axis=1)]
 
 
-def _members(step: Step, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The positions that these pieces cover, and where in that list one piece ends."""
     ranges = [np.arange(*step.edges[piece : piece + 2]) for piece in pieces]
     return np.concatenate(ranges), np.cumsum([len(members) for members in ranges])[:-1]
 
 
-def fit_part(band: Band, recipe: Recipe, target: int) -> PartModel:
+def fit_part(samples: Samples, recipe: Recipe, target: int) -> PartModel:
     """A model for `target` time points. Its fits are made as they are first needed."""
     fitter = {"direct": _DirectFitter, "pencil": _PencilFitter}.get(recipe.scheme, _HodmdFitter)
-    return fitter(band, recipe, target).model()
+    return fitter(samples, recipe, target).model()

@@ -18,7 +18,7 @@ from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.candidates import witness_recipes
 from kbetui.extrapolation.model import PartModel
 from kbetui.extrapolation.recipe import Recipe
-from kbetui.extrapolation.schemes import Band, fit_part
+from kbetui.extrapolation.schemes import Samples, fit_part
 
 TWIN_WINDOW = 0.8
 _FINALISTS = 3
@@ -59,12 +59,12 @@ class Validator:
     """`weights` is the envelope of the spectrum, `multiplicity` that of the part's k-points."""
 
     def __init__(
-        self, band: Band, target: int, multiplicity: np.ndarray, weights: np.ndarray
+        self, samples: Samples, target: int, multiplicity: np.ndarray, weights: np.ndarray
     ) -> None:
-        self._band, self._target = band, target
+        self._samples, self._target = samples, target
         self._multiplicity, self._weights = multiplicity, weights
-        self._solved = band.values.shape[1]
-        count = band.part.momenta
+        self._solved = samples.values.shape[1]
+        count = samples.part.momenta
         self._all_k = list(range(count))
         self._some_k = (
             np.unique(np.linspace(count - 1, 0, _PROBE_MOMENTA).round()).astype(int).tolist()
@@ -83,14 +83,14 @@ class Validator:
         tried = recipes if unconstrained else list(dict.fromkeys(recipes + witnesses))
         twins, misses = {}, {}
         for recipe in tried:
-            twins[recipe] = fit_part(self._band, recipe.shortened(TWIN_WINDOW), self._target)
+            twins[recipe] = fit_part(self._samples, recipe.shortened(TWIN_WINDOW), self._target)
             misses[recipe] = self._held_out_error(twins[recipe]) + 1e-200
             progress(0.4 * len(twins) / len(tried))
         finalists = sorted(recipes, key=misses.__getitem__)[:_FINALISTS]
         rivals = finalists if unconstrained else witnesses
         models, probes, scores = {}, {}, {}
         for recipe in dict.fromkeys(finalists + rivals):
-            models[recipe] = fit_part(self._band, recipe, self._target)
+            models[recipe] = fit_part(self._samples, recipe, self._target)
             probes[recipe] = self._probe(models[recipe], self._some_k)
             if recipe in finalists:
                 drift = probes[recipe] - self._probe(twins[recipe], self._some_k)
@@ -114,9 +114,9 @@ class Validator:
     def _held_out(
         self, twin: PartModel, ks: list[int], starts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        lags = np.arange(min(self._band.values.shape[2], self._solved - int(starts[0])))
+        lags = np.arange(min(self._samples.values.shape[2], self._solved - int(starts[0])))
         unseen = inside(starts, lags, self._solved) & ~inside(starts, lags, twin.recipe.window)
-        truth = self._band.values[np.array(ks)[:, None], starts, : len(lags)]
+        truth = self._samples.values[np.array(ks)[:, None], starts, : len(lags)]
         return truth * unseen, np.where(unseen, twin.lines(ks, starts, lags), 0)
 
     def _held_out_error(self, twin: PartModel) -> float:
@@ -146,7 +146,7 @@ class Validator:
         norm = next(self._measures(fitted, self._all_k))
         agreement = Agreement.empty((len(self._all_k),), self._solved)
         for starts in line_blocks(self._solved, len(self._all_k) * self._solved):
-            solved = np.tensordot(self._multiplicity, _squares(self._band.values[:, starts]), 1)
+            solved = np.tensordot(self._multiplicity, _squares(self._samples.values[:, starts]), 1)
             norm += _by_time(solved, starts, self._target)
             agreement.add(*self._held_out(twin, self._all_k, starts), starts)
         return PartEstimate(by_time, norm, float(spectrum), agreement)

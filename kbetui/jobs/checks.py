@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import math
 
-from kbesolver.quadrature import PAST
+from kbesolver import MIN_POINTS
 from kbetui.analysis.spectrum import envelope
 from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Grid
-from kbetui.config.derived import grid_of, model_of, solver_points, target_points
-from kbetui.config.schema import Config
+from kbetui.config.derived import grid_of, model_of, pulse_of, solver_points, target_points
+from kbetui.config.schema import Config, FitConfig
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
 
 _COARSE_PHASE = 0.6  # radians a step
 
 
-def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
+def check_analysis(config: FitConfig, grid: Grid, solved: int) -> list[str]:
     """Raise if this window cannot be analysed as configured; return warnings."""
     settings, target = config.extrapolation, target_points(config, grid, solved)
     if target > MAX_POINTS:
@@ -45,14 +45,15 @@ def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
 def check_config(config: Config) -> list[str]:
     """Raise if the run is impossible; return warnings."""
     points, dt = solver_points(config), config.solver.dt
-    if not PAST <= points <= MAX_POINTS:
+    if not MIN_POINTS <= points <= MAX_POINTS:
         raise InputError(
-            f"t_max / dt gives {points:.6g} time points; the solver takes {PAST} to {MAX_POINTS}",
+            f"t_max / dt gives {points:.6g} time points; "
+            f"the solver takes {MIN_POINTS} to {MAX_POINTS}",
             "solver.t_max",
         )
-    warnings = check_analysis(config, grid_of(config), points)
-    model, pulse = config.model, config.pulse
-    rates = {"the bands": float(abs(model_of(config).bands).max()), "U": 2 * abs(model.U)}
+    warnings = check_analysis(config.fit, grid_of(config), points)
+    model, pulse = model_of(config), pulse_of(config)
+    rates = {"the bands": float(abs(model.bands).max()), "U": 2 * abs(model.U)}
     if pulse.shape == "gaussian":
         rates["the pulse"] = abs(pulse.frequency) + abs(pulse.amplitude) + 1 / pulse.width
         if pulse.center < 3 * pulse.width:

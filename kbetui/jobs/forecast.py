@@ -64,7 +64,7 @@ def _solve(grid: Grid, done: int, points: int, compression: float, ranks: int) -
 
 
 def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
-    target = target_points(config, grid, solved)
+    target = target_points(config.fit, grid, solved)
     if target == solved:
         return Forecast(0, 0, 0)
     parts = grid.kinds * grid.orbitals**2 * math.ceil(grid.distinct / 32)
@@ -74,9 +74,9 @@ def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
     seconds = lines * (fitting * (0.5 + target / 4000) + 1e-8 * target**2) / busy
     if config.extrapolation.reference:
         seconds += lines * 1e-7 * target**2 / ranks
-    band = 16 * min(min(grid.distinct, 32) * solved * min(solved, 1500), ENTRIES_PER_PART)
+    samples = 16 * min(min(grid.distinct, 32) * solved * min(solved, 1500), ENTRIES_PER_PART)
     stored = lines * target * solved * (8 if method in ("ft", "direct") else 2)
-    each = 2 * band + min(1.5e8, 100 * grid.distinct * target**2) + stored / busy
+    each = 2 * samples + min(1.5e8, 100 * grid.distinct * target**2) + stored / busy
     return Forecast(seconds, busy * each, each)
 
 
@@ -86,7 +86,7 @@ def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0
     if grid is None:
         grid, points = grid_of(config), max(solver_points(config), done)
         stages.append(_solve(grid, done, points, compression_for(config, points), ranks))
-        done, target = points, target_points(config, grid, points)
+        done, target = points, target_points(config.fit, grid, points)
         if config.extrapolation.reference and target > points:
             stages.append(_solve(grid, 0, target, compression_for(config, target), ranks))
     stages.append(_analysis(config, grid, done, ranks))

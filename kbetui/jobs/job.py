@@ -43,7 +43,7 @@ class Job:
         values = json.loads(text)
         return cls(
             values["action"],
-            Config().updated(values["config"]),
+            Config.from_tables(values["config"]),
             Path(values["path"]),
             Launch(**values["launch"]),
             values["base"] and Path(values["base"]),

@@ -11,8 +11,8 @@ from typing import Any
 
 from kbetui.common.limits import MAX_RANKS
 from kbetui.common.twotime import Grid
-from kbetui.config.derived import solver_points, target_points
-from kbetui.config.schema import ANALYSIS_SECTIONS, Config, find_key, flatten
+from kbetui.config.derived import grid_of, solver_points, target_points
+from kbetui.config.schema import FIT_SECTIONS, Config, FitConfig
 from kbetui.errors import InputError, Option
 from kbetui.jobs import launcher, machine
 from kbetui.jobs.checks import check_analysis, check_config
@@ -81,7 +81,7 @@ def plan_run(
     if not output.name:
         raise InputError(f"{output} is a folder", hint="name a file")
     job = Job("run", config, output, launch, None, force, check_config(config))
-    return _checked(job, queued, config.model.nk // 2 + 1)
+    return _checked(job, queued, grid_of(config).distinct)
 
 
 def _changed(
@@ -100,14 +100,14 @@ def _was_saved(job: Job, path: Path) -> bool:
     if not path.exists():
         return False
     with open_session(path) as session:
-        return session.config == job.config
+        return session.run_config == job.config
 
 
 def plan_resume(
     path: Path, changes: Mapping[str, Any], launch: Launch, queued: bool = False
 ) -> Job | None:
     """None if the session is complete and nothing changes."""
-    free = ("solver.t_max", "solver.compression", *ANALYSIS_SECTIONS)
+    free = ("solver.t_max", "solver.compression", *FIT_SECTIONS)
     folder = RunFolder(path)
     folder.require_free()
     lost = folder.job() if folder.owner() else None
@@ -125,17 +125,17 @@ def plan_resume(
             reached = session.grid.time(done - 1)
             raise InputError(f"the session is already solved to t = {reached:g}", "solver.t_max")
     job = Job("resume", config, path, launch, path, True, check_config(config))
-    return _checked(job, queued, config.model.nk // 2 + 1, done=done)
+    return _checked(job, queued, grid_of(config).distinct, done=done)
 
 
-def refit_defaults(config: Config) -> Config:
-    """A saved config, less what would make a refit solve again or do nothing."""
+def refit_defaults(config: FitConfig) -> FitConfig:
+    """A saved fit's config, less what would make a refit solve again or do nothing."""
     method = "auto" if config.extrapolation.method == "none" else config.extrapolation.method
     plain = {"method": method, "tolerance": None, "reference": False, "scan": False}
     return config.updated({"extrapolation": plain})
 
 
-def check_refit(config: Config, grid: Grid, solved: int) -> list[str]:
+def check_refit(config: FitConfig, grid: Grid, solved: int) -> list[str]:
     settings = config.extrapolation
     if (
         settings.method != "none"
@@ -156,18 +156,21 @@ def plan_refit(
     force: bool = False,
 ) -> Job:
     with open_session(path) as session:
-        start, hint = refit_defaults(session.config), "`kbetui resume` solves on"
-        config = _changed(start, changes, ANALYSIS_SECTIONS, hint)
-        asked = {find_key(name).path for name in flatten(changes)}
-        if config.extrapolation.tolerance:
-            raise InputError(f"a refit does not solve; {hint}", "extrapolation.tolerance")
-        if (
-            "extrapolation.reference" in asked
-            and config.extrapolation.reference
-            and "reference" not in session.file
-        ):
-            raise InputError(f"a refit does not solve; {hint}", "extrapolation.reference")
+        start = session.run_config.with_fit(refit_defaults(session.fit_config))
+        hint = "`kbetui resume` solves on"
+        config = _changed(start, changes, FIT_SECTIONS, hint)
         grid, solved = session.grid, session.solved_points
+        known = session.stored.points("reference")
+    if config.extrapolation.tolerance:
+        raise InputError("a refit does not solve", "extrapolation.tolerance", hint=hint)
+    warnings = check_refit(config.fit, grid, solved)
+    if known < target_points(config.fit, grid, solved):
+        reach = f"the stored reference ends at t = {grid.time(known - 1):g}"
+        if config.extrapolation.reference:
+            cause = f"{reach}, and a refit" if known else "a refit"
+            raise InputError(f"{cause} does not solve", "extrapolation.reference", hint=hint)
+        if known:
+            warnings.append(f"{reach}, so this fit has no true error")
     in_place = output is None or output.resolve() == path.resolve()
     job = Job(
         "extrapolate",
@@ -176,6 +179,6 @@ def plan_refit(
         launch,
         path,
         in_place or force,
-        check_refit(config, grid, solved),
+        warnings,
     )
     return _checked(job, False, grid.kinds * grid.orbitals**2, grid, solved)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
+import h5py
 import numpy as np
 
+from kbesolver.observables import Observables
+from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
 from kbetui.common.twotime import KINDS, Grid
 from kbetui.storage.hdf import mapped, read
+from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 
 _LINES_AT_ONCE = 64
 
@@ -22,10 +24,11 @@ def first_dense_columns(points: int, compressed_rows: int, leaf: int) -> np.ndar
 
 
 def create_green(
-    parent: Any, name: str, grid: Grid, points: int, compressed_rows: int = 0, leaf: int = 1
-) -> Any:
+    parent: h5py.Group, name: str, grid: Grid, points: int, compressed_rows: int = 0, leaf: int = 1
+) -> h5py.Group:
     group = parent.create_group(name)
     group.attrs.update(
+        format_version=FORMAT_VERSION,
         dt=grid.dt,
         t_start=grid.t_start,
         points=points,
@@ -40,26 +43,19 @@ def create_green(
     return group
 
 
-def write_channel(
-    green: Any,
-    kind: int,
-    k: int,
-    diagonal: np.ndarray,
-    pieces: Iterable[np.ndarray],
-    blocks: Iterable[Any] = (),
-    dtype: Any = np.complex128,
-) -> None:
-    """`pieces` are the dense entries below the diagonal, in row order; they are read first."""
-    group = green[KINDS[kind]].create_group(str(k))
+def write_channel(green: h5py.Group, channel: ChannelSnapshot) -> None:
+    """The pieces are read first, so that the diagonal may be filled as they are made."""
+    group = green[KINDS[channel.kind]].create_group(str(channel.k))
+    diagonal, dtype = channel.diagonal, channel.dtype
     first = first_dense_columns(len(diagonal), green.attrs["compressed_rows"], green.attrs["leaf"])
     entries = int((np.arange(len(diagonal)) - first).sum())
     rows, position = group.create_dataset("rows", (entries, *diagonal.shape[1:]), dtype), 0
-    for piece in pieces:
+    for piece in channel.pieces:
         rows[position : position + len(piece)] = piece
         position += len(piece)
     group["diagonal"] = diagonal
     table, factors = [], [np.zeros(0, dtype)]
-    for block in blocks:
+    for block in channel.blocks:
         rank, height, width = len(block.left), block.left.shape[1], block.right.shape[1]
         table.append((block.row, block.column, height, width, rank))
         factors += [block.left.astype(dtype).ravel(), block.right.astype(dtype).ravel()]
@@ -70,7 +66,7 @@ def write_channel(
 class StoredChannel:
     """Reads one `Channel` in place; the dense square is never built."""
 
-    def __init__(self, group: Any, first: np.ndarray) -> None:
+    def __init__(self, group: h5py.Group, first: np.ndarray) -> None:
         self._group, self._first = group, first
         self.points = len(first)
         self._row_offsets = np.concatenate([[0], np.cumsum(np.arange(self.points) - first)])
@@ -84,15 +80,14 @@ class StoredChannel:
         return mapped(self._group["rows"])
 
     @cached_property
-    def blocks(self) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
-        """(row, column, left, right): G_ab(row+i, column+j) = sum_r left[r,i,a] right[r,j,b]."""
+    def blocks(self) -> list[LowRankBlock]:
         factors, orbitals, blocks = mapped(self._group["factors"]), self.diagonal.shape[-1], []
         for row, column, height, width, rank in read(self._group["blocks"]).tolist():
             left, right, factors = np.split(
                 factors, [rank * height * orbitals, rank * (height + width) * orbitals]
             )
             shaped = left.reshape(rank, height, orbitals), right.reshape(rank, width, orbitals)
-            blocks.append((row, column, *shaped))
+            blocks.append(LowRankBlock(row, column, *shaped))
         return blocks
 
     def row(self, i: int, begin: int, end: int) -> np.ndarray:
@@ -132,7 +127,11 @@ class StoredChannel:
 
     @staticmethod
     def _read_block(
-        values: np.ndarray, rows: np.ndarray, columns: np.ndarray, left: Any, right: Any
+        values: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        left: np.ndarray,
+        right: np.ndarray,
     ) -> None:
         """`rows` and `columns` count from the block's corner."""
         lines = np.flatnonzero((columns >= 0) & (columns < right.shape[1]))
@@ -181,10 +180,13 @@ class StoredChannel:
 class StoredGreen:
     """A `TwoTime` in a session file."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: h5py.Group) -> None:
         self._group, attributes = group, group.attrs
         self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
         self.compressed_rows = int(attributes["compressed_rows"])
+        self.compression = float(attributes.get("compression", 0))
+        self.noise = max(0.01 * self.compression, float(attributes.get("noise", 1e-14)))
+        """The size of the error in one stored entry."""
         sizes = self.points, len(group["unfolding"]), orbitals
         if not all(
             0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)
@@ -210,3 +212,15 @@ class StoredGreen:
 
     def channel(self, kind: int, k: int) -> StoredChannel:
         return StoredChannel(self._group[KINDS[kind]][str(k)], self._first)
+
+    def restart(self, k: int | None) -> dict[str, np.ndarray]:
+        stored = self._group["restart" if k is None else f"restart/{k}"]
+        arrays = {name: read(d) for name, d in stored.items() if isinstance(d, h5py.Dataset)}
+        return upgraded("restart", arrays, version_of(self._group))
+
+    def momenta(self) -> np.ndarray | None:
+        return read(self._group["momenta"]) if "momenta" in self._group else None
+
+    def observables(self) -> Observables | None:
+        stored = self._group.get("observables")
+        return stored and Observables(**{name: read(values) for name, values in stored.items()})

@@ -14,7 +14,7 @@ from kbetui.common.limits import MAX_EXPANSION
 from kbetui.errors import InputError
 
 
-def open_readonly(path: Path) -> Any:
+def open_readonly(path: Path) -> h5py.File:
     """Without locks: files are only ever replaced whole, and cluster file systems refuse them."""
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
@@ -32,7 +32,7 @@ def open_readonly(path: Path) -> Any:
         raise InputError(f"{path}: the HDF5 file is damaged ({error})") from None
 
 
-def require_backed(dataset: Any) -> Any:
+def require_backed(dataset: h5py.Dataset) -> h5py.Dataset:
     """Refuse a dataset that claims far more data than its file can hold."""
     claimed = dataset.dtype.itemsize * int(np.prod(dataset.shape, dtype=object))
     if claimed > 1 << 20 and claimed > MAX_EXPANSION * dataset.id.get_storage_size():
@@ -43,11 +43,11 @@ def require_backed(dataset: Any) -> Any:
     return dataset
 
 
-def read(dataset: Any) -> np.ndarray:
+def read(dataset: h5py.Dataset) -> np.ndarray:
     return np.asarray(require_backed(dataset)[()])
 
 
-def mapped(dataset: Any) -> np.ndarray:
+def mapped(dataset: h5py.Dataset) -> np.ndarray:
     """The dataset as an array whose pages are read when touched, where its layout allows."""
     offset = require_backed(dataset).id.get_offset()
     if offset is None or not dataset.size:
@@ -65,9 +65,9 @@ def mapped(dataset: Any) -> np.ndarray:
     return np.frombuffer(pages, dataset.dtype, offset=offset - start).reshape(dataset.shape)
 
 
-def read_json(dataset: Any) -> Any:
+def read_json(dataset: h5py.Dataset) -> Any:
     return json.loads(require_backed(dataset)[()])
 
 
-def write_json(group: Any, name: str, value: Any) -> None:
+def write_json(group: h5py.Group, name: str, value: Any) -> None:
     group.create_dataset(name, data=json.dumps(value), dtype=h5py.string_dtype())

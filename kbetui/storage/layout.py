@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import platform
 from collections.abc import Iterable
-from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import metadata
-from typing import Any
+from typing import Final, Literal
 
 import h5py
 import numpy as np
@@ -16,19 +15,23 @@ from kbetui import __version__
 from kbetui.config.schema import Config
 from kbetui.events import Event, encode
 from kbetui.storage.hdf import write_json
+from kbetui.storage.migrations import FORMAT_VERSION
 
-FORMAT, FORMAT_VERSION = "kbetui-session", 1
+FORMAT = "kbetui-session"
 HEADER = ("config", "versions", "events")
-COMPLETE, UNFINISHED = "complete", "unfinished"
+Status = Literal["complete", "unfinished"]
+COMPLETE: Final = "complete"
+UNFINISHED: Final = "unfinished"
+Window = Literal["green", "reference"]  # the groups that hold a solve
 
 
-def write_header(file: Any, config: Config, events: Iterable[Event], status: str) -> None:
+def write_header(file: h5py.File, config: Config, events: Iterable[Event], status: Status) -> None:
     """Write or rewrite what describes the file."""
     for name in HEADER:
         file.pop(name, None)
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, status=status)
     file.attrs["written"] = datetime.now(UTC).isoformat(timespec="seconds")
-    write_json(file, "config", asdict(config))
+    write_json(file, "config", config.tables())
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "numba", "h5py")}
     write_json(
         file, "versions", {"kbetui": __version__, "python": platform.python_version(), **libraries}

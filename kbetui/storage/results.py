@@ -5,25 +5,26 @@ from __future__ import annotations
 import json
 from dataclasses import asdict, fields
 from functools import cached_property
-from typing import Any
 
+import h5py
 import numpy as np
 
 from kbetui.analysis.report import Errors, Report
 from kbetui.analysis.result import Result
 from kbetui.analysis.scans import Scans
 from kbetui.common.limits import MAX_POINTS
-from kbetui.config.schema import Config
+from kbetui.config.schema import FitConfig
 from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.dmd import Modes
-from kbetui.extrapolation.model import Part, PartModel, Step
+from kbetui.extrapolation.model import FitStep, Part, PartModel
 from kbetui.extrapolation.recipe import Recipe
 from kbetui.storage.hdf import mapped, read, read_json, write_json
+from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 
 _ARRAYS = ("eigenvalues", "shapes", "singular_values")
 
 
-def _write_step(group: Any, step: Step) -> None:
+def _write_step(group: h5py.Group, step: FitStep) -> None:
     fits = list(step)
     group.attrs["joint"] = step.joint
     group["edges"] = step.edges
@@ -34,7 +35,7 @@ def _write_step(group: Any, step: Step) -> None:
         group[name] = np.concatenate([empty, *(getattr(fit, name).ravel() for fit in fits)])
 
 
-def write_models(result: Any, models: list[PartModel]) -> None:
+def write_models(result: h5py.Group, models: list[PartModel]) -> None:
     for model in models:
         part = model.part
         group = result.create_group(f"models/{part.kind}-{part.a}-{part.b}-{part.k_begin}")
@@ -44,7 +45,7 @@ def write_models(result: Any, models: list[PartModel]) -> None:
 
 
 class _StoredFits:
-    def __init__(self, group: Any, per_piece: int) -> None:
+    def __init__(self, group: h5py.Group, per_piece: int) -> None:
         self._group, self._per_piece = group, per_piece
 
     @cached_property
@@ -67,12 +68,14 @@ class _StoredFits:
         return fits
 
 
-def _read_step(group: Any, momenta: int) -> Step:
+def _read_step(group: h5py.Group, momenta: int) -> FitStep:
     joint = bool(group.attrs["joint"])
-    return Step(read(group["edges"]), momenta, joint, _StoredFits(group, 1 if joint else momenta))
+    return FitStep(
+        read(group["edges"]), momenta, joint, _StoredFits(group, 1 if joint else momenta)
+    )
 
 
-def read_models(result: Any) -> list[PartModel]:
+def read_models(result: h5py.Group) -> list[PartModel]:
     models = []
     for group in result.get("models", {}).values():
         part = Part(*(int(group.attrs[entry.name]) for entry in fields(Part)))
@@ -81,8 +84,10 @@ def read_models(result: Any) -> list[PartModel]:
     return models
 
 
-def write_result(group: Any, result: Result) -> None:
-    group.attrs.update(solved_points=result.solved_points, points=result.points)
+def write_result(group: h5py.Group, result: Result) -> None:
+    group.attrs.update(
+        format_version=FORMAT_VERSION, solved_points=result.solved_points, points=result.points
+    )
     write_json(group, "config", asdict(result.config))
     group["lag_sums"] = result.lag_sums
     if result.report:
@@ -94,15 +99,15 @@ def write_result(group: Any, result: Result) -> None:
             group[f"{name}/{key}"] = value
 
 
-def read_report(group: Any) -> Report | None:
+def read_report(group: h5py.Group) -> Report | None:
     if "report" not in group:
         return None
-    values = read_json(group["report"])
+    values = upgraded("report", read_json(group["report"]), version_of(group))
     errors = {name: values[name] and Errors(**values[name]) for name in ("estimate", "true_error")}
     return Report(**{**values, **errors})
 
 
-def read_result(group: Any) -> Result:
+def read_result(group: h5py.Group) -> Result:
     points = int(group.attrs["points"])
     if points > MAX_POINTS:
         raise ValueError(f"it claims {points} time points; the limit is {MAX_POINTS}")
@@ -113,7 +118,7 @@ def read_result(group: Any) -> Result:
         arrays = {name: read(data) for name, data in group["scans"].items() if name != "scheme"}
         scans = Scans(group["scans/scheme"].asstr()[()], **arrays)
     return Result(
-        Config().updated(read_json(group["config"])),
+        FitConfig().updated(upgraded("fit config", read_json(group["config"]), version_of(group))),
         int(group.attrs["solved_points"]),
         points,
         read(group["lag_sums"]),

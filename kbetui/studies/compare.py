@@ -23,9 +23,12 @@ def labels(sessions: list[Session]) -> list[str]:
 
 def _parameters(session: Session) -> dict[str, str]:
     values = {name: KEYS[name].format(value) for name, value in session.config.flat().items()}
-    if session.source:
-        values |= {name: "-" for name in values if name.startswith(("model", "pulse"))}
-    return {**values, "model.nk": str(len(session.momenta)), "imported from": session.source or "-"}
+    return {
+        **dict.fromkeys(KEYS, "-"),
+        **values,
+        "model.nk": str(len(session.momenta)),
+        "imported from": session.source or "-",
+    }
 
 
 def differences_text(sessions: list[Session]) -> str:

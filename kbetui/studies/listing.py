@@ -10,7 +10,8 @@ from pathlib import Path
 from kbetui.errors import KbetuiError
 from kbetui.jobs.folder import ABSENT, DEAD, ENDED, SUFFIX, RunFolder
 from kbetui.jobs.follower import run_folders
-from kbetui.session import open_session, reading
+from kbetui.session import open_session
+from kbetui.storage.reader import reading
 from kbetui.studies.summary import summary_text
 
 FOLDER, UNREADABLE, FAILED = "folder", "unreadable", "failed"
@@ -30,8 +31,10 @@ def _describe(path: Path, _version: tuple[int, int]) -> Entry:
     try:
         with open_session(path) as session, reading(path):
             config, report = session.config, session.report
-            drive = f"I={config.pulse.intensity:g}" if config.pulse.shape == "delta" else "gaussian"
-            origin = "imported" if session.source else f"{drive} U={config.model.U:g}"
+            origin = "imported"
+            if config.model and (pulse := config.pulse):
+                drive = f"I={pulse.intensity:g}" if pulse.shape == "delta" else "gaussian"
+                origin = f"{drive} U={config.model.U:g}"
             parameters = f"{origin} t={session.grid.time(session.solved_points - 1):g}"
             result = f"{report.verdict} {report.estimate.overall:.0e}" if report else ""
             return Entry(

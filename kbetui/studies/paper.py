@@ -6,8 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kbetui.charts.catalogue import find_chart
-from kbetui.charts.selection import Selection
 from kbetui.common.wording import text_table
 from kbetui.config.schema import Config
 from kbetui.jobs import planning
@@ -25,6 +23,7 @@ SETTINGS = {
     ("strong", "fk"): (80, 120, 6, 5),
 }
 _SUBDIAGONAL = 100
+_VALENCE = 0, 0, 0  # G^<_vv
 _COMMON = {"extrapolation.reference": True, "spectrum.t_max": 149.9}
 
 
@@ -66,11 +65,6 @@ def plan_overlay(folder: Path, launch: Launch) -> Job | None:
     )
 
 
-def _curve(session: Session, chart: str, **place: int) -> np.ndarray:
-    selection = Selection(k=len(session.momenta) // 2, **place)  # type: ignore[arg-type]
-    return find_chart(chart, [session]).build(session, selection).series[0].y
-
-
 def _least(values: np.ndarray) -> str:
     return "noise" if np.isnan(values).all() else f"{np.nanmin(values):.4f}"
 
@@ -84,8 +78,8 @@ def _row(name: str, session: Session) -> list[str]:
         name,
         str(session.solved_points),
         *(f"{error:.1e}" for error in errors),
-        _least(_curve(session, "c-l")[: _SUBDIAGONAL + 1]),
-        *(_least(_curve(session, "c-k-line", start=start)) for start in (100, 450)),
+        _least(session.correlation(_VALENCE, "by_lag")[:, : _SUBDIAGONAL + 1]),
+        *(_least(session.correlation(_VALENCE, "by_start")[:, start]) for start in (100, 450)),
         f"{report.seconds:.1f}",
     ]
 

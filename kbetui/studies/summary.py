@@ -9,18 +9,17 @@ from kbetui.analysis.checks import CHECKS
 from kbetui.analysis.report import Report, grade
 from kbetui.common import wording
 from kbetui.session import Session
-from kbetui.storage.hdf import read_json
 
 
 def session_info(session: Session) -> dict[str, Any]:
     report, observables, grid = session.report, session.observables, session.grid
     return {
         "path": str(session.path),
-        "format_version": int(session.file.attrs["format_version"]),
+        "format_version": session.stored.format_version,
         "status": session.status,
         "source": session.source,
-        "versions": read_json(session.file["versions"]),
-        "config": asdict(session.config),
+        "versions": session.stored.versions,
+        "config": session.config.tables(),
         "dt": grid.dt,
         "nk": len(grid.unfolding),
         "orbitals": grid.orbitals,
@@ -29,7 +28,7 @@ def session_info(session: Session) -> dict[str, Any]:
         "t_start": grid.t_start,
         "t_solved": round(grid.time(session.solved_points - 1), 12),
         "t_max": round(grid.time(session.points - 1), 12),
-        "compression": float(session.file["green"].attrs.get("compression", 0)),
+        "compression": session.solved.compression,
         "seconds": session.events[-1].time if session.events else 0.0,
         "number_drift": observables and observables.number_drift,
         "energy_drift": observables and observables.energy_drift,
@@ -78,7 +77,7 @@ def _report_lines(report: Report) -> list[str]:
 def summary_text(session: Session) -> str:
     info, config, report = session_info(session), session.config, session.report
     rows = {"session": f"{session.path} ({session.status}, {wording.duration(info['seconds'])})"}
-    if session.source:
+    if not (config.model and config.pulse):
         rows["imported"] = (
             f"{session.source}: nk={info['nk']}, {wording.plural(info['orbitals'], 'orbital')}"
         )

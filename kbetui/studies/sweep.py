@@ -71,13 +71,9 @@ def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job |
     if force or not point.path.exists():
         return planning.plan_run(point.config, point.path, launch, force, queued)
     with open_session(point.path) as session:
-        saved = session.config.flat()
-    # A later refit does not undo a finished point.
-    with open_session(point.path, fit=1 if session.fits else None) as session:
-        original = session.config.flat()
-    wanted = point.config.flat()
-    if wanted not in (saved, original):
-        name = next(name for name in wanted if wanted[name] != saved[name])
+        saved = session.run_config.flat()
+    if (wanted := point.config.flat()) != saved:
+        name = next(name for name in wanted if wanted[name] != saved.get(name))
         raise InputError(
             f"{point.path} was run with another {name}",
             hint="choose another folder",

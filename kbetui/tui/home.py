@@ -152,30 +152,28 @@ class HomeScreen(FormScreen):
     def _preview(self, config: Config) -> None:
         if self._previewed == (shown := (config.model, config.pulse, config.solver.t_max)):
             return
-        self._previewed, model = shown, model_of(config)
+        self._previewed, model, pulse = shown, model_of(config), pulse_of(config)
         momenta = -np.pi + 2 * np.pi * np.arange(model.nk) / model.nk
         bands = [
             Series(name, momenta, model.bands[model.unfolding, b], True)
             for b, name in enumerate(("valence", "conduction"))
         ]
         self.query_one("#bands", ChartView).show(Chart("Bands", "k", "energy", bands))
-        if config.pulse.shape == "delta":
-            weights = np.linspace(0, max(np.pi, abs(config.pulse.intensity)), 100)
+        if pulse.shape == "delta":
+            weights = np.linspace(0, max(np.pi, abs(pulse.intensity)), 100)
             excited = [Series("n_c = sin^2(I/2)", weights, np.sin(weights / 2) ** 2)]
             drive = Chart(
                 "Excitation by the delta pulse",
                 "I",
                 "n_c",
                 excited,
-                mark=(abs(config.pulse.intensity), "this run"),
+                mark=(abs(pulse.intensity), "this run"),
             )
         else:
             times = np.linspace(
-                0, min(config.solver.t_max, abs(config.pulse.center) + 6 * config.pulse.width), 400
+                0, min(config.solver.t_max, abs(pulse.center) + 6 * pulse.width), 400
             )
-            drive = Chart(
-                "Pulse", "t", "E(t)", [Series("field", times, pulse_of(config).field(times)[0])]
-            )
+            drive = Chart("Pulse", "t", "E(t)", [Series("field", times, pulse.field(times)[0])])
         self.query_one("#drive", ChartView).show(drive)
 
     def start(self) -> None:

@@ -19,7 +19,8 @@ class RefitScreen(FormScreen):
             key for key in keys_of("extrapolation") if key.name not in ("tolerance", "reference")
         ]
         super().__init__(
-            [fitting, [*keys_of("spectrum"), RANKS]], planning.refit_defaults(session.config).flat()
+            [fitting, [*keys_of("spectrum"), RANKS]],
+            planning.refit_defaults(session.fit_config).flat(),
         )
         self._session, self._follow = session, follow
 

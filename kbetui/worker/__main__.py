@@ -17,9 +17,11 @@ from kbetui.events import Ended, Notice, Started, encode
 from kbetui.jobs import launcher
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import OUTCOME_MARK
-from kbetui.session import open_session, reading
+from kbetui.storage.layout import COMPLETE, Status
+from kbetui.storage.reader import SessionFile, reading
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.stages import Stages
+from kbetui.worker.writer import SessionWriter
 
 
 def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
@@ -30,7 +32,7 @@ def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
     if "mpi4py.MPI" in sys.modules:
         if comm.size > 1 and not together:
             time.sleep(0.2)  # lets the launcher pass the outcome on
-            comm.Abort(1)  # or the other ranks would wait for ever
+            sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)  # or the other ranks would wait for ever
         sys.modules["mpi4py.MPI"].Finalize()
     os._exit(0 if together else 1)
 
@@ -39,18 +41,18 @@ def _work(folder: RunFolder, comm: Communicator) -> None:
     job, reporter = folder.job(), Reporter(folder, comm)
     if comm.size != job.launch.ranks:
         raise KbetuiError(launcher.size_mismatch(comm.size, job.launch.ranks or 1))
-    status = "complete"
+    run = job.config
+    status: Status = COMPLETE
     if job.base is not None:
-        with open_session(job.base) as base, reading(job.base):
-            reporter.continue_after(
-                [event for event in base.events if not isinstance(event, Ended)]
-            )
-            status = base.status if job.action == "extrapolate" else status
+        with SessionFile(job.base) as base, reading(job.base):
+            reporter.continue_after([e for e in base.events() if not isinstance(e, Ended)])
+            if job.action == "extrapolate":
+                run, status = base.run_config, base.status
     library = launcher.loaded_mpi_library() if comm.size > 1 else ""
     reporter.emit(Started(comm.size, library))
     for warning in job.warnings:
         reporter.emit(Notice(warning, "warning"))
-    Stages(job, reporter).run(status)
+    Stages(job, SessionWriter(job, run, folder, comm), reporter).run(status)
 
 
 def main(session: str, token: str) -> NoReturn:

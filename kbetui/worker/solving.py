@@ -10,9 +10,7 @@ from kbetui.config.derived import compression_for, grid_of, model_of, pulse_of
 from kbetui.events import Checkpointed, Notice, Stepped
 from kbetui.jobs.forecast import solve_work
 from kbetui.jobs.job import Job
-from kbetui.storage.checkpoint import load_state, write_own_state, write_shared_state
-from kbetui.storage.hdf import open_readonly
-from kbetui.storage.layout import UNFINISHED
+from kbetui.storage.layout import UNFINISHED, Window
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.writer import SessionWriter
 
@@ -27,7 +25,7 @@ class Solve:
     """Brings the group `name` of the session to `points` time points."""
 
     def __init__(
-        self, job: Job, name: str, points: int, writer: SessionWriter, reporter: Reporter
+        self, job: Job, name: Window, points: int, writer: SessionWriter, reporter: Reporter
     ) -> None:
         self._job, self._name, self._points = job, name, points
         self._writer, self._reporter, self._comm = writer, reporter, reporter.comm
@@ -35,8 +33,7 @@ class Solve:
         self._pace: deque[tuple[float, float]] = deque(maxlen=40)
         self._shown = 0, 0.0
 
-    def run(self, publish: bool) -> None:
-        """Unless told to `publish`, the last state stays in the writer's draft."""
+    def run(self) -> None:
         solver, batch = self._start(), 1
         while solver.points < self._points:
             began = time.monotonic()
@@ -49,7 +46,7 @@ class Solve:
             votes = self._comm.allgather((self._reporter.should_stop(), self._due(solver), batch))
             stop, (_, due, batch) = any(vote[0] for vote in votes), votes[0]
             if stop or (due and solver.points < self._points):
-                self._save(solver, publish=True)
+                self._save(solver)
             if stop:
                 raise Stopped(f"stopped at step {solver.points - 1}", together=True)
         drift = solver.observables().energy_drift
@@ -57,10 +54,10 @@ class Solve:
             self._reporter.emit(
                 Notice(f"the energy drifts by {drift:.1e}; lower solver.dt", "warning")
             )
-        self._save(solver, publish)
+        self._save(solver)
 
     def _start(self) -> Solver:
-        config, latest = self._job.config, self._writer.latest
+        config = self._job.config
         compression = compression_for(config, self._points)
         solver = Solver(
             model_of(config),
@@ -70,17 +67,16 @@ class Solve:
             compression,
             self._comm,
         )
-        if latest is not None:
-            with open_readonly(latest) as file:
-                if self._name in file:
-                    load_state(file[self._name], solver)
+        if self._writer.latest is not None:
+            with self._writer.open_latest() as file:
+                if file.has(self._name):
+                    solver.restore(file.green(self._name))
         if not solver.points:
             solver.begin()
         return solver
 
     def _bytes(self, solver: Solver) -> float:
-        own = [h.nbytes + 1600 * solver.points for p in solver.kpoints for h in p.histories]
-        return 1e6 + sum(own) * solver.model.distinct / max(len(solver.kpoints), 1)
+        return 1e6 + solver.saved_bytes * solver.model.distinct / max(len(solver.own_momenta), 1)
 
     def _due(self, solver: Solver) -> bool:
         interval = self._job.launch.checkpoint_every or max(
@@ -97,7 +93,9 @@ class Solve:
         work = solve_work(n, solver.compression)
         self._pace.append((now, work))
         then, earlier_work = self._pace[0]
-        rate = (now - then) / (work - earlier_work) if work > earlier_work else len(solver.kpoints)
+        rate = (
+            (now - then) / (work - earlier_work) if work > earlier_work else len(solver.own_momenta)
+        )
         eta = rate * (solve_work(self._points, solver.compression) - work)
         seen = solver.observables()
         self._reporter.emit(
@@ -115,15 +113,15 @@ class Solve:
             )
         )
 
-    def _save(self, solver: Solver, publish: bool) -> None:
+    def _save(self, solver: Solver) -> None:
         began, name, writer = time.monotonic(), self._name, self._writer
+        grid = grid_of(self._job.config)
         writer.begin(without=name)
-        writer.write_once(
-            lambda file: write_shared_state(file, name, solver, grid_of(self._job.config))
+        writer.write_once(lambda draft: draft.write_shared_state(name, solver, grid))
+        writer.write_in_turn(
+            lambda draft: draft.write_own_state(name, solver), bool(solver.own_momenta)
         )
-        writer.write_in_turn(lambda file: write_own_state(file[name], solver), bool(solver.kpoints))
-        if publish:
-            writer.publish(self._reporter.events, UNFINISHED)
-            self._saved_at = time.monotonic()
-            self._write_rate = self._bytes(solver) / (self._saved_at - began)
-            self._reporter.emit(Checkpointed(solver.points - 1, round(self._saved_at - began, 3)))
+        writer.publish(self._reporter.events, UNFINISHED)
+        self._saved_at = time.monotonic()
+        self._write_rate = self._bytes(solver) / (self._saved_at - began)
+        self._reporter.emit(Checkpointed(solver.points - 1, round(self._saved_at - began, 3)))

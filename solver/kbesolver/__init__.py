@@ -10,16 +10,19 @@ from typing import TYPE_CHECKING, Any
 from kbesolver.aliases import first_attribute, keep_importable
 
 if TYPE_CHECKING:
+    from kbesolver.kernels.compiling import needs_compiling
     from kbesolver.model import DivergenceError, Model, Pulse
+    from kbesolver.quadrature import MIN_POINTS
 
-__all__ = ["DivergenceError", "Model", "Pulse"]
+__all__ = ["MIN_POINTS", "DivergenceError", "Model", "Pulse", "needs_compiling"]
+_HOMES = ["kbesolver.model", "kbesolver.quadrature", "kbesolver.kernels.compiling"]
 
 keep_importable(
     __name__,
     {
         "compiling": "kernels.compiling",
         "compressed": "history.compressed",
-        "lowrank": "history.lowrank",
+        "lowrank": "history.lowrank snapshot",
         "simd": "kernels.simd",
         "terms": "history.terms",
     },
@@ -28,4 +31,4 @@ keep_importable(
 
 def __getattr__(name: str) -> Any:
     """The names load on first use, as NumPy is slow to import."""
-    return first_attribute(name, ["kbesolver.model"] * (name in __all__))
+    return first_attribute(name, _HOMES * (name in __all__))

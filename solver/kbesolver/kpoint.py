@@ -31,7 +31,7 @@ class KPoint:
         shape = len(histories), 8, padded(points)
         self._row, self._known = aligned_zeros(shape), aligned_zeros(shape)
         self._rates, self._sigma = aligned_zeros((PAST, *shape)), aligned_zeros((PAST, *shape))
-        self._band = aligned_zeros((STENCIL, *shape))
+        self._near = aligned_zeros((STENCIL, *shape))
         self._adams = adams
 
     def begin(self, green: np.ndarray, sigma: np.ndarray, rates: np.ndarray) -> None:
@@ -40,7 +40,7 @@ class KPoint:
         self._rates[..., :PAST] = to_planes(rates.swapaxes(0, 1))
         for distance in range(STENCIL):
             columns = np.arange(PAST - distance)
-            self._band[distance][..., columns] = to_planes(green[:, columns + distance, columns])
+            self._near[distance][..., columns] = to_planes(green[:, columns + distance, columns])
         for n in range(PAST):
             self._row[..., :PAST] = to_planes(green[:, n])
             self._remember_row()
@@ -54,7 +54,7 @@ class KPoint:
             self._rates,
             self._row,
             self._known,
-            self._band,
+            self._near,
             exchange,
         )
 
@@ -66,7 +66,7 @@ class KPoint:
     def correct(self, n: int, rho: np.ndarray, field: np.ndarray, work: Workspace) -> None:
         sigma, dt = self._sigma[n % PAST], self._dt
         stepping.prepare_history(n, work.weights, sigma, work.vectors)
-        stepping.add_end_terms(n, sigma, self._band, work.ends)
+        stepping.add_end_terms(n, sigma, self._near, work.ends)
         for component, history in enumerate(self.histories):
             history.multiply(work.vectors[component])
         stepping.correct(
@@ -80,7 +80,7 @@ class KPoint:
             self._known,
             self._row,
             self._rates[n % PAST],
-            self._band,
+            self._near,
         )
         stepping.open_column(n, dt, work.weights, field, self._sigma, self._row, self._rates)
         self._remember_row()
@@ -90,7 +90,7 @@ class KPoint:
             history.append(self._row[component])
 
     def _restart_arrays(self) -> dict[str, np.ndarray]:
-        return {"row": self._row, "rates": self._rates, "sigma": self._sigma, "band": self._band}
+        return {"row": self._row, "rates": self._rates, "sigma": self._sigma, "near": self._near}
 
     def state(self, points: int) -> dict[str, np.ndarray]:
         """What the next step needs besides the histories, as (..., points, 2, 2) arrays."""

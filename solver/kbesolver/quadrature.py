@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 PAST = 8  # past points of the Adams formulas, and the side of the starting square
+MIN_POINTS = PAST  # of a solve
 STENCIL = 7  # points that estimate one Euler-Maclaurin end term
 _BERNOULLI = ["-1/2", "1/6", "0", "-1/30", "0", "1/42", "0"]  # B_1 .. B_7
 

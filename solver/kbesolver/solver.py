@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,21 +11,35 @@ from kbesolver import stepping
 from kbesolver.adams import adams_weights
 from kbesolver.density import correct_density, picture_energies, predict_density
 from kbesolver.history.dense import DenseHistory
-from kbesolver.kernels.compiling import padded
+from kbesolver.kernels.compiling import aligned_zeros, padded, to_planes
 from kbesolver.kpoint import KPoint, Workspace
 from kbesolver.model import DivergenceError, Model, Pulse
 from kbesolver.observables import Observables, measure
 from kbesolver.parallel import Communicator, SingleRank, shares
 from kbesolver.quadrature import PAST
 from kbesolver.selfenergy import SelfEnergy
+from kbesolver.snapshot import LEAF, ChannelSnapshot, SavedSolution
 from kbesolver.start import solve_starting_square
+
+_RESTART_BYTES = 1600  # per channel and column
 
 
 class Solver:
-    """Solves i d/dt G^X = h G^X + I^X row by row, on at most `capacity` time points.
+    """Solves the Kadanoff-Baym equations row by row:
 
-    Call `begin` or `load_state`, then `step`; all three are collective over `comm`.
-    `compression` is the absolute tolerance of the low-rank history, and 0 keeps it dense.
+        i d/dt G^X(t, t') = h(t) G^X(t, t') + int_0^t (S^> - S^<)(t, s) G^X(s, t') ds
+                                            + int_0^t' S^X(t, s) (G^< - G^>)(s, t') ds
+
+    for X in {<, >}, where h holds the Hartree-Fock field and S is the second-Born self-energy.
+    Call `begin` or `restore`, then `step`; all three are collective over `comm`.
+
+    Parameters
+    ----------
+    model, pulse : the Hamiltonian and its drive.
+    dt : the time step.
+    capacity : the most time points that will be solved.
+    compression : the absolute tolerance of the low-rank history; 0 keeps it dense.
+    comm : an mpi4py communicator. Without one, this process solves every k.
     """
 
     def __init__(
@@ -141,8 +155,24 @@ class Solver:
         density, correlation = self.density[solved], self._correlation[solved]
         return measure(self.model, self.pulse, self.dt, density, correlation)
 
+    @property
+    def compressed_rows(self) -> int:
+        """The rows before this one are dense only inside their diagonal block of side LEAF."""
+        return self.points // LEAF * LEAF if self.compression else 0
+
+    @property
+    def own_momenta(self) -> list[int]:
+        """The distinct k that this rank solves."""
+        return [point.index for point in self.kpoints]
+
+    @property
+    def saved_bytes(self) -> int:
+        """About what this rank's share of a checkpoint takes."""
+        histories = [history for point in self.kpoints for history in point.histories]
+        return sum(history.nbytes + _RESTART_BYTES * self.points for history in histories)
+
     def state(self) -> dict[str, np.ndarray]:
-        """The state that all ranks share. Each `KPoint` and history gives its own."""
+        """The state that all ranks share; `restart_arrays` and `channels` are each rank's own."""
         return {
             "density": self.density[: self.points],
             "field": self._field[: self.points],
@@ -150,8 +180,37 @@ class Solver:
             "density_rates": self._density_rates,
         }
 
+    def restart_arrays(self) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """For each k of this rank, what the next step needs besides G."""
+        return ((point.index, point.state(self.points)) for point in self.kpoints)
+
+    def channels(self) -> Iterator[ChannelSnapshot]:
+        """G on the solved triangle, at the k of this rank."""
+        for point in self.kpoints:
+            density = self.density[: self.points, point.index]
+            for kind, history in enumerate(point.histories):
+                diagonal = 1j * (density - kind * np.eye(2))
+                pieces, blocks = history.dense_pieces(), history.low_rank_blocks()
+                yield ChannelSnapshot(kind, point.index, diagonal, pieces, blocks, history.dtype)
+
     def load_state(self, state: Mapping[str, Any]) -> None:
-        """Restore `state()`. The caller also loads each of `kpoints` and its histories."""
+        """Restore `state()` alone."""
         self.points = len(state["density"])
         for name, array in self.state().items():
             array[...] = state[name][()]
+
+    def restore(self, saved: SavedSolution) -> None:
+        """Continue a saved solution, with any number of ranks and any compression."""
+        self.load_state(saved.restart(None))
+        row = aligned_zeros((8, padded(self.points)))
+        for point in self.kpoints:
+            point.load_state(saved.restart(point.index), self.points)
+            for kind, history in enumerate(point.histories):
+                channel = saved.channel(kind, point.index)
+                if saved.compression == self.compression:
+                    entries, blocks = channel.dense_entries, channel.blocks
+                    history.load(self.points, entries, blocks, saved.compressed_rows)
+                    continue
+                for i in range(self.points):  # the tolerance has changed: compress anew
+                    row[:, :i] = to_planes(channel.row(i, 0, i))
+                    history.append(row)

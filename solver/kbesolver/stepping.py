@@ -7,8 +7,8 @@ Apart from the constant energies eps, the rate of G^X(t, t') in t is -i (field G
 with D = G^< - G^>. For s < t' both X share the integrand S^> G^< - S^< G^>. Each integral is a
 plain sum plus Euler-Maclaurin end terms; G is smooth across t = t', so the term at s = t' takes a
 centred stencil. The first axis of a row is the component X; where it has length 1, G^> and S^>
-are mirror images. `band[d]` holds G(j + d, j) at column j. `rates` and `sigma` are rings of the
-last PAST rows, continued across the diagonal.
+are mirror images. `near[d]` holds the subdiagonal G(j + d, j) at column j. `rates` and `sigma`
+are rings of the last PAST rows, continued across the diagonal.
 """
 
 from __future__ import annotations
@@ -65,8 +65,8 @@ def _pick_both(row: np.ndarray, j: int) -> Any:
 
 
 @helper
-def _near_diagonal(band: np.ndarray, s: int, j: int) -> Any:
-    lesser, greater = _pick_both(band[abs(s - j)], min(s, j))
+def _near_diagonal(near: np.ndarray, s: int, j: int) -> Any:
+    lesser, greater = _pick_both(near[abs(s - j)], min(s, j))
     return (lesser, greater) if s >= j else (flip(lesser), flip(greater))
 
 
@@ -88,12 +88,12 @@ def _end_term(upper: int, n: int, s: int) -> Any:
 
 
 @helper
-def _set_diagonal(n: int, rho: np.ndarray, row: np.ndarray, band: np.ndarray) -> None:
+def _set_diagonal(n: int, rho: np.ndarray, row: np.ndarray, near: np.ndarray) -> None:
     for x in range(len(row)):
         value = matrix(1j * (rho[0, 0] - x), 1j * rho[0, 1], 1j * rho[1, 0], 1j * (rho[1, 1] - x))
         put(row[x], n, value)
         for distance in range(STENCIL):
-            put(band[distance, x], n - distance, pick(row[x], n - distance))
+            put(near[distance, x], n - distance, pick(row[x], n - distance))
 
 
 @kernel
@@ -115,7 +115,7 @@ def predict(
     rates: np.ndarray,
     row: np.ndarray,
     known: np.ndarray,
-    band: np.ndarray,
+    near: np.ndarray,
     exchange: np.ndarray,
 ) -> None:
     """Overwrite `row` with the prediction for row n; keep the corrector's past terms in `known`."""
@@ -130,7 +130,7 @@ def predict(
             store(row[x], j, predicted)
             store(known[x], j, corrected)
             store(exchange[j // LANES, local_k, x], 0, predicted)
-    _set_diagonal(n, rho, row, band)
+    _set_diagonal(n, rho, row, near)
     for x in range(len(row)):
         put(exchange[n // LANES, local_k, x], n % LANES, pick(row[x], n))
 
@@ -183,38 +183,38 @@ def prepare_history(n: int, weights: np.ndarray, sigma: np.ndarray, vectors: np.
 
 
 @helper
-def _edge_terms(n: int, j: int, x: int, sigma: np.ndarray, band: np.ndarray) -> Any:
+def _edge_terms(n: int, j: int, x: int, sigma: np.ndarray, near: np.ndarray) -> Any:
     """For a column near 0 or n: its end term, and the parts of the other two that overhang it."""
-    result = zero(band)
+    result = zero(near)
     for s in range(max(j - STENCIL + 1, 0), min(j + STENCIL, n + 1)):
-        lesser, greater = _near_diagonal(band, s, j)
+        lesser, greater = _near_diagonal(near, s, j)
         sigma_lesser, sigma_greater = _pick_both(sigma, s)
         early = _end_term(0, n, s) if s >= j else 0.0
         late = _end_term(n, n, s) if s < j else 0.0
-        first = mul_add(sigma_greater - sigma_lesser, greater if x else lesser, zero(band))
-        second = mul_add(sigma_greater if x else sigma_lesser, lesser - greater, zero(band))
+        first = mul_add(sigma_greater - sigma_lesser, greater if x else lesser, zero(near))
+        second = mul_add(sigma_greater if x else sigma_lesser, lesser - greater, zero(near))
         result = _add_scaled(late - early, first, result)
         result = _add_scaled(_end_term(j, n, s) - early, second, result)
     return result
 
 
 @kernel
-def add_end_terms(n: int, sigma: np.ndarray, band: np.ndarray, ends: np.ndarray) -> None:
+def add_end_terms(n: int, sigma: np.ndarray, near: np.ndarray, ends: np.ndarray) -> None:
     """ends[X, j]: what the sums through the history lack at column j, in units of dt."""
     for x in range(len(sigma)):
         for j in range(LANES, n, LANES):
-            result = _add_scaled(0.5j, load(sigma[x], j), zero(band))  # D(t, t) = i
+            result = _add_scaled(0.5j, load(sigma[x], j), zero(near))  # D(t, t) = i
             for distance in range(1, REACH + 1):
-                prefetch(band[distance, x], j + 2 * _AHEAD)
-                lesser, greater = _load_both(band[distance], j)
-                term = mul_add(load(sigma[x], j + distance), lesser - greater, zero(band))
-                lesser, greater = _load_both(band[distance], j - distance)
+                prefetch(near[distance, x], j + 2 * _AHEAD)
+                lesser, greater = _load_both(near[distance], j)
+                term = mul_add(load(sigma[x], j + distance), lesser - greater, zero(near))
+                lesser, greater = _load_both(near[distance], j - distance)
                 term = mul_add(load(sigma[x], j - distance), flip(greater - lesser), term)
                 result = _add_scaled(END_TERM[REACH, REACH + distance], term, result)
             store(ends[x], j, result)
         for edge in range(LANES + STENCIL - 1):
             j = edge if edge < LANES else n - 1 - (edge - LANES)
-            put(ends[x], j, _edge_terms(n, j, x, sigma, band))
+            put(ends[x], j, _edge_terms(n, j, x, sigma, near))
 
 
 @helper
@@ -234,7 +234,7 @@ def correct(
     known: np.ndarray,
     row: np.ndarray,
     rates: np.ndarray,
-    band: np.ndarray,
+    near: np.ndarray,
 ) -> None:
     """Solve for row n. The terms that hold the new row itself are linear, and taken implicitly."""
     top, bottom = -1j * adams[0, CORRECTOR, 0], -1j * adams[1, CORRECTOR, 0]
@@ -245,13 +245,13 @@ def correct(
             gain = load(vectors[0, RIGHT_PRODUCT], j)
             loss = load(vectors[1, RIGHT_PRODUCT], j) if len(row) == 2 else mirror(gain)
             integral = flip(loss - gain) + load(vectors[x, LEFT_PRODUCT], j)
-            integral = mul_add(load(vectors[x, LEFT], j), _stream(band[0, x], j), integral)
+            integral = mul_add(load(vectors[x, LEFT], j), _stream(near[0, x], j), integral)
             integral = _add_scaled(dt, load(ends[x], j), integral)
             explicit = scale_rows_add(top, bottom, integral, _stream(known[x], j))
             green = mul_add(solve, explicit, zero(row))
             store(row[x], j, green)
             store(rates[x], j, _add_scaled(-1j, mul_add(instant, green, integral), zero(row)))
-    _set_diagonal(n, rho, row, band)
+    _set_diagonal(n, rho, row, near)
 
 
 @kernel

@@ -7,15 +7,15 @@ as one panel and joined to the blocks that they cross; only their diagonal leaf 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from kbesolver.history.dense import NEGLIGIBLE, DenseHistory
-from kbesolver.history.lowrank import LEAF, LowRankBlock, truncate
+from kbesolver.history.lowrank import truncate
 from kbesolver.history.terms import TermStack
 from kbesolver.kernels.compiling import aligned_zeros, kernel, kernel_in_both_precisions
+from kbesolver.snapshot import LEAF, LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 
 # From this tolerance up, single-precision round-off is far below it, and the product is twice
@@ -101,7 +101,9 @@ class CompressedHistory(DenseHistory):
     def low_rank_blocks(self) -> Iterator[LowRankBlock]:
         return map(self._terms.block, range(len(self._terms)))
 
-    def load(self, rows: int, entries: Any, blocks: list[Any], compressed_rows: int) -> None:
+    def load(
+        self, rows: int, entries: np.ndarray, blocks: Sequence[LowRankBlock], compressed_rows: int
+    ) -> None:
         self._first[:compressed_rows] = np.arange(compressed_rows) // LEAF * LEAF
         super().load(rows, entries, blocks, compressed_rows)
         for block in blocks:

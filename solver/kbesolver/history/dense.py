@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kbesolver.kernels.compiling import aligned_zeros, kernel_in_both_precisions
 from kbesolver.kernels.simd import load, mul_add, pick, prefetch, put, store, total, zero
+from kbesolver.snapshot import LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUMS
 
 _PREFETCH_BYTES = 1536
@@ -122,10 +122,6 @@ class DenseHistory:
     def nbytes(self) -> int:
         return int(self._starts[self.rows]) * self._pool.itemsize
 
-    @property
-    def dense_entries(self) -> int:
-        return int(self._lengths(self.rows).sum())
-
     def dense_pieces(self) -> Iterator[np.ndarray]:
         """The dense entries in row order, a few rows at a time, each of shape (entries, 2, 2)."""
         lengths = self._lengths(self.rows)
@@ -135,10 +131,12 @@ class DenseHistory:
             self._transfer(begin, end, piece, into_pool=False)
             yield piece
 
-    def low_rank_blocks(self) -> Iterator[Any]:
+    def low_rank_blocks(self) -> Iterator[LowRankBlock]:
         return iter(())
 
-    def load(self, rows: int, entries: Any, blocks: list[Any], compressed_rows: int) -> None:
+    def load(
+        self, rows: int, entries: np.ndarray, blocks: Sequence[LowRankBlock], compressed_rows: int
+    ) -> None:
         """Restore what `dense_pieces` and `low_rank_blocks` gave; `entries` is read by slices."""
         self.rows, self.compressed_rows = rows, compressed_rows
         lengths, lanes = self._lengths(rows), 64 // self._pool.itemsize

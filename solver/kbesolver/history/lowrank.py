@@ -1,23 +1,9 @@
-"""Low-rank blocks, and their truncation with level-3 BLAS."""
+"""Truncation to low rank with level-3 BLAS."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import blas, lapack, qr, svd
-
-LEAF = 32  # rows that are compressed together, and the side of the dense diagonal blocks
-
-
-@dataclass(frozen=True)
-class LowRankBlock:
-    """G_ab(row + i, column + j) = sum_r left[r, i, a] right[r, j, b]; `left` is orthonormal."""
-
-    row: int
-    column: int
-    left: np.ndarray
-    right: np.ndarray
 
 
 def truncate(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kbesolver.history.dense import NEGLIGIBLE
-from kbesolver.history.lowrank import LowRankBlock
 from kbesolver.kernels.compiling import aligned_zeros, helper, kernel_in_both_precisions
 from kbesolver.kernels.simd import load, mul_add, prefetch, store, total, zero
+from kbesolver.snapshot import LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 
 _PREFETCH_BYTES = 8192
@@ -93,16 +93,18 @@ def _transfer(
     lanes = 64 // pool.itemsize
     for time in range(begin, end, lanes):
         for r in range(RANK):
-            for band in range(2):
-                entry = 2 * band + r % 2 if is_left else 2 * (r % 2) + band
+            for orbital in range(2):
+                entry = 2 * orbital + r % 2 if is_left else 2 * (r % 2) + orbital
                 planes = pool[at + (8 * (r // 2) + 2 * entry) * lanes :]
                 for lane in range(lanes):
                     if pack:
-                        value = factor[r, time + lane, band] if r < len(factor) else 0j
+                        value = factor[r, time + lane, orbital] if r < len(factor) else 0j
                         planes[lane] = value.real if abs(value.real) > NEGLIGIBLE else 0.0
                         planes[lanes + lane] = value.imag if abs(value.imag) > NEGLIGIBLE else 0.0
                     elif r < len(factor):
-                        factor[r, time + lane, band] = complex(planes[lane], planes[lanes + lane])
+                        factor[r, time + lane, orbital] = complex(
+                            planes[lane], planes[lanes + lane]
+                        )
         at += 16 * lanes
     return at
 

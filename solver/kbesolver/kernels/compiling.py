@@ -50,12 +50,12 @@ def kernel_in_both_precisions(signature: str) -> Callable[[Kernel], Kernel]:
     return lambda function: kernel(function, signatures)
 
 
-def is_cached(name: str) -> bool:
-    """Whether an earlier run has left the kernel of this name on disk."""
-    pattern = f"*.{name}_{_SOURCES}-*.nbi"
+def needs_compiling(compressed: bool) -> bool:
+    """Whether no earlier run has left the kernels of a dense or a compressed solve on disk."""
+    pattern = f"*.{'_multiply_terms' if compressed else 'open_column'}_{_SOURCES}-*.nbi"
     probe = kernel(lambda: None)
     folder = getattr(probe, "stats").cache_path  # noqa: B009
-    return folder is not None and any(Path(folder).glob(pattern))
+    return folder is None or not any(Path(folder).glob(pattern))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:

@@ -1,0 +1,121 @@
+"""A session file, opened for reading."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+from kbetui.analysis.report import Report
+from kbetui.analysis.result import Result
+from kbetui.config.schema import Config
+from kbetui.errors import InputError, KbetuiError
+from kbetui.events import Event, decode
+from kbetui.extrapolation.model import PartModel
+from kbetui.storage.green import StoredGreen
+from kbetui.storage.hdf import open_readonly, read, read_json
+from kbetui.storage.layout import COMPLETE, FORMAT, Status, Window
+from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
+from kbetui.storage.results import read_models, read_report, read_result
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn what a damaged file raises into a message."""
+    try:
+        yield
+    except KbetuiError:
+        raise
+    except (KeyError, ValueError, TypeError, OSError, RuntimeError, IndexError) as error:
+        raise InputError(f"{path}: the session file is damaged: {error}") from None
+
+
+class SessionFile:
+    """Gives today's classes for a file of any format. Fits are counted from 1."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._file = path, open_readonly(path)
+
+    def __enter__(self) -> SessionFile:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._file.close()
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._file)
+
+    def require_known_format(self) -> None:
+        if str(self._file.attrs.get("format")) != FORMAT:
+            raise InputError(
+                f"{self.path}: not a kbetui session", hint="`kbetui import` reads other HDF5 files"
+            )
+        if self.format_version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: written by a newer kbetui (format {self.format_version}; "
+                f"this one reads up to {FORMAT_VERSION})",
+                hint="upgrade kbetui",
+            )
+
+    @property
+    def format_version(self) -> int:
+        return version_of(self._file)
+
+    @property
+    def status(self) -> Status:
+        return COMPLETE if self._file.attrs["status"] == COMPLETE else "unfinished"
+
+    @property
+    def source(self) -> str | None:
+        return self._file.attrs.get("source")
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return read_json(self._file["versions"])
+
+    @cached_property
+    def run_config(self) -> Config:
+        points = self._file["green"].attrs["points"]
+        fits = (self._file[f"results/{fit}"] for fit in range(1, self.fits + 1))
+        run = {
+            "config": read_json(self._file["config"]),
+            "imported": self.source is not None,
+            "complete": self.status == COMPLETE,
+            "fits of this window": (
+                read_json(fit["config"]) for fit in fits if fit.attrs["solved_points"] == points
+            ),
+        }
+        return Config.from_tables(upgraded("run", run, self.format_version)["config"])
+
+    def events(self) -> list[Event]:
+        version = self.format_version
+        lines = read(self._file["events"])
+        events = (decode(line, lambda e: upgraded("event", e, version)) for line in lines)
+        return [event for event in events if event]
+
+    def has(self, window: Window) -> bool:
+        return window in self._file
+
+    def points(self, window: Window) -> int:
+        return int(self._file[window].attrs["points"]) if self.has(window) else 0
+
+    def green(self, window: Window = "green") -> StoredGreen:
+        return StoredGreen(self._file[window])
+
+    @property
+    def fits(self) -> int:
+        return len(self._file.get("results", ()))
+
+    def result(self, fit: int) -> Result:
+        return read_result(self._file[f"results/{fit}"])
+
+    def report(self, fit: int) -> Report | None:
+        return read_report(self._file[f"results/{fit}"])
+
+    def models(self, fit: int) -> list[PartModel]:
+        return read_models(self._file[f"results/{fit}"])
