@@ -16,7 +16,7 @@ from kbetui.errors import KbetuiError, Option
 from kbetui.jobs import machine
 
 _MODULES = {
-    "running": ("run", "resume", "extrapolate", "attach", "submit"),
+    "running": ("run", "resume", "extrapolate", "attach", "submit", "execute"),
     "batches": ("sweep", "paper"),
     "reading": ("start", "view", "replay", "info", "compare"),
     "files": ("export", "import"),

@@ -164,6 +164,10 @@ def _add_running(command: Any) -> None:
     _slurm(submit)
     _display(submit)
 
+    execute = command("execute", "run the job on standard input, as a submitted script does")
+    _display(execute)
+    execute.set_defaults(detach=False)
+
     sweep = command("sweep", "run a grid over config keys")
     _config(sweep)
     sweep.add_argument(

@@ -1,8 +1,9 @@
-"""run, resume, extrapolate, attach and submit."""
+"""run, resume, extrapolate, attach, submit and execute."""
 
 from __future__ import annotations
 
 import shlex
+import sys
 import time
 from argparse import Namespace
 from contextlib import closing
@@ -84,6 +85,10 @@ def _plan_run(arguments: Namespace, queued: bool = False) -> Job:
 
 def run_command(arguments: Namespace) -> int:
     return _start(_plan_run(arguments), arguments)
+
+
+def execute_command(arguments: Namespace) -> int:
+    return _start(planning.check_here(Job.from_json(sys.stdin.read())), arguments)
 
 
 def resume_command(arguments: Namespace) -> int:

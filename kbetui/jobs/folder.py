@@ -161,7 +161,7 @@ class RunFolder:
     def job(self) -> Job:
         try:
             return Job.from_json((self.path / "job.json").read_text())
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError):
             raise InputError(f"{self.path} holds no readable job") from None
 
     def log(self, event: Event) -> None:

@@ -6,8 +6,10 @@ import json
 import signal
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Literal
 
-from kbetui.config.schema import KEYS, Config
+from kbetui.config.schema import Config
+from kbetui.errors import InputError
 
 # What the supervisor and the ranks agree on.
 OUTCOME_MARK = "kbetui-outcome "
@@ -27,7 +29,7 @@ class Launch:
 class Job:
     """Writes the session `path`, starting from the session `base` if there is one."""
 
-    action: str  # "run", "resume" or "extrapolate"
+    action: Literal["run", "resume", "extrapolate"]
     config: Config
     path: Path
     launch: Launch
@@ -40,27 +42,16 @@ class Job:
 
     @classmethod
     def from_json(cls, text: str) -> Job:
-        values = json.loads(text)
-        return cls(
-            values["action"],
-            Config.from_tables(values["config"]),
-            Path(values["path"]),
-            Launch(**values["launch"]),
-            values["base"] and Path(values["base"]),
-            values["replace"],
-            values["warnings"],
-        )
-
-    def arguments(self) -> list[str]:
-        """The command line that does this run or resume."""
-        path = str(self.path.absolute())
-        words = ["run", f"--output={path}"] if self.action == "run" else [self.action, path]
-        if self.action == "run" and self.replace:
-            words.append("--force")
-        for name, value in self.config.flat().items():
-            if self.action != "run" or value != KEYS[name].default:
-                words.append(f"--set={name}={KEYS[name].format(value)}")
-        for name, value in asdict(self.launch).items():
-            if value is not None:
-                words.append(f"--{name.replace('_', '-')}={value}")
-        return [*words, "--headless"]
+        try:
+            values = json.loads(text)
+            return cls(
+                values["action"],
+                Config.from_tables(values["config"]),
+                Path(values["path"]),
+                Launch(**values["launch"]),
+                values["base"] and Path(values["base"]),
+                values["replace"],
+                values["warnings"],
+            )
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"this is not a job that kbetui wrote ({error})") from None

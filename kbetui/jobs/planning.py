@@ -69,6 +69,15 @@ def _checked(
     return replace(job, launch=launch, warnings=job.warnings + warnings)
 
 
+def check_here(job: Job) -> Job:
+    """A job that waited in a queue, checked for the machine on which it is about to start."""
+    done = 0
+    if job.base is not None:
+        with open_session(job.base) as session:
+            done = session.solved_points
+    return _checked(job, False, job.launch.ranks or 1, done=done)
+
+
 def reserve(job: Job) -> Job:
     """The last check, which also makes the output's folder. A dry run leaves it out."""
     prepare_output(job.path, job.replace)

@@ -56,8 +56,8 @@ class SlurmOptions:
 
 def _command(job: Job) -> str:
     launch = replace(job.launch, launcher=job.launch.launcher or SRUN)
-    words = replace(job, launch=launch).arguments()
-    return "exec " + shlex.join([sys.executable, "-P", "-m", "kbetui", *words])
+    command = shlex.join([sys.executable, "-P", "-m", "kbetui", "execute"])
+    return f"exec {command} <<<{shlex.quote(replace(job, launch=launch).to_json())}"
 
 
 def job_script(jobs: list[Job], options: SlurmOptions) -> str:
