@@ -215,3 +215,19 @@ def test_a_run_on_another_node_is_judged_by_its_heartbeat():
     os.utime(claim, (time.time() - 200,) * 2)
     assert folder.state() == DEAD
     assert RunFolder.claim(job).is_mine() and not folder.is_mine()
+
+
+@pytest.mark.parametrize("method", ["none", "auto"])
+def test_a_crash_after_the_solve_keeps_the_solve_and_its_traceback(method):
+    Path("sitecustomize.py").write_text(
+        "import sys\n"
+        "if 'kbetui.worker' in sys.orig_argv:\n"
+        "    import kbetui.analysis.spectrum as module\n"
+        "    module.envelope = lambda *_: 1 / 0\n"
+    )
+    values, planted = {**SMALL, "extrapolation.method": method}, {"PYTHONPATH": str(Path.cwd())}
+    out = cli("run", *sets(values), "--ranks=2", "-o", "a.h5", code=1, env=os.environ | planted)
+    assert "ZeroDivisionError" in out.stderr and "the details are in a.h5.log" in out.stderr
+    assert 'sitecustomize.py", line 4' in Path("a.h5.log").read_text()
+    assert info("a.h5")["solved_points"] == 121
+    assert "solve step" not in cli("resume", "a.h5").stdout

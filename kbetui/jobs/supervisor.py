@@ -6,11 +6,14 @@ The ranks report how they ended on their standard output, which works on a full 
 from __future__ import annotations
 
 import os
+import secrets
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +29,20 @@ from kbetui.jobs.follower import EventLog, Follower
 from kbetui.jobs.job import OUTCOME_MARK, STOP_SIGNALS, Job
 
 _WORKER = "kbetui.worker"
+_TRACEBACK = "Traceback (most recent call last)"
+
+
+def _with_log(ended: Ended, session: Path, output: str) -> Ended:
+    """Add `output` to FILE.log, or on a full disk to a temporary file, and name that."""
+    for path in (
+        session.with_name(f"{session.name}.log"),
+        Path(tempfile.gettempdir()) / f"kbetui-{secrets.token_hex(6)}.log",
+    ):
+        with suppress(OSError):
+            with path.open("a", errors="backslashreplace") as log:
+                log.write(f"--- {time.ctime()}: {ended.message}\n{output}\n")
+            return replace(ended, message=f"{ended.message}; the details are in {path}")
+    return ended
 
 
 class _Supervisor:
@@ -33,7 +50,7 @@ class _Supervisor:
         self.job, self.folder, self.emit = job, folder, emit
         self.outcome: Ended | None = None
         self.has_stepped = False
-        self._output: deque[str] = deque(maxlen=200)
+        self._output: deque[str] = deque(maxlen=2000)
         self._log, self._time = EventLog(folder.events), 0.0
         self._signals: list[int] = []
 
@@ -53,7 +70,7 @@ class _Supervisor:
 
     def _collect(self, process: subprocess.Popen[bytes]) -> None:
         for raw in process.stdout or ():
-            line = raw.decode(errors="replace").strip()
+            line = raw.decode(errors="replace").rstrip()
             event = decode(line.partition(OUTCOME_MARK)[2])
             if isinstance(event, Ended):
                 self.outcome = self.outcome or event
@@ -139,6 +156,9 @@ class _Supervisor:
             self._relay()
         self._log.close()
         ended = self.outcome or self._unexplained(process.returncode)
+        crashed = self.outcome is None or any(_TRACEBACK in line for line in self._output)
+        if ended.status == "failed" and crashed and self._output:
+            ended = _with_log(ended, self.job.path, "\n".join(self._output))
         return replace(ended, time=max(ended.time, self._time))
 
 
@@ -151,6 +171,12 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
     supervisor = _Supervisor(job, folder, emit)
     try:
         ended = supervisor.run()
+    except Exception as error:
+        if watched:
+            folder.remove()
+            raise
+        failure = Ended("failed", f"the supervisor failed: {type(error).__name__}: {error}", 1)
+        ended = _with_log(failure, job.path, traceback.format_exc())
     except BaseException:
         folder.remove()
         raise

@@ -70,12 +70,12 @@ def main(session: str, token: str) -> NoReturn:
         _leave(Ended("failed", f"{error}; lower solver.dt", 1), comm, together=False)
     except KbetuiError as error:
         _leave(Ended("failed", error.describe(), error.exit_code), comm, together=False)
-    except MemoryError:
-        _leave(Ended("failed", f"rank {comm.rank} ran out of memory", 1), comm, together=False)
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        cause = f"{type(error).__name__}: {error} ({Path(place.filename).name}:{place.lineno})"
-        _leave(Ended("failed", f"rank {comm.rank} failed: {cause}", 1), comm, together=False)
+        with suppress(OSError):
+            print(traceback.format_exc(), flush=True)  # the supervisor keeps it in a log
+        cause = f"failed: {type(error).__name__}: {error}"
+        cause = "ran out of memory" if isinstance(error, MemoryError) else cause
+        _leave(Ended("failed", f"rank {comm.rank} {cause}", 1), comm, together=False)
     _leave(Ended("complete"), comm, together=True)
 
 
