@@ -203,3 +203,9 @@ def test_many_momenta_are_fitted_in_groups():
     lesser = np.array([free_green([0.05 * k], np.array([[0.5]]), times)[0] for k in range(40)])
     with kbetui.extrapolate(lesser[:, :30, :30], 0.1, 5.9, method="fk") as s:
         assert np.allclose(s.green("lesser", 59, 7), lesser[:, 59, 7], atol=1e-8)
+
+
+def test_scans_need_no_extrapolation():
+    values = {**SMALL, "extrapolation": {"method": "none", "scan": True}}
+    with open_session(make_session("a.h5", values)) as s:
+        assert s.points == s.solved_points and np.isfinite(s.result.scans.rms_m1[-1])

@@ -93,8 +93,9 @@ def run_scans(
     comm: Communicator,
     progress: Callable[[float], None],
 ) -> Scans:
-    """Both scans with the orders of `settings`; under "auto" they use the pencil scheme."""
-    settings = replace(settings, method="pencil" if settings.method == "auto" else settings.method)
+    """Both scans with the orders of `settings`; with no scheme named, they use the pencil."""
+    if settings.method in ("auto", "none"):
+        settings = replace(settings, method="pencil")
     scanner = _Scanner(truth, settings, noise)
     sizes, m1 = (
         scanner.unit * np.arange(1, _STEPS + 1),
