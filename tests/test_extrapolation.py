@@ -28,6 +28,7 @@ def levels(times, momenta=2):
         {"method": "ft"},
         {"method": "fk"},
         {"method": "pencil"},
+        {"method": "pencil", "overlap": False, "d1": 8, "d2": 4},
         {"method": "ft", "d1": 1, "d2": 1, "amplitudes": "first", "reconstruction": "paper"},
         {"method": "fk", "m1": 30, "m2": 20, "strip": 7, "overlap": True},
     ],

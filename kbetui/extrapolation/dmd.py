@@ -77,6 +77,13 @@ class Modes:
         decay = -np.log(np.maximum(np.abs(self.eigenvalues), _TINY))
         return turn / (order * dt), decay / (order * dt) + 0.0
 
+    def per_snapshot(self) -> np.ndarray:
+        """The eigenvalues for one snapshot's advance, where `eigenvalues` are for d."""
+        if len(self.shapes) == 1:
+            return self.eigenvalues
+        turn, decay = self.rates(1.0)
+        return np.exp(1j * turn - decay)
+
     def weights(self, snapshots: int) -> np.ndarray:
         """The root mean square of each mode's entries over the first `snapshots` from `origin`."""
         columns = max(snapshots // len(self.shapes), 1)

@@ -138,7 +138,8 @@ class _PencilFitter(_HodmdFitter):
         lags = range(min(self.recipe.m2 // 6 + 1, _EXPONENT_LAGS))
         snapshots, origin = self._along(range(self.momenta), lags)
         if self.samples.part.a != self.samples.part.b or snapshots.shape[-1] <= MIN_COLUMNS + 1:
-            return self.fit(snapshots, self.recipe.d1, origin)
+            free = self.fit(snapshots, self.recipe.d1, origin)
+            return replace(free, eigenvalues=free.per_snapshot())
         # Occupations tend to a constant. Fitted freely, its eigenvalue would miss 1 and drift.
         recipe = self.recipe
         options = recipe.options(recipe.d1, snapshots.shape[-1] - 1, self.samples.noise)
@@ -146,7 +147,7 @@ class _PencilFitter(_HodmdFitter):
             return fit_modes(_rows(snapshots), options, origin)
         options = replace(options, rank=None if recipe.rank is None else recipe.rank - 1)
         changes = fit_modes(_rows(np.diff(snapshots)), options, origin)
-        return replace(changes, eigenvalues=np.append(changes.eigenvalues, 1))
+        return replace(changes, eigenvalues=np.append(changes.per_snapshot(), 1))
 
     def _fit_amplitudes(self, piece: int, _: int) -> Modes:
         lags = range(*self.first.edges[piece : piece + 2])
