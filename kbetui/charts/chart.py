@@ -36,7 +36,11 @@ class Table:
 
 @dataclass(frozen=True)
 class Chart:
-    """`log` applies to y, or to a heatmap's values. Without series or heat, `note` says why."""
+    """`log` applies to y, or to a heatmap's values. Without series or heat, `note` says why.
+
+    `lead` is the series that stands for a session when several are overlaid, and `lead_name`
+    what it shows, if the title does not say.
+    """
 
     title: str
     x_label: str = ""
@@ -50,6 +54,8 @@ class Chart:
     y_range: tuple[float, float] | None = None
     note: str = ""
     table: Table | None = None
+    lead: int = 0
+    lead_name: str = ""
 
     @property
     def is_empty(self) -> bool:

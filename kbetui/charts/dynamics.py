@@ -54,10 +54,16 @@ def _trajectories(
             f"{PARTS[part]} G(t'+l dt, t')",
             series,
             shade=_solved_shade(session, lag=fixed),
+            lead=-1,
         )
     title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
     return Chart(
-        title, "t", f"{PARTS[part]} G(t, t')", series, shade=_solved_shade(session, begin=fixed)
+        title,
+        "t",
+        f"{PARTS[part]} G(t, t')",
+        series,
+        shade=_solved_shade(session, begin=fixed),
+        lead=-1,
     )
 
 
@@ -96,7 +102,16 @@ def occupations(session: Session, selection: Selection) -> Chart:
     if session.grid.orbitals > 1:
         series.append(Series("|coherence|", session.times, np.abs(density[:, 0, 1])))
     where = f"at {selection.describe(session, 'k')}" if at_k else "per site"
-    return Chart(f"Occupations {where}", "t", "n", series, shade=_solved_shade(session))
+    upper = session.grid.orbitals - 1
+    return Chart(
+        f"Occupations {where}",
+        "t",
+        "n",
+        series,
+        shade=_solved_shade(session),
+        lead=upper,
+        lead_name=_orbital_name(session, upper),
+    )
 
 
 def energy(session: Session, selection: Selection) -> Chart:

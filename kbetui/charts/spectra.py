@@ -51,6 +51,7 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
         series,
         x_range=_support(omega, values),
         table=_peak_table(omega, values[k]),
+        lead=-1,
     )
 
 

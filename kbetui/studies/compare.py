@@ -62,12 +62,11 @@ def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) 
         return kind.build(sessions[0], selection)
     selection = selection.clipped(sessions[0])
     charts = [kind.build(s, _same_place(selection, sessions[0], s)) for s in sessions]
-    series = []
-    for label, chart in zip(labels(sessions), charts, strict=True):
-        own = [
-            s for s in chart.series if s.label in ("n_c", "estimate", "extrapolated")
-        ] or chart.series[:1]
-        series += [replace(s, label=f"{label} n_c" if s.label == "n_c" else label) for s in own]
+    series = [
+        replace(chart.series[chart.lead], label=f"{label} {chart.lead_name}".strip())
+        for label, chart in zip(labels(sessions), charts, strict=True)
+        if chart.series
+    ]
     lengths = {round(session.dt * (session.points - 1), 6) for session in sessions}
     note = "The sessions' windows differ in length." if len(lengths) > 1 else ""
     extents = [chart.x_extent() for chart in charts]
