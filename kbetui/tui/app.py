@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 from rich.segment import Segment
-from textual.app import App
 from textual.binding import Binding
 from textual.color import Color
 from textual.drivers import linux_driver
@@ -27,9 +26,12 @@ from kbetui.common.wording import plural
 from kbetui.errors import KbetuiError
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.follower import stop_run
+from kbetui.session import open_session
 from kbetui.tui.dialogs import Question
 from kbetui.tui.help import HelpScreen
 from kbetui.tui.home import HomeScreen
+from kbetui.tui.results import ResultsScreen
+from kbetui.tui.shell import Shell
 
 ScreenFactory = Callable[[], Screen[Any]]
 
@@ -39,7 +41,7 @@ class AsciiFilter(LineFilter):
         return [Segment(to_ascii(text), style, control) for text, style, control in segments]
 
 
-class Workbench(App[None]):
+class Workbench(Shell):
     CSS_PATH = "app.tcss"
     ENABLE_COMMAND_PALETTE = False
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (110, "-wide")]
@@ -58,8 +60,7 @@ class Workbench(App[None]):
         self._first = first
         self.look = Look.detect(self.console.color_system, ascii, light)
         self.animation_level = "none"
-        self.followed: set[Path] = set()
-        """Runs that were started or attached to here."""
+        self.followed = set()
 
     def get_line_filters(self) -> Sequence[LineFilter]:
         filters = super().get_line_filters()
@@ -82,6 +83,9 @@ class Workbench(App[None]):
             self.pop_screen()
         else:
             self.switch_screen(HomeScreen())
+
+    def show_results(self, path: Path) -> None:
+        self.switch_screen(ResultsScreen([open_session(path)]))
 
     def action_help(self) -> None:
         if isinstance(self.screen, HelpScreen):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, cast
 
 from rich.text import Text
 from textual.binding import Binding
@@ -14,9 +13,7 @@ from textual.widgets import Static
 from kbetui.charts.terminal import flow
 from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
-
-if TYPE_CHECKING:
-    from kbetui.tui.app import Workbench
+from kbetui.tui.shell import Shell, shell_of
 
 
 def explain(error: Exception) -> str:
@@ -63,8 +60,8 @@ class Page(Screen[None]):
     exit_code = 0  # of the program, if the user quits here
 
     @property
-    def workbench(self) -> Workbench:
-        return cast("Workbench", self.app)
+    def workbench(self) -> Shell:
+        return shell_of(self)
 
     def show_title(self, text: str | Text) -> None:
         self.query_one(".title", Plain).show(text)

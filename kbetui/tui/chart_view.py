@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, cast
-
 from textual.geometry import Region
 from textual.strip import Strip
 from textual.widget import Widget
@@ -11,9 +9,7 @@ from textual.widget import Widget
 from kbetui.charts.axes import Viewport
 from kbetui.charts.chart import Chart
 from kbetui.charts.terminal import render
-
-if TYPE_CHECKING:
-    from kbetui.tui.app import Workbench
+from kbetui.tui.shell import shell_of
 
 
 class ChartView(Widget):
@@ -37,9 +33,7 @@ class ChartView(Widget):
         (width, height), before = self.size, self._strips
         self._strips = []
         if self.chart and width and height:
-            text = render(
-                self.chart, width, height, cast("Workbench", self.app).look, self.viewport
-            )
+            text = render(self.chart, width, height, shell_of(self).look, self.viewport)
             self._strips = [
                 Strip(line.render(self.app.console)) for line in text.split(allow_blank=True)
             ]

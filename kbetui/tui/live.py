@@ -8,7 +8,6 @@ from textual.binding import Binding
 
 from kbetui.events import Ended
 from kbetui.jobs.follower import Follower, stop_run
-from kbetui.session import open_session
 from kbetui.tui.dialogs import Question
 from kbetui.tui.run_view import RunPage
 
@@ -54,13 +53,9 @@ class LiveScreen(RunPage):
             self.app.call_later(self.action_results)
 
     def action_results(self) -> None:
-        from kbetui.tui.results import (
-            ResultsScreen,
-        )  # which can start a refit, and so needs this screen
-
         if self._ended and self.app.screen is self:
             with self.reporting_errors():
-                self.app.switch_screen(ResultsScreen([open_session(self._path)]))
+                self.workbench.show_results(self._path)
 
     def action_cancel(self) -> None:
         def answered(answer: str | None) -> None:

@@ -8,7 +8,6 @@ from textual.binding import Binding
 
 from kbetui.common import wording
 from kbetui.events import Event
-from kbetui.session import open_session
 from kbetui.tui.run_view import RunPage
 
 _TICK = 0.25
@@ -72,8 +71,6 @@ class ReplayScreen(RunPage):
         self._show()
 
     def action_results(self) -> None:
-        from kbetui.tui.results import ResultsScreen  # which can start a replay
-
         self.paused = True
         with self.reporting_errors():
-            self.app.switch_screen(ResultsScreen([open_session(self._path)]))
+            self.workbench.show_results(self._path)

@@ -1,0 +1,28 @@
+"""What screens and widgets may ask of the application, which itself knows them all."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from textual.app import App
+from textual.dom import DOMNode
+
+from kbetui.charts.look import Look
+
+
+class Shell(App[None]):
+    look: Look
+    followed: set[Path]
+    """Runs that were started or attached to here."""
+
+    def go_back(self) -> None:
+        raise NotImplementedError
+
+    def show_results(self, path: Path) -> None:
+        """In place of the current screen."""
+        raise NotImplementedError
+
+
+def shell_of(node: DOMNode) -> Shell:
+    assert isinstance(node.app, Shell)
+    return node.app
