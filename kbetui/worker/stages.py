@@ -11,6 +11,7 @@ from kbetui.analysis.scans import run_scans
 from kbetui.analysis.spectrum import envelope
 from kbetui.config.derived import compression_for, grid_of, solver_points, target_points
 from kbetui.events import Ended, Estimated, Notice
+from kbetui.extrapolation.driver import extrapolate
 from kbetui.extrapolation.model import PartModel
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.job import Job
@@ -80,15 +81,27 @@ class Stages:
     def _analyse(self) -> tuple[Result, list[PartModel]]:
         with self._writer.open_latest() as file:
             source = file.green()
-            fitting = target_points(self._config.fit, source.grid, source.points) > source.points
-            progress = self._reporter.progress("extrapolating") if fitting else lambda _: None
-            result, models = analyse(source, self._config.fit, source.noise, self._comm, progress)
+            config, fitted = self._config.fit, None
+            target = target_points(config, source.grid, source.points)
+            weights = envelope(config.spectrum, source.grid, target)
+            if target > source.points:
+                progress = self._reporter.progress("extrapolating")
+                fitted = extrapolate(
+                    source,
+                    config.extrapolation,
+                    target,
+                    weights,
+                    source.noise,
+                    self._comm,
+                    progress,
+                )
+            result = analyse(source, config, weights, fitted, self._comm)
         if result.report:
             t_solved = round(source.grid.time(source.points - 1), 12)
             self._reporter.emit(
                 Estimated(t_solved, result.report.estimate.overall, result.report.verdict)
             )
-        return result, models
+        return result, fitted.models if fitted else []
 
     def _finish(self, result: Result, models: list[PartModel], status: Status) -> None:
         with self._writer.open_latest() as file:
