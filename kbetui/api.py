@@ -50,7 +50,20 @@ def run(
     force: bool = False,
     on_event: Emit | None = None,
 ) -> Session:
-    """Solve and extrapolate; returns the saved session. `config` is a file, or keys and values."""
+    """Solve the Kadanoff-Baym equations, extrapolate, and return the saved session.
+
+        i d/dt G^X(t, t') = h(t) G^X(t, t') + int_0^t (S^> - S^<)(t, s) G^X(s, t') ds
+                                            + int_0^t' S^X(t, s) (G^< - G^>)(s, t') ds
+
+    Parameters
+    ----------
+    config : a TOML file, or a mapping of its keys, nested or dotted.
+    preset : the values to start from.
+    output : the session file; by default a new one in ./sessions.
+    ranks : MPI ranks; by default up to 4.
+    force : replace `output` if it exists.
+    on_event : receives each event of the run. Without it, warnings become Python warnings.
+    """
     if not isinstance(config, Config):
         values = read_config_file(Path(config)) if isinstance(config, str | os.PathLike) else config
         config = (presets.preset(preset) if preset else Config()).updated(values or {})
@@ -73,9 +86,19 @@ def extrapolate(
     lower_triangle: bool = False,
     **settings: Any,
 ) -> Session:
-    """Extrapolate G^< of shape ([k,] t, t' [, a, b]). `settings` are keys of [extrapolation].
+    """Extrapolate G^<_ab(t, t') = i <b+(t') a(t)>, given on an even time grid.
 
-    Without an `output`, the session's file is removed once it is closed.
+    Parameters
+    ----------
+    lesser : G^<, of shape ([k,] t, t' [, a, b]).
+    dt, t_max, t_start : the time step, the last time wanted, and the first time of the data.
+    greater, retarded : G^> or G^R, of the same shape.
+    axes : another order of the axes, such as "t,s,k"; s is t'.
+    output : the session file. Without one, the file is removed when the session is closed.
+    ranks : MPI ranks.
+    force : replace `output` if it exists.
+    lower_triangle : only t >= t' is filled.
+    settings : keys of the config's [extrapolation].
     """
     changes = {"extrapolation": {"t_max": t_max, **settings}}
     Config().updated(changes)  # refuse a bad key before copying the data
@@ -120,9 +143,18 @@ class SeriesFit:
 def hodmd(
     snapshots: ArrayLike, dt: float, d: int = 1, *, t_start: float = 0.0, **options: Any
 ) -> SeriesFit:
-    """HODMD(d) of one series, with time as the last axis.
+    """Fit one series as x(t) = sum_m a_m exp(i w_m t - g_m t), by HODMD(d).
 
-    `options` are rank, cutoff, overlap, amplitudes, reconstruction and stabilize.
+    Parameters
+    ----------
+    snapshots : the series, with time as its last axis.
+    dt, t_start : the time step, and the time of the first snapshot.
+    d : the snapshots that are stacked into one column; 1 is plain DMD.
+    options : rank, cutoff, overlap, amplitudes, reconstruction and stabilize, as in the config.
+
+    References
+    ----------
+    Yin, Chan, da Jornada, Qiu, Louie and Yang, arXiv:2203.14892.
     """
     names = ("rank", "cutoff", "overlap", "amplitudes", "reconstruction", "stabilize")
     if unknown := options.keys() - set(names):

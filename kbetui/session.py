@@ -6,6 +6,7 @@ import operator
 import os
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -143,8 +144,19 @@ class Session:
     def _unfolded(self, values: np.ndarray) -> np.ndarray:
         return values[list(self.grid.unfolding)]
 
-    def green(self, component: str, i: int, j: int) -> np.ndarray:
-        """G(t_i, t_j) as (nk, n, n), for "lesser", "greater" or "retarded"; G^R(t, t) = -i."""
+    def green(
+        self, component: Literal["lesser", "greater", "retarded"], i: int, j: int
+    ) -> np.ndarray:
+        """G(t_i, t_j) as (nk, n, n): solved where it was solved, else extrapolated.
+
+            G^<_ab(t, t') = i <b+(t') a(t)>,   G^>_ab(t, t') = -i <a(t) b+(t')>,
+            G^R = G^> - G^< for t >= t', so that G^R(t, t) = -i.
+
+        Parameters
+        ----------
+        component : which of the three.
+        i, j : time indices from 0, in either order.
+        """
         if component not in (*KINDS, "retarded"):
             raise InputError(
                 f"the component must be lesser, greater or retarded, not {component!r}"
@@ -181,11 +193,20 @@ class Session:
         return self._compute_lag_sums(self.fit_config)
 
     def spectrum(
-        self, which: str = "occupied", t_max: float | None = None, sigma: float | None = None
+        self,
+        which: spectra.Spectrum = "occupied",
+        t_max: float | None = None,
+        sigma: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """omega, and A(k, omega) as (nk, len(omega)): "occupied", "empty" or "total".
+        """omega, and A(k, omega) as (nk, len(omega)).
 
-        `t_max` and `sigma` replace the config's window, at the cost of a new sum over G.
+            A(k, w) = Im int_0^T int_0^T s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
+
+        Parameters
+        ----------
+        which : "occupied" takes G = G^<, "empty" takes -G^>, and "total" is their sum.
+        t_max, sigma : T, and the width of the Gaussian s. They default to the config's; other
+            values cost a new sum over G.
         """
         given = {"spectrum.t_max": t_max, "spectrum.sigma": sigma}
         changes = {key: value for key, value in given.items() if value is not None}
@@ -196,11 +217,22 @@ class Session:
         return omega, self._unfolded(values)
 
     def photoemission(self, time: float, width: float) -> tuple[np.ndarray, np.ndarray]:
-        """As `spectrum`, for a Gaussian probe of this width centred on `time`."""
+        """As `spectrum`, with a probe s(t) ~ exp(-(t - time)^2 / 2 width^2) of unit norm.
+
+        Parameters
+        ----------
+        time, width : the probe's centre and width, in units of time.
+        """
         omega, values = spectra.photoemission(self.extended, time, width, count=1024)
         return omega, self._unfolded(values)
 
 
 def open_session(path: str | os.PathLike[str], fit: int | None = None) -> Session:
-    """Open a session file. `fit` counts from 1, and is the latest by default."""
+    """Open a session file, best in a `with` block.
+
+    Parameters
+    ----------
+    path : the file.
+    fit : which of its fits to show, counted from 1; the latest by default.
+    """
     return Session(Path(path), fit)

@@ -6,6 +6,7 @@ A(k, w) = Im int int s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from kbetui.config.schema import SpectrumSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.view import ExtendedGreen
 
-SPECTRA = ("occupied", "empty", "total")
+Spectrum = Literal["occupied", "empty", "total"]
+SPECTRA: tuple[Spectrum, ...] = get_args(Spectrum)
 _PROBE_REACH = 4.5  # widths past which a probe's envelope is dropped
 
 
@@ -43,7 +45,7 @@ def require_greater(grid: Grid) -> None:
         raise InputError("this session holds only G^<", hint="import G^R or G^> along with it")
 
 
-def combine(lag_sums: np.ndarray, grid: Grid, which: str) -> np.ndarray:
+def combine(lag_sums: np.ndarray, grid: Grid, which: Spectrum) -> np.ndarray:
     """The lag sums of the occupied, empty or total spectrum, from those of the stored kinds."""
     if which not in SPECTRA:
         raise InputError(f"the spectrum must be one of {', '.join(SPECTRA)}, not {which!r}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kbetui.analysis import spectrum
-from kbetui.analysis.spectrum import SPECTRA
+from kbetui.analysis.spectrum import SPECTRA, Spectrum
 from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.selection import Selection
 from kbetui.session import Session
@@ -14,11 +14,13 @@ _OVERSAMPLING = 4
 _VISIBLE = 2e-3  # of the highest peak
 
 
-def _which(session: Session, selection: Selection) -> str:
+def _which(session: Session, selection: Selection) -> Spectrum:
     return SPECTRA[selection.variant % len(SPECTRA) if session.grid.has_greater else 0]
 
 
-def _spectrum(session: Session, lag_sums: np.ndarray, which: str) -> tuple[np.ndarray, np.ndarray]:
+def _spectrum(
+    session: Session, lag_sums: np.ndarray, which: Spectrum
+) -> tuple[np.ndarray, np.ndarray]:
     sums = spectrum.combine(lag_sums, session.grid, which)
     return spectrum.transform(sums, session.dt, _OVERSAMPLING * sums.shape[-1])
 

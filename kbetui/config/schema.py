@@ -6,11 +6,18 @@ import difflib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
+from kbesolver.model import Shape
 from kbetui.common.limits import MAX_MOMENTA, MAX_POINTS
 from kbetui.config.values import Key
 from kbetui.errors import InputError
+
+Scheme = Literal["ft", "fk", "pencil", "direct"]
+Method = Literal["auto", Scheme, "none"]
+DirectRows = Literal["k", "t"]
+Amplitudes = Literal["all", "first"]
+Reconstruction = Literal["blocks", "paper"]
 
 
 def _key(kind: type, default: Any, help: str, **rules: Any) -> Any:
@@ -40,9 +47,7 @@ class ModelSection:
 
 @dataclass(frozen=True)
 class PulseSection:
-    shape: str = _key(
-        str, "delta", "A kick at t = 0, or a wave packet.", choices=("delta", "gaussian")
-    )
+    shape: Shape = _key(str, "delta", "A kick at t = 0, or a wave packet.", choices=get_args(Shape))
     intensity: float = _energy(0.5, "Delta pulse: its weight I. It excites n_c = sin^2(I/2).")
     amplitude: float = _energy(0.3, "Gaussian pulse: the peak field.")
     center: float = _energy(4.0, "Gaussian pulse: the time of the peak.")
@@ -67,11 +72,11 @@ class SolverSection:
 
 @dataclass(frozen=True)
 class ExtrapolationSection:
-    method: str = _key(
+    method: Method = _key(
         str,
         "auto",
         "Auto validates several schemes for each band component. Values that you set are kept.",
-        choices=("auto", "ft", "fk", "pencil", "direct", "none"),
+        choices=get_args(Method),
     )
     t_max: float = _key(float, 200.0, "End of the extrapolated window.", low=-1e30, high=1e30)
     tolerance: float | None = _key(
@@ -98,17 +103,23 @@ class ExtrapolationSection:
     overlap: bool | None = _key(
         bool, None, "Overlapping delay columns (matrix pencil) in place of the paper's stacking."
     )
-    direct_rows: str | None = _key(
-        str, None, "Direct scheme: rows over k, or over time at fixed k.", choices=("k", "t")
+    direct_rows: DirectRows | None = _key(
+        str,
+        None,
+        "Direct scheme: rows over k, or over time at fixed k.",
+        choices=get_args(DirectRows),
     )
-    amplitudes: str = _key(
-        str, "all", "HODMD: fit amplitudes to all columns or the first.", choices=("all", "first")
+    amplitudes: Amplitudes = _key(
+        str,
+        "all",
+        "HODMD: fit amplitudes to all columns or the first.",
+        choices=get_args(Amplitudes),
     )
-    reconstruction: str = _key(
+    reconstruction: Reconstruction = _key(
         str,
         "blocks",
         "HODMD: use all d blocks of a mode, or only the first, as in the paper.",
-        choices=("blocks", "paper"),
+        choices=get_args(Reconstruction),
     )
     stabilize: bool = _key(bool, True, "Move growing modes onto the unit circle.")
     scan: bool = _key(bool, False, "Also compute the scans RMS(m1) and RMS(m1, m2). Slow.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.config.schema import Amplitudes, Reconstruction
 from kbetui.errors import InputError, KbetuiError
 
 _DAMPING = 0.1
@@ -23,8 +24,8 @@ class FitOptions:
     cutoff: float = 1e-6  # singular values below this fraction of the largest are dropped
     rank: int | None = None  # and no more than this many are kept
     noise: float = 0.0  # nor those that noise of this size in each entry would explain
-    amplitudes: str = "all"  # fit them to "all" columns or to the "first"
-    reconstruction: str = "blocks"  # or "paper": the first block alone, interpolated
+    amplitudes: Amplitudes = "all"  # fit them to "all" columns or to the "first"
+    reconstruction: Reconstruction = "blocks"  # or "paper": the first block alone, interpolated
     stabilize: bool = True
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from kbetui.config.schema import Amplitudes, DirectRows, Reconstruction, Scheme
 from kbetui.extrapolation.dmd import MIN_COLUMNS, FitOptions
 
 
@@ -11,7 +12,7 @@ from kbetui.extrapolation.dmd import MIN_COLUMNS, FitOptions
 class Recipe:
     """A fit sees the first m1 + m2 - 1 time points; `skip` is a fraction of step 1's."""
 
-    scheme: str  # "ft", "fk", "pencil" or "direct"
+    scheme: Scheme
     m1: int
     m2: int
     d1: int
@@ -20,10 +21,10 @@ class Recipe:
     skip: float = 0.0
     cutoff: float = 1e-6
     rank: int | None = None
-    amplitudes: str = "all"
-    reconstruction: str = "blocks"
+    amplitudes: Amplitudes = "all"
+    reconstruction: Reconstruction = "blocks"
     stabilize: bool = True
-    direct_rows: str = "k"
+    direct_rows: DirectRows = "k"
     overlap: bool = False  # fit by matrix pencil, with overlapping columns
 
     @property

@@ -9,13 +9,16 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
+from typing import Final, Literal
 
 from kbetui import __version__
 from kbetui.common import wording
 from kbetui.errors import InputError
 from kbetui.jobs import launcher, machine
 
-OK, WARNING, FAULT = "ok", "warning", "FAULT"
+OK: Final = "ok"
+WARNING: Final = "warning"
+FAULT: Final = "FAULT"
 _TRIAL = "from mpi4py import MPI; print('ranks=%d;' % MPI.COMM_WORLD.allreduce(1))"
 _TRIAL_SECONDS = 60
 
@@ -24,7 +27,7 @@ _TRIAL_SECONDS = 60
 class Finding:
     topic: str
     detail: str
-    level: str = OK
+    level: Literal["ok", "warning", "FAULT"] = OK
     fix: str = ""
 
 

@@ -16,6 +16,7 @@ import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Final, Literal
 
 import psutil
 
@@ -27,7 +28,12 @@ from kbetui.jobs.job import Job
 SUFFIX = ".run"
 HEARTBEAT_SECONDS = 2.0
 DEAD_AFTER_SECONDS = 90.0  # above the time for which NFS clients cache file attributes
-RUNNING, QUEUED, ENDED, DEAD, ABSENT = "running", "queued", "ended", "dead", "absent"
+State = Literal["running", "queued", "ended", "dead", "absent"]
+RUNNING: Final = "running"
+QUEUED: Final = "queued"
+ENDED: Final = "ended"
+DEAD: Final = "dead"
+ABSENT: Final = "absent"
 
 
 @dataclass(frozen=True)
@@ -37,7 +43,7 @@ class Owner:
     pid: int = 0
     born: float = 0.0  # tells the process from a later one with its number
     slurm_job: str = ""
-    phase: str = RUNNING
+    phase: State = RUNNING
 
 
 def _age_of_process(pid: int) -> float | None:
@@ -82,7 +88,7 @@ class RunFolder:
         except (IndexError, OSError):
             return float("inf")
 
-    def state(self) -> str:
+    def state(self) -> State:
         owner = self.owner()
         if owner is None:
             return ABSENT
@@ -116,14 +122,14 @@ class RunFolder:
                 f"{self.session} is being written by {who}", hint="`kbetui attach` follows it"
             )
 
-    def _owner_text(self, pid: int, phase: str, slurm_job: str) -> str:
+    def _owner_text(self, pid: int, phase: State, slurm_job: str) -> str:
         born = _age_of_process(pid) or 0.0
         return json.dumps(
             asdict(Owner(self.token, socket.gethostname(), pid, born, slurm_job, phase))
         )
 
     @classmethod
-    def claim(cls, job: Job, phase: str = RUNNING) -> RunFolder:
+    def claim(cls, job: Job, phase: State = RUNNING) -> RunFolder:
         folder = cls(job.path, secrets.token_hex(8))
         earlier = folder._claims()
         folder.require_free()
@@ -146,7 +152,7 @@ class RunFolder:
             raise InputError(f"cannot write {folder.path}: {error.strerror}") from None
         return folder
 
-    def hand_over(self, pid: int, phase: str, slurm_job: str = "") -> None:
+    def hand_over(self, pid: int, phase: State, slurm_job: str = "") -> None:
         claims = self._claims()
         with suppress(OSError):  # on a full disk the old claim still expires with its process
             if self.is_mine():

@@ -11,7 +11,7 @@ from kbetui.common import wording
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Ended, Event, decode
 from kbetui.jobs import slurm_queue
-from kbetui.jobs.folder import ABSENT, DEAD, ENDED, QUEUED, RUNNING, SUFFIX, RunFolder
+from kbetui.jobs.folder import ABSENT, DEAD, ENDED, QUEUED, RUNNING, SUFFIX, RunFolder, State
 
 
 class EventLog:
@@ -43,7 +43,7 @@ class Follower:
         self._log = EventLog(self.folder.events)
         self._owner = self.folder.owner()
         self._last_event, self._time = time.monotonic(), 0.0
-        self.state = RUNNING
+        self.state: State = RUNNING
 
     def close(self) -> None:
         self._log.close()

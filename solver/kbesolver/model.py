@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
+
+Shape = Literal["delta", "gaussian"]
 
 
 class DivergenceError(ArithmeticError):
@@ -16,6 +19,13 @@ class Model:
     """H = sum_k [e_v n_vk + (e_c - U) n_ck] + U sum_sites n_v n_c on a ring of nk sites.
 
     G(-k) = G(k), so the arrays here cover only the distinct points s = 0..nk // 2.
+
+    Parameters
+    ----------
+    nk : sites, and momenta k = -pi + 2 pi s / nk.
+    U : the interaction between the bands on one site.
+    gap, hopping_v, hopping_c : e_v = -2 hopping_v (1 - cos k) - gap / 2, and
+        e_c = 2 hopping_c (1 - cos k) + gap / 2.
     """
 
     nk: int = 20
@@ -57,9 +67,15 @@ class Model:
 
 @dataclass(frozen=True)
 class Pulse:
-    """The field E(t) that couples the bands: a delta at t = 0, or a Gaussian wave packet."""
+    """The field E(t) that couples the bands: H gains E(t) sum_k (c+_k v_k + v+_k c_k).
 
-    shape: str = "delta"
+    Parameters
+    ----------
+    shape : "delta" is E = intensity delta(t), which acts with half its weight. "gaussian" is
+        E = amplitude exp(-(t - center)^2 / 2 width^2) cos(frequency (t - center)).
+    """
+
+    shape: Shape = "delta"
     intensity: float = 0.5
     amplitude: float = 0.3
     center: float = 4.0
