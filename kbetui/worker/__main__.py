@@ -24,11 +24,16 @@ from kbetui.worker.stages import Stages
 from kbetui.worker.writer import SessionWriter
 
 
+def _tell_supervisor(text: str) -> None:
+    """In one write, or the lines of ranks that fail together run into each other."""
+    with suppress(OSError):
+        os.write(1, f"\n{text}\n".encode(errors="backslashreplace"))
+
+
 def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
     """Exits without the interpreter's clean-up, in which HDF5 can crash after a failed write."""
     if comm.rank == 0 or not together:
-        with suppress(OSError):
-            print(OUTCOME_MARK + encode(ended), flush=True)
+        _tell_supervisor(OUTCOME_MARK + encode(ended))
     if "mpi4py.MPI" in sys.modules:
         if comm.size > 1 and not together:
             time.sleep(0.2)  # lets the launcher pass the outcome on
@@ -71,8 +76,7 @@ def main(session: str, token: str) -> NoReturn:
     except KbetuiError as error:
         _leave(Ended("failed", error.describe(), error.exit_code), comm, together=False)
     except Exception as error:
-        with suppress(OSError):
-            print(traceback.format_exc(), flush=True)  # the supervisor keeps it in a log
+        _tell_supervisor(traceback.format_exc())  # which keeps it in a log
         cause = f"failed: {type(error).__name__}: {error}"
         cause = "ran out of memory" if isinstance(error, MemoryError) else cause
         _leave(Ended("failed", f"rank {comm.rank} {cause}", 1), comm, together=False)
