@@ -5,6 +5,7 @@ A line is B(t', l) = G(t' + l dt, t') for one t' and l = 0, 1, ...
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +13,9 @@ import numpy as np
 
 LESSER, GREATER = 0, 1
 KINDS = ("lesser", "greater")
+Pair = tuple[int, ...]  # the orbitals a and b
+Entry = tuple[int, ...]  # kind, a and b
+_LINES_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,10 @@ class Grid:
         return np.bincount(self.unfolding)
 
     @property
+    def entries(self) -> list[Entry]:
+        return list(np.ndindex(self.kinds, self.orbitals, self.orbitals))
+
+    @property
     def has_greater(self) -> bool:
         return self.mirrored or self.kinds == 2
 
@@ -50,6 +58,11 @@ class Channel(Protocol):
     @property
     def points(self) -> int: ...
 
+    def rectangle(
+        self, entries: Sequence[Pair], starts: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """G_ab(t, t') at these ascending t' and t: (entries, starts, times), zero outside."""
+
     def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """B at these ascending t' and l: (starts, lags, n, n), zero past the window."""
 
@@ -64,7 +77,48 @@ class TwoTime(Protocol):
     @property
     def points(self) -> int: ...
 
+    @property
+    def noise(self) -> float:
+        """The size of the error in one entry."""
+
     def channel(self, kind: int, k: int) -> Channel: ...
+
+
+def read_lines(
+    channel: Channel, entries: Sequence[Pair], starts: np.ndarray, lags: np.ndarray
+) -> np.ndarray:
+    """B_ab(t', l) as (entries, starts, lags), cut from rectangles."""
+    result = np.zeros((len(entries), len(starts), len(lags)), complex)
+    solved = int(np.searchsorted(starts, channel.points)) if len(lags) else 0
+    for first in range(0, solved, _LINES_AT_ONCE):
+        some = starts[first : min(first + _LINES_AT_ONCE, solved)]
+        reached = lags[: np.searchsorted(lags, channel.points - some[0])]
+        if len(reached):
+            times, pick = skewed(some, reached)
+            values = pick(channel.rectangle(entries, some, times))
+            result[:, first : first + len(some), : len(reached)] = values
+    return result
+
+
+def skewed(
+    starts: np.ndarray, lags: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The times that these lines cross, and what turns (..., starts, times) into the lines."""
+    count, width = len(starts), len(lags)
+    if starts[-1] - starts[0] == count - 1 and lags[-1] - lags[0] == width - 1:
+
+        def shear(values: np.ndarray) -> np.ndarray:
+            *others, down, right = values.strides
+            shape = *values.shape[:-1], width
+            return np.lib.stride_tricks.as_strided(values, shape, (*others, down + right, right))
+
+        return np.arange(starts[0] + lags[0], starts[-1] + lags[-1] + 1), shear
+    offsets = (starts - starts[0])[:, None] + (lags - lags[0])
+    crossed = np.zeros(offsets[-1, -1] + 1, bool)
+    crossed[offsets] = True
+    place = (np.cumsum(crossed) - 1)[offsets]
+    times = np.flatnonzero(crossed) + starts[0] + lags[0]
+    return times, lambda values: values[..., np.arange(count)[:, None], place]
 
 
 def flip(matrices: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import h5py
@@ -10,7 +11,7 @@ import numpy as np
 from kbesolver.observables import Observables
 from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, Grid
+from kbetui.common.twotime import KINDS, Grid, Pair, read_lines
 from kbetui.storage.hdf import mapped, read
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 
@@ -90,64 +91,41 @@ class StoredChannel:
             blocks.append(LowRankBlock(row, column, *shaped))
         return blocks
 
-    def row(self, i: int, begin: int, end: int) -> np.ndarray:
-        """G(i, j) for begin <= j < end <= i + 1."""
-        result = np.zeros((end - begin, *self.diagonal.shape[1:]), complex)
-        low, high = max(begin, int(self._first[i])), min(end, i)
-        if low < high:
-            shift = self._row_offsets[i] - self._first[i]
-            result[low - begin : high - begin] = self.dense_entries[shift + low : shift + high]
-        if end > i:
-            result[-1] = self.diagonal[i]
+    def rectangle(
+        self, entries: Sequence[Pair], starts: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        result = np.zeros((len(entries), len(starts), len(times)), complex)
+        times = times[: np.searchsorted(times, self.points)]
+        if not (len(starts) and len(times)):
+            return result
+        a, b = np.array(entries).T
         for row, column, left, right in self.blocks:
-            low, high = max(begin, column), min(end, column + right.shape[1])
-            if row <= i < row + left.shape[1] and low < high:
-                part = right[:, low - column : high - column].astype(complex)
-                product = np.tensordot(part, left[:, i - row], axes=(0, 0))
-                result[low - begin : high - begin] = product.swapaxes(1, 2)
+            top, bottom = np.searchsorted(times, (row, row + left.shape[1]))
+            begin, end = np.searchsorted(starts, (column, column + right.shape[1]))
+            if top < bottom and begin < end:
+                later = left[:, times[top:bottom] - row].transpose(2, 0, 1)[a].astype(complex)
+                earlier = right[:, starts[begin:end] - column].T[b].astype(complex)
+                np.matmul(earlier, later, out=result[:, begin:end, top:bottom])
+        first = self._first[times]
+        near = np.flatnonzero((times > starts[0]) & (first <= starts[-1]))
+        place, line = np.nonzero((first[near, None] <= starts) & (starts < times[near, None]))
+        place = near[place]
+        offsets = (self._row_offsets[times] - first)[place] + starts[line]
+        result[:, line, place] = self.dense_entries.take(offsets, 0)[:, a, b].T
+        shared, line, place = np.intersect1d(starts, times, True, return_indices=True)
+        result[:, line, place] = self.diagonal[shared][:, a, b].T
         return result
+
+    def row(self, i: int, begin: int, end: int) -> np.ndarray:
+        """G(i, j) for begin <= j < end."""
+        shape = self.diagonal.shape[1:]
+        values = self.rectangle(list(np.ndindex(shape)), np.arange(begin, end), np.array([i]))
+        return values.T.reshape(-1, *shape)
 
     def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        result = np.zeros((len(starts), len(lags), *self.diagonal.shape[1:]), complex)
-        shifts = self._row_offsets[:-1] - self._first
-        for first in range(0, int(np.searchsorted(starts, self.points)), _LINES_AT_ONCE):
-            part = slice(first, first + _LINES_AT_ONCE)
-            rows = starts[part, None] + lags
-            columns, values = np.broadcast_to(starts[part, None], rows.shape), result[part]
-            solved = rows < self.points
-            diagonal = solved & (lags == 0)
-            values[diagonal] = self.diagonal[rows[diagonal]]
-            dense = solved & (lags > 0) & (columns >= self._first.take(rows, mode="clip"))
-            values[dense] = self.dense_entries.take(shifts[rows[dense]] + columns[dense], 0)
-            for row, column, left, right in self.blocks:
-                crosses = starts[first] < column + right.shape[1] and columns[-1, 0] >= column
-                if crosses and rows[-1, -1] >= row:
-                    self._read_block(values, rows - row, starts[part] - column, left, right)
-        return result
-
-    @staticmethod
-    def _read_block(
-        values: np.ndarray,
-        rows: np.ndarray,
-        columns: np.ndarray,
-        left: np.ndarray,
-        right: np.ndarray,
-    ) -> None:
-        """`rows` and `columns` count from the block's corner."""
-        lines = np.flatnonzero((columns >= 0) & (columns < right.shape[1]))
-        begins, ends = (rows[lines] < 0).sum(axis=1), (rows[lines] < left.shape[1]).sum(axis=1)
-        used = np.zeros(left.shape[1], bool)
-        for line, begin, end in zip(lines, begins, ends, strict=True):
-            used[rows[line, begin:end]] = True
-        factor = right[:, columns[lines]].astype(complex)
-        products = np.tensordot(factor, left[:, used], axes=(0, 0)).transpose(0, 2, 3, 1)
-        place = np.cumsum(used) - 1
-        for line, begin, end, product in zip(lines, begins, ends, products, strict=True):
-            places = place[rows[line, begin:end]]
-            if end > begin and places[-1] - places[0] == end - begin - 1:
-                values[line, begin:end] = product[places[0] : places[-1] + 1]
-            else:
-                values[line, begin:end] = product[places]
+        shape = self.diagonal.shape[1:]
+        values = read_lines(self, list(np.ndindex(shape)), starts, lags)
+        return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
 
     def lag_sums(self, weights: np.ndarray) -> np.ndarray:
         count = min(self.points, len(weights))
@@ -186,7 +164,6 @@ class StoredGreen:
         self.compressed_rows = int(attributes["compressed_rows"])
         self.compression = float(attributes.get("compression", 0))
         self.noise = max(0.01 * self.compression, float(attributes.get("noise", 1e-14)))
-        """The size of the error in one stored entry."""
         sizes = self.points, len(group["unfolding"]), orbitals
         if not all(
             0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)
