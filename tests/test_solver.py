@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from kbesolver import DivergenceError, Model, Pulse
+from kbesolver import DivergenceError, Model, Pulse, needs_compiling
 from kbesolver.history.lowrank import truncate
 from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import END_TERM, STENCIL
@@ -239,3 +239,12 @@ def test_a_loaded_state_continues_like_an_unbroken_run(before, after, allowed, s
         np.abs(lines(advance(resumed)) - lines(solve(model, pulse, 0.1, 20, after))).max()
         <= allowed + 1e-14
     )
+
+
+@pytest.mark.parametrize("compression", [0, 1e-5])
+def test_compiled_kernels_are_known_to_be_cached(compression):
+    solver = Solver(Model(nk=2), Pulse(), 0.1, 70, compression)
+    solver.begin()
+    while solver.points < 70:
+        solver.step()
+    assert not needs_compiling(compression > 0)

@@ -17,9 +17,10 @@ Kernel = Callable[..., Any]
 # Kernels never allocate; without reference counting, array views in inner loops cost nothing.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+_PACKAGE = Path(__file__).parents[1]
 # Numba's cache watches only a kernel's own file, not the helpers and constants built into it.
 _SOURCES = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
 ).hexdigest()[:8]
 
 
@@ -52,10 +53,15 @@ def kernel_in_both_precisions(signature: str) -> Callable[[Kernel], Kernel]:
 
 def needs_compiling(compressed: bool) -> bool:
     """Whether no earlier run has left the kernels of a dense or a compressed solve on disk."""
-    pattern = f"*.{'_multiply_terms' if compressed else 'open_column'}_{_SOURCES}-*.nbi"
-    probe = kernel(lambda: None)
-    folder = getattr(probe, "stats").cache_path  # noqa: B009
-    return folder is None or not any(Path(folder).glob(pattern))
+    source, name = (
+        ("history/terms", "_multiply_terms") if compressed else ("stepping", "open_column")
+    )
+
+    def probe() -> None: ...  # Numba keeps a cache folder for each source folder
+
+    probe.__code__ = probe.__code__.replace(co_filename=str(_PACKAGE / f"{source}.py"))
+    folder = getattr(kernel(probe), "stats").cache_path  # noqa: B009
+    return folder is None or not any(Path(folder).glob(f"*.{name}_{_SOURCES}-*.nbi"))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
