@@ -248,3 +248,14 @@ def test_compiled_kernels_are_known_to_be_cached(compression):
     while solver.points < 70:
         solver.step()
     assert not needs_compiling(compression > 0)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-7, 1e-11])
+def test_truncation_keeps_just_the_singular_values_above_the_tolerance(tolerance):
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(n, 80)).view(complex))[0] for n in (40, 300))
+    values = np.geomspace(30, 2e-14, 40)
+    matrix = (left * values) @ right.T
+    basis, coefficients = truncate(matrix, tolerance)
+    assert np.allclose(basis.conj().T @ basis, np.eye((values > tolerance).sum()), atol=1e-12)
+    assert np.linalg.norm(basis @ coefficients - matrix, 2) < tolerance

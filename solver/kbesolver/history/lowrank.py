@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import blas, lapack, qr, svd
+from scipy.linalg import blas, lapack, svd
+
+_CLEAR = 1e-6  # directions with this share of the norm are split off, to look below them
 
 
 def truncate(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -11,13 +13,21 @@ def truncate(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarr
     if not matrix.size:
         return np.zeros((len(matrix), 0), complex), np.zeros((0, matrix.shape[1]), complex)
     gram = blas.zherk(1.0, matrix.T, trans=2)  # the transpose of matrix @ matrix+
-    # The Gram matrix is several times faster, but blind below sqrt(eps) of the norm.
-    if tolerance**2 > 4 * np.finfo(float).eps * gram.diagonal().real.sum():
-        squares, vectors, failed = lapack.zheevd(gram, overwrite_a=True)
-        if not failed:
-            basis = vectors[:, squares > tolerance**2][:, ::-1].conj()
-            return basis, basis.conj().T @ matrix
-    triangle = qr(matrix.T, mode="r")[0][: len(matrix)]
-    vectors, values, _ = svd(triangle.T, full_matrices=False, lapack_driver="gesvd")
-    basis = vectors[:, values > tolerance]
-    return basis, basis.conj().T @ matrix
+    total = gram.diagonal().real.sum()
+    squares, vectors, failed = lapack.zheevd(gram, overwrite_a=True)
+    if failed or not np.isfinite(total):
+        vectors, values, _ = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        basis = vectors[:, values > tolerance]
+        return basis, basis.conj().T @ matrix
+    squares, vectors = squares[::-1], vectors[:, ::-1].conj()
+    # The Gram matrix is several times faster than an SVD, but blind below sqrt(eps) of the norm.
+    if tolerance**2 >= 4 * np.finfo(float).eps * total:
+        basis = vectors[:, squares > tolerance**2]
+        return basis, basis.conj().T @ matrix
+    clear, rotated = (
+        int((squares > max(_CLEAR * total, tolerance**2)).sum()),
+        vectors.conj().T @ matrix,
+    )
+    mixing, faint = truncate(rotated[clear:], tolerance)
+    basis = np.concatenate([vectors[:, :clear], vectors[:, clear:] @ mixing], axis=1)
+    return basis, np.concatenate([rotated[:clear], faint])
