@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
 
 Shape = Literal["delta", "gaussian"]
+_NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
 
 
 class DivergenceError(ArithmeticError):
@@ -91,6 +94,15 @@ class Pulse:
             -0.5 * (delay / self.width) ** 2 + 1j * self.frequency * delay
         )
         return wave.real.copy(), (wave * (1j * self.frequency - delay / self.width**2)).real
+
+    def acts_until(self, t_max: float) -> float:
+        """When all but a negligible part of what the field does before `t_max` is done."""
+        if self.shape == "delta" or not self.amplitude:
+            return 0.0
+        envelope = NormalDist(self.center, self.width)
+        area = abs(self.amplitude) * self.width * math.sqrt(2 * math.pi)
+        before_the_end = envelope.cdf(t_max) - _NEGLIGIBLE / max(area, 1)
+        return envelope.inv_cdf(before_the_end) if before_the_end > envelope.cdf(0) else 0.0
 
     def initial_density(self) -> np.ndarray:
         """rho(0+) = R diag(1, 0) R+ with R = exp(-i I sigma_x / 2): the delta has half weight."""

@@ -27,6 +27,12 @@ class Observables:
     def energy_drift(self) -> float:
         return float(np.abs(self.energy - self.work - self.energy[0]).max())
 
+    @property
+    def energy_trend(self) -> float:
+        """The energy that a step gains in error, over the second half of the times."""
+        late = (self.energy - self.work)[len(self.energy) // 2 :]
+        return float(np.polyfit(np.arange(len(late)), late, 1)[0])
+
 
 def measure(
     model: Model, pulse: Pulse, dt: float, density: np.ndarray, correlation: np.ndarray

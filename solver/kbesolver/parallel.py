@@ -18,6 +18,8 @@ class Communicator(Protocol):
 
     def allgather(self, value: Any, /) -> list[Any]: ...
 
+    def alltoall(self, values: list[Any], /) -> list[Any]: ...
+
     def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None: ...
 
     def Alltoallv(self, sent: list[Any], received: list[Any], /) -> None: ...
@@ -31,6 +33,9 @@ class SingleRank:
 
     def allgather(self, value: Any, /) -> list[Any]:
         return [value]
+
+    def alltoall(self, values: list[Any], /) -> list[Any]:
+        return values
 
     def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None:
         gathered[0][: own.size] = own.reshape(-1)

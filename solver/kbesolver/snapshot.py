@@ -9,6 +9,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 LEAF = 32  # rows that are compressed together, and the side of the dense diagonal blocks
+# From this tolerance up, single-precision round-off is far below it, and the product is twice
+# as fast.
+SINGLE_PRECISION_FROM = 1e-6
 
 
 class LowRankBlock(NamedTuple):

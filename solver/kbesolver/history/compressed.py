@@ -15,12 +15,9 @@ from kbesolver.history.dense import NEGLIGIBLE, DenseHistory
 from kbesolver.history.lowrank import truncate
 from kbesolver.history.terms import TermStack
 from kbesolver.kernels.compiling import aligned_zeros, kernel, kernel_in_both_precisions
-from kbesolver.snapshot import LEAF, LowRankBlock
+from kbesolver.snapshot import LEAF, SINGLE_PRECISION_FROM, LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 
-# From this tolerance up, single-precision round-off is far below it, and the product is twice
-# as fast.
-SINGLE_PRECISION_FROM = 1e-6
 _TRIM = 0.04  # entries below this fraction of the tolerance are dropped from a term's ends
 
 
