@@ -6,7 +6,6 @@ import os
 import tempfile
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +14,18 @@ from numpy.typing import ArrayLike
 
 from kbetui.config import presets
 from kbetui.config.files import read_config_file
-from kbetui.config.schema import KEYS, Config
-from kbetui.errors import InputError
+from kbetui.config.schema import Config
 from kbetui.events import Emit, Event, Notice
 from kbetui.exchange.importing import write_imported
 from kbetui.exchange.readers import momenta_of_arrays
-from kbetui.extrapolation.dmd import FitOptions, Modes, fit_modes
+from kbetui.extrapolation.series import SeriesFit, hodmd
 from kbetui.jobs import planning
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_here
 from kbetui.session import Session, open_session
 from kbetui.storage.atomic import prepare_output
+
+__all__ = ["SeriesFit", "extrapolate", "hodmd", "run"]
 
 FilePath = str | os.PathLike[str]
 
@@ -115,69 +115,3 @@ def extrapolate(
             imported, changes, Launch(ranks), Path(output) if output else None, force
         )
         return _execute(job, None)
-
-
-@dataclass(frozen=True)
-class SeriesFit:
-    """x(t) as a sum of modes exp(i frequency t - decay_rate t), the heaviest first."""
-
-    frequencies: np.ndarray
-    decay_rates: np.ndarray
-    weights: np.ndarray
-    singular_values: np.ndarray
-    moved_eigenvalues: int
-    _modes: Modes
-    _dt: float
-    _t_start: float
-    _shape: tuple[int, ...]
-
-    def predict(self, times: ArrayLike) -> np.ndarray:
-        """The model at these times, which lie on the snapshots' grid; time is the last axis."""
-        steps = (np.asarray(times, float) - self._t_start) / self._dt
-        if not np.allclose(steps, np.round(steps), rtol=0, atol=1e-6):
-            raise InputError(f"times must be t_start plus multiples of dt = {self._dt:g}")
-        values = self._modes.evaluate(np.round(steps).astype(int).ravel())
-        return values.reshape(self._shape + steps.shape)
-
-
-def hodmd(
-    snapshots: ArrayLike, dt: float, d: int = 1, *, t_start: float = 0.0, **options: Any
-) -> SeriesFit:
-    """Fit one series as x(t) = sum_m a_m exp(i w_m t - g_m t), by HODMD(d).
-
-    Parameters
-    ----------
-    snapshots : the series, with time as its last axis.
-    dt, t_start : the time step, and the time of the first snapshot.
-    d : the snapshots that are stacked into one column; 1 is plain DMD.
-    options : rank, cutoff, overlap, amplitudes, reconstruction and stabilize, as in the config.
-
-    References
-    ----------
-    Yin, Chan, da Jornada, Qiu, Louie and Yang, arXiv:2203.14892.
-    """
-    names = ("rank", "cutoff", "overlap", "amplitudes", "reconstruction", "stabilize")
-    if unknown := options.keys() - set(names):
-        raise InputError(f"unknown option {min(unknown)!r}; choose from {', '.join(names)}")
-    checked = {name: KEYS[f"extrapolation.{name}"].parse(value) for name, value in options.items()}
-    dt, data = KEYS["solver.dt"].parse(dt), np.atleast_1d(np.asarray(snapshots, complex))
-    if not data.size or d < 1:
-        raise InputError("hodmd needs some snapshots, and an order d of 1 or more")
-    fit_options = FitOptions(
-        d, **{name: value for name, value in checked.items() if value is not None}
-    )
-    modes = fit_modes(data.reshape(-1, data.shape[-1]), fit_options)
-    weights = modes.weights(data.shape[-1])
-    order = np.argsort(-weights)
-    frequencies, decay_rates = modes.rates(dt)
-    return SeriesFit(
-        frequencies[order],
-        decay_rates[order],
-        weights[order],
-        modes.singular_values,
-        modes.moved,
-        modes,
-        dt,
-        t_start,
-        data.shape[:-1],
-    )

@@ -60,6 +60,7 @@ class Estimated(Event):
     t_solved: float
     error: float
     verdict: Verdict
+    text: str = ""  # the verdict with the error that decided it
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,13 @@ import numpy as np
 from kbesolver.observables import Observables
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.report import Report
-from kbetui.common.twotime import GREATER, KINDS, LESSER, flip
+from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
 from kbetui.config.derived import solver_points
 from kbetui.config.schema import Config, FitConfig
 from kbetui.errors import InputError
 from kbetui.events import Event
 from kbetui.extrapolation.agreement import Direction
+from kbetui.extrapolation.schemes import with_step_2
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.storage.layout import COMPLETE
 from kbetui.storage.reader import SessionFile, reading
@@ -78,7 +79,8 @@ class Session:
     def extended_by(self, fit: int) -> ExtendedGreen:
         with reading(self.path):
             points = self.stored.result(fit).points
-            return ExtendedGreen(self.solved, self.stored.models(fit), points)
+            models = [with_step_2(model, self.solved, points) for model in self.stored.models(fit)]
+            return ExtendedGreen(self.solved, models, points)
 
     @cached_property
     def extended(self) -> ExtendedGreen:
@@ -135,7 +137,7 @@ class Session:
         """Occupations and energy on the solved window; imported data has none."""
         return self.solved.observables()
 
-    def correlation(self, entry: tuple[int, int, int], along: Direction) -> np.ndarray:
+    def correlation(self, entry: Entry, along: Direction) -> np.ndarray:
         """|c| of a stored entry (kind, a, b) as (stored k, position); NaN where G is noise."""
         assert self.result is not None and self.result.agreement is not None
         truth = self.stored.green("reference" if self.stored.has("reference") else "green")

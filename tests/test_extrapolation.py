@@ -6,8 +6,8 @@ import pytest
 import kbetui
 from kbetui import InputError, open_session
 from kbetui.extrapolation.agreement import correlation
-from kbetui.extrapolation.parts import momentum_groups
-from support import SMALL, cli, free_green, info, make_session, sets, triangle
+from kbetui.extrapolation.schemes import momentum_groups
+from support import FIXTURES, SMALL, cli, free_green, info, make_session, sets, triangle
 
 DENSITY = np.array([[0.7, 0.2 + 0.1j, 0.1], [0.2 - 0.1j, 0.4, -0.2j], [0.1, 0.2j, 0.5]])
 
@@ -210,3 +210,28 @@ def test_scans_need_no_extrapolation():
     values = {**SMALL, "extrapolation": {"method": "none", "scan": True}}
     with open_session(make_session("a.h5", values)) as s:
         assert s.points == s.solved_points and np.isfinite(s.result.scans.rms_m1[-1])
+
+
+def test_the_size_of_a_model_does_not_depend_on_the_target():
+    sizes = []
+    for t_max in (20, 2000):
+        with kbetui.extrapolate(levels(0.1 * np.arange(60), 1)[0], 0.1, t_max) as s:
+            sizes.append([patch.core.shape for m in s.extended.models for patch in m.patches])
+            assert abs(s.green("lesser", s.points - 1, s.points - 1)[0, 0, 0] - 0.7j) < 1e-6
+    assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("method", ["ft", "fk", "direct"])
+def test_the_papers_schemes_give_what_release_1_gave(method):
+    expected = np.load(FIXTURES / "release-1-schemes.npz")[method]
+    cli(
+        "extrapolate",
+        FIXTURES / "format-1.h5",
+        f"--set=extrapolation.method={method}",
+        "-o",
+        "a.h5",
+    )
+    with open_session("a.h5") as s:
+        last = s.points - 1
+        found = [s.green("lesser", last, j)[1].ravel() for j in (3, last // 2, last - 2)]
+    assert np.allclose(found, expected, rtol=0, atol=1e-7)  # single precision, as the window has

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbetui.common.twotime import GREATER, LESSER, flip
-from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.common.twotime import GREATER, LESSER, Grid, flip, mirror
 
 CHECKS = {
     "number": "particle number",
@@ -13,21 +12,38 @@ CHECKS = {
     "hermiticity": "hermiticity",
     "sum_rule": "spectral sum rule",
 }
+_HOLDS_BELOW = 1e-3  # violation inside the solved window
 
 
-def physics_checks(green: ExtendedGreen) -> dict[str, float]:
-    """The largest violation of each. The fits know none of these laws, so they are a fair test."""
-    grid = green.grid
-    lesser = np.nan_to_num(green.diagonal(LESSER, raw=True), nan=1e100)
-    number = np.einsum("tkaa,k->t", lesser, grid.multiplicity / len(grid.unfolding)).imag
+def _violations(diagonal: np.ndarray, last_solved: np.ndarray, grid: Grid) -> dict[str, float]:
+    diagonal = np.nan_to_num(diagonal, nan=1e100).clip(-1e100, 1e100)
+    lesser = diagonal[LESSER]
+    change = np.einsum("tkaa,k->t", lesser - last_solved, grid.multiplicity).imag
     occupations = np.linalg.eigvalsh(-0.5j * (lesser + flip(lesser)))
     checks = {
-        "number": np.abs(number[green.solved.points - 1 :] - number[green.solved.points - 1]).max(),
+        "number": np.abs(change).max() / len(grid.unfolding),
         "occupations": max(0, -occupations.min(), occupations.max() - 1),
         "hermiticity": np.abs(lesser - flip(lesser)).max() / 2,
     }
     if grid.has_greater:
         # int A(k, w) dw / 2 pi is 1 per orbital at every time if G^< - G^> = i at equal times.
-        weight = np.einsum("tkaa->tk", lesser - green.diagonal(GREATER, raw=True)).imag
-        checks["sum_rule"] = np.abs(np.nan_to_num(weight, nan=1e100) / grid.orbitals - 1).max()
+        greater = mirror(lesser) if grid.mirrored else diagonal[GREATER]
+        weight = np.einsum("tkaa->tk", lesser - greater).imag
+        checks["sum_rule"] = np.abs(weight / grid.orbitals - 1).max()
     return {name: float(value) for name, value in checks.items()}
+
+
+def physics_checks(
+    solved: np.ndarray, extrapolated: np.ndarray, grid: Grid, windows: float
+) -> dict[str, float]:
+    """The largest violation of each law that the solved data obeys; the fits know none of them.
+
+    Both arrays are G(t, t) as (kind, t, k, n, n). The target is `windows` times the solved one,
+    and so much of a violation that is already under way is not the extrapolation's fault.
+    """
+    before, after = (_violations(d, solved[LESSER, -1], grid) for d in (solved, extrapolated))
+    return {
+        name: max(after[name] - windows * value, 0.0)
+        for name, value in before.items()
+        if value < _HOLDS_BELOW
+    }

@@ -2,62 +2,98 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kbesolver.parallel import Communicator
-from kbetui.analysis.report import Errors, summarise_errors
-from kbetui.analysis.spectrum import relative_difference
+from kbetui.analysis.report import summarise_errors
+from kbetui.analysis.result import Result, solved_lag_sums
+from kbetui.analysis.spectrum import envelope, relative_difference
 from kbetui.common.twotime import TwoTime, inside, line_blocks
-from kbetui.extrapolation.agreement import ERROR, TRUTH, Agreement
-from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.extrapolation.agreement import Agreement
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.modes import squares
+from kbetui.extrapolation.probe import ErrorSums, time_bins
+from kbetui.extrapolation.samples import Samples
 
 
-def _compare_channel(
-    green: ExtendedGreen, reference: TwoTime, kind: int, k: int
-) -> tuple[Agreement, np.ndarray]:
-    """The agreement past the solved window, and the squared norm inside it; entries lead."""
-    shape, points = (green.grid.orbitals,) * 2, green.points
-    agreement, solved_norm = Agreement.empty(shape, points), np.zeros(shape)
-    channel = reference.channel(kind, k)
-    for starts in line_blocks(points, 4 * points * shape[0] ** 2):
-        lags = np.arange(points - int(starts[0]))
-        truth, fitted = channel.lines(starts, lags), green.lines(kind, k, starts, lags)
-        solved = inside(starts, lags, green.solved.points)
-        solved_norm += (np.abs(truth[solved]) ** 2).sum(axis=0)
-        truth[solved | ~inside(starts, lags, points)] = fitted[solved] = 0
-        agreement.add(truth.transpose(2, 3, 0, 1), fitted.transpose(2, 3, 0, 1), starts)
-    return agreement, solved_norm
+def _by_time(terms: np.ndarray, starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
+    sums = np.zeros((len(terms), points + len(lags)))
+    for line, first in enumerate((starts + lags[0]).tolist()):
+        sums[:, first : first + len(lags)] += terms[:, line]
+    return sums[:, :points]
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """By entry and t. G(t, t) is kept apart, as two models' values make it anti-Hermitian."""
+
+    agreement: Agreement
+    error: np.ndarray
+    norm: np.ndarray
+    true_diagonal: np.ndarray
+    fitted_diagonal: np.ndarray
+
+
+def _compare(model: Model, samples: Samples, solved: int, points: int) -> _Comparison:
+    count = len(model.entries)
+    agreement, (error, norm) = Agreement.empty((count,), points), np.zeros((2, count, points))
+    diagonals = np.zeros((2, count, points), complex)
+    for starts in line_blocks(points, 16 * points * count):
+        lags = np.arange(points - starts[0])
+        truth = samples.lines(starts, lags)
+        norm += _by_time(squares(truth), starts, lags, points)
+        unseen = inside(starts, lags, points) & ~inside(starts, lags, solved)
+        truth *= unseen
+        fitted = np.where(unseen, model.lines(samples.k, model.entries, starts, lags), 0)
+        error += _by_time(squares(truth - fitted) * (lags > 0), starts, lags, points)
+        diagonals[..., starts] = truth[..., 0], fitted[..., 0]
+        agreement.add(truth, fitted, starts, lags)
+    return _Comparison(agreement, error, norm, diagonals[0], diagonals[1])
 
 
 def compare_with_reference(
-    green: ExtendedGreen,
+    result: Result,
+    models: Iterable[Model],
     reference: TwoTime,
-    lag_sums: np.ndarray,
-    weights: np.ndarray,
     comm: Communicator,
     progress: Callable[[float], None],
-) -> tuple[Errors, Agreement, np.ndarray]:
-    """The errors, the agreement as (kind, a, b, k, ...), and the reference's lag sums."""
-    grid = green.grid
-    channels = [(kind, k) for kind in range(grid.kinds) for k in range(grid.distinct)]
-    mine, results = channels[comm.rank :: comm.size], {}
-    for kind, k in mine:
-        sums = reference.channel(kind, k).lag_sums(weights)
-        results[kind, k] = *_compare_channel(green, reference, kind, k), sums
-        progress(len(results) / len(mine))
+) -> Result:
+    """`result` with its true errors, and with the agreement and the lag sums of the reference.
 
-    entries = grid.kinds, grid.orbitals, grid.orbitals
-    whole = Agreement.empty((*entries, grid.distinct), green.points)
-    true_sums, solved_norm = np.zeros_like(lag_sums), np.zeros(entries)
-    for gathered in comm.allgather(results):
-        for (kind, k), (agreement, norm, sums) in gathered.items():
-            whole.insert((kind, slice(None), slice(None), k), agreement)
-            true_sums[kind, k] = sums
-            solved_norm[kind] += grid.multiplicity[k] * norm
-    by_time = np.einsum("xabkst,k->sxabt", whole.by_time.real, grid.multiplicity)
-    by_time[TRUTH, ..., 0] += solved_norm
-    spectrum = relative_difference(lag_sums, true_sums, grid)
-    errors = summarise_errors(by_time[ERROR], by_time[TRUTH], spectrum, grid, green.solved.points)
-    return errors, whole, true_sums
+    Each rank gives its own models.
+    """
+    assert result.report is not None
+    grid, solved, points = reference.grid, result.solved_points, result.points
+    found, share = {}, len(grid.entries) * grid.distinct / comm.size
+    with np.errstate(all="ignore"):
+        for model in models:
+            for k in model.momenta:
+                samples = Samples(reference, k, model.entries, held=0)
+                found[k, model.entries] = _compare(model, samples, solved, points)
+                progress(min(sum(len(entries) for _, entries in found) / share, 1))
+
+    whole = Agreement.empty((grid.kinds, grid.orbitals, grid.orbitals, grid.distinct), points)
+    sums = ErrorSums.empty(grid, solved, points)
+    everyone = {task: values for part in comm.allgather(found) for task, values in part.items()}
+    diagonals = {
+        (k, *entry): values
+        for (k, entries), one in everyone.items()
+        for entry, values in zip(entries, one.fitted_diagonal, strict=True)
+    }
+    edges = time_bins(solved, points)[:-1]
+    for (k, entries), one in sorted(everyone.items()):
+        whole.insert(entries, k, one.agreement)
+        partners = np.conj([diagonals[k, kind, b, a] for kind, a, b in entries])
+        error = one.error + squares(one.true_diagonal - (one.fitted_diagonal - partners) / 2)
+        binned = [np.add.reduceat(values, edges, axis=1) for values in (error, one.norm)]
+        parts = *binned, one.norm[:, :solved].sum(axis=1)
+        sums.add(entries, *(grid.multiplicity[k] * part for part in parts))
+    true_sums = solved_lag_sums(reference, envelope(result.config.spectrum, grid, points), comm)
+    spectrum = relative_difference(result.lag_sums, true_sums, grid)
+    report = replace(
+        result.report, true_error=summarise_errors(sums, spectrum, reference, solved, points)
+    )
+    return replace(result, report=report, agreement=whole, reference_lag_sums=true_sums)

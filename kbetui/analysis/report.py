@@ -2,36 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Final
+import math
+from dataclasses import dataclass, field
+from typing import Final, Literal
 
 import numpy as np
 
 from kbetui.analysis.checks import CHECKS
-from kbetui.common.twotime import KINDS, Grid, component_name
+from kbetui.common.twotime import KINDS, Grid, TwoTime, component_name
 from kbetui.events import Verdict
+from kbetui.extrapolation.probe import ErrorSums, time_bins
 
 RELIABLE: Final = "reliable"
 ROUGH: Final = "rough"
 UNRELIABLE: Final = "unreliable"
 RELIABLE_BELOW, UNRELIABLE_FROM = 1e-2, 5e-2
-_TIME_BINS = 40
+_FADED = 1e-4  # a G that has fallen to this share of its mean square counts as gone
+
+Growth = Literal["none", "followed", "flattened"]
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Relative L2 errors over t >= t' and all k; `by_time` is for the rows near `times`."""
+    """Relative L2 errors over t >= t' and all k; `by_time` is for the rows near `times`.
+
+    `extrapolated` has G^< and G^> past the solved window alone. The others include the window.
+    """
 
     overall: float
     components: dict[str, float]
     spectrum: float
     times: list[float]
     by_time: list[float]
+    extrapolated: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def decisive(self) -> float:
+        """Neither the solved part nor a large G^> can hide an error from this one."""
+        return max([self.overall, *self.extrapolated.values()])
 
 
 @dataclass(frozen=True)
 class Report:
+    """`drive_ends` is the end of a drive that outlasts the solved window, if there is one."""
+
     estimate: Errors
     checks: dict[str, float]
     choices: dict[str, str]
@@ -39,29 +53,72 @@ class Report:
     eigenvalues: int
     seconds: float
     true_error: Errors | None = None
+    drive_ends: float | None = None
+    growth: Growth = "none"
+
+    @property
+    def errors(self) -> Errors:
+        """The true errors where they were measured, else their estimate."""
+        return self.true_error or self.estimate
 
     @property
     def failed_checks(self) -> list[str]:
-        """Those violated by more than the estimate can explain."""
-        allowed = min(max(10 * self.estimate.overall, 1e-3), UNRELIABLE_FROM)
+        """Those violated by more than the error can explain."""
+        allowed = min(max(10 * self.errors.overall, 1e-3), UNRELIABLE_FROM)
         return [name for name, value in self.checks.items() if value > allowed]
 
     @property
+    def poor_components(self) -> list[str]:
+        """A faint one may be the very signal, and in time it feeds its error into the others."""
+        return [name for name, e in self.errors.components.items() if grade(e) == UNRELIABLE]
+
+    @property
+    def judged_error(self) -> float:
+        """What the verdict and `extrapolation.tolerance` go by."""
+        if self.drive_ends is not None:
+            return math.inf
+        least = RELIABLE_BELOW if self.poor_components else 0.0
+        return max(least, self.errors.decisive, *(self.checks[n] for n in self.failed_checks))
+
+    @property
     def verdict(self) -> Verdict:
-        return grade(max([self.estimate.overall, *(self.checks[c] for c in self.failed_checks)]))
+        return grade(self.judged_error)
+
+    def headline(self) -> str:
+        if self.drive_ends is not None and not self.true_error:
+            return f"{self.verdict}: the drive outlasts the solved window"
+        known = "true" if self.true_error else "estimated"
+        failed = ""
+        if self.verdict != grade(self.errors.decisive) and self.drive_ends is None:
+            failed = ", but a check fails" if self.failed_checks else ", but not in every component"
+        return f"{self.verdict}: {known} error {self.errors.decisive:.1e}{failed}"
+
+    def reasons(self) -> list[str]:
+        """What the error alone does not tell."""
+        sentences, trusted = [], self.verdict == RELIABLE
+        if self.drive_ends is not None:
+            sentences.append(
+                f"The drive acts until t = {self.drive_ends:.4g}, past the solved window."
+            )
+        if self.growth == "followed":
+            limit = "" if trusted else ", but cannot tell what will limit it"
+            sentences.append(f"G grows inside the window. The fit follows that{limit}.")
+        elif self.growth == "flattened" and not trusted:
+            sentences.append("G grows inside the window, and this fit flattens that.")
+        if self.failed_checks:
+            sentences.append(f"Violated: {', '.join(CHECKS[c] for c in self.failed_checks)}.")
+        if (poor := self.poor_components) and self.verdict != UNRELIABLE:
+            more = f" and {len(poor) - 4} more" if len(poor) > 4 else ""
+            sentences.append(f"Unreliable on their own: {', '.join(poor[:4])}{more}.")
+        return sentences
 
     def advice(self) -> str:
-        sentences = {
+        use = {
             RELIABLE: [],
             ROUGH: ["Good for shapes and peak positions only. Solve a longer window for more."],
             UNRELIABLE: ["Do not use the extrapolated times. Solve a longer window."],
         }[self.verdict]
-        poor = [name for name, e in self.estimate.components.items() if grade(e) == UNRELIABLE]
-        if poor and self.verdict != UNRELIABLE:
-            sentences.append(f"Unreliable on their own: {', '.join(poor)}.")
-        if self.failed_checks:
-            sentences.append(f"Violated: {', '.join(CHECKS[c] for c in self.failed_checks)}.")
-        return " ".join(sentences)
+        return " ".join(self.reasons() + use)
 
 
 def grade(error: float) -> Verdict:
@@ -78,19 +135,25 @@ def _ratio(error: np.ndarray, norm: np.ndarray) -> np.ndarray:
 
 
 def summarise_errors(
-    error: np.ndarray, norm: np.ndarray, spectrum: float, grid: Grid, solved: int
+    sums: ErrorSums, spectrum: float, source: TwoTime, solved: int, target: int
 ) -> Errors:
-    """From squared errors and norms with the axes (kind, a, b, t)."""
+    grid, norm = source.grid, sums.extrapolated + sums.solved
     # An entry that is zero by symmetry holds round-off, which has no meaningful relative error.
-    totals = np.maximum(norm.sum(axis=-1), 1e-24 * norm.sum())
-    components = {
-        entry_name(index, grid): float(value)
-        for index, value in np.ndenumerate(_ratio(error.sum(axis=-1), totals))
-    }
-    bins = np.unique(np.linspace(solved, error.shape[-1], _TIME_BINS + 1).astype(int))
-    binned: Sequence[np.ndarray] = [
-        np.add.reduceat(sums.sum(axis=(0, 1, 2)), bins[:-1]) for sums in (error, norm)
-    ]
-    times = grid.t_start + grid.dt * (bins[:-1] + bins[1:] - 1) / 2
-    overall = float(_ratio(error.sum(), norm.sum()))
-    return Errors(overall, components, spectrum, times.tolist(), _ratio(*binned).tolist())
+    resolved = min(100 * source.noise, 1e-4) ** 2 * len(grid.unfolding) * target**2 / 2
+    round_off = max(1e-24 * norm.sum(), min(resolved, 1e-8 * norm.sum()))
+    by_entry = _ratio(sums.error, np.maximum(norm, round_off))
+    components = {entry_name(index, grid): float(e) for index, e in np.ndenumerate(by_entry)}
+    error, beyond, inner = (
+        s.sum(axis=(1, 2)) for s in (sums.error, sums.extrapolated, sums.solved)
+    )
+    faded = _FADED * inner * min((target / solved) ** 2 - 1, 1)
+    by_kind = _ratio(error, np.maximum(beyond, np.maximum(faded, round_off)))
+    bins = time_bins(solved, target)
+    return Errors(
+        float(_ratio(error.sum(), norm.sum())),
+        components,
+        spectrum,
+        (grid.t_start + grid.dt * (bins[:-1] + bins[1:] - 1) / 2).tolist(),
+        _ratio(*sums.by_time).tolist(),
+        dict(zip(KINDS, by_kind.tolist(), strict=False)),
+    )

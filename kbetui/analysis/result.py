@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from kbesolver.parallel import Communicator
+from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.report import Report, entry_name, summarise_errors
 from kbetui.analysis.scans import Scans
 from kbetui.common.twotime import LESSER, TwoTime
 from kbetui.config.schema import FitConfig
 from kbetui.extrapolation.agreement import Agreement
 from kbetui.extrapolation.driver import Extrapolation
+from kbetui.extrapolation.probe import time_bins
+from kbetui.extrapolation.recipe import Recipe
+
+_DRIFT_PER_PHASE = 5  # the relative drift of G, over that of the energy times dt
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,7 @@ class Result:
     scans: Scans | None = None
 
 
-def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -> np.ndarray:
+def solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -> np.ndarray:
     grid = source.grid
     channels = list(np.ndindex(grid.kinds, grid.distinct))[comm.rank :: comm.size]
     sums = np.zeros((grid.kinds, grid.distinct, len(weights)), complex)
@@ -43,25 +49,50 @@ def _solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -
     return sums
 
 
+def _most_used(recipes: list[Recipe]) -> str:
+    (recipe, count), *others = Counter(recipes).most_common()
+    return recipe.describe() + (f" at {count} of {len(recipes)} k" if others else "")
+
+
+def _unseen_errors(trend: float, drive_ends: float | None, solved: int, target: int) -> np.ndarray:
+    """What no fit can follow, by stretch of time: a coming drive, and the solver's own drift."""
+    steps = time_bins(solved, target)[1:] - solved
+    if drive_ends is not None:
+        return np.ones(len(steps))
+    return np.minimum(_DRIFT_PER_PHASE * abs(trend) * steps, 1)
+
+
 def analyse(
     source: TwoTime,
     config: FitConfig,
     weights: np.ndarray,
     fitted: Extrapolation | None,
     comm: Communicator,
+    drive_ends: float | None = None,
+    energy_trend: float = 0.0,
 ) -> Result:
-    """`weights` is the spectrum's envelope. The report's checks are left empty."""
-    grid, lag_sums = source.grid, _solved_lag_sums(source, weights, comm)
+    """`weights` is the spectrum's envelope; the last two are as in `Report` and `Observables`."""
+    grid, solved, lag_sums = source.grid, source.points, solved_lag_sums(source, weights, comm)
     if fitted is None:
-        return Result(config, source.points, source.points, lag_sums)
+        return Result(config, solved, solved, lag_sums)
     lag_sums += fitted.lag_sums
-    with np.errstate(over="ignore"):
-        spectrum_norm = grid.multiplicity @ (np.abs(lag_sums[LESSER]) ** 2).sum(axis=1)
-    spectrum = np.sqrt(fitted.spectrum_error / np.clip(np.nan_to_num(spectrum_norm), 1e-100, 1e100))
-    errors = summarise_errors(fitted.error, fitted.norm, float(spectrum), grid, source.points)
-    choices = {}
-    for part, recipe in fitted.recipes.items():
-        group = "" if part.momenta == grid.distinct else f" k={part.k_begin}..{part.k_end - 1}"
-        choices[entry_name((part.kind, part.a, part.b), grid) + group] = recipe.describe()
-    report = Report(errors, {}, choices, fitted.moved, fitted.eigenvalues, fitted.seconds)
-    return Result(config, source.points, fitted.error.shape[-1], lag_sums, report, fitted.held_out)
+    with np.errstate(over="ignore", invalid="ignore"):
+        norm = grid.multiplicity @ (np.abs(lag_sums[LESSER]) ** 2).sum(axis=1)
+        spectrum = np.sqrt(fitted.spectrum_error / np.clip(np.nan_to_num(norm), 1e-100, 1e100))
+    followed = not config.extrapolation.stabilize or any(
+        recipe.growth for recipes in fitted.recipes.values() for recipe in recipes
+    )
+    shares = _unseen_errors(grid.dt * energy_trend, drive_ends, solved, fitted.target)
+    errors, share = fitted.errors.with_share(shares)
+    spectrum = np.hypot(spectrum, share)
+    report = Report(
+        summarise_errors(errors, float(spectrum), source, solved, fitted.target),
+        physics_checks(fitted.diagonals[0], fitted.diagonals[1], grid, fitted.target / solved),
+        {entry_name(entry, grid): _most_used(used) for entry, used in fitted.recipes.items()},
+        fitted.moved,
+        fitted.eigenvalues,
+        fitted.seconds,
+        drive_ends=drive_ends,
+        growth="none" if not fitted.growth_confirmed else "followed" if followed else "flattened",
+    )
+    return Result(config, solved, fitted.target, lag_sums, report, fitted.held_out)

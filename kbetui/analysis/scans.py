@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from kbetui.common.twotime import LESSER, TwoTime
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
-from kbetui.extrapolation.model import Part, PartModel
-from kbetui.extrapolation.parts import momentum_groups
-from kbetui.extrapolation.schemes import Samples, fit_part
-from kbetui.extrapolation.view import fitted_lag_sums
+from kbetui.extrapolation.lag_sums import LagSummer
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.parts import Part
+from kbetui.extrapolation.pencils import PatchFitter, exponent_rows, shared_exponents
+from kbetui.extrapolation.samples import Samples
+from kbetui.extrapolation.schemes import PartLines, fit_part, momentum_groups
 
 _STEPS = 5  # sizes per axis of the second scan; the first has twice as many
 
@@ -37,23 +40,36 @@ class Scans:
 
 
 class _Scanner:
-    def __init__(self, truth: TwoTime, settings: ExtrapolationSection, noise: float) -> None:
+    def __init__(self, truth: TwoTime, settings: ExtrapolationSection) -> None:
         self.truth, self.settings, self.grid = truth, settings, truth.grid
-        self.unit = unit = max(truth.points // 20, 1)
-        parts = [
-            Part(LESSER, a, a, *group)
-            for group in momentum_groups(self.grid.distinct, 2 * _STEPS * unit**2 * _STEPS)
-            for a in range(self.grid.orbitals)
-        ]
-        lags = (2 if settings.method == "direct" else 1) * _STEPS * unit + 1
-        self.samples = [
-            Samples.read(truth, part, lags, noise, settings.method == "direct", 2 * _STEPS * unit)
-            for part in parts
-        ]
+        self.unit = max(truth.points // 20, 1)
+        self._traced = [(LESSER, a, a) for a in range(self.grid.orbitals)]
+        self._longest = min(2 * _STEPS * self.unit, truth.points)
+        self._groups = momentum_groups(self.grid.distinct, self._longest * _STEPS * self.unit)
 
-    def _models(self, m1: int, m2: int, target: int) -> list[PartModel]:
+    @cached_property
+    def _lines(self) -> list[PartLines]:
+        direct = self.settings.method == "direct"
+        lags = (2 if direct else 1) * _STEPS * self.unit + 1
+        parts = (Part(*entry, *group) for group in self._groups for entry in self._traced)
+        return [PartLines.read(self.truth, part, self._longest, lags, direct) for part in parts]
+
+    @cached_property
+    def _start(self) -> tuple[list[Samples], np.ndarray]:
+        ks = range(self.grid.distinct)
+        traced = [self.grid.entries.index(entry) for entry in self._traced]
+        rows = np.stack([exponent_rows(self.truth, k)[traced] for k in ks])
+        return [Samples(self.truth, k, self._traced, self._longest) for k in ks], rows
+
+    def _models(self, m1: int, m2: int, target: int) -> Sequence[Model]:
         recipe = candidate_recipes(replace(self.settings, m1=m1, m2=m2), m1 + m2 - 1)[0]
-        return [fit_part(samples, recipe, target) for samples in self.samples]
+        if recipe.scheme != "pencil":
+            return [fit_part(lines, recipe, target) for lines in self._lines]
+        (samples, rows), models = self._start, []
+        for begin, end in self._groups:
+            shared = shared_exponents(rows[begin:end], recipe, self.truth.noise, settling=True)
+            models += [PatchFitter(one, recipe).pencil(shared) for one in samples[begin:end]]
+        return models
 
     def subdiagonal(self, m1: int) -> float:
         lag, ks = np.array([self.unit]), range(self.grid.distinct)
@@ -61,25 +77,19 @@ class _Scanner:
         lines = [self.truth.channel(LESSER, k).lines(starts, lag) for k in ks]
         error = np.einsum("kslaa->ks", np.stack(lines))
         for model in self._models(m1, self.unit + 1, self.truth.points):
-            part = model.part
-            error[part.k_begin : part.k_end] -= model.lines(range(part.momenta), starts, lag)[
-                ..., 0
-            ]
+            for k in model.momenta:
+                error[k] -= model.lines(k, model.entries, starts, lag).sum(axis=(0, 2))
         mean = np.average(np.abs(error) ** 2, axis=0, weights=self.grid.multiplicity).mean()
         return float(np.sqrt(mean))
 
     def spectrum(self, m1: int, m2: int, weights: np.ndarray) -> float:
-        window, channels = (
-            m1 + m2 - 1,
-            [self.truth.channel(LESSER, k) for k in range(self.grid.distinct)],
-        )
+        window = m1 + m2 - 1
+        channels = [self.truth.channel(LESSER, k) for k in range(self.grid.distinct)]
         error = np.stack([channel.lag_sums(weights) for channel in channels])
         error[:, :window] -= np.stack([channel.lag_sums(weights[:window]) for channel in channels])
+        summer = LagSummer(weights, window)
         for model in self._models(m1, m2, len(weights)):
-            part = model.part
-            error[part.k_begin : part.k_end] -= fitted_lag_sums(
-                model, range(part.momenta), window, weights
-            )
+            error[model.momenta] -= model.lag_sums(LESSER, summer)
         norms = np.linalg.norm(transform(error, self.grid.dt)[1], axis=1)
         mean = np.average(norms**2, weights=self.grid.multiplicity)
         return float(2 * np.pi / (len(weights) * self.grid.dt) * np.sqrt(mean))
@@ -89,14 +99,13 @@ def run_scans(
     truth: TwoTime,
     settings: ExtrapolationSection,
     weights: np.ndarray,
-    noise: float,
     comm: Communicator,
     progress: Callable[[float], None],
 ) -> Scans:
     """Both scans with the orders of `settings`; with no scheme named, they use the pencil."""
     if settings.method in ("auto", "none"):
         settings = replace(settings, method="pencil")
-    scanner = _Scanner(truth, settings, noise)
+    scanner = _Scanner(truth, settings)
     sizes, m1 = (
         scanner.unit * np.arange(1, _STEPS + 1),
         scanner.unit * np.arange(1, 2 * _STEPS + 1) // 2,

@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbetui.common.twotime import GREATER, component_name
+from kbetui.common.twotime import Entry, component_name
 from kbetui.config.values import parse_number
 from kbetui.errors import InputError
 from kbetui.session import Session
-
-Entry = tuple[int, int, int]  # kind, a, b
 
 
 @dataclass(frozen=True)
@@ -107,9 +105,7 @@ class Selection:
         return session.grid.unfolding[self.k]
 
     def stored_entry(self, session: Session) -> Entry:
-        """Where G^> is the mirror image of G^<, the entry of G^< that stands for this one."""
-        kind, a, b = self.entry
-        return (0, 1 - a, 1 - b) if kind == GREATER and session.grid.mirrored else self.entry
+        return session.extended.stored_entry(self.entry)
 
     def describe(self, session: Session, controls: str) -> str:
         momentum = "" if session.source else f" ({session.momenta[self.k] / np.pi:.2g} pi)"

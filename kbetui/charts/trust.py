@@ -9,7 +9,7 @@ import numpy as np
 from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.selection import Selection, entry_label
 from kbetui.extrapolation.agreement import Direction
-from kbetui.extrapolation.dmd import Modes
+from kbetui.extrapolation.modes import Modes
 from kbetui.session import Session
 
 STEPS = ("step 1", "step 2")
@@ -23,28 +23,19 @@ def error_by_time(session: Session, _: Selection) -> Chart:
         Series(name, np.array(e.times), np.array(e.by_time)) for name, e in curves.items() if e
     ]
     solved = session.grid.t_start, session.grid.time(session.solved_points - 1), "solved"
-    note = f"Overall {report.estimate.overall:.1e}: {report.verdict}. {report.advice()}"
+    note = f"{report.headline().capitalize()}. {report.advice()}"
     return Chart("Relative error of G", "t", "error", series, log=True, shade=solved, note=note)
 
 
 def _selected_fit(session: Session, selection: Selection) -> tuple[Modes, str, int, bool]:
     """The fit that covers the selection, its place, its snapshots, and if it has a fixed mode."""
     k = selection.stored_k(session)
-    model = session.extended.model_of(selection.entry[0], k, *selection.entry[1:])
-    recipe, part = model.recipe, model.part
-    second = selection.variant % 2 == 1 and len(model.second.edges) > 1
-    step = model.second if second else model.first
-    if recipe.scheme == "direct":
-        position, controls = selection.start + second * selection.lag, "tl" if second else "t"
-        snapshots = recipe.window
-    elif second:
-        position, controls, snapshots = selection.start, "t", recipe.m2
-    else:
-        position, controls, snapshots = selection.lag, "l", recipe.m1
-    place = selection.describe(session, ("c" if step.joint else "ck") + controls)
-    constant = recipe.scheme == "pencil" and not second and part.a == part.b
-    fit = step.fit_at(position, k - part.k_begin)
-    return fit, f"{recipe.scheme} {STEPS[second]}: {place}", snapshots, constant
+    entry = selection.stored_entry(session)
+    model, second = session.extended.model_of(k, entry), selection.variant % 2 == 1
+    view = model.view(entry, k, second, selection.start, selection.lag)
+    place = selection.describe(session, "c" + view.controls)
+    constant = len(view.modes.eigenvalues) > 0 and view.modes.eigenvalues[-1] == 1
+    return view.modes, f"{model.recipe.scheme} {STEPS[second]}: {place}", view.snapshots, constant
 
 
 def singular_values(session: Session, selection: Selection) -> Chart:
@@ -91,12 +82,13 @@ def _correlations(
     session: Session, selection: Selection, by: Direction
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """|c| as (stored k, position), which positions were compared, and what with."""
-    assert session.result is not None
+    assert session.result is not None and session.result.agreement is not None
+    positions = session.result.agreement.compared(by)
     values = session.correlation(selection.stored_entry(session), by)
     against = (
         "held-out solved data" if session.result.reference_lag_sums is None else "the reference"
     )
-    return values, np.arange(values.shape[-1]), against
+    return values, positions, against
 
 
 def _correlation_chart(
@@ -115,15 +107,19 @@ def _correlation_chart(
 def correlation_by_lag(session: Session, selection: Selection) -> Chart:
     values, lags, against = _correlations(session, selection, "by_lag")
     title = f"|c_l| of {entry_label(session, selection.entry)}, least over k, against {against}"
-    return _correlation_chart(title, "l", lags, np.fmin.reduce(values), False)
+    return _correlation_chart(title, "l", lags, np.fmin.reduce(values)[lags], False)
 
 
 def _correlation_by_k(
     session: Session, selection: Selection, by: Direction, position: int, control: str
 ) -> Chart:
     values, positions, against = _correlations(session, selection, by)
+    if position < values.shape[-1]:
+        position = int(positions[np.abs(positions - position).argmin()])
+        moved = {"lag" if by == "by_lag" else "start": position}
+        selection = replace(selection, **moved)  # type: ignore[arg-type]
     title = f"|c^k| of {selection.describe(session, 'c' + control)}, against {against}"
-    if position >= len(positions):
+    if position >= values.shape[-1]:
         return Chart(
             title,
             note="This line has no solved data to compare with. "

@@ -136,14 +136,6 @@ def inside(starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
     return starts[:, None] + lags < points
 
 
-def sum_lines(traces: np.ndarray, starts: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The part of `Channel.lag_sums` that comes from these lines, of shape (..., starts, lags)."""
-    lags = traces.shape[-1]
-    padded = np.concatenate([weights, np.zeros(int(starts[-1]) + lags)])
-    later = np.lib.stride_tricks.sliding_window_view(padded, lags)[starts]
-    return (traces * (later * padded[starts, None])).sum(axis=-2)
-
-
 def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:
     """The t' indices below `count`, in blocks whose lines take some tens of megabytes."""
     size = max(2_000_000 // max(entries_per_line, 1), 4)

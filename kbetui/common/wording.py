@@ -49,9 +49,8 @@ def describe(event: Event) -> str:
         case Checkpointed():
             return f"saved step {event.step} in {duration(event.seconds)}"
         case Estimated():
-            return (
-                f"from t <= {event.t_solved:g}: estimated error {event.error:.1e}, {event.verdict}"
-            )
+            text = event.text or f"{event.verdict}: estimated error {event.error:.1e}"
+            return f"from t <= {event.t_solved:g}, {text}"
     return ": ".join(filter(None, (getattr(event, "status", ""), getattr(event, "message", ""))))
 
 

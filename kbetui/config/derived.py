@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict
 
 from kbesolver import Model, Pulse
 from kbetui.common.twotime import Grid
 from kbetui.config.schema import Config, FitConfig
 
-COMPRESS_PAST = 1001  # points; a shorter window is cheap anyway, and the fits gain from clean data
-DEFAULT_COMPRESSION = 2e-5
+# Points. A short window is cheap either way, and one that is fitted needs more digits.
+DENSE_UP_TO, FINE_UP_TO = 321, 1001
+FINE_COMPRESSION, DEFAULT_COMPRESSION = 1e-6, 2e-5
 
 
 def model_of(config: Config) -> Model:
@@ -36,11 +38,12 @@ def compression_for(config: Config, points: int) -> float:
     """The automatic tolerance shrinks with the drive, so that a faint G_cc keeps its digits."""
     if config.solver.compression is not None:
         return config.solver.compression
-    if points <= COMPRESS_PAST:
+    if points <= DENSE_UP_TO:
         return 0.0
     pulse = pulse_of(config)
     angle = pulse.intensity / 2 if pulse.shape == "delta" else pulse.amplitude * pulse.width
-    return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), DEFAULT_COMPRESSION)
+    loosest = FINE_COMPRESSION if points <= FINE_UP_TO else DEFAULT_COMPRESSION
+    return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), loosest)
 
 
 def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
@@ -48,3 +51,15 @@ def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
     if config.extrapolation.method == "none":
         return solved
     return max(round((config.extrapolation.t_max - grid.t_start) / grid.dt) + 1, solved)
+
+
+def drive_end(config: Config) -> float:
+    """Until when a drive acts, within the extrapolated window. An import's drive is unknown."""
+    return pulse_of(config).acts_until(config.extrapolation.t_max) if config.pulse else -math.inf
+
+
+def pending_drive(config: Config, grid: Grid, solved: int) -> float | None:
+    """The end of a drive that outlasts the solved points, which no fit can foresee."""
+    end = drive_end(config)
+    extrapolated = target_points(config.fit, grid, solved) > solved
+    return end if extrapolated and end > grid.time(solved - 1) else None

@@ -64,7 +64,7 @@ class SolverSection:
     compression: float | None = _key(
         float,
         None,
-        "Absolute tolerance of the low-rank history; 0 is dense. Auto compresses past 1000 steps.",
+        "Absolute tolerance of the low-rank history; 0 is dense. Auto compresses past 320 steps.",
         low=0,
         high=1e-2,
     )

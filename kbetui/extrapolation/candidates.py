@@ -5,41 +5,41 @@ from __future__ import annotations
 from dataclasses import asdict
 from typing import Any
 
+from kbetui.common.limits import MAX_POINTS
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.dmd import MIN_COLUMNS
-from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.recipe import TWIN_WINDOW, Recipe
 
 MIN_WINDOW = 20
+_MOST_ORDER = 900
 _MAX_M2 = 1200  # by default; bounds the memory of a fit to a long window
 
 # `lags` is m2 as a fraction of the window. For a pencil, `spans` are d1 and d2 as fractions of
 # the snapshots that each step sees.
-_PENCIL = {"scheme": "pencil", "overlap": True, "strip": 20, "lags": 0.5, "spans": (0.46, 0.42)}
+_COMPACT = {"overlap": True, "strip": MAX_POINTS}
+_PENCIL = {**_COMPACT, "scheme": "pencil", "lags": 0.5, "spans": (0.6, 0.28)}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "ft": {"scheme": "ft", "lags": 0.4, "d1": 5, "d2": 10},
     "fk": {"scheme": "fk", "lags": 0.5, "d1": 10, "d2": 5},
     "direct": {"scheme": "direct", "d1": 6, "d2": 6},
-    "pencil": {**_PENCIL, "skip": 0.1, "cutoff": 1e-5},
+    "pencil": {**_PENCIL, "skip": 0.08, "cutoff": 1e-7},
 }
-_COARSE_PENCIL = {**_PENCIL, "skip": 0.4, "cutoff": 1e-3, "spans": (0.32, 0.28)}
 _AUTO: list[dict[str, Any]] = [
     _DEFAULTS["pencil"],
-    {**_PENCIL, "skip": 0.4, "cutoff": 1e-7},
-    {**_PENCIL, "skip": 0.3, "cutoff": 1e-6, "lags": 0.6},
-    _COARSE_PENCIL,
+    {**_PENCIL, "skip": 0.2, "cutoff": 1e-7, "lags": 0.56, "spans": (0.5, 0.35)},
     # Weak drive makes G_cc a product f(t) f*(t'): few modes in t, but their square along t = t'.
     {
+        **_COMPACT,
         "scheme": "direct",
-        "overlap": True,
         "direct_rows": "t",
-        "strip": 500,
         "skip": 0.1,
-        "spans": (0.3, 0.3),
+        "cutoff": 1e-7,
+        "spans": (0.4, 0.4),
     },
-    {**_DEFAULTS["ft"], "lags": 0.5, "d1": 6, "d2": 8, "skip": 0.3},
-    {**_DEFAULTS["fk"], "d1": 8, "skip": 0.3},
 ]
+_LONGEST_DIRECT = 1500  # time points; it holds the whole square
+_MOST_SKIPPED = 0.4  # for a drive's sake
 _NOT_IN_RECIPE = ("method", "t_max", "tolerance", "reference", "scan")
 
 
@@ -76,7 +76,7 @@ def _recipe(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Re
             )
         largest = snapshots // 2 if values.get("overlap") else snapshots // MIN_COLUMNS
         if name not in chosen:
-            wanted = min(int(spans[step] * snapshots), (400, 160)[step]) if spans else values[name]
+            wanted = min(int(spans[step] * snapshots), _MOST_ORDER) if spans else values[name]
             values[name] = max(min(wanted, largest), 1)
         elif chosen[name] > largest:
             raise _too_short(
@@ -87,8 +87,25 @@ def _recipe(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Re
     return Recipe(**values)
 
 
-def candidate_recipes(settings: ExtrapolationSection, points: int) -> list[Recipe]:
-    """The recipes to choose from, with every value that the user set. Raises if there is none."""
+def _after(template: dict[str, Any], driven: int, points: int) -> dict[str, Any]:
+    """A sum of modes cannot describe the times at which a drive acts, so they are skipped."""
+    if not template.get("overlap"):
+        return template
+    skip = template["skip"] + driven / points / TWIN_WINDOW
+    return {**template, "skip": max(min(skip, _MOST_SKIPPED), template["skip"])}
+
+
+def uses_patches(settings: ExtrapolationSection) -> bool:
+    """False for the paper's schemes, which `auto` takes if given options that only they have."""
+    plain = (settings.amplitudes, settings.reconstruction) == ("all", "blocks")
+    return settings.method == "pencil" or (settings.method == "auto" and plain)
+
+
+def candidate_recipes(settings: ExtrapolationSection, points: int, driven: int = 0) -> list[Recipe]:
+    """The recipes to choose from, with every value that the user set. Raises if there is none.
+
+    A drive acts during the first `driven` time points.
+    """
     if points < MIN_WINDOW:
         raise InputError(
             f"extrapolation needs {MIN_WINDOW} solved time points, not {points}",
@@ -98,23 +115,19 @@ def candidate_recipes(settings: ExtrapolationSection, points: int) -> list[Recip
     chosen = {
         k: v for k, v in asdict(settings).items() if v is not None and k not in _NOT_IN_RECIPE
     }
-    templates = _AUTO if settings.method == "auto" else [_DEFAULTS[settings.method]]
-    if settings.method == "auto" and (settings.amplitudes, settings.reconstruction) != (
-        "all",
-        "blocks",
-    ):
-        templates = [template for template in _AUTO if not template.get("overlap")]
+    if settings.method != "auto":
+        templates = [_DEFAULTS[settings.method]]
+    elif uses_patches(settings):
+        templates = [t for t in _AUTO if t["scheme"] != "direct" or points <= _LONGEST_DIRECT]
+        chosen.pop("direct_rows", None)
+    else:
+        templates = [_DEFAULTS["ft"], _DEFAULTS["fk"]]
     recipes, errors = [], []
     for template in templates:
         try:
-            recipes.append(_recipe(template, chosen, points))
+            recipes.append(_recipe(_after(template, driven, points), chosen, points))
         except InputError as error:
             errors.append(error)
     if not recipes:
         raise errors[0]
     return list(dict.fromkeys(recipes))
-
-
-def witness_recipes(points: int) -> list[Recipe]:
-    """Independent fits, whose distance from a hand-picked one shows errors that it repeats."""
-    return [_recipe(template, {}, points) for template in (_DEFAULTS["pencil"], _COARSE_PENCIL)]

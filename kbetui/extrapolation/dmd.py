@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kbetui.config.schema import Amplitudes, Reconstruction
 from kbetui.errors import InputError, KbetuiError
+from kbetui.extrapolation.modes import TINY, AmplitudeFit, Modes, powers, solve_normal
 
-_DAMPING = 0.1
 MIN_COLUMNS = 3  # stacked columns that a fit needs
-_TINY = 1e-150
-_LOG_RANGE = 170  # keeps powers from overflowing, and out of the slow subnormal range
 
 
 @dataclass(frozen=True)
@@ -29,83 +27,6 @@ class FitOptions:
     stabilize: bool = True
 
 
-@dataclass(frozen=True)
-class Modes:
-    """x(origin + c d + b) = shapes[b] @ eigenvalues^c, where d = len(shapes).
-
-    `shapes` has the axes (block, row, mode), and includes the amplitudes.
-    """
-
-    eigenvalues: np.ndarray
-    shapes: np.ndarray
-    origin: int
-    singular_values: np.ndarray
-    moved: int = 0  # eigenvalues that were put back on the unit circle
-
-    def evaluate(self, indices: np.ndarray, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """The snapshots at these indices, as (rows, indices)."""
-        shapes = self.shapes[:, rows]
-        if not len(indices):
-            return np.zeros((shapes.shape[1], 0), complex)
-        order, height, _ = shapes.shape
-        offsets = indices - self.origin
-        columns, blocks = np.divmod(offsets, order)
-        first, count = int(columns.min()), int(np.ptp(columns)) + 1
-        if count > len(indices):  # a few scattered snapshots
-            needed, place = np.unique(columns, return_inverse=True)
-            return (shapes @ self.eigenvalues[:, None] ** needed)[blocks, :, place].T
-        table = powers(self.eigenvalues, first, count)
-        if order == 1:
-            values = shapes[0] @ table
-        else:
-            values = (table.T @ shapes.transpose(1, 2, 0)).reshape(height, count * order)
-        offsets -= first * order
-        if (np.diff(offsets) == 1).all():
-            return values[:, offsets[0] : offsets[-1] + 1]
-        return values[:, offsets]
-
-    def rates(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
-        """Frequency w and decay rate g of each mode, exp(i w t - g t), in physical units.
-
-        An eigenvalue fixes w only up to multiples of 2 pi / (d dt). The phase from one block of
-        the mode to the next picks the multiple.
-        """
-        order = len(self.shapes)
-        turn = np.angle(self.eigenvalues)
-        if order > 1:
-            between = np.angle((self.shapes[1:] * self.shapes[:-1].conj()).sum(axis=(0, 1)))
-            turn = turn + 2 * np.pi * np.round((order * between - turn) / (2 * np.pi))
-        decay = -np.log(np.maximum(np.abs(self.eigenvalues), _TINY))
-        return turn / (order * dt), decay / (order * dt) + 0.0
-
-    def per_snapshot(self) -> np.ndarray:
-        """The eigenvalues for one snapshot's advance, where `eigenvalues` are for d."""
-        if len(self.shapes) == 1:
-            return self.eigenvalues
-        turn, decay = self.rates(1.0)
-        return np.exp(1j * turn - decay)
-
-    def weights(self, snapshots: int) -> np.ndarray:
-        """The root mean square of each mode's entries over the first `snapshots` from `origin`."""
-        columns = max(snapshots // len(self.shapes), 1)
-        envelope = (np.abs(powers(self.eigenvalues, 0, columns)) ** 2).mean(axis=1)
-        return np.sqrt((np.abs(self.shapes) ** 2).mean(axis=(0, 1)) * envelope)
-
-
-def powers(values: np.ndarray, first: int, count: int) -> np.ndarray:
-    """values^p for p = first .. first + count - 1, as (values, count)."""
-    side = int(np.sqrt(count)) + 1
-    logs = np.log(np.where(np.abs(values) < _TINY, _TINY, values))[:, None]
-
-    def exponential(exponents: np.ndarray) -> np.ndarray:
-        result = logs * exponents
-        result.real = np.minimum(np.maximum(result.real, -_LOG_RANGE), _LOG_RANGE / 2)
-        return np.exp(result)
-
-    coarse, fine = exponential(first + side * np.arange(side)), exponential(np.arange(side))
-    return (coarse[:, :, None] * fine[:, None, :]).reshape(len(values), side * side)[:, :count]
-
-
 def fit_modes(snapshots: np.ndarray, options: FitOptions, origin: int = 0) -> Modes:
     """Fit snapshots of shape (rows, m), the first of which has the index `origin`."""
     count, order = snapshots.shape[1], options.order
@@ -115,7 +36,7 @@ def fit_modes(snapshots: np.ndarray, options: FitOptions, origin: int = 0) -> Mo
     scale = float(np.abs(snapshots).max(initial=0))
     if not np.isfinite(scale):
         raise InputError("the snapshots hold NaN or infinity")
-    if scale < _TINY or options.rank == 0:
+    if scale < TINY or options.rank == 0:
         return _no_modes(len(snapshots), origin, np.zeros(0))
     fit = _fit_pencil if options.overlap else _fit_stacked
     try:
@@ -149,13 +70,6 @@ def _stabilized(eigenvalues: np.ndarray, options: FitOptions) -> tuple[np.ndarra
     return eigenvalues / np.maximum(size, 1), int((size > 1 + 1e-9).sum())
 
 
-def _solve_normal(matrix: np.ndarray, right: np.ndarray, damping: float = 0.0) -> np.ndarray:
-    """Normal equations, with just enough damping for modes that nearly coincide."""
-    norms = np.sqrt(np.maximum(matrix.diagonal().real, _TINY))[:, None]
-    scaled = matrix / (norms * norms.T) + (damping + 1e-13) * np.eye(len(matrix))
-    return np.linalg.solve(scaled, right / norms) / norms
-
-
 def _fit_stacked(data: np.ndarray, scale: float, options: FitOptions, origin: int) -> Modes:
     rows, order = len(data), options.order
     columns, spare = divmod(data.shape[1], order)
@@ -177,50 +91,47 @@ def _fit_stacked(data: np.ndarray, scale: float, options: FitOptions, origin: in
         dynamics = powers(eigenvalues, 0, columns)
         normal = (modes.conj().T @ modes) * (dynamics.conj() @ dynamics.T)
         overlaps = ((modes.conj().T @ small) * dynamics.conj()).sum(axis=1, keepdims=True)
-        amplitudes = _solve_normal(normal, overlaps)[:, 0]
+        amplitudes = solve_normal(normal, overlaps)[:, 0]
     shapes = (stacked[:, 1:] @ (combination * (scale * amplitudes))).reshape(order, rows, rank)
     if options.reconstruction == "paper":
         eigenvalues, shapes = eigenvalues ** (1 / order), shapes[:1]
     return Modes(eigenvalues, shapes, origin + spare, scale * values, moved)
 
 
+def window_gram(data: np.ndarray, length: int) -> np.ndarray:
+    """The Gram matrix of all windows of `length` snapshots, in all rows."""
+    count = data.shape[1]
+    # Its entry (i, j) sums a stretch of one diagonal of data^T conj(data).
+    summed = np.zeros((count + 1, count + 1), data.dtype)
+    np.matmul(data.T, data.conj(), out=summed[1:, 1:])
+    for i in range(1, count):
+        summed[i + 1, 1:] += summed[i, :-1]
+    return summed[count - length + 1 :, count - length + 1 :] - summed[:length, :length]
+
+
+def leading_space(
+    gram: np.ndarray, columns: int, scale: float, options: FitOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors that are kept, and all singular values times `scale`."""
+    squares, vectors = np.linalg.eigh(gram)
+    values = scale * np.sqrt(np.maximum(squares[::-1], 0))
+    resolved = int((values > 3e-8 * values[0]).sum())  # a Gram matrix is blind below sqrt(eps)
+    rank = min(_kept(values, (len(gram), columns), options), resolved, columns)
+    return vectors[:, ::-1][:, :rank], values
+
+
 def _fit_pencil(data: np.ndarray, scale: float, options: FitOptions, origin: int) -> Modes:
     """ESPRIT: the span of all windows of `order` snapshots is invariant under a shift."""
     rows, count = data.shape
     length = max(options.order, 2)
-    shifts = count - length + 1
-    # Entry (i, j) of the Gram matrix of the windows sums a diagonal of data^T conj(data).
-    summed = np.zeros((count + 1, count + 1), complex)
-    summed[1:, 1:] = data.T @ data.conj()
-    for i in range(1, count):
-        summed[i + 1, 1:] += summed[i, :-1]
-    gram = summed[shifts:, shifts:] - summed[:length, :length]
-    squares, vectors = np.linalg.eigh(gram)
-    values = scale * np.sqrt(np.maximum(squares[::-1], 0))
-    resolved = int((values > 3e-8 * values[0]).sum())  # a Gram matrix is blind below sqrt(eps)
-    rank = min(_kept(values, (length, rows * shifts), options), resolved, length - 1, rows * shifts)
-    if rank == 0:
+    columns = rows * (count - length + 1)
+    basis, values = leading_space(window_gram(data, length), columns, scale, options)
+    basis = basis[:, : length - 1]
+    if basis.shape[1] == 0:
         return _no_modes(rows, origin, values)
-    basis = vectors[:, ::-1][:, :rank]
     earlier = basis[:-1].conj().T
-    shift = _solve_normal(earlier @ basis[:-1], earlier @ basis[1:])
+    shift = solve_normal(earlier @ basis[:-1], earlier @ basis[1:])
     eigenvalues, moved = _stabilized(np.linalg.eigvals(shift), options)
-    exponents = Modes(eigenvalues, np.zeros((1, 0, rank), complex), origin, values, moved)
-    return fit_shapes(scale * data, exponents, origin)
-
-
-def fit_shapes(snapshots: np.ndarray, exponents: Modes, origin: int) -> Modes:
-    """Keep the eigenvalues of `exponents`, and fit each row's amplitudes by least squares."""
-    dynamics = powers(exponents.eigenvalues, 0, snapshots.shape[1])
-    # A constant mode takes the mean outright, so that damping cannot spread it over the others.
-    constant = np.flatnonzero(exponents.eigenvalues == 1)[-1:]
-    mean = snapshots.mean(axis=1, keepdims=True) * len(constant)
-    varying = snapshots - mean
-    normal, overlaps = dynamics.conj() @ dynamics.T, dynamics.conj() @ varying.T
-    shapes = _solve_normal(normal, overlaps).T
-    # Close modes can explain a residual with huge amplitudes that cancel only inside the window.
-    # Damping by the unexplained share of the data forbids that.
-    unexplained = np.linalg.norm(varying - shapes @ dynamics) / (np.linalg.norm(varying) + _TINY)
-    shapes = _solve_normal(normal, overlaps, _DAMPING * float(unexplained) ** 2).T
-    shapes[:, constant] += mean
-    return replace(exponents, shapes=shapes[None], origin=origin)
+    fit = AmplitudeFit(eigenvalues, count)
+    shapes = scale * fit.amplitudes(data, fit.unexplained(data))
+    return Modes(eigenvalues, shapes[None], origin, values, moved)

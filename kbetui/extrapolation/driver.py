@@ -1,41 +1,82 @@
-"""Extrapolating a whole G: sharing its parts among the ranks, and joining what they find."""
+"""Extrapolating a whole G: fitting on all ranks, and joining what they find.
+
+The paper's schemes are judged by their distance from the models of `auto`, whose own error is
+estimated in `validation`.
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kbesolver.parallel import Communicator
-from kbetui.common.twotime import LESSER, TwoTime
+from kbetui.common.twotime import Entry, Grid, TwoTime
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.extrapolation.agreement import Agreement
-from kbetui.extrapolation.candidates import candidate_recipes
-from kbetui.extrapolation.model import Part, PartModel
-from kbetui.extrapolation.parts import affordable, fit_and_validate, split_into_parts
+from kbetui.extrapolation.candidates import candidate_recipes, uses_patches
+from kbetui.extrapolation.compact import CompactFit
+from kbetui.extrapolation.lag_sums import LagSummer
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.probe import ErrorSums, Probe
 from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.schemes import PartLines, lags_to_read, split_into_parts
+from kbetui.extrapolation.summaries import Summary, fit_and_summarise, summarise
+from kbetui.extrapolation.validation import held_out_agreement
+
+Progress = Callable[[float], None]
+_WITNESS_SHARE = 0.15  # of the time that the paper's schemes take
 
 
 @dataclass
 class Extrapolation:
     """`models` are this rank's own; the rest is the same on every rank.
 
-    `error` and `norm` are squares with the axes (kind, a, b, t), and `lag_sums` are those of
-    the extrapolated times alone.
+    `lag_sums` are those of the extrapolated times alone. `diagonals` are G(t, t) at some times
+    inside the window and past it, each as (kind, t, k, n, n).
     """
 
-    models: list[PartModel]
-    error: np.ndarray
-    norm: np.ndarray
+    target: int
+    models: list[Model]
+    errors: ErrorSums
     lag_sums: np.ndarray
     held_out: Agreement
+    diagonals: list[np.ndarray]
     spectrum_error: float = 0.0
-    recipes: dict[Part, Recipe] = field(default_factory=dict)
+    recipes: dict[Entry, list[Recipe]] = field(default_factory=dict)
+    growth_confirmed: bool = False
     moved: int = 0
     eigenvalues: int = 0
     seconds: float = 0.0
+
+
+def _paper_fits(
+    source: TwoTime,
+    recipes: Sequence[Recipe],
+    own_witnesses: list[Summary],
+    probe: Probe,
+    comm: Communicator,
+    progress: Progress,
+) -> tuple[list[Model], list[Summary]]:
+    everyone = (s for part in comm.allgather(own_witnesses) for s in part)
+    witnesses = {(one.k, *one.entries[0]): one for s in everyone for one in s.by_entry()}
+    mine = split_into_parts(source.grid, recipes[0], source.points)[comm.rank :: comm.size]
+    lags = max(lags_to_read(recipe, source.points) for recipe in recipes)
+    models: list[Model] = []
+    summaries = []
+
+    def advance(share: float) -> None:
+        progress(_WITNESS_SHARE + (1 - _WITNESS_SHARE) * (len(models) + share) / len(mine))
+
+    for part in mine:
+        solved = PartLines.read(source, part, source.points, lags, recipes[0].scheme == "direct")
+        own = [witnesses[k, part.kind, part.a, part.b] for k in range(part.k_begin, part.k_end)]
+        model, judged = fit_and_summarise(solved, recipes, own, probe, advance)
+        models.append(model)
+        summaries += judged
+    return models, summaries
 
 
 def extrapolate(
@@ -43,48 +84,82 @@ def extrapolate(
     settings: ExtrapolationSection,
     target: int,
     weights: np.ndarray,
-    noise: float,
     comm: Communicator,
-    progress: Callable[[float], None],
+    progress: Progress,
+    driven: int = 0,
 ) -> Extrapolation:
-    """Fit `source` for `target` time points. `weights` is the spectrum's envelope."""
-    started, grid, solved = time.monotonic(), source.grid, source.points
-    recipes = affordable(candidate_recipes(settings, solved))
-    mine = split_into_parts(grid, recipes, solved)[comm.rank :: comm.size]
-    models: list[PartModel] = []
-    summaries = []
-    for part in mine:
-        fitted = fit_and_validate(
-            source,
-            part,
-            recipes,
-            target,
-            weights,
-            noise,
-            lambda done: progress((len(models) + done) / len(mine)),
-        )
-        models.append(fitted.model)
-        fits = [*fitted.model.first, *fitted.model.second]
-        counts = sum(fit.moved for fit in fits), sum(len(fit.eigenvalues) for fit in fits)
-        summaries.append((part, fitted.model.recipe, fitted.estimate, fitted.lag_sums, *counts))
+    """Fit `source` for `target` time points.
 
-    entries = grid.kinds, grid.orbitals, grid.orbitals
-    error, norm = np.zeros((2, *entries, target))
-    sums = np.zeros((grid.kinds, grid.distinct, len(weights)), complex)
-    whole = Extrapolation(
-        models, error, norm, sums, Agreement.empty((*entries, grid.distinct), solved)
-    )
-    everyone = sorted((s for rank in comm.allgather(summaries) for s in rank), key=lambda s: s[0])
-    for part, recipe, estimate, lag_sums, moved, eigenvalues in everyone:
-        entry, ks = (part.kind, part.a, part.b), slice(part.k_begin, part.k_end)
-        error[entry] += estimate.error_by_time
-        norm[entry] += estimate.norm_by_time
-        whole.held_out.insert((*entry, ks), estimate.held_out)
-        whole.recipes[part] = recipe
-        whole.moved += moved
-        whole.eigenvalues += eigenvalues
-        if lag_sums is not None:
-            sums[part.kind, ks] += lag_sums
-            whole.spectrum_error += estimate.spectrum_error * (part.kind == LESSER)
+    `weights` is the spectrum's envelope, and a drive acts during the first `driven` points.
+    """
+    started, solved, compact = time.monotonic(), source.points, uses_patches(settings)
+    recipes = candidate_recipes(settings, solved, driven)
+    free = candidate_recipes(ExtrapolationSection(), solved, driven)
+    if not compact:  # a witness need not be the very best
+        free = [free[0], free[-1]]
+    probe, growth = Probe(solved, target, weights), False
+    models: list[Model] = []
+    summaries: list[Summary] = []
+    with np.errstate(all="ignore"):  # unstabilised modes may overflow
+        work = CompactFit(source, recipes if compact else free, free, comm)
+        for done, fit in enumerate(work.fits(probe, hasty=not compact), 1):
+            growth |= fit.model.recipe.growth
+            summary = summarise(fit, probe)
+            if compact:
+                models.append(fit.model)
+                summary = replace(
+                    summary.slim(), held_out=held_out_agreement(fit.samples, fit.twin)
+                )
+            summaries.append(summary)
+            progress(done / len(work.tasks) * (1 if compact else _WITNESS_SHARE))
+        if not compact:
+            models, summaries = _paper_fits(source, recipes, summaries, probe, comm, progress)
+        summer = LagSummer(weights, solved)
+        sums = [
+            (kind, model.momenta.start, model.entries, model.lag_sums(kind, summer))
+            for model in models
+            for kind in sorted({kind for kind, a, b in model.entries if a == b})
+        ]
+    counts = np.sum([(0, 0), *(model.mode_counts() for model in models)], axis=0)
+    everyone = comm.allgather((summaries, sums, counts, growth))
+    whole = _join([s for rank in everyone for s in rank[0]], source.grid, solved, target, probe)
+    whole.lag_sums = np.zeros((source.grid.kinds, source.grid.distinct, len(weights)), complex)
+    for kind, k, _, values in sorted(
+        (s for rank in everyone for s in rank[1]), key=lambda s: s[:3]
+    ):
+        whole.lag_sums[kind, k : k + len(values)] += values
+    whole.moved, whole.eigenvalues = np.sum([rank[2] for rank in everyone], axis=0).tolist()
+    whole.models, whole.growth_confirmed = models, any(rank[3] for rank in everyone)
     whole.seconds = time.monotonic() - started
+    return whole
+
+
+def _join(
+    summaries: list[Summary], grid: Grid, solved: int, target: int, probe: Probe
+) -> Extrapolation:
+    size = grid.orbitals
+    whole = Extrapolation(
+        target,
+        [],
+        ErrorSums.empty(grid, solved, target),
+        np.zeros(0),
+        Agreement.empty((grid.kinds, size, size, grid.distinct), solved),
+        [
+            np.zeros((grid.kinds, len(t), grid.distinct, size, size), complex)
+            for t in probe.diagonal_times
+        ],
+        recipes={entry: [] for entry in grid.entries},
+    )
+    multiplicity = grid.multiplicity
+    for s in sorted(summaries, key=lambda s: (s.k, s.entries)):
+        weight = multiplicity[s.k]
+        sums = s.estimate.error, s.estimate.norm, s.solved_norm
+        whole.errors.add(s.entries, *(weight * values for values in sums))
+        whole.spectrum_error += weight * s.estimate.spectrum_error
+        assert s.held_out is not None
+        whole.held_out.insert(s.entries, s.k, s.held_out)
+        for row, (kind, a, b) in enumerate(s.entries):
+            whole.recipes[kind, a, b].append(s.recipe)
+            for diagonal, values in zip(whole.diagonals, s.diagonals, strict=True):
+                diagonal[kind, :, s.k, a, b] = values[row]
     return whole

@@ -1,129 +1,50 @@
-"""A fitted model of one component of G, evaluated on demand."""
+"""What a fitted model of G offers, whichever scheme made it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from kbetui.extrapolation.dmd import Modes
+from kbetui.common.twotime import Entry
+from kbetui.extrapolation.lag_sums import LagSummer
+from kbetui.extrapolation.modes import Modes
 from kbetui.extrapolation.recipe import Recipe
-
-Provider = Callable[[list[int], int], list[Modes]]
-_BATCH = 256
-
-
-@dataclass(frozen=True, order=True)
-class Part:
-    """The entry (a, b) of G^< or G^> at the stored k-points k_begin <= k < k_end."""
-
-    kind: int
-    a: int
-    b: int
-    k_begin: int
-    k_end: int
-
-    @property
-    def momenta(self) -> int:
-        return self.k_end - self.k_begin
-
-
-class FitStep:
-    """One step of a scheme: a grid of fits, each along one axis.
-
-    The other axis is cut at `edges`. A fit's rows run over its piece of that axis, and over
-    either all k (`joint`) or one. `provide(pieces, k)` makes or loads fits when first needed.
-    """
-
-    def __init__(self, edges: np.ndarray, momenta: int, joint: bool, provide: Provider) -> None:
-        self.edges, self.momenta, self.joint, self._provide = edges, momenta, joint, provide
-        self._fits: dict[tuple[int, int], Modes] = {}
-
-    def _require(self, pieces: Iterable[int], ks: Iterable[int]) -> None:
-        for k in [0] if self.joint else ks:
-            missing = [piece for piece in pieces if (piece, k) not in self._fits]
-            for begin in range(0, len(missing), _BATCH):
-                batch = missing[begin : begin + _BATCH]
-                fits = self._provide(batch, k)
-                self._fits.update(zip([(piece, k) for piece in batch], fits, strict=True))
-
-    def fit(self, piece: int, k: int) -> Modes:
-        key = piece, 0 if self.joint else k
-        if key not in self._fits:
-            self._require([piece], [k])
-        return self._fits[key]
-
-    def fit_at(self, position: int, k: int) -> Modes:
-        """The fit nearest to a position on the other axis."""
-        piece = int(np.searchsorted(self.edges, position, "right")) - 1
-        return self.fit(min(max(piece, 0), len(self.edges) - 2), k)
-
-    def __iter__(self) -> Iterator[Modes]:
-        """All fits, by piece and then by k."""
-        for piece in range(len(self.edges) - 1):
-            for k in range(1 if self.joint else self.momenta):
-                yield self.fit(piece, k)
-
-    def complete(self, progress: Callable[[float], None]) -> None:
-        """Make every fit, and let go of the data that they were made from."""
-        count = len(self.edges) - 1
-        size = _BATCH if self.joint else 16
-        for begin in range(0, count, size):
-            self._require(range(begin, min(begin + size, count)), range(self.momenta))
-            progress(begin / count)
-        self._provide = lambda pieces, k: []
-
-    def evaluate(self, ks: Sequence[int], across: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """Values of shape (ks, across, along), zero outside the edges. `across` is ascending."""
-        result = np.zeros((len(ks), len(across), len(along)), complex)
-        bounds = np.searchsorted(across, self.edges)
-        pieces = np.flatnonzero(np.diff(bounds)).tolist() if len(along) else []
-        self._require(pieces, ks)
-        for piece in pieces:
-            chosen = slice(bounds[piece], bounds[piece + 1])
-            rows = across[chosen] - self.edges[piece]
-            if self.joint:
-                height = self.edges[piece + 1] - self.edges[piece]
-                rows = (height * np.array(ks)[:, None] + rows).ravel()
-                values = self.fit(piece, 0).evaluate(along, rows)
-                result[:, chosen] = values.reshape(len(ks), -1, len(along))
-            else:
-                for place, k in enumerate(ks):
-                    result[place, chosen] = self.fit(piece, k).evaluate(along, rows)
-        return result
 
 
 @dataclass(frozen=True)
-class PartModel:
-    """Step 1 runs along the diagonal and step 2 away from it; in the direct scheme, in t and t'."""
+class FitView:
+    """One mode fit, for a chart. `controls` are the letters of the selection that pick it."""
 
-    part: Part
-    recipe: Recipe
-    first: FitStep
-    second: FitStep
+    modes: Modes
+    controls: str
+    snapshots: int
 
-    def lines(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """The model's B(t', l), as (ks, starts, lags); `ks` counts from the part's first k."""
-        if self.recipe.scheme == "direct":
-            return self._direct_lines(ks, starts, lags)
-        near = int(np.searchsorted(lags, self.recipe.m2))
-        along = self.first.evaluate(ks, lags[:near], starts).swapaxes(1, 2)
-        return np.concatenate([along, self.second.evaluate(ks, starts, lags[near:])], axis=2)
 
-    def complete(self, progress: Callable[[float], None]) -> None:
-        self.first.complete(lambda _: None)
-        self.second.complete(progress)
+class Model(Protocol):
+    """Some entries of G at some stored k, past the window that the recipe saw."""
 
-    def _direct_lines(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        early = int(np.searchsorted(starts, self.recipe.window))
-        result = np.zeros((len(ks), len(starts), len(lags)), complex)
-        for line in range(early):
-            times = starts[line] + lags
-            result[:, line] = self.first.evaluate(ks, starts[line : line + 1], times)[:, 0]
-        for begin in range(early, len(starts), 256):
-            late = starts[begin : begin + 256]
-            times, place = np.unique(late[:, None] + lags, return_inverse=True)
-            values = self.second.evaluate(ks, times, late)
-            result[:, begin : begin + 256] = values[:, place, np.arange(len(late))[:, None]]
-        return result
+    @property
+    def entries(self) -> tuple[Entry, ...]: ...
+
+    @property
+    def momenta(self) -> range: ...
+
+    @property
+    def recipe(self) -> Recipe: ...
+
+    def lines(
+        self, k: int, entries: Sequence[Entry], starts: np.ndarray, lags: np.ndarray
+    ) -> np.ndarray:
+        """B(t', l) at these ascending t' and l, as (entries, starts, lags)."""
+
+    def lag_sums(self, kind: int, summer: LagSummer) -> np.ndarray:
+        """This model's part of the lag sums of tr G, as (momenta, lags)."""
+
+    def mode_counts(self) -> tuple[int, int]:
+        """The eigenvalues that were moved onto the unit circle, and all of them."""
+
+    def view(self, entry: Entry, k: int, second: bool, start: int, lag: int) -> FitView:
+        """The fit of the first or the second step that covers this point."""

@@ -1,80 +1,183 @@
-"""Splitting G into parts that are fitted independently, and fitting one."""
+"""The model of the paper's schemes: a mode fit for every subdiagonal, line or strip."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from kbetui.common.twotime import Grid, TwoTime
-from kbetui.extrapolation.model import Part, PartModel
+from kbetui.common.twotime import Entry, line_blocks
+from kbetui.extrapolation.lag_sums import LagSummer
+from kbetui.extrapolation.model import FitView
+from kbetui.extrapolation.modes import Modes
 from kbetui.extrapolation.recipe import Recipe
-from kbetui.extrapolation.schemes import Samples
-from kbetui.extrapolation.validation import PartEstimate, Validator
-from kbetui.extrapolation.view import fitted_lag_sums
 
-_MOMENTA_PER_PART = 32
-ENTRIES_PER_PART = 30_000_000  # of the samples that a rank holds: 480 MB
-_MOST_LAGS = 1500  # lags; past it the direct scheme is no candidate of "auto"
+Provider = Callable[[list[int], int], list[Modes]]
+_BATCH = 256
+
+
+@dataclass(frozen=True, order=True)
+class Part:
+    """The entry (a, b) of G^< or G^> at the stored k-points k_begin <= k < k_end."""
+
+    kind: int
+    a: int
+    b: int
+    k_begin: int
+    k_end: int
+
+    @property
+    def momenta(self) -> int:
+        return self.k_end - self.k_begin
+
+
+class FitStep:
+    """One step of a scheme: a grid of fits, each along one axis.
+
+    The other axis is cut at `edges`. A fit's rows run over its piece of that axis, and over
+    either all k (`joint`) or one. `provide(pieces, k)` makes or loads fits when first needed.
+    """
+
+    def __init__(self, edges: np.ndarray, momenta: int, joint: bool, provide: Provider) -> None:
+        self.edges, self.momenta, self.joint, self._provide = edges, momenta, joint, provide
+        self._fits: dict[tuple[int, int], Modes] = {}
+
+    @property
+    def empty(self) -> bool:
+        return len(self.edges) == 1
+
+    def _require(self, pieces: Iterable[int], ks: Iterable[int]) -> None:
+        for k in [0] if self.joint else ks:
+            missing = [piece for piece in pieces if (piece, k) not in self._fits]
+            for begin in range(0, len(missing), _BATCH):
+                batch = missing[begin : begin + _BATCH]
+                fits = self._provide(batch, k)
+                self._fits.update(zip([(piece, k) for piece in batch], fits, strict=True))
+
+    def fit(self, piece: int, k: int) -> Modes:
+        key = piece, 0 if self.joint else k
+        if key not in self._fits:
+            self._require([piece], [k])
+        return self._fits[key]
+
+    def fit_at(self, position: int, k: int) -> Modes:
+        """The fit nearest to a position on the other axis."""
+        piece = int(np.searchsorted(self.edges, position, "right")) - 1
+        return self.fit(min(max(piece, 0), len(self.edges) - 2), k)
+
+    def __iter__(self) -> Iterator[Modes]:
+        """All fits, by piece and then by k."""
+        for piece in range(len(self.edges) - 1):
+            for k in range(1 if self.joint else self.momenta):
+                yield self.fit(piece, k)
+
+    def complete(self, progress: Callable[[float], None]) -> None:
+        """Make every fit, and let go of the data that they were made from."""
+        count = len(self.edges) - 1
+        size = _BATCH if self.joint else 16
+        for begin in range(0, count, size):
+            self._require(range(begin, min(begin + size, count)), range(self.momenta))
+            progress(begin / count)
+        self._provide = lambda pieces, k: []
+
+    def evaluate(self, ks: Sequence[int], across: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """Values of shape (ks, across, along), zero outside the edges. `across` is ascending."""
+        result = np.zeros((len(ks), len(across), len(along)), complex)
+        bounds = np.searchsorted(across, self.edges)
+        pieces = np.flatnonzero(np.diff(bounds)).tolist() if len(along) else []
+        self._require(pieces, ks)
+        for piece in pieces:
+            chosen = slice(bounds[piece], bounds[piece + 1])
+            rows = across[chosen] - self.edges[piece]
+            if self.joint:
+                height = self.edges[piece + 1] - self.edges[piece]
+                rows = (height * np.array(ks)[:, None] + rows).ravel()
+                values = self.fit(piece, 0).evaluate(along, rows)
+                result[:, chosen] = values.reshape(len(ks), -1, len(along))
+            else:
+                for place, k in enumerate(ks):
+                    result[place, chosen] = self.fit(piece, k).evaluate(along, rows)
+        return result
 
 
 @dataclass(frozen=True)
-class FittedPart:
-    model: PartModel
-    estimate: PartEstimate
-    lag_sums: np.ndarray | None  # of the extrapolated times; only diagonal entries have them
+class PartModel:
+    """A `Model`. Step 1 runs along the diagonal and step 2 away from it, or in t and in t'."""
 
+    part: Part
+    recipe: Recipe
+    first: FitStep
+    second: FitStep
 
-def momentum_groups(count: int, entries_per_k: int) -> list[tuple[int, int]]:
-    """Ranges of k that are fitted together. They do not depend on the number of ranks."""
-    size = min(max(ENTRIES_PER_PART // entries_per_k, 1), _MOMENTA_PER_PART)
-    groups = -(-count // size)
-    return list(pairwise(group * count // groups for group in range(groups + 1)))
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return ((self.part.kind, self.part.a, self.part.b),)
 
+    @property
+    def momenta(self) -> range:
+        return range(self.part.k_begin, self.part.k_end)
 
-def affordable(recipes: list[Recipe]) -> list[Recipe]:
-    """The direct scheme needs the whole square, so for long windows it must be asked for."""
-    cheap = [r for r in recipes if r.scheme != "direct" or r.window <= _MOST_LAGS]
-    return cheap or recipes
+    def lines(
+        self, k: int, entries: Sequence[Entry], starts: np.ndarray, lags: np.ndarray
+    ) -> np.ndarray:
+        return self.lines_by_k([k - self.part.k_begin], starts, lags)
 
+    def lag_sums(self, kind: int, summer: LagSummer) -> np.ndarray:
+        ks = range(self.part.momenta)
+        sums = np.zeros((len(ks), summer.points), complex)
+        traced = self.part.kind == kind and self.part.a == self.part.b
+        counted, m2 = summer.starts(0, summer.points if traced else 0), self.recipe.m2
+        # Step 1 is cheapest for many lines at once, and step 2 for as few as stay in the cache.
+        for least, most, size in ((0, m2, 4 * m2), (m2, summer.points, 16 * summer.points)):
+            for block in line_blocks(len(counted), len(ks) * size):
+                starts = counted[block]
+                lags = np.arange(
+                    max(summer.times[0] - starts[-1], least),
+                    min(summer.times[-1] + 1 - starts[0], most),
+                )
+                lines = self.lines_by_k(ks, starts, lags)
+                sums[:, lags] += (lines * summer.pair_weights(starts, lags)).sum(axis=1)
+        return sums
 
-def sampled_lags(recipes: list[Recipe], points: int) -> int:
-    needed = max(r.window if r.scheme == "direct" else r.m2 for r in recipes)
-    return max(needed, min(points, _MOST_LAGS))
+    def mode_counts(self) -> tuple[int, int]:
+        fits = [*self.first, *self.second]
+        return sum(fit.moved for fit in fits), sum(len(fit.eigenvalues) for fit in fits)
 
+    def view(self, entry: Entry, k: int, second: bool, start: int, lag: int) -> FitView:
+        recipe, second = self.recipe, second and not self.second.empty
+        step = self.second if second else self.first
+        if recipe.scheme == "direct":
+            position, controls, snapshots = (
+                start + second * lag,
+                "tl" if second else "t",
+                recipe.window,
+            )
+        else:
+            position, controls, snapshots = (
+                (start, "t", recipe.m2) if second else (lag, "l", recipe.m1)
+            )
+        modes = step.fit_at(position, k - self.part.k_begin)
+        return FitView(modes, controls if step.joint else "k" + controls, snapshots)
 
-def split_into_parts(grid: Grid, recipes: list[Recipe], points: int) -> list[Part]:
-    """Diagonal entries come first: they cost more, and ranks take parts in turn."""
-    entries = sorted(np.ndindex(grid.orbitals, grid.orbitals), key=lambda ab: ab[0] != ab[1])
-    groups = momentum_groups(grid.distinct, points * sampled_lags(recipes, points))
-    return [
-        Part(kind, a, b, *group)
-        for a, b in entries
-        for kind in range(grid.kinds)
-        for group in groups
-    ]
+    def lines_by_k(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """The model's B(t', l), as (ks, starts, lags); `ks` counts from the part's first k."""
+        if self.recipe.scheme == "direct":
+            return self._direct_lines(ks, starts, lags)
+        near = int(np.searchsorted(lags, self.recipe.m2))
+        along = self.first.evaluate(ks, lags[:near], starts).swapaxes(1, 2)
+        away = self.second.evaluate(ks, starts, lags[near:])
+        return np.concatenate([along, away], axis=2) if near else away
 
-
-def fit_and_validate(
-    source: TwoTime,
-    part: Part,
-    recipes: list[Recipe],
-    target: int,
-    weights: np.ndarray,
-    noise: float,
-    progress: Callable[[float], None],
-) -> FittedPart:
-    direct = any(recipe.scheme == "direct" for recipe in recipes)
-    samples = Samples.read(source, part, sampled_lags(recipes, source.points), noise, direct)
-    multiplicity = source.grid.multiplicity[part.k_begin : part.k_end]
-    with np.errstate(over="ignore", invalid="ignore"):  # unstabilised modes may overflow
-        model, estimate = Validator(samples, target, multiplicity, weights).choose(
-            recipes, progress
-        )
-        model.complete(lambda done: progress(0.8 + 0.2 * done))
-        sums = None
-        if part.a == part.b:
-            sums = fitted_lag_sums(model, range(part.momenta), source.points, weights)
-    return FittedPart(model, estimate, sums)
+    def _direct_lines(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        early = int(np.searchsorted(starts, self.recipe.window))
+        result = np.zeros((len(ks), len(starts), len(lags)), complex)
+        for line in range(early):
+            times = starts[line] + lags
+            result[:, line] = self.first.evaluate(ks, starts[line : line + 1], times)[:, 0]
+        for begin in range(early, len(starts), 256):
+            late = starts[begin : begin + 256]
+            times, place = np.unique(late[:, None] + lags, return_inverse=True)
+            values = self.second.evaluate(ks, times, late)
+            result[:, begin : begin + 256] = values[:, place, np.arange(len(late))[:, None]]
+        return result

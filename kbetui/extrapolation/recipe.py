@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from kbetui.config.schema import Amplitudes, DirectRows, Reconstruction, Scheme
 from kbetui.extrapolation.dmd import MIN_COLUMNS, FitOptions
 
+TWIN_WINDOW = 0.8
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -26,13 +28,29 @@ class Recipe:
     stabilize: bool = True
     direct_rows: DirectRows = "k"
     overlap: bool = False  # fit by matrix pencil, with overlapping columns
+    growth: bool = False  # keep the growing modes that the data calls for
 
     @property
     def window(self) -> int:
         return self.m1 + self.m2 - 1
 
+    @property
+    def joins_momenta(self) -> bool:
+        """Whether a mode fit's rows run over k."""
+        return self.scheme == "ft" or (self.scheme, self.direct_rows) == ("direct", "k")
+
+    @property
+    def lags_seen(self) -> int:
+        return self.window if self.scheme == "direct" else self.m2
+
+    @property
+    def origin(self) -> int:
+        """The first t' that a `PatchModel` is fitted to."""
+        latest = self.window - self.m2 if self.scheme == "pencil" else self.window
+        return max(min(int(self.skip * self.window), latest - MIN_COLUMNS - 1), 0)
+
     def options(self, order: int, snapshots: int, noise: float) -> FitOptions:
-        """For one fit. Only a shortened recipe, or a short tile, can need a smaller order."""
+        """For one fit. Only a twin, or a short tile, can need a smaller order."""
         largest = snapshots * 3 // 4 if self.overlap else snapshots // MIN_COLUMNS
         return FitOptions(
             max(min(order, largest), 1),
@@ -45,12 +63,13 @@ class Recipe:
             self.stabilize,
         )
 
-    def shortened(self, fraction: float) -> Recipe:
+    def twin(self) -> Recipe:
         """The same recipe on the first part of its window."""
-        m2 = max(round(fraction * self.m2), min(self.m2, MIN_COLUMNS))
-        shorter = replace(self, m1=round(fraction * self.window) - m2 + 1, m2=m2)
-        if self.overlap:
-            return replace(shorter, d1=round(fraction * self.d1), d2=round(fraction * self.d2))
+        m2 = max(round(TWIN_WINDOW * self.m2), min(self.m2, MIN_COLUMNS))
+        shorter = replace(self, m1=round(TWIN_WINDOW * self.window) - m2 + 1, m2=m2)
+        if self.overlap or self.scheme == "pencil":
+            d1, d2 = (max(int(TWIN_WINDOW * order + 0.2), 1) for order in (self.d1, self.d2))
+            return replace(shorter, d1=d1, d2=d2)
         return shorter
 
     def describe(self) -> str:
@@ -60,5 +79,5 @@ class Recipe:
         rank = f"rank<={self.rank} " if self.rank is not None else ""
         return (
             f"{self.scheme} {sizes} d1={self.d1} d2={self.d2} "
-            f"{rank}cutoff={self.cutoff:g} skip={self.skip:g}"
+            f"{rank}cutoff={self.cutoff:g} skip={self.skip:.2g}{' growing' * self.growth}"
         )

@@ -1,9 +1,7 @@
-"""The two-step schemes: which snapshots go into which fit.
+"""The paper's schemes: which snapshots go into which fit.
 
 ft      step 1: rows k, one fit per l.      step 2: rows k, one fit per t'.
 fk      step 1: rows l, one fit per k.      step 2: rows t', one fit per k and strip.
-pencil  step 1: exponents shared by all k and l, from the lags that reach furthest in t'.
-        step 2: as fk, with overlapping columns, from the latest solved lags.
 direct  step 1: in t at fixed t'.           step 2: in t' at fixed t.
 """
 
@@ -11,23 +9,45 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
-from kbetui.common.twotime import TwoTime, inside
-from kbetui.extrapolation.dmd import MIN_COLUMNS, Modes, fit_modes, fit_shapes
-from kbetui.extrapolation.model import FitStep, Part, PartModel, Provider
+from kbetui.common.twotime import Grid, TwoTime, inside, read_lines
+from kbetui.extrapolation.dmd import MIN_COLUMNS, fit_modes
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.modes import Modes
+from kbetui.extrapolation.parts import FitStep, Part, PartModel, Provider
 from kbetui.extrapolation.recipe import Recipe
 
-_LAGS_PER_PIECE = 16  # pencil: lags whose amplitudes are fitted on the same snapshots
-_EXPONENT_LAGS = 48  # pencil: at most this many lags give the shared exponents
-_SKIPPED_LAGS = 0.3  # pencil: the part of a line that step 2 leaves out, to fit its slow modes
-_STEP_2_CUTOFF = 100  # pencil: step 2 fits extrapolated values, and trusts them this much less
-_LINES_AT_ONCE = 256
+_MOMENTA_PER_PART = 32
+_COMPARED_LAGS = 1500  # that are read besides those that a fit needs
+ENTRIES_PER_PART = 30_000_000  # of the lines that a rank holds: 480 MB
+
+
+def momentum_groups(count: int, entries_per_k: int) -> list[tuple[int, int]]:
+    """Ranges of k that are fitted together. They do not depend on the number of ranks."""
+    size = min(max(ENTRIES_PER_PART // entries_per_k, 1), _MOMENTA_PER_PART)
+    groups = -(-count // size)
+    return list(pairwise(group * count // groups for group in range(groups + 1)))
+
+
+def lags_to_read(recipe: Recipe, points: int) -> int:
+    return max(recipe.lags_seen, min(points, _COMPARED_LAGS))
+
+
+def split_into_parts(grid: Grid, recipe: Recipe, points: int) -> list[Part]:
+    """Diagonal entries come first: they cost more, and ranks take parts in turn."""
+    groups = [(k, k + 1) for k in range(grid.distinct)]
+    if recipe.joins_momenta:
+        groups = momentum_groups(grid.distinct, points * lags_to_read(recipe, points))
+    entries = sorted(grid.entries, key=lambda entry: entry[1] != entry[2])
+    return [Part(kind, a, b, *group) for kind, a, b in entries for group in groups]
 
 
 @dataclass(frozen=True)
-class Samples:
+class PartLines:
     """The solved B(t', l) of one part, as (k, t', l), and the size of the noise in an entry."""
 
     part: Part
@@ -36,21 +56,13 @@ class Samples:
     transposed: np.ndarray | None = None  # entry (b, a), which the direct scheme needs
 
     @classmethod
-    def read(
-        cls, source: TwoTime, part: Part, lags: int, noise: float, direct: bool, lines: int = 0
-    ) -> Samples:
-        """The first `lines` lines, by default all."""
-        count = lines or source.points
-        entries = [(part.a, part.b), (part.b, part.a)][: 2 if direct else 1]
-        values = np.empty((len(entries), part.momenta, count, lags), complex)
+    def read(cls, source: TwoTime, part: Part, lines: int, lags: int, direct: bool) -> PartLines:
+        pairs = [(part.a, part.b), (part.b, part.a)][: 2 if direct else 1]
+        values = np.empty((len(pairs), part.momenta, lines, lags), complex)
         for k in range(part.momenta):
             channel = source.channel(part.kind, part.k_begin + k)
-            for begin in range(0, count, _LINES_AT_ONCE):
-                starts = np.arange(begin, min(begin + _LINES_AT_ONCE, count))
-                block = channel.lines(starts, np.arange(lags))
-                for target, (a, b) in zip(values, entries, strict=True):
-                    target[k, begin : begin + len(starts)] = block[..., a, b]
-        return cls(part, values[0], noise, values[1] if direct else None)
+            values[:, k] = read_lines(channel, pairs, np.arange(lines), np.arange(lags))
+        return cls(part, values[0], source.noise, values[1] if direct else None)
 
 
 def _edges(begin: int, end: int, width: int) -> np.ndarray:
@@ -65,134 +77,110 @@ def _one_by_one(fit: Callable[[int, int], Modes]) -> Provider:
     return lambda pieces, k: [fit(piece, k) for piece in pieces]
 
 
-class _Fitter:
-    def __init__(self, samples: Samples, recipe: Recipe, target: int) -> None:
-        self.samples, self.recipe, self.target = samples, recipe, target
-        self.momenta = samples.part.momenta
-        self.joint = recipe.scheme == "ft" or (recipe.scheme, recipe.direct_rows) == ("direct", "k")
-
-    def model(self) -> PartModel:
-        raise NotImplementedError
-
-    def ks(self, k: int) -> range:
-        return range(self.momenta) if self.joint else range(k, k + 1)
-
-    def skipped(self, snapshots: int) -> int:
-        return min(int(self.recipe.skip * snapshots), snapshots - MIN_COLUMNS)
-
-    def fit(self, snapshots: np.ndarray, order: int, origin: int = 0) -> Modes:
-        options = self.recipe.options(order, snapshots.shape[-1], self.samples.noise)
-        return fit_modes(_rows(snapshots), options, origin)
+def _fit(snapshots: np.ndarray, order: int, recipe: Recipe, noise: float, origin: int = 0) -> Modes:
+    return fit_modes(_rows(snapshots), recipe.options(order, snapshots.shape[-1], noise), origin)
 
 
-class _HodmdFitter(_Fitter):
-    def model(self) -> PartModel:
-        m2, joint = self.recipe.m2, self.joint
-        along = _one_by_one(self._fit_along)
-        self.first = FitStep(_edges(0, m2, 1 if joint else m2), self.momenta, joint, along)
-        strips = _edges(0, self.target - m2, 1 if joint else self.recipe.strip)
-        self.second = FitStep(strips, self.momenta, joint, self._fit_away)
-        return PartModel(self.samples.part, self.recipe, self.first, self.second)
-
-    def _along(self, ks: range, lags: range) -> tuple[np.ndarray, int]:
-        count = self.recipe.window - lags[-1]
-        skipped = self.skipped(count)
-        values = self.samples.values[ks.start : ks.stop, skipped:count, lags.start : lags.stop]
-        return values.swapaxes(1, 2), skipped
-
-    def _fit_along(self, piece: int, k: int) -> Modes:
-        snapshots, origin = self._along(self.ks(k), range(*self.first.edges[piece : piece + 2]))
-        return self.fit(snapshots, self.recipe.d1, origin)
-
-    def _near_lines(self, ks: range, starts: np.ndarray, first_lag: int = 0) -> np.ndarray:
-        """B(t', l < m2): solved where the fit's window has it, else from step 1."""
-        lags = np.arange(first_lag, self.recipe.m2)
-        lines = self.first.evaluate(ks, lags, starts).swapaxes(1, 2)
-        early = starts[starts < self.recipe.window]
-        solved = self.samples.values[ks.start : ks.stop, early, first_lag : self.recipe.m2]
-        np.copyto(lines[:, : len(early)], solved, where=inside(early, lags, self.recipe.window))
-        return lines
-
-    def _fit_away(self, pieces: list[int], k: int) -> list[Modes]:
-        starts, cuts = _members(self.second, pieces)
-        lines = self._near_lines(self.ks(k), starts)
-        return [self.fit(strip, self.recipe.d2) for strip in np.split(lines, cuts, axis=1)]
+def _ks(step: FitStep, k: int) -> range:
+    return range(step.momenta) if step.joint else range(k, k + 1)
 
 
-class _PencilFitter(_HodmdFitter):
-    def model(self) -> PartModel:
-        self.exponents = self._shared_exponents()
-        pieces = _edges(0, self.recipe.m2, _LAGS_PER_PIECE)
-        self.first = FitStep(pieces, self.momenta, True, _one_by_one(self._fit_amplitudes))
-        self.second = FitStep(self._strips(), self.momenta, False, _one_by_one(self._fit_strip))
-        return PartModel(self.samples.part, self.recipe, self.first, self.second)
-
-    def _strips(self) -> np.ndarray:
-        """Lines change ever more slowly with t', so the strips widen."""
-        edges, end = [0], self.target - self.recipe.m2
-        while edges[-1] < end:
-            edges.append(min(edges[-1] + max(self.recipe.strip, min(edges[-1] // 2, 1000)), end))
-        return np.array(edges)
-
-    def _shared_exponents(self) -> Modes:
-        lags = range(min(self.recipe.m2 // 6 + 1, _EXPONENT_LAGS))
-        snapshots, origin = self._along(range(self.momenta), lags)
-        if self.samples.part.a != self.samples.part.b or snapshots.shape[-1] <= MIN_COLUMNS + 1:
-            free = self.fit(snapshots, self.recipe.d1, origin)
-            return replace(free, eigenvalues=free.per_snapshot())
-        # Occupations tend to a constant. Fitted freely, its eigenvalue would miss 1 and drift.
-        recipe = self.recipe
-        options = recipe.options(recipe.d1, snapshots.shape[-1] - 1, self.samples.noise)
-        if recipe.rank == 0:
-            return fit_modes(_rows(snapshots), options, origin)
-        options = replace(options, rank=None if recipe.rank is None else recipe.rank - 1)
-        changes = fit_modes(_rows(np.diff(snapshots)), options, origin)
-        return replace(changes, eigenvalues=np.append(changes.per_snapshot(), 1))
-
-    def _fit_amplitudes(self, piece: int, _: int) -> Modes:
-        lags = range(*self.first.edges[piece : piece + 2])
-        snapshots, origin = self._along(range(self.momenta), lags)
-        moved = self.exponents.moved if piece == 0 else 0  # shared exponents count once
-        return fit_shapes(_rows(snapshots), replace(self.exponents, moved=moved), origin)
-
-    def _fit_strip(self, piece: int, k: int) -> Modes:
-        recipe = self.recipe
-        begin, end = self.second.edges[piece : piece + 2].tolist()
-        reach = max(min(recipe.window - end + 1, self.samples.values.shape[2]), recipe.m2)
-        origin = max(reach - recipe.m2, min(int(_SKIPPED_LAGS * reach), reach - MIN_COLUMNS))
-        if reach > recipe.m2:
-            lines = self.samples.values[k, begin:end, origin:reach]
-        else:
-            lines = self._near_lines(self.ks(k), np.arange(begin, end), origin)
-        options = recipe.options(recipe.d2, reach - origin, self.samples.noise)
-        cutoff = min(_STEP_2_CUTOFF * options.cutoff, max(options.cutoff, 1e-3))
-        return fit_modes(_rows(lines), replace(options, cutoff=cutoff), origin)
+def _skipped(recipe: Recipe, snapshots: int) -> int:
+    return min(int(recipe.skip * snapshots), snapshots - MIN_COLUMNS)
 
 
-class _DirectFitter(_Fitter):
-    def model(self) -> PartModel:
-        window, joint = self.recipe.window, self.joint
-        edges = _edges(0, window, 1 if joint else window)
-        self.first = FitStep(edges, self.momenta, joint, _one_by_one(self._fit_in_t))
-        edges = _edges(window, self.target, 1 if joint else self.recipe.strip)
-        self.second = FitStep(edges, self.momenta, joint, self._fit_in_t_prime)
-        return PartModel(self.samples.part, self.recipe, self.first, self.second)
+def _step_along(solved: PartLines, recipe: Recipe) -> FitStep:
+    def fit(piece: int, k: int) -> Modes:
+        ks, (begin, end) = _ks(step, k), step.edges[piece : piece + 2]
+        count = recipe.window - end + 1
+        origin = _skipped(recipe, count)
+        snapshots = solved.values[ks.start : ks.stop, origin:count, begin:end].swapaxes(1, 2)
+        return _fit(snapshots, recipe.d1, recipe, solved.noise, origin)
 
-    def _fit_in_t(self, piece: int, k: int) -> Modes:
-        assert self.samples.transposed is not None
-        ks, window = self.ks(k), self.recipe.window
-        columns = np.arange(*self.first.edges[piece : piece + 2])[:, None]
-        times = np.arange(self.skipped(window), window)
-        index = slice(ks.start, ks.stop), np.minimum(times, columns), np.abs(times - columns)
-        lower, upper = self.samples.values[index], -self.samples.transposed[index].conj()
-        return self.fit(np.where(times >= columns, lower, upper), self.recipe.d1, int(times[0]))
+    joint = recipe.joins_momenta
+    edges = _edges(0, recipe.m2, 1 if joint else recipe.m2)
+    step = FitStep(edges, solved.part.momenta, joint, _one_by_one(fit))
+    return step
 
-    def _fit_in_t_prime(self, pieces: list[int], k: int) -> list[Modes]:
-        times, cuts = _members(self.second, pieces)
-        origin = self.skipped(self.recipe.window)
-        columns = np.arange(origin, self.recipe.window)
-        rows = self.first.evaluate(self.ks(k), columns, times).swapaxes(1, 2)
-        return [self.fit(strip, self.recipe.d2, origin) for strip in np.split(rows, cuts, axis=1)]
+
+def _step_away(
+    first: FitStep,
+    recipe: Recipe,
+    target: int,
+    noise: float,
+    solved: Callable[[range, np.ndarray], np.ndarray],
+) -> FitStep:
+    """`solved(ks, starts)` gives B(t', l < m2), which step 1 completes past the fit's window."""
+
+    def fit(pieces: list[int], k: int) -> list[Modes]:
+        (starts, cuts), ks, lags = _members(step, pieces), _ks(step, k), np.arange(recipe.m2)
+        whole, early = np.searchsorted(starts, (recipe.m1, recipe.window))
+        lines = np.zeros((len(ks), len(starts), recipe.m2), complex)
+        lines[:, whole:] = first.evaluate(ks, lags, starts[whole:]).swapaxes(1, 2)
+        known = inside(starts[:early], lags, recipe.window)
+        np.copyto(lines[:, :early], solved(ks, starts[:early]), where=known)
+        return [_fit(strip, recipe.d2, recipe, noise) for strip in np.split(lines, cuts, axis=1)]
+
+    strips = _edges(0, target - recipe.m2, 1 if first.joint else recipe.strip)
+    step = FitStep(strips, first.momenta, first.joint, fit)
+    return step
+
+
+def finished(model: PartModel, progress: Callable[[float], None]) -> PartModel:
+    """With all the fits that are kept, and without the data that they were made from.
+
+    FT has a step 2 for every line, and the spectrum needs only those of the diagonal entries.
+    The others are left to `with_step_2`.
+    """
+    model.first.complete(lambda _: None)
+    if model.recipe.scheme == "ft" and model.part.a != model.part.b:
+        model = replace(model, second=FitStep(_edges(0, 0, 1), model.part.momenta, True, _no_fits))
+    model.second.complete(progress)
+    return model
+
+
+def _no_fits(pieces: list[int], k: int) -> list[Modes]:
+    return []
+
+
+def with_step_2(model: Model, source: TwoTime, target: int) -> Model:
+    """A model that has not kept its step 2 makes those fits from `source` as they are needed."""
+    if not (isinstance(model, PartModel) and model.recipe.scheme == "ft" and model.second.empty):
+        return model
+    part, lags = model.part, np.arange(model.recipe.m2)
+    channel = cache(lambda k: source.channel(part.kind, part.k_begin + k))
+
+    def near(ks: range, starts: np.ndarray) -> np.ndarray:
+        pairs = [(part.a, part.b)]
+        return np.concatenate([read_lines(channel(k), pairs, starts, lags) for k in ks])
+
+    return replace(model, second=_step_away(model.first, model.recipe, target, source.noise, near))
+
+
+def _direct_model(solved: PartLines, recipe: Recipe, target: int) -> PartModel:
+    window, joint, momenta = recipe.window, recipe.joins_momenta, solved.part.momenta
+    origin = _skipped(recipe, window)
+    snapshots = np.arange(origin, window)
+
+    def fit_in_t(piece: int, k: int) -> Modes:
+        assert solved.transposed is not None
+        ks, columns = _ks(first, k), np.arange(*first.edges[piece : piece + 2])[:, None]
+        index = slice(ks.start, ks.stop), np.minimum(snapshots, columns), abs(snapshots - columns)
+        lower, upper = solved.values[index], -solved.transposed[index].conj()
+        values = np.where(snapshots >= columns, lower, upper)
+        return _fit(values, recipe.d1, recipe, solved.noise, origin)
+
+    def fit_in_t_prime(pieces: list[int], k: int) -> list[Modes]:
+        times, cuts = _members(second, pieces)
+        strips = np.split(first.evaluate(_ks(first, k), snapshots, times).swapaxes(1, 2), cuts, 1)
+        return [_fit(strip, recipe.d2, recipe, solved.noise, origin) for strip in strips]
+
+    first = FitStep(
+        _edges(0, window, 1 if joint else window), momenta, joint, _one_by_one(fit_in_t)
+    )
+    edges = _edges(window, target, 1 if joint else recipe.strip)
+    second = FitStep(edges, momenta, joint, fit_in_t_prime)
+    return PartModel(solved.part, recipe, first, second)
 
 
 def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +189,25 @@ def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(ranges), np.cumsum([len(members) for members in ranges])[:-1]
 
 
-def fit_part(samples: Samples, recipe: Recipe, target: int) -> PartModel:
+def fit_part(solved: PartLines, recipe: Recipe, target: int) -> PartModel:
     """A model for `target` time points. Its fits are made as they are first needed."""
-    fitter = {"direct": _DirectFitter, "pencil": _PencilFitter}.get(recipe.scheme, _HodmdFitter)
-    return fitter(samples, recipe, target).model()
+    if recipe.scheme == "direct":
+        return _direct_model(solved, recipe, target)
+
+    def near(ks: range, starts: np.ndarray) -> np.ndarray:
+        return solved.values[ks.start : ks.stop, starts, : recipe.m2]
+
+    first = _step_along(solved, recipe)
+    return PartModel(
+        solved.part, recipe, first, _step_away(first, recipe, target, solved.noise, near)
+    )
+
+
+def fit_twin(solved: PartLines, model: PartModel) -> PartModel:
+    """A model that has not seen the end of the window. Step 2 never saw the lags that it fills."""
+    recipe, points = model.recipe, solved.values.shape[1]
+    if recipe.scheme == "direct":
+        return fit_part(solved, recipe.twin(), points)
+    m1 = max(recipe.twin().window - recipe.m2 + 1, recipe.m1 // 2, MIN_COLUMNS)
+    shorter = replace(recipe, m1=m1)
+    return replace(model, recipe=shorter, first=_step_along(solved, shorter))

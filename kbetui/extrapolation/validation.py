@@ -1,152 +1,172 @@
-"""Choosing a recipe for one part, and estimating its error, from solved data alone.
+"""Choosing a recipe for one family at one k, and estimating its error, from solved data alone.
 
-Every recipe is also fitted to the first 80 % of its window. That twin is scored on the solved
-20 % that it has not seen, and its distance from the full fit over the whole target window shows
-how far the fit still moves with more data. The distance from rival recipes shows the errors that
-more data would not cure.
+Every recipe is first fitted to 80 % of its window. That twin is scored on the solved 20 % that it
+has not seen, and the best two are fitted to the whole window. The winner's distance from its twin
+shows how far it still moves with more data; its distance from the rival shows the errors that more
+data would not cure.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from kbetui.common.twotime import inside, line_blocks, sum_lines
+from kbetui.common.twotime import LESSER, Entry, TwoTime, inside, line_blocks
 from kbetui.extrapolation.agreement import Agreement
-from kbetui.extrapolation.candidates import witness_recipes
-from kbetui.extrapolation.model import PartModel
+from kbetui.extrapolation.exponents import Exponents, spread
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.modes import squares
+from kbetui.extrapolation.patches import PatchModel
+from kbetui.extrapolation.pencils import PatchFitter
+from kbetui.extrapolation.probe import Probe
 from kbetui.extrapolation.recipe import Recipe
-from kbetui.extrapolation.schemes import Samples, fit_part
+from kbetui.extrapolation.samples import Samples
 
-TWIN_WINDOW = 0.8
-_FINALISTS = 3
-_PROBE_LINES = 24
-_PROBE_MOMENTA = 4
-_HELD_OUT_LINES = 10
+SAFETY = 1.8
+_HELD_OUT_LINES = 48
 _RIVAL_MARGIN = 4
-_SAFETY = 1.8
-_HUGE = 1e100  # stands for the distance of a fit that overflowed
+_GROWTH_PROOF = 5  # how much better growing modes must predict the held-out data
+_GROWTH_DRIFT = 10  # a fit and its twin mistake slow growth in nearly the same way
 
 
 @dataclass(frozen=True)
-class PartEstimate:
-    """Squared errors and norms, summed over k with its multiplicity."""
+class Estimate:
+    """A model on the probe's points, and its squared errors there: one row for each entry."""
 
-    error_by_time: np.ndarray
-    norm_by_time: np.ndarray
-    spectrum_error: float  # of the lag sums
-    held_out: Agreement
-
-
-def _spread(count: int, end: int) -> np.ndarray:
-    """One index from each of `count` equal stretches, at offsets that no oscillation matches."""
-    places = np.arange(count)
-    return np.unique(((places + (0.5 + 0.618 * places) % 1) * end / count).astype(int))
+    values: np.ndarray
+    error: np.ndarray  # by stretch of time
+    norm: np.ndarray  # the squares of the values, likewise
+    spectrum_error: float  # of the lag sums of tr G^<
 
 
-def _squares(values: np.ndarray) -> np.ndarray:
-    return np.fmin(np.abs(values) ** 2, _HUGE)
+def distance(
+    probe: Probe, entries: Sequence[Entry], difference: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The squared size of a difference between models, by time and in the spectrum."""
+    traced = [kind == LESSER and a == b for kind, a, b in entries]
+    return probe.by_time(difference), probe.in_spectrum(difference[traced].sum(axis=0))
 
 
-def _by_time(terms: np.ndarray, starts: np.ndarray, points: int) -> np.ndarray:
-    times = starts[:, None] + np.arange(terms.shape[-1])
-    return np.bincount(times.ravel(), terms.ravel(), points)[:points]
+def sample(model: Model, k: int, probe: Probe) -> np.ndarray:
+    return probe.masked(model.lines(k, model.entries, probe.starts, probe.lags))
+
+
+def held_out(
+    samples: Samples, twin: Model, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The solved and the twin's values where the twin has seen nothing, and their lags."""
+    window = twin.recipe.window
+    lags = np.arange(max(window - starts[-1], 0), samples.points - starts[0])
+    unseen = inside(starts, lags, samples.points) & ~inside(starts, lags, window)
+    fitted = twin.lines(samples.k, samples.entries, starts, lags)
+    return samples.lines(starts, lags) * unseen, np.where(unseen, fitted, 0), lags
+
+
+def held_out_agreement(samples: Samples, twin: Model) -> Agreement:
+    agreement = Agreement.empty((len(samples.entries),), samples.points)
+    unseen = samples.points - twin.recipe.window
+    for starts in line_blocks(samples.points, 20 * len(samples.entries) * max(unseen, 1000)):
+        truth, fitted, lags = held_out(samples, twin, starts)
+        agreement.add(truth, fitted, starts, lags)
+    return agreement
 
 
 class Validator:
-    """`weights` is the envelope of the spectrum, `multiplicity` that of the part's k-points."""
+    """`shared` gives the exponents of step 1 for a recipe."""
 
     def __init__(
-        self, samples: Samples, target: int, multiplicity: np.ndarray, weights: np.ndarray
+        self, source: TwoTime, samples: Samples, probe: Probe, shared: Callable[[Recipe], Exponents]
     ) -> None:
-        self._samples, self._target = samples, target
-        self._multiplicity, self._weights = multiplicity, weights
-        self._solved = samples.values.shape[1]
-        count = samples.part.momenta
-        self._all_k = list(range(count))
-        self._some_k = (
-            np.unique(np.linspace(count - 1, 0, _PROBE_MOMENTA).round()).astype(int).tolist()
-        )
-        self._starts, self._lags = _spread(_PROBE_LINES, target), np.arange(target)
-        self._beyond = inside(self._starts, self._lags, target) & ~inside(
-            self._starts, self._lags, self._solved
-        )
+        self._source, self._samples, self._probe, self._shared = source, samples, probe, shared
+        self._twins: dict[Recipe, PatchModel] = {}
+        self._misses: dict[Recipe, float] = {}
+        self._unseen_norm = 0.0
+
+    @cached_property
+    def _swapped(self) -> tuple[Samples, list[int]]:
+        entries = [(kind, b, a) for kind, a, b in self._samples.entries]
+        samples = self._samples
+        if sorted(entries) != list(samples.entries):
+            samples = Samples(self._source, samples.k, sorted(entries), held=0)
+        return samples, [samples.entries.index(entry) for entry in entries]
+
+    def _attempt(self, recipe: Recipe, hopeless: float) -> tuple[PatchModel | None, bool]:
+        fitter = PatchFitter(self._samples, recipe)
+        if recipe.scheme == "direct":
+            swapped, order = self._swapped
+            model = fitter.direct(lambda *ranges: swapped.rectangle(*ranges)[order], hopeless)
+        else:
+            model = fitter.pencil(self._shared(replace(recipe, growth=False)))
+        return model, fitter.saw_growth
+
+    def _fit(self, recipe: Recipe) -> PatchModel:
+        model, _ = self._attempt(recipe, np.inf)
+        assert model is not None
+        return model
+
+    def _try(self, recipe: Recipe, hopeless: float = np.inf) -> None:
+        if recipe in self._misses:
+            return
+        twin, saw_growth = self._attempt(recipe.twin(), hopeless)
+        if twin is None:
+            self._misses[recipe] = np.inf
+            return
+        points = self._samples.points
+        starts = np.unique([*spread(_HELD_OUT_LINES, 0, points), points - 1])
+        truth, fitted, _ = held_out(self._samples, twin, starts)
+        self._twins[recipe], self._unseen_norm = twin, float(squares(truth).sum()) + 1e-200
+        miss = float(squares(truth - fitted).sum()) + 1e-200
+        self._misses[recipe] = miss * (_GROWTH_PROOF**2 if recipe.growth else 1)
+        if saw_growth and not recipe.growth:
+            self._try(replace(recipe, growth=True))
+
+    def _best(self, recipes: Sequence[Recipe], wanted: int) -> list[Recipe]:
+        """In order of merit, each with growth or without. The first `wanted` have twins."""
+        for place, recipe in enumerate(recipes):
+            # One that misses its own data by more than enough others miss unseen data is out.
+            earlier = sorted(self._misses[other] for other in recipes[:place])
+            bar = earlier[wanted - 1] / self._unseen_norm if place >= wanted else np.inf
+            self._try(recipe, np.sqrt(bar))
+        forms = ((recipe, replace(recipe, growth=True)) for recipe in recipes)
+        merit = lambda recipe: self._misses.get(recipe, np.inf)  # noqa: E731
+        return sorted((min(both, key=merit) for both in forms), key=merit)
 
     def choose(
-        self, recipes: list[Recipe], progress: Callable[[float], None]
-    ) -> tuple[PartModel, PartEstimate]:
-        # Rivals that share the user's constraints would share their errors too.
-        witnesses = witness_recipes(self._solved)
-        unconstrained = witnesses[0] in recipes and len(recipes) > 1
-        tried = recipes if unconstrained else list(dict.fromkeys(recipes + witnesses))
-        twins, misses = {}, {}
-        for recipe in tried:
-            twins[recipe] = fit_part(self._samples, recipe.shortened(TWIN_WINDOW), self._target)
-            misses[recipe] = self._held_out_error(twins[recipe]) + 1e-200
-            progress(0.4 * len(twins) / len(tried))
-        finalists = sorted(recipes, key=misses.__getitem__)[:_FINALISTS]
-        rivals = finalists if unconstrained else witnesses
-        models, probes, scores = {}, {}, {}
-        for recipe in dict.fromkeys(finalists + rivals):
-            models[recipe] = fit_part(self._samples, recipe, self._target)
-            probes[recipe] = self._probe(models[recipe], self._some_k)
-            if recipe in finalists:
-                drift = probes[recipe] - self._probe(twins[recipe], self._some_k)
-                scores[recipe] = misses[recipe] * _squares(drift).sum()
-            progress(0.4 + 0.4 * len(models) / len({*finalists, *rivals}))
-        best = min(scores, key=scores.__getitem__)
-        # The distance from a much worse rival is mostly that rival's own error.
-        distances = [
-            (probes[best] - probes[rival])
-            * min(_RIVAL_MARGIN * np.sqrt(misses[best] / misses[rival]), 1)
-            for rival in rivals
-            if rival != best
-        ]
-        # A twin of FK has a fit for every k and strip, which would cost a third of the whole.
-        ks = self._some_k if best.scheme == "fk" else self._all_k
-        return models[best], self._estimate(models[best], twins[best], ks, distances)
+        self, recipes: Sequence[Recipe], witnesses: Sequence[Recipe], hasty: bool = False
+    ) -> tuple[PatchModel, PatchModel, Estimate]:
+        """The best of `recipes`, its twin and its estimate.
 
-    def _probe(self, model: PartModel, ks: list[int]) -> np.ndarray:
-        return np.where(self._beyond, model.lines(ks, self._starts, self._lags), 0)
+        The rival is one of `witnesses`, as recipes that share the user's constraints would share
+        their errors too. If `hasty`, only the winner is fitted to the whole window.
+        """
+        probe, k, misses = self._probe, self._samples.k, self._misses
+        wanted = 1 if hasty else 2
+        finalists = self._best(recipes, wanted)[:wanted]
+        models = {recipe: self._fit(recipe) for recipe in finalists}
+        values = {recipe: sample(model, k, probe) for recipe, model in models.items()}
+        drifts = {r: values[r] - sample(self._twins[r], k, probe) for r in finalists}
+        best = min(finalists, key=lambda r: misses[r] * probe.by_time(drifts[r]).sum())
+        rivals = self._best(witnesses, wanted)
+        rival = next(r for r in rivals if replace(r, growth=best.growth) != best)
+        differences = [drifts[best] * (_GROWTH_DRIFT if best.growth else 1)]
+        if rival in self._twins:
+            if (other := values.get(rival)) is None:
+                other = sample(self._twins[rival] if hasty else self._fit(rival), k, probe)
+            # The distance from a much worse rival is mostly that rival's own error.
+            credit = min(_RIVAL_MARGIN * np.sqrt(misses[best] / misses[rival]), 1)
+            differences.append(credit * (values[best] - other))
+        if best.growth:
+            differences.append(self._hidden_limit(values[best], misses[best]))
+        sizes = [distance(probe, self._samples.entries, d) for d in differences]
+        error, spectrum = (SAFETY**2 / 2 * np.sum(part, 0) for part in zip(*sizes, strict=True))
+        estimate = Estimate(values[best], error, probe.by_time(values[best]), spectrum)
+        return models[best], self._twins[best], estimate
 
-    def _held_out(
-        self, twin: PartModel, ks: list[int], starts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        lags = np.arange(min(self._samples.values.shape[2], self._solved - int(starts[0])))
-        unseen = inside(starts, lags, self._solved) & ~inside(starts, lags, twin.recipe.window)
-        truth = self._samples.values[np.array(ks)[:, None], starts, : len(lags)]
-        return truth * unseen, np.where(unseen, twin.lines(ks, starts, lags), 0)
-
-    def _held_out_error(self, twin: PartModel) -> float:
-        starts = np.unique(np.linspace(0, self._solved - 2, _HELD_OUT_LINES).astype(int))
-        return float(_squares(np.subtract(*self._held_out(twin, self._some_k, starts))).sum())
-
-    def _measures(self, difference: np.ndarray, ks: list[int]) -> Iterator[np.ndarray]:
-        """The squared size of probed lines, by time and in the spectrum, scaled to all lines."""
-        shares = self._multiplicity[ks] * self._multiplicity.sum() / self._multiplicity[ks].sum()
-        spacing = self._target / len(self._starts)
-        yield spacing * _by_time(
-            np.tensordot(shares, _squares(difference), 1), self._starts, self._target
-        )
-        lag_sums = spacing * sum_lines(difference, self._starts, self._weights)
-        yield shares @ _squares(lag_sums).sum(axis=1)
-
-    def _estimate(
-        self, model: PartModel, twin: PartModel, ks: list[int], others: list[np.ndarray]
-    ) -> PartEstimate:
-        fitted = self._probe(model, self._all_k)
-        drift = self._measures(fitted[ks] - self._probe(twin, ks), ks)
-        distances = zip(*(self._measures(other, self._some_k) for other in others), strict=True)
-        by_time, spectrum = (
-            _SAFETY**2 * (own + np.mean(rivals, axis=0)) / 2
-            for own, rivals in zip(drift, distances, strict=True)
-        )
-        norm = next(self._measures(fitted, self._all_k))
-        agreement = Agreement.empty((len(self._all_k),), self._solved)
-        for starts in line_blocks(self._solved, len(self._all_k) * self._solved):
-            solved = np.tensordot(self._multiplicity, _squares(self._samples.values[:, starts]), 1)
-            norm += _by_time(solved, starts, self._target)
-            agreement.add(*self._held_out(twin, self._all_k, starts), starts)
-        return PartEstimate(by_time, norm, float(spectrum), agreement)
+    def _hidden_limit(self, values: np.ndarray, miss: float) -> np.ndarray:
+        """What ends growth is of higher order in G, so it can hide in the held-out error."""
+        last = np.array([self._samples.points - 1])
+        size = np.abs(self._samples.rectangle(np.arange(last[0] + 1), last)).max() + 1e-200
+        return values * np.fmin(np.sqrt(miss / self._unseen_norm) * squares(values / size), 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,92 +10,85 @@ import numpy as np
 from kbetui.common.twotime import (
     GREATER,
     LESSER,
+    Entry,
     TwoTime,
     flip,
     inside,
-    line_blocks,
     mirror,
-    sum_lines,
+    read_lines,
 )
-from kbetui.extrapolation.model import PartModel
-
-
-def fitted_lag_sums(
-    model: PartModel, ks: Sequence[int], solved: int, weights: np.ndarray
-) -> np.ndarray:
-    """A diagonal part's share of `Channel.lag_sums`, from the times past the solved window."""
-    points = len(weights)
-    sums = np.zeros((len(ks), points), complex)
-    first = int(np.argmax(weights != 0))
-    count = points - first if points > solved else 0
-    for block in line_blocks(count, len(ks) * max(count, 2000)):
-        starts = first + block
-        lags = np.arange(max(solved - int(starts[-1]), 0), points - int(starts[0]))
-        lines = np.zeros((len(ks), len(starts), lags[-1] + 1), complex)
-        lines[..., lags[0] :] = model.lines(ks, starts, lags)
-        if starts[0] < solved:
-            lines[:, inside(starts, np.arange(lines.shape[-1]), solved)] = 0
-        sums[:, : lines.shape[-1]] += sum_lines(lines, starts, weights)
-    return sums
+from kbetui.extrapolation.lag_sums import LagSummer
+from kbetui.extrapolation.model import Model
 
 
 class ExtendedGreen:
     """Also supplies G^> by symmetry where only G^< is stored."""
 
-    def __init__(self, solved: TwoTime, models: Sequence[PartModel] = (), target: int = 0) -> None:
+    def __init__(self, solved: TwoTime, models: Sequence[Model] = (), target: int = 0) -> None:
         self.solved, self.models, self.grid = solved, models, solved.grid
         self.points = max(solved.points, target if models else 0)
+        self._models_at: dict[int, list[Model]] = defaultdict(list)
+        for model in models:
+            for k in model.momenta:
+                self._models_at[k].append(model)
 
-    def _models_at(self, kind: int, k: int) -> list[PartModel]:
-        return [
-            m for m in self.models if m.part.kind == kind and m.part.k_begin <= k < m.part.k_end
-        ]
+    def stored_entry(self, entry: Entry) -> Entry:
+        """Where G^> is the mirror image of G^<, the entry of G^< that stands for this one."""
+        kind, a, b = entry
+        return (LESSER, 1 - a, 1 - b) if kind == GREATER and self.grid.mirrored else entry
 
-    def model_of(self, kind: int, k: int, a: int, b: int) -> PartModel:
-        if kind == GREATER and self.grid.mirrored:
-            kind, a, b = LESSER, 1 - a, 1 - b
-        return next(m for m in self._models_at(kind, k) if (m.part.a, m.part.b) == (a, b))
+    def model_of(self, k: int, entry: Entry) -> Model:
+        """For a stored entry."""
+        return next(model for model in self._models_at[k] if entry in model.entries)
 
-    def lines(
-        self, kind: int, k: int, starts: np.ndarray, lags: np.ndarray, raw: bool = False
+    def _stored_lines(
+        self, k: int, entries: list[Entry], starts: np.ndarray, lags: np.ndarray
     ) -> np.ndarray:
-        """As `Channel.lines`. Unless `raw`, fitted G(t, t) is made anti-Hermitian."""
-        if kind == GREATER and self.grid.mirrored:
-            return mirror(self.lines(LESSER, k, starts, lags, raw))
-        values = self.solved.channel(kind, k).lines(starts, lags)
+        """For entries of one stored kind, as (entries, starts, lags)."""
+        channel = self.solved.channel(entries[0][0], k)
+        values = read_lines(channel, [entry[1:] for entry in entries], starts, lags)
         fitted = inside(starts, lags, self.points) & ~inside(starts, lags, self.solved.points)
-        needed = fitted.any(axis=1)
-        for model in self._models_at(kind, k) if needed.any() else []:
-            part = model.part
-            lines = model.lines([k - part.k_begin], starts[needed], lags)[0]
-            values[..., part.a, part.b][fitted] = lines[fitted[needed]]
-        if lags[0] == 0 and not raw:
-            diagonal = values[fitted[:, 0], 0]
-            values[fitted[:, 0], 0] = (diagonal + flip(diagonal)) / 2
+        if not len(needed := np.flatnonzero(fitted.any(axis=1))):
+            return values
+        span = slice(needed[0], needed[-1] + 1)
+        for model in self._models_at[k]:
+            if wanted := [entry for entry in model.entries if entry in entries]:
+                lines = model.lines(k, wanted, starts[span], lags)
+                for entry, line in zip(wanted, lines, strict=True):
+                    np.copyto(values[entries.index(entry), span], line, where=fitted[span])
+        return values
+
+    def lines(self, kind: int, k: int, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """As `Channel.lines`. Fitted G(t, t) is made anti-Hermitian."""
+        if kind == GREATER and self.grid.mirrored:
+            return mirror(self.lines(LESSER, k, starts, lags))
+        shape = self.grid.orbitals, self.grid.orbitals
+        values = self._stored_lines(k, [(kind, *pair) for pair in np.ndindex(shape)], starts, lags)
+        values = np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
+        if lags[0] == 0:
+            diagonal = values[starts >= self.solved.points, 0]
+            values[starts >= self.solved.points, 0] = (diagonal + flip(diagonal)) / 2
         return values
 
     def entry_lines(
         self, kind: int, k: int, a: int, b: int, starts: np.ndarray, lags: np.ndarray
     ) -> np.ndarray:
-        """One entry of `lines`, without evaluating the models of the others."""
-        if not self.models:
-            return self.lines(kind, k, starts, lags)[..., a, b]
-        alone = ExtendedGreen(self.solved, [self.model_of(kind, k, a, b)], self.points)
-        return alone.lines(kind, k, starts, lags, raw=True)[..., a, b]
+        """One entry of `lines`, without evaluating the others."""
+        stored = self.stored_entry((kind, a, b))
+        values = self._stored_lines(k, [stored], starts, lags)[0]
+        return values if stored[0] == kind else values.conj() * (1 if a == b else -1)
 
-    def diagonal(self, kind: int, raw: bool = False) -> np.ndarray:
+    def diagonal(self, kind: int) -> np.ndarray:
         """G(t, t) as (t, stored k, n, n)."""
         times, lag = np.arange(self.points), np.zeros(1, int)
         ks = range(self.grid.distinct)
-        return np.stack([self.lines(kind, k, times, lag, raw)[:, 0] for k in ks], axis=1)
+        return np.stack([self.lines(kind, k, times, lag)[:, 0] for k in ks], axis=1)
 
     def lag_sums(self, kind: int, weights: np.ndarray) -> np.ndarray:
         """`Channel.lag_sums` at every stored k, for a stored kind."""
         ks = range(self.grid.distinct)
         sums = np.stack([self.solved.channel(kind, k).lag_sums(weights) for k in ks])
-        for model in self.models:
-            part = model.part
-            if part.kind == kind and part.a == part.b:
-                fitted = fitted_lag_sums(model, range(part.momenta), self.solved.points, weights)
-                sums[part.k_begin : part.k_end] += fitted
+        summer = LagSummer(weights, self.solved.points)
+        for model in sorted(self.models, key=lambda model: model.entries):
+            sums[model.momenta] += model.lag_sums(kind, summer)
         return sums

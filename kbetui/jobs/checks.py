@@ -8,17 +8,24 @@ from kbesolver import MIN_POINTS
 from kbetui.analysis.spectrum import envelope
 from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Grid
-from kbetui.config.derived import grid_of, model_of, pulse_of, solver_points, target_points
-from kbetui.config.schema import Config, FitConfig
+from kbetui.config.derived import (
+    grid_of,
+    model_of,
+    pending_drive,
+    pulse_of,
+    solver_points,
+    target_points,
+)
+from kbetui.config.schema import Config
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
 
 _COARSE_PHASE = 0.6  # radians a step
 
 
-def check_analysis(config: FitConfig, grid: Grid, solved: int) -> list[str]:
+def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
     """Raise if this window cannot be analysed as configured; return warnings."""
-    settings, target = config.extrapolation, target_points(config, grid, solved)
+    settings, target = config.extrapolation, target_points(config.fit, grid, solved)
     if target > MAX_POINTS:
         raise InputError(
             f"{target:.6g} time points exceed the limit of {MAX_POINTS}", "extrapolation.t_max"
@@ -31,6 +38,11 @@ def check_analysis(config: FitConfig, grid: Grid, solved: int) -> list[str]:
     warnings = []
     if target > solved:
         candidate_recipes(settings, solved)
+        if (end := pending_drive(config, grid, solved)) and not settings.tolerance:
+            warnings.append(
+                f"the drive acts until t = {end:.4g}, past the solved window, so the extrapolation "
+                "will be unreliable; raise solver.t_max, or set extrapolation.tolerance"
+            )
         if settings.tolerance and settings.m1:
             warnings.append(
                 "extrapolation.m1 limits the data that a fit sees, so solving on will help little"
@@ -51,7 +63,7 @@ def check_config(config: Config) -> list[str]:
             f"the solver takes {MIN_POINTS} to {MAX_POINTS}",
             "solver.t_max",
         )
-    warnings = check_analysis(config.fit, grid_of(config), points)
+    warnings = check_analysis(config, grid_of(config), points)
     model, pulse = model_of(config), pulse_of(config)
     rates = {"the bands": float(abs(model.bands).max()), "U": 2 * abs(model.U)}
     if pulse.shape == "gaussian":

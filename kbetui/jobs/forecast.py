@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
@@ -16,9 +16,11 @@ from kbetui.config.derived import (
 )
 from kbetui.config.schema import Config
 from kbetui.errors import InputError
-from kbetui.extrapolation.parts import ENTRIES_PER_PART
+from kbetui.extrapolation.samples import HELD_ENTRIES
+from kbetui.extrapolation.schemes import ENTRIES_PER_PART
 from kbetui.jobs import machine
 
+_GROWTH = 1.4  # of the solved window, while the tolerance is not met
 _START_SECONDS = 1.8
 _BYTES_PER_SECOND = 11e9  # that one rank reads from memory
 _STEP_SECONDS = 0.45e-6  # per channel and column, besides the history
@@ -67,21 +69,39 @@ def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
     target = target_points(config.fit, grid, solved)
     if target == solved:
         return Forecast(0, 0, 0)
-    parts = grid.kinds * grid.orbitals**2 * math.ceil(grid.distinct / 32)
-    busy, lines = min(ranks, parts), grid.kinds * grid.orbitals**2 * grid.distinct
-    method, window = config.extrapolation.method, min(solved, 1500) / 500
-    fitting = {"auto": 0.33, "direct": 0.5, "ft": 0.3}.get(method, 0.15) * window**1.5
-    seconds = lines * (fitting * (0.5 + target / 4000) + 1e-8 * target**2) / busy
+    entries = grid.kinds * grid.orbitals**2
+    lines, busy = entries * grid.distinct, min(ranks, grid.distinct * grid.orbitals)
+    window, method = solved / 500, config.extrapolation.method
+    seconds = lines * (0.01 + 0.03 * window + 0.035 * window**2 + 1e-6 * target)
+    held = 8.0 * min(min(entries, 16) * solved**2, 2 * HELD_ENTRIES)
+    stored = lines * 1600.0 * solved + 48 * grid.kinds * grid.distinct * target
+    if method in ("ft", "fk", "direct"):
+        per_line = 0.14 if method == "ft" else 0.06
+        seconds += lines * (per_line * window**1.5 * (0.5 + target / 4000) + 3e-9 * target**2)
+        held = 4 * min(min(grid.distinct, 32) * solved**2, ENTRIES_PER_PART) + 2e7
+        stored += lines * target * solved * 3
     if config.extrapolation.reference:
-        seconds += lines * 1e-7 * target**2 / ranks
-    samples = 16 * min(min(grid.distinct, 32) * solved * min(solved, 1500), ENTRIES_PER_PART)
-    stored = lines * target * solved * (8 if method in ("ft", "direct") else 2)
-    each = 2 * samples + min(1.5e8, 100 * grid.distinct * target**2) + stored / busy
-    return Forecast(seconds, busy * each, each)
+        seconds += lines * 2e-8 * target**2
+    each = 6e7 + 4 * held + stored / busy
+    return Forecast(seconds / busy, busy * each, each)
+
+
+def next_window(config: Config, points: int) -> int:
+    """Where to solve to when `points` miss the tolerance: to the end, once that is cheaper."""
+    grid, grown = grid_of(config), round(points * _GROWTH)
+    target = target_points(config.fit, grid, points)
+    if grown >= target:
+        return target
+    unchecked = config.updated({"extrapolation.reference": False})
+    rest = _solve(grid, grown, target, compression_for(config, target), 1)
+    return target if rest.seconds < _analysis(unchecked, grid, grown, 1).seconds else grown
 
 
 def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0) -> Forecast:
-    """For a run that already has `done` points; with a `grid`, for analysing them alone."""
+    """For a run that already has `done` points; with a `grid`, for analysing them alone.
+
+    With a tolerance, the time is that of the first window, and the memory that of the last.
+    """
     stages = []
     if grid is None:
         grid, points = grid_of(config), max(solver_points(config), done)
@@ -89,6 +109,12 @@ def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0
         done, target = points, target_points(config.fit, grid, points)
         if config.extrapolation.reference and target > points:
             stages.append(_solve(grid, 0, target, compression_for(config, target), ranks))
+        while config.extrapolation.tolerance and points < target:
+            points = next_window(config, points)
+            solving = _solve(grid, 0, points, compression_for(config, points), ranks)
+            stages += [
+                replace(s, seconds=0) for s in (solving, _analysis(config, grid, points, ranks))
+            ]
     stages.append(_analysis(config, grid, done, ranks))
     crowding = max(ranks / machine.usable_cores(), 1) if ranks <= 2 * machine.GUEST_RANKS else 1
     return Forecast(
@@ -108,10 +134,12 @@ def require_memory(expected: Forecast, config: Config, nodes: int = 1) -> None:
             reference = (
                 "extrapolation.reference = false, " if config.extrapolation.reference else ""
             )
+            tolerance = "no extrapolation.tolerance, " if config.extrapolation.tolerance else ""
             raise InputError(
                 f"the run needs about {wording.size(needed)} of memory, "
                 f"but {wording.size(available)} "
                 f"{what}",
                 "solver.t_max",
-                hint=f"use {dense}{reference}a shorter window, a smaller model.nk or more nodes",
+                hint=f"use {dense}{reference}{tolerance}a shorter window, "
+                "a smaller model.nk or more nodes",
             )

@@ -14,6 +14,8 @@ from kbetui.errors import InputError
 from kbetui.jobs import machine
 
 INSTALL_HINT = "install the `mpich` package, or load your site's MPI module"
+# Without these, glibc returns each large temporary array to the system, and faults it in again.
+_KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(16 << 20)}
 
 
 def loaded_mpi_library() -> str:
@@ -67,7 +69,7 @@ def python_command(module: str, *arguments: str) -> list[str]:
 
 
 def rank_environment(ranks: int) -> dict[str, str]:
-    environment = {**dict.fromkeys(machine.THREAD_VARIABLES, "1"), **os.environ}
+    environment = {**dict.fromkeys(machine.THREAD_VARIABLES, "1"), **_KEPT_MEMORY, **os.environ}
     if ranks > machine.usable_cores() and "SLURM_JOB_ID" not in environment:
         environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # or waiting ranks spin
     return environment

@@ -144,12 +144,12 @@ def refit_defaults(config: FitConfig) -> FitConfig:
     return config.updated({"extrapolation": plain})
 
 
-def check_refit(config: FitConfig, grid: Grid, solved: int) -> list[str]:
+def check_refit(config: Config, grid: Grid, solved: int) -> list[str]:
     settings = config.extrapolation
     if (
         settings.method != "none"
         and not settings.scan
-        and target_points(config, grid, solved) == solved
+        and target_points(config.fit, grid, solved) == solved
     ):
         raise InputError(
             f"must lie past the solved window, t = {grid.time(solved - 1):g}", "extrapolation.t_max"
@@ -172,7 +172,7 @@ def plan_refit(
         known = session.stored.points("reference")
     if config.extrapolation.tolerance:
         raise InputError("a refit does not solve", "extrapolation.tolerance", hint=hint)
-    warnings = check_refit(config.fit, grid, solved)
+    warnings = check_refit(config, grid, solved)
     if known < target_points(config.fit, grid, solved):
         reach = f"the stored reference ends at t = {grid.time(known - 1):g}"
         if config.extrapolation.reference:
@@ -190,4 +190,4 @@ def plan_refit(
         in_place or force,
         warnings,
     )
-    return _checked(job, False, grid.kinds * grid.orbitals**2, grid, solved)
+    return _checked(job, False, grid.distinct * grid.orbitals, grid, solved)

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING
 
 import h5py
 
+from kbesolver.snapshot import SINGLE_PRECISION_FROM
 from kbetui.analysis.result import Result
 from kbetui.common.twotime import Grid
 from kbetui.config.schema import Config
 from kbetui.events import Event
-from kbetui.extrapolation.model import PartModel
+from kbetui.extrapolation.model import Model
 from kbetui.storage.checkpoint import write_own_state, write_shared_state
 from kbetui.storage.hdf import open_readonly
 from kbetui.storage.layout import HEADER, Status, Window, write_header
-from kbetui.storage.results import write_models, write_result
+from kbetui.storage.models import write_models
+from kbetui.storage.results import write_result
 
 if TYPE_CHECKING:
     from kbesolver.solver import Solver
@@ -50,9 +52,10 @@ class Draft:
         with self._open() as file:
             write_own_state(file[window], solver)
 
-    def write_models(self, fit: int, models: list[PartModel]) -> None:
+    def write_models(self, fit: int, models: list[Model]) -> None:
         with self._open() as file:
-            write_models(file.require_group(f"results/{fit}"), models)
+            single = file["green"].attrs.get("compression", 0) >= SINGLE_PRECISION_FROM
+            write_models(file.require_group(f"results/{fit}"), models, single)
 
     def write_result(self, fit: int, result: Result) -> None:
         with self._open() as file:

@@ -12,12 +12,13 @@ from kbetui.analysis.result import Result
 from kbetui.config.schema import Config
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Event, decode
-from kbetui.extrapolation.model import PartModel
+from kbetui.extrapolation.model import Model
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly, read, read_json
 from kbetui.storage.layout import COMPLETE, FORMAT, Status, Window
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
-from kbetui.storage.results import read_models, read_report, read_result
+from kbetui.storage.models import read_models
+from kbetui.storage.results import read_report, read_result
 
 
 @contextmanager
@@ -117,5 +118,5 @@ class SessionFile:
     def report(self, fit: int) -> Report | None:
         return read_report(self._file[f"results/{fit}"])
 
-    def models(self, fit: int) -> list[PartModel]:
+    def models(self, fit: int) -> list[Model]:
         return read_models(self._file[f"results/{fit}"])

@@ -36,7 +36,7 @@ def _describe(path: Path, _version: tuple[int, int]) -> Entry:
                 drive = f"I={pulse.intensity:g}" if pulse.shape == "delta" else "gaussian"
                 origin = f"{drive} U={config.model.U:g}"
             parameters = f"{origin} t={session.grid.time(session.solved_points - 1):g}"
-            result = f"{report.verdict} {report.estimate.overall:.0e}" if report else ""
+            result = f"{report.verdict} {report.errors.decisive:.0e}" if report else ""
             return Entry(
                 path, session.status, parameters, result, summary_text(session).partition("\n")[2]
             )

@@ -103,8 +103,8 @@ def findings(folder: Path) -> str:
             rows.append(_row(name, session))
             if name.endswith("ft"):
                 fits = [
-                    session.extended.model_of(0, 0, *ab).first.fit_at(_SUBDIAGONAL, 0)
-                    for ab in np.ndindex(2, 2)
+                    session.extended.model_of(0, entry).view(entry, 0, False, 0, _SUBDIAGONAL).modes
+                    for entry in session.grid.entries
                 ]
                 ranks = ", ".join(str(len(fit.eigenvalues)) for fit in fits)
                 details.append(f"{name}: ranks of vv, vc, cv, cc at l = {_SUBDIAGONAL}: {ranks}")

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from kbetui.analysis.checks import CHECKS
-from kbetui.analysis.report import Report, grade
+from kbetui.analysis.report import Errors, Report, grade
 from kbetui.common import wording
 from kbetui.session import Session
 
@@ -39,7 +39,8 @@ def session_info(session: Session) -> dict[str, Any]:
         ],
         "error_estimate": session.error_estimate,
         "verdict": report and report.verdict,
-        "extrapolation": report and {**asdict(report), "failed_checks": report.failed_checks},
+        "extrapolation": report
+        and {**asdict(report), "failed_checks": report.failed_checks, "reasons": report.reasons()},
     }
 
 
@@ -47,17 +48,21 @@ def headline(session: Session) -> str:
     report = session.report
     if report is None:
         return "solved, not extrapolated" if session.status == "complete" else session.status
-    return f"{report.verdict}: estimated error {report.estimate.overall:.1e}"
+    return report.headline()
+
+
+def _error_rows(errors: Errors) -> dict[str, float]:
+    alone = {f"{kind}, new times": error for kind, error in errors.extrapolated.items()}
+    return {"G": errors.overall, **alone, "spectrum": errors.spectrum, **errors.components}
 
 
 def _report_lines(report: Report) -> list[str]:
     estimate, truth = report.estimate, report.true_error
-    rows = {"G": estimate.overall, "spectrum": estimate.spectrum, **estimate.components}
-    true_rows = truth and {"G": truth.overall, "spectrum": truth.spectrum, **truth.components}
-    lines = ["", f"{'relative L2 error':<18} estimate  {'true      ' if truth else ''}verdict"]
-    for name, error in rows.items():
-        measured = f"{true_rows[name]:<10.1e}" if true_rows else ""
-        lines.append(f"  {name:<16} {error:<10.1e}{measured}{grade(error)}")
+    lines = ["", f"{'relative L2 error':<20} estimate  {'true      ' if truth else ''}grade"]
+    known = _error_rows(report.errors)
+    for name, error in _error_rows(estimate).items():
+        measured = f"{known[name]:<10.1e}" if truth else ""
+        lines.append(f"  {name:<18} {error:<10.1e}{measured}{grade(known[name])}")
     samples = sorted({(len(estimate.times) - 1) * quarter // 4 for quarter in range(1, 5)})
     growth = ", ".join(f"{estimate.by_time[i]:.1e} at t={estimate.times[i]:.4g}" for i in samples)
     lines += [f"  by time: {growth}", "", "largest violation of"]
@@ -104,9 +109,12 @@ def summary_text(session: Session) -> str:
     if tolerance and session.status == "complete":
         extended = session.grid.time(session.solved_points - 2) > config.solver.t_max
         if report:
-            rows["tolerance"] = f"{tolerance:g} is met"
+            estimated = replace(report, true_error=None).judged_error <= tolerance
+            missed = "met by the estimate only" if estimated else "not met"
+            met = "met" if report.judged_error <= tolerance else missed
+            rows["tolerance"] = f"{tolerance:g} is {met}"
         elif extended:
-            rows["tolerance"] = f"{tolerance:g} was never met, so the whole window was solved"
+            rows["tolerance"] = f"{tolerance:g} was not met in time, so the whole window was solved"
     lines = [f"{name:<13}{value}" for name, value in rows.items()]
     if report:
         lines += _report_lines(report)

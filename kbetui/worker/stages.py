@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
-from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.reference import compare_with_reference
 from kbetui.analysis.result import Result, analyse
 from kbetui.analysis.scans import run_scans
 from kbetui.analysis.spectrum import envelope
-from kbetui.config.derived import compression_for, grid_of, solver_points, target_points
+from kbetui.config.derived import (
+    compression_for,
+    drive_end,
+    grid_of,
+    pending_drive,
+    solver_points,
+    target_points,
+)
 from kbetui.events import Ended, Estimated, Notice
 from kbetui.extrapolation.driver import extrapolate
-from kbetui.extrapolation.model import PartModel
-from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.schemes import with_step_2
+from kbetui.jobs.forecast import next_window
 from kbetui.jobs.job import Job
 from kbetui.storage.layout import Status, Window
-from kbetui.storage.reader import SessionFile
 from kbetui.worker.reporter import Reporter
 from kbetui.worker.writer import SessionWriter
-
-_GROWTH = 1.4  # of the solved window, while the tolerance is not met
 
 
 class Stages:
@@ -29,11 +34,11 @@ class Stages:
         self._writer, self._reporter, self._comm = writer, reporter, reporter.comm
 
     def run(self, status: Status) -> None:
-        if self._job.action == "extrapolate":
-            result, models = self._analyse()
-        else:
-            result, models = self._solve_and_analyse()
-        self._finish(result, models, status)
+        refit = self._job.action == "extrapolate"
+        result, models = self._fit() if refit else self._solve_and_fit()
+        result = self._compare_and_scan(result, models)
+        self._announce(result)
+        self._save(result, models, status)
 
     def _solve(self, name: Window, points: int) -> int:
         """Returns the points that the saved window now has, which may be more."""
@@ -51,93 +56,78 @@ class Stages:
             Solve(self._job, name, points, self._writer, self._reporter).run()
         return max(done, points)
 
-    def _solve_and_analyse(self) -> tuple[Result, list[PartModel]]:
-        points, settings = solver_points(self._config), self._config.extrapolation
-        target = target_points(self._config.fit, grid_of(self._config), points)
+    def _solve_and_fit(self) -> tuple[Result, list[Model]]:
+        config, grid = self._config, grid_of(self._config)
+        points, tolerance = solver_points(config), config.extrapolation.tolerance
+        target = target_points(config.fit, grid, points)
+        if tolerance and (end := pending_drive(config, grid, points)):
+            points = self._solve_on(
+                math.ceil(end / grid.dt), target, f"the drive acts until t = {end:.4g}"
+            )
         while True:
             points = self._solve("green", points)
-            result, models = self._analyse()
-            if result.report is None or result.report.estimate.overall <= (
-                settings.tolerance or 1e300
-            ):
+            result, models = self._fit()
+            if result.report is None or result.report.judged_error <= (tolerance or math.inf):
                 break
-            grown = round(points * _GROWTH)
-            points = grown if grown < 0.9 * target else target
-            outlook = (
-                "no shorter window met the tolerance: solving the whole window"
-                if points == target
-                else "solving on"
-            )
-            self._reporter.emit(
-                Notice(
-                    f"the tolerance is {settings.tolerance:g}; {outlook} to "
-                    f"t = {(points - 1) * self._config.solver.dt:g}"
-                )
-            )
-        if result.report and settings.reference:
+            self._announce(result)
+            points = self._solve_on(points, target, f"the tolerance is {tolerance:g}")
+        if result.report and config.extrapolation.reference:
             self._solve("reference", target)
         return result, models
 
-    def _analyse(self) -> tuple[Result, list[PartModel]]:
+    def _solve_on(self, points: int, target: int, reason: str) -> int:
+        points = next_window(self._config, points)
+        plan = "solving on" if points < target else "it is cheaper to solve the whole window,"
+        end = (points - 1) * self._config.solver.dt
+        self._reporter.emit(Notice(f"{reason}; {plan} to t = {end:g}"))
+        return points
+
+    def _fit(self) -> tuple[Result, list[Model]]:
+        config, fitted = self._config, None
         with self._writer.open_latest() as file:
             source = file.green()
-            config, fitted = self._config.fit, None
-            target = target_points(config, source.grid, source.points)
-            weights = envelope(config.spectrum, source.grid, target)
-            if target > source.points:
+            grid, solved = source.grid, source.points
+            target = target_points(config.fit, grid, solved)
+            weights = envelope(config.spectrum, grid, target)
+            if target > solved:
                 progress = self._reporter.progress("extrapolating")
+                driven = math.ceil(max(drive_end(config) - grid.t_start, 0) / grid.dt)
                 fitted = extrapolate(
-                    source,
-                    config.extrapolation,
-                    target,
-                    weights,
-                    source.noise,
-                    self._comm,
-                    progress,
+                    source, config.extrapolation, target, weights, self._comm, progress, driven
                 )
-            result = analyse(source, config, weights, fitted, self._comm)
-        if result.report:
-            t_solved = round(source.grid.time(source.points - 1), 12)
-            self._reporter.emit(
-                Estimated(t_solved, result.report.estimate.overall, result.report.verdict)
-            )
+            pending = pending_drive(config, grid, solved)
+            trend = seen.energy_trend if (seen := source.observables()) else 0.0
+            result = analyse(source, config.fit, weights, fitted, self._comm, pending, trend)
         return result, fitted.models if fitted else []
 
-    def _finish(self, result: Result, models: list[PartModel], status: Status) -> None:
+    def _compare_and_scan(self, result: Result, models: list[Model]) -> Result:
         with self._writer.open_latest() as file:
-            fit = file.fits + 1
+            measured = result.report is not None and file.points("reference") >= result.points
+            truth = file.green("reference" if measured else "green")
+            if measured:
+                progress = self._reporter.progress("comparing with the reference")
+                whole = (with_step_2(model, file.green(), result.points) for model in models)
+                result = compare_with_reference(result, whole, truth, self._comm, progress)
+            if self._config.extrapolation.scan:
+                progress = self._reporter.progress("scanning")
+                weights = envelope(self._config.spectrum, truth.grid, result.points)
+                scans = run_scans(truth, self._config.extrapolation, weights, self._comm, progress)
+                result = replace(result, scans=scans)
+        return result
+
+    def _announce(self, result: Result) -> None:
+        if report := result.report:
+            with self._writer.open_latest() as file:
+                t_solved = round(file.green().grid.time(result.solved_points - 1), 12)
+            self._reporter.emit(
+                Estimated(t_solved, report.estimate.overall, report.verdict, report.headline())
+            )
+
+    def _save(self, result: Result, models: list[Model], status: Status) -> None:
         writer = self._writer
+        with writer.open_latest() as file:
+            fit = file.fits + 1
         writer.begin()
         writer.write_in_turn(lambda draft: draft.write_models(fit, models), bool(models))
-        models.clear()
-        if result.report or self._config.extrapolation.scan:
-            with self._writer.open_latest() as file:
-                result = self._judge(result, file, fit)
         writer.write_once(lambda draft: draft.write_result(fit, result))
         writer.publish([*self._reporter.events, self._reporter.stamped(Ended("complete"))], status)
-
-    def _judge(self, result: Result, file: SessionFile, fit: int) -> Result:
-        """Add the physics checks, the comparison with a reference, and the scans."""
-        truth = file.green()
-        weights = envelope(self._config.spectrum, truth.grid, result.points)
-        if result.report:
-            green = ExtendedGreen(truth, file.models(fit), result.points)
-            report = replace(
-                result.report, checks=physics_checks(green) if self._comm.rank == 0 else {}
-            )
-            if file.points("reference") >= result.points:
-                truth = file.green("reference")
-                progress = self._reporter.progress("comparing with the reference")
-                errors, agreement, sums = compare_with_reference(
-                    green, truth, result.lag_sums, weights, self._comm, progress
-                )
-                report = replace(report, true_error=errors)
-                result = replace(result, agreement=agreement, reference_lag_sums=sums)
-            result = replace(result, report=report)
-        if self._config.extrapolation.scan:
-            progress = self._reporter.progress("scanning")
-            settings = self._config.extrapolation
-            result = replace(
-                result, scans=run_scans(truth, settings, weights, truth.noise, self._comm, progress)
-            )
-        return result

@@ -1,0 +1,102 @@
+"""Fitting the compact models of `auto` and `pencil` on all ranks.
+
+The work is cut by k and by family, in ways that do not depend on the number of ranks. The only
+joint step is that of the exponents in t', which a family shares among a group of k.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbesolver.parallel import Communicator
+from kbetui.common.twotime import TwoTime
+from kbetui.extrapolation.exponents import Exponents
+from kbetui.extrapolation.families import Family, find_families, measure
+from kbetui.extrapolation.patches import PatchModel
+from kbetui.extrapolation.pencils import exponent_rows, shared_exponents
+from kbetui.extrapolation.probe import Probe
+from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.samples import Samples
+from kbetui.extrapolation.schemes import momentum_groups
+from kbetui.extrapolation.validation import Estimate, Validator
+
+
+@dataclass(frozen=True)
+class Fitted:
+    samples: Samples
+    model: PatchModel
+    twin: PatchModel
+    estimate: Estimate
+
+
+def _middle(families: list[Family], place: int) -> float:
+    """Where one family lies in the work of a k-point, from 0 to 1."""
+    sizes = [len(family.entries) for family in families]
+    return (sum(sizes[:place]) + sizes[place] / 2) / sum(sizes)
+
+
+class CompactFit:
+    """Collective. `tasks` are this rank's k and families, and `fits` gives their results."""
+
+    def __init__(
+        self,
+        source: TwoTime,
+        recipes: Sequence[Recipe],
+        witnesses: Sequence[Recipe],
+        comm: Communicator,
+    ) -> None:
+        self._source, self._recipes, self._witnesses, self._comm = source, recipes, witnesses, comm
+        grid = source.grid
+        rows = {k: exponent_rows(source, k) for k in range(grid.distinct) if self._is_mine(k)}
+        measures = {}
+        for part in comm.allgather({k: measure(values) for k, values in rows.items()}):
+            measures.update(part)
+        groups = [
+            find_families(ks, grid.entries, np.sum([measures[k] for k in ks], axis=0))
+            for ks in (range(*ends) for ends in momentum_groups(grid.distinct, 1))
+        ]
+        self._exponents = self._share_exponents([f for group in groups for f in group], rows)
+        self.tasks = [
+            (k, family)
+            for group in groups
+            for place, family in enumerate(group)
+            for k in family.momenta
+            if self._is_mine(k + _middle(group, place))
+        ]
+
+    def _is_mine(self, position: float) -> bool:
+        return int(position * self._comm.size / self._source.grid.distinct) == self._comm.rank
+
+    def _share_exponents(
+        self, families: list[Family], rows: dict[int, np.ndarray]
+    ) -> dict[tuple[Family, Recipe], Exponents]:
+        comm, entries = self._comm, self._source.grid.entries
+        pencils = [r for r in (*self._recipes, *self._witnesses) if r.scheme == "pencil"]
+        needed = dict.fromkeys([*pencils, *(recipe.twin() for recipe in pencils)])
+        jobs = [(family, recipe) for recipe in needed for family in families]
+        outgoing = [
+            {
+                (family, k): rows[k][[entries.index(entry) for entry in family.entries]]
+                for family in {family for family, _ in jobs[rank :: comm.size]}
+                for k in rows.keys() & family.momenta
+            }
+            for rank in range(comm.size)
+        ]
+        received = {key: values for part in comm.alltoall(outgoing) for key, values in part.items()}
+        found = {}
+        for family, recipe in jobs[comm.rank :: comm.size]:
+            data = np.stack([received[family, k] for k in family.momenta])
+            found[family, recipe] = shared_exponents(
+                data, recipe, self._source.noise, family.settling
+            )
+        return {job: exponents for part in comm.allgather(found) for job, exponents in part.items()}
+
+    def fits(self, probe: Probe, hasty: bool) -> Iterator[Fitted]:
+        for k, family in self.tasks:
+            samples = Samples(self._source, k, family.entries)
+            shared = {r: e for (f, r), e in self._exponents.items() if f == family}
+            validator = Validator(self._source, samples, probe, shared.__getitem__)
+            yield Fitted(samples, *validator.choose(self._recipes, self._witnesses, hasty))

@@ -1,0 +1,142 @@
+"""The exponents that many series share, without their amplitudes.
+
+The matrix pencil here keeps only some delays of each window. Data is sampled far more finely
+than its bandwidth needs, so that loses nothing, and it shrinks the eigenproblems that are most
+of a fit's cost. The shift is still one snapshot, so no frequency is folded.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbetui.errors import KbetuiError
+from kbetui.extrapolation.dmd import FitOptions, fit_modes, leading_space, window_gram
+from kbetui.extrapolation.modes import TINY, AmplitudeFit, powers, solve_normal
+
+_MOST_SNAPSHOTS = 2000  # the latest ones; their Gram matrix is held whole
+_ALL_DELAYS_UP_TO = 30
+_CLOSEST = 3e-3  # radians over the whole series; amplitudes cannot tell closer modes apart
+_FLAT = 2.0  # the largest spread of singular values that counts as a floor of noise
+_GROWTH_GAIN = 3  # how much better the data must be explained, for growth to be suspected
+
+
+@dataclass(frozen=True, eq=False)
+class Exponents:
+    """The eigenvalues for one snapshot's advance, and the share of the data that they miss.
+
+    `moved` of them were put back on the unit circle. If the data is explained much better
+    with some left outside, `growing` is that alternative.
+    """
+
+    eigenvalues: np.ndarray
+    singular_values: np.ndarray
+    moved: int = 0
+    unexplained: float = 0.0
+    damping: np.ndarray | float = 0.0  # for `AmplitudeFit`
+    growing: Exponents | None = None
+
+
+def spread(count: int, begin: int, end: int) -> np.ndarray:
+    """One index from each of `count` equal stretches, at offsets that no oscillation matches."""
+    if count >= end - begin:
+        return np.arange(begin, end)
+    places = np.arange(count)
+    return np.unique(
+        begin + ((places + (0.5 + 0.618 * places) % 1) * (end - begin) / count).astype(int)
+    )
+
+
+def _above_noise(values: np.ndarray, columns: int) -> int:
+    """Noise of unknown size shows as a flat tail of the singular values."""
+    count = min(len(values), columns)
+    middle, late = values[count // 2], values[count * 9 // 10]
+    if count < 10 or middle > _FLAT * late or late <= 0:
+        return count
+    return int((values > 1.2 * middle**2 / late).sum())
+
+
+def _thinned_pencil(
+    data: np.ndarray, scale: float, options: FitOptions, most_delays: int
+) -> tuple[np.ndarray, np.ndarray]:
+    length = max(options.order, 2)
+    wanted = min(max(length // 2, _ALL_DELAYS_UP_TO), most_delays)
+    delays = spread(wanted, 0, length - 1)
+    gram, columns = window_gram(data, length), len(data) * (data.shape[1] - length + 1)
+    basis, values = leading_space(gram[np.ix_(delays, delays)], columns, scale, options)
+    basis = basis[:, : _above_noise(values, columns)]
+    basis = basis * (scale / values[: basis.shape[1]])
+    shift = basis.conj().T @ gram[np.ix_(delays + 1, delays)] @ basis
+    return np.linalg.eigvals(shift).astype(complex), values
+
+
+def _changes(rows: np.ndarray) -> np.ndarray:
+    """Differences remove a constant. Those over a long gap keep the slow modes above the noise."""
+    gap = max(rows.shape[1] // 12, 1)
+    return np.concatenate([np.diff(rows)[:, gap - 1 :], rows[:, gap:] - rows[:, :-gap]])
+
+
+def _separated(eigenvalues: np.ndarray, count: int, constant: bool) -> np.ndarray:
+    """A double root stands for t exp(..), which two modes can only mimic from some way apart."""
+    values, least = eigenvalues.copy(), _CLOSEST / count
+    close = np.abs(values[:, None] - values) < least
+    for i, j in np.argwhere(np.triu(close, 1)).tolist():
+        values[[i, j]] = (values[i] + values[j]) / 2 * np.exp(0.5j * least * np.array([1, -1]))
+    if constant:
+        values = np.append(np.where(np.abs(values - 1) < 1e-7, 1 - 1e-7, values), 1)
+    return values
+
+
+def _significant(eigenvalues: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Which modes grow by clearly more, over the series, than the fit leaves unexplained."""
+    dynamics = powers(eigenvalues, 0, rows.shape[1])
+    shapes = solve_normal(dynamics.conj() @ dynamics.T, dynamics.conj() @ rows.T)
+    residual = np.linalg.norm(rows - shapes.T @ dynamics) + 1e-9 * np.linalg.norm(rows)
+    gained = np.linalg.norm(np.abs(dynamics) - 1, axis=1) * np.linalg.norm(shapes, axis=1)
+    return (np.abs(eigenvalues) > 1) & (gained > 30 * residual)
+
+
+def fit_exponents(
+    rows: np.ndarray, options: FitOptions, most_delays: int, settling: bool = False
+) -> Exponents:
+    """For series of shape (rows, snapshots).
+
+    `settling` series tend to a constant, whose eigenvalue would miss 1 and drift if it were
+    fitted freely. Their exponents come in conjugate pairs, which real arithmetic finds faster.
+    """
+    rows = rows[:, -_MOST_SNAPSHOTS:]
+    count, scale = rows.shape[1], float(np.abs(rows).max(initial=0))
+    if scale < TINY or options.rank == 0:
+        return Exponents(np.zeros(0, complex), np.zeros(0))
+    rows = data = rows / scale
+    if settling:
+        data = _changes(np.concatenate([rows.real, rows.imag]))
+        options = replace(options, rank=options.rank and options.rank - 1)
+    order = min(options.order, data.shape[1] * 3 // 4 if options.overlap else data.shape[1] // 3)
+    options = replace(options, order=max(order, 1))
+    try:
+        if options.overlap:
+            free, values = _thinned_pencil(data, scale, options, most_delays)
+        else:
+            modes = fit_modes(scale * data.astype(complex), replace(options, stabilize=False))
+            free, values = modes.per_snapshot(), modes.singular_values
+
+        def keeping(outside: np.ndarray) -> Exponents:
+            sizes = np.where(outside, 1, np.maximum(np.abs(free), 1))
+            eigenvalues = _separated(free / sizes, count, settling)
+            unexplained, damping = AmplitudeFit(eigenvalues, count).damping(rows)
+            moved = int((sizes > 1 + 1e-9).sum())
+            return Exponents(eigenvalues, values, moved, unexplained, damping)
+
+        stable = keeping(np.full(len(free), not options.stabilize))
+        if not stable.moved:
+            return stable
+        outside = _significant(_separated(free, count, settling), rows)[: len(free)]
+        if outside.any():
+            growing = keeping(outside)
+            if _GROWTH_GAIN * growing.unexplained < stable.unexplained:
+                return replace(stable, growing=growing)
+    except np.linalg.LinAlgError as error:
+        raise KbetuiError(f"the mode fit failed in LAPACK: {error}") from None
+    return stable

@@ -1,0 +1,76 @@
+"""Sums along the subdiagonals of a model, over the times past the solved window.
+
+sum(l) = sum over t' of w(t' + l) w(t') B(t', l),   where t' + l >= solved
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbetui.common.twotime import inside
+from kbetui.extrapolation.modes import powers_at
+
+_NEGLIGIBLE = 1e-14  # of the largest weight, or of a mode's size at its origin
+
+
+def _fast_length(count: int) -> int:
+    return min(f << max((count - 1) // f, 0).bit_length() for f in (1, 3, 5, 9, 15))
+
+
+class LagSummer:
+    """For a product of a function of t' and one of t, the sums are one correlation by FFT."""
+
+    def __init__(self, weights: np.ndarray, solved: int) -> None:
+        self.points, self.solved, self._weights = len(weights), solved, weights
+        felt = np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
+        self._first, self._end = int(felt[0]), int(felt[-1]) + 1
+        self.times = np.arange(max(self._first, solved), self._end)
+        """The values of t that count."""
+        self._latest: tuple[object, np.ndarray] = None, np.zeros(0)
+
+    def starts(self, begin: int, end: int) -> np.ndarray:
+        """Those of these t' that count."""
+        return np.arange(max(begin, self._first), min(end, self._end if len(self.times) else 0))
+
+    def _transforms(
+        self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray | float
+    ) -> np.ndarray:
+        length = _fast_length(len(starts) + len(self.times) - 1)
+        product = np.fft.fft((earlier * self._weights[starts])[:, ::-1], length)
+        product *= np.fft.fft(later * self._weights[self.times], length)
+        return product
+
+    def _by_lag(self, transform: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        least, count = int(self.times[0] - starts[-1]), len(starts) + len(self.times) - 1
+        sums = np.zeros((*transform.shape[:-1], least + count), complex)
+        sums[..., max(least, 0) :] = np.fft.ifft(transform)[..., max(-least, 0) : count]
+        return sums
+
+    def of_products(self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """For B = sum_j earlier[j, t'] later[j, t], given at `starts` and at `times`."""
+        sums = self._by_lag(self._transforms(earlier, starts, later).sum(axis=0), starts)
+        return np.pad(sums, (0, self.points - len(sums)))
+
+    def of_powers(self, values: np.ndarray, origin: int, starts: np.ndarray) -> np.ndarray:
+        """For each B = value^(t' - origin), as (values, lags that count).
+
+        The k-points of a family share their values, so the latest result is kept.
+        """
+        key = values.tobytes(), origin, starts[0], starts[-1]
+        if key != self._latest[0]:
+            sums = np.zeros((len(values), self.times[-1] - starts[0] + 1), complex)
+            for row, value in zip(sums, values[:, None], strict=True):
+                if abs(value[0]) ** min(starts[0] - origin, 1e9) > _NEGLIGIBLE:
+                    transform = self._transforms(powers_at(value, starts - origin), starts, 1.0)
+                    row[:] = self._by_lag(transform[0], starts)
+            self._latest = key, sums
+        return self._latest[1]
+
+    def pair_weights(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """What multiplies B on these lines."""
+        times = starts[:, None] + lags
+        weights = (
+            self._weights.take(times, mode="clip")
+            * self._weights.take(starts, mode="clip")[:, None]
+        )
+        return weights * (inside(starts, lags, self.points) & (times >= self.solved))

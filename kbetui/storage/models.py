@@ -1,0 +1,135 @@
+"""Fitted models in a session file. They are read only as far as they are used."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, fields
+from functools import cached_property
+
+import h5py
+import numpy as np
+
+from kbetui.extrapolation.exponents import Exponents
+from kbetui.extrapolation.model import Model
+from kbetui.extrapolation.modes import Modes
+from kbetui.extrapolation.parts import FitStep, Part, PartModel
+from kbetui.extrapolation.patches import Axis, Patch, PatchModel
+from kbetui.extrapolation.recipe import Recipe
+from kbetui.storage.hdf import mapped, read
+
+_ARRAYS = ("eigenvalues", "shapes", "singular_values")
+
+
+def _write_step(group: h5py.Group, step: FitStep, single: bool) -> None:
+    fits = list(step)
+    group.attrs["joint"] = step.joint
+    group["edges"] = step.edges
+    table = [(f.origin, *f.shapes.shape, len(f.singular_values), f.moved) for f in fits]
+    group["fits"] = np.array(table, np.int64).reshape(-1, 6)
+    for name in _ARRAYS:
+        empty = np.zeros(0, float if name == "singular_values" else complex)
+        arrays = [empty, *(getattr(fit, name).ravel() for fit in fits)]
+        short = single and name == "shapes" and all(abs(a).max(initial=0) < 1e3 for a in arrays)
+        group[name] = np.concatenate(arrays, dtype=np.complex64 if short else empty.dtype)
+
+
+def _write_patch(group: h5py.Group, patch: Patch) -> None:
+    group["core"], group.attrs["in_time"] = patch.core, patch.in_time
+    for name, axis in (("starts", patch.starts), ("across", patch.across)):
+        found = axis.exponents
+        group.attrs[name] = axis.begin, axis.end, axis.origin, found.moved if found else 0
+        if found:
+            group[f"{name}_eigenvalues"] = found.eigenvalues
+            group[f"{name}_singular_values"] = found.singular_values
+
+
+def write_models(result: h5py.Group, models: Iterable[Model], single: bool) -> None:
+    """`single` says that the solved window has single precision, so step 2 needs no more."""
+    for model in models:
+        name = "-".join(map(str, (*model.entries[0], model.momenta.start)))
+        group = result.create_group(f"models/{name}")
+        group.attrs["recipe"] = json.dumps(asdict(model.recipe))
+        if isinstance(model, PartModel):
+            group.attrs.update(asdict(model.part))
+            _write_step(group.create_group("step1"), model.first, False)
+            _write_step(group.create_group("step2"), model.second, single)
+        elif isinstance(model, PatchModel):
+            group.attrs.update(k=model.k, entries=model.entries)
+            for index, patch in enumerate(model.patches):
+                _write_patch(group.create_group(str(index)), patch)
+
+
+def _read_axis(group: h5py.Group, name: str) -> Axis:
+    begin, end, origin, moved = group.attrs[name].tolist()
+    if f"{name}_eigenvalues" not in group:
+        return Axis(begin, end)
+    values, singular = read(group[f"{name}_eigenvalues"]), read(group[f"{name}_singular_values"])
+    return Axis(begin, end, origin, Exponents(values, singular, moved=moved))
+
+
+class _StoredPatches:
+    def __init__(self, group: h5py.Group) -> None:
+        self._group = group
+
+    @cached_property
+    def _patches(self) -> list[Patch]:
+        groups = (self._group[str(index)] for index in range(len(self._group)))
+        return [
+            Patch(
+                _read_axis(g, "starts"),
+                _read_axis(g, "across"),
+                mapped(g["core"]),
+                bool(g.attrs["in_time"]),
+            )
+            for g in groups
+        ]
+
+    def __iter__(self) -> Iterator[Patch]:
+        return iter(self._patches)
+
+
+class _StoredFits:
+    def __init__(self, group: h5py.Group, per_piece: int) -> None:
+        self._group, self._per_piece = group, per_piece
+
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        table = read(self._group["fits"])
+        sizes = np.stack([table[:, 3], table[:, 1:4].prod(axis=1), table[:, 4]], axis=1)
+        offsets = np.concatenate([np.zeros((1, 3), int), sizes.cumsum(axis=0)])
+        return table, offsets, [mapped(self._group[name]) for name in _ARRAYS]
+
+    def __call__(self, pieces: list[int], k: int) -> list[Modes]:
+        table, offsets, arrays = self._layout
+        fits = []
+        for index in (piece * self._per_piece + k for piece in pieces):
+            values, shapes, singular = (
+                array[begin:end]
+                for array, begin, end in zip(arrays, *offsets[index : index + 2], strict=True)
+            )
+            origin, *shape, _, moved = table[index].tolist()
+            fits.append(Modes(values, shapes.reshape(shape), origin, singular, moved))
+        return fits
+
+
+def _read_step(group: h5py.Group, momenta: int) -> FitStep:
+    joint = bool(group.attrs["joint"])
+    return FitStep(
+        read(group["edges"]), momenta, joint, _StoredFits(group, 1 if joint else momenta)
+    )
+
+
+def _read_model(group: h5py.Group) -> Model:
+    attributes = group.attrs
+    recipe = Recipe(**json.loads(attributes["recipe"]))
+    if "entries" in attributes:
+        entries = tuple(map(tuple, attributes["entries"].tolist()))
+        return PatchModel(int(attributes["k"]), entries, recipe, _StoredPatches(group))
+    part = Part(*(int(attributes[entry.name]) for entry in fields(Part)))
+    steps = (_read_step(group[name], part.momenta) for name in ("step1", "step2"))
+    return PartModel(part, recipe, *steps)
+
+
+def read_models(result: h5py.Group) -> list[Model]:
+    return [_read_model(group) for group in result.get("models", {}).values()]
