@@ -5,6 +5,7 @@ import pytest
 
 from kbetui import InputError, KbetuiError, hodmd
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FREQUENCIES, DECAYS = np.array([-4.1, 0.7, 2.9]), np.array([0.0, 0.05, 0.2])
 
 
@@ -100,3 +101,44 @@ def test_an_svd_that_does_not_converge(monkeypatch):
     monkeypatch.setattr("scipy.linalg.svd", fail)
     with pytest.raises(KbetuiError, match="SVD did not converge"):
         hodmd(np.ones(30), 0.1)
+
+
+def test_a_good_fit_reports_its_residual_in_silence(recwarn):
+    noise = 1e-4 * np.random.default_rng(1).normal(size=(5, 200)).view(complex)
+    data = series(0.1 * np.arange(100)) + noise
+    fit = hodmd(data, 0.1, 10, rank=3)
+    by_hand = np.linalg.norm(fit.predict(0.1 * np.arange(100)) - data) / np.linalg.norm(data)
+    assert fit.residual == pytest.approx(by_hand) and 1e-5 < by_hand < 1e-3
+    assert not fit.ambiguous.any() and not recwarn.list
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (lambda t: t * np.exp(-0.2 * t), {"d": 20, "overlap": True}),
+        (lambda t: series(t, rows=1), {"d": 1}),
+    ],
+)
+def test_a_fit_that_misses_its_own_window_warns(data, options):
+    with pytest.warns(UserWarning, match="% off inside its own window"):
+        assert hodmd(data(0.1 * np.arange(100)), 0.1, **options).residual > 0.3
+
+
+def test_flattened_growth_warns_even_if_it_is_slow():
+    with pytest.warns(UserWarning, match="grows.*stabilize=False"):
+        assert hodmd(np.exp((2e-4 + 1j) * np.arange(50)), 1).residual < 1e-2
+
+
+def test_frequencies_that_fold_onto_each_other_are_flagged():
+    times = 0.1 * np.arange(200)
+    data = (
+        np.exp(1j * times) + 0.7 * np.exp(1j * (1 + 2 * np.pi) * times) + 0.3 * np.exp(-2j * times)
+    )
+    with pytest.warns(UserWarning, match="multiples of 6.283"):
+        assert hodmd(data, 0.1, 10).ambiguous.tolist() == [True, False]
+    assert not hodmd(data, 0.1, 9).ambiguous.any()
+
+
+def test_frequencies_that_the_papers_reconstruction_folds_are_flagged():
+    fit = hodmd(series(0.1 * np.arange(120)), 0.1, 10, reconstruction="paper")
+    assert fit.frequencies[fit.ambiguous] == pytest.approx([2 * np.pi - 4.1])
