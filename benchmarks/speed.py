@@ -1,6 +1,6 @@
 """Time and memory of whole runs on 2 ranks: python benchmarks/speed.py [PART...].
 
-The parts are commands, solver, scaling and long; all of them take about 12 minutes on 2 cores.
+The parts are commands, extrapolation, paper, solver, scaling and long: 20 minutes on 2 cores.
 """
 
 import math
@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fitting import fitting_seconds
 from kbetui import open_session
 from kbetui.events import Checkpointed
 from kbetui.jobs import launcher
 from kbetui.jobs.forecast import forecast
+from kbetui.studies.paper import SETTINGS
 from measure import kbetui, report
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="kbetui-benchmark-")
@@ -61,24 +61,42 @@ def largest_difference(first, second):
 def commands():
     report("kbetui --help", f"{min(kbetui('--help').seconds for _ in range(5)):.2f} s", "<= 0.3 s")
     run("preset quick", "quick")
-    run("preset strong", "strong")
-    solve("500 steps, dense", 500)
-    path, source = FOLDER / "refit.h5", FOLDER / "500 steps, dense.h5"
-    for method, target in (("fk", "<= 5 s"), ("ft", "<= 15 s")):
+    short, long = solve("1000 steps", 1000), compressed()
+    report("1000 / 2000 steps", f"{short.seconds / long.seconds:.2f}")
+
+
+def megabytes(name):
+    return f"{(FOLDER / f'{name}.h5').stat().st_size / 1e6:.0f} MB"
+
+
+def extrapolation():
+    """Each ratio is the median of three, whose runs follow each other directly."""
+    for preset, share, size in (("strong", 0.4, 50), ("medium", 0.6, 120)):
+        ratios = []
+        for _ in range(3):
+            near = run(f"{preset} to 200", preset)
+            whole = solve(f"{preset} solved to 200", 2000, preset=preset)
+            far = run(f"{preset} to 2000", preset, extrapolation__t_max=2000)
+            ratios.append(
+                (near.seconds / whole.seconds, far.seconds / near.seconds, far.memory / near.memory)
+            )
+        gain, time, memory = np.median(ratios, axis=0)
+        report(f"{preset}: extrapolated / solved", f"{gain:.2f}", f"<= {share}")
         report(
-            f"{method} alone, from 500 steps", f"{fitting_seconds(source, method):.1f} s", target
+            f"{preset}: t = 2000 / t = 200: time, memory", f"{time:.2f}, {memory:.2f}", "<= 2, 1.5"
         )
-    for method in ("fk", "ft", "auto"):
-        cost = kbetui(
-            "extrapolate", source, "--force", "-o", path, "--ranks", 2, extrapolation__method=method
-        )
-        with open_session(path) as session:
-            times = f"{session.report.seconds:.1f} s ({cost.seconds:.1f} s in all)"
-        report(
-            f"{method} with its estimate, from 500 steps",
-            times,
-            f"{path.stat().st_size / 1e6:.0f} MB file",
-        )
+        report(f"{preset}: session", megabytes(f"{preset} to 200"), f"<= {size} MB")
+
+
+def paper():
+    for (preset, method), sizes in SETTINGS.items():
+        fit = {"method": method, **dict(zip(("m1", "m2", "d1", "d2"), sizes, strict=True))}
+        name, end = f"{preset}, {method}", round((sizes[0] + sizes[1] - 2) / 10, 1)
+        run(name, preset, solver__t_max=end, **{f"extrapolation__{k}": v for k, v in fit.items()})
+        with open_session(FOLDER / f"{name}.h5") as session:
+            report(
+                "  the fit with its estimate", f"{session.report.seconds:.1f} s", megabytes(name)
+            )
 
 
 def solver():
@@ -123,6 +141,8 @@ def long():
         f"{math.log(cost.seconds / compressed().seconds, 5):.2f}",
         "<= 2.2",
     )
+    fitted = run("medium to 1000", extrapolation__t_max=1000)
+    report("solved / extrapolated", f"{cost.seconds / fitted.seconds:.0f}")
     with open_session(FOLDER / "10000 steps.h5") as session:
         seen = session.observables
         saving = sum(event.seconds for event in session.events if isinstance(event, Checkpointed))
@@ -131,7 +151,9 @@ def long():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (commands, solver, scaling, long)}
+    parts = {
+        part.__name__: part for part in (commands, extrapolation, paper, solver, scaling, long)
+    }
     with SCRATCH:
         kbetui(
             "run",
