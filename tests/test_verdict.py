@@ -87,7 +87,8 @@ def test_slow_growth_is_followed():
 def test_growth_whose_end_is_unknown_is_unreliable():
     lesser = level(lambda t: 0.5 / (1 + 1e4 * np.exp(-0.3 * t)), 100, 0.1)[0]
     with kbetui.extrapolate(lesser, 0.1, 60) as s:
-        assert s.report.verdict == "unreliable" and "grows" in s.report.advice()
+        assert s.report.verdict == "unreliable" and "flattens" in s.report.advice()
+        assert last_occupation(s) < 1
 
 
 def test_an_open_system_need_not_keep_its_particles():

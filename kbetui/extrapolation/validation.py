@@ -29,6 +29,7 @@ SAFETY = 1.8
 _HELD_OUT_LINES = 48
 _RIVAL_MARGIN = 4
 _GROWTH_PROOF = 5  # how much better growing modes must predict the held-out data
+_LARGEST = 1.5  # no |G| of fermions exceeds 1, so growth past this cannot be followed
 _GROWTH_DRIFT = 10  # a fit and its twin mistake slow growth in nearly the same way
 
 
@@ -84,6 +85,7 @@ class Validator:
         self._twins: dict[Recipe, PatchModel] = {}
         self._misses: dict[Recipe, float] = {}
         self._unseen_norm = 0.0
+        self.growth_confirmed = False
 
     @cached_property
     def _swapped(self) -> tuple[Samples, list[int]]:
@@ -158,15 +160,28 @@ class Validator:
             # The distance from a much worse rival is mostly that rival's own error.
             credit = min(_RIVAL_MARGIN * np.sqrt(misses[best] / misses[rival]), 1)
             differences.append(credit * (values[best] - other))
-        if best.growth:
+        self.growth_confirmed = best.growth
+        if best.growth and np.abs(values[best]).max() > _LARGEST * max(self._last_size, 1):
+            growing, best = values[best], replace(best, growth=False)
+            models[best] = self._fit(best)
+            values[best] = sample(models[best], k, probe)
+            differences = [growing / np.maximum(np.abs(growing), 1) - values[best]]
+        elif best.growth:
             differences.append(self._hidden_limit(values[best], misses[best]))
-        sizes = [distance(probe, self._samples.entries, d) for d in differences]
+        # A runaway twin or rival shows that G is unknown, but G itself stays bounded.
+        most = np.abs(values[best]) + 2 * max(self._last_size, 1)
+        bounded = (d / np.maximum(np.abs(d) / most, 1) for d in differences)
+        sizes = [distance(probe, self._samples.entries, d) for d in bounded]
         error, spectrum = (SAFETY**2 / 2 * np.sum(part, 0) for part in zip(*sizes, strict=True))
         estimate = Estimate(values[best], error, probe.by_time(values[best]), spectrum)
         return models[best], self._twins[best], estimate
 
+    @cached_property
+    def _last_size(self) -> float:
+        last = np.array([self._samples.points - 1])
+        return float(np.abs(self._samples.rectangle(np.arange(last[0] + 1), last)).max()) + 1e-200
+
     def _hidden_limit(self, values: np.ndarray, miss: float) -> np.ndarray:
         """What ends growth is of higher order in G, so it can hide in the held-out error."""
-        last = np.array([self._samples.points - 1])
-        size = np.abs(self._samples.rectangle(np.arange(last[0] + 1), last)).max() + 1e-200
-        return values * np.fmin(np.sqrt(miss / self._unseen_norm) * squares(values / size), 1)
+        hidden = np.sqrt(miss / self._unseen_norm) * squares(values / self._last_size)
+        return values * np.fmin(hidden, 1)
