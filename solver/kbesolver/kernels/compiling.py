@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import DTypeLike
 
 Kernel = Callable[..., Any]
@@ -30,15 +32,33 @@ def helper(function: Kernel) -> Kernel:
     return compiled
 
 
-def kernel(function: Kernel, signatures: list[str] | None = None) -> Kernel:
+class _ForgivingCache(FunctionCache):
+    """A damaged cache means compiling again, and a full disk means running without one."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:  # unpickling half a file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
+def kernel(function: Kernel, signatures: Sequence[str] = ()) -> Kernel:
     """Compile a function, cached on disk if the install or the user's cache folder allows."""
-    compiled: Kernel
     function.__qualname__ += f"_{_SOURCES}"
-    try:
-        compiled = numba.njit(signatures, cache=True, nogil=True, **_OPTIONS)(function)
-    except RuntimeError:
-        compiled = numba.njit(signatures, nogil=True, **_OPTIONS)(function)
-    return compiled
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _ForgivingCache(function)
+    for signature in signatures:
+        compiled.compile(signature)
+    if signatures:
+        compiled.disable_compile()
+    return cast(Kernel, compiled)
 
 
 def kernel_in_both_precisions(signature: str) -> Callable[[Kernel], Kernel]:
