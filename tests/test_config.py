@@ -170,3 +170,24 @@ def test_cgroup_limits_are_respected(files, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content + "\n")
     assert (machine.usable_memory(tmp_path), machine.usable_cores(tmp_path)) == (5000, 1)
+
+
+def test_cores_are_not_hardware_threads_and_used_memory_is_not_free(tmp_path, monkeypatch):
+    siblings = "sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+    files = {siblings.format(cpu): f"{cpu % 3},{cpu % 3 + 3}" for cpu in range(6)} | {
+        "proc/self/cgroup": "0::/user",
+        "sys/fs/cgroup/user/memory.max": "max",
+        "sys/fs/cgroup/user/memory.high": "9000",
+        "sys/fs/cgroup/user/memory.current": "5000",
+        "sys/fs/cgroup/user/memory.stat": "anon 2000\nactive_file 1000\ninactive_file 2000",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(6)))
+    assert (machine.usable_cores(tmp_path), machine.usable_memory(tmp_path)) == (3, 7000)
+
+
+def test_the_forecast_counts_every_ranks_time_diagonal():
+    values = {"model.nk": 1998, "solver.t_max": 1000, "extrapolation.method": "none"}
+    assert forecast(Config().updated(values), 1000).rank_memory > 0.64e9

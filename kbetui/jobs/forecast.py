@@ -25,6 +25,7 @@ _START_SECONDS = 1.8
 _BYTES_PER_SECOND = 11e9  # that one rank reads from memory
 _STEP_SECONDS = 0.45e-6  # per channel and column, besides the history
 _PROCESS_BYTES = 150e6
+_MAPPED_BYTES = 550e6  # that libraries reserve and never touch
 _STATE_BYTES = 2000  # per channel and column, besides the history
 
 
@@ -62,7 +63,9 @@ def _solve(grid: Grid, done: int, points: int, compression: float, ranks: int) -
     transforms = 4e-10 * grid.kinds * grid.distinct**2 * (points**2 - done**2) / ranks
     each = history_bytes(points, compression) + _STATE_BYTES * points
     seconds = channels * max(work, 0) + transforms + grid.kinds * grid.distinct * each / 7e8
-    return Forecast(seconds, grid.kinds * grid.distinct * each, channels * each)
+    diagonal = 16 * grid.orbitals**2 * grid.distinct * points  # every rank has it for all k
+    memory = grid.kinds * grid.distinct * each + ranks * diagonal
+    return Forecast(seconds, memory, channels * each + diagonal)
 
 
 def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
@@ -82,7 +85,11 @@ def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
         stored += lines * target * solved * 3
     if config.extrapolation.reference:
         seconds += lines * 2e-8 * target**2
-    each = 6e7 + 4 * held + stored / busy
+    compression = compression_for(config, solved) if config.pulse else 0
+    window_bytes = grid.kinds * grid.distinct * history_bytes(solved, compression)
+    everywhere = method in ("ft", "direct") or config.extrapolation.scan
+    fetched = window_bytes * grid.orbitals**2 / 4 / (1 if everywhere else busy) * (ranks > 1)
+    each = 6e7 + 4 * held + stored / busy + fetched
     return Forecast(seconds / busy, busy * each, each)
 
 
@@ -127,7 +134,11 @@ def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0
 def require_memory(expected: Forecast, config: Config, nodes: int = 1) -> None:
     for needed, available, what in (
         (expected.memory / nodes, machine.usable_memory(), "is available"),
-        (expected.rank_memory, machine.address_space_limit(), "is allowed per process (ulimit -v)"),
+        (
+            expected.rank_memory + _MAPPED_BYTES,
+            machine.address_space_limit(),
+            "is allowed per process (ulimit -v)",
+        ),
     ):
         if needed > available:
             dense = "solver.compression = auto, " if config.solver.compression == 0 else ""

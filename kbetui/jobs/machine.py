@@ -15,6 +15,7 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 GUEST_RANKS = 4
+_AMPLE_THREADS = 20_000  # above this limit, counting the user's threads is not worth its time
 
 
 def cap_threads() -> None:
@@ -23,43 +24,84 @@ def cap_threads() -> None:
         os.environ.setdefault(name, "1")
 
 
-def _cgroup_values(controller: str, name: str, root: Path) -> Iterator[list[str]]:
-    """The words of a limit file in this process's cgroup and each of its ancestors."""
-    try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for membership in memberships:
-        _, controllers, group = membership.split(":", 2)
-        if controller in controllers.split(","):
+def _cgroups(controller: str, root: Path) -> Iterator[Path]:
+    """This process's cgroup and each of its ancestors."""
+    for membership in _words(root / "proc/self/cgroup"):
+        _, controllers, group = [*membership.split(":", 2), "", ""][:3]
+        if controller in controllers.split(",") and group.startswith("/"):
             for folder in (Path(group), *Path(group).parents):
-                try:
-                    path = root / "sys/fs/cgroup" / controllers / folder.relative_to("/") / name
-                    yield path.read_text().split()
-                except (OSError, ValueError):
-                    continue
+                yield root / "sys/fs/cgroup" / controllers / folder.relative_to("/")
+
+
+def _words(path: Path) -> list[str]:
+    try:
+        return path.read_text().split()
+    except OSError:
+        return []
+
+
+def _numbers(*paths: Path) -> list[int]:
+    """Without "max" and -1, which stand for no limit."""
+    return [int(word) for path in paths for word in _words(path) if word.isdigit()]
 
 
 def usable_cores(root: Path = Path("/")) -> int:
+    """Within the CPU affinity and the cgroup's quota. Hardware threads of one core count once."""
     affinity = getattr(os, "sched_getaffinity", None)
-    limits: list[float] = [len(affinity(0)) if affinity else os.cpu_count() or 1]
-    limits += [int(q) / int(p) for q, p in _cgroup_values("", "cpu.max", root) if q != "max"]
-    quotas = _cgroup_values("cpu", "cpu.cfs_quota_us", root)
-    periods = _cgroup_values("cpu", "cpu.cfs_period_us", root)
-    limits += [int(q) / int(p) for (q,), (p,) in zip(quotas, periods, strict=False) if int(q) > 0]
-    return max(int(min(limits)), 1)
+    cpus = affinity(0) if affinity else range(os.cpu_count() or 1)
+    topology = "sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
+    limits = [len({"".join(_words(root / topology.format(cpu))) or cpu for cpu in cpus})]
+    quotas = [_numbers(folder / "cpu.max") for folder in _cgroups("", root)]
+    for folder in _cgroups("cpu", root):
+        quotas.append(_numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"))
+    return max(min(limits + [quota[0] // quota[1] for quota in quotas if len(quota) == 2]), 1)
 
 
 def usable_memory(root: Path = Path("/")) -> int:
-    """Bytes: what is free, or a cgroup's limit if that is less."""
+    """Bytes: what is free, or what a cgroup has left if that is less."""
     import psutil
 
-    limits = [psutil.virtual_memory().available]
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        limits += [
-            int(value) for (value,) in _cgroup_values(controller, name, root) if value != "max"
-        ]
-    return int(min(limits))
+    left = [psutil.virtual_memory().available]
+    for controller, limits, usage, prefix in (
+        ("", ("memory.max", "memory.high"), "memory.current", ""),
+        ("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
+    ):
+        for folder in _cgroups(controller, root):
+            words = _words(folder / "memory.stat")
+            sizes = dict(zip(words[::2], words[1::2], strict=False))
+            cached = sum(int(sizes.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+            used = max(sum(_numbers(folder / usage)) - cached, 0)
+            left += [limit - used for limit in _numbers(*(folder / name for name in limits))]
+    return int(max(min(left), 0))
+
+
+def spare_threads() -> float:
+    """How many more processes and threads `ulimit -u` allows this user. It does not bind root."""
+    import psutil
+
+    limit = resource.getrlimit(resource.RLIMIT_NPROC)[0]
+    if limit == resource.RLIM_INFINITY or limit > _AMPLE_THREADS or os.getuid() == 0:
+        return float("inf")
+    everyone = (process.info for process in psutil.process_iter(["uids", "num_threads"]))
+    own = (one for one in everyone if one["uids"] and one["uids"].real == os.getuid())
+    return limit - sum(one["num_threads"] or 1 for one in own)
+
+
+def threads_for(ranks: int) -> int:
+    """With MPI's helpers, and the threads that watch the run."""
+    return 4 if ranks == 1 else 10 + 4 * ranks
+
+
+def limits_in_force() -> str:
+    """The low limits that could explain a failure to load a library or to start a thread."""
+    memory, threads = address_space_limit(), resource.getrlimit(resource.RLIMIT_NPROC)[0]
+    named = [f"ulimit -v {memory / 1024:.0f}"] if memory < 4e9 else []
+    return " and ".join(named + ([f"ulimit -u {threads}"] if 0 <= threads < 256 else []))
+
+
+def allocated_nodes() -> int | None:
+    nodes = os.environ.get("SLURM_JOB_NUM_NODES") or os.environ.get("SLURM_NNODES", "")
+    return int(nodes) if nodes.isdigit() else None
 
 
 def address_space_limit() -> float:
