@@ -21,6 +21,8 @@ class Event:
 class Started(Event):
     ranks: int
     mpi: str  # the library's name; empty without MPI
+    job: str = ""  # tells this job from any other
+    host: str = ""  # of the rank that writes the session
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Ended(Event):
     status: Literal["complete", "stopped", "failed"]
     message: str = ""
     exit_code: int = 0
+    moved_to: str = ""  # the session's path, if its folder was moved meanwhile
 
     def require_success(self) -> None:
         if self.status != "complete":

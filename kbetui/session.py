@@ -28,11 +28,14 @@ from kbetui.storage.reader import SessionFile, reading
 class Session:
     """Use `open_session`. Arrays have one entry per momentum, in the order of `momenta`."""
 
-    def __init__(self, path: Path, fit: int | None = None) -> None:
+    def __init__(self, path: Path, fit: int | None = None, refitting: bool = False) -> None:
+        """When `refitting`, the fit on show need not be whole."""
         self.path, self.stored = path, SessionFile(path)
         try:
             with reading(path):
                 self._read_header(fit)
+                if self.fit and not refitting:
+                    self.stored.require_whole_fit(self.fit)
         except BaseException:
             self.close()
             raise
@@ -78,6 +81,8 @@ class Session:
 
     def extended_by(self, fit: int) -> ExtendedGreen:
         with reading(self.path):
+            if fit != self.fit:
+                self.stored.require_whole_fit(fit)
             points = self.stored.result(fit).points
             models = [with_step_2(model, self.solved, points) for model in self.stored.models(fit)]
             return ExtendedGreen(self.solved, models, points)

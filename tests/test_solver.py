@@ -1,8 +1,13 @@
 """The solver against things that do not share its code."""
 
 import itertools
+import os
+import resource
+import subprocess
+import sys
 import tomllib
 from functools import reduce
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -17,8 +22,9 @@ from kbesolver.selfenergy import SelfEnergy
 from kbesolver.solver import Solver
 from kbetui.common.twotime import Grid, flip, mirror
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.storage.checkpoint import write_own_state, write_shared_state
+from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.green import StoredGreen
+from kbetui.storage.records import write_records
 from support import FIXTURES, free_green
 
 _files = itertools.count()
@@ -42,8 +48,7 @@ def saved(solver):
         solver.dt, 2, tuple(model.unfolding.tolist()), model.components, model.components == 1
     )
     file = h5py.File(f"{next(_files)}.h5", "w")
-    write_shared_state(file, "green", solver, grid)
-    write_own_state(file["green"], solver)
+    write_records(file, solver_records("green", solver, grid))
     file.flush()
     return file["green"]
 
@@ -259,3 +264,22 @@ def test_truncation_keeps_just_the_singular_values_above_the_tolerance(tolerance
     basis, coefficients = truncate(matrix, tolerance)
     assert np.allclose(basis.conj().T @ basis, np.eye((values > tolerance).sum()), atol=1e-12)
     assert np.linalg.norm(basis @ coefficients - matrix, 2) < tolerance
+
+
+@pytest.mark.parametrize("fault", ["empty index", "half a kernel", "full disk"])
+def test_a_faulty_kernel_cache_is_not_fatal(fault):
+    Path("one.py").write_text(
+        "from kbesolver.kernels.compiling import kernel\nprint(kernel(lambda x: x + 1)(2))"
+    )
+
+    def run(**options):
+        environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
+        return subprocess.check_output([sys.executable, "one.py"], env=environment, **options)
+
+    if fault == "full disk":
+        assert run(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (9, 9))) == b"3\n"
+        return
+    run()
+    (damaged,) = Path("cache").rglob("*.nbi" if fault == "empty index" else "*.nbc")
+    os.truncate(damaged, 0 if fault == "empty index" else 100)
+    assert run() == b"3\n" and damaged.stat().st_size > 100

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from kbetui.extrapolation.model import Model
 from kbetui.extrapolation.modes import squares
 from kbetui.extrapolation.probe import ErrorSums, time_bins
 from kbetui.extrapolation.samples import Samples
+from kbetui.extrapolation.schemes import with_step_2
 
 
 def _by_time(terms: np.ndarray, starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
@@ -56,20 +57,23 @@ def _compare(model: Model, samples: Samples, solved: int, points: int) -> _Compa
 
 def compare_with_reference(
     result: Result,
-    models: Iterable[Model],
+    models: Sequence[Model],
+    source: TwoTime,
     reference: TwoTime,
     comm: Communicator,
     progress: Callable[[float], None],
 ) -> Result:
     """`result` with its true errors, and with the agreement and the lag sums of the reference.
 
-    Each rank gives its own models.
+    Each rank gives its own models, which were fitted to `source`.
     """
     assert result.report is not None
     grid, solved, points = reference.grid, result.solved_points, result.points
     found, share = {}, len(grid.entries) * grid.distinct / comm.size
+    for green in (source, reference):
+        green.fetch(k for model in models for k in model.momenta)
     with np.errstate(all="ignore"):
-        for model in models:
+        for model in (with_step_2(model, source, points) for model in models):
             for k in model.momenta:
                 samples = Samples(reference, k, model.entries, held=0)
                 found[k, model.entries] = _compare(model, samples, solved, points)

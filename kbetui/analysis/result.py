@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbesolver.parallel import Communicator
+from kbesolver.parallel import Communicator, own_share
 from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.report import Report, entry_name, summarise_errors
 from kbetui.analysis.scans import Scans
@@ -41,7 +41,8 @@ class Result:
 
 def solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -> np.ndarray:
     grid = source.grid
-    channels = list(np.ndindex(grid.kinds, grid.distinct))[comm.rank :: comm.size]
+    source.fetch(mine := own_share(grid.distinct, comm))
+    channels = [(kind, k) for kind in range(grid.kinds) for k in mine]
     sums = np.zeros((grid.kinds, grid.distinct, len(weights)), complex)
     for part in comm.allgather({c: source.channel(*c).lag_sums(weights) for c in channels}):
         for channel, values in part.items():

@@ -112,6 +112,7 @@ def run_scans(
     )
     tasks = [(int(m),) for m in m1] + [(int(a), int(b)) for a in sizes for b in sizes]
     mine, results = tasks[comm.rank :: comm.size], {}
+    truth.fetch(range(truth.grid.distinct if mine else 0))
     for task in mine:
         try:
             results[task] = (

@@ -5,7 +5,7 @@ A line is B(t', l) = G(t' + l dt, t') for one t' and l = 0, 1, ...
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -80,6 +80,9 @@ class TwoTime(Protocol):
     @property
     def noise(self) -> float:
         """The size of the error in one entry."""
+
+    def fetch(self, momenta: Iterable[int]) -> None:
+        """Make the channels at these k readable. Collective where the ranks share the data."""
 
     def channel(self, kind: int, k: int) -> Channel: ...
 

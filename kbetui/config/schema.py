@@ -195,12 +195,19 @@ class Config(_Sections):
     def fit(self) -> FitConfig:
         return FitConfig(self.extrapolation, self.spectrum)
 
+    def physics_difference(self, other: Config) -> str | None:
+        """The first key that keeps one of the two from continuing the other's solve."""
+        ours, theirs = self.flat(), other.flat()
+        fixed = (name for name in {**ours, **theirs} if not name.startswith(RESUMABLE))
+        return next((name for name in fixed if ours.get(name) != theirs.get(name)), None)
+
     def with_fit(self, fit: FitConfig) -> Config:
         return replace(self, extrapolation=fit.extrapolation, spectrum=fit.spectrum)
 
 
 SECTIONS = tuple(section.name for section in fields(Config))
 FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
+RESUMABLE = ("solver.t_max", "solver.compression", *FIT_SECTIONS)  # what a resume may change
 KEYS = {
     f"{section}.{entry.name}": Key(section, entry.name, entry.default, **entry.metadata)
     for section in SECTIONS

@@ -21,8 +21,9 @@ from kbetui.exchange.readers import ReadOptions, read_files
 from kbetui.exchange.sources import Momentum, Triangle
 from kbetui.jobs.folder import RunFolder
 from kbetui.storage.atomic import prepare_output, written_atomically
-from kbetui.storage.green import create_green, write_channel
+from kbetui.storage.green import channel_records, green_records
 from kbetui.storage.layout import COMPLETE, write_header
+from kbetui.storage.records import write_records
 
 _PIECE_ENTRIES = 1_000_000
 _HERMITICITY = 1e-4  # of the largest |G|
@@ -139,14 +140,16 @@ def write_imported(
         }
     )
     with written_atomically(path, force) as draft, h5py.File(draft, "w", locking=False) as file:
-        green, noise = create_green(file, "green", grid, points), 0.0
+        write_records(file, green_records("green", grid, points))
+        noise = 0.0
         for k, momentum in enumerate(momenta):
             for kind, name in enumerate(KINDS[: grid.kinds]):
                 copy = _ChannelCopy(momentum, name)
-                write_channel(green, ChannelSnapshot(kind, k, copy.diagonal, copy.pieces()))
+                channel = ChannelSnapshot(kind, k, copy.diagonal, copy.pieces())
+                write_records(file, channel_records("green", channel))
                 copy.require_anti_hermitian()
                 noise = max(noise, max(momentum["lesser"].epsilon / 2, 1e-14) * copy.largest)
-        green.attrs["noise"] = noise
+        file["green"].attrs["noise"] = noise
         file.attrs["source"] = source = wording.printable(source)
         write_header(file, config, [Notice(f"imported from {source}"), Ended("complete")], COMPLETE)
 

@@ -30,6 +30,7 @@ class Fitted:
     model: PatchModel
     twin: PatchModel
     estimate: Estimate
+    growth_confirmed: bool
 
 
 def _middle(families: list[Family], place: int) -> float:
@@ -50,7 +51,8 @@ class CompactFit:
     ) -> None:
         self._source, self._recipes, self._witnesses, self._comm = source, recipes, witnesses, comm
         grid = source.grid
-        rows = {k: exponent_rows(source, k) for k in range(grid.distinct) if self._is_mine(k)}
+        source.fetch(mine := [k for k in range(grid.distinct) if self._is_mine(k)])
+        rows = {k: exponent_rows(source, k) for k in mine}
         measures = {}
         for part in comm.allgather({k: measure(values) for k, values in rows.items()}):
             measures.update(part)
@@ -66,6 +68,7 @@ class CompactFit:
             for k in family.momenta
             if self._is_mine(k + _middle(group, place))
         ]
+        source.fetch(k for k, _ in self.tasks)
 
     def _is_mine(self, position: float) -> bool:
         return int(position * self._comm.size / self._source.grid.distinct) == self._comm.rank
@@ -99,4 +102,5 @@ class CompactFit:
             samples = Samples(self._source, k, family.entries)
             shared = {r: e for (f, r), e in self._exponents.items() if f == family}
             validator = Validator(self._source, samples, probe, shared.__getitem__)
-            yield Fitted(samples, *validator.choose(self._recipes, self._witnesses, hasty))
+            chosen = validator.choose(self._recipes, self._witnesses, hasty)
+            yield Fitted(samples, *chosen, validator.growth_confirmed)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kbesolver.parallel import Communicator
+from kbesolver.parallel import Communicator, own_share
 from kbetui.common.twotime import Entry, Grid, TwoTime
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.extrapolation.agreement import Agreement
@@ -62,7 +62,9 @@ def _paper_fits(
 ) -> tuple[list[Model], list[Summary]]:
     everyone = (s for part in comm.allgather(own_witnesses) for s in part)
     witnesses = {(one.k, *one.entries[0]): one for s in everyone for one in s.by_entry()}
-    mine = split_into_parts(source.grid, recipes[0], source.points)[comm.rank :: comm.size]
+    parts = split_into_parts(source.grid, recipes[0], source.points)
+    mine = [parts[index] for index in own_share(len(parts), comm)]
+    source.fetch(k for part in mine for k in range(part.k_begin, part.k_end))
     lags = max(lags_to_read(recipe, source.points) for recipe in recipes)
     models: list[Model] = []
     summaries = []
@@ -103,7 +105,7 @@ def extrapolate(
     with np.errstate(all="ignore"):  # unstabilised modes may overflow
         work = CompactFit(source, recipes if compact else free, free, comm)
         for done, fit in enumerate(work.fits(probe, hasty=not compact), 1):
-            growth |= fit.model.recipe.growth
+            growth |= fit.growth_confirmed
             summary = summarise(fit, probe)
             if compact:
                 models.append(fit.model)

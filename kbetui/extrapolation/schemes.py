@@ -38,12 +38,11 @@ def lags_to_read(recipe: Recipe, points: int) -> int:
 
 
 def split_into_parts(grid: Grid, recipe: Recipe, points: int) -> list[Part]:
-    """Diagonal entries come first: they cost more, and ranks take parts in turn."""
+    """In order of k, so that a rank with neighbouring parts needs few k."""
     groups = [(k, k + 1) for k in range(grid.distinct)]
     if recipe.joins_momenta:
         groups = momentum_groups(grid.distinct, points * lags_to_read(recipe, points))
-    entries = sorted(grid.entries, key=lambda entry: entry[1] != entry[2])
-    return [Part(kind, a, b, *group) for kind, a, b in entries for group in groups]
+    return [Part(kind, a, b, *group) for group in groups for kind, a, b in grid.entries]
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ import secrets
 import shutil
 import socket
 import time
+import weakref
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Final, Literal
 
@@ -24,9 +25,11 @@ from kbetui.errors import InputError
 from kbetui.events import Event, encode
 from kbetui.jobs import slurm_queue
 from kbetui.jobs.job import Job
+from kbetui.storage.atomic import fingerprint, through_link
 
 SUFFIX = ".run"
 HEARTBEAT_SECONDS = 2.0
+_CLAIMING_SECONDS = 5.0  # a claim that is still empty then will never be written
 DEAD_AFTER_SECONDS = 90.0  # above the time for which NFS clients cache file attributes
 State = Literal["running", "queued", "ended", "dead", "absent"]
 RUNNING: Final = "running"
@@ -44,6 +47,10 @@ class Owner:
     born: float = 0.0  # tells the process from a later one with its number
     slurm_job: str = ""
     phase: State = RUNNING
+    cluster: str = ""  # of the Slurm job, if it is not the default one
+
+    def queue_state(self) -> str | None:
+        return slurm_queue.state(self.slurm_job, self.cluster)
 
 
 def _age_of_process(pid: int) -> float | None:
@@ -59,10 +66,43 @@ def _age_of_process(pid: int) -> float | None:
 
 class RunFolder:
     def __init__(self, session: Path, token: str = "") -> None:
-        self.session, self.token = session, token
-        self.path = session.with_name(session.name + SUFFIX)
-        self.events = self.path / "events.jsonl"
-        self.draft = self.path / f"draft-{token}.h5"
+        self.token, self._anchor = token, -1
+        target = through_link(session)
+        self._path = target.with_name(target.name + SUFFIX)
+
+    def anchored(self) -> RunFolder:
+        """From now on the folder is found again if it, or one above it, is moved."""
+        with suppress(OSError):
+            self._anchor = os.open(self._path, os.O_RDONLY)
+            weakref.finalize(self, os.close, self._anchor)
+        return self
+
+    @property
+    def path(self) -> Path:
+        if self._anchor >= 0 and not self._path.exists():
+            with suppress(OSError):
+                moved = Path(os.readlink(f"/proc/self/fd/{self._anchor}"))
+                self._path = moved if moved.suffix == SUFFIX else self._path
+        return self._path
+
+    @property
+    def session(self) -> Path:
+        return self.path.with_suffix("")
+
+    @property
+    def events(self) -> Path:
+        return self.path / "events.jsonl"
+
+    def draft(self, number: int) -> Path:
+        """No name is used twice, as a file system may remember which file it meant."""
+        return self.path / f"draft-{self.token}-{number}.h5"
+
+    def drafts(self, token: str = "") -> list[Path]:
+        return list(self.path.glob(f"draft-{token}*"))
+
+    def remove_drafts(self, token: str = "") -> None:
+        for draft in self.drafts(token):
+            draft.unlink(missing_ok=True)
 
     def _claims(self) -> list[Path]:
         claims = [path for path in self.path.glob("claim-*") if path.name[6:].isdigit()]
@@ -94,12 +134,14 @@ class RunFolder:
             return ABSENT
         if owner.phase == ENDED:
             return ENDED
+        if not owner.token:
+            return RUNNING if self.silence() < _CLAIMING_SECONDS else DEAD
         if owner.phase == QUEUED and owner.slurm_job:
-            return DEAD if slurm_queue.state(owner.slurm_job) is None else QUEUED
+            return DEAD if owner.queue_state() is None else QUEUED
         if owner.host == socket.gethostname():
             born = _age_of_process(owner.pid)
             return RUNNING if born is not None and abs(born - owner.born) < 2 else DEAD
-        if owner.slurm_job and self.silence() > 10 and slurm_queue.state(owner.slurm_job) is None:
+        if owner.slurm_job and self.silence() > 10 and owner.queue_state() is None:
             return DEAD
         return RUNNING if self.silence() < DEAD_AFTER_SECONDS else DEAD
 
@@ -122,43 +164,60 @@ class RunFolder:
                 f"{self.session} is being written by {who}", hint="`kbetui attach` follows it"
             )
 
-    def _owner_text(self, pid: int, phase: State, slurm_job: str) -> str:
+    def _owner_text(self, pid: int, phase: State, slurm_job: str, cluster: str) -> str:
         born = _age_of_process(pid) or 0.0
-        return json.dumps(
-            asdict(Owner(self.token, socket.gethostname(), pid, born, slurm_job, phase))
-        )
+        host = socket.gethostname()
+        return json.dumps(asdict(Owner(self.token, host, pid, born, slurm_job, phase, cluster)))
+
+    def _replace_text(self, path: Path, text: str) -> None:
+        draft = self.path / f"draft-{self.token}.json"
+        try:
+            draft.write_text(text)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
 
     @classmethod
     def claim(cls, job: Job, phase: State = RUNNING) -> RunFolder:
+        """If this fails, the folder is as it was."""
         folder = cls(job.path, secrets.token_hex(8))
-        earlier = folder._claims()
+        earlier, queued = folder._claims(), folder.owner()
         folder.require_free()
-        number = int(earlier[-1].name[6:]) + 1 if earlier else 1
+        slurm_job = slurm_queue.own_job() if phase == RUNNING else ""
+        cluster = queued.cluster if queued and queued.slurm_job == slurm_job else ""
+        claim = folder.path / f"claim-{int(earlier[-1].name[6:]) + 1 if earlier else 1}"
         try:
             folder.path.mkdir(exist_ok=True)
-            with (folder.path / f"claim-{number}").open("x") as claim:
-                slurm_job = slurm_queue.own_job() if phase == RUNNING else ""
-                claim.write(folder._owner_text(os.getpid(), phase, slurm_job))
-            for leftover in (folder.path / "stop", *folder.path.glob("draft-*")):
-                leftover.unlink(missing_ok=True)
+            claim.touch(exist_ok=False)
+        except FileExistsError:
+            raise InputError(f"{job.path} has just been claimed by another run") from None
+        except OSError as error:
+            raise folder._refusal(error) from None
+        try:
+            folder.remove_drafts()  # first, as they may be what fills the disk
+            claim.write_text(folder._owner_text(os.getpid(), phase, slurm_job, cluster))
+            described = replace(job, found=fingerprint(job.path)).to_json()
+            folder._replace_text(folder.path / "job.json", described)
+            (folder.path / "stop").unlink(missing_ok=True)
             # The empty log of a queued job stays, as its followers have it open.
             if folder.events.exists() and folder.events.stat().st_size:
                 folder.events.unlink()
             folder.events.touch()
-            (folder.path / "job.json").write_text(job.to_json())
-        except FileExistsError:
-            raise InputError(f"{job.path} has just been claimed by another run") from None
         except OSError as error:
-            raise InputError(f"cannot write {folder.path}: {error.strerror}") from None
+            claim.unlink(missing_ok=True)
+            raise folder._refusal(error) from None
         return folder
 
-    def hand_over(self, pid: int, phase: State, slurm_job: str = "") -> None:
+    def _refusal(self, error: OSError) -> InputError:
+        with suppress(OSError):
+            self.path.rmdir()
+        return InputError(f"cannot write {self.path}: {error.strerror}")
+
+    def hand_over(self, pid: int, phase: State, slurm_job: str = "", cluster: str = "") -> None:
         claims = self._claims()
         with suppress(OSError):  # on a full disk the old claim still expires with its process
             if self.is_mine():
-                draft = self.path / f"owner-{self.token}"
-                draft.write_text(self._owner_text(pid, phase, slurm_job))
-                draft.replace(claims[-1])
+                self._replace_text(claims[-1], self._owner_text(pid, phase, slurm_job, cluster))
 
     def beat(self) -> None:
         with suppress(OSError, IndexError):
@@ -169,6 +228,11 @@ class RunFolder:
             return Job.from_json((self.path / "job.json").read_text())
         except (OSError, ValueError):
             raise InputError(f"{self.path} holds no readable job") from None
+
+    def left_over_job(self) -> Job | None:
+        with suppress(InputError):
+            return self.job() if self.owner() else None
+        return None
 
     def log(self, event: Event) -> None:
         with suppress(OSError), self.events.open("a") as log:  # progress is not worth a failure

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import socket
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -9,9 +11,38 @@ from typing import BinaryIO
 
 from kbetui.common import wording
 from kbetui.errors import InputError, KbetuiError
-from kbetui.events import Ended, Event, decode
+from kbetui.events import Ended, Event, Started, decode
 from kbetui.jobs import slurm_queue
-from kbetui.jobs.folder import ABSENT, DEAD, ENDED, QUEUED, RUNNING, SUFFIX, RunFolder, State
+from kbetui.jobs.folder import (
+    ABSENT,
+    DEAD,
+    DEAD_AFTER_SECONDS,
+    ENDED,
+    QUEUED,
+    RUNNING,
+    SUFFIX,
+    RunFolder,
+    State,
+)
+from kbetui.session import open_session
+
+
+def once_visible(
+    ended: Ended, started: Started | None, session: Path, waited: float
+) -> Ended | None:
+    """None while this node still sees an older file than another node has completed."""
+    if ended.status != "complete" or not started or started.host in ("", socket.gethostname()):
+        return ended
+    with suppress(KbetuiError, OSError):
+        os.listdir(session.parent)  # makes NFS look again
+        with open_session(session) as opened:
+            starts = [event.job for event in opened.events if isinstance(event, Started)]
+            if started.job in starts and isinstance(opened.events[-1], Ended):
+                return ended
+    if waited < DEAD_AFTER_SECONDS:
+        return None
+    message = f"{started.host} has completed {session}, but this node does not see that file"
+    return Ended("failed", message, 1, time=ended.time)
 
 
 class EventLog:
@@ -39,11 +70,13 @@ class Follower:
     """`poll` gives the new events. The last is always an `Ended`, also for a run that died."""
 
     def __init__(self, session: Path) -> None:
-        self.folder = RunFolder(session)
+        self.folder = RunFolder(session).anchored()
         self._log = EventLog(self.folder.events)
         self._owner = self.folder.owner()
         self._last_event, self._time = time.monotonic(), 0.0
         self.state: State = RUNNING
+        self._started: Started | None = None
+        self._held: Ended | None = None
 
     def close(self) -> None:
         self._log.close()
@@ -53,13 +86,18 @@ class Follower:
         self._owner, events = owner or self._owner, self._log.read()
         if events:
             self._last_event, self._time = time.monotonic(), events[-1].time
-        if self.state in (ABSENT, DEAD, ENDED) and not any(isinstance(e, Ended) for e in events):
-            events.append(self._ending())
+        self._started = next((e for e in events if isinstance(e, Started)), self._started)
+        self._held = next((e for e in events if isinstance(e, Ended)), self._held)
+        events = [event for event in events if not isinstance(event, Ended)]
+        if self._held is None and self.state in (ABSENT, DEAD, ENDED):
+            self._held = self._ending()
+        if self._held is not None:
+            waited = time.monotonic() - self._last_event
+            ended = once_visible(self._held, self._started, self.folder.session, waited)
+            events += [ended] if ended else []
         return events
 
     def _ending(self) -> Ended:
-        from kbetui.session import open_session
-
         if self.state == DEAD:
             queued = self._owner is not None and self._owner.phase == QUEUED
             cause = (
@@ -79,7 +117,7 @@ class Follower:
         if owner is None or self.state not in (RUNNING, QUEUED):
             return ""
         if self.state == QUEUED:
-            return f"Slurm job {owner.slurm_job}: {slurm_queue.state(owner.slurm_job)}"
+            return f"Slurm job {owner.slurm_job}: {owner.queue_state()}"
         where = (
             f"Slurm job {owner.slurm_job} on {owner.host}"
             if owner.slurm_job
@@ -98,13 +136,21 @@ def stop_run(session: Path) -> None:
     if owner is None or state not in (RUNNING, QUEUED):
         raise InputError(f"{session} is not running")
     if state == QUEUED:
-        slurm_queue.call(["scancel", owner.slurm_job])
+        slurm_queue.cancel(owner.slurm_job, owner.cluster)
         RunFolder(session, owner.token).remove()
         return
     try:
         folder.request_stop()
     except OSError as error:
         raise KbetuiError(f"cannot ask {session} to stop: {error.strerror}") from None
+
+
+def await_stop(session: Path) -> None:
+    folder = RunFolder(session)
+    while folder.state() == RUNNING:
+        if float("inf") > folder.silence() > DEAD_AFTER_SECONDS:
+            raise KbetuiError(f"the run of {session} does not answer", hint="kill its process")
+        time.sleep(0.2)
 
 
 def run_folders(directory: Path) -> list[RunFolder]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import secrets
 import signal
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -27,7 +28,10 @@ class Launch:
 
 @dataclass(frozen=True)
 class Job:
-    """Writes the session `path`, starting from the session `base` if there is one."""
+    """Writes the session `path`, starting from the session `base` if there is one.
+
+    `found` is the fingerprint that `path` had when the job claimed it.
+    """
 
     action: Literal["run", "resume", "extrapolate"]
     config: Config
@@ -36,6 +40,8 @@ class Job:
     base: Path | None = None
     replace: bool = False
     warnings: list[str] = field(default_factory=list)
+    identity: str = field(default_factory=lambda: secrets.token_hex(8), compare=False)
+    found: str = ""
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), default=lambda path: str(path.absolute()))
@@ -52,6 +58,8 @@ class Job:
                 values["base"] and Path(values["base"]),
                 values["replace"],
                 values["warnings"],
+                values.get("identity", "unknown"),
+                values.get("found", ""),
             )
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"this is not a job that kbetui wrote ({error})") from None

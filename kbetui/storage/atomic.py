@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import os
 import secrets
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,6 +21,27 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def through_link(path: Path) -> Path:
+    """The file that a symbolic link names. Writes go there, so that the link stays."""
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path
+
+
+def fingerprint(path: Path) -> str:
+    """Changes when the file is replaced or rewritten; empty if there is none."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ""
+    return f"{status.st_size}@{status.st_mtime_ns}"
+
+
+def _keep_permissions(path: Path, draft: Path) -> None:
+    with suppress(OSError):
+        status = path.stat()
+        draft.chmod(stat.S_IMODE(status.st_mode))
+        os.chown(draft, -1, status.st_gid)
+
+
 def _exists_error(path: Path) -> InputError:
     return InputError(
         f"{path} exists",
@@ -30,6 +52,7 @@ def _exists_error(path: Path) -> InputError:
 
 def prepare_output(path: Path, force: bool) -> None:
     """Refuse a file that must not or cannot be written, and make its folder."""
+    path = through_link(path)
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder", hint="name a file")
@@ -48,6 +71,7 @@ def publish(draft: Path, path: Path, replace: bool) -> None:
     """Give a finished file its name. Without `replace`, a file that has appeared since stays."""
     _sync(draft)
     if replace:
+        _keep_permissions(path, draft)
         os.replace(draft, path)
     else:
         try:
@@ -74,6 +98,7 @@ def write_failure(path: Path, error: BaseException) -> KbetuiError:
 def written_atomically(path: Path, force: bool) -> Iterator[Path]:
     """Yields a temporary name next to `path`, and publishes it if the block succeeds."""
     prepare_output(path, force)
+    path = through_link(path)
     draft = path.with_name(f".kbetui-{secrets.token_hex(6)}{path.suffix}")
     try:
         yield draft

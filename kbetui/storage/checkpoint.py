@@ -1,33 +1,34 @@
-"""A solver's state in a session file. Each rank writes only its own k-points."""
+"""A solver's state in a session file."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-import h5py
 import numpy as np
 
 from kbesolver.snapshot import LEAF
 from kbetui.common.twotime import Grid
-from kbetui.storage.green import create_green, write_channel
+from kbetui.storage.green import channel_records, green_records
+from kbetui.storage.records import Record
 
 if TYPE_CHECKING:
     from kbesolver.solver import Solver
 
 
-def write_shared_state(file: h5py.File, name: str, solver: Solver, grid: Grid) -> None:
-    green = create_green(file, name, grid, solver.points, solver.compressed_rows, LEAF)
-    green.attrs["compression"] = solver.compression
-    green["momenta"] = -np.pi + 2 * np.pi * np.arange(solver.model.nk) / solver.model.nk
-    for key, values in vars(solver.observables()).items():
-        green[f"observables/{key}"] = values
-    for key, values in solver.state().items():
-        green[f"restart/{key}"] = values
-
-
-def write_own_state(green: h5py.Group, solver: Solver) -> None:
+def solver_records(name: str, solver: Solver, grid: Grid) -> Iterator[Record]:
+    """This rank's k-points, and from rank 0 what all ranks share."""
+    if solver.comm.rank == 0:
+        yield from green_records(name, grid, solver.points, solver.compressed_rows, LEAF)
+        yield Record(name, attributes={"compression": solver.compression})
+        momenta = -np.pi + 2 * np.pi * np.arange(solver.model.nk) / solver.model.nk
+        yield Record(f"{name}/momenta", momenta)
+        for key, values in vars(solver.observables()).items():
+            yield Record(f"{name}/observables/{key}", values)
+        for key, values in solver.state().items():
+            yield Record(f"{name}/restart/{key}", values)
     for channel in solver.channels():
-        write_channel(green, channel)
+        yield from channel_records(name, channel, solver.compressed_rows, LEAF)
     for k, arrays in solver.restart_arrays():
         for key, values in arrays.items():
-            green[f"restart/{k}/{key}"] = values
+            yield Record(f"{name}/restart/{k}/{key}", values)

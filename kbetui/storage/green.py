@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import h5py
@@ -14,6 +14,7 @@ from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
 from kbetui.common.twotime import KINDS, Grid, Pair, read_lines
 from kbetui.storage.hdf import mapped, read
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
+from kbetui.storage.records import Record
 
 _LINES_AT_ONCE = 64
 
@@ -24,44 +25,45 @@ def first_dense_columns(points: int, compressed_rows: int, leaf: int) -> np.ndar
     return np.where(rows < compressed_rows, rows // leaf * leaf, 0)
 
 
-def create_green(
-    parent: h5py.Group, name: str, grid: Grid, points: int, compressed_rows: int = 0, leaf: int = 1
-) -> h5py.Group:
-    group = parent.create_group(name)
-    group.attrs.update(
-        format_version=FORMAT_VERSION,
-        dt=grid.dt,
-        t_start=grid.t_start,
-        points=points,
-        orbitals=grid.orbitals,
-        mirrored=grid.mirrored,
-        compressed_rows=compressed_rows,
-        leaf=leaf,
-    )
-    group["unfolding"] = np.array(grid.unfolding)
-    for kind in KINDS[: grid.kinds]:
-        group.create_group(kind)
-    return group
+def green_records(
+    name: str, grid: Grid, points: int, compressed_rows: int = 0, leaf: int = 1
+) -> Iterator[Record]:
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "dt": grid.dt,
+        "t_start": grid.t_start,
+        "points": points,
+        "orbitals": grid.orbitals,
+        "mirrored": grid.mirrored,
+        "compressed_rows": compressed_rows,
+        "leaf": leaf,
+    }
+    yield Record(name, attributes=attributes)
+    yield Record(f"{name}/unfolding", np.array(grid.unfolding))
 
 
-def write_channel(green: h5py.Group, channel: ChannelSnapshot) -> None:
+def channel_records(
+    name: str, channel: ChannelSnapshot, compressed_rows: int = 0, leaf: int = 1
+) -> Iterator[Record]:
     """The pieces are read first, so that the diagonal may be filled as they are made."""
-    group = green[KINDS[channel.kind]].create_group(str(channel.k))
-    diagonal, dtype = channel.diagonal, channel.dtype
-    first = first_dense_columns(len(diagonal), green.attrs["compressed_rows"], green.attrs["leaf"])
-    entries = int((np.arange(len(diagonal)) - first).sum())
-    rows, position = group.create_dataset("rows", (entries, *diagonal.shape[1:]), dtype), 0
+    path, diagonal, dtype = (
+        f"{name}/{KINDS[channel.kind]}/{channel.k}",
+        channel.diagonal,
+        channel.dtype,
+    )
+    first = first_dense_columns(len(diagonal), compressed_rows, leaf)
+    entries, position = int((np.arange(len(diagonal)) - first).sum()), 0
     for piece in channel.pieces:
-        rows[position : position + len(piece)] = piece
+        yield Record(f"{path}/rows", piece.astype(dtype, copy=False), rows=(position, entries))
         position += len(piece)
-    group["diagonal"] = diagonal
+    yield Record(f"{path}/diagonal", diagonal)
     table, factors = [], [np.zeros(0, dtype)]
     for block in channel.blocks:
         rank, height, width = len(block.left), block.left.shape[1], block.right.shape[1]
         table.append((block.row, block.column, height, width, rank))
         factors += [block.left.astype(dtype).ravel(), block.right.astype(dtype).ravel()]
-    group["blocks"] = np.array(table, np.int64).reshape(-1, 5)
-    group["factors"] = np.concatenate(factors)
+    yield Record(f"{path}/blocks", np.array(table, np.int64).reshape(-1, 5))
+    yield Record(f"{path}/factors", np.concatenate(factors))
 
 
 class StoredChannel:
@@ -159,7 +161,7 @@ class StoredGreen:
     """A `TwoTime` in a session file."""
 
     def __init__(self, group: h5py.Group) -> None:
-        self._group, attributes = group, group.attrs
+        self.group, attributes = group, group.attrs
         self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
         self.compressed_rows = int(attributes["compressed_rows"])
         self.compression = float(attributes.get("compression", 0))
@@ -181,23 +183,31 @@ class StoredGreen:
             t_start=float(attributes["t_start"]),
         )
         self._first = first_dense_columns(self.points, self.compressed_rows, attributes["leaf"])
+
+    def require_whole(self) -> None:
         entries = int((np.arange(self.points) - self._first).sum())
         for kind in KINDS[: self.grid.kinds]:
-            last = group[kind][str(self.grid.distinct - 1)]
+            channels = self.group[kind]
+            if len(channels) != self.grid.distinct:
+                raise ValueError(f"{channels.name} lacks some of its {self.grid.distinct} k-points")
+            last = channels[str(self.grid.distinct - 1)]
             if len(last["diagonal"]) != self.points or len(last["rows"]) != entries:
                 raise ValueError(f"{last.name} does not hold {self.points} time points")
 
     def channel(self, kind: int, k: int) -> StoredChannel:
-        return StoredChannel(self._group[KINDS[kind]][str(k)], self._first)
+        return StoredChannel(self.group[KINDS[kind]][str(k)], self._first)
+
+    def fetch(self, momenta: Iterable[int]) -> None:
+        """All channels are at hand."""
 
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
-        stored = self._group["restart" if k is None else f"restart/{k}"]
-        arrays = {name: read(d) for name, d in stored.items() if isinstance(d, h5py.Dataset)}
-        return upgraded("restart", arrays, version_of(self._group))
+        stored = self.group["restart"] if k is None else self.group["restart"][str(k)]
+        arrays = {name: read(stored[name]) for name in stored if not name.isdigit()}
+        return upgraded("restart", arrays, version_of(self.group))
 
     def momenta(self) -> np.ndarray | None:
-        return read(self._group["momenta"]) if "momenta" in self._group else None
+        return read(self.group["momenta"]) if "momenta" in self.group else None
 
     def observables(self) -> Observables | None:
-        stored = self._group.get("observables")
+        stored = self.group.get("observables")
         return stored and Observables(**{name: read(values) for name, values in stored.items()})

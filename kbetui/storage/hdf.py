@@ -43,12 +43,16 @@ def require_backed(dataset: h5py.Dataset) -> h5py.Dataset:
     return dataset
 
 
-def read(dataset: h5py.Dataset) -> np.ndarray:
+def read(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
+    if isinstance(dataset, np.ndarray):
+        return dataset
     return np.asarray(require_backed(dataset)[()])
 
 
-def mapped(dataset: h5py.Dataset) -> np.ndarray:
+def mapped(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
     """The dataset as an array whose pages are read when touched, where its layout allows."""
+    if isinstance(dataset, np.ndarray):
+        return dataset
     offset = require_backed(dataset).id.get_offset()
     if offset is None or not dataset.size:
         return read(dataset)

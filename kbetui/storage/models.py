@@ -6,10 +6,12 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, fields
 from functools import cached_property
+from typing import Any
 
 import h5py
 import numpy as np
 
+from kbetui.common.twotime import Grid
 from kbetui.extrapolation.exponents import Exponents
 from kbetui.extrapolation.model import Model
 from kbetui.extrapolation.modes import Modes
@@ -17,47 +19,50 @@ from kbetui.extrapolation.parts import FitStep, Part, PartModel
 from kbetui.extrapolation.patches import Axis, Patch, PatchModel
 from kbetui.extrapolation.recipe import Recipe
 from kbetui.storage.hdf import mapped, read
+from kbetui.storage.records import Record
 
 _ARRAYS = ("eigenvalues", "shapes", "singular_values")
 
 
-def _write_step(group: h5py.Group, step: FitStep, single: bool) -> None:
+def _step_records(path: str, step: FitStep, single: bool) -> Iterator[Record]:
     fits = list(step)
-    group.attrs["joint"] = step.joint
-    group["edges"] = step.edges
+    yield Record(path, attributes={"joint": step.joint})
+    yield Record(f"{path}/edges", step.edges)
     table = [(f.origin, *f.shapes.shape, len(f.singular_values), f.moved) for f in fits]
-    group["fits"] = np.array(table, np.int64).reshape(-1, 6)
+    yield Record(f"{path}/fits", np.array(table, np.int64).reshape(-1, 6))
     for name in _ARRAYS:
         empty = np.zeros(0, float if name == "singular_values" else complex)
         arrays = [empty, *(getattr(fit, name).ravel() for fit in fits)]
         short = single and name == "shapes" and all(abs(a).max(initial=0) < 1e3 for a in arrays)
-        group[name] = np.concatenate(arrays, dtype=np.complex64 if short else empty.dtype)
+        dtype = np.complex64 if short else empty.dtype
+        yield Record(f"{path}/{name}", np.concatenate(arrays, dtype=dtype))
 
 
-def _write_patch(group: h5py.Group, patch: Patch) -> None:
-    group["core"], group.attrs["in_time"] = patch.core, patch.in_time
+def _patch_records(path: str, patch: Patch) -> Iterator[Record]:
+    yield Record(f"{path}/core", patch.core)
+    attributes: dict[str, Any] = {"in_time": patch.in_time}
     for name, axis in (("starts", patch.starts), ("across", patch.across)):
         found = axis.exponents
-        group.attrs[name] = axis.begin, axis.end, axis.origin, found.moved if found else 0
+        attributes[name] = axis.begin, axis.end, axis.origin, found.moved if found else 0
         if found:
-            group[f"{name}_eigenvalues"] = found.eigenvalues
-            group[f"{name}_singular_values"] = found.singular_values
+            yield Record(f"{path}/{name}_eigenvalues", found.eigenvalues)
+            yield Record(f"{path}/{name}_singular_values", found.singular_values)
+    yield Record(path, attributes=attributes)
 
 
-def write_models(result: h5py.Group, models: Iterable[Model], single: bool) -> None:
+def model_records(fit: int, models: Iterable[Model], single: bool) -> Iterator[Record]:
     """`single` says that the solved window has single precision, so step 2 needs no more."""
     for model in models:
         name = "-".join(map(str, (*model.entries[0], model.momenta.start)))
-        group = result.create_group(f"models/{name}")
-        group.attrs["recipe"] = json.dumps(asdict(model.recipe))
+        path, recipe = f"results/{fit}/models/{name}", {"recipe": json.dumps(asdict(model.recipe))}
         if isinstance(model, PartModel):
-            group.attrs.update(asdict(model.part))
-            _write_step(group.create_group("step1"), model.first, False)
-            _write_step(group.create_group("step2"), model.second, single)
+            yield Record(path, attributes=recipe | asdict(model.part))
+            yield from _step_records(f"{path}/step1", model.first, False)
+            yield from _step_records(f"{path}/step2", model.second, single)
         elif isinstance(model, PatchModel):
-            group.attrs.update(k=model.k, entries=model.entries)
+            yield Record(path, attributes=recipe | {"k": model.k, "entries": model.entries})
             for index, patch in enumerate(model.patches):
-                _write_patch(group.create_group(str(index)), patch)
+                yield from _patch_records(f"{path}/{index}", patch)
 
 
 def _read_axis(group: h5py.Group, name: str) -> Axis:
@@ -133,3 +138,16 @@ def _read_model(group: h5py.Group) -> Model:
 
 def read_models(result: h5py.Group) -> list[Model]:
     return [_read_model(group) for group in result.get("models", {}).values()]
+
+
+def missing_parts(result: h5py.Group, grid: Grid) -> int:
+    """How many entries, counted at each stored k, no whole model covers."""
+    covered = np.zeros((grid.distinct, grid.kinds, grid.orbitals, grid.orbitals), bool)
+    for group in result.get("models", {}).values():
+        known = group.attrs
+        if "entries" in known:
+            covered[(known["k"], *known["entries"].T)] = len(group) > 1
+        else:
+            part = slice(known["k_begin"], known["k_end"]), known["kind"], known["a"], known["b"]
+            covered[part] = len(group) == 2
+    return int((~covered).sum())

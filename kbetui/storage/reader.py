@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO
+
+import h5py
 
 from kbetui.analysis.report import Report
 from kbetui.analysis.result import Result
@@ -17,7 +21,7 @@ from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly, read, read_json
 from kbetui.storage.layout import COMPLETE, FORMAT, Status, Window
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
-from kbetui.storage.models import read_models
+from kbetui.storage.models import missing_parts, read_models
 from kbetui.storage.results import read_report, read_result
 
 
@@ -106,7 +110,9 @@ class SessionFile:
         return int(self._file[window].attrs["points"]) if self.has(window) else 0
 
     def green(self, window: Window = "green") -> StoredGreen:
-        return StoredGreen(self._file[window])
+        green = StoredGreen(self._file[window])
+        green.require_whole()
+        return green
 
     @property
     def fits(self) -> int:
@@ -117,6 +123,28 @@ class SessionFile:
 
     def report(self, fit: int) -> Report | None:
         return read_report(self._file[f"results/{fit}"])
+
+    def require_whole_fit(self, fit: int) -> None:
+        """A missing part would read as zeros."""
+        group = self._file[f"results/{fit}"]
+        if group.attrs["points"] > group.attrs["solved_points"] and (
+            count := missing_parts(group, StoredGreen(self._file["green"]).grid)
+        ):
+            raise InputError(
+                f"{self.path}: fit {fit} lacks {count} of its parts",
+                hint="`kbetui extrapolate` fits the solved window again",
+            )
+
+    def copy_into(self, target: BinaryIO) -> None:
+        """From the open file, which may have lost its name."""
+        source, done = self._file.id.get_vfd_handle(), 0
+        while block := os.pread(source, 1 << 23, done):
+            done += target.write(block)
+
+    def copy_groups(self, target: h5py.File, without: Iterable[str]) -> None:
+        target.attrs.update(self._file.attrs)
+        for name in self._file.keys() - set(without):
+            self._file.copy(name, target)
 
     def models(self, fit: int) -> list[Model]:
         return read_models(self._file[f"results/{fit}"])

@@ -1,8 +1,9 @@
-"""The program that each rank runs: python -m kbetui.worker SESSION TOKEN."""
+"""The program that each rank runs: python -m kbetui.worker SESSION TOKEN RANKS."""
 
 from __future__ import annotations
 
 import os
+import socket
 import sys
 import time
 import traceback
@@ -12,13 +13,13 @@ from typing import NoReturn
 
 from kbesolver import DivergenceError
 from kbesolver.parallel import Communicator, SingleRank
-from kbetui.errors import KbetuiError
-from kbetui.events import Ended, Notice, Started, encode
+from kbetui.config.schema import Config
+from kbetui.errors import InputError, KbetuiError
+from kbetui.events import Ended, Event, Notice, Started, encode
 from kbetui.jobs import launcher
 from kbetui.jobs.folder import RunFolder
-from kbetui.jobs.job import OUTCOME_MARK
+from kbetui.jobs.job import OUTCOME_MARK, Job
 from kbetui.storage.layout import COMPLETE, Status
-from kbetui.storage.reader import SessionFile, reading
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.stages import Stages
 from kbetui.worker.writer import SessionWriter
@@ -42,33 +43,41 @@ def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
     os._exit(0 if together else 1)
 
 
+def _require_same_run(job: Job, saved: Config) -> None:
+    """The file may have been replaced while the job waited."""
+    if name := saved.physics_difference(job.config):
+        raise InputError(f"{job.base} has changed since this job was planned: its {name} differs")
+
+
 def _work(folder: RunFolder, comm: Communicator) -> None:
-    job, reporter = folder.job(), Reporter(folder, comm)
-    if comm.size != job.launch.ranks:
-        raise KbetuiError(launcher.size_mismatch(comm.size, job.launch.ranks or 1))
-    run = job.config
+    job: Job = comm.bcast(None if comm.rank else folder.anchored().job())
+    reporter, writer = Reporter(folder, comm), SessionWriter(job, folder, comm)
     status: Status = COMPLETE
     if job.base is not None:
-        with SessionFile(job.base) as base, reading(job.base):
-            reporter.continue_after([e for e in base.events() if not isinstance(e, Ended)])
-            if job.action == "extrapolate":
-                run, status = base.run_config, base.status
+        events: list[Event] = writer.ask(lambda base: base.events(), [])
+        run, saved = writer.ask(lambda base: (base.run_config, base.status), (job.config, status))
+        _require_same_run(job, run)
+        reporter.continue_after([event for event in events if not isinstance(event, Ended)])
+        if job.action == "extrapolate":
+            writer.run, status = run, saved
     library = launcher.loaded_mpi_library() if comm.size > 1 else ""
-    reporter.emit(Started(comm.size, library))
+    reporter.emit(Started(comm.size, library, job.identity, socket.gethostname()))
     for warning in job.warnings:
         reporter.emit(Notice(warning, "warning"))
-    Stages(job, SessionWriter(job, run, folder, comm), reporter).run(status)
+    Stages(job, writer, reporter).run(status)
 
 
-def main(session: str, token: str) -> NoReturn:
-    folder = RunFolder(Path(session), token)
+def main(session: str, token: str, ranks: str) -> NoReturn:
     comm: Communicator = SingleRank()
     try:
-        if folder.job().launch.ranks != 1:
+        if int(ranks) != 1:
             from mpi4py import MPI
+            from mpi4py.util import pkl5  # sends arrays of any size, without a copy
 
-            comm = MPI.COMM_WORLD
-        _work(folder, comm)
+            comm = pkl5.Intracomm(MPI.COMM_WORLD)
+        if comm.size != int(ranks):
+            raise KbetuiError(launcher.size_mismatch(comm.size, int(ranks)))
+        _work(RunFolder(Path(session), token), comm)
     except Stopped as stop:
         _leave(Ended("stopped", str(stop), 1), comm, stop.together)
     except DivergenceError as error:

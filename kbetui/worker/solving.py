@@ -10,6 +10,7 @@ from kbetui.config.derived import compression_for, grid_of, model_of, pulse_of
 from kbetui.events import Checkpointed, Notice, Stepped
 from kbetui.jobs.forecast import solve_work
 from kbetui.jobs.job import Job
+from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.layout import UNFINISHED, Window
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.writer import SessionWriter
@@ -67,11 +68,12 @@ class Solve:
             compression,
             self._comm,
         )
-        if self._writer.latest is not None:
-            with self._writer.open_latest() as file:
-                if file.has(self._name):
-                    solver.restore(file.green(self._name))
-        if not solver.points:
+        if self._writer.points(self._name):
+            saved = self._writer.green(self._name)
+            saved.fetch_restart(solver.own_momenta)
+            solver.restore(saved)
+            self._writer.release()
+        else:
             solver.begin()
         return solver
 
@@ -114,14 +116,9 @@ class Solve:
         )
 
     def _save(self, solver: Solver) -> None:
-        began, name, writer = time.monotonic(), self._name, self._writer
-        grid = grid_of(self._job.config)
-        writer.begin(without=name)
-        writer.write_once(lambda draft: draft.write_shared_state(name, solver, grid))
-        writer.write_in_turn(
-            lambda draft: draft.write_own_state(name, solver), bool(solver.own_momenta)
-        )
-        writer.publish(self._reporter.events, UNFINISHED)
+        began = time.monotonic()
+        records = solver_records(self._name, solver, grid_of(self._job.config))
+        self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)
         self._reporter.emit(Checkpointed(solver.points - 1, round(self._saved_at - began, 3)))

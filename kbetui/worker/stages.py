@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from kbesolver.snapshot import SINGLE_PRECISION_FROM
 from kbetui.analysis.reference import compare_with_reference
 from kbetui.analysis.result import Result, analyse
 from kbetui.analysis.scans import run_scans
@@ -20,10 +21,10 @@ from kbetui.config.derived import (
 from kbetui.events import Ended, Estimated, Notice
 from kbetui.extrapolation.driver import extrapolate
 from kbetui.extrapolation.model import Model
-from kbetui.extrapolation.schemes import with_step_2
 from kbetui.jobs.forecast import next_window
 from kbetui.jobs.job import Job
 from kbetui.storage.layout import Status, Window
+from kbetui.storage.models import model_records
 from kbetui.worker.reporter import Reporter
 from kbetui.worker.writer import SessionWriter
 
@@ -42,14 +43,11 @@ class Stages:
 
     def _solve(self, name: Window, points: int) -> int:
         """Returns the points that the saved window now has, which may be more."""
-        done = 0
-        if self._writer.latest is not None:
-            with self._writer.open_latest() as file:
-                done = file.points(name)
+        done = self._writer.points(name)
         if done < points:
             from kbesolver import needs_compiling  # a refit need not load Numba
 
-            if needs_compiling(compression_for(self._config, points) > 0):
+            if self._comm.rank == 0 and needs_compiling(compression_for(self._config, points) > 0):
                 self._reporter.emit(Notice("compiling the solver, which later runs need not do"))
             from kbetui.worker.solving import Solve
 
@@ -83,51 +81,48 @@ class Stages:
         return points
 
     def _fit(self) -> tuple[Result, list[Model]]:
-        config, fitted = self._config, None
-        with self._writer.open_latest() as file:
-            source = file.green()
-            grid, solved = source.grid, source.points
-            target = target_points(config.fit, grid, solved)
-            weights = envelope(config.spectrum, grid, target)
-            if target > solved:
-                progress = self._reporter.progress("extrapolating")
-                driven = math.ceil(max(drive_end(config) - grid.t_start, 0) / grid.dt)
-                fitted = extrapolate(
-                    source, config.extrapolation, target, weights, self._comm, progress, driven
-                )
-            pending = pending_drive(config, grid, solved)
-            trend = seen.energy_trend if (seen := source.observables()) else 0.0
-            result = analyse(source, config.fit, weights, fitted, self._comm, pending, trend)
+        config, source, fitted = self._config, self._writer.green(), None
+        grid, solved = source.grid, source.points
+        target = target_points(config.fit, grid, solved)
+        weights = envelope(config.spectrum, grid, target)
+        if target > solved:
+            progress = self._reporter.progress("extrapolating")
+            driven = math.ceil(max(drive_end(config) - grid.t_start, 0) / grid.dt)
+            fitted = extrapolate(
+                source, config.extrapolation, target, weights, self._comm, progress, driven
+            )
+        pending = pending_drive(config, grid, solved)
+        trend = seen.energy_trend if (seen := source.observables()) else 0.0
+        result = analyse(source, config.fit, weights, fitted, self._comm, pending, trend)
         return result, fitted.models if fitted else []
 
     def _compare_and_scan(self, result: Result, models: list[Model]) -> Result:
-        with self._writer.open_latest() as file:
-            measured = result.report is not None and file.points("reference") >= result.points
-            truth = file.green("reference" if measured else "green")
-            if measured:
-                progress = self._reporter.progress("comparing with the reference")
-                whole = (with_step_2(model, file.green(), result.points) for model in models)
-                result = compare_with_reference(result, whole, truth, self._comm, progress)
-            if self._config.extrapolation.scan:
-                progress = self._reporter.progress("scanning")
-                weights = envelope(self._config.spectrum, truth.grid, result.points)
-                scans = run_scans(truth, self._config.extrapolation, weights, self._comm, progress)
-                result = replace(result, scans=scans)
+        writer = self._writer
+        measured = result.report is not None and writer.points("reference") >= result.points
+        truth = writer.green("reference" if measured else "green")
+        if measured:
+            progress = self._reporter.progress("comparing with the reference")
+            result = compare_with_reference(
+                result, models, writer.green(), truth, self._comm, progress
+            )
+        if self._config.extrapolation.scan:
+            progress = self._reporter.progress("scanning")
+            weights = envelope(self._config.spectrum, truth.grid, result.points)
+            scans = run_scans(truth, self._config.extrapolation, weights, self._comm, progress)
+            result = replace(result, scans=scans)
         return result
 
     def _announce(self, result: Result) -> None:
         if report := result.report:
-            with self._writer.open_latest() as file:
-                t_solved = round(file.green().grid.time(result.solved_points - 1), 12)
+            t_solved = round(self._writer.green().grid.time(result.solved_points - 1), 12)
             self._reporter.emit(
                 Estimated(t_solved, report.estimate.overall, report.verdict, report.headline())
             )
 
     def _save(self, result: Result, models: list[Model], status: Status) -> None:
-        writer = self._writer
-        with writer.open_latest() as file:
-            fit = file.fits + 1
-        writer.begin()
-        writer.write_in_turn(lambda draft: draft.write_models(fit, models), bool(models))
-        writer.write_once(lambda draft: draft.write_result(fit, result))
-        writer.publish([*self._reporter.events, self._reporter.stamped(Ended("complete"))], status)
+        writer, reporter = self._writer, self._reporter
+        single = writer.green().compression >= SINGLE_PRECISION_FROM
+        records = model_records(writer.ask(lambda file: file.fits, 0) + 1, models, single)
+        writer.save(
+            records, [*reporter.events, reporter.stamped(Ended("complete"))], status, result=result
+        )

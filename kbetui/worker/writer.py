@@ -1,14 +1,19 @@
 """The ranks' session file. Changes go into a draft, which then takes the file's name.
 
-Ranks write one after another, so nothing is gathered and no parallel HDF5 is needed.
+Only rank 0 touches the file, as another node may see a new name or new contents late. It keeps
+the newest state open, so the run goes on if the file is moved. The others send it their records
+one at a time, so nothing is gathered and no parallel HDF5 is needed.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
 
 from kbesolver.parallel import Communicator
+from kbetui.analysis.result import Result
 from kbetui.config.schema import Config
 from kbetui.errors import KbetuiError
 from kbetui.events import Event
@@ -17,54 +22,106 @@ from kbetui.jobs.job import Job
 from kbetui.storage.atomic import publish, write_failure
 from kbetui.storage.draft import Draft
 from kbetui.storage.layout import Status, Window
-from kbetui.storage.reader import SessionFile
+from kbetui.storage.reader import SessionFile, reading
+from kbetui.storage.records import Record
+from kbetui.storage.shared import SharedGreen
+
+Value = TypeVar("Value")
 
 
 class SessionWriter:
     """Every method is collective."""
 
-    def __init__(self, job: Job, run: Config, folder: RunFolder, comm: Communicator) -> None:
-        self._path, self._run, self._folder, self._comm = job.path, run, folder, comm
-        self._draft, self._replace = Draft(folder.draft), job.replace
-        self.latest = job.base
-        """The file with the newest state: the base, the draft or the session; None at first."""
+    def __init__(self, job: Job, folder: RunFolder, comm: Communicator) -> None:
+        self._folder, self._comm, self._replace = folder, comm, job.replace
+        self._latest = SessionFile(job.base) if job.base and comm.rank == 0 else None
+        self._windows: dict[Window, SharedGreen] = {}
+        self._mode, self._drafts = 0o666, 0
+        self._like = job.base
+        self.run: Config = job.config
+        """What the file records as the run's config."""
 
-    def open_latest(self) -> SessionFile:
-        assert self.latest is not None
-        return SessionFile(self.latest)
+    def ask(self, question: Callable[[SessionFile], Value], otherwise: Value) -> Value:
+        """Of the newest state, if there is one."""
+        if self._latest is not None:
+            with reading(self._latest.path):
+                otherwise = question(self._latest)
+        answer: Value = self._comm.bcast(otherwise)
+        return answer
+
+    def points(self, window: Window) -> int:
+        return self.ask(lambda file: file.points(window), 0)
+
+    def green(self, window: Window = "green") -> SharedGreen:
+        if window not in self._windows:
+            with reading(self._folder.session):
+                stored = self._latest.green(window) if self._latest else None
+            self._windows[window] = SharedGreen(stored, self._comm)
+        return self._windows[window]
+
+    def release(self) -> None:
+        """Let go of the channels that the ranks have fetched."""
+        self._windows.clear()
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
         try:
             yield
         except (OSError, RuntimeError) as error:
-            raise write_failure(self._path, error.__context__ or error) from None
+            raise write_failure(self._folder.session, error.__context__ or error) from None
 
-    def _wait(self) -> None:
-        self._comm.allgather(None)
+    def _gathered(self, own: Iterable[Record]) -> Iterator[Record]:
+        yield from own
+        for rank in range(1, self._comm.size):
+            self._comm.send(None, dest=rank)
+            yield from iter(lambda: self._comm.recv(source=rank), None)  # noqa: B023
 
-    def begin(self, without: Window | None = None) -> None:
-        """Start a draft with all that the latest file has, except the window `without`."""
-        self.write_once(lambda draft: draft.start_from(self.latest, without))
-        self.latest = self._draft.path
+    def _permissions(self) -> int:
+        """A private file stays private: while it is written, and after it is moved or copied."""
+        for path in (self._like, self._folder.session):
+            with suppress(OSError):
+                self._mode = path.stat().st_mode & 0o777 | 0o600 if path else self._mode
+        self._like = None
+        return self._mode
 
-    def write_once(self, write: Callable[[Draft], None]) -> None:
-        self.write_in_turn(write, self._comm.rank == 0)
-
-    def write_in_turn(self, write: Callable[[Draft], None], taking_part: bool) -> None:
-        for rank, takes_part in enumerate(self._comm.allgather(taking_part)):
-            if takes_part:
-                if rank == self._comm.rank:
-                    with self._explaining():
-                        write(self._draft)
-                self._wait()
-
-    def publish(self, events: list[Event], status: Status) -> None:
-        self.write_once(lambda draft: draft.write_header(self._run, events, status))
-        if self._comm.rank == 0:
-            if not self._folder.is_mine():
-                raise KbetuiError(f"another run has taken over {self._path}")
+    def save(
+        self,
+        own: Iterable[Record],
+        events: list[Event],
+        status: Status,
+        replacing: Window | None = None,
+        result: Result | None = None,
+    ) -> None:
+        """Publish the newest state with every rank's records, and with `result` as a new fit."""
+        self.release()
+        if self._comm.rank:
+            self._comm.recv(source=0)
+            for record in own:
+                self._comm.send(record, dest=0)
+            self._comm.send(None, dest=0)
+        else:
             with self._explaining():
-                publish(self._draft.path, self._path, self._replace)
-        self._wait()
-        self.latest, self._replace = self._path, True
+                self._drafts += 1
+                path = self._folder.draft(self._drafts)
+                draft = Draft(path, self._permissions(), self._latest, replacing)
+                draft.write(self._gathered(own))
+                if result and self._latest:
+                    draft.write_result(self._latest.fits + 1, result)
+                draft.finish(self.run, events, status)
+                self._publish(self._folder.draft(self._drafts), replacing)
+        self._comm.bcast(None)
+
+    def _publish(self, draft: Path, window: Window | None) -> None:
+        path, written = self._folder.session, SessionFile(draft)
+        written.path = path
+        try:
+            written.green(window) if window else written.require_whole_fit(written.fits)
+        except ValueError as error:
+            cause = error.text if isinstance(error, KbetuiError) else error
+            raise KbetuiError(f"not saved, as the ranks' results are incomplete: {cause}") from None
+        if not self._folder.is_mine():
+            raise KbetuiError(f"another run has taken over {path}")
+        publish(draft, path, self._replace)
+        if self._latest:
+            self._latest.close()
+        self._latest, self._replace = written, True

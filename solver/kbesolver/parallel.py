@@ -20,6 +20,12 @@ class Communicator(Protocol):
 
     def alltoall(self, values: list[Any], /) -> list[Any]: ...
 
+    def bcast(self, value: Any, /) -> Any: ...
+
+    def send(self, value: Any, /, dest: int) -> None: ...
+
+    def recv(self, *, source: int) -> Any: ...
+
     def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None: ...
 
     def Alltoallv(self, sent: list[Any], received: list[Any], /) -> None: ...
@@ -37,6 +43,15 @@ class SingleRank:
     def alltoall(self, values: list[Any], /) -> list[Any]:
         return values
 
+    def bcast(self, value: Any, /) -> Any:
+        return value
+
+    def send(self, value: Any, /, dest: int) -> None:
+        raise ValueError(f"there is no rank {dest}")
+
+    def recv(self, *, source: int) -> Any:
+        raise ValueError(f"there is no rank {source}")
+
     def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None:
         gathered[0][: own.size] = own.reshape(-1)
 
@@ -47,3 +62,7 @@ class SingleRank:
 def shares(count: int, ranks: int) -> np.ndarray:
     """Boundaries of near-equal contiguous shares: rank r owns shares[r]..shares[r + 1]."""
     return np.arange(ranks + 1) * count // ranks
+
+
+def own_share(count: int, comm: Communicator) -> range:
+    return range(*shares(count, comm.size)[comm.rank : comm.rank + 2])

@@ -1,0 +1,43 @@
+"""A solved window on all ranks, of which only rank 0 has the file open."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from kbesolver.parallel import Communicator
+from kbetui.common.twotime import KINDS
+from kbetui.storage.green import StoredGreen
+from kbetui.storage.records import MemoryGroup
+
+
+class SharedGreen(StoredGreen):
+    """Collective. The other ranks hold just the k-points that they have fetched."""
+
+    def __init__(self, stored: StoredGreen | None, comm: Communicator) -> None:
+        outline = comm.bcast(stored and MemoryGroup(stored.group, emptied=(*KINDS, "restart")))
+        super().__init__(stored.group if stored else outline)
+        self._comm = comm
+
+    def _deliver(self, parent: str, momenta: Iterable[int]) -> None:
+        comm, held = self._comm, self.group[parent]
+        wanted = [str(k) for k in momenta if comm.rank and str(k) not in held]
+        wishes = comm.allgather(wanted)
+        if comm.rank:
+            held.update({name: comm.recv(source=0) for name in wanted})
+            return
+        for rank, names in enumerate(wishes):
+            for name in names:
+                comm.send(MemoryGroup(held[name]), dest=rank)
+
+    def fetch(self, momenta: Iterable[int]) -> None:
+        wanted = sorted(set(momenta))
+        for kind in KINDS[: self.grid.kinds]:
+            self._deliver(kind, wanted)
+
+    def fetch_restart(self, momenta: list[int]) -> None:
+        """All that a solver of these k needs in order to go on."""
+        self.fetch(momenta)
+        self._deliver("restart", momenta)
+        common = self._comm.bcast(None if self._comm.rank else self.restart(None))
+        if self._comm.rank:
+            self.group["restart"].update(common)
