@@ -1,8 +1,10 @@
 """Helpers that several test modules share."""
 
 import json
+import os
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -16,6 +18,13 @@ from kbetui.jobs.folder import RunFolder
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 COMMAND = [sys.executable, "-m", "kbetui"]
+OPEN_MPI = {
+    "MPI4PY_LIBMPI": "libmpi.so.40",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_btl": "self,vader",
+    "OMPI_MCA_oob_tcp_if_include": "lo",
+}
 SMALL = {
     "model.nk": 6,
     "model.U": 1.5,
@@ -46,13 +55,26 @@ def cli(*arguments, code=0, **options):
     return done
 
 
-def start(*arguments):
+def start(*arguments, **options):
     return subprocess.Popen(
         [*COMMAND, *map(str, arguments)],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
+        **options,
     )
+
+
+def planted(code):
+    """An environment in which every rank first runs this code."""
+    Path("sitecustomize.py").write_text(
+        f"import sys\nif 'kbetui.worker' in sys.orig_argv:\n{textwrap.indent(code, '    ')}\n"
+    )
+    return os.environ | {"PYTHONPATH": str(Path.cwd())}
+
+
+def ranks_of(path):
+    return [p for p in processes_of(path) if "python" in Path(p.info["cmdline"][0]).name]
 
 
 def info(path):

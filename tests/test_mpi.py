@@ -1,11 +1,36 @@
 """Real ranks under mpiexec."""
 
+import ctypes
+import fcntl
 import os
+import shutil
+import socket
+import struct
+import subprocess
+from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import pytest
 
-from support import SMALL, TINY, cli, difference, info, make_session, processes_of, sets
+from kbetui import open_session
+from kbetui.events import Ended, Started
+from kbetui.jobs import launcher
+from kbetui.jobs.follower import once_visible
+from support import (
+    COMMAND,
+    FIXTURES,
+    OPEN_MPI,
+    SMALL,
+    TINY,
+    cli,
+    difference,
+    info,
+    make_session,
+    planted,
+    processes_of,
+    sets,
+)
 
 
 @pytest.mark.parametrize(
@@ -71,3 +96,122 @@ def test_files_in_the_working_folder_shadow_nothing():
     for name in ("solver.py", "mpi4py.py", "numba.py"):
         Path(name).write_text("raise SystemExit('shadowed')")
     assert info(make_session("a.h5", TINY, ranks=2))["status"] == "complete"
+
+
+BLIND = """
+import os, h5py
+opened = h5py.File.__init__
+def open_file(self, name, *rest, **more):
+    if isinstance(name, (str, os.PathLike)):
+        assert os.environ["PMI_RANK"] == "0", "another rank has opened the session"
+        if rest and rest[0] != "r":
+            print(name, file=open("written", "a"))
+    opened(self, name, *rest, **more)
+h5py.File.__init__ = open_file
+def audit(event, arguments):
+    assert event != "open" or "a.h5" not in str(arguments[0]) or os.environ["PMI_RANK"] == "0"
+sys.addaudithook(audit)
+"""
+
+
+def test_only_rank_0_touches_the_session_and_no_draft_name_recurs():
+    values = {**SMALL, "model.hopping_c": 0.5, "solver.compression": 1e-6}
+    blind, extras = planted(BLIND), ["reference=true", "scan=true", "method=ft"]
+    cli("run", *sets({**values, "solver.t_max": 8}), "--ranks=2", "-o", "a.h5", env=blind)
+    changes = ["--set=solver.t_max=12", *(f"--set=extrapolation.{extra}" for extra in extras)]
+    cli("resume", "a.h5", *changes, "--ranks=3", env=blind)
+    names = Path("written").read_text().splitlines()
+    assert len(names) == len(set(names)) == 5
+    cli("run", *sets({**values, "solver.t_max": 8}), "--ranks=1", "-o", "b.h5")
+    cli("resume", "b.h5", *changes, "--ranks=1")
+    assert difference("a.h5", "b.h5") < 1e-10
+
+
+def test_a_fit_with_a_missing_part_is_not_saved():
+    lossy = planted(
+        "import kbetui.storage.models as m\nwhole = m.model_records\n"
+        "m.model_records = lambda fit, models, single: whole(fit, models[1:], single)"
+    )
+    out = cli("run", *sets(SMALL), "--ranks=2", "-o", "a.h5", code=1, env=lossy)
+    assert "incomplete" in out.stderr
+    assert (info("a.h5")["status"], info("a.h5")["fit"]) == ("unfinished", 0)
+
+
+@pytest.mark.parametrize("source", ["today", "format 1"])
+def test_a_fit_with_a_missing_part_is_not_read_but_can_be_redone(fitted_file, source):
+    shutil.copyfile(fitted_file if source == "today" else FIXTURES / "format-1.h5", "a.h5")
+    with h5py.File("a.h5", "r+") as file:
+        models = file[f"results/{len(file['results'])}/models"]
+        del models[next(iter(models))]
+    assert "lacks" in cli("info", "a.h5", code=2).stderr
+    cli("extrapolate", "a.h5", "--ranks=1")
+    assert info("a.h5")["verdict"]
+
+
+def test_completion_on_another_node_waits_for_its_file(fitted_file):
+    with open_session(fitted_file) as session:
+        started = replace(next(e for e in session.events if isinstance(e, Started)), host="other")
+    ended, later = Ended("complete"), replace(started, job="a later job")
+    assert once_visible(ended, started, fitted_file, 0) == ended
+    assert once_visible(ended, later, fitted_file, 0) is None
+    assert "does not see" in once_visible(ended, later, fitted_file, 100).message
+
+
+def test_copies_of_kbetui_under_mpiexec_are_refused():
+    command = [launcher.find_mpiexec(), "-n", "2", *COMMAND, "run", *sets(TINY)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert "leave mpiexec out and pass --ranks 2" in done.stderr
+
+
+def on_loopback_alone():
+    """Open MPI's mpiexec listens on every address, so it gets a network that has only one."""
+    assert ctypes.CDLL(None).unshare(0x40000000) == 0
+    with socket.socket() as handle:
+        fcntl.ioctl(handle, 0x8914, struct.pack("16sH22x", b"lo", 1))  # brings it up
+
+
+@pytest.fixture
+def open_mpi():
+    if not shutil.which("mpiexec.openmpi"):
+        pytest.skip("Open MPI is not installed (Debian: openmpi-bin)")
+    try:
+        subprocess.run(["true"], preexec_fn=on_loopback_alone)
+    except subprocess.SubprocessError:
+        pytest.skip("a private network needs root")
+    return {"env": os.environ | OPEN_MPI, "preexec_fn": on_loopback_alone}
+
+
+def test_open_mpi_runs_more_ranks_than_cores_inside_the_affinity(open_mpi):
+    last = max(os.sched_getaffinity(0))
+    spy = planted("import os\nprint(*os.sched_getaffinity(0), file=open('cores', 'a'))")
+
+    def confine():
+        on_loopback_alone()
+        os.sched_setaffinity(0, {last})
+
+    options = {"env": spy | OPEN_MPI, "preexec_fn": confine}
+    out = cli("run", *sets(SMALL), "--ranks=3", "-o", "a.h5", **options).stdout
+    assert "3 ranks (Open MPI" in out and "3 ranks share 1 cores" in out
+    assert Path("cores").read_text().split() == [str(last)] * 3
+    assert difference("a.h5", make_session("b.h5", SMALL)) < 1e-12
+
+
+def test_open_mpis_refusal_keeps_its_cause(open_mpi):
+    strict = "--launcher=mpiexec.openmpi -n 999"
+    assert "not enough slots" in cli("run", *sets(TINY), strict, **open_mpi, code=1).stderr
+    assert "--oversubscribe" in cli("doctor", strict, **open_mpi, code=1).stdout
+    assert "2 ranks started" in cli("doctor", **open_mpi).stdout
+
+
+@pytest.mark.parametrize(
+    ("library", "offered", "flags"),
+    [
+        ("MPICH 5.0.2", "none pmi2 pmix", ["--mpi=pmi2"]),
+        ("Open MPI 4.1.4", "none pmi2 pmix", ["--mpi=pmix"]),
+        ("Open MPI 4.1.4", "none pmi2", ["--mpi=pmi2"]),
+        ("Cray MPICH 8.1.28", "cray_shasta pmi2", ["--mpi=cray_shasta"]),
+        ("Intel MPI 2021.9.0", "none pmi2 pmix", []),
+    ],
+)
+def test_the_pmi_fits_the_library(library, offered, flags):
+    assert launcher.pmi_flags(library, offered) == flags

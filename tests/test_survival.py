@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import time
@@ -12,11 +13,12 @@ import pytest
 
 from kbetui import InputError, open_session
 from kbetui.config.schema import Config
-from kbetui.events import Checkpointed, Progress, Stepped
+from kbetui.events import Checkpointed, Notice, Progress, Stepped
 from kbetui.jobs.folder import DEAD, RUNNING, RunFolder
 from kbetui.jobs.job import Launch
-from kbetui.jobs.planning import plan_run
+from kbetui.jobs.planning import plan_resume, plan_run
 from support import (
+    COMMAND,
     ENDLESS,
     SMALL,
     TINY,
@@ -25,7 +27,9 @@ from support import (
     info,
     logged,
     make_session,
+    planted,
     processes_of,
+    ranks_of,
     sets,
     start,
     wait_for,
@@ -63,15 +67,11 @@ def assert_continues_like_an_unbroken_run(ranks=1):
     assert not Path("a.h5.run").exists()
 
 
-def ranks():
-    return [p for p in processes_of("a.h5") if "mpiexec" not in p.info["cmdline"][0]]
-
-
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
 def test_a_signal_checkpoints_at_once(running, number):
     process = running()
     wait_for(lambda: logged("a.h5", Stepped))
-    (ranks()[-1] if number == signal.SIGUSR1 else process).send_signal(number)
+    (ranks_of("a.h5")[-1] if number == signal.SIGUSR1 else process).send_signal(number)
     assert "stopped at step" in finish(process)
     assert_continues_like_an_unbroken_run(ranks=3 if number == signal.SIGTERM else 1)
 
@@ -81,7 +81,7 @@ def test_kill_9(running, victim):
     process = running(DENSE, "--checkpoint-every=0.05")
     wait_for(lambda: logged("a.h5", Checkpointed))
     launchers = [p for p in processes_of("a.h5") if "mpiexec" in p.info["cmdline"][0]]
-    {"rank": ranks()[-1], "launcher": launchers[0], "supervisor": process}[victim].kill()
+    {"rank": ranks_of("a.h5")[-1], "launcher": launchers[0], "supervisor": process}[victim].kill()
     if victim == "supervisor":
         process.wait()
         wait_for(lambda: not processes_of("a.h5"))
@@ -94,7 +94,7 @@ def test_kill_9(running, victim):
 def test_a_kill_inside_a_write(running):
     process = running(DENSE, "--checkpoint-every=0.01")
     wait_for(lambda: logged("a.h5", Checkpointed))
-    writers = ranks()
+    writers = ranks_of("a.h5")
 
     def frozen_while_writing():
         for rank in writers:
@@ -116,7 +116,7 @@ def test_a_kill_inside_a_write(running):
 def test_a_kill_before_the_first_checkpoint_starts_again(running):
     process = running()
     wait_for(lambda: logged("a.h5", Stepped))
-    ranks()[0].kill()
+    ranks_of("a.h5")[0].kill()
     finish(process)
     cli("resume", "a.h5", "--set=solver.t_max=2")
     assert info("a.h5")["config"]["model"]["nk"] == DENSE["model.nk"]
@@ -178,7 +178,9 @@ def test_runs_that_start_together():
 
 
 def test_a_stop_while_extrapolating_keeps_the_solution(running):
-    process = running({**SMALL, "solver.t_max": 30, "extrapolation.t_max": 100})
+    process = running(
+        {**SMALL, "solver.t_max": 30, "extrapolation.t_max": 100, "extrapolation.method": "ft"}
+    )
     wait_for(lambda: logged("a.h5", Progress))
     process.terminate()
     finish(process)
@@ -219,15 +221,135 @@ def test_a_run_on_another_node_is_judged_by_its_heartbeat():
 
 @pytest.mark.parametrize("method", ["none", "auto"])
 def test_a_crash_after_the_solve_keeps_the_solve_and_its_traceback(method):
-    Path("sitecustomize.py").write_text(
-        "import sys\n"
-        "if 'kbetui.worker' in sys.orig_argv:\n"
-        "    import kbetui.analysis.spectrum as module\n"
-        "    module.envelope = lambda *_: 1 / 0\n"
+    faulty = planted(
+        "import kbetui.analysis.spectrum as module\nmodule.envelope = lambda *_: 1 / 0"
     )
-    values, planted = {**SMALL, "extrapolation.method": method}, {"PYTHONPATH": str(Path.cwd())}
-    out = cli("run", *sets(values), "--ranks=2", "-o", "a.h5", code=1, env=os.environ | planted)
+    values = {**SMALL, "extrapolation.method": method}
+    out = cli("run", *sets(values), "--ranks=2", "-o", "a.h5", code=1, env=faulty)
     assert "ZeroDivisionError" in out.stderr and "the details are in a.h5.log" in out.stderr
     assert 'sitecustomize.py", line 4' in Path("a.h5.log").read_text()
     assert info("a.h5")["solved_points"] == 121
     assert "solve step" not in cli("resume", "a.h5").stdout
+
+
+def test_a_claim_on_a_full_disk_leaves_nothing(small_disk):
+    make_session("a.h5", TINY)
+    subprocess.run("cat /dev/zero >ballast", shell=True, capture_output=True)
+    assert "No space left" in cli("resume", "a.h5", "--set=solver.t_max=4", code=2).stderr
+    Path("ballast").unlink()
+    assert [path.name for path in Path().iterdir()] == ["a.h5"]
+    cli("resume", "a.h5", "--set=solver.t_max=4")
+
+
+def test_a_claim_that_was_never_written_expires():
+    claim = Path("a.h5.run/claim-1")
+    claim.parent.mkdir()
+    claim.touch()
+    assert RunFolder(Path("a.h5")).state() == RUNNING
+    os.utime(claim, (time.time() - 10,) * 2)
+    assert info(make_session("a.h5", TINY))["status"] == "complete"
+
+
+@pytest.mark.parametrize(
+    "lost", [["resume", "a.h5"], ["run", *sets(TINY), "-o", "a.h5", "--force"]]
+)
+def test_a_left_over_job_is_not_applied_to_another_file(lost):
+    make_session("a.h5", TINY)
+    process = start(*lost, "--set=solver.t_max=3000", "--ranks=1")
+    wait_for(lambda: logged("a.h5", Stepped))
+    ranks_of("a.h5")[0].kill()
+    finish(process)
+    shutil.copy(make_session("other.h5", {**TINY, "model.U": 2}), "a.h5")
+    assert "belongs to another file" in cli("resume", "a.h5", "--set=solver.t_max=5").stdout
+    whole = make_session("whole.h5", {**TINY, "model.U": 2, "solver.t_max": 5})
+    assert difference("a.h5", whole) < 1e-10
+
+
+def test_a_left_over_resume_goes_on_with_the_file_that_it_wrote():
+    make_session("a.h5", TINY)
+    process = start("resume", "a.h5", "--set=solver.t_max=3000", "--checkpoint-every=0.05")
+    wait_for(lambda: logged("a.h5", Checkpointed))
+    ranks_of("a.h5")[0].kill()
+    finish(process)
+    job = plan_resume(Path("a.h5"), {}, Launch(1))
+    assert (job.config.solver.t_max, job.warnings) == (3000, [])
+
+
+def test_a_job_whose_file_was_replaced_while_it_waited_is_refused():
+    job = plan_resume(make_session("a.h5", TINY), {"solver.t_max": 5}, Launch(1))
+    other = make_session("other.h5", {**TINY, "model.U": 2}).read_bytes()
+    Path("a.h5").write_bytes(other)
+    assert "model.U differs" in cli("execute", input=job.to_json(), code=2).stderr
+    assert Path("a.h5").read_bytes() == other
+
+
+def test_a_linked_private_session_stays_linked_and_private():
+    Path("scratch").mkdir()
+    make_session("scratch/real.h5", TINY).chmod(0o600)
+    Path("a.h5").symlink_to("scratch/real.h5")
+    process = start("resume", "scratch/real.h5", "--set=solver.t_max=3000")
+    wait_for(lambda: logged("a.h5", Stepped))
+    assert cli("attach", "a.h5", "--status").stdout.startswith("running")
+    cli("attach", "a.h5", "--stop")
+    process.communicate()
+    cli("extrapolate", "a.h5", "--set=extrapolation.method=none")
+    assert Path("a.h5").is_symlink() and info("scratch/real.h5")["fit"] == 2
+    assert Path("scratch/real.h5").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("moved", ["here/a.h5", "here"])
+def test_a_run_outlives_the_move_of_its_file_or_folder(moved):
+    flags = ["--ranks=1", "-o", "here/a.h5", "--checkpoint-every=0.05"]
+    process = start("run", *sets({**SMALL, "solver.t_max": 60, "extrapolation.t_max": 70}), *flags)
+    wait_for(lambda: logged("here/a.h5", Checkpointed))
+    Path(moved).rename("there")
+    out = process.communicate(timeout=120)[0]
+    assert process.returncode == 0 and "verdict" in out, out
+    assert info("there/a.h5" if moved == "here" else "here/a.h5")["points"] == 701
+    assert not list(Path().rglob("*.run"))
+
+
+@pytest.fixture
+def stalling():
+    script = Path("stalls.sh").absolute()
+    script.write_text("#!/bin/sh\ntrap '' TERM\necho waiting for a licence\nsleep 600\n")
+    script.chmod(0o755)
+    return f"--launcher={script}"
+
+
+def test_a_stalled_start_shows_the_launchers_output_and_can_be_ended(running, stalling):
+    process = running(TINY, stalling)
+    wait_for(lambda: len(logged("a.h5", Notice)) == 2)
+    process.terminate()
+    assert "warning: waiting for a licence" in finish(process)
+    cli("resume", "a.h5")
+    assert info("a.h5")["status"] == "complete"
+
+
+def test_a_launcher_killed_before_the_first_step_says_so_and_resumes(running, stalling):
+    process = running(TINY, stalling)
+    wait_for(lambda: processes_of("a.h5"))[0].kill()
+    assert "before the run began" in finish(process)
+    assert "was killed" in cli("attach", "a.h5", code=1).stderr
+    cli("resume", "a.h5")
+    assert info("a.h5")["status"] == "complete"
+
+
+@pytest.mark.parametrize("limit", [450_000, 150_000])
+def test_a_low_address_space_limit_is_named(limit):
+    def restrict():
+        resource.setrlimit(resource.RLIMIT_AS, (1024 * limit,) * 2)
+
+    done = subprocess.run(
+        [*COMMAND, "run", *sets(TINY)], capture_output=True, text=True, preexec_fn=restrict
+    )
+    assert done.returncode and "ulimit -v" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_low_process_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(os, "getuid", lambda: 54321)  # root has no such limit
+    monkeypatch.setattr(
+        resource, "getrlimit", lambda name: (2 if name == resource.RLIMIT_NPROC else -1,) * 2
+    )
+    with pytest.raises(InputError, match="`ulimit -u` leaves 2"):
+        plan_run(Config(), Path("a.h5"), Launch())

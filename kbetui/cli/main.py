@@ -24,6 +24,16 @@ _MODULES = {
 }
 
 
+def _system_failure(error: Exception) -> str:
+    limits = machine.limits_in_force()
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if not (limits or isinstance(error, MemoryError | OSError)):
+        raise error
+    cause = str(error).strip().rpartition("\n")[2] or "out of memory"
+    return f"{limits} is too low for kbetui ({cause}); try `kbetui submit`" if limits else cause
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     machine.cap_threads()
@@ -38,13 +48,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         message, code = error.describe(Option.as_flag), error.exit_code
     except KeyboardInterrupt:
         message, code = "interrupted", 1
-    except MemoryError:
-        message, code = "out of memory", 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except OSError as error:
-        message, code = f"{error.filename}: {error.strerror}" if error.filename else str(error), 1
+    except (MemoryError, OSError, ImportError, RuntimeError) as error:
+        message, code = _system_failure(error), 1
     with suppress(OSError):
         if getattr(arguments, "json", False):
             print(json.dumps({"event": "error", "message": message, "exit_code": code}), flush=True)

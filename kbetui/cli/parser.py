@@ -51,7 +51,7 @@ def _output(parser: Parser, help: str, metavar: str = "FILE", **rules: Any) -> N
 
 def _launcher(parser: Parser) -> None:
     parser.add_argument(
-        "--launcher", metavar="COMMAND", help="starts the ranks, e.g. 'srun --mpi=pmi2 -n {ranks}'"
+        "--launcher", metavar="COMMAND", help="starts the ranks, e.g. 'srun {pmi} -n {ranks}'"
     )
 
 

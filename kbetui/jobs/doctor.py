@@ -7,8 +7,10 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Final, Literal
 
 from kbetui import __version__
@@ -20,7 +22,24 @@ OK: Final = "ok"
 WARNING: Final = "warning"
 FAULT: Final = "FAULT"
 _TRIAL = "from mpi4py import MPI; print('ranks=%d;' % MPI.COMM_WORLD.allreduce(1))"
-_TRIAL_SECONDS = 60
+_TRIAL_SECONDS = 30
+_FIXES = (
+    (
+        ("as root",),
+        "work as an ordinary user, or set OMPI_ALLOW_RUN_AS_ROOT=1 and "
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1",
+    ),
+    (("not enough slots",), "use fewer ranks, or add --oversubscribe to the launcher"),
+    (
+        ("step creation", "waiting for resources", "more processors requested"),
+        "Slurm has no free cores for the ranks: ask for more tasks, or use `kbetui submit`",
+    ),
+    (
+        ("pmi support", "pmi_init", "pmix_init", "--mpi="),
+        "srun's PMI does not fit the library: write {pmi} in the launcher in place of --mpi",
+    ),
+    (("cannot open shared object", "cannot load mpi"), launcher.INSTALL_HINT),
+)
 
 
 @dataclass(frozen=True)
@@ -31,29 +50,45 @@ class Finding:
     fix: str = ""
 
 
-def _trial(prefix: list[str]) -> Finding:
-    fix = "pass --launcher, or set KBETUI_LAUNCHER, for example 'srun --mpi=pmi2 -n {ranks}'"
+def _fix_for(output: str, library: str) -> str:
+    text = " ".join(output.casefold().split())
+    for signs, fix in _FIXES:
+        if any(sign in text for sign in signs):
+            return fix
+    if limits := machine.limits_in_force():
+        return f"{limits} may be too low for MPI; use --ranks 1, or `kbetui submit`"
+    return (
+        f"pass --launcher, or set KBETUI_LAUNCHER, to the mpiexec of {library}, with -n {{ranks}}"
+    )
+
+
+def _trial(prefix: list[str], custom: str | None, library: str) -> Finding:
     with subprocess.Popen(
         [*prefix, sys.executable, "-P", "-c", _TRIAL],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=launcher.rank_environment(2),
+        env=launcher.rank_environment(2, custom),
         text=True,
         errors="replace",
     ) as process:
         try:
-            output = process.communicate(timeout=_TRIAL_SECONDS)[0]
-        except subprocess.TimeoutExpired:
+            output, failure = process.communicate(timeout=_TRIAL_SECONDS)[0], "failed"
+        except subprocess.TimeoutExpired as late:
             process.terminate()
-            return Finding("two-rank trial", f"no answer in {_TRIAL_SECONDS} s", FAULT, fix)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(2)
+            process.kill()
+            output = (late.output or b"").decode(errors="replace")
+            failure = f"no answer in {_TRIAL_SECONDS} s"
     if output.count("ranks=2;") == 2:
         return Finding("two-rank trial", "2 ranks started and exchanged data")
+    lines = launcher.cause_in([line.strip() for line in output.splitlines() if line.strip("=- ")])
+    detail = f"{failure}: {' '.join(lines)[:600]}"
     if "ranks=1;" in output:
-        return Finding(
-            "two-rank trial", launcher.size_mismatch(1, 2).partition(". ")[0], FAULT, fix
-        )
-    return Finding("two-rank trial", f"failed: {' '.join(output.split())[-300:]}", FAULT, fix)
+        detail = launcher.size_mismatch(1, 2).partition(". ")[0]
+        output = "--mpi=" if Path(prefix[0]).name == "srun" else ""
+    return Finding("two-rank trial", detail, FAULT, _fix_for(output, library))
 
 
 def _mpi(custom: str | None) -> Iterator[Finding]:
@@ -72,13 +107,11 @@ def _mpi(custom: str | None) -> Iterator[Finding]:
         )
         return
     yield Finding("launcher", " ".join(prefix))
-    if library:
-        yield _trial(prefix)
+    if library and machine.spare_threads() >= machine.threads_for(2):
+        yield _trial(prefix, custom, library)
 
 
 def _resources() -> Iterator[Finding]:
-    import resource
-
     cores = machine.usable_cores()
     yield Finding(
         "cores", f"{cores} usable of {os.cpu_count()}; {machine.default_ranks()} ranks by default"
@@ -94,10 +127,9 @@ def _resources() -> Iterator[Finding]:
         )
     else:
         yield Finding("threads", "1 per rank")
-    if 0 <= (processes := resource.getrlimit(resource.RLIMIT_NPROC)[0]) < 64:
-        yield Finding(
-            "processes", f"limited to {processes}", WARNING, "use --ranks 1, or `kbetui submit`"
-        )
+    if (spare := machine.spare_threads()) < machine.threads_for(machine.GUEST_RANKS):
+        detail = f"ulimit -u leaves {max(spare, 0):.0f}"
+        yield Finding("processes", detail, WARNING, "use --ranks 1, or `kbetui submit`")
     memory, mappable = machine.usable_memory(), machine.address_space_limit()
     detail = f"{wording.size(memory)} usable"
     detail += (

@@ -9,19 +9,27 @@ import subprocess
 import sys
 import sysconfig
 from functools import cache
+from pathlib import Path
 
-from kbetui.errors import InputError
-from kbetui.jobs import machine
+from kbetui.errors import InputError, KbetuiError, Option
+from kbetui.jobs import machine, slurm_queue
 
 INSTALL_HINT = "install the `mpich` package, or load your site's MPI module"
+SRUN = "srun --kill-on-bad-exit=1 --export=ALL {pmi} --ntasks={ranks}"
+OPEN_MPI = "Open MPI"
 # Without these, glibc returns each large temporary array to the system, and faults it in again.
 _KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(16 << 20)}
+# For any srun that a launcher calls: end with a dead rank, pass on the environment, and share
+# the cores of the step that kbetui was started in.
+_SRUN_DEFAULTS = {"SLURM_KILL_BAD_EXIT": "1", "SLURM_OVERLAP": "1"}
+_OUTER_JOB = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_")  # the ranks are a job of their own
 
 
 def loaded_mpi_library() -> str:
     from mpi4py import MPI
 
     name, version = MPI.get_vendor()
+    name = "Cray MPICH" if "CRAY" in MPI.Get_library_version() else name
     return f"{name} {'.'.join(map(str, version))}"
 
 
@@ -40,10 +48,36 @@ def mpi_library() -> str | None:
     return done.stdout.strip().rpartition("\n")[2] if done.returncode == 0 else None
 
 
+def _is_open_mpi(launcher: str) -> bool:
+    program = Path(launcher).resolve()
+    beside = program.with_name("ompi_info").exists()
+    return program.name in ("orterun", "prterun") or (beside and "hydra" not in program.name)
+
+
 def find_mpiexec() -> str | None:
-    """The mpich wheel's launcher comes first, because its library wins over the site's."""
-    wheel = shutil.which("mpiexec", path=sysconfig.get_path("scripts"))
-    return wheel or shutil.which("mpiexec") or shutil.which("mpirun")
+    """One that fits the library. The mpich wheel's comes first, as its library wins too."""
+    folders = [sysconfig.get_path("scripts"), *os.get_exec_path()]
+    names = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.mpich")
+    found = [path for name in names for f in folders if (path := shutil.which(name, path=f))]
+    open_mpi = (mpi_library() or "").startswith(OPEN_MPI)
+    return min(found, key=lambda path: _is_open_mpi(path) != open_mpi, default=None)
+
+
+def pmi_flags(library: str, offered: str) -> list[str]:
+    """How srun must start this library's ranks, given its answer to --mpi=list."""
+    wanted = {OPEN_MPI: ("pmix", "pmi2"), "Cray": ("cray_shasta",), "Intel": (), "": ("pmi2",)}
+    choices = next(names for vendor, names in wanted.items() if library.startswith(vendor))
+    return [f"--mpi={name}" for name in choices if name in offered.split()][:1]
+
+
+def _pmi_here() -> list[str]:
+    if "SLURM_MPI_TYPE" in os.environ:
+        return []
+    try:
+        offered = slurm_queue.call(["srun", "--mpi=list"], both_streams=True)
+    except KbetuiError:
+        return []
+    return pmi_flags(mpi_library() or "", offered)
 
 
 def custom_launcher(given: str | None) -> str | None:
@@ -53,14 +87,49 @@ def custom_launcher(given: str | None) -> str | None:
 def launch_prefix(ranks: int, custom: str | None) -> list[str]:
     """What goes before the Python command. One rank needs no launcher."""
     if custom is None:
-        return [find_mpiexec() or "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+        if ranks == 1:
+            return []
+        program, flags = find_mpiexec() or "mpiexec", []
+        if _is_open_mpi(program) and not _spans_nodes():
+            # Or it refuses more ranks than cores, and pins every user's ranks to the first cores.
+            flags = ["--oversubscribe", "--bind-to", "none"]
+        return [program, *flags, "-n", str(ranks)]
     try:
         words = [word.replace("{ranks}", str(ranks)) for word in shlex.split(custom)]
     except ValueError as error:
         raise InputError(f"cannot read the launcher command {custom!r}: {error}") from None
     if not words or shutil.which(words[0]) is None:
         raise InputError(f"the launcher {custom!r} was not found")
-    return words
+    return [flag for word in words for flag in (_pmi_here() if word == "{pmi}" else [word])]
+
+
+def _spans_nodes() -> bool:
+    """Whether this is a Slurm allocation that reaches beyond this machine."""
+    on_its_node = "SLURMD_NODENAME" in os.environ and machine.allocated_nodes() == 1
+    return "SLURM_JOB_ID" in os.environ and not on_its_node
+
+
+def refuse_copies(ranks: int | None) -> None:
+    """`srun -n 2 kbetui run` starts two of kbetui, and each would start ranks of its own."""
+    for name, program in (
+        ("SLURM_STEP_NUM_TASKS", "srun"),
+        ("OMPI_COMM_WORLD_SIZE", "mpiexec"),
+        ("PMI_SIZE", "mpiexec"),
+    ):
+        copies = os.environ.get(name, "")
+        if (
+            copies.isdigit()
+            and int(copies) > 1
+            and ranks != 1
+            and "SLURM_PTY_PORT" not in os.environ
+        ):
+            allocate = f"`salloc -n {copies}` or `kbetui submit`" if program == "srun" else ""
+            raise InputError(
+                f"{program} has started {copies} copies of kbetui, which starts its ranks itself",
+                hint=f"leave {program} out and pass --ranks {copies}"
+                + (f", under {allocate}" if allocate else ""),
+                option=Option("ranks", "1", "if the copies are separate runs"),
+            )
 
 
 def python_command(module: str, *arguments: str) -> list[str]:
@@ -68,18 +137,32 @@ def python_command(module: str, *arguments: str) -> list[str]:
     return [sys.executable, "-P", "-u", "-m", module, *arguments]
 
 
-def rank_environment(ranks: int) -> dict[str, str]:
-    environment = {**dict.fromkeys(machine.THREAD_VARIABLES, "1"), **_KEPT_MEMORY, **os.environ}
-    if ranks > machine.usable_cores() and "SLURM_JOB_ID" not in environment:
-        environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # or waiting ranks spin
-    return environment
+def rank_environment(ranks: int, custom: str | None = None) -> dict[str, str]:
+    defaults = dict.fromkeys(machine.THREAD_VARIABLES, "1") | _KEPT_MEMORY
+    if custom or _spans_nodes():
+        environment = defaults | _SRUN_DEFAULTS | os.environ | {"SLURM_EXPORT_ENV": "ALL"}
+    else:  # or mpiexec would call srun, and wait for cores that this very step holds
+        environment = {
+            k: v for k, v in (defaults | os.environ).items() if not k.startswith("SLURM")
+        }
+    if ranks > machine.usable_cores() and not _spans_nodes():  # or waiting ranks spin
+        environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+        environment.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
+    inherited = [
+        name for name in environment if name.startswith(_OUTER_JOB) and "_MCA_" not in name
+    ]
+    return {name: value for name, value in environment.items() if name not in inherited}
 
 
 def size_mismatch(found: int, expected: int) -> str:
     if found > 1:
         return f"the launcher started {found} ranks, not {expected}; put {{ranks}} in its command"
     return (
-        "the launcher started separate one-rank jobs, "
-        f"not one job of {expected} ranks: it does not "
-        "match the MPI library. Use that library's mpiexec, or srun --mpi=pmi2; see `kbetui doctor`"
+        f"the launcher started separate one-rank jobs, not one job of {expected} ranks: it does "
+        "not match the MPI library. Use that library's mpiexec, or srun {pmi}; see `kbetui doctor`"
     )
+
+
+def cause_in(lines: list[str]) -> list[str]:
+    """A launcher names the cause first and advises at length; Python names it last."""
+    return lines if len(lines) <= 12 else [*lines[:8], "...", *lines[-3:]]

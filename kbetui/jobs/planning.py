@@ -12,15 +12,16 @@ from typing import Any
 from kbetui.common.limits import MAX_RANKS
 from kbetui.common.twotime import Grid
 from kbetui.config.derived import grid_of, solver_points, target_points
-from kbetui.config.schema import FIT_SECTIONS, Config, FitConfig
+from kbetui.config.schema import FIT_SECTIONS, RESUMABLE, Config, FitConfig
 from kbetui.errors import InputError, Option
+from kbetui.events import Started
 from kbetui.jobs import launcher, machine
 from kbetui.jobs.checks import check_analysis, check_config
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.forecast import Forecast, forecast, require_memory
 from kbetui.jobs.job import Job, Launch
-from kbetui.session import open_session
-from kbetui.storage.atomic import prepare_output, unused_name
+from kbetui.session import Session, open_session
+from kbetui.storage.atomic import fingerprint, prepare_output, unused_name
 
 SESSIONS = Path("sessions")
 
@@ -40,6 +41,15 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
     warnings: list[str] = []
     if queued:
         return replace(launch, ranks=ranks, launcher=custom), warnings
+    launcher.refuse_copies(launch.ranks)
+    if launch.ranks is None and machine.spare_threads() < machine.threads_for(ranks):
+        ranks = 1
+    if (spare := machine.spare_threads()) < machine.threads_for(1 if custom else ranks):
+        raise InputError(
+            f"the run needs {machine.threads_for(ranks)} more processes and threads, "
+            f"but `ulimit -u` leaves {max(spare, 0):.0f}",
+            hint=f"use {'fewer ranks, ' * (ranks > 1)}`kbetui submit`, or end other programs",
+        )
     if custom:
         launcher.launch_prefix(ranks, custom)
     elif ranks > 1 and not (launcher.find_mpiexec() and launcher.mpi_library()):
@@ -53,10 +63,9 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
 
 
 def _require_room(expected: Forecast, config: Config, launch: Launch) -> None:
-    nodes = os.environ.get("SLURM_JOB_NUM_NODES", "")
     # A custom launcher may give every rank a node of its own.
     unknown = (launch.ranks or 1) if launcher.custom_launcher(launch.launcher) else 1
-    require_memory(expected, config, int(nodes) if nodes.isdigit() else unknown)
+    require_memory(expected, config, machine.allocated_nodes() or unknown)
 
 
 def _checked(
@@ -104,36 +113,42 @@ def _changed(
     return updated
 
 
-def _was_saved(job: Job, path: Path) -> bool:
-    """False for a run that died before its first checkpoint, and has left only its job."""
-    if not path.exists():
-        return False
-    with open_session(path) as session:
-        return session.run_config == job.config
+def _has_written(job: Job, session: Session) -> bool:
+    return any(isinstance(e, Started) and e.job == job.identity for e in session.events)
 
 
 def plan_resume(
     path: Path, changes: Mapping[str, Any], launch: Launch, queued: bool = False
 ) -> Job | None:
-    """None if the session is complete and nothing changes."""
-    free = ("solver.t_max", "solver.compression", *FIT_SECTIONS)
-    folder = RunFolder(path)
+    """None if the session is complete and nothing changes.
+
+    A job that died leaves its request behind. That counts only if the file is still the one
+    that the job found, or one that it wrote.
+    """
+    folder, warnings = RunFolder(path), []
     folder.require_free()
-    lost = folder.job() if folder.owner() else None
-    if lost and lost.action == "run" and not _was_saved(lost, path):
-        config = _changed(lost.config, changes, free, "start a new run")
+    lost = folder.left_over_job()
+    untouched = lost is not None and fingerprint(path) in ("", lost.found)
+    if lost and lost.action == "run" and untouched:
+        config = _changed(lost.config, changes, RESUMABLE, "start a new run")
         return plan_run(config, path, launch, lost.replace, queued)
     with open_session(path) as session:
         if session.source:
             raise InputError(f"{path} holds imported data, which kbetui's solver cannot continue")
-        start = lost.config if lost and lost.action == "resume" else session.config
-        config, done = _changed(start, changes, free, "start a new run"), session.solved_points
+        start, done = session.config, session.solved_points
+        if lost and not (untouched or _has_written(lost, session)):
+            warnings.append(
+                f"the job left in {folder.path} belongs to another file, and is ignored"
+            )
+        elif lost and lost.action == "resume":
+            start = lost.config
+        config = _changed(start, changes, RESUMABLE, "start a new run")
         if config == session.config and session.status == "complete":
             return None
         if config.solver.t_max != session.config.solver.t_max and solver_points(config) < done:
             reached = session.grid.time(done - 1)
             raise InputError(f"the session is already solved to t = {reached:g}", "solver.t_max")
-    job = Job("resume", config, path, launch, path, True, check_config(config))
+    job = Job("resume", config, path, launch, path, True, warnings + check_config(config))
     return _checked(job, queued, grid_of(config).distinct, done=done)
 
 
@@ -164,7 +179,7 @@ def plan_refit(
     output: Path | None = None,
     force: bool = False,
 ) -> Job:
-    with open_session(path) as session:
+    with Session(path, refitting=True) as session:
         start = session.run_config.with_fit(refit_defaults(session.fit_config))
         hint = "`kbetui resume` solves on"
         config = _changed(start, changes, FIT_SECTIONS, hint)

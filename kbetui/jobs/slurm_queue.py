@@ -3,21 +3,43 @@
 from __future__ import annotations
 
 import os
+import re
 import subprocess
 import time
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
 from kbetui.errors import InputError, KbetuiError
 
+DEFAULT_ARRAY_SIZE = 1001
 _POLL_SECONDS = 5  # the controller is shared by everyone
-_OVER = ("COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY", "BOOT_FAIL")
+_OVER = (
+    *("COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY", "BOOT_FAIL"),
+    *("DEADLINE", "PREEMPTED", "REVOKED"),
+)
+# A user's filters would hide our jobs from squeue and scancel; the others would change what
+# sbatch does, whatever its flags say.
+_IGNORED = ("SQUEUE_", "SCANCEL_", "SBATCH_WAIT", "SBATCH_ARRAY_INX")
 
 
-def call(command: list[str], script: str = "", folder: Path | None = None) -> str:
+def call(
+    command: list[str],
+    script: str = "",
+    folder: Path | None = None,
+    unset: tuple[str, ...] = (),
+    both_streams: bool = False,
+) -> str:
+    """`unset` are the beginnings of more variables that the command must not see."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_IGNORED + unset)}
     try:
         done = subprocess.run(
-            command, input=os.fsencode(script), capture_output=True, timeout=60, cwd=folder
+            command,
+            input=os.fsencode(script),
+            capture_output=True,
+            timeout=60,
+            cwd=folder,
+            env=environment,
         )
     except FileNotFoundError:
         raise InputError(
@@ -27,7 +49,7 @@ def call(command: list[str], script: str = "", folder: Path | None = None) -> st
         raise KbetuiError(f"{command[0]} did not answer within a minute") from None
     if done.returncode:
         raise KbetuiError(f"{command[0]} failed: {done.stderr.decode(errors='replace').strip()}")
-    return done.stdout.decode(errors="replace").strip()
+    return (done.stdout + done.stderr * both_streams).decode(errors="replace").strip()
 
 
 def own_job() -> str:
@@ -37,15 +59,37 @@ def own_job() -> str:
     return os.environ.get("SLURM_JOB_ID", "")
 
 
-def state(job: str) -> str | None:
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
+
+
+def cancel(job: str, cluster: str = "") -> None:
+    call(["scancel", *_on(cluster), job])
+
+
+def state(job: str, cluster: str = "") -> str | None:
     """For example "PENDING (Priority)"; None once the job has left the queue."""
-    return _state(job, int(time.monotonic() // _POLL_SECONDS))
+    states = _states(job.partition("_")[0], cluster, int(time.monotonic() // _POLL_SECONDS))
+    if states is None:
+        return "UNKNOWN (squeue does not answer)"
+    found = states.get(job)
+    return None if not found or found.startswith(_OVER) else found.replace(" (None)", "")
 
 
 @lru_cache(maxsize=256)
-def _state(job: str, _period: int) -> str | None:
+def _states(job: str, cluster: str, _period: int) -> dict[str, str] | None:
+    """Of all tasks of an array at once."""
+    command = ["squeue", *_on(cluster), "--noheader", "--all", "--array", "--format=%i %T (%r)"]
     try:
-        answer = call(["squeue", "--noheader", "--format=%T (%r)", f"--jobs={job}"])
+        answer = call([*command, f"--jobs={job}"])
     except KbetuiError as error:
-        return None if "Invalid job id" in str(error) else "UNKNOWN (squeue does not answer)"
-    return None if not answer or answer.startswith(_OVER) else answer.replace(" (None)", "")
+        return {} if "Invalid job id" in str(error) else None
+    return dict(line.strip().partition(" ")[::2] for line in answer.splitlines())
+
+
+def largest_array() -> int:
+    with suppress(KbetuiError):
+        config = call(["scontrol", "show", "config"])
+        limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
+        return max(min(map(int, limits), default=DEFAULT_ARRAY_SIZE), 1)
+    return DEFAULT_ARRAY_SIZE

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import secrets
+import shlex
 import signal
 import subprocess
 import sys
@@ -14,7 +15,6 @@ import tempfile
 import threading
 import time
 import traceback
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -22,14 +22,22 @@ from pathlib import Path
 
 import psutil
 
-from kbetui.events import Emit, Ended, Notice, Stepped, decode
-from kbetui.jobs import launcher, slurm_queue
+from kbetui.events import Emit, Ended, Notice, Started, decode
+from kbetui.jobs import launcher, machine, slurm_queue
 from kbetui.jobs.folder import ENDED, HEARTBEAT_SECONDS, RUNNING, RunFolder
-from kbetui.jobs.follower import EventLog, Follower
+from kbetui.jobs.follower import EventLog, Follower, once_visible
 from kbetui.jobs.job import OUTCOME_MARK, STOP_SIGNALS, Job
 
 _WORKER = "kbetui.worker"
+_SLOW_START_SECONDS = 10
+_STOP_PATIENCE = 60  # seconds without an event or a write, after which the ranks are killed
 _TRACEBACK = "Traceback (most recent call last)"
+
+
+def _with_advice(message: str, advice: str) -> str:
+    """In the first line; the others quote the launcher."""
+    first, newline, quoted = message.partition("\n")
+    return f"{first}; {advice}{newline}{quoted}"
 
 
 def _with_log(ended: Ended, session: Path, output: str) -> Ended:
@@ -41,7 +49,7 @@ def _with_log(ended: Ended, session: Path, output: str) -> Ended:
         with suppress(OSError):
             with path.open("a", errors="backslashreplace") as log:
                 log.write(f"--- {time.ctime()}: {ended.message}\n{output}\n")
-            return replace(ended, message=f"{ended.message}; the details are in {path}")
+            return replace(ended, message=_with_advice(ended.message, f"the details are in {path}"))
     return ended
 
 
@@ -49,8 +57,9 @@ class _Supervisor:
     def __init__(self, job: Job, folder: RunFolder, emit: Emit) -> None:
         self.job, self.folder, self.emit = job, folder, emit
         self.outcome: Ended | None = None
-        self.has_stepped = False
-        self._output: deque[str] = deque(maxlen=2000)
+        self.started: Started | None = None
+        self._output: list[str] = []
+        self._last_sign = time.monotonic()
         self._log, self._time = EventLog(folder.events), 0.0
         self._signals: list[int] = []
 
@@ -76,31 +85,57 @@ class _Supervisor:
                 self.outcome = self.outcome or event
             elif line.strip("=- "):
                 self._output.append(line)
+                del self._output[1000:-1000]
 
     def _relay(self) -> None:
         for event in self._log.read():
             self._time = max(event.time, self._time)
-            self.has_stepped |= isinstance(event, Stepped)
+            self._last_sign = time.monotonic()
+            self.started = event if isinstance(event, Started) else self.started
             self.emit(event)
 
-    def _watch(self, process: subprocess.Popen[bytes]) -> None:
-        beat, asked = 0.0, False
+    def _is_stuck(self) -> bool:
+        """Whether a stop request would go unanswered."""
+        with suppress(OSError):
+            if any(time.time() - path.stat().st_mtime < 5 for path in self.folder.drafts()):
+                self._last_sign = time.monotonic()
+        return time.monotonic() - self._last_sign > (_STOP_PATIENCE if self.started else 2)
+
+    def _ask_to_stop(self, process: subprocess.Popen[bytes]) -> None:
+        self._last_sign = time.monotonic()
+        if self._signals:
+            self.emit(Notice("stopping after a checkpoint", time=self._time))
+            try:
+                self.folder.request_stop()
+            except OSError:
+                process.terminate()
+
+    def _watch(self, process: subprocess.Popen[bytes], command: str) -> None:
+        began, beat, asked, shown = time.monotonic(), 0.0, False, -1
         while process.poll() is None and self._signals.count(signal.SIGINT) < 2:
-            if self._signals and not asked:
-                asked = True
-                self.emit(Notice("stopping after a checkpoint", time=self._time))
-                try:
-                    self.folder.request_stop()
-                except OSError:
-                    process.terminate()
-            if time.monotonic() > beat + HEARTBEAT_SECONDS:
+            beating = time.monotonic() > beat + HEARTBEAT_SECONDS
+            if beating:
                 beat = time.monotonic()
                 self.folder.beat()
+            if not asked and (self._signals or (beating and self.folder.stop_requested())):
+                asked = True
+                self._ask_to_stop(process)
+            if asked and self._is_stuck():
+                return
+            if not self.started and time.monotonic() > began + _SLOW_START_SECONDS:
+                waiting = [f"the ranks have not started yet; still waiting for {command}"]
+                news = waiting * (shown < 0) + self._output[max(shown, 0) :]
+                shown = max(shown, 0) + len(news) - (shown < 0)
+                for line in news[:20]:
+                    self.folder.log(Notice(line, "warning"))
             self._relay()
             time.sleep(0.03)
 
     def _kill_leftovers(self, process: subprocess.Popen[bytes]) -> None:
         """Launchers put ranks in sessions of their own, so they are found by their token."""
+        with suppress(OSError, subprocess.TimeoutExpired):
+            process.terminate()  # lets it end the ranks on other nodes
+            process.wait(1)
         with suppress(OSError):
             os.killpg(process.pid, signal.SIGKILL)
         ranks = [
@@ -122,14 +157,19 @@ class _Supervisor:
             if killed
             else f"exited with code {code}"
         )
-        output = "" if killed else "".join(f"\n  {line}" for line in list(self._output)[-8:])
+        output = (
+            "" if killed else "".join(f"\n  {line}" for line in launcher.cause_in(self._output))
+        )
+        cause += "" if self.started else " before the run began"
+        cause += f", under {limits}" if (limits := machine.limits_in_force()) else ""
         return Ended("failed", f"a rank or its launcher {cause}{output}", 1)
 
     def run(self) -> Ended:
         ranks = self.job.launch.ranks or 1
-        command = launcher.launch_prefix(ranks, launcher.custom_launcher(self.job.launch.launcher))
-        command += launcher.python_command(
-            _WORKER, str(self.job.path.absolute()), self.folder.token
+        custom = launcher.custom_launcher(self.job.launch.launcher)
+        prefix, session = launcher.launch_prefix(ranks, custom), self.folder.session.absolute()
+        command = prefix + launcher.python_command(
+            _WORKER, str(session), self.folder.token, str(ranks)
         )
         self._relay()
         with self._catching_signals():
@@ -139,7 +179,7 @@ class _Supervisor:
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.STDOUT,
-                    env=launcher.rank_environment(ranks),
+                    env=launcher.rank_environment(ranks, custom),
                     start_new_session=True,
                 )
             except OSError as error:
@@ -148,7 +188,7 @@ class _Supervisor:
             reader = threading.Thread(target=self._collect, args=(process,), daemon=True)
             reader.start()
             try:
-                self._watch(process)
+                self._watch(process, shlex.join(prefix or command[:1]))
             finally:
                 if process.poll() != 0:
                     self._kill_leftovers(process)
@@ -158,8 +198,15 @@ class _Supervisor:
         ended = self.outcome or self._unexplained(process.returncode)
         crashed = self.outcome is None or any(_TRACEBACK in line for line in self._output)
         if ended.status == "failed" and crashed and self._output:
-            ended = _with_log(ended, self.job.path, "\n".join(self._output))
-        return replace(ended, time=max(ended.time, self._time))
+            ended = _with_log(ended, self.folder.session, "\n".join(self._output))
+        over = time.monotonic()
+        while not (
+            seen := once_visible(ended, self.started, self.folder.session, time.monotonic() - over)
+        ):
+            time.sleep(0.5)
+        moved = self.folder.session.absolute() != session
+        moved_to = str(self.folder.session) if moved else ""
+        return replace(seen, time=max(seen.time, self._time), moved_to=moved_to)
 
 
 def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> Ended:
@@ -168,7 +215,7 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
     The folder stays after a kill, as its job may be all there is to resume from, and after a
     failure that nobody `watched`, to tell the cause.
     """
-    supervisor = _Supervisor(job, folder, emit)
+    supervisor = _Supervisor(job, folder.anchored(), emit)
     try:
         ended = supervisor.run()
     except Exception as error:
@@ -181,12 +228,10 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
         folder.remove()
         raise
     finally:
-        folder.draft.unlink(missing_ok=True)
-    killed = supervisor.outcome is None and supervisor.has_stepped
-    if job.action != "extrapolate" and (
-        killed or (ended.status == "stopped" and job.path.exists())
-    ):
-        ended = replace(ended, message=f"{ended.message}; `kbetui resume` continues it")
+        folder.remove_drafts(folder.token)
+    killed = supervisor.outcome is None and job.action != "extrapolate"
+    if killed or (job.action != "extrapolate" and ended.status == "stopped"):
+        ended = replace(ended, message=_with_advice(ended.message, "`kbetui resume` continues it"))
     if folder.is_mine():
         folder.log(ended)
     if killed or (ended.status == "failed" and not watched):
