@@ -18,6 +18,9 @@ SlurmctldHost=$node(127.0.0.1)
 SlurmctldPort=$controller_port
 SlurmdPort=$node_port
 SlurmUser=root
+CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
+MaxArraySize=2
+KillWait=3
 AuthInfo=socket=$folder/munge.socket
 StateSaveLocation=$folder/state
 SlurmdSpoolDir=$folder/spool

@@ -1,16 +1,34 @@
 """Job scripts, and real jobs on a one-node Slurm."""
 
 import os
+import pty
+import shlex
 import shutil
 import subprocess
 from pathlib import Path
 
+import psutil
 import pytest
 
+from kbetui.config.schema import Config
 from kbetui.events import Started, Stepped
-from kbetui.jobs.folder import RunFolder
-from kbetui.jobs.slurm import SlurmOptions
-from support import ENDLESS, ROOT, TINY, cli, difference, info, logged, make_session, sets, wait_for
+from kbetui.jobs.job import Job, Launch
+from kbetui.jobs.slurm import SlurmOptions, arrays
+from support import (
+    COMMAND,
+    ENDLESS,
+    OPEN_MPI,
+    ROOT,
+    TINY,
+    cli,
+    difference,
+    info,
+    logged,
+    make_session,
+    ranks_of,
+    sets,
+    wait_for,
+)
 
 AWKWARD = "a b;$(touch x)'%j\n#SBATCH.h5"
 
@@ -132,9 +150,85 @@ def test_srun_without_pmi_is_caught(slurm):
     assert not Path("a.h5").exists()
 
 
-def test_a_sweep_as_a_job_array(slurm):
-    sweep = ["sweep", *sets(TINY), "--vary=model.U=0.5,1", "-o", "grid", "--slurm", "--ranks=1"]
-    assert "2 to run" in cli(*sweep).stdout
+def test_a_sweep_as_several_job_arrays(slurm):
+    sweep = ["sweep", *sets(TINY), "--vary=model.U=0.5,1,2", "-o", "a%jb", "--slurm", "--ranks=1"]
+    assert "3 to run" in cli(*sweep).stdout  # the cluster's MaxArraySize is 2
     assert "0 to run" in cli(*sweep).stdout
-    wait_for(lambda: not any(RunFolder(Path(f"grid/model.U={U}.h5")).owner() for U in (0.5, 1.0)))
-    assert cli(*sweep, "--status").stdout.count("complete") == 2
+    wait_for(lambda: not list(Path("a%jb").glob("*.run")))
+    assert cli(*sweep, "--status").stdout.count("complete") == 3
+    assert len(list(Path("a%jb").glob("*.log"))) == 3
+
+
+def test_ten_thousand_points_fit_the_default_arrays():
+    jobs = [Job("run", Config(), Path("a.h5"), Launch(1))] * 10_000
+    assert [len(lot) for lot in arrays(jobs)] == [1001] * 9 + [991]
+
+
+def test_a_dead_rank_ends_the_job(slurm):
+    cli("submit", *sets(ENDLESS), "-o", "a.h5")
+    wait_for(lambda: logged("a.h5", Stepped))
+    ranks_of("a.h5")[-1].kill()
+    assert "`kbetui resume`" in cli("attach", "a.h5", code=1).stderr
+    wait_for(lambda: not answer("squeue", "-h"))
+
+
+def test_the_environment_beats_no_flag_and_hides_no_job(slurm):
+    meddling = os.environ | {
+        "SBATCH_PARTITION": "test",
+        "SBATCH_TIMELIMIT": "5",
+        "SQUEUE_PARTITION": "test",
+        "SQUEUE_STATES": "RUNNING",
+    }
+    cli("submit", *sets(TINY), "-o", "a.h5", "--partition=closed", "--time=7", env=meddling)
+    assert answer("squeue", "-h", "-p", "closed", "-o", "%l") == "7:00"
+    assert "Slurm job" in cli("submit", "--resume", "a.h5", env=meddling, code=2).stderr
+    cli("attach", "a.h5", "--stop", env=meddling)
+    assert not answer("squeue", "-h", "-p", "closed")
+
+
+def test_setup_lines_reach_the_ranks_and_choose_their_pmi(slurm):
+    if not shutil.which("mpiexec.openmpi"):
+        pytest.skip("Open MPI is not installed (Debian: openmpi-bin)")
+    setup = [f"--setup=export {name}={value}" for name, value in OPEN_MPI.items()]
+    bare = os.environ | {"SBATCH_EXPORT": "NONE"}
+    out = cli("submit", *sets(TINY), "-o", "a.h5", *setup, "--follow", env=bare).stdout
+    assert "2 ranks (Open MPI" in out
+
+
+def test_a_run_inside_an_interactive_step(slurm):
+    terminal, inner = pty.openpty()
+    run = shlex.join([*COMMAND, "run", *sets(TINY), "-o", "a.h5", "--headless"])
+    with subprocess.Popen(["srun", "-n2", "--pty", "bash"], stdin=inner, stdout=inner) as shell:
+        os.write(terminal, f"{run} >out; exit\n".encode())
+        assert shell.wait(100) == 0
+    assert "running on 2 ranks" in Path("out").read_text()
+
+
+def test_copies_of_kbetui_under_srun_are_refused(slurm):
+    command = ["srun", "-n2", *COMMAND, "run", *sets(TINY)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert done.returncode == 2 and "leave srun out and pass --ranks 2" in done.stderr
+
+
+def test_the_cluster_listens_on_loopback_only(slurm):
+    daemons = [p for p in psutil.Process().children(recursive=True) if p.name().startswith("slurm")]
+    sockets = [s for p in daemons for s in p.net_connections() if s.status == "LISTEN"]
+    assert len(sockets) >= 2 and all(s.laddr.ip.startswith("127.") for s in sockets)
+
+
+@pytest.mark.parametrize("state", ["PENDING", "DEADLINE", "PREEMPTED"])
+def test_a_job_on_a_named_cluster_is_asked_for_there(state, monkeypatch):
+    for name, text in {
+        "sbatch": "echo '77;far'",
+        "squeue": f'case "$*" in *--clusters=far*) printf "CLUSTER: far\\n77 {state}";; esac',
+    }.items():
+        Path(name).write_text(f"#!/bin/sh\n{text}\n")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(Path.cwd()), prepend=":")
+    assert "job 77 on far" in cli("submit", *sets(TINY), "-o", "a.h5").stdout
+    status = cli("attach", "a.h5", "--status").stdout
+    assert ("PENDING" if state == "PENDING" else "left the queue") in status
+
+
+def test_a_dry_run_warns_as_a_run_does():
+    assert "too coarse" in cli("submit", "--set=solver.dt=0.3", "--dry-run").stderr

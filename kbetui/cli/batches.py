@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kbetui.cli.output import Printer, say
-from kbetui.cli.running import launch_of, slurm_options
+from kbetui.cli.running import launch_of, slurm_options, warn_aside
 from kbetui.common import wording
 from kbetui.config.files import load_config
 from kbetui.errors import InputError, KbetuiError, Option
@@ -68,9 +68,12 @@ def sweep_command(arguments: Namespace) -> int:
             plan_point(p, launch_of(arguments), arguments.force, arguments.slurm) for p in points
         ]
         jobs = [job for job in planned if job]
+        if arguments.dry_run or arguments.slurm:
+            warn_aside(jobs)
         if arguments.dry_run:
             names = "\n".join(wording.printable(job.path) for job in jobs) or "nothing to run"
-            say(slurm.job_script(jobs, options).rstrip() if arguments.slurm and jobs else names)
+            lots = slurm.arrays(jobs) if arguments.slurm and jobs else ()
+            say("\n".join(slurm.job_script(lot, options) for lot in lots).rstrip() or names)
             return 0
         say(
             f"{wording.plural(len(points), 'point')}: {len(jobs)} to run, "

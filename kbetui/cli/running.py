@@ -17,7 +17,7 @@ from kbetui.errors import InputError
 from kbetui.events import Ended, Notice
 from kbetui.jobs import planning, slurm
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
-from kbetui.jobs.follower import Follower, run_folders, stop_run
+from kbetui.jobs.follower import Follower, await_stop, run_folders, stop_run
 from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached, run_here
@@ -39,13 +39,19 @@ def slurm_options(arguments: Namespace) -> slurm.SlurmOptions:
     )
 
 
+def warn_aside(jobs: list[Job]) -> None:
+    """On standard error, so that a dry run's script can be piped."""
+    for warning in dict.fromkeys(warning for job in jobs for warning in job.warnings):
+        print(wording.printable(f"warning: {warning}"), file=sys.stderr)
+
+
 def _attach_hint(path: Path) -> str:
     return wording.printable(f"follow it with: kbetui attach {shlex.quote(str(path))}")
 
 
 def _conclude(path: Path, ended: Ended, arguments: Namespace) -> int:
     ended.require_success()
-    with open_session(path) as session:
+    with open_session(ended.moved_to or path) as session:
         output.print_results(session, arguments)
     return 0
 
@@ -140,8 +146,7 @@ def attach_command(arguments: Namespace) -> int:
         raise InputError(f"{path}: no such session or run")
     if arguments.stop:
         stop_run(path)
-        while RunFolder(path).state() == RUNNING:
-            time.sleep(0.2)
+        await_stop(path)
         say(wording.printable(f"{path} has stopped"))
         return 0
     if arguments.status:
@@ -170,6 +175,7 @@ def submit_command(arguments: Namespace) -> int:
     else:
         raise InputError(f"{arguments.resume} is already complete; --set solver.t_max=T extends it")
     if arguments.dry_run:
+        warn_aside([job])
         say(slurm.job_script([job], options).rstrip())
         return 0
     number = slurm.submit([planning.reserve(job)], options)

@@ -6,15 +6,17 @@ import os
 import re
 import shlex
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kbetui.errors import InputError, Option
+from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import slurm_queue
 from kbetui.jobs.folder import QUEUED, RunFolder
 from kbetui.jobs.job import Job
+from kbetui.jobs.launcher import SRUN
 
-SRUN = "srun --mpi=pmi2 --ntasks={ranks}"
+_SCRIPT_BYTES = 3_000_000  # Slurm takes 4 MB by default
 _TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 
 
@@ -60,8 +62,7 @@ def _command(job: Job) -> str:
     return f"exec {command} <<<{shlex.quote(replace(job, launch=launch).to_json())}"
 
 
-def job_script(jobs: list[Job], options: SlurmOptions) -> str:
-    """One job, or an array with a task for each of `jobs`."""
+def _directives(jobs: list[Job], options: SlurmOptions) -> dict[str, object]:
     ranks = jobs[0].launch.ranks or 1
     if ranks < options.nodes:
         raise InputError(f"{options.nodes} nodes need at least as many ranks, not {ranks}")
@@ -79,12 +80,18 @@ def job_script(jobs: list[Job], options: SlurmOptions) -> str:
         "signal": f"B:USR1@{min(max(options.seconds // 20, 20), 600)}",
         "array": f"0-{len(jobs) - 1}" if len(jobs) > 1 else "",
     }
+    return {key: value for key, value in directives.items() if value}
+
+
+def _flags(directives: dict[str, object]) -> list[str]:
+    return [*(f"--{key}={value}" for key, value in directives.items()), "--no-requeue"]
+
+
+def job_script(jobs: list[Job], options: SlurmOptions) -> str:
+    """One job, or an array with a task for each of `jobs`."""
     lines = [
         "#!/bin/bash -l",
-        *(f"#SBATCH --{key}={value}" for key, value in directives.items() if value),
-    ]
-    lines += [
-        "#SBATCH --no-requeue",
+        *(f"#SBATCH {flag}" for flag in _flags(_directives(jobs, options))),
         "",
         f"cd {shlex.quote(str(Path.cwd()))} || exit 1",
         *options.setup,
@@ -95,18 +102,54 @@ def job_script(jobs: list[Job], options: SlurmOptions) -> str:
     return "\n".join([*lines, 'case "$SLURM_ARRAY_TASK_ID" in', *cases, "esac", ""])
 
 
-def submit(jobs: list[Job], options: SlurmOptions) -> str:
-    """Queue the jobs and reserve their files. Returns Slurm's job number."""
-    script, folders = job_script(jobs, options), []
+def arrays(jobs: list[Job], largest: int = slurm_queue.DEFAULT_ARRAY_SIZE) -> Iterator[list[Job]]:
+    """In lots that fit one job array."""
+    size = max(min(largest, _SCRIPT_BYTES // len(_command(jobs[0]))), 1)
+    return (jobs[first : first + size] for first in range(0, len(jobs), size))
+
+
+def _log_path(folder: Path, name: str) -> str:
+    """Slurm expands each % of the whole path, unless the path has a backslash."""
+    text = str(folder.absolute())
+    if "\\" in text:
+        return text.replace("\\", "\\\\") + "/" + name.replace("-%j", "")
+    return f"{text.replace('%', '%%')}/{name}"
+
+
+def _submit_array(jobs: list[Job], options: SlurmOptions) -> str:
+    script, folders, place = job_script(jobs, options), [], jobs[0].path.parent
+    # Flags beat the SBATCH_ variables of the environment, which beat the script's own lines.
+    directives = _directives(jobs, options)
+    directives |= {"output": _log_path(place, str(directives["output"])), "open-mode": "append"}
+    unset = ("SBATCH_MEM_PER_",) if options.memory else ()
     try:
         for job in jobs:
             folders.append(RunFolder.claim(job, QUEUED))
-        answer = slurm_queue.call(["sbatch", "--parsable"], script, jobs[0].path.parent)
+        answer = slurm_queue.call(
+            ["sbatch", "--parsable", *_flags(directives)], script, place, unset
+        )
     except BaseException:
         for folder in folders:
             folder.remove()
         raise
-    number = answer.splitlines()[-1].split(";")[0]
+    number, _, cluster = answer.splitlines()[-1].partition(";")
     for task, folder in enumerate(folders):
-        folder.hand_over(os.getpid(), QUEUED, number if len(jobs) == 1 else f"{number}_{task}")
-    return number
+        folder.hand_over(
+            os.getpid(), QUEUED, number if len(jobs) == 1 else f"{number}_{task}", cluster
+        )
+    return number + (f" on {cluster}" if cluster else "")
+
+
+def submit(jobs: list[Job], options: SlurmOptions) -> str:
+    """Queue the jobs and reserve their files. Returns Slurm's job numbers."""
+    numbers, queued = [], 0
+    for lot in arrays(jobs, slurm_queue.largest_array() if len(jobs) > 1 else 1):
+        try:
+            numbers.append(_submit_array(lot, options))
+        except KbetuiError as error:
+            if not queued:
+                raise
+            hint = f"{queued} of {len(jobs)} are queued, and the same command queues the rest later"
+            raise KbetuiError(error.text, hint=hint) from None
+        queued += len(lot)
+    return ", ".join(numbers)
