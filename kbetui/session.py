@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 import os
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +12,11 @@ import numpy as np
 from kbesolver.observables import Observables
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.report import Report
+from kbetui.common.text import user_path
 from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
 from kbetui.config.derived import solver_points
 from kbetui.config.schema import Config, FitConfig
+from kbetui.config.values import argument
 from kbetui.errors import InputError
 from kbetui.events import Event
 from kbetui.extrapolation.agreement import Direction
@@ -170,7 +171,7 @@ class Session:
             )
         if not self.stored.is_open:
             raise InputError(f"{self.path}: the session is closed")
-        i, j = operator.index(i), operator.index(j)
+        i, j = argument("i", i, int), argument("j", j, int)
         if not (0 <= i < self.points and 0 <= j < self.points):
             raise IndexError(f"time indices run from 0 to {self.points - 1}, not ({i}, {j})")
         if component == "retarded":
@@ -230,6 +231,7 @@ class Session:
         ----------
         time, width : the probe's centre and width, in units of time.
         """
+        time, width = argument("time", time), argument("width", width)
         omega, values = spectra.photoemission(self.extended, time, width, count=1024)
         return omega, self._unfolded(values)
 
@@ -242,4 +244,4 @@ def open_session(path: str | os.PathLike[str], fit: int | None = None) -> Sessio
     path : the file.
     fit : which of its fits to show, counted from 1; the latest by default.
     """
-    return Session(Path(path), fit)
+    return Session(user_path(path), None if fit is None else argument("fit", fit, int))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import json
 import re
 import tomllib
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from kbetui.common.limits import MAX_CONFIG_BYTES
+from kbetui.common.text import decoded, user_path
 from kbetui.config.presets import preset
 from kbetui.config.schema import Config, find_key, flatten
 from kbetui.errors import InputError
@@ -19,22 +19,6 @@ from kbetui.errors import InputError
 _HEADER = re.compile(r"\s*\[\s*[\"']?([^\]\"']*?)[\"']?\s*\]\s*(#.*)?")
 _ASSIGNMENT = re.compile(r"\s*([^#=\[\s][^#=]*?)\s*=(.*)")
 _MOST_MENDED_LINES = 200
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and raw.count(0) > len(raw) // 3:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    # Keys and values are ASCII, so a legacy code page can only garble comments.
-    text = raw.decode(encoding, errors="replace")
-    text = re.sub("[\ufeff\u200b\x1a]", "", text)
-    return re.sub("[\u00a0\u202f\u3000]", " ", re.sub("\r+\n|\r", "\n", text))
 
 
 def _quote_bare_value(line: str) -> str:
@@ -49,7 +33,7 @@ def _parse(raw: bytes) -> dict[str, Any]:
     """Valid TOML is taken as it is. Otherwise only the lines that it stumbles over are mended."""
     with suppress(UnicodeDecodeError, tomllib.TOMLDecodeError):
         return tomllib.loads(raw.decode())
-    lines, mended = [*_decode(raw).split("\n"), ""], 0
+    lines, mended = [*decoded(raw).split("\n"), ""], 0
     while True:
         try:
             return tomllib.loads("\n".join(lines))
@@ -64,7 +48,7 @@ def _parse(raw: bytes) -> dict[str, Any]:
 
 def _line_numbers(raw: bytes, name: str) -> list[int]:
     found, section = [], ""
-    for number, line in enumerate(_decode(raw).split("\n"), 1):
+    for number, line in enumerate(decoded(raw).split("\n"), 1):
         if header := _HEADER.fullmatch(line):
             section = header[1] + "."
         elif (match := _ASSIGNMENT.fullmatch(line)) and (
@@ -77,7 +61,7 @@ def _line_numbers(raw: bytes, name: str) -> list[int]:
 def read_config_file(path: Path) -> dict[str, Any]:
     """The checked values that the file sets, by dotted key."""
     try:
-        with path.open("rb") as file:
+        with user_path(path).open("rb") as file:
             raw = file.read(MAX_CONFIG_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None

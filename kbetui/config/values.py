@@ -8,20 +8,14 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from kbetui.common.text import parse_number
 from kbetui.errors import InputError
 
-_NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf(inity)?)")
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "on", "1", ".true."), True),
     **dict.fromkeys(("false", "no", "off", "0", ".false."), False),
 }
 _QUOTES = "\"'\u201c\u201d\u2018\u2019"
-
-
-def parse_number(text: str) -> float | None:
-    """Also takes Fortran's 1d-3 and a typographic minus. None if it is no number."""
-    text = text.strip().casefold().replace("\u2212", "-")
-    return float(text.replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
 
 @dataclass(frozen=True)
@@ -38,7 +32,7 @@ class Key:
 
     @property
     def path(self) -> str:
-        return f"{self.section}.{self.name}"
+        return f"{self.section}.{self.name}".lstrip(".")
 
     def format(self, value: Any) -> str:
         return self.unset if value is None else str(value).lower()
@@ -80,3 +74,8 @@ class Key:
 
     def _error(self, rule: str, value: Any) -> InputError:
         return InputError(f"{rule}, not {repr(value)[:60]}", self.path)
+
+
+def argument(name: str, value: Any, kind: type = float, low: float = -math.inf) -> Any:
+    """A number given to a function, read as a config value is."""
+    return Key("", name, 0, kind, "", low=low).parse(value)

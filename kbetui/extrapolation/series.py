@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kbetui.config.schema import KEYS
+from kbetui.config.values import argument
 from kbetui.errors import InputError
 from kbetui.extrapolation.dmd import FitOptions, fit_modes
 from kbetui.extrapolation.modes import TINY, Modes
@@ -106,9 +107,14 @@ def hodmd(
     if unknown := options.keys() - set(names):
         raise InputError(f"unknown option {min(unknown)!r}; choose from {', '.join(names)}")
     checked = {name: KEYS[f"extrapolation.{name}"].parse(value) for name, value in options.items()}
-    dt, data = KEYS["solver.dt"].parse(dt), np.atleast_1d(np.asarray(snapshots, complex))
-    if not data.size or d < 1:
-        raise InputError("hodmd needs some snapshots, and an order d of 1 or more")
+    dt, d = argument("dt", dt, low=1e-30), argument("d", d, int, low=1)
+    t_start = argument("t_start", t_start)
+    try:
+        data = np.atleast_1d(np.asarray(snapshots, complex))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the snapshots must be an array of numbers: {error}") from None
+    if not data.size:
+        raise InputError("hodmd needs some snapshots")
     fit_options = FitOptions(
         d, **{name: value for name, value in checked.items() if value is not None}
     )

@@ -11,6 +11,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.widgets import DataTable
 
+from kbetui.common.text import user_path
 from kbetui.common.wording import printable
 from kbetui.errors import InputError
 from kbetui.jobs import planning
@@ -147,7 +148,7 @@ class BrowserScreen(Page):
                 self._open(path)
 
         def accept(text: str) -> None:
-            path = Path(os.path.expanduser(text))
+            path = user_path(text)
             if not path.exists():
                 raise InputError(f"{path}: no such file or folder")
             self.call_later(open_later, path)

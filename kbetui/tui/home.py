@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from textual.binding import Binding
 
 from kbetui.charts.chart import Chart, Series
+from kbetui.common.text import user_path
 from kbetui.common.wording import plural
 from kbetui.config.derived import model_of, pulse_of
 from kbetui.config.presets import PRESETS, preset
@@ -130,11 +129,7 @@ class HomeScreen(FormScreen):
             )
             ranks = ranks or 2 * options.nodes
         name = text["preset"] if config == preset(text["preset"]) else "run"
-        path = (
-            Path(os.path.expanduser(text["file"]))
-            if text["file"]
-            else planning.default_output(name)
-        )
+        path = user_path(text["file"]) if text["file"] else planning.default_output(name)
         launch = Launch(ranks, text["command"] or None if text["launcher"] != "local" else None)
         return planning.plan_run(config, path, launch, queued=options is not None), options
 

@@ -16,6 +16,7 @@ from kbetui.charts.axes import Viewport
 from kbetui.charts.catalogue import ChartKind, available
 from kbetui.charts.chart import Chart
 from kbetui.charts.selection import Selection
+from kbetui.common.text import user_path
 from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
 from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
@@ -216,7 +217,9 @@ class ResultsScreen(Page):
             return
 
         def accept(name: str) -> None:
-            export_chart(chart, Path(name), x_range=self._view.viewport.window(chart.x_extent()))
+            export_chart(
+                chart, user_path(name), x_range=self._view.viewport.window(chart.x_extent())
+            )
             self.tell(f"Wrote {name}")
 
         suffix = ".png" if find_spec("matplotlib") else ".csv"

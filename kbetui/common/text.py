@@ -1,0 +1,113 @@
+"""Text as people save and type it: encodings, numbers, paths and tables."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kbetui.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+_NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf(inity)?)")
+_COMMENT = re.compile(r"#|%|!|//")
+_COMPLEX = re.compile(r"(?<=[\d.])\s*([+-])\s*([\d.]+(?:[eE][+-]?\d+)?)\s*\*?(?:im|[ijI])\b")
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def decoded(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and raw.count(0) > len(raw) // 3:
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    # Keys and numbers are ASCII, so a legacy code page can only garble comments.
+    text = raw.decode(encoding, errors="replace")
+    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+    return re.sub("[\u00a0\u202f\u3000]", " ", re.sub("\r+\n|\r", "\n", text))
+
+
+def parse_number(text: str) -> float | None:
+    """Also takes Fortran's 1d-3 and a typographic minus. None if it is no number."""
+    text = text.strip().casefold().replace("\u2212", "-")
+    return float(text.replace("d", "e")) if _NUMBER.fullmatch(text) else None
+
+
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """With ~ expanded, as a shell would."""
+    return Path(os.path.expanduser(path))
+
+
+@dataclass(frozen=True)
+class Table:
+    titles: list[str]  # empty unless there is one for each column
+    rows: np.ndarray
+    lines: list[int]  # where each row stands in the file
+
+
+def _cells(line: str, commas_part: bool) -> list[str]:
+    """Complex numbers, as (re,im) or as re+imj, give two cells."""
+    line = re.sub(r"\(([^(),]*\d[^(),]*),([^(),]*)\)", r" \1 \2 ", line) if "(" in line else line
+    line = _COMPLEX.sub(r" \1\2", re.sub(r"\(([^()]*[ij])\)", r" \1 ", line))
+    if commas_part:
+        line = re.sub(r'"([^"]*)"', lambda quoted: quoted[1].replace(",", "."), line)
+    line = line.replace(",", " " if commas_part else ".")
+    return re.sub(r"""[;|"']""", " ", line).split()
+
+
+def _numbers(line: str, commas_part: bool) -> list[float] | None:
+    cells = _cells(_COMMENT.split(line, 1)[0], commas_part)
+    try:
+        return list(map(float, cells))
+    except ValueError:
+        numbers = [number for cell in cells if (number := parse_number(cell)) is not None]
+        return numbers if len(numbers) == len(cells) else None
+
+
+def _commas_part(lines: list[str]) -> bool:
+    """Whether commas stand between numbers, not inside them."""
+    sample = [re.sub(r'"[^"]*"|\([^()]*\)', "0", _COMMENT.split(x, 1)[0]) for x in lines[-200:]]
+    sample = [line.strip() for line in sample if "," in line and _numbers(line, True)]
+    apart = re.compile(r"[\d.][;|\s]+[+\-\u2212]?[\d.]")
+    return 2 * sum(bool(apart.search(line)) for line in sample) <= len(sample)
+
+
+def _titles(line: str, count: int) -> list[str]:
+    line = line.strip().lstrip("#%!/ ").replace('"', "")
+    splits = (
+        re.split(pattern, line) for pattern in (r"[;|\t]", r",(?![^()]*\))", r"\s{2,}", r"\s+")
+    )
+    titles = ([title.strip() for title in split if title.strip()] for split in splits)
+    return next((found for found in titles if len(found) == count), [])
+
+
+def read_table(path: Path) -> Table:
+    """Columns of numbers, whatever parts them, below any titles and among any comments."""
+    import numpy as np  # the command line starts without it
+
+    lines = decoded(path.read_bytes()).split("\n")
+    commas_part = _commas_part(lines)
+    parsed = [_numbers(line, commas_part) for line in lines]
+    widths = np.bincount([len(row) for row in parsed if row], minlength=1)
+    if not widths.any():
+        last = next((line for line in reversed(lines) if line.strip()), "")
+        raise InputError(f"{path} has no line of numbers alone; it ends with {last[:60]!r}")
+    width = int(widths.argmax())
+    first = next(place for place, row in enumerate(parsed) if row and len(row) == width)
+    for place, row in list(enumerate(parsed))[first:]:
+        if (row is None or len(row) not in (0, width)) and lines[place] not in lines[:first]:
+            raise InputError(
+                f"{path}, line {place + 1}: expected {width} numbers, not {lines[place][:60]!r}"
+            )
+    kept = [place for place, row in enumerate(parsed) if row and len(row) == width]
+    above = (_titles(line, width) for line in reversed(lines[:first]))
+    titles = next(filter(None, above), [])
+    return Table(titles, np.array([parsed[place] for place in kept]), [place + 1 for place in kept])
