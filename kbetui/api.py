@@ -12,12 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kbetui.common.text import user_path
 from kbetui.config import presets
 from kbetui.config.files import read_config_file
-from kbetui.config.schema import Config
+from kbetui.config.schema import Config, flatten
+from kbetui.config.values import argument
+from kbetui.errors import InputError
 from kbetui.events import Emit, Event, Notice
+from kbetui.exchange.arrays import from_arrays
 from kbetui.exchange.importing import write_imported
-from kbetui.exchange.readers import momenta_of_arrays
+from kbetui.exchange.readers import blaming
+from kbetui.exchange.sources import ReadOptions
 from kbetui.extrapolation.series import SeriesFit, hodmd
 from kbetui.jobs import planning
 from kbetui.jobs.job import Job, Launch
@@ -39,6 +44,10 @@ def _execute(job: Job, on_event: Emit | None) -> Session:
 
     run_here(planning.reserve(job), relay).require_success()
     return open_session(job.path)
+
+
+def _launch(ranks: int | None) -> Launch:
+    return Launch(None if ranks is None else argument("ranks", ranks, int))
 
 
 def run(
@@ -64,11 +73,15 @@ def run(
     force : replace `output` if it exists.
     on_event : receives each event of the run. Without it, warnings become Python warnings.
     """
+    typed = list(flatten(config)) if isinstance(config, Mapping) else []
+    if isinstance(config, str | os.PathLike):
+        config = read_config_file(Path(config))
     if not isinstance(config, Config):
-        values = read_config_file(Path(config)) if isinstance(config, str | os.PathLike) else config
-        config = (presets.preset(preset) if preset else Config()).updated(values or {})
-    path = Path(output) if output else planning.default_output(preset or "run")
-    return _execute(planning.plan_run(config, path, Launch(ranks), force), on_event)
+        if not isinstance(config, Mapping | None):
+            raise InputError(f"the config must be a file or a mapping, not {type(config).__name__}")
+        config = (presets.preset(preset) if preset else Config()).updated(config or {})
+    path = user_path(output) if output else planning.default_output(preset or "run")
+    return _execute(planning.plan_run(config, path, _launch(ranks), force, typed=typed), on_event)
 
 
 def extrapolate(
@@ -84,6 +97,10 @@ def extrapolate(
     ranks: int | None = 1,
     force: bool = False,
     lower_triangle: bool = False,
+    lesser_factor: complex = 1,
+    greater_factor: complex = 1,
+    retarded_factor: complex = 1,
+    unchecked: bool = False,
     **settings: Any,
 ) -> Session:
     """Extrapolate G^<_ab(t, t') = i <b+(t') a(t)>, given on an even time grid.
@@ -97,21 +114,36 @@ def extrapolate(
     output : the session file. Without one, the file is removed when the session is closed.
     ranks : MPI ranks.
     force : replace `output` if it exists.
-    lower_triangle : only t >= t' is filled.
+    lower_triangle : ignore what lies at t < t'.
+    lesser_factor, greater_factor, retarded_factor : what brings each array to our convention.
+    unchecked : skip the checks of occupations, signs and the sum rule.
     settings : keys of the config's [extrapolation].
     """
     changes = {"extrapolation": {"t_max": t_max, **settings}}
     Config().updated(changes)  # refuse a bad key before copying the data
     given = {"lesser": lesser, "greater": greater, "retarded": retarded}
-    named = {kind: (kind, np.asarray(array)) for kind, array in given.items() if array is not None}
-    if output:
-        prepare_output(Path(output), force)
+    with blaming("the array"):
+        named = {kind: (kind, np.asarray(a)) for kind, a in given.items() if a is not None}
+        factors = dict(
+            zip(given, map(complex, (lesser_factor, greater_factor, retarded_factor)), strict=True)
+        )
+    if lesser is None:
+        raise InputError("G^< is needed")
+    options = ReadOptions(
+        axes=axes,
+        lower_triangle=lower_triangle,
+        factors=factors,
+        unchecked=unchecked,
+        dt=argument("dt", dt, low=1e-30),
+        t_start=argument("t_start", t_start),
+    )
+    path = user_path(output) if output else None
+    if path:
+        prepare_output(path, force)
     with tempfile.TemporaryDirectory(prefix="kbetui-") as scratch:
-        imported = Path(scratch) / "array.h5"
-        write_imported(
-            momenta_of_arrays(named, axes, lower_triangle), dt, t_start, "an array", imported, False
-        )
-        job = planning.plan_refit(
-            imported, changes, Launch(ranks), Path(output) if output else None, force
-        )
+        imported, found = Path(scratch) / "array.h5", from_arrays(named, options)
+        for notice in write_imported(found, options, "an array", imported, False, strict=False):
+            if notice.level == "warning":
+                warnings.warn(notice.text, stacklevel=2)
+        job = planning.plan_refit(imported, changes, _launch(ranks), path, force)
         return _execute(job, None)

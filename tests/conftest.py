@@ -4,6 +4,7 @@ import shutil
 import pytest
 from threadpoolctl import threadpool_limits
 
+from kbetui.cli.main import main
 from support import SMALL, make_session
 
 threadpool_limits(1)
@@ -30,3 +31,14 @@ def fitted_file(tmp_path_factory):
 def own_copy(fitted_file, tmp_path):
     (tmp_path / "sessions").mkdir()
     return shutil.copy(fitted_file, tmp_path / "sessions" / "copy.h5")
+
+
+@pytest.fixture
+def run(capsys):
+    """The command line, in this process."""
+
+    def call(*arguments, code=0):
+        assert main(list(map(str, arguments))) == code, capsys.readouterr()
+        return "".join(capsys.readouterr())
+
+    return call

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from kbetui import InputError, open_session
-from kbetui.cli.main import main
 from support import FIXTURES, TINY, difference, free_green, make_session, triangle
 
 NESSI = FIXTURES / "nessi-two-band-k0.h5"
@@ -18,15 +17,6 @@ LESSER, GREATER = np.array(
     [free_green([-1.0, 0.5 + k], DENSITY, 0.1 * np.arange(30)) for k in range(3)]
 ).swapaxes(0, 1)
 RETARDED = (GREATER - LESSER) * np.tri(30)[..., None, None]
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments, code=0):
-        assert main(list(map(str, arguments))) == code, capsys.readouterr()
-        return "".join(capsys.readouterr())
-
-    return call
 
 
 def test_a_real_nessi_file_agrees_with_our_solver(run):
@@ -109,7 +99,7 @@ def save(name, **arrays):
     ],
 )
 def test_plain_arrays(run, monkeypatch, name, arrays, flags):
-    monkeypatch.setattr("kbetui.exchange.importing._PIECE_ENTRIES", 7 * 30 * 4)
+    monkeypatch.setattr("kbetui.exchange.survey._PIECE_ENTRIES", 7 * 30 * 4)
     run("import", save(name, **arrays), "-o", "out.h5", *flags)
     with open_session("out.h5") as s:
         assert s.dt == 0.1
@@ -142,7 +132,7 @@ def with_nan():
             "at k = 1 holds NaN or infinity at the time indices (20, 4)",
         ),
         ({"g": 1j * LESSER}, ["--dt=1"], "not anti-Hermitian"),
-        ({"g": LESSER * np.tri(30)[..., None, None]}, ["--dt=1"], "--lower-triangle"),
+        ({"g": np.where(np.tri(30)[..., None, None], LESSER, 1)}, ["--dt=1"], "--lower-triangle"),
         ({"g": LESSER.real}, ["--dt=1"], "complex"),
         ({"g": LESSER, "h": GREATER}, ["--dt=1"], "--lesser"),
         ({"lesser": LESSER, "greater": GREATER[:2]}, ["--dt=1"], "but G^< has"),

@@ -10,16 +10,16 @@ from pathlib import Path
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
 from kbetui.cli.output import say
-from kbetui.common.wording import printable
+from kbetui.common.text import user_path
+from kbetui.common.wording import describe, printable
 from kbetui.errors import InputError
 from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
 from kbetui.exchange.importing import import_files
 from kbetui.exchange.nessi import export_nessi
-from kbetui.exchange.readers import ReadOptions
+from kbetui.exchange.sources import COMPONENTS, ReadOptions
 from kbetui.session import open_session
 from kbetui.storage.atomic import written_atomically
 from kbetui.studies.compare import build_chart
-from kbetui.studies.summary import summary_text
 
 
 def export_command(arguments: Namespace) -> int:
@@ -55,17 +55,27 @@ def export_command(arguments: Namespace) -> int:
 
 
 def import_command(arguments: Namespace) -> int:
-    names = {
-        kind: name
-        for kind in ("lesser", "greater", "retarded")
-        if (name := getattr(arguments, kind))
-    }
-    options = ReadOptions(names, tuple(arguments.group), arguments.axes, arguments.lower_triangle)
-    import_files(
-        arguments.files, arguments.output, arguments.dt, arguments.t_start, options, arguments.force
+    names = {kind: given for kind in COMPONENTS if (given := getattr(arguments, kind))}
+    files = arguments.files
+    if not files and names:  # as in --greater g.npy l.npy
+        kind = max(names, key=lambda kind: len(names[kind]))
+        names[kind], files = names[kind][:1], list(map(user_path, names[kind][1:]))
+    if not files:
+        raise InputError("name the files to import")
+    options = ReadOptions(
+        names,
+        tuple(arguments.group),
+        arguments.axes,
+        arguments.lower_triangle,
+        arguments.column_major,
+        {kind: getattr(arguments, f"{kind}_factor") for kind in COMPONENTS},
+        arguments.unchecked,
+        arguments.dt,
+        arguments.t_start,
+        arguments.resample,
     )
-    with open_session(arguments.output) as session:
-        say(summary_text(session))
+    notices = import_files(files, arguments.output, options, arguments.force)
+    say("\n".join([printable(f"wrote {arguments.output}"), *map(describe, notices)]))
     say(
         printable(
             f"next: kbetui extrapolate {shlex.quote(str(arguments.output))} "

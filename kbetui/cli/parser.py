@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kbetui import __version__
+from kbetui.common.text import parse_number, user_path
 
 Parser = argparse.ArgumentParser
 
@@ -18,6 +19,20 @@ def _positive(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"must be a positive number, not {text!r}")
+
+
+def _number(text: str) -> float:
+    if (number := parse_number(text)) is None:
+        raise argparse.ArgumentTypeError(f"must be a number with a decimal point, not {text!r}")
+    return number
+
+
+def _factor(text: str) -> complex:
+    imaginary = {"i": 1j, "j": 1j, "1j": 1j, "-i": -1j, "1/i": -1j, "-j": -1j, "-1j": -1j}
+    factor = imaginary.get(text.casefold()) or _number(text)
+    if not 0 < abs(factor) < float("inf"):
+        raise argparse.ArgumentTypeError(f"must be finite and not 0, not {text!r}")
+    return factor
 
 
 def _look(parser: Parser) -> None:
@@ -39,13 +54,13 @@ def _settings(parser: Parser) -> None:
 
 
 def _config(parser: Parser) -> None:
-    parser.add_argument("config", nargs="?", type=Path, metavar="CONFIG", help="a TOML file")
+    parser.add_argument("config", nargs="?", type=user_path, metavar="CONFIG", help="a TOML file")
     parser.add_argument("--preset", metavar="NAME", help="start from quick, weak, medium or strong")
     _settings(parser)
 
 
 def _output(parser: Parser, help: str, metavar: str = "FILE", **rules: Any) -> None:
-    parser.add_argument("-o", "--output", type=Path, metavar=metavar, help=help, **rules)
+    parser.add_argument("-o", "--output", type=user_path, metavar=metavar, help=help, **rules)
     parser.add_argument("--force", action="store_true", help="replace existing files")
 
 
@@ -111,7 +126,7 @@ def _slurm(parser: Parser) -> None:
 
 
 def _session(parser: Parser, **rules: Any) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="a session file", **rules)
+    parser.add_argument("file", type=user_path, metavar="FILE", help="a session file", **rules)
 
 
 def _fit(parser: Parser) -> None:
@@ -157,7 +172,7 @@ def _add_running(command: Any) -> None:
 
     submit = command("submit", "run as a Slurm job")
     _config(submit)
-    submit.add_argument("--resume", type=Path, metavar="FILE", help="continue this session")
+    submit.add_argument("--resume", type=user_path, metavar="FILE", help="continue this session")
     submit.add_argument("--follow", action="store_true", help="attach once it is queued")
     _output(submit, "default: a new file in ./sessions")
     _launch(submit)
@@ -209,14 +224,20 @@ def _add_reading(command: Any) -> None:
     info.add_argument("--json", action="store_true", help="as one JSON object")
 
     compare = command("compare", "overlay sessions, and list the parameters that differ")
-    compare.add_argument("files", nargs="+", type=Path, metavar="FILE", help="two or more sessions")
+    compare.add_argument(
+        "files", nargs="+", type=user_path, metavar="FILE", help="two or more sessions"
+    )
     compare.add_argument("--headless", action="store_true", help="print the table")
     _selection(compare)
     _charts(compare)
 
     export = command("export", "write a chart, the config, or G in NESSi's layout")
     export.add_argument(
-        "files", nargs="+", type=Path, metavar="FILE", help="several sessions overlay in one chart"
+        "files",
+        nargs="+",
+        type=user_path,
+        metavar="FILE",
+        help="several sessions overlay in one chart",
     )
     _output(
         export,
@@ -235,18 +256,22 @@ def _add_reading(command: Any) -> None:
     _selection(export)
     _fit(export)
 
-    importing = command("import", "make a session from NESSi files or plain arrays")
+    _launcher(command("doctor", "check MPI, limits and the terminal"))
+
+
+def _add_importing(command: Any) -> None:
+    importing = command("import", "make a session from another code's Green's function")
     importing.add_argument(
         "files",
-        nargs="+",
-        type=Path,
+        nargs="*",
+        type=user_path,
         metavar="FILE",
-        help="HDF5, .npy or .npz; several are joined along k",
+        help="NESSi, HDF5, JLD2, .mat, .npy, .npz or text; several are joined along k",
     )
     _output(importing, "the session to write", required=True)
-    importing.add_argument("--dt", type=float, help="the time step")
+    importing.add_argument("--dt", type=_number, help="the time step (default: the file's)")
     importing.add_argument(
-        "--t-start", type=float, default=0.0, metavar="T", help="the first time (default: 0)"
+        "--t-start", type=_number, metavar="T", help="the first time (default: the file's, or 0)"
     )
     importing.add_argument("--axes", help="the arrays' axes, e.g. k,t,s,a,b; s is the second time")
     importing.add_argument(
@@ -254,11 +279,26 @@ def _add_reading(command: Any) -> None:
     )
     for name in ("lesser", "greater", "retarded"):
         importing.add_argument(
-            f"--{name}", metavar="NAME", help="that array's name, or its .npy file"
+            f"--{name}",
+            nargs="+",
+            action="extend",
+            metavar="NAME",
+            help="that array's name, or its own files",
         )
-    importing.add_argument("--lower-triangle", action="store_true", help="only t >= t' is filled")
-
-    _launcher(command("doctor", "check MPI, limits and the terminal"))
+        importing.add_argument(
+            f"--{name}-factor",
+            type=_factor,
+            default=1,
+            metavar="X",
+            help="multiply it by a number, i or 1/i",
+        )
+    for name, text in {
+        "lower-triangle": "ignore what lies at t < t'",
+        "column-major": "written by Julia, MATLAB or Fortran: the axes are reversed",
+        "resample": "interpolate uneven times to the step --dt, or to their mean step",
+        "unchecked": "skip the checks of occupations, signs and the sum rule",
+    }.items():
+        importing.add_argument(f"--{name}", action="store_true", help=text)
 
 
 def build_parser() -> Parser:
@@ -278,4 +318,5 @@ def build_parser() -> Parser:
 
     _add_running(command)
     _add_reading(command)
+    _add_importing(command)
     return parser

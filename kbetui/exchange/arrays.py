@@ -1,23 +1,26 @@
-"""Two-time data in plain arrays: .npy, .npz, HDF5 datasets, or arrays in memory.
+"""Two-time data in arrays, whichever file holds them: which is which, and their axes.
 
 Axes are named by letters: k, t, s (the second time t'), and the orbitals a and b.
 """
 
 from __future__ import annotations
 
-import shutil
-import zipfile
-from pathlib import Path
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS
 from kbetui.errors import InputError, Option
-from kbetui.exchange.sources import Triangle
+from kbetui.exchange.sources import COMPONENTS, Found, ReadOptions, Triangle, component_called
+from kbetui.exchange.times import TimeAxis
 
 _LAYOUTS = ("ts", "kts", "tsk", "tsab", "abts", "ktsab", "tskab", "kabts", "tsabk", "abtsk")
 MIN_POINTS = 4
+_STEP = re.compile("dt|deltat|timestep|tstep")
+_START = re.compile("tstart|t0|tmin|tinit")
+_TIMES = re.compile("(t|time)(s|1|2|p|grid|list|axis|mesh|points|vec|vals|values)?")
 
 
 def _fits(layout: str, shape: tuple[int, ...]) -> bool:
@@ -54,8 +57,8 @@ def resolve_axes(name: str, shape: tuple[int, ...], axes: str | None) -> str:
 
 
 class _SquareTriangle:
-    def __init__(self, name: str, array: Any, layout: str, k: int, full: bool) -> None:
-        self._array, self._layout, self._k, self._full = array, layout, k, full
+    def __init__(self, name: str, array: Any, layout: str, k: int) -> None:
+        self._array, self._layout, self._k = array, layout, k
         size = dict(zip(layout, array.shape, strict=True))
         self.name = f"{name} at k = {k}" if "k" in layout else name
         self.points, self.orbitals = size["t"], size.get("a", 1)
@@ -75,46 +78,107 @@ class _SquareTriangle:
         return self._block(slice(begin, end), slice(0, end), "tsab")
 
     def upper(self, begin: int, end: int) -> np.ndarray | None:
-        return self._block(slice(0, end), slice(begin, end), "stab") if self._full else None
+        return self._block(slice(0, end), slice(begin, end), "stab")
 
 
-def triangles(name: str, array: Any, axes: str | None, full: bool) -> list[Triangle]:
-    """One for each k. Unless `full`, entries with t < t' are ignored."""
-    if array.dtype.kind != "c":
-        raise InputError(f"{name} holds {array.dtype}, but a Green's function is complex")
-    layout = resolve_axes(name, array.shape, axes)
+def triangles(name: str, array: Any, layout: str) -> list[Triangle]:
+    """One for each k."""
     count = array.shape[layout.index("k")] if "k" in layout else 1
     if not 1 <= count <= MAX_MOMENTA:
         raise InputError(f"{name} has {count} k-points; the limits are 1 and {MAX_MOMENTA}")
-    return [_SquareTriangle(name, array, layout, k, full) for k in range(count)]
+    return [_SquareTriangle(name, array, layout, k) for k in range(count)]
 
 
-def map_npy(path: Path, name: str) -> np.ndarray:
-    try:
-        array: np.ndarray = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, EOFError, OverflowError) as error:
-        cause = (
-            "it is truncated, or claims more data than it holds" if "mmap" in str(error) else error
-        )
-        raise InputError(f"{name}: cannot read this array: {cause}") from None
-    return array
+def from_arrays(
+    named: Mapping[str, tuple[str, Any]], options: ReadOptions, column_major: bool = False
+) -> Found:
+    """`named` maps each component to a name for messages and its array.
+
+    A `column_major` program has written the axes in reverse, and `axes` means its own order.
+    """
+    first, shape = named["lesser"][0], named["lesser"][1].shape
+    for name, array in named.values():
+        if array.dtype.kind != "c":
+            raise InputError(f"{name} holds {array.dtype}, but a Green's function is complex")
+        if array.shape != shape:
+            raise InputError(f"{name} has the shape {array.shape}, but G^< has {shape}")
+    step = -1 if column_major or options.column_major else 1
+    layout = resolve_axes(first, shape[::step], options.axes)
+    columns = [triangles(name, array, layout[::step]) for name, array in named.values()]
+    momenta = [dict(zip(named, row, strict=True)) for row in zip(*columns, strict=True)]
+    words = f"axes {', '.join(layout)}".replace(" s", " t'") + ", column-major" * (step < 0)
+    return Found(first, momenta, words, certain=step < 0 or options.axes is not None)
 
 
-class NpzArchive:
-    """Members are unpacked into `scratch` and mapped, so that they need not fit in memory."""
+def _choose(source: str, names: list[str], options: ReadOptions) -> dict[str, str]:
+    """Which array is which component: as the user says, else by name."""
+    chosen = {}
+    for kind, (name, *more) in options.names.items():
+        name = name.strip("/")
+        chosen[kind] = f"{name}/data" if f"{name}/data" in names else name
+        if more or chosen[kind] not in names:
+            raise InputError(
+                f"{source} has no array {(more or [name])[0]!r}; it has {_some(names)}"
+            )
+    parts = {name: [component_called(part) or part for part in name.split("/")] for name in names}
 
-    def __init__(self, path: Path, scratch: Path) -> None:
-        self._path, self._scratch = path, scratch
-        with zipfile.ZipFile(path) as archive:
-            self.names = [
-                name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")
+    def rest(name: str) -> list[str]:
+        return [part for part in parts[name] if part not in COMPONENTS]
+
+    for kind in (kind for kind in COMPONENTS if kind not in chosen):
+        fitting = [name for name in names if kind in parts[name] and name not in chosen.values()]
+        if "lesser" in chosen:
+            fitting = [
+                name for name in fitting if name == kind or rest(name) == rest(chosen["lesser"])
             ]
+        elif not fitting:
+            fitting = [n for n in names if n not in chosen.values() and rest(n) == parts[n]]
+        if kind in fitting or len(fitting) == 1:
+            chosen[kind] = kind if kind in fitting else fitting[0]
+        elif kind == "lesser":
+            raise InputError(
+                f"{source} holds {_some(names)}",
+                option=Option("lesser", "NAME", "to say which is G^<"),
+            )
+    return chosen
 
-    def __getitem__(self, name: str) -> np.ndarray:
-        unpacked = self._scratch / f"{len(list(self._scratch.iterdir()))}.npy"
-        with zipfile.ZipFile(self._path) as archive:
-            if archive.getinfo(f"{name}.npy").file_size > shutil.disk_usage(self._scratch).free:
-                raise InputError(f"{self._path}:{name} is too large to unpack on this disk")
-            with archive.open(f"{name}.npy") as member, unpacked.open("wb") as target:
-                shutil.copyfileobj(member, target, 1 << 22)
-        return map_npy(unpacked, f"{self._path}:{name}")
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:12]) or "no two-time arrays"
+
+
+def time_axis(source: str, small: Mapping[str, Any], points: int) -> TimeAxis:
+    """From the numbers and lists that lie beside the data."""
+    axis, lists = TimeAxis(), []
+    for name, stored in small.items():
+        word = re.sub(r"[_\s-]", "", name.rpartition("/")[2].casefold())
+        if stored.dtype.kind not in "fiu" or stored.size not in (1, points):
+            if stored.dtype.kind == "f" and _TIMES.fullmatch(word) and stored.size > 1:
+                raise InputError(f"{source}:{name} has {stored.size} times, but G has {points}")
+            continue
+        values = np.ravel(stored[()])
+        if stored.size > 1:
+            lists += [(values, f"{source}:{name}")] if _TIMES.fullmatch(word) else []
+        elif _STEP.fullmatch(word) or name.endswith("parm/h"):
+            axis = axis.joined(TimeAxis(dt=float(values[0])), f"the entries of {source}")
+        elif _START.fullmatch(word):
+            axis = axis.joined(TimeAxis(t_start=float(values[0])), f"the entries of {source}")
+    for values, name in lists:
+        axis = axis.with_times(values, name)
+    return axis
+
+
+def from_container(
+    source: str, members: Mapping[str, Any], options: ReadOptions, column_major: bool = False
+) -> tuple[Found, str]:
+    """Also gives the name of G^<. Arrays are read only as far as they are used."""
+    large = [name for name, a in members.items() if sum(n >= MIN_POINTS for n in a.shape) >= 2]
+    chosen = _choose(source, large or list(members), options)
+    named = {kind: (f"{source}:{name}", members[name]) for kind, name in chosen.items()}
+    found = from_arrays(named, options, column_major)
+    small = {name: array for name, array in members.items() if name not in large}
+    found.axis = time_axis(source, small, found.momenta[0]["lesser"].points)
+    found.layout += "; " + ", ".join(
+        f"{COMPONENTS[kind]} is {name}" for kind, name in chosen.items()
+    )
+    return found, chosen["lesser"]

@@ -1,100 +1,75 @@
-"""Checking foreign two-time data, and writing it as a session a few rows at a time."""
+"""Writing foreign two-time data as a session, a few rows at a time."""
 
 from __future__ import annotations
 
 import shutil
+import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from kbesolver.snapshot import ChannelSnapshot
+from kbetui.analysis import spectrum
 from kbetui.common import wording
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, Grid, flip
+from kbetui.common.twotime import KINDS, LESSER, Grid, flip
 from kbetui.config.schema import Config
-from kbetui.errors import InputError, Option
+from kbetui.errors import InputError
 from kbetui.events import Ended, Notice
-from kbetui.exchange.arrays import MIN_POINTS
-from kbetui.exchange.readers import ReadOptions, read_files
-from kbetui.exchange.sources import Momentum, Triangle
+from kbetui.exchange import times
+from kbetui.exchange.arrays import MIN_POINTS, triangles
+from kbetui.exchange.physics import Inspection
+from kbetui.exchange.readers import blaming, read_files
+from kbetui.exchange.sources import COMPONENTS, Found, Momentum, Reading, ReadOptions, Triangle
+from kbetui.exchange.survey import row_ranges
+from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.folder import RunFolder
 from kbetui.storage.atomic import prepare_output, written_atomically
-from kbetui.storage.green import channel_records, green_records
+from kbetui.storage.green import StoredGreen, channel_records, green_records
 from kbetui.storage.layout import COMPLETE, write_header
 from kbetui.storage.records import write_records
 
-_PIECE_ENTRIES = 1_000_000
-_HERMITICITY = 1e-4  # of the largest |G|
 _DEFAULT_REACH = 4  # times the imported window
 
 
-def _finite(
-    source: Triangle, block: np.ndarray, begin: int, transposed: bool = False
-) -> np.ndarray:
-    counted = np.arange(block.shape[1]) <= np.arange(begin, begin + len(block))[:, None]
-    block = np.where(counted[..., None, None], block, 0)
-    bad = np.argwhere(~np.isfinite(block))
-    if len(bad):
-        place = (int(begin + bad[0][0]), int(bad[0][1]))[:: -1 if transposed else 1]
-        raise InputError(f"{source.name} holds NaN or infinity at the time indices {place}")
-    return block
+def _rows(momentum: Momentum, kind: str, begin: int, end: int) -> np.ndarray:
+    if kind in momentum:
+        return momentum[kind].lower(begin, end)
+    block = momentum["retarded"].lower(begin, end)
+    # Codes differ on G^R(t, t), but G^> - G^< = -i there.
+    block[np.arange(end - begin), np.arange(begin, end)] = -1j * np.eye(block.shape[-1])
+    return block + momentum["lesser"].lower(begin, end)
 
 
-class _ChannelCopy:
-    """Streams G^< or G^> of one k, and finds on the way how anti-Hermitian it is."""
+def _resampled(momentum: Momentum, kind: str, uneven: np.ndarray, dt: float) -> Triangle:
+    square = _rows(momentum, kind, 0, len(uneven))
+    square += flip(square.swapaxes(0, 1)) * (1 - np.tri(len(uneven)))[..., None, None]
+    return triangles(momentum["lesser"].name, times.resampled(square, uneven, dt), "tsab")[0]
 
-    def __init__(self, momentum: Momentum, kind: str) -> None:
-        self._summands = (
-            [momentum[kind]] if kind in momentum else [momentum["retarded"], momentum["lesser"]]
-        )
-        self._source = source = self._summands[0]
-        self.diagonal = np.zeros((source.points, source.orbitals, source.orbitals), complex)
-        self.largest = self.violation = 0.0
-        self._worst = 0, 0
 
-    def pieces(self) -> Iterator[np.ndarray]:
-        source = self._source
-        size = max(_PIECE_ENTRIES // (source.points * source.orbitals**2), 1)
-        for begin in range(0, source.points, size):
-            end = min(begin + size, source.points)
-            blocks = [_finite(part, part.lower(begin, end), begin) for part in self._summands]
-            rows, own = np.arange(end - begin), np.arange(begin, end)
-            if len(blocks) == 2:  # codes differ on G^R(t, t), but G^> - G^< = -i there
-                blocks[0][rows, own] = -1j * np.eye(source.orbitals)
-            block = np.sum(blocks, axis=0)
-            self.diagonal[begin:end] = block[rows, own]
-            upper = source.upper(begin, end)
-            if upper is None:
-                upper = flip(block)
-                upper[rows, own] = block[rows, own]
-            self._compare(block, _finite(source, upper, begin, transposed=True), begin)
+def _channel(momentum: Momentum, kind: int, k: int, source: Triangle) -> ChannelSnapshot:
+    diagonal = np.zeros((source.points, source.orbitals, source.orbitals), complex)
+
+    def pieces() -> Iterator[np.ndarray]:
+        for begin, end in row_ranges(source):
+            block, own = _rows(momentum, KINDS[kind], begin, end), np.arange(begin, end)
+            diagonal[begin:end] = block[own - begin, own]
             yield block[np.arange(end) < own[:, None]]
 
-    def _compare(self, lower: np.ndarray, upper: np.ndarray, begin: int) -> None:
-        mismatch = np.abs(lower - flip(upper)).max(axis=(2, 3))
-        self.largest = max(self.largest, float(np.abs(lower).max()))
-        if mismatch.max() > self.violation:
-            i, j = np.unravel_index(mismatch.argmax(), mismatch.shape)
-            self.violation, self._worst = float(mismatch.max()), (int(begin + i), int(j))
-
-    def require_anti_hermitian(self) -> None:
-        if self.violation > _HERMITICITY * self.largest + 1e-12:
-            raise InputError(
-                f"{self._source.name} is not anti-Hermitian: G(t, "
-                f"t') + G(t', t)+ reaches {self.violation:.2g} "
-                f"at the time indices {self._worst}",
-                hint="check the axes and that G^< = i <c+ c>",
-                option=Option("lower_triangle", purpose="if only t >= t' is filled"),
-            )
+    return ChannelSnapshot(kind, k, diagonal, pieces())
 
 
-def _grid_of(momenta: list[Momentum], dt: float, t_start: float) -> Grid:
+def _require_one_shape(momenta: list[Momentum], points: int) -> None:
     first = momenta[0]["lesser"]
     for momentum in momenta:
-        if (len(momentum) > 1) != (len(momenta[0]) > 1):
-            raise InputError(f"only some k-points have G^R or G^>: see {momentum['lesser'].name}")
+        if momentum.keys() != momenta[0].keys():
+            odd = COMPONENTS[min(momentum.keys() ^ momenta[0].keys())]
+            raise InputError(
+                f"only one of {first.name} and {momentum['lesser'].name} comes with {odd}"
+            )
         for part in momentum.values():
             if (part.points, part.orbitals) != (first.points, first.orbitals):
                 raise InputError(
@@ -102,35 +77,62 @@ def _grid_of(momenta: list[Momentum], dt: float, t_start: float) -> Grid:
                     f"{first.name} has {first.points} and {first.orbitals}"
                 )
     sizes = (
-        ("time points", first.points, MIN_POINTS, MAX_POINTS),
+        ("time points", min(points, first.points), MIN_POINTS, MAX_POINTS),
+        ("time points", points, MIN_POINTS, MAX_POINTS),
         ("k-points", len(momenta), 1, MAX_MOMENTA),
         ("orbitals", first.orbitals, 1, MAX_ORBITALS),
     )
     for what, count, low, high in sizes:
         if not low <= count <= high:
             raise InputError(f"the data has {count} {what}; the limits are {low} and {high}")
-    return Grid(
-        dt, first.orbitals, tuple(range(len(momenta))), min(len(momenta[0]), 2), t_start=t_start
-    )
+
+
+def _understood(found: Found, inspection: Inspection, green: StoredGreen) -> list[Notice]:
+    grid, points, whole = green.grid, green.points, ExtendedGreen(green)
+    occupations = np.einsum("tkaa->ta", whole.diagonal(LESSER)).imag / grid.distinct
+    first, last = (", ".join(f"{n:.4g}" for n in occupations[i, :8].round(9) + 0) for i in (0, -1))
+    sums = whole.lag_sums(LESSER, np.hanning(points + 2)[1:-1]).sum(axis=0)
+    peaks = spectrum.find_peaks(*spectrum.transform(sums, grid.dt, 16 * points), most=3)
+    places = ", ".join(f"{round(peak.position, 2) + 0:.4g}" for peak in peaks)
+    lines = [
+        f"read as {found.layout}",
+        f"grid: {points} times from {grid.t_start:g} to {grid.time(points - 1):g} in steps of "
+        f"{grid.dt:g}, {wording.plural(grid.distinct, 'k-point')}, "
+        f"{wording.plural(grid.orbitals, 'orbital')}",
+        f"components: {', '.join(COMPONENTS[kind] for kind in found.momenta[0])}"
+        + (f", with noise of about {green.noise:.1e}" if green.noise > 1e-6 else ""),
+        f"occupations: {first} at first, {last} at the end",
+        f"the occupied spectrum {f'peaks at w = {places}' if peaks else 'has no peak'}",
+    ]
+    if not inspection.certain:
+        lines.append(
+            "nothing shows the order of t and t', so t was assumed to come first; if the spectrum "
+            "is mirrored, as from Julia, MATLAB or Fortran, import with --column-major"
+        )
+    return [Notice(wording.printable(line)) for line in lines]
 
 
 def write_imported(
-    momenta: list[Momentum], dt: float | None, t_start: float, source: str, path: Path, force: bool
-) -> None:
-    if dt is None:
-        raise InputError("the time step is not stored with the data", option=Option("dt", "STEP"))
-    if not 1e-30 <= dt <= 1e20:
-        raise InputError(f"the time step must be positive, not {dt}", option=Option("dt", "STEP"))
-    if not abs(t_start) < 1e20:
-        raise InputError(
-            f"the first time must be finite, not {t_start}", option=Option("t_start", "T")
-        )
-    grid, points = _grid_of(momenta, dt, t_start), momenta[0]["lesser"].points
-    needed = 8 * grid.kinds * len(momenta) * (points * grid.orbitals) ** 2
-    if needed > shutil.disk_usage(path.parent).free:
-        raise InputError(
-            f"the session would take {wording.size(needed)}, more than is free at {path.parent}"
-        )
+    found: Found, options: ReadOptions, source: str, path: Path, force: bool, strict: bool = True
+) -> list[Notice]:
+    """Returns what was understood. Unless `strict`, data that is inexplicably odd is taken."""
+    dt, t_start, notes = times.settle(found.axis, options.dt, options.t_start, options.resample)
+    first, uneven = found.momenta[0]["lesser"], found.axis.uneven
+    points = first.points if uneven is None else times.even_points(uneven, dt)
+    _require_one_shape(found.momenta, points)
+    count, kinds = len(found.momenta), min(len(found.momenta[0]), 2)
+    grid = Grid(dt, first.orbitals, tuple(range(count)), kinds, t_start=t_start)
+    needed = 8 * kinds * count * (points * grid.orbitals) ** 2
+    with blaming(found.name), np.errstate(all="ignore"):
+        first.lower(0, 1)  # refuses a dataset that only claims its size
+        if needed > shutil.disk_usage(path.parent).free:
+            raise InputError(
+                f"the session would take {wording.size(needed)}, more than is free at {path.parent}"
+            )
+        inspection = Inspection(found, options)
+    if inspection.doubt and strict:
+        raise inspection.doubt
+    notes += inspection.notes + ([inspection.doubt.text] if inspection.doubt else [])
     config = Config(model=None, pulse=None).updated(
         {
             "solver.dt": dt,
@@ -141,33 +143,33 @@ def write_imported(
     )
     with written_atomically(path, force) as draft, h5py.File(draft, "w", locking=False) as file:
         write_records(file, green_records("green", grid, points))
-        noise = 0.0
-        for k, momentum in enumerate(momenta):
-            for kind, name in enumerate(KINDS[: grid.kinds]):
-                copy = _ChannelCopy(momentum, name)
-                channel = ChannelSnapshot(kind, k, copy.diagonal, copy.pieces())
+        for k, momentum in enumerate(inspection.momenta):
+            if uneven is not None:
+                momentum = {kind: _resampled(momentum, kind, uneven, dt) for kind in KINDS[:kinds]}
+            for kind in range(kinds):
+                channel = _channel(momentum, kind, k, momentum["lesser"])
                 write_records(file, channel_records("green", channel))
-                copy.require_anti_hermitian()
-                noise = max(noise, max(momentum["lesser"].epsilon / 2, 1e-14) * copy.largest)
-        file["green"].attrs["noise"] = noise
+        file["green"].attrs["noise"] = inspection.noise
         file.attrs["source"] = source = wording.printable(source)
-        write_header(file, config, [Notice(f"imported from {source}"), Ended("complete")], COMPLETE)
+        file.flush()
+        with np.errstate(all="ignore"):
+            notices = _understood(found, inspection, StoredGreen(file["green"]))
+        notices += [Notice(wording.printable(note), "warning") for note in notes]
+        events = [Notice(f"imported from {source}"), *notices, Ended("complete")]
+        write_header(file, config, events, COMPLETE)
+    return notices
 
 
 def import_files(
-    paths: list[Path],
-    output: Path,
-    dt: float | None,
-    t_start: float,
-    options: ReadOptions,
-    force: bool,
-) -> None:
-    if output.exists() and any(path.exists() and path.samefile(output) for path in paths):
+    paths: list[Path], output: Path, options: ReadOptions, force: bool
+) -> list[Notice]:
+    inputs = [*paths, *(Path(name) for names in options.names.values() for name in names)]
+    if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
         raise InputError(f"{output} is an input", hint="choose another name for the session")
     prepare_output(output, force)
     RunFolder(output).require_free()
-    with read_files(paths, options, output.parent) as found:
+    with ExitStack() as stack:
+        scratch = tempfile.TemporaryDirectory(prefix=".kbetui-", dir=output.parent)
+        found = read_files(paths, Reading(options, Path(stack.enter_context(scratch)), stack))
         source = paths[0].name + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-        write_imported(
-            found.momenta, found.dt if dt is None else dt, t_start, source, output, force
-        )
+        return write_imported(found, options, source, output, force)

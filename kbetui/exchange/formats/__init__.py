@@ -1,0 +1,1 @@
+"""One module for each format that can be imported. Each is a `sources.Format`."""
