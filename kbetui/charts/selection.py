@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.common.text import parse_number
 from kbetui.common.twotime import Entry, component_name
-from kbetui.config.values import parse_number
 from kbetui.errors import InputError
 from kbetui.session import Session
 

@@ -86,7 +86,8 @@ def _plan_run(arguments: Namespace, queued: bool = False) -> Job:
     config = load_config(arguments.config, arguments.preset, arguments.set)
     name = arguments.config.stem if arguments.config else arguments.preset or "run"
     path = arguments.output or planning.default_output(name)
-    return planning.plan_run(config, path, launch_of(arguments), arguments.force, queued)
+    typed = parse_assignments(arguments.set)
+    return planning.plan_run(config, path, launch_of(arguments), arguments.force, queued, typed)
 
 
 def run_command(arguments: Namespace) -> int:

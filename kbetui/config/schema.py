@@ -214,6 +214,23 @@ KEYS = {
     for entry in fields(getattr(Config(), section))
 }
 _FOLDED = {name.casefold(): key for name, key in KEYS.items()}
+_USUAL_NAMES = {
+    "i": "intensity",
+    "e0": "amplitude",
+    "a0": "amplitude",
+    "omega": "frequency",
+    "w": "frequency",
+    "t0": "center",
+    "centre": "center",
+    "h": "dt",
+    "timestep": "dt",
+    "t": "t_max",
+    "tmax": "t_max",
+    "nt": "t_max",
+    "k": "nk",
+    "n": "nk",
+    "tol": "tolerance",
+}
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -231,7 +248,12 @@ def find_key(name: str) -> Key:
     folded = name.strip().casefold()
     if folded in _FOLDED:
         return _FOLDED[folded]
-    nearest = [full for full in _FOLDED if full.split(".")[1] == folded.split(".")[-1]]
-    nearest = nearest or difflib.get_close_matches(folded, _FOLDED, n=1, cutoff=0.0)
+    last = folded.split(".")[-1]
+    last = _USUAL_NAMES.get(last, last)
+    nearest = [full for full in _FOLDED if full.split(".")[1] == last]
+    close = difflib.get_close_matches(last, {full.split(".")[1] for full in _FOLDED}, 1, 0.7)
+    nearest = nearest or difflib.get_close_matches(folded, _FOLDED, 1, 0.8)
+    nearest = nearest or [full for full in _FOLDED if full.split(".")[1] in close]
     suggestion = " or ".join(_FOLDED[full].path for full in nearest)
-    raise InputError("unknown key", name.strip(), hint=f"did you mean {suggestion}?")
+    hint = f"did you mean {suggestion}?" if nearest else f"the sections are {', '.join(SECTIONS)}"
+    raise InputError("unknown key", name.strip(), hint=hint)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 from kbetui.common.limits import MAX_RANKS
 from kbetui.common.twotime import Grid
 from kbetui.config.derived import grid_of, solver_points, target_points
+from kbetui.config.effects import idle_key_warnings
 from kbetui.config.schema import FIT_SECTIONS, RESUMABLE, Config, FitConfig
 from kbetui.errors import InputError, Option
 from kbetui.events import Started
@@ -94,11 +95,25 @@ def reserve(job: Job) -> Job:
 
 
 def plan_run(
-    config: Config, output: Path, launch: Launch, force: bool = False, queued: bool = False
+    config: Config,
+    output: Path,
+    launch: Launch,
+    force: bool = False,
+    queued: bool = False,
+    typed: Iterable[str] = (),
 ) -> Job:
+    """`typed` are the keys that the user has just named."""
     if not output.name:
         raise InputError(f"{output} is a folder", hint="name a file")
-    job = Job("run", config, output, launch, None, force, check_config(config))
+    job = Job(
+        "run",
+        config,
+        output,
+        launch,
+        None,
+        force,
+        check_config(config) + idle_key_warnings(config, typed),
+    )
     return _checked(job, queued, grid_of(config).distinct)
 
 
@@ -148,7 +163,15 @@ def plan_resume(
         if config.solver.t_max != session.config.solver.t_max and solver_points(config) < done:
             reached = session.grid.time(done - 1)
             raise InputError(f"the session is already solved to t = {reached:g}", "solver.t_max")
-    job = Job("resume", config, path, launch, path, True, warnings + check_config(config))
+    job = Job(
+        "resume",
+        config,
+        path,
+        launch,
+        path,
+        True,
+        warnings + check_config(config) + idle_key_warnings(config, changes, start),
+    )
     return _checked(job, queued, grid_of(config).distinct, done=done)
 
 
@@ -187,7 +210,7 @@ def plan_refit(
         known = session.stored.points("reference")
     if config.extrapolation.tolerance:
         raise InputError("a refit does not solve", "extrapolation.tolerance", hint=hint)
-    warnings = check_refit(config, grid, solved)
+    warnings = check_refit(config, grid, solved) + idle_key_warnings(config, (), start)
     if known < target_points(config.fit, grid, solved):
         reach = f"the stored reference ends at t = {grid.time(known - 1):g}"
         if config.extrapolation.reference:

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from kbetui.common.limits import MAX_SWEEP_POINTS
+from kbetui.common.text import parse_number
 from kbetui.config.schema import KEYS, Config, find_key
-from kbetui.config.values import Key, parse_number
+from kbetui.config.values import Key, argument
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import planning
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
@@ -28,16 +30,35 @@ class Point:
     path: Path
 
 
+def _listed(key: Key, text: str) -> list[Any]:
+    words = [word.strip() for word in text.split(",") if word.strip()]
+    values = [key.parse(word) for word in words]
+    if key.kind is float and all(re.fullmatch(r"[+-]?\d+", word) for word in words):
+        paired = [f"{a}.{b}" for a, b in zip(words[::2], words[1::2], strict=False)]
+        unordered = values not in (sorted(set(values)), sorted(set(values), reverse=True))
+        padded = any(re.match(r"0\d", word) for word in words)
+        if (unordered or padded) and len(words) % 2 == 0 and None not in map(parse_number, paired):
+            raise InputError(
+                f"{text!r} may hold decimal commas",
+                key.path,
+                hint=f"write {','.join(paired)}, or whole numbers in order and once each",
+            )
+    if len(set(values)) < len(values):
+        raise InputError(f"{text!r} gives a value twice", key.path)
+    return values
+
+
 def _values(key: Key, text: str) -> list[Any]:
     if ":" not in text:
-        return [key.parse(value) for value in text.split(",") if value.strip()]
-    numbers = [parse_number(part) for part in text.split(":")]
-    first, last, count = (n if n is not None else math.nan for n in (numbers * 3)[:3])
-    if len(numbers) != 3 or not 2 <= count <= MAX_SWEEP_POINTS or count % 1:
+        return _listed(key, text)
+    *ends, last_word = text.split(":")
+    count = parse_number(last_word) or 0
+    if len(ends) != 2 or not 2 <= count <= MAX_SWEEP_POINTS or count % 1:
         raise InputError(
             f"a range is FIRST:LAST:COUNT with a count from 2 to {MAX_SWEEP_POINTS}, not {text!r}",
             key.path,
         )
+    first, last = (argument(key.path, end) for end in ends)
     return [
         key.parse(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(int(count))
     ]
