@@ -134,7 +134,7 @@ def extrapolate(
         lower_triangle=lower_triangle,
         factors=factors,
         unchecked=unchecked,
-        dt=argument("dt", dt, low=1e-30),
+        dt=argument("dt", dt),
         t_start=argument("t_start", t_start),
     )
     path = user_path(output) if output else None

@@ -19,7 +19,10 @@ LEVEL = 0.5j * np.exp(-1j * (TIMES[:, None] - TIMES))
         (lambda: kbetui.run(TINY, ranks=0), "pass ranks=N"),
         (lambda: kbetui.extrapolate(LEVEL, 0.1, 5, output="taken.h5"), "pass force=True"),
         (lambda: kbetui.extrapolate(LEVEL, -1, 5), "pass dt=STEP"),
-        (lambda: kbetui.extrapolate(np.tril(LEVEL), 0.1, 5), "pass lower_triangle=True"),
+        (
+            lambda: kbetui.extrapolate(np.where(np.tri(len(LEVEL)), LEVEL, 1), 0.1, 5),
+            "pass lower_triangle=True",
+        ),
         (lambda: kbetui.extrapolate(np.zeros((8, 8, 8), complex), 0.1, 5), "pass axes="),
     ],
 )
