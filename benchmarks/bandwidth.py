@@ -11,18 +11,18 @@ from mpi4py import MPI
 
 from kbesolver.history.dense import DenseHistory
 from kbesolver.kernels.compiling import aligned_zeros, padded
-from kbesolver.kernels.simd import load, prefetch, store, zero
+from kbesolver.kernels.simd import load_packed, prefetch_packed, store, zero
 
 POINTS, CHANNELS, ROUNDS = 2000, 6, 15
 
 
 @numba.njit
 def simd_sum(values, out):
-    summed = zero(values)
+    summed = zero((0, 0), values)
     for at in range(0, len(values), 64):
-        prefetch(values, at + 256)
-        summed = summed + load(values, at)
-    store(out, 0, summed)
+        prefetch_packed((0, 0), values, at + 256)
+        summed = summed + load_packed((0, 0), values, at)
+    store(out, 0, 0, 0, summed)
 
 
 def rate(read, items):
@@ -34,7 +34,7 @@ def rate(read, items):
 
 
 def main():
-    vectors = aligned_zeros((5, 8, padded(POINTS)))
+    vectors = aligned_zeros((5, 2, 2, 2, padded(POINTS)))
     vectors[:] = np.random.default_rng(0).random(vectors.shape)
     histories = [DenseHistory(POINTS) for _ in range(CHANNELS)]
     for history in histories:

@@ -1,6 +1,5 @@
 """The solver against things that do not share its code."""
 
-import itertools
 import os
 import resource
 import subprocess
@@ -9,7 +8,6 @@ import tomllib
 from functools import reduce
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -18,45 +16,12 @@ from kbesolver import DivergenceError, Model, Pulse, needs_compiling
 from kbesolver.history.lowrank import truncate
 from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import END_TERM, STENCIL
-from kbesolver.selfenergy import SelfEnergy
+from kbesolver.selfenergy.evaluation import SelfEnergy
 from kbesolver.solver import Solver
-from kbetui.common.twotime import Grid, flip, mirror
-from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.storage.checkpoint import solver_records
+from kbetui.common.twotime import flip, mirror
 from kbetui.storage.green import StoredGreen
-from kbetui.storage.records import write_records
+from solving import advance, lines, saved, solve
 from support import FIXTURES, free_green
-
-_files = itertools.count()
-
-
-def advance(solver):
-    while solver.points < solver.capacity:
-        solver.step()
-    return solver
-
-
-def solve(model, pulse, dt, t_max, compression=0.0):
-    solver = Solver(model, pulse, dt, round(t_max / dt) + 1, compression)
-    solver.begin()
-    return advance(solver)
-
-
-def saved(solver):
-    model = solver.model
-    grid = Grid(
-        solver.dt, 2, tuple(model.unfolding.tolist()), model.components, model.components == 1
-    )
-    file = h5py.File(f"{next(_files)}.h5", "w")
-    write_records(file, solver_records("green", solver, grid))
-    file.flush()
-    return file["green"]
-
-
-def lines(solver, kind=0):
-    """B(t', l) at the distinct k."""
-    green, indices = ExtendedGreen(StoredGreen(saved(solver))), np.arange(solver.points)
-    return np.stack([green.lines(kind, k, indices, indices) for k in range(solver.model.distinct)])
 
 
 @pytest.mark.parametrize(("dt", "tolerance"), [(0.1, 2e-4), (0.05, 5e-5)])
@@ -107,14 +72,14 @@ def test_free_bands_under_a_gaussian_pulse():
     )
 
 
-@pytest.mark.parametrize(("nk", "hopping_v"), [(4, 1.0), (5, 0.5), (6, 0.5), (1, 1.0)])
+@pytest.mark.parametrize(("nk", "hopping_v"), [(4, 1.0), (5, 0.5), (6, 0.5), (1, 1.0), (99, 1.0)])
 def test_self_energy_equals_the_double_sum(nk, hopping_v):
     model, random = Model(nk=nk, U=1.3, hopping_v=hopping_v), np.random.default_rng(nk)
     green = random.normal(size=(1, model.distinct, model.components, 8, 2, 4)).view(complex)
-    computed = SelfEnergy(model, 8, SingleRank()).of_square(green)[0, :, :, 3]
+    computed = SelfEnergy(model.system(Pulse()), 0.1, 8, SingleRank()).of_square(green)[0, :, :, 3]
     both = green[0, model.unfolding, :, 3]
     both = both if model.components == 2 else np.stack([both[:, 0], mirror(both[:, 0])], axis=1)
-    for kind, k in np.ndindex(model.components, model.distinct):
+    for kind, k in np.ndindex(model.components, min(model.distinct, 4)):
         a, b = both[:, kind], flip(both[:, 1 - kind])
         expected = sum(
             np.trace(a[(p + q) % nk] @ b[p]) * a[(k - q) % nk]
@@ -222,16 +187,6 @@ def test_compressing_an_undriven_system():
     )
 
 
-@pytest.mark.parametrize("tolerance", [1e-3, 1e-11])
-def test_truncation_finds_the_rank(tolerance):
-    random = np.random.default_rng(1)
-    left, right = (np.linalg.qr(random.normal(size=(n, 28)).view(complex))[0] for n in (30, 200))
-    matrix = (left * 3 * 10.0 ** -np.arange(14)) @ right.T
-    basis, coefficients = truncate(matrix, tolerance)
-    assert basis.shape[1] == round(-np.log10(tolerance)) + 1
-    assert np.linalg.norm(matrix - basis @ coefficients, 2) < tolerance
-
-
 @pytest.mark.parametrize(
     ("before", "after", "allowed"), [(0, 0, 0), (2e-5, 2e-5, 0), (0, 1e-5, 1e-5), (1e-7, 0, 1e-7)]
 )
@@ -252,7 +207,7 @@ def test_compiled_kernels_are_known_to_be_cached(compression):
     solver.begin()
     while solver.points < 70:
         solver.step()
-    assert not needs_compiling(compression > 0)
+    assert not needs_compiling(compression)
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-7, 1e-11])

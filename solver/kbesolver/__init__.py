@@ -1,4 +1,4 @@
-"""An MPI solver for the two-time Kadanoff-Baym equations of a two-band ring.
+"""An MPI solver for the two-time Kadanoff-Baym equations of tight-binding models.
 
 `kbesolver.solver.Solver` is imported from its own module, because importing it loads Numba.
 """
@@ -11,10 +11,34 @@ from kbesolver.aliases import first_attribute, keep_importable
 
 if TYPE_CHECKING:
     from kbesolver.kernels.compiling import needs_compiling
-    from kbesolver.model import DivergenceError, Model, Pulse
+    from kbesolver.model import (
+        DivergenceError,
+        Drive,
+        Hopping,
+        Interaction,
+        Lattice,
+        Model,
+        Pulse,
+        Start,
+        System,
+        Waveform,
+    )
     from kbesolver.quadrature import MIN_POINTS
 
-__all__ = ["MIN_POINTS", "DivergenceError", "Model", "Pulse", "needs_compiling"]
+__all__ = [
+    "MIN_POINTS",
+    "DivergenceError",
+    "Drive",
+    "Hopping",
+    "Interaction",
+    "Lattice",
+    "Model",
+    "Pulse",
+    "Start",
+    "System",
+    "Waveform",
+    "needs_compiling",
+]
 _HOMES = ["kbesolver.model", "kbesolver.quadrature", "kbesolver.kernels.compiling"]
 
 keep_importable(

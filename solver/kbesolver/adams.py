@@ -35,10 +35,13 @@ def _weights(turn: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return weights
 
 
-def adams_weights(energies: np.ndarray, U: float, dt: float) -> np.ndarray:
-    """y_n = w[PHASE, 0] y_(n-1) + sum_m w[PREDICTOR or CORRECTOR, m] F_(n-m), for each energy."""
+def adams_weights(energies: np.ndarray, dt: float, points: int) -> np.ndarray:
+    """y_n = w[PHASE, 0] y_(n-1) + sum_m w[PREDICTOR or CORRECTOR, m] F_(n-m), for each energy.
+
+    The predictor uses `points` past values.
+    """
     turn = energies * dt
-    predictor = dt * _weights(turn, 1 + np.arange(predictor_points(U, dt)))
+    predictor = dt * _weights(turn, 1 + np.arange(points))
     corrector = dt * _weights(turn, np.arange(PAST + 1))
     phase = np.broadcast_to(np.exp(-1j * turn)[..., None], corrector.shape)
     return np.stack([predictor, corrector, phase], axis=-2)

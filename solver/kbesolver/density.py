@@ -2,93 +2,167 @@
 
 Stepping this equation, and not the two-time one, conserves the particle number to round-off.
 It costs O(nk) a step, so every rank solves it for all k and the mean field needs no messages.
-The constant energies eps are integrated exactly; `field` is h - eps.
+The constant matrix eps is integrated exactly, in its eigenbasis; the field is h - eps.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR
+from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR, adams_weights
 from kbesolver.kernels.compiling import helper, kernel
-from kbesolver.model import Model, Pulse
+from kbesolver.model import System
 from kbesolver.quadrature import PAST
 
 _MAX_ITERATIONS = 100
 
 
-def picture_energies(model: Model, pulse: Pulse) -> np.ndarray:
-    """eps: the diagonal of the Hartree-Fock Hamiltonian at t = 0+, at each distinct k."""
-    return model.bands + model.U * pulse.initial_density()[1, 1].real * np.array([1, -1])
-
-
-@kernel
-def predict_density(
-    n: int, adams: np.ndarray, density: np.ndarray, rates: np.ndarray, known: np.ndarray
-) -> None:
-    """Predict density[n], and leave in `known` the corrector's terms from the past."""
-    for k in range(density.shape[1]):
-        for a in range(2):
-            for b in range(2):
-                weights = adams[k, a, b]
-                predicted = corrected = weights[PHASE, 0] * density[n - 1, k, a, b]
-                for back in range(1, PAST + 1):
-                    rate = rates[(n - back) % PAST, k, a, b]
-                    predicted += weights[PREDICTOR, back] * rate
-                    corrected += weights[CORRECTOR, back] * rate
-                density[n, k, a, b], known[k, a, b] = predicted, corrected
-
-
 @helper
-def _mean_field(
-    rho: np.ndarray, weights: np.ndarray, start: np.ndarray, U: float, drive: float
-) -> tuple[float, complex, float]:
-    valence = conduction = 0.0
-    coherence = 0j
-    for k in range(len(rho)):
-        valence += weights[k] * (rho[k, 0, 0] - start[0, 0]).real
-        conduction += weights[k] * (rho[k, 1, 1] - start[1, 1]).real
-        coherence += weights[k] * rho[k, 0, 1]
-    return U * conduction, drive - U * coherence, U * valence
+def _rotate(basis: np.ndarray, matrix: np.ndarray, out: np.ndarray, half: np.ndarray) -> None:
+    """out = basis matrix basis+."""
+    size = len(basis)
+    for a in range(size):
+        for b in range(size):
+            half[a, b] = 0
+            for c in range(size):
+                half[a, b] += basis[a, c] * matrix[c, b]
+    for a in range(size):
+        for b in range(size):
+            out[a, b] = 0
+            for c in range(size):
+                out[a, b] += half[a, c] * basis[b, c].conjugate()
 
 
 @kernel
-def correct_density(
+def _predict(
     n: int,
     adams: np.ndarray,
-    U: float,
-    drive: float,
-    weights: np.ndarray,
-    collisions: np.ndarray,
-    known: np.ndarray,
+    bases: np.ndarray,
     density: np.ndarray,
     rates: np.ndarray,
+    known: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Predict density[n], and leave in `known` the corrector's past terms, in the eigenbasis."""
+    turned, predicted, half = scratch[0], scratch[1], scratch[2]
+    for k in range(len(known)):
+        predicted[:], known[k] = 0, 0
+        for back in range(PAST + 1):
+            _rotate(
+                bases[1, k],
+                rates[(n - back) % PAST, k] if back else density[n - 1, k],
+                turned,
+                half,
+            )
+            for a in range(len(half)):
+                for b in range(len(half)):
+                    weights = adams[k, a, b]
+                    predicted[a, b] += weights[PREDICTOR if back else PHASE, back] * turned[a, b]
+                    known[k, a, b] += weights[CORRECTOR if back else PHASE, back] * turned[a, b]
+        _rotate(bases[0, k], predicted, density[n, k], half)
+
+
+@kernel
+def _set_field(
+    rho: np.ndarray,
+    weights: np.ndarray,
+    couplings: np.ndarray,
+    spin: int,
+    external: np.ndarray,
     field: np.ndarray,
+    mean: np.ndarray,
+) -> None:
+    size = len(mean)
+    mean[:] = 0
+    for k in range(len(rho)):
+        for a in range(size):
+            for b in range(size):
+                mean[a, b] += weights[k] * rho[k, a, b]
+    for a in range(size):
+        for b in range(size):
+            own = -couplings[a, b] * mean[a, b]
+            for c in range(size if a == b else 0):
+                own += spin * couplings[a, c] * mean[c, c].real
+            for k in range(len(rho)):
+                field[k, a, b] = external[k, a, b] + own
+
+
+@kernel
+def _correct(
+    adams: np.ndarray,
+    bases: np.ndarray,
+    weights: np.ndarray,
+    couplings: np.ndarray,
+    spin: int,
+    external: np.ndarray,
+    collisions: np.ndarray,
+    known: np.ndarray,
+    rho: np.ndarray,
+    rate: np.ndarray,
+    field: np.ndarray,
+    scratch: np.ndarray,
 ) -> bool:
-    """Solve the implicit step for density[n] and field[n]. False if it is not physical."""
-    rho, rate = density[n], rates[n % PAST]
+    """Solve the implicit step for rho, its rate and the field. False if it is not physical."""
+    turned, value, half, size = scratch[0], scratch[1], scratch[2], rho.shape[1]
     change = largest = 0.0
     for _ in range(_MAX_ITERATIONS):
-        h_vv, h_vc, h_cc = _mean_field(rho, weights, density[0, 0], U, drive)
+        _set_field(rho, weights, couplings, spin, external, field, half)
         change = largest = 0.0
         for k in range(len(rho)):
-            coherence, inversion = rho[k, 0, 1], (rho[k, 1, 1] - rho[k, 0, 0]).real
-            transfer = 2 * (h_vc * coherence.conjugate()).imag
-            scattering = collisions[k, 0, 1] + collisions[k, 1, 0].conjugate()
-            rate[k, 0, 0] = transfer - 2 * collisions[k, 0, 0].real
-            rate[k, 1, 1] = -transfer - 2 * collisions[k, 1, 1].real
-            rate[k, 0, 1] = -1j * ((h_vv - h_cc) * coherence + h_vc * inversion) - scattering
-            rate[k, 1, 0] = rate[k, 0, 1].conjugate()
-            for a in range(2):
-                for b in range(2):
-                    value = known[k, a, b] + adams[k, a, b, CORRECTOR, 0] * rate[k, a, b]
-                    difference = value - rho[k, a, b]
-                    change += abs(difference.real) + abs(difference.imag)
-                    largest = max(largest, abs(value.real), abs(value.imag))
-                    rho[k, a, b] = value
-        if change < 1e-15 * len(rho):
+            for a in range(size):
+                for b in range(size):
+                    half[a, b] = -collisions[k, a, b]
+                    for c in range(size):
+                        half[a, b] -= 1j * field[k, a, c] * rho[k, c, b]
+            for a in range(size):
+                for b in range(size):
+                    rate[k, a, b] = half[a, b] + half[b, a].conjugate()
+            _rotate(bases[1, k], rate[k], turned, half)
+            for a in range(size):
+                for b in range(size):
+                    turned[a, b] = known[k, a, b] + adams[k, a, b, CORRECTOR, 0] * turned[a, b]
+            _rotate(bases[0, k], turned, value, half)
+            for a in range(size):
+                for b in range(size):
+                    entry = (value[a, b] + value[b, a].conjugate()) / 2
+                    change += abs(entry.real - rho[k, a, b].real) + abs(
+                        entry.imag - rho[k, a, b].imag
+                    )
+                    largest, rho[k, a, b] = max(largest, abs(entry.real), abs(entry.imag)), entry
+        if change < 3e-16 * rho.size:
             break
-    h_vv, h_vc, h_cc = _mean_field(rho, weights, density[0, 0], U, drive)
-    field[n, 0, 0], field[n, 0, 1] = h_vv, h_vc
-    field[n, 1, 0], field[n, 1, 1] = h_vc.conjugate(), h_cc
-    return change < 1e-10 and largest < 1.5
+    _set_field(rho, weights, couplings, spin, external, field, half)
+    return change < 1e-11 * rho.size and largest < 1.5
+
+
+class DensityStepper:
+    """rho as (t, k, n, n), with rings of its last rates and of the last fields h - eps."""
+
+    def __init__(self, system: System, dt: float, capacity: int, predictor_points: int) -> None:
+        self._system, shape = system, system.picture.shape
+        self._drives = system.fields(dt * np.arange(capacity))[0]
+        self._constant = system.picture + system.energy_zero * np.eye(system.orbitals)
+        levels, states = np.linalg.eigh(system.picture)
+        self._bases = np.array([states, states.conj().swapaxes(1, 2)])
+        self._adams = adams_weights(levels[:, :, None] - levels[:, None, :], dt, predictor_points)
+        self.density = np.zeros((capacity, *shape), complex)
+        self.rates, self.fields = np.zeros((2, PAST, *shape), complex)
+        self._known, self._scratch = np.zeros(shape, complex), np.zeros((3, *shape[1:]), complex)
+
+    def _given(self, n: int) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+        system = self._system
+        couplings = system.couplings * (1 + self._drives.interaction[n])
+        external = system.driven(self._drives, n) - self._constant
+        return system.weights, couplings, system.lattice.spin, external
+
+    def restore_fields(self, points: int) -> None:
+        for n in range(points - PAST, points):
+            _set_field(self.density[n], *self._given(n), self.fields[n % PAST], self._scratch[0])
+
+    def predict(self, n: int) -> None:
+        _predict(n, self._adams, self._bases, self.density, self.rates, self._known, self._scratch)
+
+    def correct(self, n: int, collisions: np.ndarray) -> bool:
+        results = self.density[n], self.rates[n % PAST], self.fields[n % PAST]
+        given = self._adams, self._bases, *self._given(n), collisions, self._known
+        return bool(_correct(*given, *results, self._scratch))

@@ -9,33 +9,43 @@ import numpy as np
 
 from kbesolver import stepping
 from kbesolver.history.dense import DenseHistory
-from kbesolver.kernels.compiling import aligned_zeros, from_planes, padded, to_planes
+from kbesolver.history.remote import RemoteHistory
+from kbesolver.kernels.compiling import aligned_zeros, from_planes, padded, tile_for, to_planes
+from kbesolver.model import System
 from kbesolver.quadrature import PAST, STENCIL
 
 
 class Workspace:
-    """Scratch that the k-points of a rank take turns with, so that it stays in cache."""
+    """What the k-points of a rank share. They take turns with the scratch, to stay in cache."""
 
-    def __init__(self, components: int, points: int) -> None:
-        length = padded(points)
-        self.weights = aligned_zeros((3, length))
-        self.vectors = aligned_zeros((components, 5, 8, length))
-        self.ends = aligned_zeros((components, 8, length))
+    def __init__(self, system: System, dt: float, points: int, predictor_points: int) -> None:
+        self.dt, self.predictor_points, self.scatters = dt, predictor_points, system.scatters
+        self.tile = tile_for(system.orbitals)
+        planes = system.orbitals, system.orbitals, 2, padded(points)
+        self.weights = aligned_zeros((3, padded(points)))
+        self.vectors = aligned_zeros((system.components, 5, *planes))
+        self.ends = aligned_zeros((system.components, *planes))
 
 
 class KPoint:
+    """`histories` has one for each component, unless that of G^> is `remote`."""
+
     def __init__(
-        self, index: int, dt: float, adams: np.ndarray, points: int, histories: list[DenseHistory]
+        self,
+        index: int,
+        adams: np.ndarray,
+        work: Workspace,
+        histories: list[DenseHistory],
+        remote: RemoteHistory | None,
     ) -> None:
-        self.index, self.histories, self._dt = index, histories, dt
-        shape = len(histories), 8, padded(points)
+        self.index, self.histories, self._remote = index, histories, remote
+        self._adams, self._work, self._tile, shape = adams, work, work.tile, work.ends.shape
         self._row, self._known = aligned_zeros(shape), aligned_zeros(shape)
         self._rates, self._sigma = aligned_zeros((PAST, *shape)), aligned_zeros((PAST, *shape))
         self._near = aligned_zeros((STENCIL, *shape))
-        self._adams = adams
 
     def begin(self, green: np.ndarray, sigma: np.ndarray, rates: np.ndarray) -> None:
-        """Take over the starting square; each argument has the axes (component, t, t', 2, 2)."""
+        """Take over the starting square; each argument has the axes (component, t, t', n, n)."""
         self._sigma[..., :PAST] = to_planes(sigma.swapaxes(0, 1))
         self._rates[..., :PAST] = to_planes(rates.swapaxes(0, 1))
         for distance in range(STENCIL):
@@ -46,46 +56,42 @@ class KPoint:
             self._remember_row()
 
     def predict(self, n: int, slot: int, rho: np.ndarray, exchange: np.ndarray) -> None:
-        stepping.predict(
-            n,
-            slot,
-            rho,
-            self._adams,
-            self._rates,
-            self._row,
-            self._known,
-            self._near,
-            exchange,
-        )
+        formula = self._adams, self._work.predictor_points
+        rows = self._rates, self._row, self._known, self._near
+        stepping.predict(self._tile, n, slot, rho, *formula, *rows, exchange)
 
     def receive_sigma(
-        self, n: int, slot: int, exchange: np.ndarray, work: Workspace, collision: np.ndarray
+        self, n: int, slot: int, exchange: np.ndarray, collision: np.ndarray, instant: np.ndarray
     ) -> None:
-        stepping.receive_sigma(n, slot, exchange, work.weights, self._row, self._sigma, collision)
+        given = exchange, self._work.weights, self._row, self._sigma
+        stepping.receive_sigma(self._tile, n, slot, *given, collision, instant)
 
-    def correct(self, n: int, rho: np.ndarray, field: np.ndarray, work: Workspace) -> None:
-        sigma, dt = self._sigma[n % PAST], self._dt
-        stepping.prepare_history(n, work.weights, sigma, work.vectors)
-        stepping.add_end_terms(n, sigma, self._near, work.ends)
+    def _integrate_history(self, n: int) -> None:
+        work, sigma = self._work, self._sigma[n % PAST]
+        stepping.prepare_history(self._tile, n, work.weights, sigma, work.vectors)
+        if self._remote:
+            self._remote.start_multiplying(work.vectors[1])
+        stepping.add_end_terms(self._tile, n, sigma, self._near, work.ends)
         for component, history in enumerate(self.histories):
             history.multiply(work.vectors[component])
-        stepping.correct(
-            n,
-            dt,
-            self._adams,
-            rho,
-            field,
-            work.vectors,
-            work.ends,
-            self._known,
-            self._row,
-            self._rates[n % PAST],
-            self._near,
+        if self._remote:
+            self._remote.finish_multiplying(work.vectors[1])
+
+    def correct(self, n: int, rho: np.ndarray, implicit: np.ndarray, fields: np.ndarray) -> None:
+        """`fields` is a ring of h - eps at the last PAST times."""
+        work, tile = self._work, self._tile
+        if work.scatters:
+            self._integrate_history(n)
+        rows = self._known, self._row, self._rates[n % PAST], self._near
+        stepping.correct(tile, n, work.dt, rho, implicit, work.vectors, work.ends, *rows)
+        stepping.open_column(
+            tile, n, work.dt, work.weights, fields, self._sigma, self._row, self._rates
         )
-        stepping.open_column(n, dt, work.weights, field, self._sigma, self._row, self._rates)
         self._remember_row()
 
     def _remember_row(self) -> None:
+        if self._remote:
+            self._remote.append(self._row[1])
         for component, history in enumerate(self.histories):
             history.append(self._row[component])
 
@@ -93,7 +99,7 @@ class KPoint:
         return {"row": self._row, "rates": self._rates, "sigma": self._sigma, "near": self._near}
 
     def state(self, points: int) -> dict[str, np.ndarray]:
-        """What the next step needs besides the histories, as (..., points, 2, 2) arrays."""
+        """What the next step needs besides the histories, as (..., points, n, n) arrays."""
         return {name: from_planes(a[..., :points]) for name, a in self._restart_arrays().items()}
 
     def load_state(self, state: Mapping[str, Any], points: int) -> None:

@@ -1,4 +1,4 @@
-"""Occupations and energy per site, from the time diagonal."""
+"""Occupations, energy and current per cell, from the time diagonal."""
 
 from __future__ import annotations
 
@@ -6,22 +6,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbesolver.model import Model, Pulse
+from kbesolver.model import System
 from kbesolver.quadrature import MOULTON, PAST, STARTING
+
+_TIMES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
 class Observables:
-    """Arrays over time. `work` is what the pulse has added to `energy` since t = 0+."""
+    """Arrays over time. Energy and current count both spins; occupations are those of one.
+
+    `valence` and `conduction` are the occupations of the first and the last orbital. `work` is what
+    the drives have added to `energy` since t = 0+. `current` is -dH/dA along each reduced axis.
+    `double_occupancy` is <n_up n_down> of each orbital; it has no columns where that is unknown.
+    """
 
     valence: np.ndarray
     conduction: np.ndarray
     energy: np.ndarray
     work: np.ndarray
+    occupations: np.ndarray
+    current: np.ndarray
+    double_occupancy: np.ndarray
 
     @property
     def number_drift(self) -> float:
-        return float(np.abs(self.valence + self.conduction - 1).max())
+        number = self.occupations.sum(axis=1)
+        return float(np.abs(number - number[0]).max())
 
     @property
     def energy_drift(self) -> float:
@@ -34,21 +45,65 @@ class Observables:
         return float(np.polyfit(np.arange(len(late)), late, 1)[0])
 
 
-def measure(
-    model: Model, pulse: Pulse, dt: float, density: np.ndarray, correlation: np.ndarray
-) -> Observables:
-    """E = <h_0> + U det r + Im tr I^<(t, t) / 2, with r the mean of rho over k."""
-    weights = model.multiplicity / model.nk
-    mean = (weights @ density.reshape(len(density), -1, 4)).reshape(-1, 2, 2)
-    valence, conduction, coherence = mean[:, 0, 0].real, mean[:, 1, 1].real, mean[:, 0, 1]
-    levels = weights[:, None] * (model.bands - np.array([0, model.U]))
-    kinetic = density[:, :, 0, 0].real @ levels[:, 0] + density[:, :, 1, 1].real @ levels[:, 1]
-    field, slope = pulse.field(dt * np.arange(len(density)))
-    hartree_fock = model.U * (valence * conduction - np.abs(coherence) ** 2)
-    energy = kinetic + 2 * field * coherence.real + hartree_fock + correlation
+class Meter:
+    """Measures each time once. E = spin (tr h rho + tr S_HF rho / 2 + Im tr I^<(t, t) / 2)."""
 
-    power = 2 * slope * coherence.real
-    early = dt * STARTING @ power[:PAST]
-    increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
-    work = np.concatenate([early, early[-1] + np.cumsum(increments)])
-    return Observables(valence, conduction, energy, work)
+    def __init__(self, system: System, dt: float) -> None:
+        self._system, self._dt = system, dt
+        self._to_bonds = system.folded(system.lattice.waves(system.lattice.momenta))
+        self._columns: list[np.ndarray] = []
+
+    def hopping(self, times: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The energy of the hoppings and the current, for rho as (t, distinct k, n, n)."""
+        lattice, parts = self._system.lattice, []
+        bonds, potential = lattice.bonds, self._system.fields(times)[0].potential
+        for first in range(0, len(times), _TIMES_AT_ONCE):
+            some = slice(first, first + _TIMES_AT_ONCE)
+            by_cell = self._to_bonds @ density[some].reshape(*density[some].shape[:2], -1)
+            across = by_cell[:, bonds.cell, lattice.orbitals * bonds.b + bonds.a]
+            terms = lattice.spin * bonds.with_phases(potential[some]) * across
+            parts.append((terms.real.sum(axis=1), terms.imag @ bonds.spans))
+        energy, current = map(np.concatenate, zip(*parts, strict=True))
+        return energy, current
+
+    def _measure(
+        self, times: np.ndarray, density: np.ndarray, correlation: np.ndarray
+    ) -> list[np.ndarray]:
+        system, spin = self._system, self._system.lattice.spin
+        (drives, slopes), (kinetic, current) = system.fields(times), self.hopping(times, density)
+        mean = np.einsum("k,tkab->tab", system.weights, density)
+        occupations, scale = np.einsum("taa->ta", mean).real, 1 + drives.interaction
+
+        def expected(operator: np.ndarray) -> np.ndarray:
+            return np.asarray(spin * np.einsum("tab,tba->t", operator, mean).real)
+
+        # The correlation energy vanishes with the interaction's strength, and is divided by it.
+        correlated = spin * correlation / np.where(scale == 0, 1, scale)[:, None]
+        interaction = expected(system.mean_field(density)) / 2 + correlated.sum(axis=1)
+        energy = (
+            kinetic + expected(drives.dipole + np.diag(system.lattice.onsite)) + scale * interaction
+        )
+        power = expected(slopes.dipole) + slopes.interaction * interaction
+        power -= (slopes.potential * current).sum(axis=1)
+        U = system.couplings.diagonal()
+        known = spin == 2 and not (system.scatters and (system.couplings - np.diag(U)).any())
+        doubles = occupations**2 + correlated / np.where(U == 0, np.inf, U)
+        return [occupations, energy, power, current, doubles if known else doubles[:, :0]]
+
+    def observables(self, density: np.ndarray, correlation: np.ndarray) -> Observables:
+        """`correlation` is the mean of Im I^<_aa(t, t) / 2 over k."""
+        done, dt = len(self._columns[0]) if self._columns else 0, self._dt
+        if done < len(density):
+            new = self._measure(
+                dt * np.arange(done, len(density)), density[done:], correlation[done:]
+            )
+            self._columns = (
+                list(map(np.concatenate, zip(self._columns, new, strict=True))) if done else new
+            )
+        occupations, energy, power, current, doubles = self._columns
+        early = dt * STARTING @ power[:PAST]
+        increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
+        work = np.concatenate([early, early[-1] + np.cumsum(increments)])
+        return Observables(
+            occupations[:, 0], occupations[:, -1], energy, work, occupations, current, doubles
+        )

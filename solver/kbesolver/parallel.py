@@ -26,6 +26,10 @@ class Communicator(Protocol):
 
     def recv(self, *, source: int) -> Any: ...
 
+    def Send(self, values: np.ndarray, dest: int, /) -> None: ...
+
+    def Recv(self, values: np.ndarray, source: int, /) -> None: ...
+
     def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None: ...
 
     def Alltoallv(self, sent: list[Any], received: list[Any], /) -> None: ...
@@ -51,6 +55,8 @@ class SingleRank:
 
     def recv(self, *, source: int) -> Any:
         raise ValueError(f"there is no rank {source}")
+
+    Send = Recv = send
 
     def Allgatherv(self, own: np.ndarray, gathered: list[Any], /) -> None:
         gathered[0][: own.size] = own.reshape(-1)

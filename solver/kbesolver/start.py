@@ -6,18 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbesolver.density import picture_energies
-from kbesolver.model import DivergenceError, Model, Pulse
+from kbesolver.model import DivergenceError, System
 from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import PAST, STARTING
-from kbesolver.selfenergy import LANES, SelfEnergy
+from kbesolver.selfenergy.evaluation import SelfEnergy
 
 _MAX_ITERATIONS = 300
 
 
 @dataclass(frozen=True)
 class StartingSquare:
-    """Two-time arrays have the axes (k, component, t, t', 2, 2), the others (t, [k,] 2, 2)."""
+    """Two-time arrays have the axes (k, component, t, t', n, n), the others (t, k, n, n)."""
 
     green: np.ndarray
     sigma: np.ndarray
@@ -25,7 +24,6 @@ class StartingSquare:
     density: np.ndarray
     density_rates: np.ndarray
     collisions: np.ndarray
-    field: np.ndarray
 
 
 def _flip(matrices: np.ndarray) -> np.ndarray:
@@ -39,11 +37,13 @@ def _both(stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _convolve(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    size = left.shape[-1]
+
     def flat(square: np.ndarray) -> np.ndarray:
-        return square.swapaxes(3, 4).reshape(*square.shape[:2], 2 * PAST, 2 * PAST)
+        return square.swapaxes(3, 4).reshape(*square.shape[:2], size * PAST, size * PAST)
 
     product = flat(left) @ flat(right)
-    return product.reshape(*product.shape[:2], PAST, 2, PAST, 2).swapaxes(3, 4)
+    return product.reshape(*product.shape[:2], PAST, size, PAST, size).swapaxes(3, 4)
 
 
 def _collision_integral(green: np.ndarray, sigma: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -53,50 +53,45 @@ def _collision_integral(green: np.ndarray, sigma: np.ndarray, weights: np.ndarra
     return _convolve(retarded, green) + _convolve(sigma, advanced)
 
 
-def solve_starting_square(model: Model, pulse: Pulse, dt: float) -> StartingSquare:
+def solve_starting_square(system: System, dt: float) -> StartingSquare:
     times, index, weights = dt * np.arange(PAST), np.arange(PAST), dt * STARTING
-    self_energy = SelfEnergy(model, PAST * LANES, SingleRank())
-    turns = np.exp(-1j * picture_energies(model, pulse)[:, None, :] * times[:, None])
-    row_turns = turns[:, None, :, None, :, None]
-    frame = row_turns * turns.conj()[:, None, None, :, None, :]
-    offsets = np.array([0, -1j])[: model.components, None, None, None, None] * np.eye(2)
-    initial = pulse.initial_density()
-    drive = pulse.field(times)[0][:, None, None] * np.array([[0, 1], [1, 0]])
+    self_energy, drives = SelfEnergy(system, dt, PAST * PAST, SingleRank()), system.fields(times)[0]
+    levels, states = np.linalg.eigh(system.picture)
+    basis = states[:, None, None, None]
+    adjoint, turns = basis.conj().swapaxes(-1, -2), np.exp(-1j * levels[:, None] * times[:, None])
+    frame = turns[:, None, :, None, :, None] * turns.conj()[:, None, None, :, None, :]
+    unit = np.eye(system.orbitals)
+    offsets = np.array([0, -1j])[: system.components, None, None, None, None] * unit
+    initial = 1j * adjoint @ system.initial_density[:, None, None, None] @ basis
+    external = np.array([system.driven(drives, n) for n in range(PAST)])
+    external -= system.picture + system.energy_zero * unit
     lower = (index[:, None] >= index)[:, :, None, None]
 
-    green = frame * (1j * initial + offsets)
+    green = basis @ (frame * (initial + offsets)) @ adjoint
     for _ in range(_MAX_ITERATIONS):
         density = -1j * green[:, 0, index, index].swapaxes(0, 1)
-        mean = np.einsum("tkab,k->tab", density, model.multiplicity / model.nk)
-        mean -= np.diag(initial.diagonal())
-        field = drive + model.U * (np.einsum("taa->t", mean)[:, None, None] * np.eye(2) - mean)
+        mean_field = (1 + drives.interaction)[:, None, None] * system.mean_field(density)
+        field = (external + mean_field[:, None]).swapaxes(0, 1)
         sigma = np.moveaxis(self_energy.of_square(np.moveaxis(green, 2, 0)), 0, 2)
         integral = _collision_integral(green, sigma, weights)
-        rates = -1j * (field[:, None] @ green + integral)
+        rates = -1j * (field[:, None, :, None] @ green + integral)
 
         # In the picture of eps every derivative is a plain polynomial integral.
-        slope = rates / frame
+        slope = adjoint @ rates @ basis / frame
         diagonal_slope = slope[:, 0, index, index] + _flip(slope[:, 0, index, index])
-        diagonal = 1j * initial + np.einsum("ts,ksab->ktab", weights, diagonal_slope)
-        rise = np.einsum("ts,kxsjab->kxtjab", weights, slope)
+        diagonal = initial[:, 0, 0] + np.einsum("ts,ksab->ktab", weights, diagonal_slope)
+        rise = np.einsum("ts,kxsjab->kxtjab", weights, slope, optimize=True)
         rise -= rise[:, :, index, index][:, :, None]
-        updated = frame * (diagonal[:, None, None] + offsets + rise)
+        updated = basis @ (frame * (diagonal[:, None, None] + offsets + rise)) @ adjoint
         updated = np.where(lower, updated, _flip(updated).swapaxes(2, 3))
 
         change = np.abs(updated - green).max()
-        if change < 4e-15:
-            density_rates = -1j * diagonal_slope * frame[:, 0, index, index]
-            collisions = integral[:, 0, index, index]
-            return StartingSquare(
-                green,
-                sigma,
-                rates,
-                density,
-                density_rates.swapaxes(0, 1),
-                collisions.swapaxes(0, 1),
-                field,
-            )
+        if change < 2e-15 * (1 + system.orbitals):
+            own_rates = rates[:, 0, index, index].swapaxes(0, 1)
+            collisions = integral[:, 0, index, index].swapaxes(0, 1)
+            density_rates = -1j * (own_rates + _flip(own_rates))
+            return StartingSquare(green, sigma, rates, density, density_rates, collisions)
         if not change < 1e3:
             break
         green = updated
-    raise DivergenceError("the first steps diverge: dt is too large for this U or pulse")
+    raise DivergenceError("the first steps diverge: dt is too large for this interaction or drive")

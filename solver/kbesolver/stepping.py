@@ -1,6 +1,6 @@
 """Kernels that advance one k-point by one row: exponential Adams-Bashforth-Moulton.
 
-Apart from the constant energies eps, the rate of G^X(t, t') in t is -i (field G^X + I^X), with
+Apart from the constant matrix eps, the rate of G^X(t, t') in t is -i (field G^X + I^X), with
 
     I^X(t, t') = int_0^t (S^> - S^<)(t, s) G^X(s, t') ds + int_0^t' S^X(t, s) D(s, t') ds,
 
@@ -8,7 +8,8 @@ with D = G^< - G^>. For s < t' both X share the integrand S^> G^< - S^< G^>. Eac
 plain sum plus Euler-Maclaurin end terms; G is smooth across t = t', so the term at s = t' takes a
 centred stencil. The first axis of a row is the component X; where it has length 1, G^> and S^>
 are mirror images. `near[d]` holds the subdiagonal G(j + d, j) at column j. `rates` and `sigma`
-are rings of the last PAST rows, continued across the diagonal.
+are rings of the last PAST rows, continued across the diagonal. The letters a, b and c are the
+first orbitals of tiles.
 """
 
 from __future__ import annotations
@@ -18,26 +19,25 @@ from typing import Any
 import numpy as np
 
 from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR
-from kbesolver.kernels.compiling import helper, kernel
+from kbesolver.kernels.compiling import Tile, helper, kernel
 from kbesolver.kernels.simd import (
+    constant,
     flip,
-    inverse,
     load,
-    matrix,
     mirror,
     mul_add,
     pick,
     prefetch,
     put,
-    scale_rows_add,
+    scale_add,
     store,
     total,
     weigh,
     zero,
 )
 from kbesolver.quadrature import END_TERM, PAST, STENCIL
-from kbesolver.selfenergy import LANES
 
+LANES = 8
 _AHEAD = 2 * LANES  # a row is 8 streams, too many for the hardware to prefetch on its own
 REACH = STENCIL // 2
 # Rows of the weights array: both end terms, the one at s = t only, the one at s = 0 only.
@@ -47,37 +47,34 @@ LEFT, RIGHT, LEFT_PRODUCT, RIGHT_PRODUCT, ROW_SUMS = range(5)
 
 
 @helper
-def _stream(row: np.ndarray, j: int) -> Any:
-    prefetch(row, j + _AHEAD)
-    return load(row, j)
+def _stream(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
+    prefetch(tile, row, a, b, j + _AHEAD)
+    return load(tile, row, a, b, j)
 
 
 @helper
-def _load_both(row: np.ndarray, j: int) -> Any:
-    lesser = load(row[0], j)
-    return lesser, load(row[1], j) if len(row) == 2 else mirror(lesser)
+def _load_both(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
+    lesser = load(tile, row[0], a, b, j)
+    return lesser, load(tile, row[1], a, b, j) if len(row) == 2 else mirror(lesser)
 
 
 @helper
-def _pick_both(row: np.ndarray, j: int) -> Any:
-    lesser = pick(row[0], j)
-    return lesser, pick(row[1], j) if len(row) == 2 else mirror(lesser)
+def _pick_both(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
+    lesser = pick(tile, row[0], a, b, j)
+    return lesser, pick(tile, row[1], a, b, j) if len(row) == 2 else mirror(lesser)
 
 
 @helper
-def _near_diagonal(near: np.ndarray, s: int, j: int) -> Any:
-    lesser, greater = _pick_both(near[abs(s - j)], min(s, j))
-    return (lesser, greater) if s >= j else (flip(lesser), flip(greater))
+def _near_diagonal(tile: Tile, near: np.ndarray, a: int, b: int, s: int, j: int) -> Any:
+    if s >= j:
+        return _pick_both(tile, near[s - j], a, b, j)
+    lesser, greater = _pick_both(tile, near[j - s], b, a, s)
+    return flip(lesser), flip(greater)
 
 
 @helper
-def _add_scaled(factor: Any, block: Any, plus: Any) -> Any:
-    return scale_rows_add(factor, factor, block, plus)
-
-
-@helper
-def _add_weighted(adams: np.ndarray, formula: int, back: int, block: Any, plus: Any) -> Any:
-    return scale_rows_add(adams[0, formula, back], adams[1, formula, back], block, plus)
+def _tiles(tile: Tile, row: np.ndarray) -> Any:
+    return range(0, row.shape[-3], len(tile))
 
 
 @helper
@@ -90,10 +87,13 @@ def _end_term(upper: int, n: int, s: int) -> Any:
 @helper
 def _set_diagonal(n: int, rho: np.ndarray, row: np.ndarray, near: np.ndarray) -> None:
     for x in range(len(row)):
-        value = matrix(1j * (rho[0, 0] - x), 1j * rho[0, 1], 1j * rho[1, 0], 1j * (rho[1, 1] - x))
-        put(row[x], n, value)
-        for distance in range(STENCIL):
-            put(near[distance, x], n - distance, pick(row[x], n - distance))
+        for a in range(len(rho)):
+            for b in range(len(rho)):
+                planes = row[x, a, b]
+                planes[0, n], planes[1, n] = -rho[a, b].imag, rho[a, b].real - x * (a == b)
+                for distance in range(STENCIL):
+                    for part in range(2):
+                        near[distance, x, a, b, part, n - distance] = planes[part, n - distance]
 
 
 @kernel
@@ -108,10 +108,12 @@ def set_weights(n: int, dt: float, weights: np.ndarray) -> None:
 
 @kernel
 def predict(
+    tile: Tile,
     n: int,
     local_k: int,
     rho: np.ndarray,
     adams: np.ndarray,
+    predictor_points: int,
     rates: np.ndarray,
     row: np.ndarray,
     known: np.ndarray,
@@ -121,38 +123,62 @@ def predict(
     """Overwrite `row` with the prediction for row n; keep the corrector's past terms in `known`."""
     for x in range(len(row)):
         for j in range(0, n, LANES):
-            predicted = corrected = _add_weighted(adams, PHASE, 0, _stream(row[x], j), zero(row))
-            prefetch(known[x], j + _AHEAD)
-            for back in range(1, PAST + 1):
-                rate = _stream(rates[(n - back) % PAST, x], j)
-                predicted = _add_weighted(adams, PREDICTOR, back, rate, predicted)
-                corrected = _add_weighted(adams, CORRECTOR, back, rate, corrected)
-            store(row[x], j, predicted)
-            store(known[x], j, corrected)
-            store(exchange[j // LANES, local_k, x], 0, predicted)
+            outgoing = exchange[j // LANES, local_k, x]
+            for b in _tiles(tile, row):
+                for a in _tiles(tile, row):
+                    predicted = zero(tile, row)
+                    for c in _tiles(tile, row):
+                        turn = constant(tile, adams[PHASE, 0], a, c)
+                        predicted = mul_add(turn, _stream(tile, row[x], c, b, j), predicted)
+                    corrected = predicted
+                    prefetch(tile, known[x], a, b, j + _AHEAD)
+                    for back in range(1, PAST + 1):
+                        for c in _tiles(tile, row):
+                            rate = _stream(tile, rates[(n - back) % PAST, x], c, b, j)
+                            corrected = mul_add(
+                                constant(tile, adams[CORRECTOR, back], a, c), rate, corrected
+                            )
+                    store(known[x], a, b, j, corrected)
+                    for back in range(1, predictor_points + 1):
+                        for c in _tiles(tile, row):
+                            rate = load(tile, rates[(n - back) % PAST, x], c, b, j)
+                            predicted = mul_add(
+                                constant(tile, adams[PREDICTOR, back], a, c), rate, predicted
+                            )
+                    store(outgoing, a, b, 0, predicted)
+                for a in _tiles(tile, row):
+                    store(row[x], a, b, j, load(tile, outgoing, a, b, 0))
     _set_diagonal(n, rho, row, near)
     for x in range(len(row)):
-        put(exchange[n // LANES, local_k, x], n % LANES, pick(row[x], n))
+        for a in _tiles(tile, row):
+            for b in _tiles(tile, row):
+                put(exchange[n // LANES, local_k, x], a, b, n % LANES, pick(tile, row[x], a, b, n))
 
 
 @helper
-def _shared_integral(n: int, weights: np.ndarray, sigma: np.ndarray, row: np.ndarray) -> Any:
+def _shared_integral(
+    tile: Tile, n: int, weights: np.ndarray, sigma: np.ndarray, row: np.ndarray, a: int, b: int
+) -> Any:
     """int_0^t [S^> G^< - S^< G^>](s, t) ds for one row of S."""
-    gain = loss = zero(row)
+    gain = loss = zero(tile, row)
     if len(row) == 1:
         for s in range(0, n + 1, LANES):
-            column = flip(weigh(weights, s, load(row[0], s)))
-            gain = mul_add(mirror(_stream(sigma[0], s)), column, gain)
+            column = flip(weigh(weights, s, load(tile, row[0], 0, 0, s)))
+            gain = mul_add(mirror(_stream(tile, sigma[0], 0, 0, s)), column, gain)
         return total(gain - mirror(gain))
-    for s in range(0, n + 1, LANES):
-        gain = mul_add(_stream(sigma[1], s), flip(weigh(weights, s, load(row[0], s))), gain)
-    for s in range(0, n + 1, LANES):
-        loss = mul_add(_stream(sigma[0], s), flip(weigh(weights, s, load(row[1], s))), loss)
+    for c in _tiles(tile, row):
+        for s in range(0, n + 1, LANES):
+            column = flip(weigh(weights, s, load(tile, row[0], b, c, s)))
+            gain = mul_add(_stream(tile, sigma[1], a, c, s), column, gain)
+        for s in range(0, n + 1, LANES):
+            column = flip(weigh(weights, s, load(tile, row[1], b, c, s)))
+            loss = mul_add(_stream(tile, sigma[0], a, c, s), column, loss)
     return total(gain - loss)
 
 
 @kernel
 def receive_sigma(
+    tile: Tile,
     n: int,
     local_k: int,
     exchange: np.ndarray,
@@ -160,75 +186,115 @@ def receive_sigma(
     row: np.ndarray,
     sigma: np.ndarray,
     collision: np.ndarray,
+    instant: np.ndarray,
 ) -> None:
-    """Put row n of S in the ring, and I^<(t, t) in `collision`, of shape (8, 1)."""
+    """Put row n of S in the ring.
+
+    `collision` gets I^<(t, t), and `instant` what multiplies the new row of G in I. Both are
+    planes of one point.
+    """
     newest = sigma[n % PAST]
     for x in range(len(row)):
-        for j in range(0, n + 1, LANES):
-            store(newest[x], j, load(exchange[j // LANES, local_k, x], 0))
-        for m in range(n - PAST + 1, n):
-            put(sigma[m % PAST, x], n, flip(pick(newest[x], m)))
-    put(collision, 0, _shared_integral(n, weights[WHOLE], newest, row))
+        for a in _tiles(tile, row):
+            for b in _tiles(tile, row):
+                for j in range(0, n + 1, LANES):
+                    store(newest[x], a, b, j, load(tile, exchange[j // LANES, local_k, x], a, b, 0))
+                for m in range(n - PAST + 1, n):
+                    put(sigma[m % PAST, x], b, a, n, flip(pick(tile, newest[x], a, b, m)))
+    for a in _tiles(tile, row):
+        for b in _tiles(tile, row):
+            put(collision, a, b, 0, _shared_integral(tile, n, weights[WHOLE], newest, row, a, b))
+            lesser, greater = _pick_both(tile, newest, a, b, n)
+            put(instant, a, b, 0, scale_add(weights[LATE, n], greater - lesser, zero(tile, row)))
 
 
 @kernel
-def prepare_history(n: int, weights: np.ndarray, sigma: np.ndarray, vectors: np.ndarray) -> None:
+def prepare_history(
+    tile: Tile, n: int, weights: np.ndarray, sigma: np.ndarray, vectors: np.ndarray
+) -> None:
     """Fill the vectors that multiply the stored triangle from the left and from the right."""
-    for j in range(0, n + 1, LANES):
-        both = _load_both(sigma, j)
-        retarded = weigh(weights[LATE], j, both[1] - both[0])
-        for x in range(len(sigma)):
-            store(vectors[x, LEFT], j, retarded)
-            store(vectors[x, RIGHT], j, flip(weigh(weights[EARLY], j, both[0] if x else both[1])))
+    for a in _tiles(tile, sigma):
+        for b in _tiles(tile, sigma):
+            for j in range(0, n + 1, LANES):
+                both = _load_both(tile, sigma, a, b, j)
+                retarded = weigh(weights[LATE], j, both[1] - both[0])
+                for x in range(len(sigma)):
+                    store(vectors[x, LEFT], a, b, j, retarded)
+                    other = weigh(weights[EARLY], j, both[0] if x else both[1])
+                    store(vectors[x, RIGHT], b, a, j, flip(other))
 
 
 @helper
-def _edge_terms(n: int, j: int, x: int, sigma: np.ndarray, near: np.ndarray) -> Any:
+def _edge_terms(
+    tile: Tile, n: int, j: int, x: int, a: int, b: int, sigma: np.ndarray, near: np.ndarray
+) -> Any:
     """For a column near 0 or n: its end term, and the parts of the other two that overhang it."""
-    result = zero(near)
+    result = nothing = zero(tile, near)
     for s in range(max(j - STENCIL + 1, 0), min(j + STENCIL, n + 1)):
-        lesser, greater = _near_diagonal(near, s, j)
-        sigma_lesser, sigma_greater = _pick_both(sigma, s)
         early = _end_term(0, n, s) if s >= j else 0.0
         late = _end_term(n, n, s) if s < j else 0.0
-        first = mul_add(sigma_greater - sigma_lesser, greater if x else lesser, zero(near))
-        second = mul_add(sigma_greater if x else sigma_lesser, lesser - greater, zero(near))
-        result = _add_scaled(late - early, first, result)
-        result = _add_scaled(_end_term(j, n, s) - early, second, result)
+        for c in _tiles(tile, near):
+            lesser, greater = _near_diagonal(tile, near, c, b, s, j)
+            sigma_lesser, sigma_greater = _pick_both(tile, sigma, a, c, s)
+            first = mul_add(sigma_greater - sigma_lesser, greater if x else lesser, nothing)
+            second = mul_add(sigma_greater if x else sigma_lesser, lesser - greater, nothing)
+            result = scale_add(late - early, first, result)
+            result = scale_add(_end_term(j, n, s) - early, second, result)
+    return result
+
+
+@helper
+def _inner_terms(
+    tile: Tile, j: int, x: int, a: int, b: int, sigma: np.ndarray, near: np.ndarray
+) -> Any:
+    result = scale_add(0.5j, load(tile, sigma[x], a, b, j), zero(tile, near))  # D(t, t) = i
+    for distance in range(1, REACH + 1):
+        prefetch(tile, near[distance, x], a, b, j + 2 * _AHEAD)
+        term = zero(tile, near)
+        for c in _tiles(tile, near):
+            lesser, greater = _load_both(tile, near[distance], c, b, j)
+            term = mul_add(load(tile, sigma[x], a, c, j + distance), lesser - greater, term)
+            lesser, greater = _load_both(tile, near[distance], b, c, j - distance)
+            term = mul_add(load(tile, sigma[x], a, c, j - distance), flip(greater - lesser), term)
+        result = scale_add(END_TERM[REACH, REACH + distance], term, result)
     return result
 
 
 @kernel
-def add_end_terms(n: int, sigma: np.ndarray, near: np.ndarray, ends: np.ndarray) -> None:
+def add_end_terms(
+    tile: Tile, n: int, sigma: np.ndarray, near: np.ndarray, ends: np.ndarray
+) -> None:
     """ends[X, j]: what the sums through the history lack at column j, in units of dt."""
     for x in range(len(sigma)):
-        for j in range(LANES, n, LANES):
-            result = _add_scaled(0.5j, load(sigma[x], j), zero(near))  # D(t, t) = i
-            for distance in range(1, REACH + 1):
-                prefetch(near[distance, x], j + 2 * _AHEAD)
-                lesser, greater = _load_both(near[distance], j)
-                term = mul_add(load(sigma[x], j + distance), lesser - greater, zero(near))
-                lesser, greater = _load_both(near[distance], j - distance)
-                term = mul_add(load(sigma[x], j - distance), flip(greater - lesser), term)
-                result = _add_scaled(END_TERM[REACH, REACH + distance], term, result)
-            store(ends[x], j, result)
-        for edge in range(LANES + STENCIL - 1):
-            j = edge if edge < LANES else n - 1 - (edge - LANES)
-            put(ends[x], j, _edge_terms(n, j, x, sigma, near))
+        for a in _tiles(tile, near):
+            for b in _tiles(tile, near):
+                for j in range(LANES, n, LANES):
+                    store(ends[x], a, b, j, _inner_terms(tile, j, x, a, b, sigma, near))
+                for edge in range(LANES + STENCIL - 1):
+                    j = edge if edge < LANES else n - 1 - (edge - LANES)
+                    put(ends[x], a, b, j, _edge_terms(tile, n, j, x, a, b, sigma, near))
 
 
 @helper
-def _field_at(field: np.ndarray, n: int) -> Any:
-    return matrix(field[n, 0, 0], field[n, 0, 1], field[n, 1, 0], field[n, 1, 1])
+def _history_integral(
+    tile: Tile, j: int, x: int, a: int, b: int, vectors: np.ndarray, near: np.ndarray
+) -> Any:
+    gain = load(tile, vectors[0, RIGHT_PRODUCT], b, a, j)
+    loss = load(tile, vectors[1, RIGHT_PRODUCT], b, a, j) if len(vectors) == 2 else mirror(gain)
+    integral = flip(loss - gain) + load(tile, vectors[x, LEFT_PRODUCT], a, b, j)
+    for c in _tiles(tile, near):
+        diagonal = _stream(tile, near[0, x], c, b, j)
+        integral = mul_add(load(tile, vectors[x, LEFT], a, c, j), diagonal, integral)
+    return integral
 
 
 @kernel
 def correct(
+    tile: Tile,
     n: int,
     dt: float,
-    adams: np.ndarray,
     rho: np.ndarray,
-    field: np.ndarray,
+    implicit: np.ndarray,
     vectors: np.ndarray,
     ends: np.ndarray,
     known: np.ndarray,
@@ -236,45 +302,67 @@ def correct(
     rates: np.ndarray,
     near: np.ndarray,
 ) -> None:
-    """Solve for row n. The terms that hold the new row itself are linear, and taken implicitly."""
-    top, bottom = -1j * adams[0, CORRECTOR, 0], -1j * adams[1, CORRECTOR, 0]
-    instant = _field_at(field, n) + pick(vectors[0, LEFT], n)
-    solve = inverse(scale_rows_add(-top, -bottom, instant, matrix(1.0, 0.0, 0.0, 1.0)))
+    """Solve for row n. The terms that hold the new row itself are linear, and taken implicitly.
+
+    With J for the rest of I, the row is implicit[0] known + implicit[1] J, and its rate is
+    -i (implicit[2] G + J).
+    """
     for x in range(len(row)):
         for j in range(0, n, LANES):
-            gain = load(vectors[0, RIGHT_PRODUCT], j)
-            loss = load(vectors[1, RIGHT_PRODUCT], j) if len(row) == 2 else mirror(gain)
-            integral = flip(loss - gain) + load(vectors[x, LEFT_PRODUCT], j)
-            integral = mul_add(load(vectors[x, LEFT], j), _stream(near[0, x], j), integral)
-            integral = _add_scaled(dt, load(ends[x], j), integral)
-            explicit = scale_rows_add(top, bottom, integral, _stream(known[x], j))
-            green = mul_add(solve, explicit, zero(row))
-            store(row[x], j, green)
-            store(rates[x], j, _add_scaled(-1j, mul_add(instant, green, integral), zero(row)))
+            for b in _tiles(tile, row):
+                for a in _tiles(tile, row):
+                    sums = _history_integral(tile, j, x, a, b, vectors, near)
+                    store(ends[x], a, b, j, scale_add(dt, load(tile, ends[x], a, b, j), sums))
+                for a in _tiles(tile, row):
+                    green = zero(tile, row)
+                    for c in _tiles(tile, row):
+                        past = _stream(tile, known[x], c, b, j)
+                        green = mul_add(constant(tile, implicit[0], a, c), past, green)
+                        rest = load(tile, ends[x], c, b, j)
+                        green = mul_add(constant(tile, implicit[1], a, c), rest, green)
+                    store(row[x], a, b, j, green)
+                for a in _tiles(tile, row):
+                    rate = load(tile, ends[x], a, b, j)
+                    for c in _tiles(tile, row):
+                        green = load(tile, row[x], c, b, j)
+                        rate = mul_add(constant(tile, implicit[2], a, c), green, rate)
+                    store(rates[x], a, b, j, scale_add(-1j, rate, zero(tile, row)))
     _set_diagonal(n, rho, row, near)
+
+
+@helper
+def _excess(tile: Tile, n: int, m: int, a: int, b: int, sigma: np.ndarray, row: np.ndarray) -> Any:
+    """The retarded term runs to m only: this is its integral from m to n, in units of dt."""
+    result = zero(tile, row)
+    for s in range(max(min(m - REACH, n + 1 - STENCIL), 0), n + 1):
+        weight = (1.0 if m <= s < n else 0.0) + _end_term(n, n, s) - _end_term(m, n, s)
+        for c in _tiles(tile, row):
+            lesser, greater = _pick_both(tile, sigma, a, c, s)
+            term = mul_add(greater - lesser, flip(pick(tile, row, b, c, s)), zero(tile, row))
+            result = scale_add(weight, term, result)
+    return result
 
 
 @kernel
 def open_column(
+    tile: Tile,
     n: int,
     dt: float,
     weights: np.ndarray,
-    field: np.ndarray,
+    fields: np.ndarray,
     sigma: np.ndarray,
     row: np.ndarray,
     rates: np.ndarray,
 ) -> None:
     """Give the new column t' = n the past rates that it needs, from the equation at t <= t'."""
     for m in range(n - PAST + 1, n + 1):
-        sigma_m = sigma[m % PAST]
-        shared = _shared_integral(n, weights[WHOLE], sigma_m, row)
-        for x in range(len(row)):
-            integral = shared
-            for s in range(max(min(m - REACH, n + 1 - STENCIL), 0), n + 1):
-                # The retarded term runs to m only: take back its integral from m to n.
-                excess = (1.0 if m <= s < n else 0.0) + _end_term(n, n, s) - _end_term(m, n, s)
-                lesser, greater = _pick_both(sigma_m, s)
-                term = mul_add(greater - lesser, flip(pick(row[x], s)), zero(row))
-                integral = _add_scaled(-dt * excess, term, integral)
-            integral = mul_add(_field_at(field, m), flip(pick(row[x], m)), integral)
-            put(rates[m % PAST, x], n, _add_scaled(-1j, integral, zero(row)))
+        sigma_m, field = sigma[m % PAST], fields[m % PAST]
+        for a in _tiles(tile, row):
+            for b in _tiles(tile, row):
+                shared = _shared_integral(tile, n, weights[WHOLE], sigma_m, row, a, b)
+                for x in range(len(row)):
+                    integral = scale_add(-dt, _excess(tile, n, m, a, b, sigma_m, row[x]), shared)
+                    for c in _tiles(tile, row):
+                        green = flip(pick(tile, row[x], b, c, m))
+                        integral = mul_add(constant(tile, field, a, c), green, integral)
+                    put(rates[m % PAST, x], a, b, n, scale_add(-1j, integral, zero(tile, row)))

@@ -14,29 +14,34 @@ import numpy as np
 from kbesolver.history.dense import NEGLIGIBLE, DenseHistory
 from kbesolver.history.lowrank import truncate
 from kbesolver.history.terms import TermStack
-from kbesolver.kernels.compiling import aligned_zeros, kernel, kernel_in_both_precisions
+from kbesolver.kernels.compiling import aligned_zeros, kernel
 from kbesolver.snapshot import LEAF, SINGLE_PRECISION_FROM, LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 
 _TRIM = 0.04  # entries below this fraction of the tolerance are dropped from a term's ends
 
 
-@kernel_in_both_precisions("void(REAL[::1], int64[::1], int64[::1], int64, complex128[:, ::1])")
+@kernel
 def _take_panel(
-    pool: np.ndarray, starts: np.ndarray, first: np.ndarray, top: int, panel: np.ndarray
+    pool: np.ndarray,
+    starts: np.ndarray,
+    first: np.ndarray,
+    order: np.ndarray,
+    top: int,
+    panel: np.ndarray,
 ) -> None:
-    """Move the columns before `top` of the LEAF rows from `top` on into `panel`."""
-    lanes, source = 64 // pool.itemsize, starts[top]
+    """Move the columns before `top` of the LEAF rows from `top` on into `panel`.
+
+    That has the axes (row, a, column, real and imaginary part of each b).
+    """
+    lanes, source, width = 64 // pool.itemsize, starts[top], panel.shape[3]
     for i in range(top, top + LEAF):
         for j in range(0, top, lanes):
-            for a in range(2):
-                planes, target = pool[source + 4 * a * lanes :], panel[2 * (i - top) + a, 2 * j :]
+            for plane in order:
+                target, part = panel[i - top, plane // width], plane % width
                 for lane in range(lanes):
-                    target[2 * lane] = complex(planes[lane], planes[lanes + lane])
-                    target[2 * lane + 1] = complex(
-                        planes[2 * lanes + lane], planes[3 * lanes + lane]
-                    )
-            source += 8 * lanes
+                    target[j + lane, part] = pool[source + lane]
+                source += lanes
         kept = starts[i + 1] - source
         for offset in range(kept):
             pool[starts[i] + offset] = pool[source + offset]
@@ -47,7 +52,7 @@ def _take_panel(
 @kernel
 def _narrow(source: np.ndarray, target: np.ndarray, count: int) -> None:
     for vector in (LEFT, RIGHT):
-        for plane in range(8):
+        for plane in range(source.shape[1]):
             wide, narrow = source[vector, plane], target[vector, plane]
             for j in range(count + 16):
                 narrow[j] = wide[j] if abs(wide[j]) > NEGLIGIBLE else 0.0
@@ -56,7 +61,7 @@ def _narrow(source: np.ndarray, target: np.ndarray, count: int) -> None:
 @kernel
 def _widen(source: np.ndarray, target: np.ndarray, count: int) -> None:
     for vector in (LEFT_PRODUCT, RIGHT_PRODUCT):
-        for plane in range(8):
+        for plane in range(source.shape[1]):
             narrow, wide = source[vector, plane], target[vector, plane]
             for j in range(count + 8):
                 wide[j] = narrow[j]
@@ -65,16 +70,16 @@ def _widen(source: np.ndarray, target: np.ndarray, count: int) -> None:
 class CompressedHistory(DenseHistory):
     """Singular values below `tolerance` are dropped from every block."""
 
-    def __init__(self, points: int, tolerance: float, scratch: np.ndarray) -> None:
+    def __init__(self, points: int, orbitals: int, tolerance: float, scratch: np.ndarray) -> None:
         real = np.float32 if tolerance >= SINGLE_PRECISION_FROM else np.float64
-        super().__init__(points, real, entries=(points + LEAF) * (3 * LEAF // 2 + 16))
+        super().__init__(points, orbitals, real, entries=(points + LEAF) * (3 * LEAF // 2 + 16))
         self._tolerance, self._scratch = tolerance, scratch
-        self._terms = TermStack(real)  # finished blocks first, then those that still grow
+        self._terms = TermStack(orbitals, real)  # finished blocks first, then those that still grow
 
     @staticmethod
-    def make_scratch(length: int) -> np.ndarray:
+    def make_scratch(orbitals: int, length: int) -> np.ndarray:
         """Single-precision vectors, which all histories of a rank can share."""
-        return aligned_zeros((5, 8, length), np.float32)
+        return aligned_zeros((5, orbitals, orbitals, 2, length), np.float32)
 
     def append(self, row: np.ndarray) -> None:
         super().append(row)
@@ -84,12 +89,13 @@ class CompressedHistory(DenseHistory):
     def multiply(self, vectors: np.ndarray) -> None:
         single = self.dtype == np.complex64
         working = self._scratch if single else vectors
+        shape = len(vectors), len(self._order), -1
         if single:
-            _narrow(vectors, working, self.rows)
+            _narrow(vectors.reshape(shape), working.reshape(shape), self.rows)
         super().multiply(working)
         self._terms.multiply(working)
         if single:
-            _widen(working, vectors, self.rows)
+            _widen(working.reshape(shape), vectors.reshape(shape), self.rows)
 
     @property
     def nbytes(self) -> int:
@@ -108,8 +114,10 @@ class CompressedHistory(DenseHistory):
 
     def _compress_panel(self) -> None:
         top, self.compressed_rows = self.compressed_rows, self.rows
-        panel = np.empty((2 * LEAF, 2 * top), complex)
-        _take_panel(self._pool, self._starts, self._first, top, panel)
+        size = self._orbitals
+        reals = np.empty((LEAF, size, top, 2 * size))
+        _take_panel(self._pool, self._starts, self._first, self._order, top, reals)
+        panel = reals.view(complex).reshape(size * LEAF, size * top)
         basis, coefficients = truncate(panel, self._tolerance / 2)
 
         # The blocks that row `top` crosses are the binary digits of top / LEAF. The smallest
@@ -118,7 +126,7 @@ class CompressedHistory(DenseHistory):
         grown = []
         for width in reversed(widths):
             row = top // width * width
-            columns = coefficients[:, 2 * (row - width) : 2 * row]
+            columns = coefficients[:, size * (row - width) : size * row]
             earlier = self._terms.pop() if row < top else None
             grown.append(self._join(earlier, row, basis, columns))
         for block in reversed(grown):
@@ -128,15 +136,16 @@ class CompressedHistory(DenseHistory):
         self, earlier: LowRankBlock | None, row: int, basis: np.ndarray, columns: np.ndarray
     ) -> LowRankBlock:
         """The block `earlier` with the rows basis @ columns added below it."""
-        width = columns.shape[1] // 2
+        size = self._orbitals
+        width = columns.shape[1] // size
         rank, height = earlier.left.shape[:2] if earlier else (0, 0)
         if earlier:
-            columns = np.concatenate([earlier.right.reshape(rank, 2 * width), columns])
+            columns = np.concatenate([earlier.right.reshape(rank, size * width), columns])
         mixing, right = truncate(columns, self._tolerance)
-        left = np.empty((len(right), 2 * (height + LEAF)), complex)
-        np.matmul(mixing[rank:].T, basis.T, out=left[:, 2 * height :])
+        left = np.empty((len(right), size * (height + LEAF)), complex)
+        np.matmul(mixing[rank:].T, basis.T, out=left[:, size * height :])
         if earlier:
-            old = earlier.left.reshape(rank, 2 * height)
-            np.matmul(mixing[:rank].T, old, out=left[:, : 2 * height])
-        left = left.reshape(len(right), height + LEAF, 2)
-        return LowRankBlock(row, row - width, left, right.reshape(len(right), width, 2))
+            old = earlier.left.reshape(rank, size * height)
+            np.matmul(mixing[:rank].T, old, out=left[:, : size * height])
+        left = left.reshape(len(right), height + LEAF, size)
+        return LowRankBlock(row, row - width, left, right.reshape(len(right), width, size))

@@ -7,8 +7,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kbesolver.kernels.compiling import aligned_zeros, kernel_in_both_precisions
-from kbesolver.kernels.simd import load, mul_add, pick, prefetch, put, store, total, zero
+from kbesolver.kernels.compiling import Tile, aligned_zeros, kernel, tile_for
+from kbesolver.kernels.simd import (
+    load,
+    load_packed,
+    mul_add,
+    pick,
+    prefetch_packed,
+    put,
+    store,
+    total,
+    zero,
+)
 from kbesolver.snapshot import LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUMS
 
@@ -20,49 +30,66 @@ NEGLIGIBLE = (
 _ROWS_AT_ONCE = 64
 
 
-@kernel_in_both_precisions("void(REAL[::1], int64[::1], int64[::1], int64, REAL[:, :, ::1])")
+@kernel
 def _multiply_rows(
-    pool: np.ndarray, starts: np.ndarray, first: np.ndarray, count: int, vectors: np.ndarray
+    tile: Tile,
+    pool: np.ndarray,
+    starts: np.ndarray,
+    first: np.ndarray,
+    count: int,
+    vectors: np.ndarray,
 ) -> None:
     """Both products in one pass over memory, which is what bounds this kernel.
 
     Several rows advance side by side: the vectors then stay in L1, and the loads from memory
     have the cache's fill buffers to themselves.
     """
-    lanes, ahead = 64 // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
+    lanes, ahead, side = 64 // pool.itemsize, _PREFETCH_BYTES // pool.itemsize, len(tile)
+    size, span, block = vectors.shape[1], 8 * lanes // side**2, 2 * side**2 * lanes
     right, left_product, sums = vectors[RIGHT], vectors[LEFT_PRODUCT], vectors[ROW_SUMS]
-    for j in range(0, count + lanes, lanes):
-        store(left_product, j, zero(pool))
-        store(vectors[RIGHT_PRODUCT], j, zero(pool))
+    tiles, nothing = range(0, size, side), zero(tile, pool)
+    for a in tiles:
+        for b in tiles:
+            for j in range(0, count + lanes, lanes):
+                store(left_product, a, b, j, nothing)
     for top in range(0, count, _TOGETHER):
         bottom = min(top + _TOGETHER, count)
-        for i in range(top, bottom):
-            store(sums, (i - top) * lanes, zero(pool))
-        for begin in range(first[top], bottom - 1, 2 * lanes):
-            for i in range(top, bottom):
-                left, summed = pick(vectors[LEFT], i), load(sums, (i - top) * lanes)
-                at = starts[i] + 8 * (begin - first[top])
-                for j in range(begin, min(begin + 2 * lanes, i), lanes):
-                    # Near its end, a row fetches for the row that will take its place.
-                    fetch = at + ahead
-                    if fetch >= starts[i + 1]:
-                        fetch += starts[min(i + _TOGETHER, count)] - starts[i + 1]
-                    prefetch(pool, fetch)
-                    green = load(pool, at)
-                    summed = mul_add(green, load(right, j), summed)
-                    store(left_product, j, mul_add(left, green, load(left_product, j)))
-                    at += 8 * lanes
-                store(sums, (i - top) * lanes, summed)
-        for i in range(top, bottom):
-            put(vectors[RIGHT_PRODUCT], i, total(load(sums, (i - top) * lanes)))
+        sums[:, :, :, : _TOGETHER * lanes] = 0
+        for begin in range(first[top], bottom - 1, span):
+            for a in tiles:
+                for c in tiles:
+                    offset = (
+                        2 * size**2 * (begin - first[top]) + (a * size // side + c) // side * block
+                    )
+                    for b in tiles:
+                        for i in range(top, bottom):
+                            left, at = pick(tile, vectors[LEFT], b, a, i), starts[i] + offset
+                            summed = load(tile, sums, a, b, (i - top) * lanes)
+                            for j in range(begin, min(begin + span, i), lanes):
+                                # Near its end, a row fetches for the row that will take its place.
+                                fetch = at + ahead
+                                if fetch >= starts[i + 1]:
+                                    fetch += starts[min(i + _TOGETHER, count)] - starts[i + 1]
+                                prefetch_packed(tile, pool, fetch)
+                                green = load_packed(tile, pool, at)
+                                summed = mul_add(green, load(tile, right, c, b, j), summed)
+                                so_far = load(tile, left_product, b, c, j)
+                                store(left_product, b, c, j, mul_add(left, green, so_far))
+                                at += 2 * size**2 * lanes
+                            store(sums, a, b, (i - top) * lanes, summed)
+        for a in tiles:
+            for b in tiles:
+                for i in range(top, bottom):
+                    summed = total(load(tile, sums, a, b, (i - top) * lanes))
+                    put(vectors[RIGHT_PRODUCT], a, b, i, summed)
 
 
-@kernel_in_both_precisions("int64(REAL[::1], int64, float64[:, ::1], int64)")
-def _pack_planes(pool: np.ndarray, at: int, row: np.ndarray, count: int) -> int:
+@kernel
+def _pack_planes(pool: np.ndarray, at: int, order: np.ndarray, row: np.ndarray, count: int) -> int:
     lanes = 64 // pool.itemsize
     floor = NEGLIGIBLE if pool.itemsize == 4 else 0.0
     for j in range(0, count, lanes):
-        for plane in range(8):
+        for plane in order:
             source, target = row[plane, j:], pool[at:]
             for lane in range(lanes):
                 value = source[lane]
@@ -71,13 +98,12 @@ def _pack_planes(pool: np.ndarray, at: int, row: np.ndarray, count: int) -> int:
     return at
 
 
-@kernel_in_both_precisions(
-    "void(REAL[::1], int64[::1], int64[::1], int64, int64, REAL[:, ::1], boolean)"
-)
+@kernel
 def _transfer_rows(
     pool: np.ndarray,
     starts: np.ndarray,
     first: np.ndarray,
+    order: np.ndarray,
     begin: int,
     end: int,
     plain: np.ndarray,
@@ -87,21 +113,27 @@ def _transfer_rows(
     lanes, position = 64 // pool.itemsize, 0
     for i in range(begin, end):
         for j in range(0, i - first[i], lanes):
-            block = pool[starts[i] + 8 * j :]
+            block = pool[starts[i] + len(order) * j :]
             for lane in range(min(lanes, i - first[i] - j)):
-                for plane in range(8):
+                for place, plane in enumerate(order):
                     if into_pool:
-                        block[plane * lanes + lane] = plain[position, plane]
+                        block[place * lanes + lane] = plain[position, plane]
                     else:
-                        plain[position, plane] = block[plane * lanes + lane]
+                        plain[position, plane] = block[place * lanes + lane]
                 position += 1
 
 
 class DenseHistory:
     """Row i keeps its columns first[i] <= j < i, in packed blocks. Here first[i] is always 0."""
 
-    def __init__(self, points: int, real: DTypeLike = np.float64, entries: int = 0) -> None:
-        self._pool = aligned_zeros((8 * (entries or points * (points + 16) // 2),), real)
+    def __init__(
+        self, points: int, orbitals: int = 2, real: DTypeLike = np.float64, entries: int = 0
+    ) -> None:
+        self._orbitals, self._tile = orbitals, tile_for(orbitals)
+        side = len(self._tile)
+        planes = np.arange(2 * orbitals**2).reshape(orbitals // side, side, -1, side, 2)
+        self._order = planes.swapaxes(1, 2).ravel()  # of the planes in the pool: tile by tile
+        self._pool = aligned_zeros((planes.size * (entries or points * (points + 16) // 2),), real)
         self._starts = np.zeros(points + 1, np.int64)
         self._first = np.zeros(points, np.int64)
         self.dtype = np.result_type(real, np.complex64)
@@ -110,24 +142,24 @@ class DenseHistory:
 
     def append(self, row: np.ndarray) -> None:
         """Add the next row, given as planes."""
-        n = self.rows
-        self._starts[n + 1] = _pack_planes(self._pool, self._starts[n], row, n)
+        n, planes = self.rows, row.reshape(len(self._order), -1)
+        self._starts[n + 1] = _pack_planes(self._pool, self._starts[n], self._order, planes, n)
         self.rows += 1
 
     def multiply(self, vectors: np.ndarray) -> None:
         """LEFT_PRODUCT(j) = sum_i LEFT(i) G(i, j), RIGHT_PRODUCT(i) = sum_j G(i, j) RIGHT(j)."""
-        _multiply_rows(self._pool, self._starts, self._first, self.rows, vectors)
+        _multiply_rows(self._tile, self._pool, self._starts, self._first, self.rows, vectors)
 
     @property
     def nbytes(self) -> int:
         return int(self._starts[self.rows]) * self._pool.itemsize
 
     def dense_pieces(self) -> Iterator[np.ndarray]:
-        """The dense entries in row order, a few rows at a time, each of shape (entries, 2, 2)."""
+        """The dense entries in row order, a few rows at a time, each of shape (entries, n, n)."""
         lengths = self._lengths(self.rows)
         for begin in range(0, self.rows, _ROWS_AT_ONCE):
             end = min(begin + _ROWS_AT_ONCE, self.rows)
-            piece = np.empty((lengths[begin:end].sum(), 2, 2), self.dtype)
+            piece = np.empty((lengths[begin:end].sum(), self._orbitals, self._orbitals), self.dtype)
             self._transfer(begin, end, piece, into_pool=False)
             yield piece
 
@@ -140,7 +172,7 @@ class DenseHistory:
         """Restore what `dense_pieces` and `low_rank_blocks` gave; `entries` is read by slices."""
         self.rows, self.compressed_rows = rows, compressed_rows
         lengths, lanes = self._lengths(rows), 64 // self._pool.itemsize
-        self._starts[1 : rows + 1] = np.cumsum(8 * lanes * -(-lengths // lanes))
+        self._starts[1 : rows + 1] = np.cumsum(len(self._order) * lanes * -(-lengths // lanes))
         offsets = np.concatenate([[0], np.cumsum(lengths)])
         for begin in range(0, rows, _ROWS_AT_ONCE):
             end = min(begin + _ROWS_AT_ONCE, rows)
@@ -151,5 +183,7 @@ class DenseHistory:
         return np.arange(rows) - self._first[:rows]
 
     def _transfer(self, begin: int, end: int, piece: np.ndarray, into_pool: bool) -> None:
-        plain = piece.view(self._pool.dtype).reshape(-1, 8)
-        _transfer_rows(self._pool, self._starts, self._first, begin, end, plain, into_pool)
+        plain = piece.view(self._pool.dtype).reshape(-1, len(self._order))
+        _transfer_rows(
+            self._pool, self._starts, self._first, self._order, begin, end, plain, into_pool
+        )

@@ -1,4 +1,4 @@
-"""Low-rank blocks laid out for the history product, as a stream of rank-4 terms.
+"""Low-rank blocks laid out for the history product, as a stream of terms two tiles wide in rank.
 
 A term keeps only the range of rows and columns in which it is not negligible. G decays away
 from the diagonal and weak singular vectors sit in a block's corner, so this saves a good part.
@@ -10,63 +10,77 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kbesolver.history.dense import NEGLIGIBLE
-from kbesolver.kernels.compiling import aligned_zeros, helper, kernel_in_both_precisions
-from kbesolver.kernels.simd import load, mul_add, prefetch, store, total, zero
+from kbesolver.kernels.compiling import Tile, aligned_zeros, helper, kernel, tile_for
+from kbesolver.kernels.simd import load, load_packed, mul_add, prefetch_packed, store, total, zero
 from kbesolver.snapshot import LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 
 _PREFETCH_BYTES = 8192
-RANK = 4
 GRAIN = 16  # ranges start and end on multiples of this
 # Columns of the table of terms. A term's right factor starts at OFFSET, and its left one follows.
+# Each runs through the times for one tile of orbitals after another.
 OFFSET, ROW, ROW_END, COLUMN, COLUMN_END = range(5)
 
 
 @helper
-def _fetch_ahead(pool: np.ndarray, fetch: int, at_least: int) -> int:
+def _fetch_ahead(tile: Tile, pool: np.ndarray, fetch: int, at_least: int) -> int:
     """Prefetch one block, or two if the stream has fallen behind `at_least`."""
-    block = 512 // pool.itemsize
-    prefetch(pool, fetch)
+    block = 128 * len(tile) ** 2 // pool.itemsize
+    prefetch_packed(tile, pool, fetch)
     if fetch >= at_least:
         return fetch + block
-    prefetch(pool, fetch + block)
+    prefetch_packed(tile, pool, fetch + block)
     return fetch + 2 * block
 
 
-@kernel_in_both_precisions("void(REAL[::1], int64[:, ::1], REAL[:, :, ::1])")
-def _multiply_terms(pool: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
+@kernel
+def _multiply_terms(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
     lanes, ahead = 64 // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
-    block = 8 * lanes
+    block, tiles = 2 * len(tile) ** 2 * lanes, range(0, vectors.shape[1], len(tile))
     left, right = vectors[LEFT], vectors[RIGHT]
     left_product, right_product = vectors[LEFT_PRODUCT], vectors[RIGHT_PRODUCT]
     fetch = 0
     for term in table:
-        # Each factor is used twice, the second time from cache. All four loops fetch, so that
-        # memory stays busy throughout.
-        at, first, second = term[OFFSET], zero(pool), zero(pool)
-        for j in range(term[COLUMN], term[COLUMN_END], lanes):
-            fetch = _fetch_ahead(pool, fetch, at + ahead)
-            first = mul_add(load(pool, at), load(right, j), first)
-            second = mul_add(load(pool, at + block), load(right, j), second)
-            at += 2 * block
-        left_factor, first, second = at, total(first), total(second)
-        for i in range(term[ROW], term[ROW_END], lanes):
-            fetch = _fetch_ahead(pool, fetch, at + ahead)
-            summed = mul_add(load(pool, at), first, load(right_product, i))
-            store(right_product, i, mul_add(load(pool, at + block), second, summed))
-            at += 2 * block
-        at, first, second = left_factor, zero(pool), zero(pool)
-        for i in range(term[ROW], term[ROW_END], lanes):
-            fetch = _fetch_ahead(pool, fetch, 0)
-            first = mul_add(load(left, i), load(pool, at), first)
-            second = mul_add(load(left, i), load(pool, at + block), second)
-            at += 2 * block
-        at, first, second = term[OFFSET], total(first), total(second)
-        for j in range(term[COLUMN], term[COLUMN_END], lanes):
-            fetch = _fetch_ahead(pool, fetch, 0)
-            summed = mul_add(first, load(pool, at), load(left_product, j))
-            store(left_product, j, mul_add(second, load(pool, at + block), summed))
-            at += 2 * block
+        rows = range(term[ROW], term[ROW_END], lanes)
+        columns = range(term[COLUMN], term[COLUMN_END], lanes)
+        for b in tiles:
+            # Each factor is used twice, the second time from cache. All four loops fetch, so that
+            # memory stays busy throughout.
+            at, first, second = term[OFFSET], zero(tile, pool), zero(tile, pool)
+            for a in tiles:
+                for j in columns:
+                    fetch = _fetch_ahead(tile, pool, fetch, at + ahead)
+                    given = load(tile, right, a, b, j)
+                    first = mul_add(load_packed(tile, pool, at), given, first)
+                    second = mul_add(load_packed(tile, pool, at + block), given, second)
+                    at += 2 * block
+            left_factor, first, second = at, total(first), total(second)
+            for a in tiles:
+                for i in rows:
+                    fetch = _fetch_ahead(tile, pool, fetch, at + ahead)
+                    summed = load(tile, right_product, a, b, i)
+                    summed = mul_add(load_packed(tile, pool, at), first, summed)
+                    summed = mul_add(load_packed(tile, pool, at + block), second, summed)
+                    store(right_product, a, b, i, summed)
+                    at += 2 * block
+            at, first, second = left_factor, zero(tile, pool), zero(tile, pool)
+            for a in tiles:
+                for i in rows:
+                    fetch = _fetch_ahead(tile, pool, fetch, 0)
+                    given = load(tile, left, b, a, i)
+                    first = mul_add(given, load_packed(tile, pool, at), first)
+                    second = mul_add(given, load_packed(tile, pool, at + block), second)
+                    at += 2 * block
+            at, first, second = term[OFFSET], total(first), total(second)
+            for a in tiles:
+                for j in columns:
+                    fetch = _fetch_ahead(tile, pool, fetch, 0)
+                    summed = load(tile, left_product, b, a, j)
+                    summed = mul_add(first, load_packed(tile, pool, at), summed)
+                    summed = mul_add(second, load_packed(tile, pool, at + block), summed)
+                    store(left_product, b, a, j, summed)
+                    at += 2 * block
+            fetch = min(fetch, 2 * left_factor - term[OFFSET] + 16 * ahead)
 
 
 @helper
@@ -76,9 +90,9 @@ def _support(factor: np.ndarray, scales: np.ndarray, threshold: float) -> tuple[
     for r in range(len(factor)):
         for backwards in (False, True):
             for step in range(factor.shape[1] - end if backwards else begin):
-                time = factor.shape[1] - 1 - step if backwards else step
-                a, b = factor[r, time, 0], factor[r, time, 1]
-                size = max(abs(a.real), abs(a.imag), abs(b.real), abs(b.imag))
+                time, size = factor.shape[1] - 1 - step if backwards else step, 0.0
+                for value in factor[r, time]:
+                    size = max(size, abs(value.real), abs(value.imag))
                 if size * scales[r] > threshold:
                     begin, end = min(begin, time), max(end, time + 1)
                     break
@@ -87,35 +101,38 @@ def _support(factor: np.ndarray, scales: np.ndarray, threshold: float) -> tuple[
 
 @helper
 def _transfer(
-    pool: np.ndarray, at: int, factor: np.ndarray, begin: int, end: int, is_left: bool, pack: bool
+    side: int,
+    pool: np.ndarray,
+    at: int,
+    factor: np.ndarray,
+    times: range,
+    is_left: bool,
+    pack: bool,
 ) -> int:
-    """Copy a factor to or from the pool, two ranks to a block; returns where it ends there."""
+    """Copy a factor to or from the pool; returns where it ends there."""
     lanes = 64 // pool.itemsize
-    for time in range(begin, end, lanes):
-        for r in range(RANK):
-            for orbital in range(2):
-                entry = 2 * orbital + r % 2 if is_left else 2 * (r % 2) + orbital
-                planes = pool[at + (8 * (r // 2) + 2 * entry) * lanes :]
-                for lane in range(lanes):
-                    if pack:
-                        value = factor[r, time + lane, orbital] if r < len(factor) else 0j
-                        planes[lane] = value.real if abs(value.real) > NEGLIGIBLE else 0.0
-                        planes[lanes + lane] = value.imag if abs(value.imag) > NEGLIGIBLE else 0.0
-                    elif r < len(factor):
-                        factor[r, time + lane, orbital] = complex(
-                            planes[lane], planes[lanes + lane]
-                        )
-        at += 16 * lanes
+    for corner in range(0, factor.shape[2], side):
+        for time in range(times.start, times.stop, lanes):
+            for r in range(2 * side):
+                for a in range(side):
+                    entry = side * a + r % side if is_left else side * (r % side) + a
+                    planes = pool[at + 2 * (side**2 * (r // side) + entry) * lanes :]
+                    for lane in range(lanes):
+                        if pack:
+                            value = factor[r, time + lane, corner + a] if r < len(factor) else 0j
+                            real, imag = value.real, value.imag
+                            planes[lane] = real if abs(real) > NEGLIGIBLE else 0.0
+                            planes[lanes + lane] = imag if abs(imag) > NEGLIGIBLE else 0.0
+                        elif r < len(factor):
+                            value = complex(planes[lane], planes[lanes + lane])
+                            factor[r, time + lane, corner + a] = value
+            at += 4 * side**2 * lanes
     return at
 
 
-_FACTORS = "complex128[:, :, ::1], complex128[:, :, ::1], int64, int64"
-
-
-@kernel_in_both_precisions(
-    f"int64(REAL[::1], int64, int64[:, ::1], {_FACTORS}, float64[:, ::1], float64)"
-)
+@kernel
 def _pack(
+    tile: Tile,
     pool: np.ndarray,
     at: int,
     table: np.ndarray,
@@ -126,28 +143,37 @@ def _pack(
     peaks: np.ndarray,
     threshold: float,
 ) -> int:
+    side = len(tile)
     for index, term in enumerate(table):
-        ranks = slice(RANK * index, RANK * (index + 1))
+        ranks = slice(2 * side * index, 2 * side * (index + 1))
         top, bottom = _support(left[ranks], peaks[1, ranks], threshold)
         begin, end = _support(right[ranks], peaks[0, ranks], threshold)
         if bottom <= top or end <= begin:
             top = bottom = begin = end = 0
         term[OFFSET], term[ROW], term[ROW_END] = at, row + top, row + bottom
         term[COLUMN], term[COLUMN_END] = column + begin, column + end
-        at = _transfer(pool, at, right[ranks], begin, end, False, True)
-        at = _transfer(pool, at, left[ranks], top, bottom, True, True)
+        at = _transfer(side, pool, at, right[ranks], range(begin, end), False, True)
+        at = _transfer(side, pool, at, left[ranks], range(top, bottom), True, True)
     return at
 
 
-@kernel_in_both_precisions(f"void(REAL[::1], int64[:, ::1], {_FACTORS})")
+@kernel
 def _unpack(
-    pool: np.ndarray, table: np.ndarray, left: np.ndarray, right: np.ndarray, row: int, column: int
+    tile: Tile,
+    pool: np.ndarray,
+    table: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    row: int,
+    column: int,
 ) -> None:
+    side = len(tile)
     for index, term in enumerate(table):
-        ranks = slice(RANK * index, RANK * (index + 1))
-        begin, end = term[COLUMN] - column, term[COLUMN_END] - column
-        at = _transfer(pool, term[OFFSET], right[ranks], begin, end, False, False)
-        _transfer(pool, at, left[ranks], term[ROW] - row, term[ROW_END] - row, True, False)
+        ranks = slice(2 * side * index, 2 * side * (index + 1))
+        columns = range(term[COLUMN] - column, term[COLUMN_END] - column)
+        rows = range(term[ROW] - row, term[ROW_END] - row)
+        at = _transfer(side, pool, term[OFFSET], right[ranks], columns, False, False)
+        _transfer(side, pool, at, left[ranks], rows, True, False)
 
 
 def _peaks(factor: np.ndarray) -> np.ndarray:
@@ -158,8 +184,10 @@ def _peaks(factor: np.ndarray) -> np.ndarray:
 class TermStack:
     """Low-rank blocks in one contiguous pool; blocks come and go at its end."""
 
-    def __init__(self, real: DTypeLike) -> None:
-        self._pool = aligned_zeros((1 << 16,), real)
+    def __init__(self, orbitals: int, real: DTypeLike) -> None:
+        self._orbitals, self._tile = orbitals, tile_for(orbitals)
+        self._rank = 2 * len(self._tile)  # of a term
+        self._pool = aligned_zeros((1 << 14,), real)
         self._used = 0
         self._table = np.zeros((0, 5), np.int64)
         self._blocks: list[tuple[int, int, int, int, int, int, int]] = []
@@ -173,14 +201,14 @@ class TermStack:
 
     def multiply(self, vectors: np.ndarray) -> None:
         """Add these blocks' part to both products."""
-        _multiply_terms(self._pool, self._table, vectors)
+        _multiply_terms(self._tile, self._pool, self._table, vectors)
 
     def push(self, block: LowRankBlock, threshold: float) -> None:
         """Add a block, less the ends of its terms that change no entry by `threshold`."""
         left, right = (np.require(f, np.complex128, ["C", "W"]) for f in (block.left, block.right))
         rank, rows, columns = len(left), left.shape[1], right.shape[1]
-        terms = np.zeros((-(-rank // RANK), 5), np.int64)
-        needed = self._used + 4 * RANK * len(terms) * (rows + columns)
+        terms = np.zeros((-(-rank // self._rank), 5), np.int64)
+        needed = self._used + 2 * self._orbitals * self._rank * len(terms) * (rows + columns)
         if needed > len(self._pool):
             larger = aligned_zeros((2 * needed,), self._pool.dtype)
             larger[: self._used] = self._pool[: self._used]
@@ -188,14 +216,18 @@ class TermStack:
         place = block.row, block.column
         self._blocks.append((*place, rank, rows, columns, len(self._table), self._used))
         peaks = np.stack([_peaks(left), _peaks(right)])
-        self._used = _pack(self._pool, self._used, terms, left, right, *place, peaks, threshold)
+        self._used = _pack(
+            self._tile, self._pool, self._used, terms, left, right, *place, peaks, threshold
+        )
         self._table = np.concatenate([self._table, terms])
 
     def block(self, index: int) -> LowRankBlock:
         row, column, rank, rows, columns, first_term, _ = self._blocks[index]
-        left, right = np.zeros((rank, rows, 2), complex), np.zeros((rank, columns, 2), complex)
-        terms = self._table[first_term : first_term - (-rank // RANK)]
-        _unpack(self._pool, terms, left, right, row, column)
+        left, right = (
+            np.zeros((rank, times, self._orbitals), complex) for times in (rows, columns)
+        )
+        terms = self._table[first_term : first_term - (-rank // self._rank)]
+        _unpack(self._tile, self._pool, terms, left, right, row, column)
         return LowRankBlock(row, column, left, right)
 
     def pop(self) -> LowRankBlock:

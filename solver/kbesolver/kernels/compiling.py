@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
@@ -14,7 +14,10 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numpy.typing import DTypeLike
 
+from kbesolver.snapshot import SINGLE_PRECISION_FROM
+
 Kernel = Callable[..., Any]
+Tile = tuple[int, ...]
 
 # Kernels never allocate; without reference counting, array views in inner loops cost nothing.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -35,53 +38,57 @@ def helper(function: Kernel) -> Kernel:
 class _ForgivingCache(FunctionCache):
     """A damaged cache means compiling again, and a full disk means running without one."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            found = super().load_overload(signature, context)
         except Exception:  # unpickling half a file can raise anything
             with suppress(OSError):
                 self.flush()
             return None
+        # Files are numbered in order of compilation, so jobs that compile at once can mix them up.
+        return found if found and found.signature.args == tuple(signature) else None
 
     def save_overload(self, *arguments: Any) -> None:
         with suppress(Exception):
             super().save_overload(*arguments)
 
 
-def kernel(function: Kernel, signatures: Sequence[str] = ()) -> Kernel:
+def kernel(function: Kernel) -> Kernel:
     """Compile a function, cached on disk if the install or the user's cache folder allows."""
     function.__qualname__ += f"_{_SOURCES}"
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
-    for signature in signatures:
-        compiled.compile(signature)
-    if signatures:
-        compiled.disable_compile()
     return cast(Kernel, compiled)
 
 
-def kernel_in_both_precisions(signature: str) -> Callable[[Kernel], Kernel]:
-    """Compile for REAL = float64 and float32.
-
-    Numba numbers its cache files in order of compilation, so two jobs that compiled different
-    precisions at once would mix them up. A fixed order prevents that.
-    """
-    signatures = [signature.replace("REAL", real) for real in ("float64", "float32")]
-    return lambda function: kernel(function, signatures)
+def tile_for(orbitals: int) -> Tile:
+    """See `simd`."""
+    return (0,) * (2 - orbitals % 2)
 
 
-def needs_compiling(compressed: bool) -> bool:
-    """Whether no earlier run has left the kernels of a dense or a compressed solve on disk."""
-    source, name = (
-        ("history/terms", "_multiply_terms") if compressed else ("stepping", "open_column")
+def _marker(orbitals: int, compression: float) -> Path | None:
+    folder = getattr(kernel(lambda: None), "stats").cache_path  # noqa: B009
+    form = (
+        "dense"
+        if not compression
+        else "single"
+        if compression >= SINGLE_PRECISION_FROM
+        else "double"
     )
+    return folder and Path(folder) / f"compiled-{_SOURCES}-{len(tile_for(orbitals))}-{form}"
 
-    def probe() -> None: ...  # Numba keeps a cache folder for each source folder
 
-    probe.__code__ = probe.__code__.replace(co_filename=str(_PACKAGE / f"{source}.py"))
-    folder = getattr(kernel(probe), "stats").cache_path  # noqa: B009
-    return folder is None or not any(Path(folder).glob(f"*.{name}_{_SOURCES}-*.nbi"))
+def needs_compiling(compressed: float, orbitals: int = 2) -> bool:
+    """Whether no earlier run has left the kernels for this tolerance, or 0 for dense, on disk."""
+    marker = _marker(orbitals, compressed)
+    return marker is None or not marker.exists()
+
+
+def note_compiled(compression: float, orbitals: int) -> None:
+    with suppress(OSError):
+        if marker := _marker(orbitals, compression):
+            marker.touch()
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
@@ -98,12 +105,11 @@ def padded(points: int) -> int:
 
 
 def to_planes(matrices: np.ndarray) -> np.ndarray:
-    """(..., n, 2, 2) complex to the kernels' (..., 8, n) real layout."""
+    """(..., points, n, n) complex to the kernels' (..., n, n, 2, points) real layout."""
     reals = np.ascontiguousarray(matrices, np.complex128).view(np.float64)
-    return reals.reshape(*matrices.shape[:-2], 8).swapaxes(-1, -2)
+    return np.moveaxis(reals.reshape(*matrices.shape, 2), -4, -1)
 
 
 def from_planes(planes: np.ndarray) -> np.ndarray:
-    """The inverse of `to_planes`, in the precision of its argument."""
-    reals = np.ascontiguousarray(planes.swapaxes(-1, -2))
-    return reals.view(np.result_type(planes, np.complex64)).reshape(*reals.shape[:-1], 2, 2)
+    """The inverse of `to_planes`."""
+    return np.ascontiguousarray(np.moveaxis(planes, -1, -4)).view(complex)[..., 0]

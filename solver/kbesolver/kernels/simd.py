@@ -1,16 +1,21 @@
-"""A Numba value type: one complex 2x2 matrix per SIMD lane, the lanes running over time.
+"""A Numba value type: one complex tile of a matrix per SIMD lane, the lanes running over time.
 
 LLVM does not vectorise these loops well on its own, so the vectors are spelled out. A `Block`
-is 8 vectors of 64 bytes: real and imaginary part of the entries 00, 01, 10, 11. LLVM splits
-them on narrower hardware. In memory a row is either 8 planes, shape (8, points), or packed,
-one block after another. Lanes never mix except in `total`, so a result does not depend on how
-the columns were shared among ranks.
+is vectors of 64 bytes, the real and imaginary part of each entry of the tile; LLVM splits them
+on narrower hardware. Tiles are 2 x 2 for an even number of orbitals and else 1 x 1. A kernel learns
+which from the length of the tuple `tile`, and loops over the tiles of larger matrices.
+
+In memory a row is either planes, of shape (n, n, 2, points), or packed, one block after another.
+Lanes never mix except in `total`, so a result does not depend on how the columns were shared
+among ranks.
 """
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -23,23 +28,23 @@ Entries = list[Pair]
 
 
 class Block(types.Type):
-    def __init__(self, real: Any) -> None:
-        self.real = real
+    def __init__(self, real: Any, side: int) -> None:
+        self.real, self.side, self.planes = real, side, 2 * side**2
         self.lanes = 512 // real.bitwidth
         self.vector = ir.VectorType(
             ir.DoubleType() if real.bitwidth == 64 else ir.FloatType(), self.lanes
         )
-        super().__init__(name=f"Block[{real}]")
+        super().__init__(name=f"Block[{real}, {side}]")
 
 
 @register_model(Block)
 class _BlockModel(models.PrimitiveModel):
     def __init__(self, manager: Any, block: Block) -> None:
-        super().__init__(manager, block, ir.ArrayType(block.vector, 8))
+        super().__init__(manager, block, ir.ArrayType(block.vector, block.planes))
 
 
-DOUBLE = Block(types.float64)
 _INT32 = ir.IntType(32)
+_PLACE = (types.intp,) * 3  # the first row and column of a tile, and an index along the planes
 
 
 class _Emitter:
@@ -52,7 +57,7 @@ class _Emitter:
         return cgutils.pack_array(self.build, vectors)
 
     def split(self, value: Any) -> list[Any]:
-        return [self.build.extract_value(value, plane) for plane in range(8)]
+        return [self.build.extract_value(value, plane) for plane in range(self.block.planes)]
 
     def entries(self, value: Any) -> Entries:
         vectors = self.split(value)
@@ -93,15 +98,40 @@ class _Emitter:
     def conjugate(self, a: Pair) -> Pair:
         return a[0], self.build.fneg(a[1])
 
-    def addresses(self, kind: Any, value: Any, index: Any) -> list[Any]:
-        """Where the 8 planes start: a 2-D array holds planes, a 1-D array packed blocks."""
-        array = self.context.make_array(kind)(self.context, self.build, value)
-        if kind.ndim == 2:
-            stride = self.build.extract_value(array.shape, 1)
-        else:
-            stride = index.type(self.block.lanes)
-        start = self.build.gep(array.data, [index])
-        return [self.build.gep(start, [self.build.mul(stride, index.type(p))]) for p in range(8)]
+    def _array(self, kind: Any, value: Any) -> Any:
+        return self.context.make_array(kind)(self.context, self.build, value)
+
+    def in_planes(self, kind: Any, value: Any, a: Any, b: Any, index: Any) -> list[Any]:
+        """Where the planes of the tile at (a, b) start, in an array (n, n, 2, points)."""
+        build, array = self.build, self._array(kind, value)
+        size, points = (build.extract_value(array.shape, axis) for axis in (1, kind.ndim - 1))
+        first = build.mul(build.add(build.mul(a, size), b), index.type(2))
+        corner = build.gep(array.data, [build.add(build.mul(first, points), index)], inbounds=True)
+        planes = (
+            build.add(build.mul(size, index.type(2 * i)), index.type(column))
+            for i in range(self.block.side)
+            for column in range(2 * self.block.side)
+        )
+        return [build.gep(corner, [build.mul(plane, points)], inbounds=True) for plane in planes]
+
+    def in_pool(self, kind: Any, value: Any, index: Any) -> list[Any]:
+        start = self.build.gep(self._array(kind, value).data, [index])
+        offsets = (index.type(plane * self.block.lanes) for plane in range(self.block.planes))
+        return [self.build.gep(start, [offset]) for offset in offsets]
+
+    def read(self, addresses: list[Any]) -> Any:
+        return self.join([self.build.load(self.as_vector(at), align=4) for at in addresses])
+
+    def write(self, value: Any, addresses: list[Any]) -> None:
+        for vector, address in zip(self.split(value), addresses, strict=True):
+            self.build.store(vector, self.as_vector(address), align=4)
+
+    def fetch(self, addresses: list[Any]) -> None:
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(self.build.module, signature, "llvm.prefetch.p0")
+        for address in addresses:
+            pointer = self.build.bitcast(address, cgutils.voidptr_t)
+            self.build.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
 
     def as_vector(self, address: Any) -> Any:
         return self.build.bitcast(address, self.block.vector.as_pointer())
@@ -116,76 +146,106 @@ def _operation(result: Any, arguments: tuple[Any, ...], block: Block, emit: Any)
 
 
 @intrinsic
-def zero(_: Any, like: Any) -> Any:
+def zero(_: Any, tile: Any, like: Any) -> Any:
     """The zero block in the precision of an array."""
-    block = Block(like.dtype)
-    return _operation(block, (like,), block, lambda e, _: e.join([block.vector(None)] * 8))
+    block = Block(like.dtype, len(tile))
+    zeros = [block.vector(None)] * block.planes
+    return _operation(block, (tile, like), block, lambda e, *_: e.join(zeros))
 
 
 @intrinsic
-def matrix(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """[[a, b], [c, d]] in every lane."""
+def constant(_: Any, tile: Any, matrix: Any, a: Any, b: Any) -> Any:
+    """A tile of a contiguous complex matrix, in every lane."""
+    block = Block(types.float64, len(tile))
 
-    def emit(e: _Emitter, *values: Any) -> Any:
-        return e.matrix([e.number(*pair) for pair in zip((a, b, c, d), values, strict=True)])
+    def emit(e: _Emitter, _: Any, array: Any, row: Any, column: Any) -> Any:
+        held = e.context.make_array(matrix)(e.context, e.build, array)
+        size, entries = e.build.extract_value(held.shape, 1), []
+        for i, j in product(range(block.side), repeat=2):
+            start = e.build.mul(e.build.add(row, row.type(i)), size)
+            address = e.build.gep(held.data, [e.build.add(start, e.build.add(column, row.type(j)))])
+            entries.append(e.number(types.complex128, e.build.load(address)))
+        return e.matrix(entries)
 
-    return _operation(DOUBLE, (a, b, c, d), DOUBLE, emit)
-
-
-@intrinsic
-def load(_: Any, row: Any, index: Any) -> Any:
-    """The matrices from `index` on."""
-    block = Block(row.dtype)
-
-    def emit(e: _Emitter, array: Any, at: Any) -> Any:
-        return e.join([e.build.load(e.as_vector(p), align=4) for p in e.addresses(row, array, at)])
-
-    return _operation(block, (row, types.intp), block, emit)
+    return _operation(block, (tile, matrix, *_PLACE[:2]), block, emit)
 
 
 @intrinsic
-def store(_: Any, row: Any, index: Any, block: Any) -> Any:
-    def emit(e: _Emitter, array: Any, at: Any, value: Any) -> None:
-        for vector, address in zip(e.split(value), e.addresses(row, array, at), strict=True):
-            e.build.store(vector, e.as_vector(address), align=4)
+def load(_: Any, tile: Any, row: Any, a: Any, b: Any, index: Any) -> Any:
+    """The tiles at (a, b) from `index` on."""
+    block = Block(row.dtype, len(tile))
 
-    return _operation(types.void, (row, types.intp, block), block, emit)
+    def emit(e: _Emitter, _: Any, *place: Any) -> Any:
+        return e.read(e.in_planes(row, *place))
 
-
-@intrinsic
-def pick(_: Any, row: Any, index: Any) -> Any:
-    """The one matrix at `index`, in every lane."""
-    block = Block(row.dtype)
-
-    def emit(e: _Emitter, array: Any, at: Any) -> Any:
-        return e.join([e.spread(e.build.load(p)) for p in e.addresses(row, array, at)])
-
-    return _operation(block, (row, types.intp), block, emit)
+    return _operation(block, (tile, row, *_PLACE), block, emit)
 
 
 @intrinsic
-def put(_: Any, row: Any, index: Any, block: Any) -> Any:
+def store(_: Any, row: Any, a: Any, b: Any, index: Any, block: Any) -> Any:
+    def emit(e: _Emitter, *values: Any) -> None:
+        e.write(values[-1], e.in_planes(row, *values[:-1]))
+
+    return _operation(types.void, (row, *_PLACE, block), block, emit)
+
+
+@intrinsic
+def pick(_: Any, tile: Any, row: Any, a: Any, b: Any, index: Any) -> Any:
+    """The one tile at `index`, in every lane."""
+    block = Block(row.dtype, len(tile))
+
+    def emit(e: _Emitter, _: Any, *place: Any) -> Any:
+        return e.join([e.spread(e.build.load(at)) for at in e.in_planes(row, *place)])
+
+    return _operation(block, (tile, row, *_PLACE), block, emit)
+
+
+@intrinsic
+def put(_: Any, row: Any, a: Any, b: Any, index: Any, block: Any) -> Any:
     """Write the first lane at `index`."""
 
-    def emit(e: _Emitter, array: Any, at: Any, value: Any) -> None:
-        for vector, address in zip(e.split(value), e.addresses(row, array, at), strict=True):
+    def emit(e: _Emitter, *values: Any) -> None:
+        addresses = e.in_planes(row, *values[:-1])
+        for vector, address in zip(e.split(values[-1]), addresses, strict=True):
             e.build.store(e.build.extract_element(vector, _INT32(0)), address)
 
-    return _operation(types.void, (row, types.intp, block), block, emit)
+    return _operation(types.void, (row, *_PLACE, block), block, emit)
 
 
 @intrinsic
-def prefetch(_: Any, packed: Any, index: Any) -> Any:
+def prefetch(_: Any, tile: Any, row: Any, a: Any, b: Any, index: Any) -> Any:
     """Start moving a block into the L2 cache. An index past the end is harmless."""
 
-    def emit(e: _Emitter, array: Any, at: Any) -> None:
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(e.build.module, signature, "llvm.prefetch.p0")
-        for address in e.addresses(packed, array, at):
-            pointer = e.build.bitcast(address, cgutils.voidptr_t)
-            e.build.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
+    def emit(e: _Emitter, _: Any, *place: Any) -> None:
+        e.fetch(e.in_planes(row, *place))
 
-    return _operation(types.void, (packed, types.intp), Block(packed.dtype), emit)
+    return _operation(types.void, (tile, row, *_PLACE), Block(row.dtype, len(tile)), emit)
+
+
+@intrinsic
+def load_packed(_: Any, tile: Any, pool: Any, at: Any) -> Any:
+    block = Block(pool.dtype, len(tile))
+
+    def emit(e: _Emitter, _: Any, *place: Any) -> Any:
+        return e.read(e.in_pool(pool, *place))
+
+    return _operation(block, (tile, pool, types.intp), block, emit)
+
+
+@intrinsic
+def store_packed(_: Any, pool: Any, at: Any, block: Any) -> Any:
+    def emit(e: _Emitter, array: Any, index: Any, value: Any) -> None:
+        e.write(value, e.in_pool(pool, array, index))
+
+    return _operation(types.void, (pool, types.intp, block), block, emit)
+
+
+@intrinsic
+def prefetch_packed(_: Any, tile: Any, pool: Any, at: Any) -> Any:
+    def emit(e: _Emitter, _: Any, *place: Any) -> None:
+        e.fetch(e.in_pool(pool, *place))
+
+    return _operation(types.void, (tile, pool, types.intp), Block(pool.dtype, len(tile)), emit)
 
 
 @intrinsic
@@ -209,28 +269,27 @@ def mul_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
     def emit(e: _Emitter, *values: Any) -> Any:
         left, right, result = map(e.entries, values)
-        for inner in (0, 1):
-            for entry in range(4):
-                row, column = divmod(entry, 2)
-                factors = left[2 * row + inner], right[2 * inner + column]
-                result[entry] = e.product(*factors, result[entry])
+        for inner, row, column in product(range(a.side), repeat=3):
+            factors = left[a.side * row + inner], right[a.side * inner + column]
+            result[a.side * row + column] = e.product(*factors, result[a.side * row + column])
         return e.matrix(result)
 
     return _operation(a, (a, b, c), a, emit)
 
 
 @intrinsic
-def scale_rows_add(_: Any, top: Any, bottom: Any, b: Any, c: Any) -> Any:
-    """diag(top, bottom) @ b + c, for two real or two complex numbers."""
+def scale_add(_: Any, factor: Any, b: Any, c: Any) -> Any:
+    """factor b + c, for a real or a complex number."""
 
-    def emit(e: _Emitter, upper: Any, lower: Any, right: Any, plus: Any) -> Any:
-        if top == types.float64:
-            factors = [e.spread(upper)] * 4 + [e.spread(lower)] * 4
-            return e.join(list(map(e.fma, factors, e.split(right), e.split(plus))))
-        numbers = [e.number(top, upper)] * 2 + [e.number(bottom, lower)] * 2
-        return e.matrix(list(map(e.product, numbers, e.entries(right), e.entries(plus))))
+    def emit(e: _Emitter, number: Any, right: Any, plus: Any) -> Any:
+        if factor == types.float64:
+            return e.join(
+                list(map(partial(e.fma, e.spread(number)), e.split(right), e.split(plus)))
+            )
+        times = partial(e.product, e.number(factor, number))
+        return e.matrix(list(map(times, e.entries(right), e.entries(plus))))
 
-    return _operation(b, (top, bottom, b, c), b, emit)
+    return _operation(b, (factor, b, c), b, emit)
 
 
 @intrinsic
@@ -238,58 +297,33 @@ def weigh(_: Any, weights: Any, index: Any, block: Any) -> Any:
     """Each lane times its own real weight, from weights[index] on."""
 
     def emit(e: _Emitter, array: Any, at: Any, value: Any) -> Any:
-        factors = e.build.load(e.as_vector(e.addresses(weights, array, at)[0]), align=4)
+        factors = e.build.load(e.as_vector(e.in_pool(weights, array, at)[0]), align=4)
         return e.join([e.build.fmul(factors, vector) for vector in e.split(value)])
 
     return _operation(block, (weights, types.intp, block), block, emit)
 
 
-def _determinant(e: _Emitter, value: Any) -> Pair:
-    a, b, c, d = e.entries(value)
-    return e.product(e.negate(b), c, e.product(a, d))
-
-
-@intrinsic
-def det_times(_: Any, a: Any, b: Any) -> Any:
-    """det(a) b."""
-
-    def emit(e: _Emitter, left: Any, right: Any) -> Any:
-        determinant = _determinant(e, left)
-        return e.matrix([e.product(determinant, entry) for entry in e.entries(right)])
-
-    return _operation(a, (a, b), a, emit)
-
-
-@intrinsic
-def inverse(_: Any, block: Any) -> Any:
-    def emit(e: _Emitter, value: Any) -> Any:
-        real, imag = _determinant(e, value)
-        norm = e.fma(real, real, e.build.fmul(imag, imag))
-        scale = e.conjugate((e.build.fdiv(real, norm), e.build.fdiv(imag, norm)))
-        a, b, c, d = e.entries(value)
-        return e.matrix([e.product(scale, x) for x in (d, e.negate(b), e.negate(c), a)])
-
-    return _operation(block, (block,), block, emit)
-
-
 @intrinsic
 def flip(_: Any, block: Any) -> Any:
-    """-a+, which turns G(t, t') into G(t', t)."""
+    """-a+, which turns the tile (a, b) of G(t, t') into the tile (b, a) of G(t', t)."""
 
     def emit(e: _Emitter, value: Any) -> Any:
-        a, b, c, d = e.entries(value)
-        return e.matrix([e.negate(e.conjugate(x)) for x in (a, c, b, d)])
+        entries, side = e.entries(value), block.side
+        transposed = (entries[side * j + i] for i, j in product(range(side), repeat=2))
+        return e.matrix([e.negate(e.conjugate(entry)) for entry in transposed])
 
     return _operation(block, (block,), block, emit)
 
 
 @intrinsic
 def mirror(_: Any, block: Any) -> Any:
-    """sigma_y conj(a) sigma_y, the adjugate of a+. At equal hoppings it turns G^< into G^>."""
+    """sigma_y conj(a) sigma_y, which turns G^< into G^> where two orbitals have that symmetry."""
 
     def emit(e: _Emitter, value: Any) -> Any:
-        a, b, c, d = e.entries(value)
-        return e.matrix([e.conjugate(x) for x in (d, e.negate(c), e.negate(b), a)])
+        entries = enumerate(reversed(e.entries(value)))
+        return e.matrix(
+            [e.conjugate(e.negate(x) if place in (1, 2) else x) for place, x in entries]
+        )
 
     return _operation(block, (block,), block, emit)
 

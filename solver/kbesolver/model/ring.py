@@ -1,20 +1,19 @@
-"""The two-band Hamiltonian, its drive and its initial state."""
+"""The paper's model: two bands on a ring, and its pulse."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Literal
 
 import numpy as np
 
+from kbesolver.model.drives import Drive, Waveform
+from kbesolver.model.interaction import Interaction
+from kbesolver.model.lattice import Hopping, Lattice
+from kbesolver.model.start import Start
+from kbesolver.model.system import System
+
 Shape = Literal["delta", "gaussian"]
-_NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
-
-
-class DivergenceError(ArithmeticError):
-    """The time stepping has left the physical range."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,18 @@ class Model:
         valence = -self.hopping_v * dispersion - self.gap / 2
         return np.stack([valence, self.hopping_c * dispersion + self.gap / 2], axis=1)
 
+    def system(self, pulse: Pulse) -> System:
+        onsite = -2 * self.hopping_v - self.gap / 2, 2 * self.hopping_c + self.gap / 2 - self.U
+        hoppings = Hopping(0, 0, (1,), self.hopping_v), Hopping(1, 1, (1,), -self.hopping_c)
+        between = np.array([[0.0, 1], [1, 0]])
+        return System(
+            Lattice((self.nk,), onsite, hoppings, shift=(-self.nk / 2,)),
+            Interaction(V=self.U * between),
+            Start(occupations=(1, 0)),
+            [Drive("dipole", pulse.waveform, between)],
+            recentre=False,
+        )
+
 
 @dataclass(frozen=True)
 class Pulse:
@@ -85,27 +96,16 @@ class Pulse:
     width: float = 1.0
     frequency: float = 1.2
 
+    @property
+    def waveform(self) -> Waveform:
+        if self.shape == "delta":
+            return Waveform("delta", self.intensity / 2)
+        return Waveform("gaussian", self.amplitude, self.center, self.width, self.frequency)
+
     def field(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """E and dE/dt for t > 0."""
-        if self.shape == "delta":
-            return np.zeros(len(times)), np.zeros(len(times))
-        delay = times - self.center
-        wave = self.amplitude * np.exp(
-            -0.5 * (delay / self.width) ** 2 + 1j * self.frequency * delay
-        )
-        return wave.real.copy(), (wave * (1j * self.frequency - delay / self.width**2)).real
-
-    def acts_until(self, t_max: float) -> float:
-        """When all but a negligible part of what the field does before `t_max` is done."""
-        if self.shape == "delta" or not self.amplitude:
-            return 0.0
-        envelope = NormalDist(self.center, self.width)
-        area = abs(self.amplitude) * self.width * math.sqrt(2 * math.pi)
-        before_the_end = envelope.cdf(t_max) - _NEGLIGIBLE / max(area, 1)
-        return envelope.inv_cdf(before_the_end) if before_the_end > envelope.cdf(0) else 0.0
+        return self.waveform.at(times)
 
     def initial_density(self) -> np.ndarray:
         """rho(0+) = R diag(1, 0) R+ with R = exp(-i I sigma_x / 2): the delta has half weight."""
-        angle = self.intensity / 2 if self.shape == "delta" else 0.0
-        state = np.array([np.cos(angle), -1j * np.sin(angle)])
-        return np.outer(state, state.conj())
+        return np.asarray(Model(nk=1).system(self).initial_density[0])

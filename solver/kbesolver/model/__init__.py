@@ -1,0 +1,22 @@
+"""What is solved: a lattice, its interaction, its drives and its start. None of it needs Numba."""
+
+from kbesolver.model.drives import Drive, Waveform
+from kbesolver.model.interaction import Interaction
+from kbesolver.model.lattice import Hopping, Lattice
+from kbesolver.model.ring import Model, Pulse, Shape
+from kbesolver.model.start import Start
+from kbesolver.model.system import DivergenceError, System
+
+__all__ = [
+    "DivergenceError",
+    "Drive",
+    "Hopping",
+    "Interaction",
+    "Lattice",
+    "Model",
+    "Pulse",
+    "Shape",
+    "Start",
+    "System",
+    "Waveform",
+]

@@ -1,0 +1,130 @@
+"""What acts on the system for t > 0: a shape f(t), and how it couples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+Form = Literal["step", "ramp", "gaussian", "table", "delta"]
+Coupling = Literal["dipole", "peierls", "interaction"]
+_NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """f(t), which is `amplitude` times:
+
+    step      1
+    ramp      x^3 (10 - 15 x + 6 x^2), where x runs from 0 to 1 over `width` around `center`
+    gaussian  exp(-(t - center)^2 / 2 width^2) cos(frequency (t - center) + phase)
+    table     a cubic spline through `times` and `values`, and constant beyond them
+    delta     delta(t), all of which acts at t = 0+
+    """
+
+    shape: Form
+    amplitude: float = 1.0
+    center: float = 0.0
+    width: float = 1.0
+    frequency: float = 0.0
+    phase: float = 0.0
+    times: Sequence[float] = ()
+    values: Sequence[float] = ()
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.times, self.values)
+
+    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """f and df/dt for t > 0."""
+        delay = times - self.center
+        if self.shape == "gaussian":
+            turn = self.frequency * delay + self.phase
+            wave = np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
+            value, slope = wave.real, (wave * (1j * self.frequency - delay / self.width**2)).real
+        elif self.shape == "ramp":
+            x = np.clip(delay / self.width + 0.5, 0, 1)
+            value, slope = x**3 * (10 - 15 * x + 6 * x**2), 30 * (x * (1 - x)) ** 2 / self.width
+        elif self.shape == "table":
+            inside = np.clip(times, self.times[0], self.times[-1])
+            value, slope = self._spline(inside), self._spline(inside, 1) * (inside == times)
+        else:
+            value, slope = np.full(len(times), float(self.shape == "step")), np.zeros(len(times))
+        return self.amplitude * value, self.amplitude * slope
+
+    @property
+    def peak(self) -> float:
+        """A bound on |f|, or a delta's weight."""
+        return abs(self.amplitude) * (max(map(abs, self.values)) if self.shape == "table" else 1)
+
+    @property
+    def rate(self) -> float:
+        """How fast f changes, as an angular frequency."""
+        if self.shape == "table" and self.peak:
+            return float(np.abs(self.at(np.array(self.times))[1]).max() / self.peak)
+        rates = {"gaussian": abs(self.frequency) + 1 / self.width, "ramp": 3 / self.width}
+        return rates.get(self.shape, 0.0)
+
+    def acts_until(self, t_max: float) -> float:
+        """When all but a negligible part of the change of f before `t_max` is done."""
+        if not self.peak or self.shape in ("step", "delta"):
+            return 0.0
+        if self.shape == "gaussian":
+            envelope = NormalDist(self.center, self.width)
+            area = abs(self.amplitude) * self.width * math.sqrt(2 * math.pi)
+            before_the_end = envelope.cdf(t_max) - _NEGLIGIBLE / max(area, 1)
+            return envelope.inv_cdf(before_the_end) if before_the_end > envelope.cdf(0) else 0.0
+        ramp = self.center + self.width * np.linspace(-0.5, 0.5, 101)
+        times = np.minimum(ramp if self.shape == "ramp" else self.times, t_max)
+        values = self.at(times)[0]
+        moving = np.flatnonzero(np.abs(values - values[-1]) > _NEGLIGIBLE * min(self.peak, 1))
+        return max(float(times[moving[-1] + 1]), 0.0) if len(moving) else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """A waveform f(t) and its coupling:
+
+    dipole       adds f(t) sum_ab matrix_ab c+_a c_b in each cell
+    peierls      multiplies h_ab(R) by exp(i f(t) direction.(R + r_b - r_a))
+    interaction  scales U and V by 1 + f(t)
+    """
+
+    coupling: Coupling
+    waveform: Waveform
+    matrix: ArrayLike = 0.0
+    direction: ArrayLike = 0.0
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The sum of all drives at some times, each with the time as its first axis."""
+
+    dipole: np.ndarray
+    potential: np.ndarray
+    interaction: np.ndarray
+
+    @classmethod
+    def of(
+        cls, drives: Sequence[Drive], strengths: np.ndarray, orbitals: int, dimensions: int
+    ) -> Fields:
+        """`strengths` is each drive's f, or df/dt, as (drive, time)."""
+        count = strengths.shape[1]
+        dipole = np.zeros((count, orbitals, orbitals), complex)
+        potential, interaction = np.zeros((count, dimensions)), np.zeros(count)
+        for drive, values in zip(drives, strengths, strict=True):
+            if drive.coupling == "dipole":
+                dipole += values[:, None, None] * np.asarray(drive.matrix)
+            elif drive.coupling == "peierls":
+                potential += values[:, None] * np.asarray(drive.direction)
+            else:
+                interaction += values
+        return cls(dipole, potential, interaction)

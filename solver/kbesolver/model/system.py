@@ -1,0 +1,180 @@
+"""A whole problem, and what follows from it before any time step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from kbesolver.model.drives import Drive, Fields
+from kbesolver.model.interaction import Interaction, hartree_fock
+from kbesolver.model.lattice import Lattice
+from kbesolver.model.start import Start
+from kbesolver.model.symmetry import SAME, find_unfolding, image_of
+
+
+class DivergenceError(ArithmeticError):
+    """The time stepping has left the physical range."""
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Arrays over k cover the `distinct` momenta, one of each class of the symmetries.
+
+    Parameters
+    ----------
+    symmetries : use those that the lattice and the drives have. They change only the cost.
+    recentre : where the levels lie far from zero, solve for G(t, t') exp(i E (t - t')), with
+        E = `energy_zero` in their middle.
+    """
+
+    lattice: Lattice
+    interaction: Interaction = field(default_factory=Interaction)
+    start: Start = field(default_factory=Start)
+    drives: Sequence[Drive] = ()
+    symmetries: bool = True
+    recentre: bool = True
+
+    @property
+    def orbitals(self) -> int:
+        return self.lattice.orbitals
+
+    @property
+    def nk(self) -> int:
+        return len(self.lattice.momenta)
+
+    @cached_property
+    def couplings(self) -> np.ndarray:
+        return self.interaction.matrix(self.orbitals)
+
+    @property
+    def strongest_coupling(self) -> float:
+        """An upper bound at all times, over all that one orbital is coupled to."""
+        raised = sum(d.waveform.peak for d in self.drives if d.coupling == "interaction")
+        return float(np.linalg.norm(self.couplings, axis=1).max() * (1 + raised))
+
+    @property
+    def scatters(self) -> bool:
+        """Whether the self-energy has a memory."""
+        return self.interaction.self_energy != "hartree-fock" and bool(self.couplings.any())
+
+    def _fields(self, strengths: np.ndarray) -> Fields:
+        return Fields.of(self.drives, strengths, self.orbitals, self.lattice.dimensions)
+
+    def fields(self, times: np.ndarray) -> tuple[Fields, Fields]:
+        """The drives at these times, and their time derivatives."""
+        both = np.reshape([drive.waveform.at(times) for drive in self.drives], (-1, 2, len(times)))
+        return self._fields(both[:, 0]), self._fields(both[:, 1])
+
+    def acts_until(self, t_max: float) -> float:
+        return max((drive.waveform.acts_until(t_max) for drive in self.drives), default=0.0)
+
+    @cached_property
+    def _generic_fields(self) -> Fields:
+        """No drive, and two values of all drives that favour no symmetry."""
+        lasting = [d.waveform.peak > 0 and d.waveform.shape != "delta" for d in self.drives]
+        strengths = np.sin(np.outer(1 + np.arange(len(lasting)) ** 1.5, [0, 0.77, 2.31]))
+        return self._fields(strengths * np.array(lasting, bool)[:, None])
+
+    @cached_property
+    def unfolding(self) -> np.ndarray:
+        """The distinct point that stands for each momentum."""
+        if not self.symmetries:
+            return np.arange(self.nk)
+        lattice, waves = self.lattice, self.lattice.waves(self.lattice.momenta)
+        samples = [lattice.hamiltonian(waves, A) for A in self._generic_fields.potential]
+        return find_unfolding(lattice, np.array(samples))
+
+    @cached_property
+    def multiplicity(self) -> np.ndarray:
+        return np.bincount(self.unfolding)
+
+    @property
+    def distinct(self) -> int:
+        return len(self.multiplicity)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return self.multiplicity / self.nk
+
+    def folded(self, values: np.ndarray) -> np.ndarray:
+        """The mean over all k of values(k) X(k), as a matrix that acts on X at the distinct k."""
+        sums = np.zeros((self.distinct, *values.shape[1:]), complex)
+        np.add.at(sums, self.unfolding, values / self.nk)
+        return sums.T
+
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        first = np.unique(self.unfolding, return_index=True)[1]
+        return self.lattice.waves(self.lattice.momenta[first])
+
+    @cached_property
+    def bare(self) -> np.ndarray:
+        return self.lattice.hamiltonian(self._waves)
+
+    def driven(self, fields: Fields, index: int) -> np.ndarray:
+        """h(k) at one of the times of `fields`, without the mean field."""
+        potential = fields.potential[index]
+        hopping = self.lattice.hamiltonian(self._waves, potential) if potential.any() else self.bare
+        return np.asarray(hopping + fields.dipole[index])
+
+    def mean_field(self, density: np.ndarray) -> np.ndarray:
+        """For rho as (..., k, n, n), at the interaction's undriven strength."""
+        mean = np.einsum("k,...kab->...ab", self.weights, density)
+        return hartree_fock(self.couplings, self.lattice.spin, mean)
+
+    @cached_property
+    def initial_density(self) -> np.ndarray:
+        """rho at t = 0+, after the delta drives."""
+        density = self.start.density(self.bare, self.weights)
+        for drive in (drive for drive in self.drives if drive.waveform.shape == "delta"):
+            angles, axes = np.linalg.eigh(drive.waveform.amplitude * np.asarray(drive.matrix))
+            kick = (axes * np.exp(-1j * angles)) @ axes.conj().T
+            density = kick @ density @ kick.conj().T
+        return density
+
+    def _with_hartree(self, fields: Fields, index: int) -> np.ndarray:
+        own = np.diag(self.mean_field(self.initial_density).diagonal().real)
+        return np.asarray(self.driven(fields, index) + (1 + fields.interaction[index]) * own)
+
+    @cached_property
+    def _settled(self) -> np.ndarray:
+        steps = [d.waveform.amplitude * (d.waveform.shape == "step") for d in self.drives]
+        return self._with_hartree(self._fields(np.reshape(steps, (-1, 1))), 0)
+
+    @cached_property
+    def energy_zero(self) -> float:
+        levels = np.linalg.eigvalsh(self._settled)
+        middle = float(levels.max() + levels.min()) / 2
+        return middle if self.recentre and abs(middle) > np.ptp(levels) / 4 + 1e-9 else 0.0
+
+    @cached_property
+    def picture(self) -> np.ndarray:
+        """The constant part of h - `energy_zero`, which a time step takes exactly.
+
+        It has the bare h, the steps among the drives, and the diagonal of the mean field at 0+.
+        """
+        return np.asarray(self._settled - self.energy_zero * np.eye(self.orbitals))
+
+    @cached_property
+    def components(self) -> int:
+        """1 if G^> = sigma_y conj(G^<) sigma_y, so that G^< is enough; else 2.
+
+        That holds for two like orbitals with one particle between them, a traceless h, and
+        G(-k) = G(k).
+        """
+        if not (self.symmetries and self.orbitals == 2):
+            return 2
+        opposite = image_of(self.lattice, -np.eye(self.lattice.dimensions))
+        if opposite is None or not np.array_equal(self.unfolding[opposite], self.unfolding):
+            return 2
+        samples = np.array([self._with_hartree(self._generic_fields, index) for index in range(3)])
+        energies = np.append(
+            samples.trace(0, 2, 3) - 2 * self.energy_zero, np.diff(self.couplings.diagonal())
+        )
+        traceless = np.abs(energies).max() <= SAME * np.abs(samples).max()
+        return (
+            1 if traceless and np.abs(self.initial_density.trace(0, 1, 2) - 1).max() < SAME else 2
+        )

@@ -1,0 +1,118 @@
+"""Between the distinct k and real space, for planes with the axes (chunk, k or R, ...)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbesolver.kernels.compiling import kernel
+from kbesolver.kernels.simd import load_packed, scale_add, store_packed, zero
+from kbesolver.model import System
+from kbesolver.stepping import LANES
+
+_SCALAR = (0,)
+_MOST_FOR_MATRICES = 48  # distinct momenta; beyond, the FFT of the whole grid is faster
+
+
+@kernel
+def _apply(matrix: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
+    """Two rows of the matrix at a time, which has one to spare."""
+    for chunk in range(len(source)):
+        for at in range(0, source.shape[2], 2 * LANES):
+            for x in range(0, target.shape[1], 2):
+                even = odd = zero(_SCALAR, source)
+                for k in range(source.shape[1]):
+                    value = load_packed(_SCALAR, source[chunk, k], at)
+                    even = scale_add(matrix[x, k], value, even)
+                    odd = scale_add(matrix[x + 1, k], value, odd)
+                store_packed(target[chunk, x], at, even)
+                if x + 1 < target.shape[1]:
+                    store_packed(target[chunk, x + 1], at, odd)
+
+
+def _flat(planes: np.ndarray) -> np.ndarray:
+    return planes.reshape(*planes.shape[:2], -1)
+
+
+class MatrixTransform:
+    """G and S have the same symmetries, so as many cells as there are distinct k tell all."""
+
+    def __init__(self, system: System) -> None:
+        from scipy.linalg import qr
+
+        lattice, self.cells = system.lattice, system.distinct
+        rows = system.folded(np.exp(2j * np.pi * lattice.momenta @ lattice.indices.T))
+        # Pivoting picks independent cells; the weight makes it start with R = 0.
+        forward = rows[qr(rows.T * (1 + 9 * np.eye(len(rows))[0]), pivoting=True)[2][: self.cells]]
+        forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
+        spare = (0, 1), (0, 0)
+        self._forward, self._back = np.pad(forward, spare), np.pad(np.linalg.inv(forward), spare)
+
+    def to_cells(self, by_k: np.ndarray, by_cell: np.ndarray) -> None:
+        _apply(self._forward, _flat(by_k), _flat(by_cell))
+
+    def to_momenta(self, by_cell: np.ndarray, by_k: np.ndarray) -> None:
+        _apply(self._back, _flat(by_cell), _flat(by_k))
+
+
+@kernel
+def _to_complex(planes: np.ndarray, places: np.ndarray, values: np.ndarray) -> None:
+    for chunk in range(len(values)):
+        for point in range(len(places)):
+            source, target = planes[chunk, places[point]], values[chunk, point]
+            for at in range(0, len(target), LANES):
+                for lane in range(LANES):
+                    target[at + lane] = complex(
+                        source[2 * at + lane], source[2 * at + LANES + lane]
+                    )
+
+
+@kernel
+def _to_planes(values: np.ndarray, places: np.ndarray, planes: np.ndarray) -> None:
+    for chunk in range(len(values)):
+        for point in range(len(places)):
+            source, target = values[chunk, places[point]], planes[chunk, point]
+            for at in range(0, len(source), LANES):
+                for lane in range(LANES):
+                    target[2 * at + lane] = source[at + lane].real
+                    target[2 * at + LANES + lane] = source[at + lane].imag
+
+
+class FourierTransform:
+    def __init__(self, system: System) -> None:
+        lattice = system.lattice
+        self.cells, self._grid, self._unfolding = system.nk, lattice.grid, system.unfolding
+        self._all, self._distinct = (
+            np.arange(system.nk),
+            np.unique(self._unfolding, return_index=True)[1],
+        )
+        shifted = lattice.momenta[0].any()
+        self._twist = (
+            np.exp(2j * np.pi * lattice.indices @ lattice.momenta[:1].T) if shifted else None
+        )
+
+    def _transformed(self, planes: np.ndarray, places: np.ndarray, to_cells: bool) -> np.ndarray:
+        from scipy import fft
+
+        planes, axes = _flat(planes), range(1, 1 + len(self._grid))
+        values = np.empty((len(planes), self.cells, planes.shape[2] // 2), complex)
+        _to_complex(planes, places, values)
+        if self._twist is not None and not to_cells:
+            values *= self._twist.conj()
+        on_grid = values.reshape(len(values), *self._grid, -1)
+        values = (fft.ifftn if to_cells else fft.fftn)(
+            on_grid, axes=axes, overwrite_x=True
+        ).reshape(values.shape)
+        if self._twist is not None and to_cells:
+            values *= self._twist
+        return np.asarray(values)
+
+    def to_cells(self, by_k: np.ndarray, by_cell: np.ndarray) -> None:
+        _to_planes(self._transformed(by_k, self._unfolding, True), self._all, _flat(by_cell))
+
+    def to_momenta(self, by_cell: np.ndarray, by_k: np.ndarray) -> None:
+        _to_planes(self._transformed(by_cell, self._all, False), self._distinct, _flat(by_k))
+
+
+def transform_for(system: System) -> MatrixTransform | FourierTransform:
+    small = system.distinct <= _MOST_FOR_MATRICES
+    return MatrixTransform(system) if small else FourierTransform(system)

@@ -1,0 +1,45 @@
+"""Running the solver in the tests' own process."""
+
+import itertools
+
+import h5py
+import numpy as np
+
+from kbesolver.solver import Solver
+from kbetui.common.twotime import Grid
+from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.storage.checkpoint import solver_records
+from kbetui.storage.green import StoredGreen
+from kbetui.storage.records import write_records
+
+_files = itertools.count()
+
+
+def advance(solver):
+    while solver.points < solver.capacity:
+        solver.step()
+    return solver
+
+
+def solve(model, pulse, dt, t_max, compression=0.0):
+    solver = Solver(model, pulse, dt, round(t_max / dt) + 1, compression)
+    solver.begin()
+    return advance(solver)
+
+
+def saved(solver):
+    system = solver.system
+    unfolding, kinds = tuple(system.unfolding.tolist()), system.components
+    grid = Grid(
+        solver.dt, system.orbitals, unfolding, kinds, kinds == 1, energy_zero=system.energy_zero
+    )
+    file = h5py.File(f"{next(_files)}.h5", "w")
+    write_records(file, solver_records("green", solver, grid, system.lattice.momenta))
+    file.flush()
+    return file["green"]
+
+
+def lines(solver, kind=0):
+    """B(t', l) at the distinct k."""
+    green, indices = ExtendedGreen(StoredGreen(saved(solver))), np.arange(solver.points)
+    return np.stack([green.lines(kind, k, indices, indices) for k in range(solver.system.distinct)])
