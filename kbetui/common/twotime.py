@@ -28,6 +28,14 @@ class Grid:
     kinds: int  # 1: only G^< is stored; 2: G^> as well
     mirrored: bool = False  # G^> = sigma_y conj(G^<) sigma_y
     t_start: float = 0.0
+    names: tuple[str, ...] = ()  # of the orbitals, if the model gives them
+    energy_zero: float = 0.0  # what is stored and fitted is G exp(i energy_zero (t - t'))
+
+    @property
+    def orbital_names(self) -> tuple[str, ...]:
+        return self.names or (
+            ("v", "c") if self.orbitals == 2 else tuple(map(str, range(self.orbitals)))
+        )
 
     @property
     def distinct(self) -> int:
@@ -66,8 +74,11 @@ class Channel(Protocol):
     def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """B at these ascending t' and l: (starts, lags, n, n), zero past the window."""
 
-    def lag_sums(self, weights: np.ndarray) -> np.ndarray:
-        """sum over t' of w(t' + l) w(t') tr B(t', l) for each l, with w = 0 past its length."""
+    def lag_sums(self, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
+        """sum over t' of w(t' + l) w(t') tr B(t', l) for each l, with w = 0 past its length.
+
+        With an `orbital`, its diagonal entry takes the place of the trace.
+        """
 
 
 class TwoTime(Protocol):
@@ -146,5 +157,8 @@ def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:
 
 
 def component_name(a: int, b: int, grid: Grid) -> str:
-    """vv, vc, cv and cc for two bands, else the orbital indices."""
-    return "vc"[a] + "vc"[b] if grid.orbitals == 2 else f"{a},{b}"
+    """As vc where single letters name the orbitals, else as 0,1."""
+    names = grid.orbital_names
+    return ("" if all(len(name) == 1 and name.isalpha() for name in names) else ",").join(
+        [names[a], names[b]]
+    )

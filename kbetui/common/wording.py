@@ -30,6 +30,10 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
+def occupations(event: Stepped) -> str:
+    return " ".join(f"{name}={value:.6f}" for name, value in event.occupations().items())
+
+
 def describe(event: Event) -> str:
     match event:
         case Started(mpi=""):
@@ -41,7 +45,7 @@ def describe(event: Event) -> str:
         case Stepped():
             return (
                 f"{event.stage} step {event.step}/{event.steps} t={event.t:.6g} "
-                f"ETA {duration(event.eta)} n_v={event.valence:.6f} n_c={event.conduction:.6f} "
+                f"ETA {duration(event.eta)} {occupations(event)} "
                 f"drift: number {event.number_drift:.1e}, energy {event.energy_drift:.1e}"
             )
         case Progress():

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict
+from functools import lru_cache
 
-from kbesolver import Model, Pulse
+import numpy as np
+
+from kbesolver import Model, Pulse, System
 from kbetui.common.twotime import Grid
 from kbetui.config.schema import Config, FitConfig
 
@@ -24,10 +27,37 @@ def pulse_of(config: Config) -> Pulse:
     return Pulse(**asdict(config.pulse))
 
 
+@lru_cache(maxsize=8)
+def _ring(model: Model, pulse: Pulse) -> System:
+    return model.system(pulse)
+
+
+def system_of(config: Config) -> System:
+    return config.system.built if config.system else _ring(model_of(config), pulse_of(config))
+
+
+def is_solvable(config: Config) -> bool:
+    """False for imported data."""
+    return bool(config.system or config.model)
+
+
 def grid_of(config: Config) -> Grid:
-    model = model_of(config)
-    unfolding = tuple(model.unfolding.tolist())
-    return Grid(config.solver.dt, 2, unfolding, model.components, model.components == 1)
+    system = system_of(config)
+    return Grid(
+        config.solver.dt,
+        system.orbitals,
+        tuple(system.unfolding.tolist()),
+        system.components,
+        mirrored=system.components == 1,
+        names=tuple(config.system.names) if config.system else (),
+        energy_zero=system.energy_zero,
+    )
+
+
+def momenta_of(config: Config) -> np.ndarray:
+    """k in radians: along the ring, or as (k, direction) on a lattice."""
+    momenta = 2 * np.pi * system_of(config).lattice.momenta
+    return momenta if config.system else momenta[:, 0]
 
 
 def solver_points(config: Config) -> int:
@@ -35,15 +65,16 @@ def solver_points(config: Config) -> int:
 
 
 def compression_for(config: Config, points: int) -> float:
-    """The automatic tolerance shrinks with the drive, so that a faint G_cc keeps its digits."""
+    """The automatic tolerance shrinks with the weakest drive, whose signal needs its digits."""
     if config.solver.compression is not None:
         return config.solver.compression
     if points <= DENSE_UP_TO:
         return 0.0
-    pulse = pulse_of(config)
-    angle = pulse.intensity / 2 if pulse.shape == "delta" else pulse.amplitude * pulse.width
+    forms = [drive.waveform for drive in system_of(config).drives]
+    angles = [form.peak * (form.width if form.shape == "gaussian" else 1) for form in forms]
+    angle = min(filter(None, angles), default=float(bool(config.system)))
     loosest = FINE_COMPRESSION if points <= FINE_UP_TO else DEFAULT_COMPRESSION
-    return min(max(1e-2 * min(abs(angle), 1) ** 2, 1e-10), loosest)
+    return min(max(1e-2 * min(angle, 1) ** 2, 1e-10), loosest)
 
 
 def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
@@ -55,7 +86,9 @@ def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
 
 def drive_end(config: Config) -> float:
     """Until when a drive acts, within the extrapolated window. An import's drive is unknown."""
-    return pulse_of(config).acts_until(config.extrapolation.t_max) if config.pulse else -math.inf
+    if not is_solvable(config):
+        return -math.inf
+    return system_of(config).acts_until(config.extrapolation.t_max)
 
 
 def pending_drive(config: Config, grid: Grid, solved: int) -> float | None:

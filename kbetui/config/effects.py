@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from kbetui.config.drives import idle_entries
 from kbetui.config.schema import KEYS, Config, find_key
 
 _WAVE = ("amplitude", "center", "width", "frequency")
@@ -41,4 +42,9 @@ def idle_key_warnings(
         if idle := [path for path in paths if path in given or values[path] != usual[path]]:
             verb = "has" if len(idle) == 1 else "have"
             warnings.append(f"{', '.join(idle)} {verb} no effect with {cause}")
+    for place, drive in enumerate(config.system.tables["drive"] if config.system else ()):
+        cause = f"the shape {drive['shape']} and the coupling {drive['coupling']}"
+        warnings += [
+            f"drive.{place}.{name} has no effect with {cause}" for name in idle_entries(drive)
+        ]
     return warnings

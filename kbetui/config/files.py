@@ -14,6 +14,7 @@ from kbetui.common.limits import MAX_CONFIG_BYTES
 from kbetui.common.text import decoded, user_path
 from kbetui.config.presets import preset
 from kbetui.config.schema import Config, find_key, flatten
+from kbetui.config.system import is_system_key
 from kbetui.errors import InputError
 
 _HEADER = re.compile(r"\s*\[\s*[\"']?([^\]\"']*?)[\"']?\s*\]\s*(#.*)?")
@@ -58,8 +59,17 @@ def _line_numbers(raw: bytes, name: str) -> list[int]:
     return found
 
 
+def _anchor_files(values: Any, folder: Path) -> None:
+    """The files that a config names lie relative to it."""
+    for name, value in values.items() if isinstance(values, dict) else enumerate(values):
+        if str(name).casefold() in ("wannier90", "file", "table") and isinstance(value, str):
+            values[name] = str(folder / user_path(value))
+        elif isinstance(value, dict | list) and name != "hoppings":
+            _anchor_files(value, folder)
+
+
 def read_config_file(path: Path) -> dict[str, Any]:
-    """The checked values that the file sets, by dotted key."""
+    """The values that the file sets, by dotted key; a lattice model's sections stay whole."""
     try:
         with user_path(path).open("rb") as file:
             raw = file.read(MAX_CONFIG_BYTES + 1)
@@ -70,12 +80,13 @@ def read_config_file(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a config file may have at most {MAX_CONFIG_BYTES} bytes")
     try:
-        document = flatten(_parse(raw))
+        document = _parse(raw)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         cause = str(error).replace("Cannot overwrite a value", "a key is set twice")
         raise InputError(f"{path}: {cause}") from None
-    values: dict[str, Any] = {}
-    for name, value in document.items():
+    values = {name: document.pop(name) for name in list(document) if is_system_key(name)}
+    _anchor_files(values, user_path(path).parent)
+    for name, value in flatten(document).items():
         try:
             key = find_key(name)
             if key.path in values:
@@ -104,5 +115,9 @@ def load_config(path: Path | None, preset_name: str | None, assignments: Iterabl
     """Defaults, then the preset, then the file, then the assignments."""
     config = preset(preset_name) if preset_name else Config()
     if path is not None:
-        config = config.updated(read_config_file(path))
+        values = read_config_file(path)
+        try:
+            config = config.updated(values)
+        except InputError as error:
+            raise InputError(f"{path}: {error.text}", hint=error.hint) from None
     return config.updated(parse_assignments(assignments))

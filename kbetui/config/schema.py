@@ -10,6 +10,7 @@ from typing import Any, Literal, Self, get_args
 
 from kbesolver.model import Shape
 from kbetui.common.limits import MAX_MOMENTA, MAX_POINTS
+from kbetui.config.system import SYSTEM_SECTIONS, SystemConfig, is_system_key, system_key
 from kbetui.config.values import Key
 from kbetui.errors import InputError
 
@@ -145,26 +146,42 @@ class _Sections:
         for name, value in flatten(values).items():
             key = find_key(name)
             if (section := getattr(config, key.section, None)) is None:
-                raise InputError(f"there is no [{key.section}] here", key.path)
+                lattice = getattr(config, "system", None)
+                hint = "a config has either [model] and [pulse], or a [lattice]" if lattice else ""
+                raise InputError(f"there is no [{key.section}] here", key.path, hint=hint)
             section = replace(section, **{key.name: key.parse(value)})
             config = replace(config, **{key.section: section})
         return config
 
-    def tables(self) -> dict[str, dict[str, Any]]:
-        return {section: values for section, values in asdict(self).items() if values is not None}
+    def tables(self) -> dict[str, Any]:
+        sections = {section: getattr(self, section, None) for section in SECTIONS}
+        return {
+            section: asdict(values) for section, values in sections.items() if values is not None
+        }
 
     def flat(self) -> dict[str, Any]:
         return flatten(self.tables())
 
     def to_toml(self) -> str:
-        tables = [
-            "\n".join(
-                [f"[{section}]"]
-                + [f"{name} = {json.dumps(v)}" for name, v in values.items() if v is not None]
-            )
-            for section, values in self.tables().items()
-        ]
-        return "\n\n".join(tables) + "\n"
+        blocks = []
+        for section, values in self.tables().items():
+            header = f"[[{section}]]" if isinstance(values, list) else f"[{section}]"
+            for entry in values if isinstance(values, list) else [values]:
+                lines = (
+                    f"{name} = {_toml(v)}"
+                    for name, v in entry.items()
+                    if v not in (None, []) or name == "grid"
+                )
+                blocks.append("\n".join([header, *lines]))
+        return "\n\n".join(blocks) + "\n"
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{name} = {_toml(entry)}' for name, entry in value.items())} }}"
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "".join(["[\n", *(f"  {_toml(entry)},\n" for entry in value), "]"])
+    return json.dumps(value, ensure_ascii=False)
 
 
 @dataclass(frozen=True)
@@ -177,13 +194,29 @@ class FitConfig(_Sections):
 
 @dataclass(frozen=True)
 class Config(_Sections):
-    """A run: what to solve, and the fit that follows. Imported data has no model and no pulse."""
+    """A run: what to solve, and the fit that follows.
+
+    It has either the ring's `model` and `pulse`, or a `system`. Imported data has neither.
+    """
 
     model: ModelSection | None = field(default_factory=ModelSection)
     pulse: PulseSection | None = field(default_factory=PulseSection)
     solver: SolverSection = field(default_factory=SolverSection)
     extrapolation: ExtrapolationSection = field(default_factory=ExtrapolationSection)
     spectrum: SpectrumSection = field(default_factory=SpectrumSection)
+    system: SystemConfig | None = None
+
+    def updated(self, values: Mapping[str, Any]) -> Config:
+        """A [lattice] takes the ring's place."""
+        config, own = self, {name: value for name, value in values.items() if is_system_key(name)}
+        if own:
+            config = replace(
+                self, model=None, pulse=None, system=SystemConfig.changed(self.system, own)
+            )
+        return _Sections.updated(config, {name: v for name, v in values.items() if name not in own})
+
+    def tables(self) -> dict[str, Any]:
+        return (self.system.tables if self.system else {}) | super().tables()
 
     @classmethod
     def from_tables(cls, tables: Mapping[str, Any]) -> Config:
@@ -205,7 +238,7 @@ class Config(_Sections):
         return replace(self, extrapolation=fit.extrapolation, spectrum=fit.spectrum)
 
 
-SECTIONS = tuple(section.name for section in fields(Config))
+SECTIONS = tuple(section.name for section in fields(Config) if section.name != "system")
 FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
 RESUMABLE = ("solver.t_max", "solver.compression", *FIT_SECTIONS)  # what a resume may change
 KEYS = {
@@ -236,6 +269,8 @@ _USUAL_NAMES = {
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in values.items():
+        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+            value = dict(enumerate(value))
         if isinstance(value, Mapping):
             flat.update(flatten(value, f"{prefix}{name}."))
         else:
@@ -246,6 +281,8 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def find_key(name: str) -> Key:
     """The key with this dotted name, in any letter case."""
     folded = name.strip().casefold()
+    if is_system_key(folded):
+        return system_key(folded)
     if folded in _FOLDED:
         return _FOLDED[folded]
     last = folded.split(".")[-1]
@@ -255,5 +292,9 @@ def find_key(name: str) -> Key:
     nearest = nearest or difflib.get_close_matches(folded, _FOLDED, 1, 0.8)
     nearest = nearest or [full for full in _FOLDED if full.split(".")[1] in close]
     suggestion = " or ".join(_FOLDED[full].path for full in nearest)
-    hint = f"did you mean {suggestion}?" if nearest else f"the sections are {', '.join(SECTIONS)}"
+    hint = (
+        f"did you mean {suggestion}?"
+        if nearest
+        else f"the sections are {', '.join(SECTIONS + SYSTEM_SECTIONS)}"
+    )
     raise InputError("unknown key", name.strip(), hint=hint)

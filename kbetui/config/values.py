@@ -32,7 +32,7 @@ class Key:
 
     @property
     def path(self) -> str:
-        return f"{self.section}.{self.name}".lstrip(".")
+        return f"{self.section}.{self.name}".strip(".")
 
     def format(self, value: Any) -> str:
         return self.unset if value is None else str(value).lower()
