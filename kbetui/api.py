@@ -16,6 +16,7 @@ from kbetui.common.text import user_path
 from kbetui.config import presets
 from kbetui.config.files import read_config_file
 from kbetui.config.schema import Config, flatten
+from kbetui.config.system import is_system_key
 from kbetui.config.values import argument
 from kbetui.errors import InputError
 from kbetui.events import Emit, Event, Notice
@@ -66,14 +67,15 @@ def run(
 
     Parameters
     ----------
-    config : a TOML file, or a mapping of its keys, nested or dotted.
+    config : a TOML file, or a mapping of its keys, nested or dotted. Arrays may be NumPy's.
     preset : the values to start from.
     output : the session file; by default a new one in ./sessions.
     ranks : MPI ranks; by default up to 4.
     force : replace `output` if it exists.
     on_event : receives each event of the run. Without it, warnings become Python warnings.
     """
-    typed = list(flatten(config)) if isinstance(config, Mapping) else []
+    given = config if isinstance(config, Mapping) else {}
+    typed = list(flatten({name: value for name, value in given.items() if not is_system_key(name)}))
     if isinstance(config, str | os.PathLike):
         config = read_config_file(Path(config))
     if not isinstance(config, Config):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 from kbetui.errors import InputError, KbetuiError
@@ -43,6 +43,11 @@ class Stepped(Event):
     energy: float
     number_drift: float
     energy_drift: float
+    orbitals: list[str] = field(default_factory=lambda: ["v", "c"])  # the first and the last
+
+    def occupations(self) -> dict[str, float]:
+        values = self.valence, self.conduction
+        return {f"n_{name}": value for name, value in zip(self.orbitals, values, strict=False)}
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,15 @@ from typing import Literal
 
 import numpy as np
 
+from kbesolver import Drive, System
 from kbesolver.observables import Observables
+from kbetui.analysis import response
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.report import Report
 from kbetui.common.text import user_path
 from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
-from kbetui.config.derived import solver_points
+from kbetui.config.derived import is_solvable, solver_points, system_of
+from kbetui.config.entries import orbital as orbital_index
 from kbetui.config.schema import Config, FitConfig
 from kbetui.config.values import argument
 from kbetui.errors import InputError
@@ -32,6 +35,7 @@ class Session:
     def __init__(self, path: Path, fit: int | None = None, refitting: bool = False) -> None:
         """When `refitting`, the fit on show need not be whole."""
         self.path, self.stored = path, SessionFile(path)
+        self._orbital_sums: dict[int, np.ndarray] = {}
         try:
             with reading(path):
                 self._read_header(fit)
@@ -117,7 +121,7 @@ class Session:
 
     @cached_property
     def momenta(self) -> np.ndarray:
-        """k of each momentum index; for imported data, the indices themselves."""
+        """k of each momentum index, as (k, direction) on a lattice; for imports, the indices."""
         stored = self.solved.momenta()
         return np.arange(len(self.grid.unfolding), dtype=float) if stored is None else stored
 
@@ -186,13 +190,79 @@ class Session:
         return self._unfolded(values if i >= j else flip(values))
 
     @cached_property
+    def _stored_density(self) -> np.ndarray:
+        return -1j * self.extended.diagonal(LESSER)
+
+    @cached_property
     def density(self) -> np.ndarray:
         """rho = -i G^<(t, t) on the whole window, as (t, nk, n, n)."""
-        return -1j * self.extended.diagonal(LESSER)[:, list(self.grid.unfolding)]
+        return self._stored_density[:, list(self.grid.unfolding)]
 
-    def _compute_lag_sums(self, config: FitConfig) -> np.ndarray:
+    @cached_property
+    def system(self) -> System | None:
+        """What was solved, as the solver takes it; None for imported data."""
+        return system_of(self.run_config) if is_solvable(self.run_config) else None
+
+    def _require_system(self) -> System:
+        if self.system is None:
+            raise InputError(f"{self.path} holds imported data, whose Hamiltonian is unknown")
+        return self.system
+
+    @cached_property
+    def current(self) -> np.ndarray:
+        """-dH/dA per cell on the whole window, as (t, direction), in reduced coordinates."""
+        return response.current(self._require_system(), self.times, self._stored_density)
+
+    def probed_signal(self, probe: Drive) -> np.ndarray:
+        return response.probed_signal(
+            self._require_system(), probe, self.times, self._stored_density
+        )
+
+    def response(self, without: Session | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """omega, and the complex response to the last dipole or Peierls drive, taken as a probe.
+
+            Peierls:  sigma(w) = j(w) / E(w), with E = -dA/dt
+            dipole:   chi(w) = -P(w) / f(w)
+
+        Parameters
+        ----------
+        without : the same run with the probe's amplitude 0. It takes out what a pump does alone.
+        """
+        if (probe := response.find_probe(self._require_system())) is None:
+            raise InputError(f"{self.path} has no dipole or Peierls drive")
+        if without and (without.points, without.dt) != (self.points, self.dt):
+            raise InputError(f"{without.path} has other times than {self.path}")
+        signal = self.probed_signal(probe) - (without.probed_signal(probe) if without else 0)
+        return response.response(probe, self.times, signal)
+
+    def _compute_lag_sums(self, config: FitConfig, orbital: int | None = None) -> np.ndarray:
         weights = spectra.envelope(config.spectrum, self.grid, self.points)
-        return np.stack([self.extended.lag_sums(kind, weights) for kind in range(self.grid.kinds)])
+        return np.stack(
+            [self.extended.lag_sums(kind, weights, orbital) for kind in range(self.grid.kinds)]
+        )
+
+    def spectral_sums(
+        self, which: spectra.Spectrum, orbital: int | None = None, config: FitConfig | None = None
+    ) -> np.ndarray:
+        """The lag sums of one spectrum at each stored k."""
+
+        def of(index: int | None) -> np.ndarray:
+            if config is not None:
+                return self._compute_lag_sums(config, index)
+            if index is not None and index not in self._orbital_sums:
+                self._orbital_sums[index] = self._compute_lag_sums(self.fit_config, index)
+            return self.lag_sums if index is None else self._orbital_sums[index]
+
+        sums = of(orbital)
+        if self.grid.mirrored:  # G^>_aa is the conjugate of the other orbital's G^<
+            other = sums if orbital is None or which == "occupied" else of(1 - orbital)
+            sums = np.concatenate([sums, other.conj()])
+        return spectra.combine(sums, self.grid, which)
+
+    def _orbital(self, orbital: int | str | None) -> int | None:
+        return (
+            None if orbital is None else orbital_index("orbital", orbital, self.grid.orbital_names)
+        )
 
     @cached_property
     def lag_sums(self) -> np.ndarray:
@@ -205,6 +275,7 @@ class Session:
         which: spectra.Spectrum = "occupied",
         t_max: float | None = None,
         sigma: float | None = None,
+        orbital: int | str | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """omega, and A(k, omega) as (nk, len(omega)).
 
@@ -215,16 +286,19 @@ class Session:
         which : "occupied" takes G = G^<, "empty" takes -G^>, and "total" is their sum.
         t_max, sigma : T, and the width of the Gaussian s. They default to the config's; other
             values cost a new sum over G.
+        orbital : its diagonal entry in place of the trace, by name or index.
         """
         given = {"spectrum.t_max": t_max, "spectrum.sigma": sigma}
         changes = {key: value for key, value in given.items() if value is not None}
-        sums = (
-            self._compute_lag_sums(self.fit_config.updated(changes)) if changes else self.lag_sums
+        config = self.fit_config.updated(changes) if changes else None
+        omega, values = spectra.transform(
+            self.spectral_sums(which, self._orbital(orbital), config), self.grid
         )
-        omega, values = spectra.transform(spectra.combine(sums, self.grid, which), self.dt)
         return omega, self._unfolded(values)
 
-    def photoemission(self, time: float, width: float) -> tuple[np.ndarray, np.ndarray]:
+    def photoemission(
+        self, time: float, width: float, orbital: int | str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """As `spectrum`, with a probe s(t) ~ exp(-(t - time)^2 / 2 width^2) of unit norm.
 
         Parameters
@@ -232,7 +306,9 @@ class Session:
         time, width : the probe's centre and width, in units of time.
         """
         time, width = argument("time", time), argument("width", width)
-        omega, values = spectra.photoemission(self.extended, time, width, count=1024)
+        omega, values = spectra.photoemission(
+            self.extended, time, width, 1024, self._orbital(orbital)
+        )
         return omega, self._unfolded(values)
 
 

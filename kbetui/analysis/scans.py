@@ -90,7 +90,7 @@ class _Scanner:
         summer = LagSummer(weights, window)
         for model in self._models(m1, m2, len(weights)):
             error[model.momenta] -= model.lag_sums(LESSER, summer)
-        norms = np.linalg.norm(transform(error, self.grid.dt)[1], axis=1)
+        norms = np.linalg.norm(transform(error, self.grid)[1], axis=1)
         mean = np.average(norms**2, weights=self.grid.multiplicity)
         return float(2 * np.pi / (len(weights) * self.grid.dt) * np.sqrt(mean))
 

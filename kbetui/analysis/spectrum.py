@@ -30,13 +30,13 @@ def envelope(settings: SpectrumSection, grid: Grid, points: int) -> np.ndarray:
     return np.exp(-0.5 * ((np.arange(points) - points / 2) / sigma) ** 2)
 
 
-def transform(lag_sums: np.ndarray, dt: float, count: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """A on w_j = -pi/dt + 2 pi j / (count dt); a `count` past the number of lags interpolates."""
-    lags = lag_sums.shape[-1]
+def transform(lag_sums: np.ndarray, grid: Grid, count: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A on w_j = energy_zero - pi/dt + 2 pi j / (count dt). A large `count` interpolates."""
+    lags, dt = lag_sums.shape[-1], grid.dt
     count = max(count, lags)
     terms = lag_sums * np.where(np.arange(lags) % 2, -2.0, 2.0)
     terms[..., 0] /= 2
-    omega = (2 * np.arange(count) / count - 1) * np.pi / dt
+    omega = grid.energy_zero + (2 * np.arange(count) / count - 1) * np.pi / dt
     return omega, dt**2 * count * np.fft.ifft(terms, count).imag
 
 
@@ -52,21 +52,21 @@ def combine(lag_sums: np.ndarray, grid: Grid, which: Spectrum) -> np.ndarray:
     if which == "occupied":
         return lag_sums[LESSER]
     require_greater(grid)
-    empty = -(lag_sums[LESSER].conj() if grid.mirrored else lag_sums[GREATER])
+    empty = -(lag_sums[GREATER] if len(lag_sums) > 1 else lag_sums[LESSER].conj())
     return empty if which == "empty" else lag_sums[LESSER] + empty
 
 
 def relative_difference(lag_sums: np.ndarray, truth: np.ndarray, grid: Grid) -> float:
     """The relative L2 distance between two occupied spectra, over all k and w."""
     error, norm = (
-        grid.multiplicity @ (transform(sums[LESSER], grid.dt)[1] ** 2).sum(axis=1)
+        grid.multiplicity @ (transform(sums[LESSER], grid)[1] ** 2).sum(axis=1)
         for sums in (lag_sums - truth, truth)
     )
     return float(np.sqrt(error / norm)) if norm else 0.0
 
 
 def photoemission(
-    green: ExtendedGreen, time: float, width: float, count: int = 0
+    green: ExtendedGreen, time: float, width: float, count: int = 0, orbital: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The occupied spectrum at each stored k, for a Gaussian probe of unit area in s^2."""
     if not (0 < width < np.inf):
@@ -79,8 +79,8 @@ def photoemission(
     weights = np.zeros(support[-1] + 1)
     weights[support] = np.exp(-0.5 * delays[support] ** 2)
     weights /= np.sqrt(grid.dt * (weights**2).sum())
-    sums = green.lag_sums(LESSER, weights)[:, : len(support)]
-    return transform(sums, grid.dt, count)
+    sums = green.lag_sums(LESSER, weights, orbital)[:, : len(support)]
+    return transform(sums, grid, count)
 
 
 @dataclass(frozen=True)
@@ -118,8 +118,8 @@ def _half_width(side: np.ndarray, height: float) -> float:
 
 
 def polarisation_spectrum(
-    density: np.ndarray, dt: float, count: int
+    signal: np.ndarray, dt: float, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """|int P(t) exp(i w t) dt| for w >= 0 under a Hann window; P = 2 Re of the mean rho_01."""
-    signal = 2 * density[:, :, 0, 1].real.mean(axis=1) * np.hanning(len(density))
-    return 2 * np.pi * np.fft.rfftfreq(count, dt), dt * np.abs(np.fft.rfft(signal, count))
+    """|int P(t) exp(i w t) dt| for w >= 0, under a Hann window."""
+    transformed = np.fft.rfft(signal * np.hanning(len(signal)), count)
+    return 2 * np.pi * np.fft.rfftfreq(count, dt), dt * np.abs(transformed)

@@ -55,7 +55,11 @@ def _settings(parser: Parser) -> None:
 
 def _config(parser: Parser) -> None:
     parser.add_argument("config", nargs="?", type=user_path, metavar="CONFIG", help="a TOML file")
-    parser.add_argument("--preset", metavar="NAME", help="start from quick, weak, medium or strong")
+    parser.add_argument(
+        "--preset",
+        metavar="NAME",
+        help="start from quick, weak, medium, strong, cluster, square or graphene",
+    )
     _settings(parser)
 
 
@@ -141,7 +145,7 @@ def _selection(parser: Parser) -> None:
         action="append",
         default=[],
         metavar="X=VALUE",
-        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH or v=VARIANT; repeatable",
+        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH, v=VIEW or p=G:X:M; repeatable",
     )
 
 

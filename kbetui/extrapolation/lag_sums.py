@@ -20,13 +20,18 @@ def _fast_length(count: int) -> int:
 class LagSummer:
     """For a product of a function of t' and one of t, the sums are one correlation by FFT."""
 
-    def __init__(self, weights: np.ndarray, solved: int) -> None:
+    def __init__(self, weights: np.ndarray, solved: int, orbital: int | None = None) -> None:
         self.points, self.solved, self._weights = len(weights), solved, weights
+        self._orbital = orbital
         felt = np.flatnonzero(weights > _NEGLIGIBLE * weights.max())
         self._first, self._end = int(felt[0]), int(felt[-1]) + 1
         self.times = np.arange(max(self._first, solved), self._end)
         """The values of t that count."""
         self._latest: tuple[object, np.ndarray] = None, np.zeros(0)
+
+    def counts(self, a: int, b: int) -> bool:
+        """Whether an entry is summed: all on the diagonal, or that of one orbital."""
+        return a == b and self._orbital in (None, a)
 
     def starts(self, begin: int, end: int) -> np.ndarray:
         """Those of these t' that count."""

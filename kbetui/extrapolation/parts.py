@@ -126,7 +126,7 @@ class PartModel:
     def lag_sums(self, kind: int, summer: LagSummer) -> np.ndarray:
         ks = range(self.part.momenta)
         sums = np.zeros((len(ks), summer.points), complex)
-        traced = self.part.kind == kind and self.part.a == self.part.b
+        traced = self.part.kind == kind and summer.counts(self.part.a, self.part.b)
         counted, m2 = summer.starts(0, summer.points if traced else 0), self.recipe.m2
         # Step 1 is cheapest for many lines at once, and step 2 for as few as stay in the cache.
         for least, most, size in ((0, m2, 4 * m2), (m2, summer.points, 16 * summer.points)):

@@ -130,7 +130,9 @@ class PatchModel:
         return result
 
     def lag_sums(self, kind: int, summer: LagSummer) -> np.ndarray:
-        chosen = [i for i, (x, a, b) in enumerate(self.entries) if x == kind and a == b]
+        chosen = [
+            i for i, (x, a, b) in enumerate(self.entries) if x == kind and summer.counts(a, b)
+        ]
         sums = np.zeros((1, summer.points), complex)
         for patch in self.patches if chosen else ():
             sums += patch.lag_sums(chosen, summer)

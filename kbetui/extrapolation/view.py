@@ -22,7 +22,7 @@ from kbetui.extrapolation.model import Model
 
 
 class ExtendedGreen:
-    """Also supplies G^> by symmetry where only G^< is stored."""
+    """Also supplies G^> by symmetry where only G^< is stored, and undoes the energy shift."""
 
     def __init__(self, solved: TwoTime, models: Sequence[Model] = (), target: int = 0) -> None:
         self.solved, self.models, self.grid = solved, models, solved.grid
@@ -60,15 +60,18 @@ class ExtendedGreen:
 
     def lines(self, kind: int, k: int, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """As `Channel.lines`. Fitted G(t, t) is made anti-Hermitian."""
-        if kind == GREATER and self.grid.mirrored:
-            return mirror(self.lines(LESSER, k, starts, lags))
+        mirrored, kind = kind == GREATER and self.grid.mirrored, self.stored_entry((kind, 0, 0))[0]
         shape = self.grid.orbitals, self.grid.orbitals
         values = self._stored_lines(k, [(kind, *pair) for pair in np.ndindex(shape)], starts, lags)
         values = np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
         if lags[0] == 0:
             diagonal = values[starts >= self.solved.points, 0]
             values[starts >= self.solved.points, 0] = (diagonal + flip(diagonal)) / 2
-        return values
+        return self._unshifted(mirror(values) if mirrored else values, lags[:, None, None])
+
+    def _unshifted(self, values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        turn = self.grid.energy_zero * self.grid.dt
+        return values * np.exp(-1j * turn * lags) if turn else values
 
     def entry_lines(
         self, kind: int, k: int, a: int, b: int, starts: np.ndarray, lags: np.ndarray
@@ -76,7 +79,8 @@ class ExtendedGreen:
         """One entry of `lines`, without evaluating the others."""
         stored = self.stored_entry((kind, a, b))
         values = self._stored_lines(k, [stored], starts, lags)[0]
-        return values if stored[0] == kind else values.conj() * (1 if a == b else -1)
+        values = values if stored[0] == kind else values.conj() * (1 if a == b else -1)
+        return self._unshifted(values, lags)
 
     def diagonal(self, kind: int) -> np.ndarray:
         """G(t, t) as (t, stored k, n, n)."""
@@ -84,11 +88,11 @@ class ExtendedGreen:
         ks = range(self.grid.distinct)
         return np.stack([self.lines(kind, k, times, lag)[:, 0] for k in ks], axis=1)
 
-    def lag_sums(self, kind: int, weights: np.ndarray) -> np.ndarray:
-        """`Channel.lag_sums` at every stored k, for a stored kind."""
+    def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
+        """`Channel.lag_sums` at every stored k, for a stored kind; the shift stays in."""
         ks = range(self.grid.distinct)
-        sums = np.stack([self.solved.channel(kind, k).lag_sums(weights) for k in ks])
-        summer = LagSummer(weights, self.solved.points)
+        sums = np.stack([self.solved.channel(kind, k).lag_sums(weights, orbital) for k in ks])
+        summer = LagSummer(weights, self.solved.points, orbital)
         for model in sorted(self.models, key=lambda model: model.entries):
             sums[model.momenta] += model.lag_sums(kind, summer)
         return sums

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 
-from kbesolver import MIN_POINTS
+import numpy as np
+
+from kbesolver import MIN_POINTS, Model, System
 from kbetui.analysis.spectrum import envelope
 from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Grid
@@ -12,8 +14,8 @@ from kbetui.config.derived import (
     grid_of,
     model_of,
     pending_drive,
-    pulse_of,
     solver_points,
+    system_of,
     target_points,
 )
 from kbetui.config.schema import Config
@@ -64,12 +66,26 @@ def check_config(config: Config) -> list[str]:
             "solver.t_max",
         )
     warnings = check_analysis(config, grid_of(config), points)
-    model, pulse = model_of(config), pulse_of(config)
-    rates = {"the bands": float(abs(model.bands).max()), "U": 2 * abs(model.U)}
-    if pulse.shape == "gaussian":
-        rates["the pulse"] = abs(pulse.frequency) + abs(pulse.amplitude) + 1 / pulse.width
-        if pulse.center < 3 * pulse.width:
-            warnings.append("pulse.center is less than 3 widths, so t = 0 cuts the pulse off")
+    system = system_of(config)
+    reach = np.abs(system.lattice.bonds.spans)
+    levels = np.linalg.eigvalsh(system.picture) if config.system else model_of(config).bands
+    rates = {"the bands": float(np.abs(levels).max()), "U": 2 * system.strongest_coupling}
+    for place, drive in enumerate(system.drives):
+        form, name = drive.waveform, f"drive.{place}" if config.system else "pulse"
+        if form.shape != "delta":
+            coupled = float(np.linalg.norm(np.atleast_2d(drive.matrix), 2)) * (
+                drive.coupling == "dipole"
+            )
+            swing = (
+                (reach @ np.abs(drive.direction)).max(initial=0)
+                if drive.coupling == "peierls"
+                else 0
+            )
+            rates[name if config.system else "the pulse"] = form.rate * max(
+                form.peak * swing, 1
+            ) + form.peak * coupled * (form.shape != "step")
+        if form.shape == "gaussian" and form.center < 3 * form.width:
+            warnings.append(f"{name}.center is less than 3 widths, so t = 0 cuts the pulse off")
     cause = max(rates, key=rates.__getitem__)
     if rates[cause] * dt > _COARSE_PHASE:
         warnings.append(
@@ -77,6 +93,24 @@ def check_config(config: Config) -> list[str]:
             f"phases turn {rates[cause] * dt:.2g} rad "
             f"a step; use dt <= {0.45 / rates[cause]:.2g}"
         )
+    return warnings + (
+        _lattice_warnings(system) if config.system else _ring_warnings(model_of(config))
+    )
+
+
+def _lattice_warnings(system: System) -> list[str]:
+    filling = system.weights @ system.initial_density.trace(0, 1, 2).real / system.orbitals
+    if 1e-6 < filling < 1 - 1e-6:
+        return []
+    levels = np.linalg.eigvalsh(system.bare)
+    return [
+        f"the start has every state {'empty' if filling < 0.5 else 'filled'}; the levels lie from "
+        f"{levels.min():.4g} to {levels.max():.4g}, so set start.mu or start.filling"
+    ]
+
+
+def _ring_warnings(model: Model) -> list[str]:
+    warnings = []
     # The lowest exciton, at gap + w - sqrt(w^2 + U^2), falls below zero.
     bandwidth = 2 * (model.hopping_v + model.hopping_c)
     if model.gap + bandwidth < math.hypot(bandwidth, max(model.U, 0)):

@@ -11,6 +11,7 @@ from kbetui.config.derived import (
     DEFAULT_COMPRESSION,
     compression_for,
     grid_of,
+    is_solvable,
     solver_points,
     target_points,
 )
@@ -22,11 +23,12 @@ from kbetui.jobs import machine
 
 _GROWTH = 1.4  # of the solved window, while the tolerance is not met
 _START_SECONDS = 1.8
-_BYTES_PER_SECOND = 11e9  # that one rank reads from memory
+_BYTES_PER_SECOND = 9e9  # that one rank reads from memory
 _STEP_SECONDS = 0.45e-6  # per channel and column, besides the history
-_PROCESS_BYTES = 150e6
+_CALL_SECONDS = 2e-5  # per channel and step
+_PROCESS_BYTES = 190e6
 _MAPPED_BYTES = 550e6  # that libraries reserve and never touch
-_STATE_BYTES = 2000  # per channel and column, besides the history
+_STATE_BYTES = 600  # per entry of G and column, besides the history
 
 
 @dataclass(frozen=True)
@@ -39,33 +41,42 @@ class Forecast:
         return f"about {wording.duration(self.seconds)} and {wording.size(self.memory)}"
 
 
-def history_bytes(points: float, compression: float) -> float:
+def history_bytes(points: float, compression: float, orbitals: int = 2) -> float:
     """Of one channel. The ranks of the compressed form are those of the medium drive."""
-    dense = 32.0 * points**2
+    dense = 8.0 * (orbitals * points) ** 2
     if not compression:
         return dense
     digits = math.log10(10 / compression) / math.log10(10 / DEFAULT_COMPRESSION)
     precision = 1 if compression >= 1e-6 else 2
     levels = max(math.log2(points / 32), 1)
-    return min(dense, precision * points * (1000 + 450 * digits * levels))
+    return min(
+        dense, precision * points * orbitals * max(orbitals, 1.5) * (250 + 112 * digits * levels)
+    )
 
 
-def solve_work(points: float, compression: float) -> float:
+def solve_work(points: float, compression: float, orbitals: int = 2) -> float:
     """Seconds that one channel takes from the start to `points`: cubic when dense."""
     # A compressed history costs about as much to keep as to read.
-    reading = history_bytes(points, compression) * points * (0.75 if compression else 1 / 3)
-    return reading / _BYTES_PER_SECOND + _STEP_SECONDS * points**2 / 2
+    reading = (
+        history_bytes(points, compression, orbitals) * points * (0.75 if compression else 1 / 3)
+    )
+    arithmetic = max(orbitals / (2 - orbitals % 2) - 0.5, 1)  # beyond a tile, it outweighs memory
+    stepping = _STEP_SECONDS * (orbitals * points) ** 2 / 8
+    return arithmetic * (reading / _BYTES_PER_SECOND + stepping) + _CALL_SECONDS * points
 
 
 def _solve(grid: Grid, done: int, points: int, compression: float, ranks: int) -> Forecast:
-    channels = grid.kinds * math.ceil(grid.distinct / ranks)
-    work = solve_work(points, compression) - (solve_work(done, compression) if done else 0)
-    transforms = 4e-10 * grid.kinds * grid.distinct**2 * (points**2 - done**2) / ranks
-    each = history_bytes(points, compression) + _STATE_BYTES * points
-    seconds = channels * max(work, 0) + transforms + grid.kinds * grid.distinct * each / 7e8
-    diagonal = 16 * grid.orbitals**2 * grid.distinct * points  # every rank has it for all k
-    memory = grid.kinds * grid.distinct * each + ranks * diagonal
-    return Forecast(seconds, memory, channels * each + diagonal)
+    size, count = grid.orbitals, grid.kinds * grid.distinct
+    channels = 1 if ranks >= count else grid.kinds * math.ceil(grid.distinct / ranks)
+    work = solve_work(points, compression, size) - (
+        solve_work(done, compression, size) if done else 0
+    )
+    per_entry = min(1e-10 * grid.distinct**2, 2e-8 * len(grid.unfolding))
+    transforms = per_entry * grid.kinds * size**2 * (points**2 - done**2) / ranks
+    each = history_bytes(points, compression, size) + _STATE_BYTES * size**2 * points
+    seconds = channels * max(work, 0) + transforms + count * each / 7e8
+    diagonal = 16 * size**2 * grid.distinct * points  # every rank has it for all k
+    return Forecast(seconds, count * each + ranks * diagonal, channels * each + diagonal)
 
 
 def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
@@ -85,10 +96,10 @@ def _analysis(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
         stored += lines * target * solved * 3
     if config.extrapolation.reference:
         seconds += lines * 2e-8 * target**2
-    compression = compression_for(config, solved) if config.pulse else 0
-    window_bytes = grid.kinds * grid.distinct * history_bytes(solved, compression)
+    compression = compression_for(config, solved) if is_solvable(config) else 0
+    window_bytes = grid.kinds * grid.distinct * history_bytes(solved, compression, grid.orbitals)
     everywhere = method in ("ft", "direct") or config.extrapolation.scan
-    fetched = window_bytes * grid.orbitals**2 / 4 / (1 if everywhere else busy) * (ranks > 1)
+    fetched = window_bytes / (1 if everywhere else busy) * (ranks > 1)
     each = 6e7 + 4 * held + stored / busy + fetched
     return Forecast(seconds / busy, busy * each, each)
 
@@ -152,5 +163,5 @@ def require_memory(expected: Forecast, config: Config, nodes: int = 1) -> None:
                 f"{what}",
                 "solver.t_max",
                 hint=f"use {dense}{reference}{tolerance}a shorter window, "
-                "a smaller model.nk or more nodes",
+                f"a smaller {'lattice.grid' if config.system else 'model.nk'} or more nodes",
             )

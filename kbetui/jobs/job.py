@@ -44,7 +44,10 @@ class Job:
     found: str = ""
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self), default=lambda path: str(path.absolute()))
+        return json.dumps(
+            vars(self) | {"config": self.config.tables(), "launch": asdict(self.launch)},
+            default=lambda path: str(path.absolute()),
+        )
 
     @classmethod
     def from_json(cls, text: str) -> Job:

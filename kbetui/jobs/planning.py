@@ -79,6 +79,12 @@ def _checked(
     return replace(job, launch=launch, warnings=job.warnings + warnings)
 
 
+def _channels(config: Config) -> int:
+    """The most ranks that a solve can use."""
+    grid = grid_of(config)
+    return grid.kinds * grid.distinct
+
+
 def check_here(job: Job) -> Job:
     """A job that waited in a queue, checked for the machine on which it is about to start."""
     done = 0
@@ -114,7 +120,7 @@ def plan_run(
         force,
         check_config(config) + idle_key_warnings(config, typed),
     )
-    return _checked(job, queued, grid_of(config).distinct)
+    return _checked(job, queued, _channels(config))
 
 
 def _changed(
@@ -123,7 +129,7 @@ def _changed(
     updated = config.updated(changes)
     before = config.flat()
     for name, value in updated.flat().items():
-        if value != before[name] and not name.startswith(free):
+        if value != before.get(name) and not name.startswith(free):
             raise InputError("cannot change in a saved session", name, hint=hint)
     return updated
 
@@ -172,7 +178,7 @@ def plan_resume(
         True,
         warnings + check_config(config) + idle_key_warnings(config, changes, start),
     )
-    return _checked(job, queued, grid_of(config).distinct, done=done)
+    return _checked(job, queued, _channels(config), done=done)
 
 
 def refit_defaults(config: FitConfig) -> FitConfig:

@@ -56,10 +56,18 @@ class SlurmOptions:
         return 86400 * days + 3600 * first + 60 * second + third
 
 
+def _under_srun(job: Job) -> Job:
+    return replace(job, launch=replace(job.launch, launcher=job.launch.launcher or SRUN))
+
+
 def _command(job: Job) -> str:
-    launch = replace(job.launch, launcher=job.launch.launcher or SRUN)
     command = shlex.join([sys.executable, "-P", "-m", "kbetui", "execute"])
-    return f"exec {command} <<<{shlex.quote(replace(job, launch=launch).to_json())}"
+    text = _under_srun(job).to_json()
+    if len(text) > _SCRIPT_BYTES:  # a large model is read from the folder that submitting makes
+        return (
+            f"exec {command} <{shlex.quote(str(RunFolder(job.path).path.absolute() / 'job.json'))}"
+        )
+    return f"exec {command} <<<{shlex.quote(text)}"
 
 
 def _directives(jobs: list[Job], options: SlurmOptions) -> dict[str, object]:
@@ -124,7 +132,7 @@ def _submit_array(jobs: list[Job], options: SlurmOptions) -> str:
     unset = ("SBATCH_MEM_PER_",) if options.memory else ()
     try:
         for job in jobs:
-            folders.append(RunFolder.claim(job, QUEUED))
+            folders.append(RunFolder.claim(_under_srun(job), QUEUED))
         answer = slurm_queue.call(
             ["sbatch", "--parsable", *_flags(directives)], script, place, unset
         )

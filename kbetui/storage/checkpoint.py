@@ -16,12 +16,11 @@ if TYPE_CHECKING:
     from kbesolver.solver import Solver
 
 
-def solver_records(name: str, solver: Solver, grid: Grid) -> Iterator[Record]:
+def solver_records(name: str, solver: Solver, grid: Grid, momenta: np.ndarray) -> Iterator[Record]:
     """This rank's k-points, and from rank 0 what all ranks share."""
     if solver.comm.rank == 0:
         yield from green_records(name, grid, solver.points, solver.compressed_rows, LEAF)
         yield Record(name, attributes={"compression": solver.compression})
-        momenta = -np.pi + 2 * np.pi * np.arange(solver.model.nk) / solver.model.nk
         yield Record(f"{name}/momenta", momenta)
         for key, values in vars(solver.observables()).items():
             yield Record(f"{name}/observables/{key}", values)

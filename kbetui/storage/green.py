@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
@@ -37,6 +38,8 @@ def green_records(
         "mirrored": grid.mirrored,
         "compressed_rows": compressed_rows,
         "leaf": leaf,
+        "names": json.dumps(grid.names),
+        "energy_zero": grid.energy_zero,
     }
     yield Record(name, attributes=attributes)
     yield Record(f"{name}/unfolding", np.array(grid.unfolding))
@@ -129,16 +132,17 @@ class StoredChannel:
         values = read_lines(self, list(np.ndindex(shape)), starts, lags)
         return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
 
-    def lag_sums(self, weights: np.ndarray) -> np.ndarray:
+    def lag_sums(self, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
         count = min(self.points, len(weights))
+        traced = list(range(self.diagonal.shape[1])) if orbital is None else [orbital]
         padded = np.concatenate([weights[:count], np.zeros(self.points - count)])
         sums = np.zeros(max(len(weights), self.points), complex)
-        sums[0] = np.einsum("t,taa->", padded**2, self.diagonal)
+        sums[0] = (padded**2 @ self.diagonal[:, traced, traced]).sum()
         for top in range(int(np.argmax(weights != 0)), count, _LINES_AT_ONCE):
             bottom = min(top + _LINES_AT_ONCE, count)
             offsets = self._row_offsets[top : bottom + 1]
             entries = self.dense_entries[offsets[0] : offsets[-1]]
-            traces = sum(entries[:, a, a].astype(complex) for a in range(entries.shape[1]))
+            traces = sum(entries[:, a, a].astype(complex) for a in traced)
             rows = np.repeat(np.arange(top, bottom), np.diff(offsets))
             lags = np.repeat(offsets[1:], np.diff(offsets)) - np.arange(offsets[0], offsets[-1])
             traces = traces * (padded[rows] * padded[rows - lags])
@@ -149,8 +153,8 @@ class StoredChannel:
             height, width = left.shape[1], right.shape[1]
             if not (padded[row : row + height].any() and padded[column : column + width].any()):
                 continue
-            later = left.swapaxes(1, 2) * padded[row : row + height]
-            earlier = (right.swapaxes(1, 2) * padded[column : column + width])[..., ::-1]
+            later = left.swapaxes(1, 2)[:, traced] * padded[row : row + height]
+            earlier = (right.swapaxes(1, 2)[:, traced] * padded[column : column + width])[..., ::-1]
             product = np.fft.fft(later, 2 * width) * np.fft.fft(earlier, 2 * width)
             convolved = np.fft.ifft(product.sum(axis=(0, 1)))[: height + width - 1]
             sums[row - column - width + 1 : row - column + height] += convolved
@@ -181,6 +185,8 @@ class StoredGreen:
             kinds=2 if "greater" in group else 1,
             mirrored=bool(attributes["mirrored"]),
             t_start=float(attributes["t_start"]),
+            names=tuple(json.loads(attributes.get("names", "[]"))),
+            energy_zero=float(attributes.get("energy_zero", 0)),
         )
         self._first = first_dense_columns(self.points, self.compressed_rows, attributes["leaf"])
 
@@ -209,5 +215,7 @@ class StoredGreen:
         return read(self.group["momenta"]) if "momenta" in self.group else None
 
     def observables(self) -> Observables | None:
-        stored = self.group.get("observables")
-        return stored and Observables(**{name: read(values) for name, values in stored.items()})
+        if (stored := self.group.get("observables")) is None:
+            return None
+        arrays = {name: read(values) for name, values in stored.items()}
+        return Observables(**upgraded("observables", arrays, version_of(self.group)))

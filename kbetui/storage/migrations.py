@@ -10,11 +10,12 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import h5py
+import numpy as np
 
 from kbetui.config.schema import FIT_SECTIONS
 
 FORMAT_VERSION = 2
-Document = Literal["run", "fit config", "report", "event", "restart"]
+Document = Literal["run", "fit config", "report", "event", "restart", "observables"]
 Values = dict[str, Any]
 
 
@@ -30,15 +31,26 @@ def _recover_run_config(run: Values) -> Values:
     return {**run, "config": same_window[0] if same_window and run["complete"] else config}
 
 
-def _rename(values: Values, old: str, new: str) -> Values:
-    return {new if name == old else name: value for name, value in values.items()}
+def _restart_by_orbital(arrays: Values) -> Values:
+    """Only the sum of the correlation energy matters for the ring, so each band gets half."""
+    arrays = {"near" if name == "band" else name: values for name, values in arrays.items()}
+    if "correlation" in arrays and arrays["correlation"].ndim == 1:
+        arrays["correlation"] = np.outer(arrays["correlation"], [0.5, 0.5])
+    return arrays
+
+
+def _observables_by_orbital(arrays: Values) -> Values:
+    occupations = np.column_stack([arrays["valence"], arrays["conduction"]])
+    unknown = occupations[:, :0]
+    return {**arrays, "occupations": occupations, "current": unknown, "double_occupancy": unknown}
 
 
 # By the version that a step starts from. What has no step did not change.
 _STEPS: dict[tuple[int, Document], Callable[[Values], Values]] = {
     (1, "run"): _recover_run_config,
     (1, "fit config"): lambda config: {section: config[section] for section in FIT_SECTIONS},
-    (1, "restart"): lambda arrays: _rename(arrays, "band", "near"),
+    (1, "restart"): _restart_by_orbital,
+    (1, "observables"): _observables_by_orbital,
 }
 
 

@@ -6,7 +6,12 @@ import time
 from collections import deque
 
 from kbesolver.solver import Solver
-from kbetui.config.derived import compression_for, grid_of, model_of, pulse_of
+from kbetui.config.derived import (
+    compression_for,
+    grid_of,
+    momenta_of,
+    system_of,
+)
 from kbetui.events import Checkpointed, Notice, Stepped
 from kbetui.jobs.forecast import solve_work
 from kbetui.jobs.job import Job
@@ -32,7 +37,7 @@ class Solve:
         self._writer, self._reporter, self._comm = writer, reporter, reporter.comm
         self._write_rate, self._saved_at = _FIRST_WRITE_RATE, time.monotonic()
         self._pace: deque[tuple[float, float]] = deque(maxlen=40)
-        self._shown = 0, 0.0
+        self._shown, self._grid = (0, 0.0), grid_of(job.config)
 
     def run(self) -> None:
         solver, batch = self._start(), 1
@@ -51,7 +56,7 @@ class Solve:
             if stop:
                 raise Stopped(f"stopped at step {solver.points - 1}", together=True)
         drift = solver.observables().energy_drift
-        if drift > _ENERGY_DRIFT_WARNING:
+        if drift > _ENERGY_DRIFT_WARNING * max(self._grid.orbitals / 2, 1):
             self._reporter.emit(
                 Notice(f"the energy drifts by {drift:.1e}; lower solver.dt", "warning")
             )
@@ -60,14 +65,8 @@ class Solve:
     def _start(self) -> Solver:
         config = self._job.config
         compression = compression_for(config, self._points)
-        solver = Solver(
-            model_of(config),
-            pulse_of(config),
-            config.solver.dt,
-            self._points,
-            compression,
-            self._comm,
-        )
+        system, dt = system_of(config), config.solver.dt
+        solver = Solver(system, None, dt, self._points, compression, self._comm)
         if self._writer.points(self._name):
             saved = self._writer.green(self._name)
             saved.fetch_restart(solver.own_momenta)
@@ -78,7 +77,9 @@ class Solve:
         return solver
 
     def _bytes(self, solver: Solver) -> float:
-        return 1e6 + solver.saved_bytes * solver.model.distinct / max(len(solver.own_momenta), 1)
+        return 1e6 + solver.saved_bytes * min(
+            self._comm.size, self._grid.kinds * self._grid.distinct
+        )
 
     def _due(self, solver: Solver) -> bool:
         interval = self._job.launch.checkpoint_every or max(
@@ -92,14 +93,14 @@ class Solve:
         if self._comm.rank or not (news or n == self._points):
             return
         self._shown = n, now
-        work = solve_work(n, solver.compression)
+        work = solve_work(n, solver.compression, self._grid.orbitals)
         self._pace.append((now, work))
         then, earlier_work = self._pace[0]
         rate = (
             (now - then) / (work - earlier_work) if work > earlier_work else len(solver.own_momenta)
         )
-        eta = rate * (solve_work(self._points, solver.compression) - work)
-        seen = solver.observables()
+        eta = rate * (solve_work(self._points, solver.compression, self._grid.orbitals) - work)
+        seen, names = solver.observables(), self._grid.orbital_names
         self._reporter.emit(
             Stepped(
                 "solve" if self._name == "green" else self._name,
@@ -112,12 +113,13 @@ class Solve:
                 float(seen.energy[-1]),
                 seen.number_drift,
                 seen.energy_drift,
+                list(dict.fromkeys([names[0], names[-1]])),
             )
         )
 
     def _save(self, solver: Solver) -> None:
         began = time.monotonic()
-        records = solver_records(self._name, solver, grid_of(self._job.config))
+        records = solver_records(self._name, solver, self._grid, momenta_of(self._job.config))
         self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)

@@ -47,7 +47,8 @@ class Stages:
         if done < points:
             from kbesolver import needs_compiling  # a refit need not load Numba
 
-            if self._comm.rank == 0 and needs_compiling(compression_for(self._config, points) > 0):
+            kernels = compression_for(self._config, points), grid_of(self._config).orbitals
+            if self._comm.rank == 0 and needs_compiling(*kernels):
                 self._reporter.emit(Notice("compiling the solver, which later runs need not do"))
             from kbetui.worker.solving import Solve
 
@@ -92,7 +93,9 @@ class Stages:
                 source, config.extrapolation, target, weights, self._comm, progress, driven
             )
         pending = pending_drive(config, grid, solved)
-        trend = seen.energy_trend if (seen := source.observables()) else 0.0
+        trend = (
+            seen.energy_trend / max(grid.orbitals / 2, 1) if (seen := source.observables()) else 0.0
+        )
         result = analyse(source, config.fit, weights, fitted, self._comm, pending, trend)
         return result, fitted.models if fitted else []
 

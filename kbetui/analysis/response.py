@@ -1,0 +1,61 @@
+"""The linear response to a weak probe: the optical conductivity, or the absorption."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbesolver import Drive, System
+from kbesolver.observables import Meter
+from kbetui.errors import InputError
+
+_DAMPING = 6.0  # e-foldings from the probe to the window's end
+_PROBED = 0.02  # of the probe's strongest frequency
+
+
+def find_probe(system: System) -> Drive | None:
+    """The last drive that is a field."""
+    fields = [d for d in system.drives if d.coupling != "interaction" and d.waveform.peak]
+    return fields[-1] if fields else None
+
+
+def current(system: System, times: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """-dH/dA per cell as (t, direction), for rho as (t, distinct k, n, n)."""
+    return Meter(system, 1.0).hopping(times, density)[1]
+
+
+def probed_signal(
+    system: System, probe: Drive, times: np.ndarray, density: np.ndarray
+) -> np.ndarray:
+    """The current along a Peierls probe, or the moment that a dipole probe couples to."""
+    if probe.coupling == "peierls":
+        direction = np.asarray(probe.direction, float)
+        return np.asarray(current(system, times, density) @ direction / (direction @ direction))
+    moment = np.einsum(
+        "ab,k,tkba->t", np.asarray(probe.matrix), system.weights, density, optimize=True
+    ).real
+    return np.asarray(system.lattice.spin * (moment - moment[0]))
+
+
+def response(probe: Drive, times: np.ndarray, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """w >= 0, and sigma(w) = j / E for a Peierls probe, or chi(w) = -P / f for a dipole.
+
+    Both are at w + i eta, with eta = 6 over the time from the probe to the end, and are NaN where
+    the probe has no weight.
+    """
+    dt, form = times[1] - times[0], probe.waveform
+    field = form.at(times)[0]
+    first = int(np.argmax(np.abs(field) > 1e-4 * form.peak))
+    if len(times) - first < 8 or not (field.any() or form.shape == "delta"):
+        raise InputError("the probe comes too late for this window")
+    delays, count = times[first:] - times[first], 8 * (len(times) - first)
+    omega, eta = 2 * np.pi * np.fft.rfftfreq(count, dt), _DAMPING / delays[-1]
+    weights = dt * np.exp(-eta * delays)
+    weights[:3] *= 3 / 8, 7 / 6, 23 / 24
+    answer, cause = np.fft.rfft(np.array([signal[first:], field[first:]]) * weights, count).conj()
+    if form.shape in ("delta", "step"):
+        cause = form.amplitude * (
+            1j / (omega + 1j * eta) if form.shape == "step" else 1 + 0 * omega
+        )
+    cause = cause * (1j * (omega + 1j * eta) if probe.coupling == "peierls" else -1)
+    probed = np.abs(cause) > _PROBED * np.abs(cause).max()
+    return omega, np.where(probed, answer / np.where(probed, cause, 1), np.nan)
