@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
@@ -64,6 +65,7 @@ class Canvas:
         y_limits: Range,
         log: bool,
         traces: list[Trace],
+        x_names: Sequence[tuple[float, str]] = (),
     ) -> None:
         self.x_limits, self.y_limits = x_limits, y_limits
         plotext.terminal.limit(False, False)
@@ -78,6 +80,8 @@ class Canvas:
             ("y", y_limits, size[1] // 2 - 1),
         ):
             places, labels = ticks((low, high), min(most, 10), log and axis == "y")
+            if axis == "x" and (named := [name for name in x_names if low <= name[0] <= high]):
+                places, labels = [name[0] for name in named], [name[1] for name in named]
             places = [min(max((place - low) / (high - low), 1e-9), 1 - 1e-9) for place in places]
             figure.ruler(axis).lim(0, 1).alignment(lim="edge").ticks(places, labels)
         self.cells = [

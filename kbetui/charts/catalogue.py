@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbetui.analysis.response import find_probe
 from kbetui.analysis.spectrum import SPECTRA
-from kbetui.charts import dynamics, spectra, trust
+from kbetui.charts import dynamics, observables, spectra, trust
 from kbetui.charts.chart import Chart
+from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
 from kbetui.errors import InputError
 from kbetui.session import Session
@@ -39,6 +41,10 @@ def _fitted(session: Session) -> object:
     return session.report
 
 
+def _dimensions(session: Session) -> int:
+    return lattice.dimensions if (lattice := lattice_of(session)) else 0
+
+
 def _scanned(session: Session) -> object:
     return session.result and session.result.scans
 
@@ -59,19 +65,20 @@ CHARTS = (
         "bands",
         "Bands",
         spectra.bands,
-        "",
-        "A(k, w) for all k, over three decades. Good: smooth bands and satellites. Bad: streaks "
-        "at a single k, which are spurious modes.",
-        SPECTRA,
+        "c",
+        "A(k, w) along a path through the momenta, or at each site of a cluster, over three "
+        "decades. Good: smooth bands and satellites. Bad: streaks at a single k, which are "
+        "spurious modes.",
+        spectra.BAND_VIEWS,
     ),
     ChartKind(
         "photoemission",
         "Photoemission",
         spectra.photoemission,
-        "twk",
+        "twkc",
         "The occupied spectrum that a Gaussian probe sees at one time. A short probe resolves "
         "time and blurs energy. Bad: bands that jump where the solved window ends.",
-        ("all k", "one k"),
+        ("all k", "one k", "one orbital"),
     ),
     ChartKind(
         "polarisation",
@@ -82,6 +89,17 @@ CHARTS = (
         "exciton, at gap + 4 - sqrt(16 + U^2) for unit hoppings. Bad: peaks that move when the "
         "solved window grows.",
         applies=lambda session: session.grid.orbitals > 1,
+        comparable=True,
+    ),
+    ChartKind(
+        "absorption",
+        "Absorption",
+        spectra.absorption,
+        "",
+        "The response to the last drive, taken as a weak probe: the optical conductivity if it is "
+        "a Peierls field. Peaks are broadened by 6 over the time after the probe. Bad: a curve "
+        "that changes when the amplitude is halved.",
+        applies=lambda session: session.system and find_probe(session.system),
         comparable=True,
     ),
     ChartKind(
@@ -185,7 +203,7 @@ CHARTS = (
     ChartKind(
         "occupations",
         "Occupations",
-        dynamics.occupations,
+        observables.occupations,
         "k",
         "Occupations and interband coherence. After a delta pulse n_c per site is constant. "
         "Bad: values outside [0, 1], or a drifting sum.",
@@ -195,18 +213,48 @@ CHARTS = (
     ChartKind(
         "n-k-t",
         "n(k, t)",
-        dynamics.excitation_map,
+        observables.excitation_map,
         "",
         "How a band's occupation spreads over k in time. Scattering moves carriers to the band's "
         "edge. Bad: a seam where the solved window ends.",
         ("upper band", "lower band"),
     ),
     ChartKind(
+        "n-k",
+        "n(k)",
+        observables.momentum_map,
+        "tck",
+        "An orbital's occupation over the first two reduced momenta, at one time. A field shifts "
+        "the Fermi sea, and scattering blurs its edge.",
+        ("occupation", "change"),
+        lambda session: _dimensions(session) > 1,
+    ),
+    ChartKind(
+        "current",
+        "Current",
+        observables.current,
+        "",
+        "The current -dH/dA of both spins. Scattering damps it after a pulse. Bad: a kink where "
+        "the solved window ends.",
+        applies=_dimensions,
+        comparable=True,
+    ),
+    ChartKind(
+        "double-occupancy",
+        "Double occupancy",
+        observables.double_occupancy,
+        "",
+        "<n_up n_down> of each orbital, from the interaction energy. A repulsion lowers it below "
+        "n^2. Bad: negative values, where U is too large for the approximation.",
+        applies=lambda session: session.observables and session.observables.double_occupancy.size,
+        comparable=True,
+    ),
+    ChartKind(
         "energy",
         "Energy",
-        dynamics.energy,
+        observables.energy,
         "",
-        "The total energy per site. Only the pulse may change it. Good: a drift below 1e-3. "
+        "The total energy per cell. Only the drives may change it. Good: a drift below 1e-3. "
         "Bad: more; lower solver.dt.",
         ("energy", "drift"),
         lambda session: session.observables,

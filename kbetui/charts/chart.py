@@ -39,7 +39,7 @@ class Chart:
     """`log` applies to y, or to a heatmap's values. Without series or heat, `note` says why.
 
     `lead` is the series that stands for a session when several are overlaid, and `lead_name`
-    what it shows, if the title does not say.
+    what it shows, if the title does not say. `x_names` are named places, in place of numbers.
     """
 
     title: str
@@ -56,6 +56,7 @@ class Chart:
     table: Table | None = None
     lead: int = 0
     lead_name: str = ""
+    x_names: tuple[tuple[float, str], ...] = ()
 
     @property
     def is_empty(self) -> bool:

@@ -1,4 +1,4 @@
-"""Charts of G and of observables in time."""
+"""Charts of G in time."""
 
 from __future__ import annotations
 
@@ -17,9 +17,7 @@ _MAP_SIDE = 160
 _MAP_RANGE = 1e-6
 
 
-def _solved_shade(
-    session: Session, begin: int = 0, lag: int = 0
-) -> tuple[float, float, str] | None:
+def solved_shade(session: Session, begin: int = 0, lag: int = 0) -> tuple[float, float, str] | None:
     end = session.solved_points - 1 - lag
     if session.points == session.solved_points or end < begin:
         return None
@@ -53,7 +51,7 @@ def _trajectories(
             "t'",
             f"{PARTS[part]} G(t'+l dt, t')",
             series,
-            shade=_solved_shade(session, lag=fixed),
+            shade=solved_shade(session, lag=fixed),
             lead=-1,
         )
     title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
@@ -62,7 +60,7 @@ def _trajectories(
         "t",
         f"{PARTS[part]} G(t, t')",
         series,
-        shade=_solved_shade(session, begin=fixed),
+        shade=solved_shade(session, begin=fixed),
         lead=-1,
     )
 
@@ -86,68 +84,6 @@ def all_fits(session: Session, selection: Selection) -> Chart:
         if schemes := "/".join(sorted({model.recipe.scheme for model in green.models})):
             sources[f"fit {fit}: {schemes}"] = green
     return _trajectories(session, selection, sources, along_diagonal=False)
-
-
-def _orbital_name(session: Session, orbital: int) -> str:
-    return f"n_{'vc'[orbital] if session.grid.orbitals == 2 else orbital}"
-
-
-def occupations(session: Session, selection: Selection) -> Chart:
-    at_k = selection.variant % 2
-    density = session.density[:, selection.k] if at_k else session.density.mean(axis=1)
-    series = [
-        Series(_orbital_name(session, a), session.times, density[:, a, a].real)
-        for a in range(session.grid.orbitals)
-    ]
-    if session.grid.orbitals > 1:
-        series.append(Series("|coherence|", session.times, np.abs(density[:, 0, 1])))
-    where = f"at {selection.describe(session, 'k')}" if at_k else "per site"
-    upper = session.grid.orbitals - 1
-    return Chart(
-        f"Occupations {where}",
-        "t",
-        "n",
-        series,
-        shade=_solved_shade(session),
-        lead=upper,
-        lead_name=_orbital_name(session, upper),
-    )
-
-
-def energy(session: Session, selection: Selection) -> Chart:
-    seen = session.observables
-    assert seen is not None
-    times, note = session.times[: len(seen.energy)], f"Largest drift: {seen.energy_drift:.1e}."
-    if selection.variant % 2:
-        series = [Series("E(t) - E(0) - work", times, seen.energy - seen.energy[0] - seen.work)]
-        return Chart("Energy drift in the solved window", "t", "drift", series, note=note)
-    series = [Series("energy", times, seen.energy)]
-    if seen.work.any():
-        series.append(Series("E(0) + work of the pulse", times, seen.energy[0] + seen.work))
-    low, high = float(seen.energy.min()), float(seen.energy.max())
-    margin = max(0.05 * (high - low), 0.01)
-    return Chart(
-        "Energy per site in the solved window",
-        "t",
-        "E",
-        series,
-        y_range=(low - margin, high + margin),
-        note=note,
-    )
-
-
-def excitation_map(session: Session, selection: Selection) -> Chart:
-    orbital = (session.grid.orbitals - 1 - selection.variant) % session.grid.orbitals
-    name = _orbital_name(session, orbital)
-    heat = Heat(
-        name, session.times, session.momenta, session.density[:, :, orbital, orbital].real.T
-    )
-    solved = (
-        (session.grid.time(session.solved_points - 1), "end of the solved window")
-        if session.report
-        else None
-    )
-    return Chart(f"{name}(k, t)", "t", "k", heat=heat, mark=solved)
 
 
 def two_time_map(session: Session, selection: Selection) -> Chart:

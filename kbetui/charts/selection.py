@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.charts.momenta import in_zone, is_cluster, momentum_axis
 from kbetui.common.text import parse_number
 from kbetui.common.twotime import Entry, component_name
 from kbetui.errors import InputError
@@ -23,10 +24,11 @@ class Selection:
     entry: Entry = (0, 0, 0)
     width: float = 1.0
     variant: int = 0
+    path: str = ""  # through the momenta; empty for the usual one
 
     @classmethod
     def first(cls, session: Session) -> Selection:
-        k = 0 if session.source else len(session.momenta) // 2
+        k = len(session.momenta) // 2 if session.run_config.model else 0
         solved = session.solved_points
         return cls(
             k, min(100, solved // 5), solved // 2, width=session.dt * min(30, solved // 8 + 1)
@@ -54,11 +56,15 @@ class Selection:
         return replace(self, variant=self.variant + direction)
 
     def with_values(self, session: Session, assignments: Iterable[str]) -> Selection:
-        """Apply k=INDEX, l=INDEX, t=TIME, c=COMPONENT, w=WIDTH and v=VARIANT."""
+        """Apply k=INDEX, l=INDEX, t=TIME, c=COMPONENT, w=WIDTH, v=VARIANT and p=PATH."""
         selection, grid, last = self, session.grid, session.points - 2
         names = {entry_label(session, entry).casefold(): entry for entry in entries(session)}
         for assignment in assignments:
             control, _, text = assignment.casefold().partition("=")
+            if control == "p":
+                momentum_axis(session, text)
+                selection = replace(selection, path=text)
+                continue
             if control == "c":
                 entry = names.get(text) or names.get(f"g<{text}")
                 if entry is None:
@@ -74,7 +80,7 @@ class Selection:
             }
             if control not in ranges:
                 raise InputError(
-                    f"expected k=, l=, t=, c=, w= or v= and a value, not {assignment!r}"
+                    f"expected k=, l=, t=, c=, w=, v= or p= and a value, not {assignment!r}"
                 )
             value, (low, high) = parse_number(text), ranges[control]
             if value is None or not low <= value <= high:
@@ -108,14 +114,20 @@ class Selection:
         return session.extended.stored_entry(self.entry)
 
     def describe(self, session: Session, controls: str) -> str:
-        momentum = "" if session.source else f" ({session.momenta[self.k] / np.pi:.2g} pi)"
+        k = np.atleast_1d(in_zone(session.momenta[self.k]) / np.pi).round(6) + 0
+        momentum = "" if session.source else f" ({', '.join(f'{x:.2g}' for x in k)} pi)"
         texts = {
             "c": entry_label(session, self.entry),
             "k": f"k={self.k}{momentum}",
             "l": f"l={self.lag}",
             "t": f"t'={session.grid.time(self.start):g}",
         }
-        return ", ".join(texts[control] for control in controls)
+        return (
+            ", ".join(
+                texts[control] for control in controls if control != "k" or not is_cluster(session)
+            )
+            or "the cluster"
+        )
 
 
 def entries(session: Session) -> list[Entry]:

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from kbetui.analysis import spectrum
+from kbetui.analysis.response import find_probe
 from kbetui.analysis.spectrum import SPECTRA, Spectrum
 from kbetui.charts.chart import Chart, Heat, Series, Table
+from kbetui.charts.momenta import is_cluster, lattice_of, momentum_axis, site_axis
 from kbetui.charts.selection import Selection
 from kbetui.session import Session
 
+BAND_VIEWS = (*SPECTRA, "one orbital")
+_WEAK = 0.1
 _OVERSAMPLING = 4
 _VISIBLE = 2e-3  # of the highest peak
 
@@ -18,11 +26,8 @@ def _which(session: Session, selection: Selection) -> Spectrum:
     return SPECTRA[selection.variant % len(SPECTRA) if session.grid.has_greater else 0]
 
 
-def _spectrum(
-    session: Session, lag_sums: np.ndarray, which: Spectrum
-) -> tuple[np.ndarray, np.ndarray]:
-    sums = spectrum.combine(lag_sums, session.grid, which)
-    return spectrum.transform(sums, session.dt, _OVERSAMPLING * sums.shape[-1])
+def _spectrum(session: Session, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return spectrum.transform(sums, session.grid, _OVERSAMPLING * sums.shape[-1])
 
 
 def _support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -40,10 +45,12 @@ def _peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
 
 def at_one_k(session: Session, selection: Selection) -> Chart:
     which, k = _which(session, selection), selection.stored_k(session)
-    omega, values = _spectrum(session, session.lag_sums, which)
+    omega, values = _spectrum(session, session.spectral_sums(which))
     series = [Series("extrapolated" if session.report else "solved", omega, values[k])]
     if session.result and session.result.reference_lag_sums is not None:
-        omega_true, truth = _spectrum(session, session.result.reference_lag_sums, which)
+        omega_true, truth = _spectrum(
+            session, spectrum.combine(session.result.reference_lag_sums, session.grid, which)
+        )
         series.insert(0, Series("reference", omega_true, truth[k]))
     title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
     return Chart(
@@ -57,27 +64,52 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
     )
 
 
-def _band_chart(session: Session, title: str, omega: np.ndarray, values: np.ndarray) -> Chart:
+def _band_chart(
+    session: Session,
+    selection: Selection,
+    title: str,
+    orbital: int | None,
+    of: Callable[[int | None], tuple[np.ndarray, np.ndarray]],
+) -> Chart:
+    """`of` gives omega, and the spectrum of an orbital or of all at each stored k."""
+    if is_cluster(session):
+        axis, spectra = site_axis(session), list(map(of, range(session.grid.orbitals)))
+        omega, values = spectra[0][0], np.concatenate([values for _, values in spectra])
+    else:
+        axis, (omega, values) = momentum_axis(session, selection.path), of(orbital)
+        values = values[np.array(session.grid.unfolding)[axis.indices]]
+        title += "" if orbital is None else f", orbital {session.grid.orbital_names[orbital]}"
     low, high = _support(omega, values)
     shown = (omega >= low) & (omega <= high)
-    unfolded = values[list(session.grid.unfolding)][:, shown].T
-    peak = float(np.nan_to_num(unfolded).max())
-    heat = Heat("A", session.momenta, omega[shown], np.maximum(unfolded, 1e-3 * peak))
-    return Chart(title, "k", "w", heat=heat, log=peak > 0)
+    peak = float(np.nan_to_num(values).max())
+    heat = Heat("A", axis.x, omega[shown], np.maximum(values[:, shown].T, 1e-3 * peak))
+    across = "site" if is_cluster(session) else "k"
+    return Chart(title, across, "w", heat=heat, log=peak > 0, x_names=axis.names)
 
 
 def bands(session: Session, selection: Selection) -> Chart:
-    which = _which(session, selection)
+    view = selection.variant % len(BAND_VIEWS)
+    which, orbital = _which(session, replace(selection, variant=view)), None
+    if view == len(SPECTRA):
+        which, orbital = SPECTRA[selection.entry[0]], selection.entry[1]
     title = f"Band structure: {which} spectrum A(k, w)"
-    return _band_chart(session, title, *_spectrum(session, session.lag_sums, which))
+    title = f"{which.capitalize()} spectrum of each site" if is_cluster(session) else title
+    return _band_chart(
+        session,
+        selection,
+        title,
+        orbital,
+        lambda a: _spectrum(session, session.spectral_sums(which, a)),
+    )
 
 
 def photoemission(session: Session, selection: Selection) -> Chart:
-    time, width = session.grid.time(selection.start), selection.width
-    omega, values = spectrum.photoemission(session.extended, time, width, count=2048)
+    time, width, view = session.grid.time(selection.start), selection.width, selection.variant % 3
+    of = partial(spectrum.photoemission, session.extended, time, width, 2048)
     title = f"Photoemission, probe at t={time:g} of width {width:g}"
-    if selection.variant % 2 == 0:
-        return _band_chart(session, title, omega, values)
+    if view != 1:
+        return _band_chart(session, selection, title, selection.entry[1] if view else None, of)
+    omega, values = of(None)
     curve = values[selection.stored_k(session)]
     return Chart(
         f"{title}, {selection.describe(session, 'k')}",
@@ -90,12 +122,41 @@ def photoemission(session: Session, selection: Selection) -> Chart:
 
 
 def polarisation(session: Session, _: Selection) -> Chart:
-    omega, values = spectrum.polarisation_spectrum(session.density, session.dt, 8 * session.points)
+    drives = session.system.drives if session.system and lattice_of(session) else ()
+    dipoles = [session.probed_signal(drive) for drive in drives if drive.coupling == "dipole"]
+    signal = (
+        dipoles[-1] - dipoles[-1].mean()
+        if dipoles
+        else 2 * session.density[:, :, 0, 1].real.mean(axis=1)
+    )
+    omega, values = spectrum.polarisation_spectrum(signal, session.dt, 8 * session.points)
     return Chart(
-        "Spectrum of the interband polarisation",
+        f"Spectrum of the {'dipole moment' if dipoles else 'interband polarisation'}",
         "w",
         "|P(w)|",
         [Series("|P|", omega, values)],
         x_range=(0, _support(omega, values)[1]),
         table=_peak_table(omega, values),
+    )
+
+
+def absorption(session: Session, _: Selection) -> Chart:
+    assert session.system is not None
+    probe, (omega, values) = find_probe(session.system), session.response()
+    assert probe is not None
+    title, label, curve = "Absorption", "w Im chi", omega * values.imag
+    if probe.coupling == "peierls":
+        title, label, curve = "Optical conductivity", "Re sigma", values.real
+    doubts = {
+        "The last drive is too strong for a linear response.": probe.waveform.peak > _WEAK,
+        "What the other drives do is included.": len(session.system.drives) > 1,
+    }
+    return Chart(
+        title,
+        "w",
+        label,
+        [Series(label, omega, curve)],
+        x_range=(0, _support(omega, curve)[1]),
+        table=_peak_table(omega, np.nan_to_num(curve)),
+        note=" ".join(text for text, applies in doubts.items() if applies),
     )

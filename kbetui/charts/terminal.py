@@ -55,7 +55,7 @@ def _curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> 
             chart.series, values, _pens(chart, look), strict=True
         )
     ]
-    canvas = Canvas(size, x_limits, y_limits, chart.log, traces)
+    canvas = Canvas(size, x_limits, y_limits, chart.log, traces, chart.x_names)
     if chart.shade:
         for column in range(
             max(canvas.column(chart.shade[0]), 0),
@@ -85,7 +85,7 @@ def _blocks(look: Look) -> bool:
 
 def _heatmap(chart: Chart, heat: Heat, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:
     x_limits, y_limits = view.window(_cell_extent(heat.x)), view.window(_cell_extent(heat.y), 1)
-    canvas = Canvas(size, x_limits, y_limits, False, [])
+    canvas = Canvas(size, x_limits, y_limits, False, [], chart.x_names)
     if canvas.columns < 1:
         return canvas
     values = scaled(heat.values, chart.log)

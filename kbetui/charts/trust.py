@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kbetui.charts.chart import Chart, Heat, Series, Table
+from kbetui.charts.momenta import momentum_axis
 from kbetui.charts.selection import Selection, entry_label
 from kbetui.extrapolation.agreement import Direction
 from kbetui.extrapolation.modes import Modes
@@ -73,6 +74,8 @@ def modes(session: Session, selection: Selection) -> Chart:
     rows = np.stack([frequency, decay, weight], axis=1)[np.argsort(-weight)].tolist()
     table = Table(["frequency", "decay rate", "weight"], rows)
     note = "" if rows else "This fit has no modes."
+    if shift := session.grid.energy_zero:
+        note = note or f"Energies count from {shift:.6g} here."
     return Chart(
         f"Modes exp(iwt - gt), {where}", "w", "weight", series, log=True, table=table, note=note
     )
@@ -125,8 +128,9 @@ def _correlation_by_k(
             note="This line has no solved data to compare with. "
             "Step back, or run with a reference.",
         )
-    unfolded = values[list(session.grid.unfolding), position]
-    return _correlation_chart(title, "k", session.momenta, unfolded, True)
+    axis = momentum_axis(session, selection.path)
+    unfolded = values[list(session.grid.unfolding), position][axis.indices]
+    return replace(_correlation_chart(title, "k", axis.x, unfolded, True), x_names=axis.names)
 
 
 def correlation_of_line(session: Session, selection: Selection) -> Chart:

@@ -128,6 +128,10 @@ def _write_figure(chart: Chart, path: Path, x_range: Range | None) -> None:
         axes.set_xlim(*(x_range or chart.x_extent()))
         if chart.log and any((series.y > 0).any() for series in chart.series):
             axes.set_yscale("log")
+    if chart.x_names:
+        axes.set_xticks(
+            [name[0] for name in chart.x_names], [_label(name[1]) for name in chart.x_names]
+        )
     axes.set(xlabel=_label(chart.x_label), ylabel=_label(chart.y_label))
     axes.set_title(_label(chart.title), fontsize=10)
     axes.tick_params(direction="in", which="both", top=True, right=True)

@@ -92,7 +92,7 @@ def _understood(found: Found, inspection: Inspection, green: StoredGreen) -> lis
     occupations = np.einsum("tkaa->ta", whole.diagonal(LESSER)).imag / grid.distinct
     first, last = (", ".join(f"{n:.4g}" for n in occupations[i, :8].round(9) + 0) for i in (0, -1))
     sums = whole.lag_sums(LESSER, np.hanning(points + 2)[1:-1]).sum(axis=0)
-    peaks = spectrum.find_peaks(*spectrum.transform(sums, grid.dt, 16 * points), most=3)
+    peaks = spectrum.find_peaks(*spectrum.transform(sums, grid, 16 * points), most=3)
     places = ", ".join(f"{round(peak.position, 2) + 0:.4g}" for peak in peaks)
     lines = [
         f"read as {found.layout}",

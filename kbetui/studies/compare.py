@@ -8,9 +8,10 @@ import numpy as np
 
 from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart
+from kbetui.charts.momenta import in_zone
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable, text_table
-from kbetui.config.schema import KEYS
+from kbetui.config.schema import find_key
 from kbetui.session import Session
 from kbetui.studies.summary import headline
 
@@ -22,21 +23,17 @@ def labels(sessions: list[Session]) -> list[str]:
 
 
 def _parameters(session: Session) -> dict[str, str]:
-    values = {name: KEYS[name].format(value) for name, value in session.config.flat().items()}
-    return {
-        **dict.fromkeys(KEYS, "-"),
-        **values,
-        "model.nk": str(len(session.momenta)),
-        "imported from": session.source or "-",
-    }
+    values = {name: find_key(name).format(value) for name, value in session.config.flat().items()}
+    return values | {"model.nk": str(len(session.momenta)), "imported from": session.source or "-"}
 
 
 def differences_text(sessions: list[Session]) -> str:
     """The parameters that differ, and each session's verdict."""
     values = [_parameters(session) for session in sessions]
-    names = [name for name in values[0] if len({value[name] for value in values}) > 1]
+    known = dict.fromkeys(name for value in values for name in value)
+    names = [name for name in known if len({value.get(name) for value in values}) > 1][:12]
     rows = [
-        [label, *(value[name] for name in names), headline(session)]
+        [label, *(value.get(name, "-")[:24] for name in names), headline(session)]
         for label, value, session in zip(labels(sessions), values, sessions, strict=True)
     ]
     table = text_table(["session", *names, "result"], rows)
@@ -45,11 +42,10 @@ def differences_text(sessions: list[Session]) -> str:
 
 def _same_place(selection: Selection, first: Session, other: Session) -> Selection:
     """The same physical k and times on another grid."""
-    k = (
-        selection.k
-        if first.source or other.source
-        else np.abs(other.momenta - first.momenta[selection.k]).argmin()
-    )
+    k, wanted = selection.k, first.momenta[selection.k]
+    if not (first.source or other.source) and other.momenta.shape[1:] == np.shape(wanted):
+        apart = np.abs(in_zone(other.momenta - wanted)).reshape(len(other.momenta), -1)
+        k = int(apart.sum(axis=1).argmin())
     start = round((first.grid.time(selection.start) - other.grid.t_start) / other.dt)
     return replace(
         selection, k=int(k), lag=round(selection.lag * first.dt / other.dt), start=max(start, 0)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
+from kbetui.config.describing import model_label
 from kbetui.errors import KbetuiError
 from kbetui.jobs.folder import ABSENT, DEAD, ENDED, SUFFIX, RunFolder
 from kbetui.jobs.follower import run_folders
@@ -31,11 +32,7 @@ def _describe(path: Path, _version: tuple[int, int]) -> Entry:
     try:
         with open_session(path) as session, reading(path):
             config, report = session.config, session.report
-            origin = "imported"
-            if config.model and (pulse := config.pulse):
-                drive = f"I={pulse.intensity:g}" if pulse.shape == "delta" else "gaussian"
-                origin = f"{drive} U={config.model.U:g}"
-            parameters = f"{origin} t={session.grid.time(session.solved_points - 1):g}"
+            parameters = f"{model_label(config)} t={session.grid.time(session.solved_points - 1):g}"
             result = f"{report.verdict} {report.errors.decisive:.0e}" if report else ""
             return Entry(
                 path, session.status, parameters, result, summary_text(session).partition("\n")[2]

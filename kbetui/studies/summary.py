@@ -8,7 +8,10 @@ from typing import Any
 from kbetui.analysis.checks import CHECKS
 from kbetui.analysis.report import Errors, Report, grade
 from kbetui.common import wording
+from kbetui.config.describing import model_rows
 from kbetui.session import Session
+
+_MOST_COMPONENTS = 8
 
 
 def session_info(session: Session) -> dict[str, Any]:
@@ -59,10 +62,14 @@ def _error_rows(errors: Errors) -> dict[str, float]:
 def _report_lines(report: Report) -> list[str]:
     estimate, truth = report.estimate, report.true_error
     lines = ["", f"{'relative L2 error':<20} estimate  {'true      ' if truth else ''}grade"]
-    known = _error_rows(report.errors)
+    known, components = _error_rows(report.errors), report.errors.components
+    hidden = sorted(components, key=components.__getitem__)[:-_MOST_COMPONENTS]
     for name, error in _error_rows(estimate).items():
+        if name in hidden:
+            continue
         measured = f"{known[name]:<10.1e}" if truth else ""
         lines.append(f"  {name:<18} {error:<10.1e}{measured}{grade(known[name])}")
+    lines += [f"  and {len(hidden)} better components"] * bool(hidden)
     samples = sorted({(len(estimate.times) - 1) * quarter // 4 for quarter in range(1, 5)})
     growth = ", ".join(f"{estimate.by_time[i]:.1e} at t={estimate.times[i]:.4g}" for i in samples)
     lines += [f"  by time: {growth}", "", "largest violation of"]
@@ -71,7 +78,11 @@ def _report_lines(report: Report) -> list[str]:
             f"  {CHECKS[name]:<22} {value:<9.1e} "
             f"{'FAILED' if name in report.failed_checks else 'ok'}"
         )
-    lines += ["", "fitted with", *(f"  {name:<11} {text}" for name, text in report.choices.items())]
+    lines += [
+        "",
+        "fitted with",
+        *(f"  {name:<11} {text}" for name, text in report.choices.items() if name not in hidden),
+    ]
     lines.append(
         f"  {report.moved_eigenvalues} of {report.eigenvalues} "
         "eigenvalues were moved onto the unit circle"
@@ -82,19 +93,10 @@ def _report_lines(report: Report) -> list[str]:
 def summary_text(session: Session) -> str:
     info, config, report = session_info(session), session.config, session.report
     rows = {"session": f"{session.path} ({session.status}, {wording.duration(info['seconds'])})"}
-    if not (config.model and config.pulse):
+    rows |= model_rows(config)
+    if session.source:
         rows["imported"] = (
             f"{session.source}: nk={info['nk']}, {wording.plural(info['orbitals'], 'orbital')}"
-        )
-    else:
-        rows["model"] = " ".join(f"{key}={value:g}" for key, value in asdict(config.model).items())
-        keys = (
-            ["intensity"]
-            if config.pulse.shape == "delta"
-            else ["amplitude", "center", "width", "frequency"]
-        )
-        rows["pulse"] = " ".join(
-            [config.pulse.shape, *(f"{k}={getattr(config.pulse, k):g}" for k in keys)]
         )
     storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
     rows["solved"] = (

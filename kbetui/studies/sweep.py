@@ -12,7 +12,7 @@ from typing import Any
 
 from kbetui.common.limits import MAX_SWEEP_POINTS
 from kbetui.common.text import parse_number
-from kbetui.config.schema import KEYS, Config, find_key
+from kbetui.config.schema import Config, find_key
 from kbetui.config.values import Key, argument
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import planning
@@ -79,7 +79,7 @@ def sweep_points(config: Config, axes: Iterable[str], folder: Path) -> list[Poin
     for combination in itertools.product(*grid.values()):
         chosen = dict(zip(grid, combination, strict=True))
         stem = "_".join(
-            f"{name}={KEYS[name].format(value)}" for name, value in sorted(chosen.items())
+            f"{name}={find_key(name).format(value)}" for name, value in sorted(chosen.items())
         )
         points.append(Point(chosen, config.updated(chosen), folder / f"{stem}.h5"))
     return points
@@ -94,7 +94,7 @@ def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job |
     with open_session(point.path) as session:
         saved = session.run_config.flat()
     if (wanted := point.config.flat()) != saved:
-        name = next(name for name in wanted if wanted[name] != saved.get(name))
+        name = next(name for name in wanted | saved if wanted.get(name) != saved.get(name))
         raise InputError(
             f"{point.path} was run with another {name}",
             hint="choose another folder",

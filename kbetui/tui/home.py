@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
 from textual.binding import Binding
 
-from kbetui.charts.chart import Chart, Series
+from kbetui.charts import preview
 from kbetui.common.text import user_path
 from kbetui.common.wording import plural
-from kbetui.config.derived import model_of, pulse_of
 from kbetui.config.presets import PRESETS, preset
 from kbetui.config.schema import KEYS, Config
 from kbetui.config.values import Key
@@ -31,7 +29,8 @@ _PRESET = Key(
     "preset",
     _FIRST_PRESET,
     str,
-    "Fills in the form. quick takes seconds; weak, medium and strong are the paper's three drives.",
+    "Fills in the form. quick takes seconds; weak, medium and strong are the paper's three drives; "
+    "cluster, square and graphene are lattice models.",
     choices=tuple(PRESETS),
 )
 _RUN = [
@@ -45,7 +44,7 @@ _RUN = [
         "Run here, as a Slurm job, or through your own command.",
         choices=("local", "slurm", "custom"),
     ),
-    Key("run", "command", None, str, "What starts the ranks, e.g. srun --mpi=pmi2 -n {ranks}"),
+    Key("run", "command", None, str, "What starts the ranks, e.g. srun {pmi} -n {ranks}"),
     Key("slurm", "partition", None, str, "Auto is the site's default partition."),
     Key("slurm", "account", None, str, "Auto is your default account."),
     Key("slurm", "time", "01:00:00", str, "Wall-time limit. The job checkpoints just before it."),
@@ -91,7 +90,8 @@ class HomeScreen(FormScreen):
     def on_choice_changed(self, event: Choice.Changed | None = None) -> None:
         if event and event.choice is self.fields[_PRESET.path].editor:
             for path, value in preset(event.choice.value).flat().items():
-                self.fields[path].value = KEYS[path].format(value)
+                if path in KEYS:
+                    self.fields[path].value = KEYS[path].format(value)
 
     def _show_relevant_fields(self) -> None:
         delta, launcher = (
@@ -100,9 +100,13 @@ class HomeScreen(FormScreen):
         )
         self.query_one("#section-slurm").display = launcher == "slurm"
         self.fields["run.command"].display = launcher != "local"
+        ring = preset(self.fields[_PRESET.path].value).system is None
+        self.query_one("#section-model").display = self.query_one("#section-pulse").display = ring
         for field in self.fields.values():
             if field.key.section == "pulse" and field.key.name != "shape":
-                field.display = delta == (field.key.name == "intensity")
+                field.display = ring and delta == (field.key.name == "intensity")
+            elif field.key.section in ("model", "pulse"):
+                field.display = ring
             elif field.key.section == "slurm":
                 field.display = launcher == "slurm"
 
@@ -113,7 +117,7 @@ class HomeScreen(FormScreen):
             if path not in KEYS
         }
         config, ranks, options = (
-            Config().updated(self.config_values()),
+            preset(text["preset"]).updated(self.config_values()),
             self.parsed(RANKS.path),
             None,
         )
@@ -145,31 +149,12 @@ class HomeScreen(FormScreen):
         )
 
     def _preview(self, config: Config) -> None:
-        if self._previewed == (shown := (config.model, config.pulse, config.solver.t_max)):
-            return
-        self._previewed, model, pulse = shown, model_of(config), pulse_of(config)
-        momenta = -np.pi + 2 * np.pi * np.arange(model.nk) / model.nk
-        bands = [
-            Series(name, momenta, model.bands[model.unfolding, b], True)
-            for b, name in enumerate(("valence", "conduction"))
-        ]
-        self.query_one("#bands", ChartView).show(Chart("Bands", "k", "energy", bands))
-        if pulse.shape == "delta":
-            weights = np.linspace(0, max(np.pi, abs(pulse.intensity)), 100)
-            excited = [Series("n_c = sin^2(I/2)", weights, np.sin(weights / 2) ** 2)]
-            drive = Chart(
-                "Excitation by the delta pulse",
-                "I",
-                "n_c",
-                excited,
-                mark=(abs(pulse.intensity), "this run"),
-            )
-        else:
-            times = np.linspace(
-                0, min(config.solver.t_max, abs(pulse.center) + 6 * pulse.width), 400
-            )
-            drive = Chart("Pulse", "t", "E(t)", [Series("field", times, pulse.field(times)[0])])
-        self.query_one("#drive", ChartView).show(drive)
+        if self._previewed != (
+            shown := (config.model, config.pulse, config.system, config.solver.t_max)
+        ):
+            self._previewed = shown
+            self.query_one("#bands", ChartView).show(preview.bands(config))
+            self.query_one("#drive", ChartView).show(preview.drives(config))
 
     def start(self) -> None:
         job, options = self._plan()

@@ -43,7 +43,7 @@ def _progress(events: list[Event], width: int) -> tuple[Text, str]:
     now = steps[-1]
     return (
         bar,
-        f"t={now.t:<7.6g} n_v={now.valence:.6f}  n_c={now.conduction:.6f}  drift: "
+        f"t={now.t:<7.6g} {wording.printable(wording.occupations(now))}  drift: "
         f"N {now.number_drift:.1e}, E {now.energy_drift:.1e}",
     )
 
@@ -58,7 +58,9 @@ def _charts(events: list[Event]) -> tuple[Chart, Chart]:
             label, np.array([e.t for e in steps]), np.array([getattr(e, name) for e in steps])
         )
 
-    occupations = [curve("n_v", "valence"), curve("n_c", "conduction")]
+    occupations = list(
+        map(curve, steps[-1].occupations() if steps else (), ("valence", "conduction"))
+    )
     drifts = [curve("energy", "energy_drift"), curve("number", "number_drift")]
     note = "" if steps else "No steps yet."
     return (

@@ -1,0 +1,54 @@
+"""Charts of a config, before it is run."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbetui.charts.chart import Chart, Series
+from kbetui.charts.momenta import along_path
+from kbetui.config.derived import model_of, system_of
+from kbetui.config.schema import Config
+
+
+def bands(config: Config) -> Chart:
+    if config.system is None:
+        model = model_of(config)
+        momenta, levels = (
+            -np.pi + 2 * np.pi * np.arange(model.nk) / model.nk,
+            model.bands[model.unfolding],
+        )
+        series = [
+            Series(name, momenta, levels[:, b], True)
+            for b, name in enumerate(("valence", "conduction"))
+        ]
+        return Chart("Bands", "k", "energy", series)
+    system = system_of(config)
+    axis = along_path(system.lattice)
+    levels = np.linalg.eigvalsh(system.bare)[system.unfolding[axis.indices]]
+    if not system.lattice.dimensions:
+        return Chart(
+            "Levels",
+            "level",
+            "energy",
+            [Series("bare", np.arange(system.orbitals), levels[0], True)],
+        )
+    series = [Series("bare", np.repeat(axis.x, system.orbitals), levels.ravel(), True)]
+    return Chart("Bands", "k", "energy", series, x_names=axis.names)
+
+
+def drives(config: Config) -> Chart:
+    if config.pulse and config.pulse.shape == "delta":
+        intensity = abs(config.pulse.intensity)
+        weights = np.linspace(0, max(np.pi, intensity), 100)
+        excited = [Series("n_c = sin^2(I/2)", weights, np.sin(weights / 2) ** 2)]
+        return Chart(
+            "Excitation by the delta pulse", "I", "n_c", excited, mark=(intensity, "this run")
+        )
+    system, t_max = system_of(config), config.solver.t_max
+    times = np.linspace(0, min(t_max, 1.5 * system.acts_until(t_max) or t_max), 400)
+    series = [
+        Series(drive.coupling, times, drive.waveform.at(times)[0])
+        for drive in system.drives
+        if drive.waveform.shape != "delta"
+    ]
+    return Chart("Drive", "t", "f(t)", series, note="" if series else "Nothing acts after t = 0.")
