@@ -13,8 +13,10 @@ from exact import (
     mean_field_instability,
     periodic_drive,
 )
+from lattices import chain, hubbard
 
 GAUSSIAN = {"pulse.shape": "gaussian"}
+SHORT = {"extrapolation.t_max": 100}
 LONG = {"extrapolation.t_max": 400}
 
 
@@ -58,6 +60,9 @@ TUNING = [
     Exact(filling_level, {"first": 0.05, "last": 0.6, "rate": 0.2}, 300, 900),
     Exact(level_in_bath, {"energy": -1, "coupling": 0.7, "filled": 0.2}, 250, 750, noise=1e-4),
     Exact(hubbard_quench, {"sites": 2, "before": 1, "after": 4}, 200, 800, noise=1e-3),
+    (300, {**hubbard([8], 2, [1]), **SHORT}),
+    (300, {**chain(2, 1, 2), **SHORT}),
+    (250, {**hubbard([4, 4], 1, [1, 0], amplitude=0.3), **SHORT}),
 ]
 
 HELD_OUT = [
@@ -103,4 +108,7 @@ HELD_OUT = [
     Exact(filling_level, {"first": 0.002, "last": 0.3, "rate": 0.06, "energy": -2}, 200, 1000),
     Exact(periodic_drive, {"gap": 1.2, "amplitude": 0.2, "frequency": 1}, 300, 900, noise=1e-4),
     Exact(level_in_bath, {"energy": 0.3, "coupling": 0.5, "filled": 1}, 300, 700, noise=1e-3),
+    (350, {**hubbard([6, 6], 2.5, [1, 1], amplitude=1), **SHORT}),
+    (300, {**chain(4, 1.5, 3), **SHORT}),
+    (400, {**hubbard([12], 1.5, [1], filling=0.3), **SHORT}),
 ]

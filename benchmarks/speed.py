@@ -1,6 +1,6 @@
 """Time and memory of whole runs on 2 ranks: python benchmarks/speed.py [PART...].
 
-The parts are commands, extrapolation, paper, solver, scaling and long: 20 minutes on 2 cores.
+The parts are commands, extrapolation, paper, lattices, solver, scaling and long: 30 minutes in all.
 """
 
 import math
@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from kbetui.events import Checkpointed
 from kbetui.jobs import launcher
 from kbetui.jobs.forecast import forecast
 from kbetui.studies.paper import SETTINGS
+from lattices import RING, chain, hubbard
 from measure import kbetui, report
 
 SCRATCH = tempfile.TemporaryDirectory(prefix="kbetui-benchmark-")
@@ -99,6 +101,22 @@ def paper():
             )
 
 
+def lattices():
+    unit = compressed().seconds
+
+    def in_units(name, steps, dt, model, target):
+        timed = {"solver__dt": dt, "solver__t_max": steps * dt, "extrapolation__method": "none"}
+        seconds = run(name, **model, **timed).seconds
+        report("  in units of 2000 steps of `medium`", f"{seconds / unit:.2f}", target)
+        return seconds
+
+    in_units("the ring as a lattice", 2000, 0.1, RING, "<= 1.2")
+    small = in_units("8 x 8 Hubbard", 1000, 0.05, hubbard([8, 8], 2, [1, 1]), "")
+    large = in_units("16 x 16 Hubbard", 1000, 0.05, hubbard([16, 16], 2, [1, 1]), "<= 5, 4 GB")
+    report("16 x 16 / 8 x 8", f"{large / small:.2f}", "<= 4.6")
+    in_units("chain of 8 sites", 1000, 0.1, chain(8, 1), "<= 8")
+
+
 def solver():
     fast, dense = compressed(), solve("2000 steps, dense", 2000, solver__compression=0)
     report("dense / compressed", f"{dense.seconds / fast.seconds:.2f}", ">= 4")
@@ -152,17 +170,12 @@ def long():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (commands, extrapolation, paper, solver, scaling, long)
+        part.__name__: part
+        for part in (commands, extrapolation, paper, lattices, solver, scaling, long)
     }
     with SCRATCH:
-        kbetui(
-            "run",
-            "--headless",
-            "-o",
-            FOLDER / "compile.h5",
-            solver__t_max=5,
-            solver__compression=1e-5,
-            extrapolation__method="none",
-        )
+        for model, tolerance in product((RING, hubbard([50], 1, [1])), (0, 1e-5)):
+            short = {"solver__t_max": 10, "solver__compression": tolerance}
+            kbetui("run", "--headless", "--force", "-o", FOLDER / "compile.h5", **model, **short)
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -62,7 +62,8 @@ def describe(case):
         values = {**case.values, **({"noise": case.noise} if case.noise else {})}
         name, sizes = f"{case.green.__name__} ", f"{case.points} to {case.target}"
     else:
-        values = {key.split(".")[-1]: value for key, value in case[1].items()}
+        short = {key: value for key, value in case[1].items() if len(str(value)) < 12}
+        values = {key.split(".")[-1]: value for key, value in short.items()}
         name, sizes = "", f"{case[0]} to {10 * values.pop('t_max', 200) + 1}"
     return [name + " ".join(f"{key}={value}" for key, value in values.items()), sizes]
 
