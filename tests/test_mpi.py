@@ -215,3 +215,9 @@ def test_open_mpis_refusal_keeps_its_cause(open_mpi):
 )
 def test_the_pmi_fits_the_library(library, offered, flags):
     assert launcher.pmi_flags(library, offered) == flags
+
+
+def test_a_launch_that_fails_inside_mpi_init_is_tried_again():
+    Path("flaky").write_text('[ -e once ] && exec "$@"\n: >once; echo "MPI_Init failed"; exit 1\n')
+    cli("run", *sets(TINY), "-o", "a.h5", "--ranks=1", "--launcher=env N={ranks} sh flaky")
+    assert Path("once").exists() and info("a.h5")["status"] == "complete"

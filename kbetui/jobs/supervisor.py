@@ -29,6 +29,7 @@ from kbetui.jobs.follower import EventLog, Follower, once_visible
 from kbetui.jobs.job import OUTCOME_MARK, STOP_SIGNALS, Job
 
 _WORKER = "kbetui.worker"
+_LAUNCHES = 3  # on a busy node, the ranks of MPICH now and then lose a race in MPI_Init
 _SLOW_START_SECONDS = 10
 _STOP_PATIENCE = 60  # seconds without an event or a write, after which the ranks are killed
 _TRACEBACK = "Traceback (most recent call last)"
@@ -164,6 +165,35 @@ class _Supervisor:
         cause += f", under {limits}" if (limits := machine.limits_in_force()) else ""
         return Ended("failed", f"a rank or its launcher {cause}{output}", 1)
 
+    def _launch(self, command: list[str], prefix: list[str], environment: dict[str, str]) -> int:
+        self._output.clear()
+        try:
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                env=environment,
+                start_new_session=True,
+            )
+        except OSError as error:
+            self.outcome = Ended("failed", f"cannot start {command[0]}: {error.strerror}", 1)
+            return 1
+        reader = threading.Thread(target=self._collect, args=(process,), daemon=True)
+        reader.start()
+        try:
+            self._watch(process, shlex.join(prefix or command[:1]))
+        finally:
+            if process.poll() != 0:
+                self._kill_leftovers(process)
+        reader.join(5)
+        self._relay()
+        return process.returncode
+
+    def _failed_in_mpi_init(self) -> bool:
+        settled = self.started or self.outcome or self._signals or self.folder.stop_requested()
+        return not settled and any("MPI_Init" in line for line in self._output)
+
     def run(self) -> Ended:
         ranks = self.job.launch.ranks or 1
         custom = launcher.custom_launcher(self.job.launch.launcher)
@@ -173,29 +203,12 @@ class _Supervisor:
         )
         self._relay()
         with self._catching_signals():
-            try:
-                process = subprocess.Popen(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.STDOUT,
-                    env=launcher.rank_environment(ranks, custom),
-                    start_new_session=True,
-                )
-            except OSError as error:
-                self.outcome = Ended("failed", f"cannot start {command[0]}: {error.strerror}", 1)
-                return self.outcome
-            reader = threading.Thread(target=self._collect, args=(process,), daemon=True)
-            reader.start()
-            try:
-                self._watch(process, shlex.join(prefix or command[:1]))
-            finally:
-                if process.poll() != 0:
-                    self._kill_leftovers(process)
-            reader.join(5)
-            self._relay()
+            for _ in range(_LAUNCHES):
+                code = self._launch(command, prefix, launcher.rank_environment(ranks, custom))
+                if not self._failed_in_mpi_init():
+                    break
         self._log.close()
-        ended = self.outcome or self._unexplained(process.returncode)
+        ended = self.outcome or self._unexplained(code)
         crashed = self.outcome is None or any(_TRACEBACK in line for line in self._output)
         if ended.status == "failed" and crashed and self._output:
             ended = _with_log(ended, self.folder.session, "\n".join(self._output))
