@@ -15,6 +15,7 @@ from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError, Option
 from kbetui.jobs import machine
 
+_LEAST_ADDRESS_SPACE = 2e8  # below it, OpenBLAS can end the process while it is imported
 _MODULES = {
     "running": ("run", "resume", "extrapolate", "attach", "submit", "execute"),
     "batches": ("sweep", "paper"),
@@ -42,6 +43,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = arguments.command or "start"
     module = next(module for module, names in _MODULES.items() if name in names)
     try:
+        if machine.address_space_limit() < _LEAST_ADDRESS_SPACE:
+            raise MemoryError("NumPy would not load")
         code: int = getattr(import_module(f"kbetui.cli.{module}"), f"{name}_command")(arguments)
         return code
     except KbetuiError as error:
