@@ -18,7 +18,7 @@ def test_every_chart_fits_every_size_and_look(fitted_file):
         for kind in available([s]):
             for variant in range(len(kind.variants) or 1):
                 chart = kind.build(
-                    s, Selection(3, 20, 60, entries(s)[variant * 3], variant=variant)
+                    s, Selection(3, 20, 60, entries(s)[variant * 3 % 8], variant=variant)
                 )
                 assert not chart.is_empty and chart.x_label and chart.y_label
                 for look, size in zip(

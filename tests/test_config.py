@@ -82,7 +82,7 @@ def test_files_as_people_save_them(content):
         ("[model]\ngap = 1d0\nU = [\n  { a = 0, b = 1 },\n]", r"line 3: model\.U: must be a num"),
         ("", "sets no keys"),
         (b"\x89HDF\r\n", "HDF5 file, not a config"),
-        pytest.param(b"#" * 2_000_000, "at most", id="huge"),
+        pytest.param(b"#" * 40_000_000, "at most", id="huge"),
     ],
 )
 def test_faults_name_their_line_and_cause(content, message):

@@ -95,8 +95,8 @@ async def test_the_form_writes_a_slurm_job(monkeypatch):
     scripts = []
     monkeypatch.setattr(
         "kbetui.jobs.slurm_queue.call",
-        lambda command, script="", folder=None: (
-            scripts.append(script) or ("77" if script else "PENDING (Priority)")
+        lambda command, script="", *_: (
+            scripts.append(script) or ("77" if script else "77 PENDING (Priority)")
         ),
     )
     app = Workbench()

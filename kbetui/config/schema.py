@@ -269,7 +269,8 @@ _USUAL_NAMES = {
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in values.items():
-        if isinstance(value, list) and value and isinstance(value[0], Mapping):
+        tables = isinstance(value, list) and value and isinstance(value[0], Mapping)
+        if tables and is_system_key(prefix or name):
             value = dict(enumerate(value))
         if isinstance(value, Mapping):
             flat.update(flatten(value, f"{prefix}{name}."))
