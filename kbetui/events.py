@@ -41,8 +41,8 @@ class Stepped(Event):
     valence: float
     conduction: float
     energy: float
-    number_drift: float
-    energy_drift: float
+    number_drift: float | None  # None where a bath breaks the law
+    energy_drift: float | None
     orbitals: list[str] = field(default_factory=lambda: ["v", "c"])  # the first and the last
 
     def occupations(self) -> dict[str, float]:

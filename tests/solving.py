@@ -5,6 +5,7 @@ import itertools
 import h5py
 import numpy as np
 
+from kbesolver import Drive, Hopping, Interaction, Lattice, Start, System, Waveform
 from kbesolver.solver import Solver
 from kbetui.common.twotime import Grid
 from kbetui.extrapolation.view import ExtendedGreen
@@ -12,6 +13,7 @@ from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.records import write_records
 
+PULSE = Waveform("gaussian", 0.7, 1.5, 0.4, 2.0, 0.3)
 _files = itertools.count()
 
 
@@ -43,3 +45,17 @@ def lines(solver, kind=0):
     """B(t', l) at the distinct k."""
     green, indices = ExtendedGreen(StoredGreen(saved(solver))), np.arange(solver.points)
     return np.stack([green.lines(kind, k, indices, indices) for k in range(solver.system.distinct)])
+
+
+def both(system, dt=0.05, t_max=2.5, compression=0.0):
+    """B(t', l) as (kind, k, t', l, n, n), at all k."""
+    solver = solve(system, None, dt, t_max, compression)
+    return np.array([lines(solver, kind)[system.unfolding] for kind in (0, 1)])
+
+
+def hubbard(grid, direction, U=1.5):
+    hoppings = [Hopping(0, 0, tuple(cell), -1) for cell in np.eye(len(grid), dtype=int)]
+    drives = [Drive("peierls", PULSE, direction=direction)]
+    return System(
+        Lattice(grid, [0.0], hoppings, spin=2), Interaction(U), Start(beta=3, mu=0.2), drives
+    )

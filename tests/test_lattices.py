@@ -14,33 +14,17 @@ from kbetui.config.derived import system_of
 from kbetui.config.files import load_config
 from kbetui.config.presets import preset
 from kbetui.storage.green import StoredGreen
-from solving import advance, lines, saved, solve
+from solving import PULSE, advance, both, hubbard, lines, saved, solve
 from support import FIXTURES
-
-PULSE = Waveform("gaussian", 0.7, 1.5, 0.4, 2.0, 0.3)
 
 
 def from_file(name):
     return system_of(load_config(FIXTURES / "lattices" / f"{name}.toml", None, []))
 
 
-def both(system, dt=0.05, t_max=2.5, compression=0.0):
-    """B(t', l) as (kind, k, t', l, n, n), at all k."""
-    solver = solve(system, None, dt, t_max, compression)
-    return np.array([lines(solver, kind)[system.unfolding] for kind in (0, 1)])
-
-
-def hubbard(grid, direction, U=1.5):
-    hoppings = [Hopping(0, 0, tuple(cell), -1) for cell in np.eye(len(grid), dtype=int)]
-    drives = [Drive("peierls", PULSE, direction=direction)]
-    return System(
-        Lattice(grid, [0.0], hoppings, spin=2), Interaction(U), Start(beta=3, mu=0.2), drives
-    )
-
-
-@pytest.mark.parametrize("name", ["cluster-2b", "honeycomb-2b", "three-band-2b"])
+@pytest.mark.parametrize("name", [path.stem for path in sorted(FIXTURES.glob("lattices/*.csv"))])
 def test_reference_values(name):
-    green = both(from_file(name), t_max=5)
+    green, limit = both(from_file(name), t_max=5), 2e-6 if name == "ring-thermal-2b" else 1e-6
     with (FIXTURES / "lattices" / f"{name}.csv").open() as file:
         rows = list(csv.DictReader(file))
     for row in rows:
@@ -48,7 +32,7 @@ def test_reference_values(name):
         i, j = (round(float(row[key]) / 0.05) for key in ("t", "t_prime"))
         lesser, greater = green[:, k, j, i - j, a, b]
         found = {"lesser": lesser, "greater": greater, "retarded": greater - lesser}
-        assert abs(found[row["component"]] - complex(float(row["re"]), float(row["im"]))) < 1e-6
+        assert abs(found[row["component"]] - complex(float(row["re"]), float(row["im"]))) < limit
 
 
 def test_a_ring_equals_the_same_ring_as_a_cluster():

@@ -76,7 +76,8 @@ def test_free_bands_under_a_gaussian_pulse():
 def test_self_energy_equals_the_double_sum(nk, hopping_v):
     model, random = Model(nk=nk, U=1.3, hopping_v=hopping_v), np.random.default_rng(nk)
     green = random.normal(size=(1, model.distinct, model.components, 8, 2, 4)).view(complex)
-    computed = SelfEnergy(model.system(Pulse()), 0.1, 8, SingleRank()).of_square(green)[0, :, :, 3]
+    evaluation = SelfEnergy(model.system(Pulse()), 0.1, 8, SingleRank())
+    computed = evaluation.of_values(green[0], evaluation.times(7, np.ones(8)))[:, :, 3]
     both = green[0, model.unfolding, :, 3]
     both = both if model.components == 2 else np.stack([both[:, 0], mirror(both[:, 0])], axis=1)
     for kind, k in np.ndindex(model.components, min(model.distinct, 4)):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, own_share
 from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.report import Report, entry_name, summarise_errors
@@ -70,9 +71,9 @@ def analyse(
     fitted: Extrapolation | None,
     comm: Communicator,
     drive_ends: float | None = None,
-    energy_trend: float = 0.0,
+    seen: Observables | None = None,
 ) -> Result:
-    """`weights` is the spectrum's envelope; the last two are as in `Report` and `Observables`."""
+    """`weights` is the spectrum's envelope; `drive_ends` is as in `Report`."""
     grid, solved, lag_sums = source.grid, source.points, solved_lag_sums(source, weights, comm)
     if fitted is None:
         return Result(config, solved, solved, lag_sums)
@@ -83,12 +84,16 @@ def analyse(
     followed = not config.extrapolation.stabilize or any(
         recipe.growth for recipes in fitted.recipes.values() for recipe in recipes
     )
-    shares = _unseen_errors(grid.dt * energy_trend, drive_ends, solved, fitted.target)
+    checks = physics_checks(fitted.diagonals[0], fitted.diagonals[1], grid, fitted.target / solved)
+    if seen and not seen.keeps_number:
+        checks.pop("number", None)
+    trend = seen.energy_trend / max(grid.orbitals / 2, 1) if seen else 0.0
+    shares = _unseen_errors(grid.dt * trend, drive_ends, solved, fitted.target)
     errors, share = fitted.errors.with_share(shares)
     spectrum = np.hypot(spectrum, share)
     report = Report(
         summarise_errors(errors, float(spectrum), source, solved, fitted.target),
-        physics_checks(fitted.diagonals[0], fitted.diagonals[1], grid, fitted.target / solved),
+        checks,
         {entry_name(entry, grid): _most_used(used) for entry, used in fitted.recipes.items()},
         fitted.moved,
         fitted.eigenvalues,

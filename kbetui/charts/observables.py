@@ -44,10 +44,16 @@ def occupations(session: Session, selection: Selection) -> Chart:
 def energy(session: Session, selection: Selection) -> Chart:
     seen = session.observables
     assert seen is not None
-    times, note = session.times[: len(seen.energy)], f"Largest drift: {seen.energy_drift:.1e}."
+    times, drift = session.times[: len(seen.energy)], seen.energy_drift
+    note = (
+        "A bath exchanges energy with the system."
+        if drift is None
+        else f"Largest drift: {drift:.1e}."
+    )
     if selection.variant % 2:
         series = [Series("E(t) - E(0) - work", times, seen.energy - seen.energy[0] - seen.work)]
-        return Chart("Energy drift in the solved window", "t", "drift", series, note=note)
+        title = "Energy from the baths" if drift is None else "Energy drift"
+        return Chart(f"{title} in the solved window", "t", "E", series, note=note)
     series = [Series("energy", times, seen.energy)]
     if seen.work.any():
         series.append(Series("E(0) + work of the drives", times, seen.energy[0] + seen.work))

@@ -30,6 +30,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
+def drifts(number: float | None, energy: float | None) -> str:
+    laws = {"number": number, "energy": energy}
+    return ", ".join(f"{law} {'not kept' if x is None else f'{x:.1e}'}" for law, x in laws.items())
+
+
 def occupations(event: Stepped) -> str:
     return " ".join(f"{name}={value:.6f}" for name, value in event.occupations().items())
 
@@ -46,7 +51,7 @@ def describe(event: Event) -> str:
             return (
                 f"{event.stage} step {event.step}/{event.steps} t={event.t:.6g} "
                 f"ETA {duration(event.eta)} {occupations(event)} "
-                f"drift: number {event.number_drift:.1e}, energy {event.energy_drift:.1e}"
+                f"drift: {drifts(event.number_drift, event.energy_drift)}"
             )
         case Progress():
             return f"{event.stage} {event.fraction:.0%}"

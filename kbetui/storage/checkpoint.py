@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,7 +24,7 @@ def solver_records(name: str, solver: Solver, grid: Grid, momenta: np.ndarray) -
         yield Record(name, attributes={"compression": solver.compression})
         yield Record(f"{name}/momenta", momenta)
         for key, values in vars(solver.observables()).items():
-            yield Record(f"{name}/observables/{key}", values)
+            yield Record(f"{name}/observables/{key}", np.asarray(values))
         for key, values in solver.state().items():
             yield Record(f"{name}/restart/{key}", values)
     for channel in solver.channels():
@@ -31,3 +32,22 @@ def solver_records(name: str, solver: Solver, grid: Grid, momenta: np.ndarray) -
     for k, arrays in solver.restart_arrays():
         for key, values in arrays.items():
             yield Record(f"{name}/restart/{k}/{key}", values)
+    yield from _screening_records(f"{name}/screening", solver, grid)
+
+
+def _screening_records(name: str, solver: Solver, grid: Grid) -> Iterator[Record]:
+    """chi is laid out as G is, at the momenta q."""
+    if (screening := solver.screening) is None:
+        return
+    points, layout = solver.points, (solver.compressed_rows, LEAF)
+    if solver.comm.rank == 0:
+        unfolding = tuple(screening.momenta.unfolding.tolist())
+        yield from green_records(name, replace(grid, unfolding=unfolding), points, *layout)
+        yield Record(name, attributes={"compression": solver.compression})
+    for kind, q, history in screening.held():
+        yield from channel_records(
+            name, history.snapshot(kind, q, screening.diagonal(kind, q, points)), *layout
+        )
+    for q in screening.own:
+        for key, values in screening.state(q, points).items():
+            yield Record(f"{name}/restart/{q}/{key}", values)

@@ -206,6 +206,26 @@ class StoredGreen:
     def fetch(self, momenta: Iterable[int]) -> None:
         """All channels are at hand."""
 
+    def fetch_restart(self, momenta: list[int]) -> None:
+        """So is all that a solver needs in order to go on."""
+
+    def screening(self) -> StoredGreen:
+        return StoredGreen(self.group["screening"])
+
+    def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """After a thermal start, G^M(tau) and G(t, -i tau) at even steps from 0 to beta."""
+        if "basis_evenly" not in (restart := self.group.get("restart", ())):
+            return None
+        evenly, mixed = read(restart["basis_evenly"]), read(restart[f"{k}/mixed"])
+        turns = np.exp(-1j * self.grid.energy_zero * self.grid.times(self.points))
+        mixed = (evenly @ mixed).swapaxes(1, 2) * turns[:, None, None, None]
+        return np.tensordot(evenly, restart["matsubara"][k], 1), mixed
+
+    @property
+    def mu(self) -> float | None:
+        """The chemical potential of a thermal start."""
+        return float(self.group["restart/mu"][()]) if "restart/mu" in self.group else None
+
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
         stored = self.group["restart"] if k is None else self.group["restart"][str(k)]
         arrays = {name: read(stored[name]) for name in stored if not name.isdigit()}

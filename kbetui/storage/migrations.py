@@ -35,7 +35,7 @@ def _restart_by_orbital(arrays: Values) -> Values:
     """Only the sum of the correlation energy matters for the ring, so each band gets half."""
     arrays = {"near" if name == "band" else name: values for name, values in arrays.items()}
     if "correlation" in arrays and arrays["correlation"].ndim == 1:
-        arrays["correlation"] = np.outer(arrays["correlation"], [0.5, 0.5])
+        arrays["correlation"] = np.outer(arrays["correlation"], [0.5, 0.5, 0])
     return arrays
 
 

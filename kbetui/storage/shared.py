@@ -14,7 +14,9 @@ class SharedGreen(StoredGreen):
     """Collective. The other ranks hold just the k-points that they have fetched."""
 
     def __init__(self, stored: StoredGreen | None, comm: Communicator) -> None:
-        outline = comm.bcast(stored and MemoryGroup(stored.group, emptied=(*KINDS, "restart")))
+        outline = comm.bcast(
+            stored and MemoryGroup(stored.group, emptied=(*KINDS, "restart", "screening"))
+        )
         super().__init__(stored.group if stored else outline)
         self._comm = comm
 
@@ -41,3 +43,6 @@ class SharedGreen(StoredGreen):
         common = self._comm.bcast(None if self._comm.rank else self.restart(None))
         if self._comm.rank:
             self.group["restart"].update(common)
+
+    def screening(self) -> SharedGreen:
+        return SharedGreen(None if self._comm.rank else super().screening(), self._comm)

@@ -31,6 +31,7 @@ def session_info(session: Session) -> dict[str, Any]:
         "t_start": grid.t_start,
         "t_solved": round(grid.time(session.solved_points - 1), 12),
         "t_max": round(grid.time(session.points - 1), 12),
+        "mu": session.solved.mu,
         "compression": session.solved.compression,
         "seconds": session.events[-1].time if session.events else 0.0,
         "number_drift": observables and observables.number_drift,
@@ -98,12 +99,14 @@ def summary_text(session: Session) -> str:
         rows["imported"] = (
             f"{session.source}: nk={info['nk']}, {wording.plural(info['orbitals'], 'orbital')}"
         )
+    if info["mu"] is not None and "start" in rows and "mu=" not in rows["start"]:
+        rows["start"] += f", which gives mu={info['mu']:.6g}"
     storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
     rows["solved"] = (
         f"t <= {info['t_solved']:g}: {info['solved_points']} points, dt={info['dt']:g}, {storage}"
     )
     if session.observables:
-        rows["drift"] = f"number {info['number_drift']:.1e}, energy {info['energy_drift']:.1e}"
+        rows["drift"] = wording.drifts(info["number_drift"], info["energy_drift"])
     if report:
         rows["extrapolated"] = f"to t = {info['t_max']:g} (fit {session.fit} of {session.fits})"
         rows["verdict"] = f"{headline(session)}. {report.advice()}".strip()

@@ -44,7 +44,7 @@ def _progress(events: list[Event], width: int) -> tuple[Text, str]:
     return (
         bar,
         f"t={now.t:<7.6g} {wording.printable(wording.occupations(now))}  drift: "
-        f"N {now.number_drift:.1e}, E {now.energy_drift:.1e}",
+        f"{wording.drifts(now.number_drift, now.energy_drift)}",
     )
 
 
@@ -55,7 +55,9 @@ def _charts(events: list[Event]) -> tuple[Chart, Chart]:
 
     def curve(label: str, name: str) -> Series:
         return Series(
-            label, np.array([e.t for e in steps]), np.array([getattr(e, name) for e in steps])
+            label,
+            np.array([e.t for e in steps]),
+            np.array([getattr(e, name) for e in steps], float),
         )
 
     occupations = list(

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
-from kbesolver import DivergenceError
+from kbesolver import DivergenceError, EquilibriumError
 from kbesolver.parallel import Communicator, SingleRank
 from kbetui.config.schema import Config
 from kbetui.errors import InputError, KbetuiError
@@ -82,6 +82,9 @@ def main(session: str, token: str, ranks: str) -> NoReturn:
         _leave(Ended("stopped", str(stop), 1), comm, stop.together)
     except DivergenceError as error:
         _leave(Ended("failed", f"{error}; lower solver.dt", 1), comm, together=False)
+    except EquilibriumError as error:
+        advice = "lower start.beta or the interaction, or try another self-energy"
+        _leave(Ended("failed", f"{error}; {advice}", 1), comm, together=False)
     except KbetuiError as error:
         _leave(Ended("failed", error.describe(), error.exit_code), comm, together=False)
     except Exception as error:

@@ -55,7 +55,7 @@ class Solve:
                 self._save(solver)
             if stop:
                 raise Stopped(f"stopped at step {solver.points - 1}", together=True)
-        drift = solver.observables().energy_drift
+        drift = solver.observables().energy_drift or 0.0
         if drift > _ENERGY_DRIFT_WARNING * max(self._grid.orbitals / 2, 1):
             self._reporter.emit(
                 Notice(f"the energy drifts by {drift:.1e}; lower solver.dt", "warning")
@@ -68,10 +68,10 @@ class Solve:
         system, dt = system_of(config), config.solver.dt
         solver = Solver(system, None, dt, self._points, compression, self._comm)
         if self._writer.points(self._name):
-            saved = self._writer.green(self._name)
-            saved.fetch_restart(solver.own_momenta)
-            solver.restore(saved)
+            solver.restore(self._writer.green(self._name))
             self._writer.release()
+        elif system.thermal:
+            solver.begin(self._reporter.progress("equilibrium"))
         else:
             solver.begin()
         return solver

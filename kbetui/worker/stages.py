@@ -93,10 +93,8 @@ class Stages:
                 source, config.extrapolation, target, weights, self._comm, progress, driven
             )
         pending = pending_drive(config, grid, solved)
-        trend = (
-            seen.energy_trend / max(grid.orbitals / 2, 1) if (seen := source.observables()) else 0.0
-        )
-        result = analyse(source, config.fit, weights, fitted, self._comm, pending, trend)
+        seen = source.observables()
+        result = analyse(source, config.fit, weights, fitted, self._comm, pending, seen)
         return result, fitted.models if fitted else []
 
     def _compare_and_scan(self, result: Result, models: list[Model]) -> Result:

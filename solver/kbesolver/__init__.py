@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kbesolver.model import (
         DivergenceError,
         Drive,
+        EquilibriumError,
         Hopping,
         Interaction,
         Lattice,
@@ -24,22 +25,37 @@ if TYPE_CHECKING:
         Waveform,
     )
     from kbesolver.quadrature import MIN_POINTS
+    from kbesolver.selfenergy.bethe import Bethe
+    from kbesolver.selfenergy.lead import Lead
+    from kbesolver.selfenergy.phonon import Phonon
+    from kbesolver.selfenergy.term import Pairs, Term
 
 __all__ = [
     "MIN_POINTS",
+    "Bethe",
     "DivergenceError",
     "Drive",
+    "EquilibriumError",
     "Hopping",
     "Interaction",
     "Lattice",
+    "Lead",
     "Model",
+    "Pairs",
+    "Phonon",
     "Pulse",
     "Start",
     "System",
+    "Term",
     "Waveform",
     "needs_compiling",
 ]
-_HOMES = ["kbesolver.model", "kbesolver.quadrature", "kbesolver.kernels.compiling"]
+_HOMES = [
+    "kbesolver.model",
+    "kbesolver.quadrature",
+    *(f"kbesolver.selfenergy.{name}" for name in ("term", "bethe", "lead", "phonon")),
+    "kbesolver.kernels.compiling",
+]
 
 keep_importable(
     __name__,

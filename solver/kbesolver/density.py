@@ -65,33 +65,38 @@ def _predict(
 @kernel
 def _set_field(
     rho: np.ndarray,
-    weights: np.ndarray,
+    to_cells: np.ndarray,
+    to_momenta: np.ndarray,
     couplings: np.ndarray,
     spin: int,
     external: np.ndarray,
     field: np.ndarray,
-    mean: np.ndarray,
 ) -> None:
-    size = len(mean)
-    mean[:] = 0
-    for k in range(len(rho)):
-        for a in range(size):
-            for b in range(size):
-                mean[a, b] += weights[k] * rho[k, a, b]
+    """The external field plus `MeanField.of(rho)`."""
+    count, size = len(rho), rho.shape[1]
     for a in range(size):
         for b in range(size):
-            own = -couplings[a, b] * mean[a, b]
+            hartree = 0.0
             for c in range(size if a == b else 0):
-                own += spin * couplings[a, c] * mean[c, c].real
-            for k in range(len(rho)):
-                field[k, a, b] = external[k, a, b] + own
+                for k in range(count):
+                    for cell in range(len(couplings)):
+                        hartree += couplings[cell, a, c] * (to_cells[0, k] * rho[k, c, c]).real
+            for k in range(count):
+                field[k, a, b] = external[k, a, b] + spin * hartree
+            for cell in range(len(couplings)):
+                mean = 0j
+                for k in range(count if couplings[cell, a, b] else 0):
+                    mean += to_cells[cell, k] * rho[k, a, b]
+                for k in range(count if couplings[cell, a, b] else 0):
+                    field[k, a, b] -= to_momenta[k, cell] * couplings[cell, a, b] * mean
 
 
 @kernel
 def _correct(
     adams: np.ndarray,
     bases: np.ndarray,
-    weights: np.ndarray,
+    to_cells: np.ndarray,
+    to_momenta: np.ndarray,
     couplings: np.ndarray,
     spin: int,
     external: np.ndarray,
@@ -106,7 +111,7 @@ def _correct(
     turned, value, half, size = scratch[0], scratch[1], scratch[2], rho.shape[1]
     change = largest = 0.0
     for _ in range(_MAX_ITERATIONS):
-        _set_field(rho, weights, couplings, spin, external, field, half)
+        _set_field(rho, to_cells, to_momenta, couplings, spin, external, field)
         change = largest = 0.0
         for k in range(len(rho)):
             for a in range(size):
@@ -131,7 +136,7 @@ def _correct(
                     largest, rho[k, a, b] = max(largest, abs(entry.real), abs(entry.imag)), entry
         if change < 3e-16 * rho.size:
             break
-    _set_field(rho, weights, couplings, spin, external, field, half)
+    _set_field(rho, to_cells, to_momenta, couplings, spin, external, field)
     return change < 1e-11 * rho.size and largest < 1.5
 
 
@@ -149,15 +154,15 @@ class DensityStepper:
         self.rates, self.fields = np.zeros((2, PAST, *shape), complex)
         self._known, self._scratch = np.zeros(shape, complex), np.zeros((3, *shape[1:]), complex)
 
-    def _given(self, n: int) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
-        system = self._system
-        couplings = system.couplings * (1 + self._drives.interaction[n])
-        external = system.driven(self._drives, n) - self._constant
-        return system.weights, couplings, system.lattice.spin, external
+    def _given(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, np.ndarray]:
+        mean = self._system.mean_field
+        couplings = mean.couplings * (1 + self._drives.interaction[n])
+        external = self._system.driven(self._drives, n) - self._constant
+        return mean.to_cells, mean.to_momenta, couplings, mean.spin, external
 
     def restore_fields(self, points: int) -> None:
         for n in range(points - PAST, points):
-            _set_field(self.density[n], *self._given(n), self.fields[n % PAST], self._scratch[0])
+            _set_field(self.density[n], *self._given(n), self.fields[n % PAST])
 
     def predict(self, n: int) -> None:
         _predict(n, self._adams, self._bases, self.density, self.rates, self._known, self._scratch)

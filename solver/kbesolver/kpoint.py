@@ -15,6 +15,12 @@ from kbesolver.model import System
 from kbesolver.quadrature import PAST, STENCIL
 
 
+def start_near_diagonal(square: np.ndarray, near: np.ndarray) -> None:
+    for distance in range(STENCIL):
+        columns = np.arange(PAST - distance)
+        near[distance][..., columns] = to_planes(square[:, columns + distance, columns])
+
+
 class Workspace:
     """What the k-points of a rank share. They take turns with the scratch, to stay in cache."""
 
@@ -48,9 +54,7 @@ class KPoint:
         """Take over the starting square; each argument has the axes (component, t, t', n, n)."""
         self._sigma[..., :PAST] = to_planes(sigma.swapaxes(0, 1))
         self._rates[..., :PAST] = to_planes(rates.swapaxes(0, 1))
-        for distance in range(STENCIL):
-            columns = np.arange(PAST - distance)
-            self._near[distance][..., columns] = to_planes(green[:, columns + distance, columns])
+        start_near_diagonal(green, self._near)
         for n in range(PAST):
             self._row[..., :PAST] = to_planes(green[:, n])
             self._remember_row()
@@ -77,16 +81,30 @@ class KPoint:
         if self._remote:
             self._remote.finish_multiplying(work.vectors[1])
 
-    def correct(self, n: int, rho: np.ndarray, implicit: np.ndarray, fields: np.ndarray) -> None:
-        """`fields` is a ring of h - eps at the last PAST times."""
+    def correct(
+        self,
+        n: int,
+        rho: np.ndarray,
+        implicit: np.ndarray,
+        fields: np.ndarray,
+        remembered: tuple[np.ndarray, np.ndarray] | None,
+    ) -> None:
+        """`fields` is a ring of h - eps at the last PAST times.
+
+        `remembered` are the planes that a thermal start adds to `ends`, and to column n's rates.
+        """
         work, tile = self._work, self._tile
         if work.scatters:
             self._integrate_history(n)
+            if remembered:
+                work.ends[..., : n + 1] += remembered[0]
         rows = self._known, self._row, self._rates[n % PAST], self._near
         stepping.correct(tile, n, work.dt, rho, implicit, work.vectors, work.ends, *rows)
         stepping.open_column(
             tile, n, work.dt, work.weights, fields, self._sigma, self._row, self._rates
         )
+        if remembered:
+            self._rates[..., n] += remembered[1]
         self._remember_row()
 
     def _remember_row(self) -> None:

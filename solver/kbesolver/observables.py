@@ -28,21 +28,25 @@ class Observables:
     occupations: np.ndarray
     current: np.ndarray
     double_occupancy: np.ndarray
+    keeps_number: bool = True
+    keeps_energy: bool = True
 
     @property
-    def number_drift(self) -> float:
+    def number_drift(self) -> float | None:
+        """None where a bath breaks the law, like `energy_drift`."""
         number = self.occupations.sum(axis=1)
-        return float(np.abs(number - number[0]).max())
+        return float(np.abs(number - number[0]).max()) if self.keeps_number else None
 
     @property
-    def energy_drift(self) -> float:
-        return float(np.abs(self.energy - self.work - self.energy[0]).max())
+    def energy_drift(self) -> float | None:
+        drift = np.abs(self.energy - self.work - self.energy[0]).max()
+        return float(drift) if self.keeps_energy else None
 
     @property
     def energy_trend(self) -> float:
         """The energy that a step gains in error, over the second half of the times."""
         late = (self.energy - self.work)[len(self.energy) // 2 :]
-        return float(np.polyfit(np.arange(len(late)), late, 1)[0])
+        return float(np.polyfit(np.arange(len(late)), late, 1)[0]) if self.keeps_energy else 0.0
 
 
 class Meter:
@@ -50,7 +54,7 @@ class Meter:
 
     def __init__(self, system: System, dt: float) -> None:
         self._system, self._dt = system, dt
-        self._to_bonds = system.folded(system.lattice.waves(system.lattice.momenta))
+        self._to_bonds = system.momenta.folded(system.lattice.waves(system.lattice.momenta))
         self._columns: list[np.ndarray] = []
 
     def hopping(self, times: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,20 +82,25 @@ class Meter:
             return np.asarray(spin * np.einsum("tab,tba->t", operator, mean).real)
 
         # The correlation energy vanishes with the interaction's strength, and is divided by it.
-        correlated = spin * correlation / np.where(scale == 0, 1, scale)[:, None]
-        interaction = expected(system.mean_field(density)) / 2 + correlated.sum(axis=1)
+        correlated = spin * correlation[:, :-1] / np.where(scale == 0, 1, scale)[:, None]
+        mean_field = np.einsum("tkab,tkba->tk", system.mean_field.of(density), density).real
+        interaction = spin * mean_field @ system.weights / 2 + correlated.sum(axis=1)
         energy = (
             kinetic + expected(drives.dipole + np.diag(system.lattice.onsite)) + scale * interaction
         )
+        energy += spin * correlation[:, -1]
         power = expected(slopes.dipole) + slopes.interaction * interaction
         power -= (slopes.potential * current).sum(axis=1)
         U = system.couplings.diagonal()
-        known = spin == 2 and not (system.scatters and (system.couplings - np.diag(U)).any())
+        known = spin == 2 and not (
+            system.correlated
+            and np.abs(system.mean_field.couplings).sum() > np.abs(U).sum() + 1e-12
+        )
         doubles = occupations**2 + correlated / np.where(U == 0, np.inf, U)
         return [occupations, energy, power, current, doubles if known else doubles[:, :0]]
 
     def observables(self, density: np.ndarray, correlation: np.ndarray) -> Observables:
-        """`correlation` is the mean of Im I^<_aa(t, t) / 2 over k."""
+        """`correlation` is the interaction's mean Im I^<_aa(t, t) / 2, then the baths' energy."""
         done, dt = len(self._columns[0]) if self._columns else 0, self._dt
         if done < len(density):
             new = self._measure(
@@ -104,6 +113,7 @@ class Meter:
         early = dt * STARTING @ power[:PAST]
         increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
         work = np.concatenate([early, early[-1] + np.cumsum(increments)])
-        return Observables(
-            occupations[:, 0], occupations[:, -1], energy, work, occupations, current, doubles
-        )
+        terms = self._system.terms
+        laws = all(term.keeps_number for term in terms), all(term.keeps_energy for term in terms)
+        ends = occupations[:, 0], occupations[:, -1]
+        return Observables(*ends, energy, work, occupations, current, doubles, *laws)

@@ -57,5 +57,11 @@ class SavedSolution(Protocol):
 
     def channel(self, kind: int, k: int) -> SavedChannel: ...
 
+    def fetch_restart(self, momenta: list[int]) -> None:
+        """Make these k readable. Collective."""
+
+    def screening(self) -> SavedSolution:
+        """The same for chi, at the momenta q."""
+
     def restart(self, k: int | None) -> Mapping[str, np.ndarray]:
         """What `Solver.restart_arrays` gave for this k; for None, what `Solver.state` gave."""

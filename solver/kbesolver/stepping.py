@@ -73,7 +73,7 @@ def _near_diagonal(tile: Tile, near: np.ndarray, a: int, b: int, s: int, j: int)
 
 
 @helper
-def _tiles(tile: Tile, row: np.ndarray) -> Any:
+def tiles(tile: Tile, row: np.ndarray) -> Any:
     return range(0, row.shape[-3], len(tile))
 
 
@@ -124,39 +124,39 @@ def predict(
     for x in range(len(row)):
         for j in range(0, n, LANES):
             outgoing = exchange[j // LANES, local_k, x]
-            for b in _tiles(tile, row):
-                for a in _tiles(tile, row):
+            for b in tiles(tile, row):
+                for a in tiles(tile, row):
                     predicted = zero(tile, row)
-                    for c in _tiles(tile, row):
+                    for c in tiles(tile, row):
                         turn = constant(tile, adams[PHASE, 0], a, c)
                         predicted = mul_add(turn, _stream(tile, row[x], c, b, j), predicted)
                     corrected = predicted
                     prefetch(tile, known[x], a, b, j + _AHEAD)
                     for back in range(1, PAST + 1):
-                        for c in _tiles(tile, row):
+                        for c in tiles(tile, row):
                             rate = _stream(tile, rates[(n - back) % PAST, x], c, b, j)
                             corrected = mul_add(
                                 constant(tile, adams[CORRECTOR, back], a, c), rate, corrected
                             )
                     store(known[x], a, b, j, corrected)
                     for back in range(1, predictor_points + 1):
-                        for c in _tiles(tile, row):
+                        for c in tiles(tile, row):
                             rate = load(tile, rates[(n - back) % PAST, x], c, b, j)
                             predicted = mul_add(
                                 constant(tile, adams[PREDICTOR, back], a, c), rate, predicted
                             )
                     store(outgoing, a, b, 0, predicted)
-                for a in _tiles(tile, row):
+                for a in tiles(tile, row):
                     store(row[x], a, b, j, load(tile, outgoing, a, b, 0))
     _set_diagonal(n, rho, row, near)
     for x in range(len(row)):
-        for a in _tiles(tile, row):
-            for b in _tiles(tile, row):
+        for a in tiles(tile, row):
+            for b in tiles(tile, row):
                 put(exchange[n // LANES, local_k, x], a, b, n % LANES, pick(tile, row[x], a, b, n))
 
 
 @helper
-def _shared_integral(
+def shared_integral(
     tile: Tile, n: int, weights: np.ndarray, sigma: np.ndarray, row: np.ndarray, a: int, b: int
 ) -> Any:
     """int_0^t [S^> G^< - S^< G^>](s, t) ds for one row of S."""
@@ -166,7 +166,7 @@ def _shared_integral(
             column = flip(weigh(weights, s, load(tile, row[0], 0, 0, s)))
             gain = mul_add(mirror(_stream(tile, sigma[0], 0, 0, s)), column, gain)
         return total(gain - mirror(gain))
-    for c in _tiles(tile, row):
+    for c in tiles(tile, row):
         for s in range(0, n + 1, LANES):
             column = flip(weigh(weights, s, load(tile, row[0], b, c, s)))
             gain = mul_add(_stream(tile, sigma[1], a, c, s), column, gain)
@@ -195,15 +195,15 @@ def receive_sigma(
     """
     newest = sigma[n % PAST]
     for x in range(len(row)):
-        for a in _tiles(tile, row):
-            for b in _tiles(tile, row):
+        for a in tiles(tile, row):
+            for b in tiles(tile, row):
                 for j in range(0, n + 1, LANES):
                     store(newest[x], a, b, j, load(tile, exchange[j // LANES, local_k, x], a, b, 0))
                 for m in range(n - PAST + 1, n):
                     put(sigma[m % PAST, x], b, a, n, flip(pick(tile, newest[x], a, b, m)))
-    for a in _tiles(tile, row):
-        for b in _tiles(tile, row):
-            put(collision, a, b, 0, _shared_integral(tile, n, weights[WHOLE], newest, row, a, b))
+    for a in tiles(tile, row):
+        for b in tiles(tile, row):
+            put(collision, a, b, 0, shared_integral(tile, n, weights[WHOLE], newest, row, a, b))
             lesser, greater = _pick_both(tile, newest, a, b, n)
             put(instant, a, b, 0, scale_add(weights[LATE, n], greater - lesser, zero(tile, row)))
 
@@ -213,8 +213,8 @@ def prepare_history(
     tile: Tile, n: int, weights: np.ndarray, sigma: np.ndarray, vectors: np.ndarray
 ) -> None:
     """Fill the vectors that multiply the stored triangle from the left and from the right."""
-    for a in _tiles(tile, sigma):
-        for b in _tiles(tile, sigma):
+    for a in tiles(tile, sigma):
+        for b in tiles(tile, sigma):
             for j in range(0, n + 1, LANES):
                 both = _load_both(tile, sigma, a, b, j)
                 retarded = weigh(weights[LATE], j, both[1] - both[0])
@@ -225,7 +225,7 @@ def prepare_history(
 
 
 @helper
-def _edge_terms(
+def edge_terms(
     tile: Tile, n: int, j: int, x: int, a: int, b: int, sigma: np.ndarray, near: np.ndarray
 ) -> Any:
     """For a column near 0 or n: its end term, and the parts of the other two that overhang it."""
@@ -233,7 +233,7 @@ def _edge_terms(
     for s in range(max(j - STENCIL + 1, 0), min(j + STENCIL, n + 1)):
         early = _end_term(0, n, s) if s >= j else 0.0
         late = _end_term(n, n, s) if s < j else 0.0
-        for c in _tiles(tile, near):
+        for c in tiles(tile, near):
             lesser, greater = _near_diagonal(tile, near, c, b, s, j)
             sigma_lesser, sigma_greater = _pick_both(tile, sigma, a, c, s)
             first = mul_add(sigma_greater - sigma_lesser, greater if x else lesser, nothing)
@@ -244,14 +244,18 @@ def _edge_terms(
 
 
 @helper
-def _inner_terms(
+def inner_terms(
     tile: Tile, j: int, x: int, a: int, b: int, sigma: np.ndarray, near: np.ndarray
 ) -> Any:
-    result = scale_add(0.5j, load(tile, sigma[x], a, b, j), zero(tile, near))  # D(t, t) = i
+    result = zero(tile, near)
+    for c in tiles(tile, near):
+        lesser, greater = _load_both(tile, near[0], c, b, j)
+        result = mul_add(load(tile, sigma[x], a, c, j), lesser - greater, result)
+    result = scale_add(0.5, result, zero(tile, near))
     for distance in range(1, REACH + 1):
         prefetch(tile, near[distance, x], a, b, j + 2 * _AHEAD)
         term = zero(tile, near)
-        for c in _tiles(tile, near):
+        for c in tiles(tile, near):
             lesser, greater = _load_both(tile, near[distance], c, b, j)
             term = mul_add(load(tile, sigma[x], a, c, j + distance), lesser - greater, term)
             lesser, greater = _load_both(tile, near[distance], b, c, j - distance)
@@ -266,23 +270,23 @@ def add_end_terms(
 ) -> None:
     """ends[X, j]: what the sums through the history lack at column j, in units of dt."""
     for x in range(len(sigma)):
-        for a in _tiles(tile, near):
-            for b in _tiles(tile, near):
+        for a in tiles(tile, near):
+            for b in tiles(tile, near):
                 for j in range(LANES, n, LANES):
-                    store(ends[x], a, b, j, _inner_terms(tile, j, x, a, b, sigma, near))
+                    store(ends[x], a, b, j, inner_terms(tile, j, x, a, b, sigma, near))
                 for edge in range(LANES + STENCIL - 1):
                     j = edge if edge < LANES else n - 1 - (edge - LANES)
-                    put(ends[x], a, b, j, _edge_terms(tile, n, j, x, a, b, sigma, near))
+                    put(ends[x], a, b, j, edge_terms(tile, n, j, x, a, b, sigma, near))
 
 
 @helper
-def _history_integral(
+def history_integral(
     tile: Tile, j: int, x: int, a: int, b: int, vectors: np.ndarray, near: np.ndarray
 ) -> Any:
     gain = load(tile, vectors[0, RIGHT_PRODUCT], b, a, j)
     loss = load(tile, vectors[1, RIGHT_PRODUCT], b, a, j) if len(vectors) == 2 else mirror(gain)
     integral = flip(loss - gain) + load(tile, vectors[x, LEFT_PRODUCT], a, b, j)
-    for c in _tiles(tile, near):
+    for c in tiles(tile, near):
         diagonal = _stream(tile, near[0, x], c, b, j)
         integral = mul_add(load(tile, vectors[x, LEFT], a, c, j), diagonal, integral)
     return integral
@@ -309,21 +313,21 @@ def correct(
     """
     for x in range(len(row)):
         for j in range(0, n, LANES):
-            for b in _tiles(tile, row):
-                for a in _tiles(tile, row):
-                    sums = _history_integral(tile, j, x, a, b, vectors, near)
+            for b in tiles(tile, row):
+                for a in tiles(tile, row):
+                    sums = history_integral(tile, j, x, a, b, vectors, near)
                     store(ends[x], a, b, j, scale_add(dt, load(tile, ends[x], a, b, j), sums))
-                for a in _tiles(tile, row):
+                for a in tiles(tile, row):
                     green = zero(tile, row)
-                    for c in _tiles(tile, row):
+                    for c in tiles(tile, row):
                         past = _stream(tile, known[x], c, b, j)
                         green = mul_add(constant(tile, implicit[0], a, c), past, green)
                         rest = load(tile, ends[x], c, b, j)
                         green = mul_add(constant(tile, implicit[1], a, c), rest, green)
                     store(row[x], a, b, j, green)
-                for a in _tiles(tile, row):
+                for a in tiles(tile, row):
                     rate = load(tile, ends[x], a, b, j)
-                    for c in _tiles(tile, row):
+                    for c in tiles(tile, row):
                         green = load(tile, row[x], c, b, j)
                         rate = mul_add(constant(tile, implicit[2], a, c), green, rate)
                     store(rates[x], a, b, j, scale_add(-1j, rate, zero(tile, row)))
@@ -336,7 +340,7 @@ def _excess(tile: Tile, n: int, m: int, a: int, b: int, sigma: np.ndarray, row: 
     result = zero(tile, row)
     for s in range(max(min(m - REACH, n + 1 - STENCIL), 0), n + 1):
         weight = (1.0 if m <= s < n else 0.0) + _end_term(n, n, s) - _end_term(m, n, s)
-        for c in _tiles(tile, row):
+        for c in tiles(tile, row):
             lesser, greater = _pick_both(tile, sigma, a, c, s)
             term = mul_add(greater - lesser, flip(pick(tile, row, b, c, s)), zero(tile, row))
             result = scale_add(weight, term, result)
@@ -357,12 +361,12 @@ def open_column(
     """Give the new column t' = n the past rates that it needs, from the equation at t <= t'."""
     for m in range(n - PAST + 1, n + 1):
         sigma_m, field = sigma[m % PAST], fields[m % PAST]
-        for a in _tiles(tile, row):
-            for b in _tiles(tile, row):
-                shared = _shared_integral(tile, n, weights[WHOLE], sigma_m, row, a, b)
+        for a in tiles(tile, row):
+            for b in tiles(tile, row):
+                shared = shared_integral(tile, n, weights[WHOLE], sigma_m, row, a, b)
                 for x in range(len(row)):
                     integral = scale_add(-dt, _excess(tile, n, m, a, b, sigma_m, row[x]), shared)
-                    for c in _tiles(tile, row):
+                    for c in tiles(tile, row):
                         green = flip(pick(tile, row[x], b, c, m))
                         integral = mul_add(constant(tile, field, a, c), green, integral)
                     put(rates[m % PAST, x], a, b, n, scale_add(-1j, integral, zero(tile, row)))

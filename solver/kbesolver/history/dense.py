@@ -19,7 +19,7 @@ from kbesolver.kernels.simd import (
     total,
     zero,
 )
-from kbesolver.snapshot import LowRankBlock
+from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 from kbesolver.stepping import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUMS
 
 _PREFETCH_BYTES = 1536
@@ -165,6 +165,11 @@ class DenseHistory:
 
     def low_rank_blocks(self) -> Iterator[LowRankBlock]:
         return iter(())
+
+    def snapshot(self, kind: int, k: int, diagonal: np.ndarray) -> ChannelSnapshot:
+        return ChannelSnapshot(
+            kind, k, diagonal, self.dense_pieces(), self.low_rank_blocks(), self.dtype
+        )
 
     def load(
         self, rows: int, entries: np.ndarray, blocks: Sequence[LowRankBlock], compressed_rows: int

@@ -67,8 +67,13 @@ def tile_for(orbitals: int) -> Tile:
     return (0,) * (2 - orbitals % 2)
 
 
-def _marker(orbitals: int, compression: float) -> Path | None:
+def cache_folder() -> Path | None:
     folder = getattr(kernel(lambda: None), "stats").cache_path  # noqa: B009
+    return Path(folder) if folder else None
+
+
+def _marker(orbitals: int, compression: float) -> Path | None:
+    folder = cache_folder()
     form = (
         "dense"
         if not compression
@@ -76,7 +81,7 @@ def _marker(orbitals: int, compression: float) -> Path | None:
         if compression >= SINGLE_PRECISION_FROM
         else "double"
     )
-    return folder and Path(folder) / f"compiled-{_SOURCES}-{len(tile_for(orbitals))}-{form}"
+    return folder and folder / f"compiled-{_SOURCES}-{len(tile_for(orbitals))}-{form}"
 
 
 def needs_compiling(compressed: float, orbitals: int = 2) -> bool:

@@ -5,11 +5,12 @@ from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.ring import Model, Pulse, Shape
 from kbesolver.model.start import Start
-from kbesolver.model.system import DivergenceError, System
+from kbesolver.model.system import DivergenceError, EquilibriumError, System
 
 __all__ = [
     "DivergenceError",
     "Drive",
+    "EquilibriumError",
     "Hopping",
     "Interaction",
     "Lattice",

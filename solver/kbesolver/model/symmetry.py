@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import permutations, product
 
 import numpy as np
@@ -31,14 +33,61 @@ def image_of(lattice: Lattice, operation: np.ndarray) -> np.ndarray | None:
     return np.ravel_multi_index(tuple(steps.round().astype(int).T), lattice.grid, mode="wrap")
 
 
-def find_unfolding(lattice: Lattice, samples: np.ndarray) -> np.ndarray:
-    """For each momentum, the number of its class. `samples` are h(k) under generic drives.
+def find_operations(
+    lattice: Lattice, samples: np.ndarray, interaction: Lattice
+) -> list[np.ndarray]:
+    """Those that keep the grid, the `samples` of h(k) under generic drives, and the interaction."""
+    somewhere = np.array([[0.137, 0.291, 0.353], [0.402, 0.033, 0.218]])[:, : lattice.dimensions]
+    allowed, kept = SAME * np.abs(samples).max(), []
+    for operation in _operations(lattice.dimensions):
+        image = image_of(lattice, operation)
+        before, after = (
+            interaction.hamiltonian(interaction.waves(q))
+            for q in (somewhere, somewhere @ operation.T)
+        )
+        same = image is not None and np.abs(samples[:, image] - samples).max() <= allowed
+        if same and np.allclose(before, after, rtol=0, atol=SAME * np.abs(before).max()):
+            kept.append(operation)
+    return kept
 
-    The interaction stays inside a cell, so it has every symmetry of the lattice.
-    """
-    first, allowed = np.arange(len(lattice.momenta)), SAME * np.abs(samples).max()
-    images = [image_of(lattice, operation) for operation in _operations(lattice.dimensions)]
-    kept = [i for i in images if i is not None and np.abs(samples[:, i] - samples).max() <= allowed]
-    while not np.array_equal(first, lowest := np.min([first[image] for image in kept], axis=0)):
-        first = lowest
-    return np.asarray(np.unique(first, return_inverse=True)[1])
+
+@dataclass(frozen=True, eq=False)
+class Momenta:
+    """A lattice's momenta, sorted into the classes that some operations make equal."""
+
+    lattice: Lattice
+    operations: Sequence[np.ndarray] = ()
+
+    @cached_property
+    def unfolding(self) -> np.ndarray:
+        """For each momentum, the number of its class."""
+        first = np.arange(len(self.lattice.momenta))
+        images = [
+            first,
+            *(i for op in self.operations if (i := image_of(self.lattice, op)) is not None),
+        ]
+        while not np.array_equal(
+            first, lowest := np.min([first[image] for image in images], axis=0)
+        ):
+            first = lowest
+        return np.asarray(np.unique(first, return_inverse=True)[1])
+
+    @cached_property
+    def representatives(self) -> np.ndarray:
+        """The first momentum of each class."""
+        return np.unique(self.unfolding, return_index=True)[1]
+
+    @property
+    def distinct(self) -> np.ndarray:
+        return self.lattice.momenta[self.representatives]
+
+    def folded(self, values: np.ndarray) -> np.ndarray:
+        """The mean over all k of values(k) X(k), as a matrix that acts on X at the distinct k."""
+        sums = np.zeros((len(self.representatives), *values.shape[1:]), complex)
+        np.add.at(sums, self.unfolding, values / len(values))
+        return np.ascontiguousarray(sums.T)
+
+    def of_pairs(self, twist: int) -> Momenta:
+        """The momenta of two particles (2), or of a particle and a hole (0)."""
+        shift = twist * self.lattice.momenta[0] * self.lattice.grid
+        return Momenta(replace(self.lattice, shift=shift.tolist()), self.operations)

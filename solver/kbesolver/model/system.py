@@ -5,18 +5,35 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from kbesolver.model.drives import Drive, Fields
-from kbesolver.model.interaction import Interaction, hartree_fock
+from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Lattice
+from kbesolver.model.mean_field import MeanField
 from kbesolver.model.start import Start
-from kbesolver.model.symmetry import SAME, find_unfolding, image_of
+from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
 
 
 class DivergenceError(ArithmeticError):
     """The time stepping has left the physical range."""
+
+
+class EquilibriumError(ArithmeticError):
+    """The equations of the thermal start have not converged."""
+
+
+class FurtherTerm(Protocol):
+    """What the model must know of a `kbesolver.Term`."""
+
+    keeps_number: bool
+    keeps_energy: bool
+    allows_shift: bool
+
+    @property
+    def reach(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +42,7 @@ class System:
 
     Parameters
     ----------
+    terms : baths, and any other `Term` that adds to the interaction's self-energy.
     symmetries : use those that the lattice and the drives have. They change only the cost.
     recentre : where the levels lie far from zero, solve for G(t, t') exp(i E (t - t')), with
         E = `energy_zero` in their middle.
@@ -34,6 +52,7 @@ class System:
     interaction: Interaction = field(default_factory=Interaction)
     start: Start = field(default_factory=Start)
     drives: Sequence[Drive] = ()
+    terms: Sequence[FurtherTerm] = ()
     symmetries: bool = True
     recentre: bool = True
 
@@ -53,12 +72,43 @@ class System:
     def strongest_coupling(self) -> float:
         """An upper bound at all times, over all that one orbital is coupled to."""
         raised = sum(d.waveform.peak for d in self.drives if d.coupling == "interaction")
-        return float(np.linalg.norm(self.couplings, axis=1).max() * (1 + raised))
+        return float(np.sqrt((self.mean_field.couplings**2).sum(axis=(0, 2))).max() * (1 + raised))
+
+    @property
+    def correlated(self) -> bool:
+        """Whether the interaction's self-energy has a memory."""
+        beyond = self.interaction.self_energy != "hartree-fock"
+        return beyond and bool(self.mean_field.couplings.any())
 
     @property
     def scatters(self) -> bool:
-        """Whether the self-energy has a memory."""
-        return self.interaction.self_energy != "hartree-fock" and bool(self.couplings.any())
+        return self.correlated or bool(self.terms)
+
+    @property
+    def thermal(self) -> bool:
+        return self.start.state == "thermal"
+
+    @cached_property
+    def _between_cells(self) -> Lattice:
+        """V beyond one cell, held as the hoppings of a lattice."""
+        pairs = self.interaction.between_cells if self.interaction.self_energy != "none" else ()
+        return Lattice(self.lattice.grid, [0.0] * self.orbitals, pairs)
+
+    def couplings_at(self, momenta: np.ndarray) -> np.ndarray:
+        """w(q)."""
+        far = self._between_cells
+        return np.asarray(self.couplings + far.hamiltonian(far.waves(momenta)))
+
+    @cached_property
+    def mean_field(self) -> MeanField:
+        """At the interaction's undriven strength."""
+        far, bonds = self._between_cells, self._between_cells.bonds
+        couplings = np.zeros((1 + len(bonds.cells), self.orbitals, self.orbitals))
+        couplings[0] = self.couplings
+        np.add.at(couplings, (1 + bonds.cell, bonds.a, bonds.b), bonds.values.real)
+        waves = np.column_stack([np.ones(self.nk), far.waves(self.lattice.momenta)])
+        folded = self.momenta.folded(waves.conj())
+        return MeanField(self.lattice.spin, couplings, folded, waves[self.momenta.representatives])
 
     def _fields(self, strengths: np.ndarray) -> Fields:
         return Fields.of(self.drives, strengths, self.orbitals, self.lattice.dimensions)
@@ -79,13 +129,17 @@ class System:
         return self._fields(strengths * np.array(lasting, bool)[:, None])
 
     @cached_property
+    def momenta(self) -> Momenta:
+        if not self.symmetries:
+            return Momenta(self.lattice)
+        lattice, waves = self.lattice, self.lattice.waves(self.lattice.momenta)
+        samples = np.array([lattice.hamiltonian(waves, A) for A in self._generic_fields.potential])
+        return Momenta(lattice, find_operations(lattice, samples, self._between_cells))
+
+    @property
     def unfolding(self) -> np.ndarray:
         """The distinct point that stands for each momentum."""
-        if not self.symmetries:
-            return np.arange(self.nk)
-        lattice, waves = self.lattice, self.lattice.waves(self.lattice.momenta)
-        samples = [lattice.hamiltonian(waves, A) for A in self._generic_fields.potential]
-        return find_unfolding(lattice, np.array(samples))
+        return self.momenta.unfolding
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
@@ -99,16 +153,9 @@ class System:
     def weights(self) -> np.ndarray:
         return self.multiplicity / self.nk
 
-    def folded(self, values: np.ndarray) -> np.ndarray:
-        """The mean over all k of values(k) X(k), as a matrix that acts on X at the distinct k."""
-        sums = np.zeros((self.distinct, *values.shape[1:]), complex)
-        np.add.at(sums, self.unfolding, values / self.nk)
-        return sums.T
-
     @cached_property
     def _waves(self) -> np.ndarray:
-        first = np.unique(self.unfolding, return_index=True)[1]
-        return self.lattice.waves(self.lattice.momenta[first])
+        return self.lattice.waves(self.momenta.distinct)
 
     @cached_property
     def bare(self) -> np.ndarray:
@@ -120,23 +167,34 @@ class System:
         hopping = self.lattice.hamiltonian(self._waves, potential) if potential.any() else self.bare
         return np.asarray(hopping + fields.dipole[index])
 
-    def mean_field(self, density: np.ndarray) -> np.ndarray:
-        """For rho as (..., k, n, n), at the interaction's undriven strength."""
-        mean = np.einsum("k,...kab->...ab", self.weights, density)
-        return hartree_fock(self.couplings, self.lattice.spin, mean)
+    @cached_property
+    def kick(self) -> np.ndarray:
+        """What the delta drives do to a state."""
+        kick = np.eye(self.orbitals, dtype=complex)
+        for drive in (drive for drive in self.drives if drive.waveform.shape == "delta"):
+            angles, axes = np.linalg.eigh(drive.waveform.amplitude * np.asarray(drive.matrix))
+            kick = (axes * np.exp(-1j * angles)) @ axes.conj().T @ kick
+        return kick
+
+    @cached_property
+    def uncorrelated_density(self) -> np.ndarray:
+        """rho at t = 0. For a thermal start, a first guess in the Hartree field."""
+        density = self.start.density(self.bare, self.weights)
+        for count in range(2, 60 if self.thermal else 0):
+            update = self.start.density(self.bare + self._hartree(density), self.weights)
+            density += (update - density) / count
+        return density
 
     @cached_property
     def initial_density(self) -> np.ndarray:
-        """rho at t = 0+, after the delta drives."""
-        density = self.start.density(self.bare, self.weights)
-        for drive in (drive for drive in self.drives if drive.waveform.shape == "delta"):
-            angles, axes = np.linalg.eigh(drive.waveform.amplitude * np.asarray(drive.matrix))
-            kick = (axes * np.exp(-1j * angles)) @ axes.conj().T
-            density = kick @ density @ kick.conj().T
-        return density
+        """The same at t = 0+, after the delta drives."""
+        return np.asarray(self.kick @ self.uncorrelated_density @ self.kick.conj().T)
+
+    def _hartree(self, density: np.ndarray) -> np.ndarray:
+        return np.diag(self.weights @ self.mean_field.of(density).diagonal(0, 1, 2).real)
 
     def _with_hartree(self, fields: Fields, index: int) -> np.ndarray:
-        own = np.diag(self.mean_field(self.initial_density).diagonal().real)
+        own = self._hartree(self.initial_density)
         return np.asarray(self.driven(fields, index) + (1 + fields.interaction[index]) * own)
 
     @cached_property
@@ -148,7 +206,8 @@ class System:
     def energy_zero(self) -> float:
         levels = np.linalg.eigvalsh(self._settled)
         middle = float(levels.max() + levels.min()) / 2
-        return middle if self.recentre and abs(middle) > np.ptp(levels) / 4 + 1e-9 else 0.0
+        allowed = self.recentre and all(term.allows_shift for term in self.terms)
+        return middle if allowed and abs(middle) > np.ptp(levels) / 4 + 1e-9 else 0.0
 
     @cached_property
     def picture(self) -> np.ndarray:
@@ -165,6 +224,9 @@ class System:
         That holds for two like orbitals with one particle between them, a traceless h, and
         G(-k) = G(k).
         """
+        plain = self.interaction.self_energy in ("none", "hartree-fock", "second-born")
+        if self.thermal or self.terms or self.interaction.between_cells or not plain:
+            return 2
         if not (self.symmetries and self.orbitals == 2):
             return 2
         opposite = image_of(self.lattice, -np.eye(self.lattice.dimensions))

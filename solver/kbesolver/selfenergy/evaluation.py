@@ -1,115 +1,157 @@
-"""From a row of G to the row of S, through real space.
-
-S couples all k at one pair of times, while a rank owns all times of a few k. So each new row
-is transposed among the ranks, every rank works on its share of t', and the result goes back.
-"""
+"""From G to S, with all the terms that a system has."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 
-from kbesolver.kernels.compiling import aligned_zeros, from_planes, kernel, to_planes
+from kbesolver.imaginary import Basis
+from kbesolver.kernels.compiling import from_planes, to_planes
 from kbesolver.model import System
-from kbesolver.parallel import Communicator, shares
+from kbesolver.parallel import Communicator
+from kbesolver.selfenergy.gw import GW
 from kbesolver.selfenergy.second_born import SecondBorn
-from kbesolver.selfenergy.term import Pairs, Term
-from kbesolver.selfenergy.transforms import transform_for
+from kbesolver.selfenergy.t_matrix import TMatrix
+from kbesolver.selfenergy.term import Pairs, ScreenedTerm, Term, Times, add_matrices
+from kbesolver.selfenergy.transposing import Transposer
 from kbesolver.stepping import LANES
 
-_BATCH_BYTES = 200_000  # of the chunks that pass through all stages together, inside the cache
+Screen = Callable[[np.ndarray], None]  # turns P into w chi w, in place
 
 
-@kernel
-def _transfer(
-    data: np.ndarray,
-    starts: np.ndarray,
-    strides: np.ndarray,
-    first: int,
-    batch: np.ndarray,
-    back: bool,
-) -> None:
-    """Copy between `batch` and `data`, which has chunk c of k at starts[k] + c strides[k]."""
-    for chunk in range(len(batch)):
-        for k in range(len(starts)):
-            there, here = data[starts[k] + (first + chunk) * strides[k] :], batch[chunk, k]
-            source, target = (here, there) if back else (there, here)
-            for at in range(len(here)):
-                target[at] = source[at]
+def screened_term(system: System) -> ScreenedTerm | None:
+    terms = {"gw": GW(system.lattice.spin), "gw-single-spin": GW(1), "t-matrix": TMatrix()}
+    return terms.get(system.interaction.self_energy) if system.correlated else None
+
+
+def chunked(values: np.ndarray) -> np.ndarray:
+    """(k, component, pair, n, n) as `exchange` has it. The pairs are filled up with zeros."""
+    padded = np.pad(values, [(0, 0), (0, 0), (0, -values.shape[2] % LANES), (0, 0), (0, 0)])
+    split = padded.reshape(*padded.shape[:2], padded.shape[2] // LANES, LANES, *padded.shape[3:])
+    return to_planes(np.moveaxis(split, 2, 0))
+
+
+def unchunked(planes: np.ndarray) -> np.ndarray:
+    values = np.moveaxis(from_planes(planes), 0, 2)
+    return values.reshape(*values.shape[:2], len(planes) * LANES, *values.shape[4:])
 
 
 class SelfEnergy:
-    """For the k-points of this rank. `exchange` holds G before `evaluate`, and S after it."""
+    """For the k-points of this rank. `exchange` holds G before `evaluate`, and S after it.
 
-    def __init__(self, system: System, dt: float, points: int, comm: Communicator) -> None:
-        self._comm, count, chunks = comm, system.distinct, points // LANES + 1
-        self._columns = np.arange(chunks * LANES).reshape(chunks, LANES)
-        times = dt * self._columns.ravel()
-        self._terms: list[Term] = [SecondBorn(system, times)] if system.scatters else []
-        self._transform = transform_for(system)
+    A row begins with `imaginary` chunks for the nodes of the basis, if there is one.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        dt: float,
+        points: int,
+        comm: Communicator,
+        basis: Basis | None = None,
+        rows: int = 1,
+    ) -> None:
+        """`exchange` has room for this many rows."""
+        self._comm, self._dt, self._orbitals = comm, dt, system.orbitals
+        real = points // LANES + 1
+        self.imaginary = -(-basis.size // LANES) if basis else 0
+        tau, self._tau_weights = np.zeros((2, self.imaginary * LANES))
+        if basis:
+            tau[: basis.size], self._tau_weights[: basis.size] = basis.tau, basis.weights
+        times = dt * np.arange(real * LANES)
+        self._columns = np.append(np.full(len(tau), -1), np.arange(len(times))).reshape(-1, LANES)
+        self._t_prime = np.append(-1j * tau, times).reshape(-1, LANES)
+        self._scales = np.append(1 + system.fields(times)[0].interaction, 1)  # index -1 is undriven
+
+        self._terms, self._screened = cast(list[Term], list(system.terms)), screened_term(system)
+        if system.correlated and not self._screened:
+            self._terms.append(SecondBorn(system))
+        for term in self._terms:
+            term.prepare(system, times)
         shape = system.components, system.orbitals, system.orbitals, 2, LANES
-        per_point, cells = math.prod(shape), self._transform.cells
-        size = max(_BATCH_BYTES // (8 * per_point * cells), 1)
-        self._by_momentum = aligned_zeros((size, count, *shape))
-        self._green, self._sigma = aligned_zeros((2, size, cells, *shape))
+        layout = self._screened is not None, shape, rows * len(self._columns), comm
+        self._green = Transposer(system.momenta, *layout)
+        self._pairs = self._screened and Transposer(
+            system.momenta.of_pairs(self._screened.twist), *layout
+        )
+        self.exchange = self._green.exchange
+        self.local_energies = np.zeros((0, system.orbitals + 1))
+        """For each row evaluated last: the local terms' Im I^<_aa(t, t) / 2, and their energy."""
 
-        owners = shares(count, comm.size)
-        self._widths = np.diff(owners) * per_point
-        self._owner_start = np.repeat(owners[:-1], np.diff(owners)) * per_point
-        self._within_owner = np.arange(count) * per_point - self._owner_start
-        self._strides = np.repeat(self._widths, np.diff(owners))
-        self.exchange = aligned_zeros((chunks, int(np.diff(owners)[comm.rank]), *shape))
-        self._transposed = aligned_zeros(((chunks // comm.size + 1) * count * per_point,))
-        self._planned = 0
+    def times(self, n: int, weights: np.ndarray) -> Times:
+        """Of row n, whose real columns have these weights. Row -1 is the equilibrium."""
+        chunks = self.imaginary + -(-len(weights) // LANES)
+        columns, whole = self._columns[:chunks], np.zeros(chunks * LANES, complex)
+        whole[: len(self._tau_weights) + len(weights)] = np.append(1j * self._tau_weights, weights)
+        rows, t = np.full_like(columns, max(n, 0)), np.full(columns.shape, max(n, 0) * self._dt)
+        scales = self._scales[n] * self._scales[columns]
+        return Times(rows, columns, t, self._t_prime[:chunks], scales, whole.reshape(-1, LANES))
 
-    def _plan(self, chunks: int) -> None:
-        rank, bounds = self._comm.rank, shares(chunks, self._comm.size)
-        self._planned, self._mine = chunks, slice(*bounds[rank : rank + 2])
-        portions = np.diff(bounds)
-        self._starts = self._owner_start * portions[rank] + self._within_owner
-        self._by_k = [self.exchange.reshape(-1), (portions * self._widths[rank]).tolist()]
-        self._by_time = [self._transposed, (self._widths * portions[rank]).tolist()]
+    def _batches(self, times: Times) -> Iterator[tuple[int, Pairs]]:
+        for first in range(0, len(times.rows), self._green.batch):
+            some = times[first : first + self._green.batch]
+            yield first, Pairs(self._green.read(first, len(some.rows)), some)
 
-    def _replace(self, data: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
-        for first in range(0, len(rows), len(self._green)):
-            batch = slice(first, first + len(self._green))
-            count = len(rows[batch])
-            by_k, green, sigma = self._by_momentum[:count], self._green[:count], self._sigma[:count]
-            place = (
-                data,
-                self._starts,
-                self._strides,
-                first,
-                by_k.reshape(count, len(self._starts), -1),
-            )
-            _transfer(*place, False)
-            self._transform.to_cells(by_k, green)
-            sigma[:] = 0
+    def _add_local(self, term: Term, sigma: np.ndarray, green: Pairs, first_row: int) -> None:
+        lesser, greater = term.evaluate(green)
+        add_matrices(sigma, lesser, greater)
+        times = green.times
+        gain = greater[0] * green.lesser_reversed[0] * (times.columns >= 0).reshape(-1, 1, 1)
+        halves = (
+            (gain - lesser[0] * green.greater_reversed[0]).sum(axis=2)
+            * times.weights.reshape(-1, 1)
+        ).imag / 2
+        energies = np.column_stack([halves, 2 * term.counted_energy * halves.sum(axis=1)])
+        np.add.at(self.local_energies, times.rows.ravel() - first_row, energies)
+
+    def evaluate(self, times: Times, screen: Screen | None = None) -> None:
+        """Collective."""
+        chunks, screened, pairs = len(times.rows), self._screened, self._pairs
+        first_row = int(times.rows[0, 0])
+        self.local_energies = np.zeros((times.rows[-1, 0] + 1 - first_row, self._orbitals + 1))
+        if not (self._terms or screened):
+            self.exchange[:chunks] = 0
+            return
+        times = times[self._green.plan(chunks)]
+        self._green.gather()
+        if screened and pairs and screen:
+            pairs.plan(chunks)
+            for first, green in self._batches(times):
+                add_matrices(source := pairs.blank(len(green.planes)), *screened.source(green))
+                pairs.write(first, source)
+            pairs.scatter()
+            screen(pairs.exchange[:chunks])
+            pairs.gather()
+        for first, green in self._batches(times):
+            sigma = self._green.blank(len(green.planes))
+            if screened and pairs:
+                interaction = Pairs(pairs.read(first, len(sigma)), green.times)
+                add_matrices(sigma, *screened.evaluate(green, interaction))
+                sigma *= green.times.scales[:, None, None, None, None, None]
             for term in self._terms:
-                term.add_to(sigma, Pairs(green, rows[batch], columns[batch]))
-            self._transform.to_momenta(sigma, by_k)
-            _transfer(*place, True)
+                if term.local:
+                    self._add_local(term, sigma, green.in_one_cell(), first_row)
+                else:
+                    term.add_to(sigma, green)
+            self._green.write(first, sigma)
+        self._green.scatter()
+        if any(term.local for term in self._terms):
+            self.local_energies = np.sum(self._comm.allgather(self.local_energies), axis=0)
 
-    def _evaluate(self, rows: np.ndarray, columns: np.ndarray) -> None:
-        if len(rows) != self._planned:
-            self._plan(len(rows))
-        if not self._terms:
-            self.exchange[: len(rows)] = 0
-        elif self._comm.size == 1:
-            self._replace(self.exchange.reshape(-1), rows, columns)
-        else:
-            self._comm.Alltoallv(self._by_k, self._by_time)
-            self._replace(self._transposed, rows[self._mine], columns[self._mine])
-            self._comm.Alltoallv(self._by_time, self._by_k)
+    def of_values(
+        self,
+        green: np.ndarray,
+        times: Times,
+        screen: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """S for G as (own k, component, pair, n, n); `screen` works on such arrays too."""
 
-    def evaluate(self, n: int) -> None:
-        """For the row t = n. Collective."""
-        columns = self._columns[: n // LANES + 1]
-        self._evaluate(np.full_like(columns, n), columns)
+        def in_place(planes: np.ndarray) -> None:
+            assert screen is not None
+            planes[:] = chunked(screen(unchunked(planes)))
 
-    def of_square(self, green: np.ndarray) -> np.ndarray:
-        """S for G of shape (t, local k, component, LANES of t', n, n). Collective."""
-        self.exchange[: len(green)] = to_planes(green)
-        self._evaluate(*np.indices((len(green), LANES)))
-        return from_planes(self.exchange[: len(green)])
+        self.exchange[: len(times.rows)] = chunked(green)
+        self.evaluate(times, in_place)
+        return unchunked(self.exchange[: len(times.rows)])

@@ -16,7 +16,7 @@ import numpy as np
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.simd import flip, load, mul_add, scale_add, store, weigh, zero
 from kbesolver.model import System
-from kbesolver.selfenergy.term import Pairs
+from kbesolver.selfenergy.term import Pairs, Term
 
 _SCALAR = (0,)
 
@@ -67,15 +67,15 @@ def _add(
                         )
 
 
-class SecondBorn:
-    def __init__(self, system: System, times: np.ndarray) -> None:
+class SecondBorn(Term):
+    local = False
+
+    def __init__(self, system: System) -> None:
         self._pairs = np.ascontiguousarray(np.argwhere(system.couplings))
-        self._strengths = system.couplings[tuple(self._pairs.T)]
-        self._spin, self._scales = (
+        self._strengths, self._spin = (
+            system.couplings[tuple(self._pairs.T)],
             float(system.lattice.spin),
-            1 + system.fields(times)[0].interaction,
         )
 
     def add_to(self, sigma: np.ndarray, green: Pairs) -> None:
-        scales = self._scales[green.rows] * self._scales[green.columns]
-        _add(green.planes, self._pairs, self._strengths, self._spin, scales, sigma)
+        _add(green.planes, self._pairs, self._strengths, self._spin, green.times.scales, sigma)

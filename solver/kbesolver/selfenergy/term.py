@@ -2,28 +2,142 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
+
+from kbesolver.model import System
+
+
+@dataclass(frozen=True)
+class Times:
+    """Pairs of times in chunks of 8, each array as (chunk, pair).
+
+    On the imaginary branch of a thermal start t' is -i tau, and the column is -1. `scales` is the
+    interaction's strength at t times that at t', and `weights` integrate over t' up to t.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    t: np.ndarray
+    t_prime: np.ndarray
+    scales: np.ndarray
+    weights: np.ndarray
+
+    def __getitem__(self, chunks: slice) -> Times:
+        return Times(*(getattr(self, entry.name)[chunks] for entry in fields(self)))
+
+
+def _matrices(planes: np.ndarray) -> np.ndarray:
+    reals = np.ascontiguousarray(planes.transpose(1, 0, 5, 2, 3, 4))
+    return reals.view(complex).reshape(len(reals), -1, *planes.shape[2:4])
+
+
+def add_matrices(planes: np.ndarray, lesser: np.ndarray, greater: np.ndarray) -> None:
+    """Both are (R, pair, n, n), for the first cells of `planes`."""
+    for component, values in enumerate((lesser, greater)):
+        reals = np.ascontiguousarray(values, complex).view(float)
+        chunked = reals.reshape(len(values), len(planes), -1, *planes.shape[3:6])
+        planes[:, : len(values), component] += chunked.transpose(1, 0, 3, 4, 5, 2)
+
+
+def on_orbitals(chosen: Sequence[int] | None, count: int) -> np.ndarray:
+    """The diagonal matrix that has 1 on these orbitals, or on all."""
+    return np.diag([float(chosen is None or a in chosen) for a in range(count)])
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """G(R; t, t') for some pairs of times, in chunks of 8 pairs.
+    """A function G(R; t, t') at some pairs of times. Its arrays are (R, pair, n, n), R = 0 first.
 
-    `planes` has the axes (chunk, R, component, a, b, real or imaginary, pair). R = 0 comes first.
-    With one component, G^> is the mirror image of G^<. G(-R; t', t) is -G(R; t, t')+.
-    `rows` and `columns` are the indices of t and t', as (chunk, pair).
+    Where t' is imaginary, `lesser` is the mixed component G(t, -i tau), and `greater_reversed` is
+    G(-i tau, t). Only the lesser result counts there, so one formula serves both branches.
+    `planes` holds the same as (chunk, R, component, a, b, real or imaginary, pair).
     """
 
     planes: np.ndarray
-    rows: np.ndarray
-    columns: np.ndarray
+    times: Times
+
+    @property
+    def t(self) -> np.ndarray:
+        """As (pair, 1, 1), like `t_prime`."""
+        return self.times.t.reshape(-1, 1, 1)
+
+    @property
+    def t_prime(self) -> np.ndarray:
+        return self.times.t_prime.reshape(-1, 1, 1)
+
+    @cached_property
+    def lesser(self) -> np.ndarray:
+        return _matrices(self.planes[:, :, 0])
+
+    @cached_property
+    def greater(self) -> np.ndarray:
+        return _matrices(self.planes[:, :, 1])
+
+    @property
+    def lesser_reversed(self) -> np.ndarray:
+        """G^<_ba(-R; t', t), at the place of the entry (a, b)."""
+        return -self.lesser.conj()
+
+    @property
+    def greater_reversed(self) -> np.ndarray:
+        return -self.greater.conj()
+
+    def in_one_cell(self) -> Pairs:
+        return replace(self, planes=self.planes[:, :1])
 
 
-class Term(Protocol):
-    """A term whose S(R; t, t') needs G at that R and those times alone."""
+class Term:
+    """A self-energy whose S(R; t, t') needs G at that R and those times alone.
+
+    Write `evaluate`, and give the term to a `System`. It must have the lattice's symmetries.
+
+    Attributes
+    ----------
+    local : it has only R = 0, as a bath does, and sees only that.
+    keeps_number, keeps_energy : the laws that still hold, and whose drift is measured.
+    counted_energy : for a local term, the share of Im tr (S * G)^<(t, t) that is energy.
+    allows_shift : it is right if G is multiplied by exp(i energy_zero (t - t')).
+    """
+
+    local = True
+    keeps_number = False
+    keeps_energy = False
+    counted_energy = 0.0
+    allows_shift = False
+
+    @property
+    def reach(self) -> float:
+        """How far in energy it spreads a level. It sizes the basis of a thermal start."""
+        return 1.0
+
+    def prepare(self, system: System, times: np.ndarray) -> None:
+        """Called before any `evaluate`, with all the real times that will be met."""
+
+    def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """S^< and S^>, shaped as `green.lesser`."""
+        raise NotImplementedError
 
     def add_to(self, sigma: np.ndarray, green: Pairs) -> None:
         """`sigma` is laid out as `green.planes`."""
+        add_matrices(sigma, *self.evaluate(green))
+
+
+class ScreenedTerm:
+    """A sum of ladders or bubbles: chi = P + P w * chi at each q, and S from w chi w and G.
+
+    `twist` is 2 if q is the sum of two momenta, and 0 if it is their difference.
+    """
+
+    twist: int
+
+    def source(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """P^< and P^>."""
+        raise NotImplementedError
+
+    def evaluate(self, green: Pairs, screened: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """S^< and S^>, given w chi w."""
+        raise NotImplementedError

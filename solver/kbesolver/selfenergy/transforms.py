@@ -6,7 +6,7 @@ import numpy as np
 
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.simd import load_packed, scale_add, store_packed, zero
-from kbesolver.model import System
+from kbesolver.model.symmetry import Momenta
 from kbesolver.stepping import LANES
 
 _SCALAR = (0,)
@@ -34,18 +34,27 @@ def _flat(planes: np.ndarray) -> np.ndarray:
 
 
 class MatrixTransform:
-    """G and S have the same symmetries, so as many cells as there are distinct k tell all."""
+    """G and S have the same symmetries, so as many cells as there are distinct k tell all.
 
-    def __init__(self, system: System) -> None:
+    Functions with different momenta can meet only on `every_cell`.
+    """
+
+    def __init__(self, momenta: Momenta, every_cell: bool) -> None:
         from scipy.linalg import qr
 
-        lattice, self.cells = system.lattice, system.distinct
-        rows = system.folded(np.exp(2j * np.pi * lattice.momenta @ lattice.indices.T))
-        # Pivoting picks independent cells; the weight makes it start with R = 0.
-        forward = rows[qr(rows.T * (1 + 9 * np.eye(len(rows))[0]), pivoting=True)[2][: self.cells]]
-        forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
+        waves = np.exp(2j * np.pi * momenta.lattice.momenta @ momenta.lattice.indices.T)
+        forward, back = momenta.folded(waves), waves[momenta.representatives].conj()
+        if not every_cell:
+            # Pivoting picks independent cells; the weight makes it start with R = 0.
+            order = qr(forward.T * (1 + 9 * np.eye(len(waves))[0]), pivoting=True)[2]
+            forward = forward[order[: len(back)]]
+            forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
+            back = np.linalg.inv(forward)
+        self.cells = len(forward)
         spare = (0, 1), (0, 0)
-        self._forward, self._back = np.pad(forward, spare), np.pad(np.linalg.inv(forward), spare)
+        self._forward, self._back = (
+            np.ascontiguousarray(np.pad(m, spare)) for m in (forward, back)
+        )
 
     def to_cells(self, by_k: np.ndarray, by_cell: np.ndarray) -> None:
         _apply(self._forward, _flat(by_k), _flat(by_cell))
@@ -78,12 +87,16 @@ def _to_planes(values: np.ndarray, places: np.ndarray, planes: np.ndarray) -> No
 
 
 class FourierTransform:
-    def __init__(self, system: System) -> None:
-        lattice = system.lattice
-        self.cells, self._grid, self._unfolding = system.nk, lattice.grid, system.unfolding
-        self._all, self._distinct = (
-            np.arange(system.nk),
-            np.unique(self._unfolding, return_index=True)[1],
+    def __init__(self, momenta: Momenta) -> None:
+        lattice, self._unfolding, self._distinct = (
+            momenta.lattice,
+            momenta.unfolding,
+            momenta.representatives,
+        )
+        self.cells, self._grid, self._all = (
+            len(lattice.momenta),
+            lattice.grid,
+            np.arange(len(lattice.momenta)),
         )
         shifted = lattice.momenta[0].any()
         self._twist = (
@@ -113,6 +126,10 @@ class FourierTransform:
         _to_planes(self._transformed(by_cell, self._all, False), self._distinct, _flat(by_k))
 
 
-def transform_for(system: System) -> MatrixTransform | FourierTransform:
-    small = system.distinct <= _MOST_FOR_MATRICES
-    return MatrixTransform(system) if small else FourierTransform(system)
+def transform_for(momenta: Momenta, every_cell: bool) -> MatrixTransform | FourierTransform:
+    size = len(momenta.unfolding if every_cell else momenta.representatives)
+    return (
+        MatrixTransform(momenta, every_cell)
+        if size <= _MOST_FOR_MATRICES
+        else FourierTransform(momenta)
+    )

@@ -1,0 +1,103 @@
+"""Functions of imaginary time, held at the few nodes of the intermediate representation.
+
+The basis comes from sparse-ir. It depends only on beta times the range of energies, and takes
+seconds to find, so each is kept on disk beside the compiled kernels.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from kbesolver.kernels.compiling import cache_folder
+
+FERMION, BOSON = -1, 1
+_ACCURACY = 1e-10
+_EVEN_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Matrices that act on the values at `tau`, whose reverse is beta - tau."""
+
+    tau: np.ndarray
+    weights: np.ndarray  # for the integral over tau
+    overlap: np.ndarray  # for the integral of f(tau) g(beta - tau)
+    evenly: np.ndarray  # to even steps from 0 to beta
+    frequencies: np.ndarray  # fermionic
+    to_fermionic: np.ndarray
+    from_fermionic: np.ndarray
+    to_bosonic: np.ndarray
+    from_bosonic: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.tau)
+
+    def transforms(self, sign: int) -> tuple[np.ndarray, np.ndarray]:
+        """To Matsubara frequencies, and back."""
+        if sign == FERMION:
+            return self.to_fermionic, self.from_fermionic
+        return self.to_bosonic, self.from_bosonic
+
+    def state(self) -> dict[str, np.ndarray]:
+        return {f"basis_{name}": values for name, values in vars(self).items()}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, np.ndarray]) -> Basis:
+        return cls(*(state[f"basis_{entry.name}"] for entry in fields(cls)))
+
+
+def _sampled(cutoff: int) -> dict[str, np.ndarray]:
+    """The basis functions at beta = 1."""
+    from sparse_ir import FiniteTempBasis
+
+    fermions = FiniteTempBasis("F", 1, cutoff, eps=_ACCURACY)
+    bosons = FiniteTempBasis("B", 1, cutoff, eps=_ACCURACY, sve_result=fermions.sve_result)
+    tau = np.sort(fermions.default_tau_sampling_points() % 1)
+    tau, odd = (tau + 1 - tau[::-1]) / 2, fermions.default_matsubara_sampling_points()
+    even = bosons.default_matsubara_sampling_points()
+    return {
+        "tau": tau,
+        "at_tau": fermions.u(tau).T,
+        "evenly": fermions.u(np.linspace(0, 1, _EVEN_STEPS + 1)).T,
+        "odd": odd,
+        "fermionic": fermions.uhat(odd).T,
+        "bosonic": bosons.uhat(even).T,
+        "integrals": bosons.uhat(np.zeros(1, int)).real.ravel(),
+    }
+
+
+def _cached(cutoff: int) -> dict[str, np.ndarray]:
+    if (folder := cache_folder()) is None:
+        return _sampled(cutoff)
+    path = folder / f"basis-{cutoff}-{_ACCURACY:g}.npz"
+    with suppress(Exception), np.load(path) as stored:  # it may be missing, or damaged in any way
+        return dict(stored)
+    arrays, draft = _sampled(cutoff), folder / f"basis-{os.urandom(6).hex()}.npz"
+    with suppress(OSError):
+        np.savez(draft, allow_pickle=False, **arrays)
+        draft.replace(path)
+    return arrays
+
+
+def make_basis(beta: float, largest_energy: float) -> Basis:
+    raw = _cached(2 ** max(math.ceil(math.log2(beta * largest_energy + 1)), 4))
+    fit, parity = np.linalg.inv(raw["at_tau"]), (-1.0) ** np.arange(len(raw["tau"]))
+    there_and_back = (
+        (beta * raw[name] @ fit, raw["at_tau"] @ np.linalg.pinv(raw[name]) / beta)
+        for name in ("fermionic", "bosonic")
+    )
+    return Basis(
+        beta * raw["tau"],
+        beta * raw["integrals"] @ fit,
+        beta * (fit.T * parity) @ fit,
+        raw["evenly"] @ fit,
+        np.pi * raw["odd"] / beta,
+        *(matrix for pair in there_and_back for matrix in pair),
+    )

@@ -1,0 +1,27 @@
+"""The Hartree-Fock self-energy, with w(R) for the interaction between the cells 0 and R.
+
+S_ab(R) = delta_ab delta_R0 spin sum_(R' c) w_ac(R') rho_cc(0) - w_ab(R) rho_ab(R)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """`couplings` is w(R), with R = 0 first. The other two turn the distinct k into R and back."""
+
+    spin: int
+    couplings: np.ndarray
+    to_cells: np.ndarray
+    to_momenta: np.ndarray
+
+    def of(self, density: np.ndarray) -> np.ndarray:
+        """S(k) for rho(k), both as (..., k, n, n)."""
+        by_cell = np.einsum("rk,...kab->...rab", self.to_cells, density)
+        fock = np.einsum("kr,...rab->...kab", self.to_momenta, self.couplings * by_cell)
+        hartree = by_cell[..., :1, :, :].diagonal(0, -2, -1).real @ self.couplings.sum(axis=0)
+        return np.asarray(self.spin * hartree[..., None] * np.eye(density.shape[-1]) - fock)

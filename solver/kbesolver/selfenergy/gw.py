@@ -1,0 +1,29 @@
+"""GW: the interaction, screened by particle-hole bubbles.
+
+    P_ab(R; z, z') = -i spin G_ab(R; z, z') G_ba(-R; z', z)
+    chi(q) = P + P w * chi,      S_ab(R) = i (w chi w)_ab(R) G_ab(R)
+
+With 1 in place of the spin, it equals second Born at second order in a Hubbard U.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbesolver.selfenergy.term import Pairs, ScreenedTerm
+
+
+class GW(ScreenedTerm):
+    twist = 0
+
+    def __init__(self, spin: int) -> None:
+        self._factor = -1j * spin
+
+    def source(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        return (
+            self._factor * green.lesser * green.greater_reversed,
+            self._factor * green.greater * green.lesser_reversed,
+        )
+
+    def evaluate(self, green: Pairs, screened: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        return 1j * screened.lesser * green.lesser, 1j * screened.greater * green.greater

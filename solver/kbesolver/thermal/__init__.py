@@ -1,0 +1,1 @@
+"""A start in thermal equilibrium: imaginary time, and its memory in the real-time equations."""

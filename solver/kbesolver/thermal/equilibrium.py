@@ -1,0 +1,157 @@
+"""The self-consistent equilibrium, G(i w)^-1 = i w + mu - h - S_HF - S(i w).
+
+The self-energy is the real-time one at t = 0, where the mixed G is the Matsubara function.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbesolver.imaginary import BOSON, FERMION, Basis
+from kbesolver.model import EquilibriumError, System
+from kbesolver.parallel import SingleRank
+from kbesolver.selfenergy.evaluation import SelfEnergy, screened_term
+from kbesolver.thermal.branch import as_components, at_time_zero, from_time_zero, transformed
+
+_TOLERANCE = 1e-10
+_MOST_ITERATIONS = 250
+_REMEMBERED = 8
+# The interaction's strengths on the way to its own, and the mixing.
+_ATTEMPTS = (((1.0,), 0.6), ((0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0), 0.2))
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """G^M at the distinct k, and chi^M at the distinct q if there is screening: (k, tau, n, n)."""
+
+    basis: Basis
+    mu: float
+    green: np.ndarray
+    screened: np.ndarray
+
+    def state(self) -> dict[str, np.ndarray]:
+        own = {"mu": np.array(self.mu), "matsubara": self.green, "screened": self.screened}
+        return self.basis.state() | own
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, np.ndarray]) -> Equilibrium:
+        return cls(
+            Basis.from_state(state), float(state["mu"]), state["matsubara"], state["screened"]
+        )
+
+
+def largest_energy(system: System) -> float:
+    """Of any excitation in G or S: three particles, each shifted by all that acts on it."""
+    levels, start = np.linalg.eigvalsh(system.bare), system.start
+    single = np.ptp(levels) if start.filling else np.abs(levels - start.mu).max()
+    spread = system.lattice.spin * np.abs(system.mean_field.couplings).sum(axis=(0, 2)).max()
+    leads = (abs(getattr(term, "center", start.mu) - start.mu) for term in system.terms)
+    return float(4 * (single + spread + sum(term.reach for term in system.terms) + sum(leads)))
+
+
+class _Iteration:
+    def __init__(self, system: System, basis: Basis) -> None:
+        self._system, self._basis, self.strength = system, basis, 1.0
+        self._self_energy = SelfEnergy(system, 1.0, 0, SingleRank(), basis)
+        self._times = self._self_energy.times(-1, np.zeros(0))
+        term = screened_term(system)
+        momenta = (
+            system.momenta.of_pairs(term.twist).distinct if term else system.momenta.distinct[:0]
+        )
+        self._couplings = system.couplings_at(momenta)[:, None]
+        self.screened = np.zeros((0, basis.size, system.orbitals, system.orbitals), complex)
+        self.mu, self.stable = system.start.mu, True
+
+    def _screen(self, source: np.ndarray) -> np.ndarray:
+        there, back = self._basis.transforms(BOSON)
+        bare = transformed(there, from_time_zero(source[:, 0, : self._basis.size], BOSON))
+        denominator = np.eye(bare.shape[-1]) - self.strength * bare @ self._couplings
+        self.stable = bool(np.linalg.eigvals(denominator[:, len(there) // 2]).real.min() > 0)
+        self.screened = transformed(back, np.linalg.solve(denominator, bare))
+        mixed = at_time_zero(self._couplings @ self.screened @ self._couplings, BOSON)
+        return np.stack([mixed, mixed], axis=1)
+
+    def _find_mu(self, levels: np.ndarray) -> float:
+        from scipy.optimize import brentq
+
+        system, basis = self._system, self._basis
+        at_beta, poles = basis.evenly[-1] @ basis.from_fermionic, np.linalg.eigvals(levels)
+
+        def excess(mu: float) -> float:
+            traces = system.weights @ (1 / (1j * basis.frequencies[:, None] + mu - poles)).mean(
+                axis=2
+            )
+            return float(-(at_beta @ traces).real - system.start.filling)
+
+        middle, reach = (
+            float(poles.real.mean()),
+            largest_energy(system) / 3 + 30 / (2 * basis.tau.mean()),
+        )
+        return float(brentq(excess, middle - reach, middle + reach, xtol=1e-13))
+
+    def green_in(self, static: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+        basis = self._basis
+        levels = static[:, None] + sigma + np.zeros((len(basis.frequencies), 1, 1))
+        if self._system.start.filling:
+            self.mu = self._find_mu(levels)
+        frequencies = (1j * basis.frequencies + self.mu)[:, None, None] * np.eye(static.shape[-1])
+        green = transformed(basis.from_fermionic, np.linalg.inv(frequencies - levels))
+        return np.asarray((green + green.conj().swapaxes(2, 3)) / 2)
+
+    def __call__(self, green: np.ndarray) -> np.ndarray:
+        system, basis = self._system, self._basis
+        density = -transformed(basis.evenly[-1:], green)[:, 0]
+        self._times.scales[:] = self.strength**2
+        given = as_components(at_time_zero(green, FERMION))
+        mixed = self._self_energy.of_values(given, self._times, self._screen)[:, 0, : basis.size]
+        sigma = transformed(basis.to_fermionic, from_time_zero(mixed, FERMION))
+        return self.green_in(system.bare + self.strength * system.mean_field.of(density), sigma)
+
+
+def _converge(
+    iterate: _Iteration, green: np.ndarray, mixing: float, progress: Callable[[float], None]
+) -> tuple[np.ndarray, float]:
+    """Anderson's mixing. Returns G and its last change."""
+    past: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
+    for _ in range(_MOST_ITERATIONS):
+        change = iterate(green) - green
+        size = float(np.abs(change).max())
+        if not _TOLERANCE < size < 1e3:
+            break
+        progress(max(math.log(size) / math.log(_TOLERANCE), 0))
+        newest = np.array([green + mixing * change, change]).view(float).reshape(2, -1)
+        step = newest[0]
+        if past and size < 0.05:
+            moves = np.array(past) - newest
+            step = step - np.linalg.lstsq(moves[:, 1].T, newest[1], rcond=1e-12)[0] @ moves[:, 0]
+        past.append(newest)
+        green = step.view(complex).reshape(green.shape)
+    return green, size
+
+
+def solve_equilibrium(
+    system: System, basis: Basis, progress: Callable[[float], None]
+) -> Equilibrium:
+    iterate, size = _Iteration(system, basis), math.inf
+    for strengths, mixing in _ATTEMPTS:
+        try:
+            guess = strengths[0] * system.mean_field.of(system.uncorrelated_density)
+            green = iterate.green_in(system.bare + guess, 0.0)
+            for iterate.strength in strengths:
+                green, size = _converge(iterate, green, mixing, progress)
+        except (np.linalg.LinAlgError, ValueError):
+            continue
+        causal = green.diagonal(0, 2, 3).real.max() < 1e-6
+        if size <= _TOLERANCE and iterate.stable and causal:
+            return Equilibrium(basis, iterate.mu, green, iterate.screened)
+    cause = (
+        "has no stable solution"
+        if size <= _TOLERANCE
+        else f"does not converge (G changes by {size:.1g})"
+    )
+    raise EquilibriumError(f"the thermal start {cause}, as happens near an ordered state")
