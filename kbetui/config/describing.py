@@ -44,6 +44,7 @@ def model_rows(config: Config) -> dict[str, str]:
             + f", V on {plural(len(pairs), 'pair')}" * bool(pairs),
             "start": _numbers(tables["start"]),
             **{f"drive {place}": _numbers(drive) for place, drive in enumerate(tables["drive"])},
+            **{f"bath {place}": _numbers(bath) for place, bath in enumerate(tables["bath"])},
         }
     if not (config.model and config.pulse):
         return {}

@@ -11,6 +11,8 @@ import numpy as np
 
 from kbesolver.model import Drive, Hopping, Interaction, Lattice, Start, System, Waveform
 from kbesolver.model.interaction import Approximation
+from kbesolver.model.start import State
+from kbetui.config.baths import BATH_KEYS, checked_bath, term_of
 from kbetui.config.drives import DRIVE_KEYS, checked_drive
 from kbetui.config.entries import (
     amplitude,
@@ -26,7 +28,7 @@ from kbetui.config.lattice import SIDE, SPIN, bonds, checked_lattice, matrix_ent
 from kbetui.config.values import Key
 from kbetui.errors import InputError
 
-SYSTEM_SECTIONS = ("lattice", "interaction", "start", "drive")
+SYSTEM_SECTIONS = ("lattice", "interaction", "start", "drive", "bath")
 _SELF_ENERGY = Key(
     "", "self_energy", "second-born", str, "The approximation.", choices=get_args(Approximation)
 )
@@ -39,7 +41,7 @@ _START_KEYS = {
             "uncorrelated",
             str,
             "The state before any drive.",
-            choices=("uncorrelated",),
+            choices=get_args(State),
         ),
         number_key(
             "beta", "The inverse temperature. Without it, the temperature is 0.", None, low=0
@@ -72,7 +74,9 @@ def system_key(name: str) -> Key:
         part.upper() if part in ("u", "v") else part for part in name.strip().casefold().split(".")
     ]
     word = next(part for part in reversed(parts) if not part.isdecimal())
-    key = _KEYS.get(word, number_key("", "A number of the model."))
+    key = (BATH_KEYS if parts[0] == "bath" else _KEYS).get(
+        word, number_key("", "A number of the model.")
+    )
     return replace(key, section=parts[0], name=".".join(parts[1:]))
 
 
@@ -88,21 +92,31 @@ def _checked_interaction(value: Any, lattice: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             "acts between two spins", "interaction.U", hint="set lattice.spin = 2, or use V"
         )
-    pairs = []
-    for path, pair in bonds(
-        "interaction.V", matrix_entries("interaction.V", given.get("V", []), len(names)), names
-    ):
-        if pair["a"] == pair["b"]:
+    chosen = parsed(
+        "interaction.self_energy", given.get("self_energy", _SELF_ENERGY.default), _SELF_ENERGY
+    )
+    pairs, entries = [], matrix_entries("interaction.V", given.get("V", []), len(names))
+    for path, pair in bonds("interaction.V", entries, names, len(lattice["grid"])):
+        if not any(pair.get("cell", ())):
+            pair.pop("cell", None)
+        if pair["a"] == pair["b"] and "cell" not in pair:
             raise InputError("joins an orbital to itself", path, hint="use interaction.U")
         if isinstance(pair["value"], list):
             raise InputError("must be real", f"{path}.value")
+        if chosen == "t-matrix":
+            raise InputError(
+                "the T-matrix sums the ladders of U alone", path, hint="use second-born or gw"
+            )
+        if chosen == "second-born" and "cell" in pair:
+            raise InputError(
+                "second Born's exchange term is built for an interaction inside one cell",
+                f"{path}.cell",
+                hint="use hartree-fock or gw, or a larger cell",
+            )
         pairs.append(pair)
-    chosen = given.get("self_energy", _SELF_ENERGY.default)
-    return {
-        "U": U,
-        "V": pairs,
-        "self_energy": parsed("interaction.self_energy", chosen, _SELF_ENERGY),
-    }
+    if chosen == "t-matrix" and lattice["spin"] == 1:
+        raise InputError("the T-matrix needs lattice.spin = 2", "interaction.self_energy")
+    return {"U": U, "V": pairs, "self_energy": chosen}
 
 
 def _checked_start(value: Any, orbitals: int) -> dict[str, Any]:
@@ -115,6 +129,8 @@ def _checked_start(value: Any, orbitals: int) -> dict[str, Any]:
         for name, key in _START_KEYS.items()
         if name in given
     }
+    if start["state"] == "thermal" and not start.get("beta"):
+        raise InputError("a thermal start needs a positive beta, and no occupations", "start.beta")
     if start.get("filling") in (0, 1):
         raise InputError("must lie between 0 and 1; half filling is 0.5", "start.filling")
     if "occupations" in given:
@@ -151,8 +167,10 @@ def _paths(values: Mapping[str, Any]) -> Iterator[tuple[list[str], Any]]:
     for name, value in values.items():
         section, *parts = name.strip().split(".")
         if isinstance(value, Mapping) and not parts:
-            if section.casefold() == "drive" and not all(str(key).isdecimal() for key in value):
-                yield ["drive"], [plain(value)]  # written as [drive], not [[drive]]
+            if section.casefold() in ("drive", "bath") and not all(
+                str(key).isdecimal() for key in value
+            ):
+                yield [section.casefold()], [plain(value)]  # written as [drive], not [[drive]]
             else:
                 yield from _paths({f"{section}.{key}": entry for key, entry in value.items()})
         else:
@@ -169,14 +187,14 @@ class SystemConfig:
     def changed(cls, before: SystemConfig | None, values: Mapping[str, Any]) -> SystemConfig:
         """With whole sections, their keys, or single entries such as drive.0.amplitude set."""
         changes = list(_paths(values))
-        tables = {"lattice": {}, "interaction": {}, "start": {}, "drive": []} | (
+        tables = {"lattice": {}, "interaction": {}, "start": {}, "drive": [], "bath": []} | (
             before.tables if before else {}
         )
         for parts, _ in changes:
             if (
                 len(parts) == 2
                 and (excluded := _EXCLUDED.get(parts[1].casefold()))
-                and parts[0] != "drive"
+                and parts[0] in ("lattice", "start")
             ):
                 tables[parts[0]] = {
                     name: v for name, v in tables[parts[0]].items() if name not in excluded
@@ -199,14 +217,18 @@ class SystemConfig:
         untouched = before and tables["lattice"] is before.tables["lattice"]
         lattice = tables["lattice"] if untouched else checked_lattice(tables["lattice"])
         names, dimensions = orbital_names(lattice), len(lattice["grid"])
+        start = _checked_start(tables["start"], len(names))
         return cls(
             {
                 "lattice": lattice,
                 "interaction": _checked_interaction(tables["interaction"], lattice),
-                "start": _checked_start(tables["start"], len(names)),
+                "start": start,
                 "drive": [
                     checked_drive(*drive, names, dimensions)
                     for drive in listed("drive", tables["drive"])
+                ],
+                "bath": [
+                    checked_bath(*bath, lattice, start) for bath in listed("bath", tables["bath"])
                 ],
             }
         )
@@ -255,8 +277,12 @@ class SystemConfig:
                 lattice.get("positions"),
             ),
             Interaction(
-                interaction["U"], self._matrix(interaction["V"]).real, interaction["self_energy"]
+                interaction["U"],
+                self._matrix([pair for pair in interaction["V"] if "cell" not in pair]).real,
+                interaction["self_energy"],
+                self._hoppings([pair for pair in interaction["V"] if "cell" in pair]),
             ),
-            Start(**{name: value for name, value in start.items() if name != "state"}),
+            Start(**start),
             [self._drive(values) for values in self.tables["drive"]],
+            [term_of(bath) for bath in self.tables["bath"]],
         )

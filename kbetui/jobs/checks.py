@@ -22,6 +22,7 @@ from kbetui.config.schema import Config
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
 
+_COLDEST = 1e4
 _COARSE_PHASE = 0.6  # radians a step
 
 
@@ -70,6 +71,9 @@ def check_config(config: Config) -> list[str]:
     reach = np.abs(system.lattice.bonds.spans)
     levels = np.linalg.eigvalsh(system.picture) if config.system else model_of(config).bands
     rates = {"the bands": float(np.abs(levels).max()), "U": 2 * system.strongest_coupling}
+    rates |= {f"bath.{place}": term.reach for place, term in enumerate(system.terms)}
+    if system.thermal and (system.start.beta or 0) * max(rates.values()) > _COLDEST:
+        raise InputError(f"times the largest energy must stay below {_COLDEST:g}", "start.beta")
     for place, drive in enumerate(system.drives):
         form, name = drive.waveform, f"drive.{place}" if config.system else "pulse"
         if form.shape != "delta":
@@ -100,7 +104,7 @@ def check_config(config: Config) -> list[str]:
 
 def _lattice_warnings(system: System) -> list[str]:
     filling = system.weights @ system.initial_density.trace(0, 1, 2).real / system.orbitals
-    if 1e-6 < filling < 1 - 1e-6:
+    if 1e-6 < filling < 1 - 1e-6 or system.terms:
         return []
     levels = np.linalg.eigvalsh(system.bare)
     return [

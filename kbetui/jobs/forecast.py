@@ -13,6 +13,7 @@ from kbetui.config.derived import (
     grid_of,
     is_solvable,
     solver_points,
+    system_of,
     target_points,
 )
 from kbetui.config.schema import Config
@@ -25,6 +26,7 @@ _GROWTH = 1.4  # of the solved window, while the tolerance is not met
 _START_SECONDS = 1.8
 _BYTES_PER_SECOND = 9e9  # that one rank reads from memory
 _STEP_SECONDS = 0.45e-6  # per channel and column, besides the history
+_TAU_NODES = 45
 _CALL_SECONDS = 2e-5  # per channel and step
 _PROCESS_BYTES = 190e6
 _MAPPED_BYTES = 550e6  # that libraries reserve and never touch
@@ -65,7 +67,8 @@ def solve_work(points: float, compression: float, orbitals: int = 2) -> float:
     return arithmetic * (reading / _BYTES_PER_SECOND + stepping) + _CALL_SECONDS * points
 
 
-def _solve(grid: Grid, done: int, points: int, compression: float, ranks: int) -> Forecast:
+def _solve(config: Config, done: int, points: int, ranks: int) -> Forecast:
+    grid, system, compression = grid_of(config), system_of(config), compression_for(config, points)
     size, count = grid.orbitals, grid.kinds * grid.distinct
     channels = 1 if ranks >= count else grid.kinds * math.ceil(grid.distinct / ranks)
     work = solve_work(points, compression, size) - (
@@ -74,6 +77,11 @@ def _solve(grid: Grid, done: int, points: int, compression: float, ranks: int) -
     per_entry = min(1e-10 * grid.distinct**2, 2e-8 * len(grid.unfolding))
     transforms = per_entry * grid.kinds * size**2 * (points**2 - done**2) / ranks
     each = history_bytes(points, compression, size) + _STATE_BYTES * size**2 * points
+    if system.correlated and system.interaction.self_energy != "second-born":
+        work, transforms, each = 2.5 * work, 6 * transforms, 2 * each  # chi has a history too
+    if system.thermal:
+        mixed = 16 * _TAU_NODES * size**2 * points
+        work, each = work + mixed * points * size / _BYTES_PER_SECOND, each + mixed
     seconds = channels * max(work, 0) + transforms + count * each / 7e8
     diagonal = 16 * size**2 * grid.distinct * points  # every rank has it for all k
     return Forecast(seconds, count * each + ranks * diagonal, channels * each + diagonal)
@@ -111,7 +119,7 @@ def next_window(config: Config, points: int) -> int:
     if grown >= target:
         return target
     unchecked = config.updated({"extrapolation.reference": False})
-    rest = _solve(grid, grown, target, compression_for(config, target), 1)
+    rest = _solve(config, grown, target, 1)
     return target if rest.seconds < _analysis(unchecked, grid, grown, 1).seconds else grown
 
 
@@ -123,13 +131,13 @@ def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0
     stages = []
     if grid is None:
         grid, points = grid_of(config), max(solver_points(config), done)
-        stages.append(_solve(grid, done, points, compression_for(config, points), ranks))
+        stages.append(_solve(config, done, points, ranks))
         done, target = points, target_points(config.fit, grid, points)
         if config.extrapolation.reference and target > points:
-            stages.append(_solve(grid, 0, target, compression_for(config, target), ranks))
+            stages.append(_solve(config, 0, target, ranks))
         while config.extrapolation.tolerance and points < target:
             points = next_window(config, points)
-            solving = _solve(grid, 0, points, compression_for(config, points), ranks)
+            solving = _solve(config, 0, points, ranks)
             stages += [
                 replace(s, seconds=0) for s in (solving, _analysis(config, grid, points, ranks))
             ]
