@@ -34,7 +34,7 @@ def _rows(green: ExtendedGreen, kind: int, k: int, begin: int, end: int) -> np.n
 def export_nessi(
     session: Session, path: Path, extrapolated: bool = False, force: bool = False
 ) -> None:
-    """Groups k0, k1, ... The imaginary-time parts are zero: the start is uncorrelated."""
+    """Groups k0, k1, ... The imaginary-time parts are zero unless the start was thermal."""
     grid, size = session.grid, session.grid.orbitals
     require_greater(grid)
     points = session.points if extrapolated else session.solved_points
@@ -45,9 +45,14 @@ def export_nessi(
                 file.copy(f"k{grid.unfolding.index(k)}", f"k{index}")
                 continue
             group = file.create_group(f"k{index}")
+            parts = session.solved.imaginary_parts(k)
+            matsubara, mixed = parts or (
+                np.zeros((1, size, size), complex),
+                np.zeros((0, 1, size, size)),
+            )
             header = {
                 "nt": points - 1,
-                "ntau": 0,
+                "ntau": len(matsubara) - 1,
                 "sig": -1,
                 "size1": size,
                 "size2": size,
@@ -55,9 +60,9 @@ def export_nessi(
             }
             for name, value in header.items():
                 group[name] = np.array([value], np.int32)
-            group["mat"], group["tv"] = (
-                np.zeros((rows, size, size), complex) for rows in (1, points)
-            )
+            group["mat"] = matsubara
+            tv = group.create_dataset("tv", (points * len(matsubara), size, size), complex)
+            tv[: len(mixed) * len(matsubara)] = mixed.reshape(-1, size, size)
             shape = points * (points + 1) // 2, size, size
             les, ret = (group.create_dataset(name, shape, complex) for name in ("les", "ret"))
             for begin in range(0, points, _SIDE):
