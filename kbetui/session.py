@@ -13,6 +13,7 @@ from kbesolver import Drive, System
 from kbesolver.observables import Observables
 from kbetui.analysis import response
 from kbetui.analysis import spectrum as spectra
+from kbetui.analysis.distribution import Distribution, distribution
 from kbetui.analysis.report import Report
 from kbetui.common.text import user_path
 from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
@@ -310,6 +311,15 @@ class Session:
             self.extended, time, width, 1024, self._orbital(orbital)
         )
         return omega, self._unfolded(values)
+
+    def distribution(self, time: float, width: float) -> Distribution:
+        """G^< / A over all k and orbitals, with the `beta` and `mu` that fit it.
+
+        Parameters
+        ----------
+        time, width : as in `photoemission`. The probe is moved or narrowed to fit the window.
+        """
+        return distribution(self.extended, argument("time", time), argument("width", width))
 
 
 def open_session(path: str | os.PathLike[str], fit: int | None = None) -> Session:

@@ -17,7 +17,7 @@ from kbetui.extrapolation.view import ExtendedGreen
 
 Spectrum = Literal["occupied", "empty", "total"]
 SPECTRA: tuple[Spectrum, ...] = get_args(Spectrum)
-_PROBE_REACH = 4.5  # widths past which a probe's envelope is dropped
+PROBE_REACH = 4.5  # widths past which a probe's envelope is dropped
 
 
 def envelope(settings: SpectrumSection, grid: Grid, points: int) -> np.ndarray:
@@ -65,22 +65,28 @@ def relative_difference(lag_sums: np.ndarray, truth: np.ndarray, grid: Grid) -> 
     return float(np.sqrt(error / norm)) if norm else 0.0
 
 
-def photoemission(
-    green: ExtendedGreen, time: float, width: float, count: int = 0, orbital: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The occupied spectrum at each stored k, for a Gaussian probe of unit area in s^2."""
+def probed_sums(
+    green: ExtendedGreen, kind: int, time: float, width: float, orbital: int | None = None
+) -> np.ndarray:
+    """The lag sums at each stored k, for a Gaussian probe of unit area in s^2."""
     if not (0 < width < np.inf):
         raise InputError(f"the probe's width must be a positive number, not {width!r}")
     grid = green.grid
     delays = (grid.times(green.points) - time) / width
-    support = np.flatnonzero(np.abs(delays) < _PROBE_REACH)
+    support = np.flatnonzero(np.abs(delays) < PROBE_REACH)
     if not len(support):
         raise InputError(f"a probe at t = {time:g} of width {width:g} covers no time point")
     weights = np.zeros(support[-1] + 1)
     weights[support] = np.exp(-0.5 * delays[support] ** 2)
     weights /= np.sqrt(grid.dt * (weights**2).sum())
-    sums = green.lag_sums(LESSER, weights, orbital)[:, : len(support)]
-    return transform(sums, grid, count)
+    return green.lag_sums(kind, weights, orbital)[:, : len(support)]
+
+
+def photoemission(
+    green: ExtendedGreen, time: float, width: float, count: int = 0, orbital: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The occupied spectrum that the probe sees at each stored k."""
+    return transform(probed_sums(green, LESSER, time, width, orbital), green.grid, count)
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,18 @@ CHARTS = (
         ("all k", "one k", "one orbital"),
     ),
     ChartKind(
+        "distribution",
+        "Distribution",
+        spectra.distribution,
+        "tw",
+        "G^< / A over all k and orbitals, as a Gaussian probe sees it, and the Fermi function that "
+        "fits. The probe's blur is taken out in the way that is exact in equilibrium. The state "
+        "is thermal where the two curves agree; elsewhere T is only a rough guide.",
+        ("at one time", "temperature in time"),
+        lambda session: session.grid.has_greater,
+        comparable=True,
+    ),
+    ChartKind(
         "polarisation",
         "Polarisation",
         spectra.polarisation,

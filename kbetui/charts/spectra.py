@@ -12,12 +12,14 @@ from kbetui.analysis import spectrum
 from kbetui.analysis.response import find_probe
 from kbetui.analysis.spectrum import SPECTRA, Spectrum
 from kbetui.charts.chart import Chart, Heat, Series, Table
+from kbetui.charts.dynamics import solved_shade
 from kbetui.charts.momenta import is_cluster, lattice_of, momentum_axis, site_axis
 from kbetui.charts.selection import Selection
 from kbetui.session import Session
 
 BAND_VIEWS = (*SPECTRA, "one orbital")
 _WEAK = 0.1
+_TEMPERATURES = 16
 _OVERSAMPLING = 4
 _VISIBLE = 2e-3  # of the highest peak
 
@@ -159,4 +161,37 @@ def absorption(session: Session, _: Selection) -> Chart:
         x_range=(0, _support(omega, curve)[1]),
         table=_peak_table(omega, np.nan_to_num(curve)),
         note=" ".join(text for text, applies in doubts.items() if applies),
+    )
+
+
+def distribution(session: Session, selection: Selection) -> Chart:
+    if selection.variant % 2:
+        first, last = (
+            session.distribution(t, selection.width).time for t in session.times[[0, -1]]
+        )
+        times = np.linspace(first, last, _TEMPERATURES)
+        betas = np.array([session.distribution(t, selection.width).beta for t in times])
+        return Chart(
+            "Fitted temperature in time",
+            "t",
+            "T",
+            [Series("temperature", times, 1 / betas)],
+            shade=solved_shade(session),
+            note="" if np.isfinite(betas).all() else "No temperature fits at some times.",
+        )
+    found = session.distribution(session.grid.time(selection.start), selection.width)
+    shown = np.isfinite(found.occupation)
+    series, fits = [Series("G< / A", found.omega, found.occupation)], np.isfinite(found.beta)
+    if fits:
+        series.append(Series("Fermi function", found.omega, np.where(shown, found.fermi, np.nan)))
+    return Chart(
+        f"Distribution, probe at t={found.time:.4g} of width {found.width:.3g}",
+        "w",
+        "f(w)",
+        series,
+        x_range=_support(found.omega, shown),
+        y_range=(-0.05, 1.05),
+        note=f"T = {1 / found.beta:.3g} (beta = {found.beta:.3g}), mu = {found.mu:.3g}."
+        if fits
+        else "No temperature fits. A cold or gapped state needs a wider probe.",
     )

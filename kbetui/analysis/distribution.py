@@ -1,0 +1,90 @@
+"""The distribution G^< / A that a Gaussian probe sees, and the temperature that fits it.
+
+The probe blurs both spectra with the variance v = 1 / (2 width^2). In equilibrium they still obey
+
+    empty(w - beta v / 2) / occupied(w + beta v / 2) = exp(beta (w - mu)),
+
+so the fitted temperature does not depend on the width.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from kbetui.analysis import spectrum
+from kbetui.extrapolation.view import ExtendedGreen
+
+_FLOOR = 2e-3  # of the highest peak; the probe's cut tails ring below it
+_LARGEST_SHIFT = 4.0  # in units of the blur
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """`occupation` is NaN where there are no states; `beta` and `mu` are, if none fit.
+
+    `time` and `width` are those of the probe that was used, which lies wholly inside the window.
+    """
+
+    time: float
+    width: float
+    omega: np.ndarray
+    occupation: np.ndarray
+    beta: float
+    mu: float
+
+    @property
+    def fermi(self) -> np.ndarray:
+        return 0.5 - 0.5 * np.tanh(self.beta * (self.omega - self.mu) / 2)
+
+
+def distribution(green: ExtendedGreen, time: float, width: float) -> Distribution:
+    """Summed over all k and orbitals."""
+    from scipy.optimize import brentq
+
+    grid = green.grid
+    spectrum.require_greater(grid)
+    first, last = grid.t_start, grid.time(green.points - 1)
+    width = min(width, (last - first) / (2 * spectrum.PROBE_REACH))
+    time = min(max(time, first + spectrum.PROBE_REACH * width), last - spectrum.PROBE_REACH * width)
+    sums = np.array(
+        [
+            grid.multiplicity @ spectrum.probed_sums(green, kind, time, width)
+            for kind in range(grid.kinds)
+        ]
+    )
+    both = np.array([spectrum.combine(sums, grid, which) for which in ("occupied", "empty")])
+    omega, blurred = spectrum.transform(both, grid, max(2048, 4 * both.shape[1]))
+    floor, variance = _FLOOR * blurred.max(), 1 / (2 * width**2)
+
+    def shifted(beta: float) -> np.ndarray:
+        turns = np.outer([0.5j, -0.5j], beta * variance * grid.dt * np.arange(both.shape[1]))
+        return spectrum.transform(both * np.exp(turns), grid, len(omega))[1]
+
+    def line(beta: float) -> np.ndarray:
+        """The slope and the intercept of log(empty / occupied)."""
+        spectra = shifted(beta)
+        known = spectra.min(axis=0) > floor
+        if known.sum() < 4:
+            return np.full(2, np.nan)
+        occupied, empty = spectra[:, known]
+        weights = np.minimum(occupied, empty) - floor
+        return np.polyfit(omega[known], np.log(empty / occupied), 1, w=weights)
+
+    def excess(beta: float) -> float:
+        return float(line(beta)[0] - beta)
+
+    beta = mu = np.nan
+    trials = np.sign(excess(0.0)) * np.linspace(0, 2 * _LARGEST_SHIFT / np.sqrt(variance), 33)
+    for low, high in pairwise(np.nan_to_num(trials)):
+        before, after = excess(low), excess(high)
+        # One sharp level fits every beta alike.
+        if before * after < 0 and abs(before - after) > 0.02 * abs(high - low):
+            beta = brentq(excess, low, high, xtol=1e-9)
+            mu = -line(beta)[1] / beta
+            break
+    occupied, empty = shifted(np.nan_to_num(beta))
+    total = np.where(occupied + empty > 5 * floor, occupied + empty, np.nan)
+    return Distribution(time, width, omega, occupied / total, float(beta), float(mu))
