@@ -54,6 +54,20 @@ SHORT = {"solver.t_max": 3, "extrapolation.method": "none"}
             {"drive": [{**STEP, "shape": "table", "file": "none.dat"}]},
             "drive.0.file: none.dat: No such",
         ),
+        ({"start.state": "thermal"}, "start.beta: a thermal start needs"),
+        ({"interaction.V": [BOND]}, "interaction.V.0.cell: second Born's exchange term"),
+        ({"interaction": {"V": [BOND], "self_energy": "t-matrix"}}, "ladders of U alone"),
+        ({"interaction.self_energy": "t-matrix"}, "needs lattice.spin = 2"),
+        (
+            {"bath": [{"kind": "bethe", "coupling": 1}]},
+            "bath.0: the Bethe lattice acts on a single",
+        ),
+        ({"bath": [{"kind": "phonon", "coupling": 1}]}, "bath.0.frequency: is missing"),
+        ({"bath": [{"kind": "os.system"}]}, "bath.0.kind: must be one of"),
+        (
+            {"bath": [{"kind": "lead", "coupling": 1}], "start.filling": 0.5},
+            "bath.0.mu: is missing",
+        ),
         ({"model.U": 1}, "either [model] and [pulse], or a [lattice]"),
     ],
 )
@@ -79,7 +93,7 @@ def test_warnings(changes, words):
     ]
 
 
-@pytest.mark.parametrize("name", ["cluster", "square", "graphene"])
+@pytest.mark.parametrize("name", ["cluster", "square", "graphene", "bethe", "cooling"])
 def test_presets_equal_their_files_and_their_export(name):
     config = load_config(ROOT / "sessions" / f"{name}.toml", None, [])
     assert config == preset(name) == Config().updated(tomllib.loads(config.to_toml()))
@@ -211,6 +225,12 @@ def test_paths_through_the_zone():
         ("cluster", {}, "Double occupancy"),
         ("square", {"lattice.grid": [4, 4]}, "n_0(k) at t="),
         ("graphene", {"lattice.grid": [3, 3], "extrapolation.method": "auto"}, "G<AA"),
+        ("bethe", {}, "Distribution, probe at"),
+        (
+            "cooling",
+            {"lattice.grid": [6], "drive.0.center": 2, "extrapolation.method": "auto"},
+            "A bath exchanges energy",
+        ),
     ],
 )
 def test_extrapolation_charts_export_and_replay(run, name, changes, shown):

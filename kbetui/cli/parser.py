@@ -58,7 +58,7 @@ def _config(parser: Parser) -> None:
     parser.add_argument(
         "--preset",
         metavar="NAME",
-        help="start from quick, weak, medium, strong, cluster, square or graphene",
+        help="start from quick, weak, medium, strong, cluster, square, graphene, bethe or cooling",
     )
     _settings(parser)
 

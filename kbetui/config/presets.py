@@ -29,7 +29,7 @@ PRESETS: dict[str, dict[str, Any]] = {
                 {"a": 2, "b": 3, "value": -1},
             ],
         },
-        "interaction": {"U": 1},
+        "interaction": {"U": 2},
         "start": {"filling": 0.5},
         "drive": [
             {
@@ -39,8 +39,8 @@ PRESETS: dict[str, dict[str, Any]] = {
                 "amplitude": 2,
             }
         ],
-        "solver": {"t_max": 40},
-        "extrapolation": {"t_max": 100},
+        "solver": {"dt": 0.05, "t_max": 30},
+        "extrapolation": {"t_max": 60},
     },
     "square": {
         "lattice": {
@@ -108,6 +108,39 @@ PRESETS: dict[str, dict[str, Any]] = {
             },
         ],
         "solver": {"dt": 0.075, "t_max": 30},
+        "extrapolation": {"method": "none"},
+    },
+    "bethe": {
+        "lattice": {"grid": [], "orbitals": 1, "spin": 2},
+        "interaction": {"U": 1},
+        "start": {"state": "thermal", "beta": 10, "filling": 0.5},
+        "bath": [{"kind": "bethe", "coupling": 1}],
+        "drive": [{"coupling": "interaction", "shape": "step", "amplitude": 2}],
+        "solver": {"dt": 0.05, "t_max": 20},
+        "extrapolation": {"t_max": 40},
+    },
+    "cooling": {
+        "lattice": {
+            "grid": [32],
+            "orbitals": 1,
+            "spin": 2,
+            "hoppings": [{"a": 0, "b": 0, "cell": [1], "value": -1}],
+        },
+        "interaction": {"U": 1.5},
+        "start": {"state": "thermal", "beta": 5, "filling": 0.5},
+        "bath": [{"kind": "phonon", "coupling": 0.6, "frequency": 0.5}],
+        "drive": [
+            {
+                "coupling": "peierls",
+                "direction": [1],
+                "shape": "gaussian",
+                "amplitude": 0.8,
+                "center": 16,
+                "width": 1,
+                "frequency": 2,
+            }
+        ],
+        "solver": {"t_max": 120},
         "extrapolation": {"method": "none"},
     },
 }

@@ -30,7 +30,7 @@ _PRESET = Key(
     _FIRST_PRESET,
     str,
     "Fills in the form. quick takes seconds; weak, medium and strong are the paper's three drives; "
-    "cluster, square and graphene are lattice models.",
+    "the others are lattice models.",
     choices=tuple(PRESETS),
 )
 _RUN = [
