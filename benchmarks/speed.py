@@ -1,6 +1,7 @@
 """Time and memory of whole runs on 2 ranks: python benchmarks/speed.py [PART...].
 
-The parts are commands, extrapolation, paper, lattices, solver, scaling and long: 30 minutes in all.
+The parts are commands, extrapolation, paper, lattices, thermal, solver, scaling and long.
+They take 40 minutes in all.
 """
 
 import math
@@ -117,6 +118,21 @@ def lattices():
     in_units("chain of 8 sites", 1000, 0.1, chain(8, 1), "<= 8")
 
 
+def thermal():
+    def seconds(name, steps=1000, **changes):
+        ring = hubbard([16], 1, [1]) | {"start.beta": 20, **changes}
+        timed = {"solver__dt": 0.05, "solver__t_max": steps / 20, "extrapolation__method": "none"}
+        return run(f"{name}, {steps} steps", **ring, **timed).seconds
+
+    seconds("compiling", 400, start__state="thermal", interaction__self_energy="gw")
+    for self_energy, target in (("second-born", 1.5), ("gw", 4), ("t-matrix", 4)):
+        changes = {"start__state": "thermal", "interaction__self_energy": self_energy}
+        ratios = [seconds(self_energy, **changes) / seconds("uncorrelated") for _ in range(3)]
+        report(f"thermal {self_energy} / uncorrelated", f"{np.median(ratios):.2f}", f"<= {target}")
+        growth = seconds(self_energy, 4000, **changes) / seconds(self_energy, **changes)
+        report("  exponent from 1000 to 4000 steps", f"{math.log(growth, 4):.2f}", "<= 2.3")
+
+
 def solver():
     fast, dense = compressed(), solve("2000 steps, dense", 2000, solver__compression=0)
     report("dense / compressed", f"{dense.seconds / fast.seconds:.2f}", ">= 4")
@@ -171,7 +187,7 @@ def long():
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (commands, extrapolation, paper, lattices, solver, scaling, long)
+        for part in (commands, extrapolation, paper, lattices, thermal, solver, scaling, long)
     }
     with SCRATCH:
         for model, tolerance in product((RING, hubbard([50], 1, [1])), (0, 1e-5)):
