@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sysconfig
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from kbetui import open_session
 from kbetui.charts.catalogue import CHARTS
 from kbetui.cli.parser import build_parser
-from kbetui.config.schema import KEYS
+from kbetui.config.schema import KEYS, Config
 from support import ROOT
 
 
@@ -25,6 +26,11 @@ def blocks(page, language):
 def test_python_examples():
     exec(blocks("python.md", "python"), {})
     assert Path("first.h5").exists()
+
+
+def test_the_examples_of_lattice_models():
+    exec(blocks("models.md", "python"), {})
+    assert Config().updated(tomllib.loads(blocks("models.md", "toml"))).system.built.distinct == 12
 
 
 def test_reading_a_session_with_plain_h5py():
