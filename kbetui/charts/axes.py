@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbetui.charts.chart import widened
+from kbetui.charts.chart import Names, widened
 
 Range = tuple[float, float]
+Place = tuple[float, float]
 _LARGEST = 1e100
 _LOG_DECADES = 17
+_FINEST = 1e-5  # of the values; a scale that is finer would show only round-off
+
+
+def at(extent: Range, fraction: float) -> float:
+    return extent[0] + fraction * (extent[1] - extent[0])
 
 
 @dataclass(frozen=True)
@@ -27,10 +34,20 @@ class Viewport:
         size = extent[1] - extent[0]
         return extent[0] + size * begin, extent[0] + size * (begin + self.span)
 
-    def zoomed(self, factor: float) -> Viewport:
-        return replace(
-            self, span=min(max(self.span / factor, 2**-12), 1), centre=self.cursor or self.centre
-        )
+    def _place(self, spot: Place) -> Place:
+        return at(self.window((0, 1)), spot[0]), at(self.window((0, 1), 1), spot[1])
+
+    def pointing(self, spot: Place) -> Viewport:
+        """With the cursor at these fractions of the visible part."""
+        return replace(self, cursor=self._place(spot))
+
+    def zoomed(self, factor: float, spot: Place | None = None) -> Viewport:
+        """Around the cursor, or so that a spot of the visible part stays where it is."""
+        span, centre = min(max(self.span / factor, 2**-12), 1), self.cursor or self.centre
+        if spot:
+            x, y = self._place(spot)
+            centre = x + span * (0.5 - spot[0]), y + span * (0.5 - spot[1])
+        return replace(self, span=span, centre=centre)
 
     def moved(self, right: float, up: float) -> Viewport:
         """By fractions of the visible part; the view follows the cursor off its edge."""
@@ -53,28 +70,51 @@ def scaled(values: np.ndarray, log: bool) -> np.ndarray:
 
 def value_range(values: np.ndarray, log: bool) -> Range:
     finite = values[np.isfinite(values)]
-    if not len(finite):
+    if not (finite.size and (log or finite.any())):
         return 0.0, 1.0
     low, high = float(finite.min()), float(finite.max())
-    if not log and 0 < low < 0.05 * high:
-        low = 0.0
-    return widened(max(low, high - _LOG_DECADES) if log else low, high)
+    if log:
+        return min(max(low, high - _LOG_DECADES), high - 0.1), high
+    low = 0.0 if 0 < low < 0.05 * high else low
+    lacking = max(_FINEST * max(abs(low), abs(high)) - (high - low), 0)
+    return widened(low - lacking / 2, high + lacking / 2)
 
 
-def ticks(limits: Range, most: int, log: bool = False) -> tuple[list[float], list[str]]:
+def _log_ticks(limits: Range, most: int) -> tuple[list[float], list[str]]:
+    """Powers of ten; then 1, 2 and 5 times them; and in a narrow range any round numbers."""
     low, high = limits
+    powers = range(math.ceil(low), math.floor(high) + 1)
+    if len(powers) > 2 or (len(powers) == 2 and most < 4):
+        powers = powers[:: -math.ceil(len(powers) / max(most, 2))][::-1]
+        return list(map(float, powers)), [f"1e{power}" for power in powers]
+    values = [m * 10.0**e for e in range(math.floor(low), math.floor(high) + 1) for m in (1, 2, 5)]
+    values = [value for value in values if low <= math.log10(value) <= high]
+    if len(values) < 2:
+        values = ticks((10**low, 10**high), max(most, 4))[0]
+    labels = [
+        f"{v:.6g}" if -3 < low < 4 else re.sub(r"\.?0*e\+?(-?)0?", r"e\1", f"{v:.5e}")
+        for v in values
+    ]
+    return list(map(math.log10, values)), labels
+
+
+def ticks(
+    limits: Range, most: int, log: bool = False, names: Names = ()
+) -> tuple[list[float], list[str]]:
+    """The `names` serve if two or more are in sight."""
+    low, high = limits
+    if len(named := [name for name in names if low <= name[0] <= high]) > (len(names) > 1):
+        return [name[0] for name in named], [name[1] for name in named]
+    if log:
+        return _log_ticks(limits, most)
     rough = (high - low) / max(most, 2)
     decade = 10.0 ** math.floor(math.log10(rough))
-    step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= rough)
-    if log and high - low >= 2:
-        step = max(step, 1)
-    places = [step * i for i in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    if len(places) < 2:
-        places, step = [low, high], (high - low) / 10
-    if log:
-        return places, [
-            f"1e{round(p)}" if step >= 1 and step % 1 == 0 else f"{10**p:.3g}" for p in places
-        ]
+    steps = [decade * factor for factor in (10, 5, 2, 1, 0.5, 0.2)]
+    wide_enough = sum(step >= rough for step in steps)
+    for step in steps[wide_enough - 1 :]:
+        places = [step * i for i in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        if len(places) > 1:
+            break
     digits = math.floor(math.log10(max(abs(low), abs(high)))) - math.floor(math.log10(step)) + 1
     return places, [f"{place + 0.0:.{min(max(digits, 4), 14)}g}" for place in places]
 

@@ -13,7 +13,7 @@ import plotext
 from rich.style import Style
 from rich.text import Text
 
-from kbetui.charts.axes import Range, thinned, ticks
+from kbetui.charts.axes import Range, thinned
 
 _ESCAPE = re.compile(r"\x1b\[([\d;]*)m")
 _PIECES = 40  # of a line with gaps; more are drawn as dots
@@ -63,10 +63,10 @@ class Canvas:
         size: tuple[int, int],
         x_limits: Range,
         y_limits: Range,
-        log: bool,
         traces: list[Trace],
-        x_names: Sequence[tuple[float, str]] = (),
+        ticks: Sequence[tuple[list[float], list[str]]],
     ) -> None:
+        """`ticks` are the places and the labels, for x and for y."""
         self.x_limits, self.y_limits = x_limits, y_limits
         plotext.terminal.limit(False, False)
         figure = plotext.figure
@@ -75,13 +75,9 @@ class Canvas:
         figure.theme("colorless")
         for trace in traces:
             _draw(figure, trace, x_limits, y_limits, size[0])
-        for axis, (low, high), most in (
-            ("x", x_limits, size[0] // 10),
-            ("y", y_limits, size[1] // 2 - 1),
+        for axis, (low, high), (places, labels) in zip(
+            "xy", (x_limits, y_limits), ticks, strict=True
         ):
-            places, labels = ticks((low, high), min(most, 10), log and axis == "y")
-            if axis == "x" and (named := [name for name in x_names if low <= name[0] <= high]):
-                places, labels = [name[0] for name in named], [name[1] for name in named]
             places = [min(max((place - low) / (high - low), 1e-9), 1 - 1e-9) for place in places]
             figure.ruler(axis).lim(0, 1).alignment(lim="edge").ticks(places, labels)
         self.cells = [
@@ -125,6 +121,12 @@ class Canvas:
                 cell[:2] = glyph, foreground
             if background is not None:
                 cell[2] = background
+
+    def label_frame(self, text: str) -> None:
+        """At the right end of the lower edge."""
+        end = self.left + self.columns
+        if len(text) < self.columns:
+            self.cells[-2][end - len(text) : end] = [[character, "", ""] for character in text]
 
     def lines(self) -> list[Text]:
         return [

@@ -49,15 +49,15 @@ def _scanned(session: Session) -> object:
     return session.result and session.result.scans
 
 
-CHARTS = (
+_PHYSICS = (
     ChartKind(
         "spectrum",
-        "Spectrum",
+        "Spectrum A(k, w)",
         spectra.at_one_k,
         "k",
-        "A(k, w) at one k, with its peaks. Good: positive peaks at the band energies. Bad: deep "
-        "negative dips. Small ripples beside a sharp peak come from the window's edges, and no "
-        "peak is narrower than about 6 / T.",
+        "A(k, w) at one k, with its peaks. Its area is the number of states. Good: positive peaks "
+        "at the band energies. Bad: deep negative dips. Small ripples beside a sharp peak come "
+        "from the window's edges, and no peak is narrower than about 6 / T.",
         SPECTRA,
         comparable=True,
     ),
@@ -82,7 +82,7 @@ CHARTS = (
     ),
     ChartKind(
         "distribution",
-        "Distribution",
+        "Distribution f(w)",
         spectra.distribution,
         "tw",
         "G^< / A over all k and orbitals, as a Gaussian probe sees it, and the Fermi function that "
@@ -115,104 +115,6 @@ CHARTS = (
         comparable=True,
     ),
     ChartKind(
-        "error",
-        "Error in time",
-        trust.error_by_time,
-        "",
-        "The estimated relative error of the rows of G near each t, and the true one if a "
-        "reference was solved. Good: below 1e-2 up to the times that you need. Bad: 0.05 or more.",
-        applies=_fitted,
-        comparable=True,
-    ),
-    ChartKind(
-        "singular-values",
-        "Singular values",
-        trust.singular_values,
-        "cklt",
-        "The singular values of one fit, with the cut. Good: a steep fall, so that a few modes "
-        "hold everything. Bad: a slow fall, or hardly any cut: the window is too short for the "
-        "dynamics. A pencil cannot resolve values below 1e-8 of the largest.",
-        trust.STEPS,
-        _fitted,
-    ),
-    ChartKind(
-        "modes",
-        "Modes",
-        trust.modes,
-        "cklt",
-        "Frequency, decay rate and weight of one fit's modes. In step 2 a level at energy e has "
-        "w = -e. Good: a few heavy modes. Bad: many of like weight, or weights far above |G|.",
-        trust.STEPS,
-        _fitted,
-    ),
-    ChartKind(
-        "c-l",
-        "|c_l|",
-        trust.correlation_by_lag,
-        "c",
-        "The correlation of fit and truth on each subdiagonal l, at its worst k. Without a "
-        "reference, a fit to 80 % of the window is compared with the held-out rest. Good: 1 to "
-        "several digits. Bad: below 0.99. c is blind to a wrong overall scale or phase.",
-        applies=_fitted,
-        comparable=True,
-    ),
-    ChartKind(
-        "c-k-line",
-        "|c^k(t')|",
-        trust.correlation_of_line,
-        "ct",
-        "The correlation of fit and truth for each k, along the line at one t'. Good: 1 at every "
-        "k. Bad: below 0.99; it then shows which k fail.",
-        applies=_fitted,
-    ),
-    ChartKind(
-        "c-k-subdiagonal",
-        "|c^k| at l",
-        trust.correlation_of_subdiagonal,
-        "cl",
-        "The correlation of fit and truth for each k, on one subdiagonal. Good: 1 at every k. "
-        "Bad: below 0.99.",
-        applies=_fitted,
-    ),
-    ChartKind(
-        "subdiagonal",
-        "G along t'",
-        dynamics.subdiagonal,
-        "ckl",
-        "G(t' + l dt, t') against t': what step 1 extrapolates. Good: the curve leaves the "
-        "sampled window without a kink. Bad: a jump, or beats that were not there before.",
-        dynamics.PARTS,
-        comparable=True,
-    ),
-    ChartKind(
-        "line",
-        "G along t",
-        dynamics.line,
-        "ckt",
-        "G(t, t') against t at one t': what step 2 extrapolates. Zoom in to see the oscillation, "
-        "or take abs. Bad: a revival that the sampled part gives no hint of.",
-        dynamics.PARTS,
-        comparable=True,
-    ),
-    ChartKind(
-        "fits",
-        "All fits",
-        dynamics.all_fits,
-        "ckt",
-        "Every fit of this session on one line, with the reference: FT against FK, say. Where "
-        "they part, at most one is right.",
-        dynamics.PARTS,
-        lambda session: session.fits > 1 and session.report,
-    ),
-    ChartKind(
-        "map",
-        "|G(t, t')|",
-        dynamics.two_time_map,
-        "ck",
-        "|G| on the two-time plane, with the solved square framed. Good: the pattern runs on "
-        "across the frame. Bad: seams at the frame, or stripes beyond it.",
-    ),
-    ChartKind(
         "occupations",
         "Occupations",
         observables.occupations,
@@ -224,7 +126,7 @@ CHARTS = (
     ),
     ChartKind(
         "n-k-t",
-        "n(k, t)",
+        "Occupation n(k, t)",
         observables.excitation_map,
         "",
         "How a band's occupation spreads over k in time. Scattering moves carriers to the band's "
@@ -233,7 +135,7 @@ CHARTS = (
     ),
     ChartKind(
         "n-k",
-        "n(k)",
+        "Occupation n(k)",
         observables.momentum_map,
         "tck",
         "An orbital's occupation over the first two reduced momenta, at one time. A field shifts "
@@ -272,9 +174,111 @@ CHARTS = (
         lambda session: session.observables,
         comparable=True,
     ),
+)
+_TRUST = (
+    ChartKind(
+        "error",
+        "Error in time",
+        trust.error_by_time,
+        "",
+        "The estimated relative error of the rows of G near each t, and the true one if a "
+        "reference was solved. Good: below 1e-2 up to the times that you need. Bad: 0.05 or more.",
+        applies=_fitted,
+        comparable=True,
+    ),
+    ChartKind(
+        "subdiagonal",
+        "G along the diagonal",
+        dynamics.subdiagonal,
+        "ckl",
+        "G(t' + l dt, t') against t': what step 1 extrapolates. Good: the curve leaves the "
+        "sampled window without a kink. Bad: a jump, or beats that were not there before.",
+        dynamics.PARTS,
+        comparable=True,
+    ),
+    ChartKind(
+        "line",
+        "G along t",
+        dynamics.line,
+        "ckt",
+        "G(t, t') against t at one t': what step 2 extrapolates. Zoom in to see the oscillation, "
+        "or take abs. Bad: a revival that the sampled part gives no hint of.",
+        dynamics.PARTS,
+        comparable=True,
+    ),
+    ChartKind(
+        "map",
+        "Two-time map |G|",
+        dynamics.two_time_map,
+        "ck",
+        "|G| on the two-time plane, with the solved square framed. Good: the pattern runs on "
+        "across the frame. Bad: seams at the frame, or stripes beyond it.",
+    ),
+    ChartKind(
+        "c-l",
+        "Correlation |c_l|",
+        trust.correlation_by_lag,
+        "c",
+        "The correlation of fit and truth on each subdiagonal l, at its worst k. Without a "
+        "reference, a fit to 80 % of the window is compared with the held-out rest. Good: "
+        "1 - |c| below 1e-4. Bad: above 0.01. c is blind to a wrong overall scale or phase.",
+        applies=_fitted,
+        comparable=True,
+    ),
+    ChartKind(
+        "c-k-line",
+        "Correlation |c^k| at t'",
+        trust.correlation_of_line,
+        "ct",
+        "The correlation of fit and truth for each k, along the line at one t'. Good: 1 - |c| "
+        "below 1e-4 at every k. Bad: above 0.01; it then shows which k fail.",
+        applies=_fitted,
+    ),
+    ChartKind(
+        "c-k-subdiagonal",
+        "Correlation |c^k| at l",
+        trust.correlation_of_subdiagonal,
+        "cl",
+        "The correlation of fit and truth for each k, on one subdiagonal. Good: 1 - |c| below "
+        "1e-4 at every k. Bad: above 0.01.",
+        applies=_fitted,
+    ),
+)
+_FIT = (
+    ChartKind(
+        "singular-values",
+        "Singular values",
+        trust.singular_values,
+        "cklt",
+        "The singular values of one fit, with the cut. Good: a steep fall, so that a few modes "
+        "hold everything. Bad: a slow fall, or hardly any cut: the window is too short for the "
+        "dynamics. A pencil cannot resolve values below 1e-8 of the largest.",
+        trust.STEPS,
+        _fitted,
+    ),
+    ChartKind(
+        "modes",
+        "Modes",
+        trust.modes,
+        "cklt",
+        "Frequency, decay rate and weight of one fit's modes. In step 2 a level at energy e has "
+        "w = -e. Good: a few heavy modes. Bad: many of like weight, or weights far above |G|.",
+        trust.STEPS,
+        _fitted,
+    ),
+    ChartKind(
+        "fits",
+        "All fits",
+        dynamics.all_fits,
+        "ckt",
+        "Every fit of this session on one line, with the reference: FT against FK, say. Where "
+        "they part, at most one is right.",
+        dynamics.PARTS,
+        lambda session: session.fits > 1 and session.report,
+    ),
     ChartKind(
         "scan-m1",
-        "RMS(m1)",
+        "Error scan RMS(m1)",
         trust.scan_m1,
         "",
         "The error of step 1 against the number of snapshots; set extrapolation.scan to get it. "
@@ -284,7 +288,7 @@ CHARTS = (
     ),
     ChartKind(
         "scan-m1-m2",
-        "RMS(m1, m2)",
+        "Error scan RMS(m1, m2)",
         trust.scan_m1_m2,
         "",
         "The error of the spectrum against both sample sizes. Good: it falls in both. "
@@ -292,6 +296,8 @@ CHARTS = (
         applies=_scanned,
     ),
 )
+GROUPS = {"Physics": _PHYSICS, "Trust": _TRUST, "Fit": _FIT}
+CHARTS = (*_PHYSICS, *_TRUST, *_FIT)
 
 
 def available(sessions: list[Session]) -> list[ChartKind]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+
+Names = tuple[tuple[float, str], ...]
+_ROUND_OFF = 1e-16
 
 
 @dataclass(frozen=True)
@@ -15,6 +18,7 @@ class Series:
     x: np.ndarray
     y: np.ndarray
     points: bool = False  # separate markers, not a line
+    verbatim: bool = False  # the label is a user's text, and holds no symbols
 
 
 @dataclass(frozen=True)
@@ -32,14 +36,17 @@ class Heat:
 class Table:
     header: list[str]
     rows: list[list[float]]
+    labels: list[str] = field(default_factory=list)  # of the rows, if several sessions share it
 
 
 @dataclass(frozen=True)
 class Chart:
-    """`log` applies to y, or to a heatmap's values. Without series or heat, `note` says why.
+    """`log` and `y_range` apply to y, or to a heatmap's values. If it is empty, `note` says why.
 
     `lead` is the series that stands for a session when several are overlaid, and `lead_name`
-    what it shows, if the title does not say. `x_names` are named places, in place of numbers.
+    what it shows, if the title does not say. `x_names` and `y_names` are named places, in place
+    of numbers. Curves that should `coincide` have a `residual`. Values `near_one` are drawn as
+    their distance from 1.
     """
 
     title: str
@@ -56,7 +63,40 @@ class Chart:
     table: Table | None = None
     lead: int = 0
     lead_name: str = ""
-    x_names: tuple[tuple[float, str], ...] = ()
+    x_names: Names = ()
+    y_names: Names = ()
+    coincide: bool = False
+    near_one: bool = False
+
+    def as_drawn(self) -> Chart:
+        if not self.near_one:
+            return self
+        series = [
+            replace(s, y=np.maximum(1 - s.y, _ROUND_OFF), label=s.label.replace("|c|", "1 - |c|"))
+            for s in self.series
+        ]
+        return replace(self, series=series, y_label=f"1 - {self.y_label}", log=True, near_one=False)
+
+    @property
+    def has_residual(self) -> bool:
+        return self.coincide and len(self.series) > 1
+
+    def residual(self) -> Chart:
+        """The other curves less the first."""
+        first, *others = self.series
+        series = [
+            replace(s, y=s.y - np.interp(s.x, first.x, first.y, np.nan, np.nan)) for s in others
+        ]
+        largest = max(np.nan_to_num(np.abs(s.y)).max() for s in series)
+        return replace(
+            self,
+            title=f"Residual. {self.title}",
+            series=series,
+            y_label=f"difference in {self.y_label}",
+            y_range=None,
+            table=None,
+            note=f"Each curve less {first.label}. The largest difference is {largest:.1e}.",
+        )
 
     @property
     def is_empty(self) -> bool:

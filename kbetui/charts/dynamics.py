@@ -53,6 +53,7 @@ def _trajectories(
             series,
             shade=solved_shade(session, lag=fixed),
             lead=-1,
+            coincide=True,
         )
     title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
     return Chart(
@@ -62,6 +63,7 @@ def _trajectories(
         series,
         shade=solved_shade(session, begin=fixed),
         lead=-1,
+        coincide=True,
     )
 
 
@@ -95,6 +97,7 @@ def two_time_map(session: Session, selection: Selection) -> Chart:
     )
     start, time = np.ogrid[: len(indices), : len(indices)]
     values = np.where(time >= start, lower[start, time - start], upper[time, start - time])
+    values = np.where(values > session.solved.noise, values, 0)
     outline = (
         (session.grid.time(session.solved_points - 1), "solved; the rest is extrapolated")
         if session.report
@@ -103,7 +106,7 @@ def two_time_map(session: Session, selection: Selection) -> Chart:
     times = session.times[indices]
     heat = Heat("|G|", times, times, np.maximum(values, _MAP_RANGE * values.max()), outline)
     return Chart(
-        f"|G(t, t')|: {selection.describe(session, 'ck')}",
+        f"Two-time map |G(t, t')|: {selection.describe(session, 'ck')}",
         "t",
         "t'",
         heat=heat,

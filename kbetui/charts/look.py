@@ -6,12 +6,16 @@ import os
 import sys
 from dataclasses import dataclass
 
+from kbetui.charts.notation import symbols
+
 _ASCII = {
+    **dict.fromkeys(map(chr, range(0x2500, 0x2580)), "+"),
+    **dict.fromkeys(map(chr, range(0x2580, 0x25A0)), " "),  # the partial blocks of scrollbars
     **dict.fromkeys("─━═╌╍▔▁╸╺╴╶", "-"),
     **dict.fromkeys("│┃║╎╏▏▕▎▊▌▐", "|"),
-    **dict.fromkeys("┌┐└┘├┤┬┴┼╭╮╰╯┏┓┗┛", "+"),
     **dict(zip("▲▼▶◀←→↑↓…·•●░▒▓█▀▄", "^v><<>^v..**.:%###", strict=True)),
     "\u0393": "G",
+    "✓": "+",
 }
 
 
@@ -22,6 +26,11 @@ class Look:
     colours: int = 256
     ascii: bool = False
     light: bool = False
+    true_colour: bool = True
+
+    def spelt(self, text: str) -> str:
+        """A chart's label, with real symbols where there are any."""
+        return text if self.ascii else symbols(text)
 
     @classmethod
     def detect(cls, colour_system: str | None, ascii: bool = False, light: bool = False) -> Look:
@@ -31,6 +40,7 @@ class Look:
             0 if os.environ.get("NO_COLOR") else colours,
             ascii or not unicode or bool(os.environ.get("KBETUI_ASCII")),
             light or os.environ.get("COLORFGBG", "").split(";")[-1] in ("7", "15"),
+            colour_system == "truecolor",
         )
 
 

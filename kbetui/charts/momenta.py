@@ -8,11 +8,15 @@ from itertools import pairwise
 import numpy as np
 
 from kbesolver import Lattice
+from kbetui.charts.chart import Names
 from kbetui.common.text import parse_number
 from kbetui.errors import InputError
 from kbetui.session import Session
 
 GAMMA = "\u0393"
+HALF_TURNS: Names = tuple(
+    (step * np.pi / 2, name) for step, name in enumerate(("-pi", "-pi/2", "0", "pi/2", "pi"), -2)
+)
 _CUBIC = {
     GAMMA: (0, 0, 0),
     "X": (0.5, 0, 0),
@@ -34,7 +38,7 @@ class MomentumAxis:
 
     indices: np.ndarray
     x: np.ndarray
-    names: tuple[tuple[float, str], ...] = ()
+    names: Names = ()
 
 
 def named_points(lattice: Lattice) -> dict[str, tuple[float, ...]]:
@@ -74,7 +78,7 @@ def along_path(lattice: Lattice, path: str = "") -> MomentumAxis:
     """The points of the grid that lie nearest to the path."""
     if lattice.dimensions < 2 and not path:
         k = (lattice.momenta.sum(axis=1) + 0.5) % 1 - 0.5
-        return MomentumAxis(np.argsort(k), 2 * np.pi * np.sort(k))
+        return MomentumAxis(np.argsort(k), 2 * np.pi * np.sort(k), HALF_TURNS)
     corners, grid = _corners(lattice, path), np.array(lattice.grid)
     places, names = [np.array(corners[0][1], float)], [(0.0, corners[0][0])]
     for (_, start), (name, end) in pairwise(corners):
@@ -98,7 +102,8 @@ def is_cluster(session: Session) -> bool:
 def momentum_axis(session: Session, path: str = "") -> MomentumAxis:
     if lattice := lattice_of(session):
         return along_path(lattice, path if lattice.dimensions else "")
-    return MomentumAxis(np.arange(len(session.momenta)), session.momenta)
+    names = () if session.source else HALF_TURNS
+    return MomentumAxis(np.arange(len(session.momenta)), session.momenta, names)
 
 
 def site_axis(session: Session) -> MomentumAxis:

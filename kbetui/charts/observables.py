@@ -6,13 +6,25 @@ import numpy as np
 
 from kbetui.charts.chart import Chart, Heat, Series
 from kbetui.charts.dynamics import solved_shade
-from kbetui.charts.momenta import in_zone, is_cluster, lattice_of, momentum_axis, site_axis
+from kbetui.charts.momenta import (
+    HALF_TURNS,
+    in_zone,
+    is_cluster,
+    lattice_of,
+    momentum_axis,
+    site_axis,
+)
 from kbetui.charts.selection import Selection
 from kbetui.session import Session
 
 
 def _orbital_name(session: Session, orbital: int) -> str:
     return f"n_{session.grid.orbital_names[orbital]}"
+
+
+def _occupations(session: Session) -> np.ndarray:
+    """As (t, k, orbital), without the round-off that would fill a colour scale."""
+    return np.asarray(session.density.diagonal(0, 2, 3).real.round(12))
 
 
 def _unit(session: Session) -> str:
@@ -65,6 +77,7 @@ def energy(session: Session, selection: Selection) -> Chart:
         "E",
         series,
         y_range=(low - margin, high + margin),
+        coincide=True,
         note=note,
     )
 
@@ -73,48 +86,46 @@ def excitation_map(session: Session, selection: Selection) -> Chart:
     orbital = (session.grid.orbitals - 1 - selection.variant) % session.grid.orbitals
     name = _orbital_name(session, orbital)
     axis, label = momentum_axis(session, selection.path), "k"
-    values = session.density[:, axis.indices, orbital, orbital].real.T
+    values = _occupations(session)[:, axis.indices, orbital].T
     if is_cluster(session):
         axis, label, name = site_axis(session), "site", "n"
-        values = session.density[:, 0].diagonal(0, 1, 2).real.T
+        values = _occupations(session)[:, 0].T
     heat = Heat(name, session.times, axis.x, values)
-    marks = ", ".join(
-        f"{place:g} is {point}" for place, point in axis.names if f"{place:g}" != point
-    )
     solved = (
         (session.grid.time(session.solved_points - 1), "end of the solved window")
         if session.report
         else None
     )
-    return Chart(
-        f"{name}({label}, t)",
-        "t",
-        label,
-        heat=heat,
-        mark=solved,
-        note=marks and f"{label} = {marks}.",
-    )
+    title = f"Occupation {name}({label}, t)"
+    return Chart(title, "t", label, heat=heat, mark=solved, y_names=axis.names)
 
 
 def momentum_map(session: Session, selection: Selection) -> Chart:
     """In three dimensions, the plane through the selected k."""
     lattice, orbital = lattice_of(session), selection.entry[1]
     assert lattice is not None
-    values = session.density[[0, selection.start], :, orbital, orbital].real
+    values = _occupations(session)[[0, selection.start], :, orbital]
     name, values = _orbital_name(session, orbital), values[1] - selection.variant % 2 * values[0]
     in_plane = (lattice.indices[:, 2:] == lattice.indices[selection.k, 2:]).all(axis=1)
     k = in_zone(session.momenta[in_plane]).reshape(*lattice.grid[:2], -1)
     x, y = np.argsort(k[:, 0, 0]), np.argsort(k[0, :, 1])
     heat = Heat(name, k[x, 0, 0], k[0, y, 1], values[in_plane].reshape(lattice.grid[:2])[x][:, y].T)
-    title = (
-        f"{'Change of ' * (selection.variant % 2)}{name}(k) at t={session.times[selection.start]:g}"
-    )
-    return Chart(title + "".join(f", k3={k3:.3g}" for k3 in k[0, 0, 2:]), "k1", "k2", heat=heat)
+    title = f"{('Occupation', 'Change of')[selection.variant % 2]} {name}(k)"
+    title += f" at t={session.times[selection.start]:g}"
+    title += "".join(f", k3={k3 / np.pi:.3g} pi" for k3 in k[0, 0, 2:])
+    return Chart(title, "k1", "k2", heat=heat, x_names=HALF_TURNS, y_names=HALF_TURNS)
 
 
 def current(session: Session, _: Selection) -> Chart:
     series = [Series(f"j{axis}", session.times, j) for axis, j in enumerate(session.current.T, 1)]
-    return Chart("Current per cell, along each axis", "t", "j", series, shade=solved_shade(session))
+    return Chart(
+        "Current per cell, along each axis",
+        "t",
+        "j",
+        series,
+        shade=solved_shade(session),
+        lead_name="j1",
+    )
 
 
 def double_occupancy(session: Session, _: Selection) -> Chart:
@@ -125,4 +136,6 @@ def double_occupancy(session: Session, _: Selection) -> Chart:
         Series(f"d_{name}", times, d)
         for name, d in zip(session.grid.orbital_names, doubles.T, strict=True)
     ]
-    return Chart("Double occupancy in the solved window", "t", "d", series)
+    return Chart(
+        "Double occupancy in the solved window", "t", "d", series, lead_name=series[0].label
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kbetui.charts.chart import Chart, Series
-from kbetui.charts.momenta import along_path
+from kbetui.charts.momenta import HALF_TURNS, along_path
 from kbetui.config.derived import model_of, system_of
 from kbetui.config.schema import Config
 
@@ -21,7 +21,7 @@ def bands(config: Config) -> Chart:
             Series(name, momenta, levels[:, b], True)
             for b, name in enumerate(("valence", "conduction"))
         ]
-        return Chart("Bands", "k", "energy", series)
+        return Chart("Bands", "k", "energy", series, x_names=HALF_TURNS)
     system = system_of(config)
     axis = along_path(system.lattice)
     levels = np.linalg.eigvalsh(system.bare)[system.unfolding[axis.indices]]

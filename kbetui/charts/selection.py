@@ -25,6 +25,7 @@ class Selection:
     width: float = 1.0
     variant: int = 0
     path: str = ""  # through the momenta; empty for the usual one
+    residual: bool = False
 
     @classmethod
     def first(cls, session: Session) -> Selection:
@@ -53,10 +54,12 @@ class Selection:
         if control == "w":
             width = np.clip(self.width * 1.5**direction, session.dt, session.dt * last / 4)
             return replace(self, width=float(f"{width:.3g}"))
+        if control == "d":
+            return replace(self, residual=not self.residual)
         return replace(self, variant=self.variant + direction)
 
     def with_values(self, session: Session, assignments: Iterable[str]) -> Selection:
-        """Apply k=INDEX, l=INDEX, t=TIME, c=COMPONENT, w=WIDTH, v=VARIANT and p=PATH."""
+        """Apply k=INDEX, l=INDEX, t=TIME, c=COMPONENT, w=WIDTH, v=VIEW, d=RESIDUAL and p=PATH."""
         selection, grid, last = self, session.grid, session.points - 2
         names = {entry_label(session, entry).casefold(): entry for entry in entries(session)}
         for assignment in assignments:
@@ -75,12 +78,13 @@ class Selection:
                 "k": (0, len(session.momenta) - 1),
                 "l": (0, last),
                 "v": (0, 9),
+                "d": (0, 1),
                 "t": (grid.t_start, grid.time(last)),
                 "w": (grid.dt, grid.dt * last),
             }
             if control not in ranges:
                 raise InputError(
-                    f"expected k=, l=, t=, c=, w=, v= or p= and a value, not {assignment!r}"
+                    f"expected k=, l=, t=, c=, w=, v=, d= or p= and a value, not {assignment!r}"
                 )
             value, (low, high) = parse_number(text), ranges[control]
             if value is None or not low <= value <= high:
@@ -92,7 +96,7 @@ class Selection:
             elif control == "t":
                 selection = replace(selection, start=round((value - grid.t_start) / grid.dt))
             else:
-                name = {"k": "k", "l": "lag", "v": "variant"}[control]
+                name = {"k": "k", "l": "lag", "v": "variant", "d": "residual"}[control]
                 selection = replace(selection, **{name: round(value)})  # type: ignore[arg-type]
         return selection
 
@@ -115,12 +119,14 @@ class Selection:
 
     def describe(self, session: Session, controls: str) -> str:
         k = np.atleast_1d(in_zone(session.momenta[self.k]) / np.pi).round(6) + 0
-        momentum = "" if session.source else f" ({', '.join(f'{x:.2g}' for x in k)} pi)"
+        unit = " pi" * bool(k.any())
+        momentum = "" if session.source else f" ({', '.join(f'{x:.2g}' for x in k)}{unit})"
         texts = {
             "c": entry_label(session, self.entry),
             "k": f"k={self.k}{momentum}",
             "l": f"l={self.lag}",
             "t": f"t'={session.grid.time(self.start):g}",
+            "w": f"width={self.width:g}",
         }
         return (
             ", ".join(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,12 +23,16 @@ _OVERSAMPLING = 4
 _VISIBLE = 2e-3  # of the highest peak
 
 
-def _which(session: Session, selection: Selection) -> Spectrum:
-    return SPECTRA[selection.variant % len(SPECTRA) if session.grid.has_greater else 0]
+def _lacking(session: Session, which: Spectrum, title: str) -> Chart | None:
+    lacks = which != "occupied" and not session.grid.has_greater
+    return Chart(title, note="This session holds only G<.") if lacks else None
 
 
 def _spectrum(session: Session, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return spectrum.transform(sums, session.grid, _OVERSAMPLING * sums.shape[-1])
+    """Scaled so that its area is the number of states, whatever the window."""
+    omega, values = spectrum.transform(sums, session.grid, _OVERSAMPLING * sums.shape[-1])
+    envelope = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
+    return omega, values / (2 * np.pi * session.dt * (envelope**2).sum())
 
 
 def _support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -46,7 +49,10 @@ def _peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
 
 
 def at_one_k(session: Session, selection: Selection) -> Chart:
-    which, k = _which(session, selection), selection.stored_k(session)
+    which, k = SPECTRA[selection.variant % len(SPECTRA)], selection.stored_k(session)
+    title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
+    if empty := _lacking(session, which, title):
+        return empty
     omega, values = _spectrum(session, session.spectral_sums(which))
     series = [Series("extrapolated" if session.report else "solved", omega, values[k])]
     if session.result and session.result.reference_lag_sums is not None:
@@ -54,7 +60,6 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
             session, spectrum.combine(session.result.reference_lag_sums, session.grid, which)
         )
         series.insert(0, Series("reference", omega_true, truth[k]))
-    title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
     return Chart(
         title,
         "w",
@@ -63,6 +68,7 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
         x_range=_support(omega, values),
         table=_peak_table(omega, values[k]),
         lead=-1,
+        coincide=True,
     )
 
 
@@ -91,12 +97,12 @@ def _band_chart(
 
 def bands(session: Session, selection: Selection) -> Chart:
     view = selection.variant % len(BAND_VIEWS)
-    which, orbital = _which(session, replace(selection, variant=view)), None
+    which, orbital = SPECTRA[view % len(SPECTRA)], None
     if view == len(SPECTRA):
         which, orbital = SPECTRA[selection.entry[0]], selection.entry[1]
     title = f"Band structure: {which} spectrum A(k, w)"
     title = f"{which.capitalize()} spectrum of each site" if is_cluster(session) else title
-    return _band_chart(
+    return _lacking(session, which, title) or _band_chart(
         session,
         selection,
         title,
@@ -137,6 +143,7 @@ def polarisation(session: Session, _: Selection) -> Chart:
         "w",
         "|P(w)|",
         [Series("|P|", omega, values)],
+        lead_name="dipole" if dipoles else "",
         x_range=(0, _support(omega, values)[1]),
         table=_peak_table(omega, values),
     )
@@ -191,6 +198,7 @@ def distribution(session: Session, selection: Selection) -> Chart:
         series,
         x_range=_support(found.omega, shown),
         y_range=(-0.05, 1.05),
+        coincide=True,
         note=f"T = {1 / found.beta:.3g} (beta = {found.beta:.3g}), mu = {found.mu:.3g}."
         if fits
         else "No temperature fits. A cold or gapped state needs a wider probe.",

@@ -3,139 +3,60 @@
 from __future__ import annotations
 
 import textwrap
+from dataclasses import dataclass
 
 import numpy as np
 from rich.text import Text
 
-from kbetui.charts.axes import Range, Viewport, resampled, scaled, value_range
-from kbetui.charts.canvas import Canvas, Trace
-from kbetui.charts.chart import Chart, Heat, Table, widened
+from kbetui.charts.axes import Place, Viewport, at
+from kbetui.charts.canvas import Canvas
+from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.look import Look, to_ascii
-
-_SMALLEST = 24, 7
-_COLOURS = (6, 1, 2, 5, 3, 4)
-_LIGHT_COLOURS = (4, 1, 2, 5, 6, 3)
-_MARKERS = "*ox+#%"
-_RAMP = " .:-=+*#%@"
-_VIRIDIS = np.array(
-    [(68, 1, 84), (65, 68, 135), (42, 120, 142), (34, 168, 132), (122, 209, 81), (253, 231, 37)]
+from kbetui.charts.plots import (
+    RAMP,
+    cell_extent,
+    curves,
+    heat_range,
+    heatmap,
+    overlay_colour,
+    pens,
+    shade_colour,
+    shades,
 )
-_SHADES = [
-    "#{:02x}{:02x}{:02x}".format(
-        *(round(np.interp(level, np.linspace(0, 1, 6), c)) for c in _VIRIDIS.T)
-    )
-    for level in np.linspace(0, 1, 32)
-]
-_GREY = "color(8)"
+
+_SMALLEST = 24, 5
+_COMPACT_BELOW = 13  # lines; a lower chart gives its title, legend and notes one line in all
 
 
-def _pens(chart: Chart, look: Look) -> list[tuple[str, int]]:
-    """Without colour, curves differ by their markers."""
-    colours, pens = _LIGHT_COLOURS if look.light else _COLOURS, []
-    for index, series in enumerate(chart.series):
-        fine = not look.ascii and not series.points and (look.colours or index == 0)
-        marker = "braille" if fine and index < len(colours) else _MARKERS[(index + index // 6) % 6]
-        pens.append((marker, colours[index % len(colours)]))
-    return pens
+@dataclass(frozen=True)
+class Drawing:
+    """`plot` is the inside of the frame, as left, top, columns and rows."""
 
+    text: Text
+    plot: tuple[int, int, int, int] | None
 
-def _at(extent: Range, fraction: float) -> float:
-    return extent[0] + fraction * (extent[1] - extent[0])
-
-
-def _curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:
-    low, high = x_limits = view.window(chart.x_extent())
-    values = [scaled(series.y, chart.log) for series in chart.series]
-    visible = [y[(s.x >= low) & (s.x <= high)] for s, y in zip(chart.series, values, strict=True)]
-    y_limits = chart.y_range if view.span == 1 else None
-    y_limits = y_limits or value_range(np.concatenate(visible), chart.log)
-    traces = [
-        Trace(series.x, y, marker, colour, not series.points)
-        for series, y, (marker, colour) in zip(
-            chart.series, values, _pens(chart, look), strict=True
-        )
-    ]
-    canvas = Canvas(size, x_limits, y_limits, chart.log, traces, chart.x_names)
-    if chart.shade:
-        for column in range(
-            max(canvas.column(chart.shade[0]), 0),
-            min(canvas.column(chart.shade[1]) + 1, canvas.columns),
-        ):
-            for row in range(canvas.rows):
-                if look.colours == 256:
-                    canvas.paint(row, column, None, background=_shade_colour(look))
-                elif (row + column) % 2 == 0:
-                    canvas.paint(row, column, "·", _GREY, over=False)
-    return canvas
-
-
-def _shade_colour(look: Look) -> str:
-    return "#c6c6c6" if look.light else "#303030"
-
-
-def _cell_extent(axis: np.ndarray) -> Range:
-    half = (axis[1] - axis[0]) / 2 if len(axis) > 1 else 0.5
-    return widened(float(axis[0] - half), float(axis[-1] + half))
-
-
-def _blocks(look: Look) -> bool:
-    """Sixteen colours give a colour map only four levels; a ramp of glyphs has ten."""
-    return look.colours == 256 and not look.ascii
-
-
-def _heatmap(chart: Chart, heat: Heat, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:
-    x_limits, y_limits = view.window(_cell_extent(heat.x)), view.window(_cell_extent(heat.y), 1)
-    canvas = Canvas(size, x_limits, y_limits, False, [], chart.x_names)
-    if canvas.columns < 1:
-        return canvas
-    values = scaled(heat.values, chart.log)
-    low, high = value_range(values, chart.log)
-    values = resampled(values, heat.y, y_limits, canvas.rows * (1 + _blocks(look)))[::-1]
-    values = resampled(values.T, heat.x, x_limits, canvas.columns).T
-    count = len(_SHADES if _blocks(look) else _RAMP)
-    levels = (
-        np.clip(np.nan_to_num((values - low) / (high - low)) * count, 0, count - 1)
-        .astype(int)
-        .tolist()
-    )
-    for row in range(canvas.rows):
-        for column in range(canvas.columns):
-            if _blocks(look):
-                canvas.paint(
-                    row,
-                    column,
-                    "▀",
-                    _SHADES[levels[2 * row][column]],
-                    _SHADES[levels[2 * row + 1][column]],
-                )
-            else:
-                canvas.paint(row, column, _RAMP[levels[row][column]])
-    if heat.outline:
-        top, right = canvas.row(heat.outline[0]), canvas.column(heat.outline[0])
-        for column in range(min(right, canvas.columns)):
-            canvas.paint(top, column, "─", _overlay_colour(look))
-        for row in range(max(top, 0), canvas.rows):
-            canvas.paint(row, right, "┐" if row == top else "│", _overlay_colour(look))
-    return canvas
-
-
-def _overlay_colour(look: Look) -> str:
-    return "#ffffff" if _blocks(look) else "color(1)"
+    def spot(self, x: int, y: int) -> Place | None:
+        """A cell as fractions of the plot, from its lower left corner."""
+        if self.plot is None:
+            return None
+        left, top, columns, rows = self.plot
+        across, down = (x - left + 0.5) / columns, (y - top + 0.5) / rows
+        return (across, 1 - down) if 0 < across < 1 and 0 < down < 1 else None
 
 
 def _number(value: float) -> str:
     return f"{value:.6g}" if np.isfinite(value) else "-"
 
 
-def _readout(chart: Chart, view: Viewport) -> tuple[float, float | None, str]:
+def _readout(chart: Chart, view: Viewport, look: Look) -> tuple[float, float | None, str]:
     """Where the cursor stands, snapped to the data, and what it reads there."""
     assert view.cursor is not None
     if heat := chart.heat:
-        x, y = _at(_cell_extent(heat.x), view.cursor[0]), _at(_cell_extent(heat.y), view.cursor[1])
+        x, y = at(cell_extent(heat.x), view.cursor[0]), at(cell_extent(heat.y), view.cursor[1])
         i, j = np.abs(heat.x - x).argmin(), np.abs(heat.y - y).argmin()
         place = f"{chart.x_label}={heat.x[i]:.6g}  {chart.y_label}={heat.y[j]:.6g}"
-        return x, y, f"{place}  {heat.label}={_number(heat.values[j, i])}"
-    x = _at(chart.x_extent(), view.cursor[0])
+        return x, y, look.spelt(f"{place}  {heat.label}={_number(heat.values[j, i])}")
+    x = at(chart.x_extent(), view.cursor[0])
     nearest = [(s, int(np.abs(s.x - x).argmin())) for s in chart.series if len(s.x)]
     snapped = min((float(s.x[i]) for s, i in nearest), key=lambda place: abs(place - x))
     there = [
@@ -143,31 +64,39 @@ def _readout(chart: Chart, view: Viewport) -> tuple[float, float | None, str]:
         for s, i in nearest
         if s.x[i] == snapped or (not s.points and s.x[0] <= snapped <= s.x[-1])
     ]
-    values = "  ".join(f"{s.label}={_number(s.y[i])}" for s, i in there)
-    return x, None, f"{chart.x_label}={snapped:.6g}  {values}"
+    values = "  ".join(f"{_label(s, look)}={_number(s.y[i])}" for s, i in there)
+    return x, None, f"{look.spelt(chart.x_label)}={snapped:.6g}  {values}"
 
 
-def _legend(chart: Chart, look: Look) -> list[Text]:
-    items = [Text(f"↑ {chart.y_label}{' (log)' * (chart.log and not chart.heat)}", "italic")]
-    for series, (marker, colour) in zip(chart.series, _pens(chart, look), strict=True):
+def _label(series: Series, look: Look) -> str:
+    return series.label if series.verbatim else look.spelt(series.label)
+
+
+def _colour_bar(chart: Chart, heat: Heat, look: Look, compact: bool) -> Text:
+    name, finite = look.spelt(heat.label), heat.values[np.isfinite(heat.values)]
+    if finite.size and np.ptp(1e-6 * finite) <= 1e-12 * np.abs(finite).max():
+        return Text(f"{name} = {finite[0]:.5g} everywhere")
+    low, high = (10**v if chart.log else v for v in heat_range(chart, heat))
+    colours = shades(look)
+    bar = [("█", shade) for shade in colours[:: max(len(colours) // (5 if compact else 10), 1)]]
+    name = "" if compact else f"{name}{' (log)' * chart.log} "
+    return Text.assemble(f"{name}{low:.3g} ", *(bar or [(f"[{RAMP}]", "")]), f" {high:.3g}")
+
+
+def _legend(chart: Chart, look: Look, compact: bool) -> list[Text]:
+    items = [
+        Text(f"↑ {look.spelt(chart.y_label)}{' (log)' * (chart.log and not chart.heat)}", "italic")
+    ]
+    for series, (marker, colour) in zip(chart.series, pens(chart, look), strict=True):
         if len(series.x):
             sample = "⠤⠤" if marker == "braille" else marker * (2 - series.points)
-            items.append(Text.assemble((sample, f"color({colour})"), f" {series.label}"))
+            items.append(Text.assemble((sample, f"color({colour})"), f" {_label(series, look)}"))
     if chart.heat:
-        low, high = (
-            10**v if chart.log else v
-            for v in value_range(scaled(chart.heat.values, chart.log), chart.log)
-        )
-        bar = [("█", shade) for shade in _SHADES[::3]] if _blocks(look) else [f"[{_RAMP}]"]
-        items.append(
-            Text.assemble(
-                f"{chart.heat.label}{' (log)' * chart.log} {low:.3g} ", *bar, f" {high:.3g}"
-            )
-        )
+        items.append(_colour_bar(chart, chart.heat, look, compact))
         if chart.heat.outline:
             items.append(Text(f"─┐ {chart.heat.outline[1]}"))
     if chart.shade:
-        sample_text = ("  ", f"on {_shade_colour(look)}") if look.colours == 256 else "··"
+        sample_text = ("  ", f"on {shade_colour(look)}") if look.colours == 256 else "··"
         items.append(Text.assemble(sample_text, f" {chart.shade[2]}"))
     if chart.mark:
         items.append(Text(f"╎ {chart.mark[1]}"))
@@ -185,39 +114,21 @@ def flow(items: list[Text], width: int) -> list[Text]:
     return lines
 
 
-def _table_lines(table: Table, most: int) -> list[Text]:
-    shown = table.rows[:most]
+def _table_lines(table: Table, most: int, look: Look) -> list[Text]:
+    shown = table.rows[: max(most, len(set(table.labels)))]
     more = f"  +{len(table.rows) - len(shown)} more" if len(table.rows) > len(shown) else ""
-    header = Text("".join(f"{name:>13}" for name in table.header) + more, "italic")
-    return (
-        [header, *(Text("".join(f"{value:13.5g}" for value in row)) for row in shown)]
-        if shown
-        else []
-    )
+    header = Text("".join(f"{look.spelt(name):>13}" for name in table.header) + more, "italic")
+    rows = [
+        Text("".join(f"{value:13.5g}" for value in row) + f"  {label}")
+        for row, label in zip(shown, table.labels or [""] * len(shown), strict=False)
+    ]
+    return [header, *rows] if shown else []
 
 
-def _body(chart: Chart, width: int, height: int, look: Look, view: Viewport) -> list[Text]:
-    if chart.is_empty:
-        return [
-            Text(line) for line in textwrap.wrap(chart.note or "There is nothing to draw.", width)
-        ]
-    above = flow(_legend(chart, look), width)[: max(height // 6, 1)]
-    below = _table_lines(chart.table, height // 6) if chart.table else []
-    cursor = _readout(chart, view) if view.cursor else None
-    below += (
-        [Text(cursor[2], "bold")]
-        if cursor
-        else [Text(line) for line in textwrap.wrap(chart.note, width)[:2]]
-    )
-    size = width, height - len(above) - len(below) - 1
-    if size[0] < _SMALLEST[0] or size[1] < _SMALLEST[1] - 2:
-        return [Text("Too small for a chart.")]
-    canvas = (
-        _heatmap(chart, chart.heat, size, look, view)
-        if chart.heat
-        else _curves(chart, size, look, view)
-    )
-    colour = _overlay_colour(look) if chart.heat else ""
+def _mark(
+    canvas: Canvas, chart: Chart, look: Look, cursor: tuple[float, float | None, str] | None
+) -> None:
+    colour = overlay_colour(look) if chart.heat else ""
     for row in range(canvas.rows):
         if chart.mark:
             canvas.paint(
@@ -227,23 +138,61 @@ def _body(chart: Chart, width: int, height: int, look: Look, view: Viewport) -> 
             canvas.paint(row, canvas.column(cursor[0]), "│", over=False)
     if cursor and cursor[1] is not None:
         canvas.paint(canvas.row(cursor[1]), canvas.column(cursor[0]), "X", "#ffffff", "#d70000")
-    x_label = Text(
-        " " * (canvas.left + (canvas.columns - len(chart.x_label)) // 2) + chart.x_label, "italic"
+
+
+def _lines(
+    chart: Chart, width: int, height: int, look: Look, view: Viewport
+) -> tuple[list[Text], tuple[int, int, int, int] | None]:
+    title, compact = Text.assemble((look.spelt(chart.title), "bold")), height < _COMPACT_BELOW
+    note = chart.note if any(s.verbatim for s in chart.series) else look.spelt(chart.note)
+    if chart.is_empty:
+        return [title, *map(Text, textwrap.wrap(note or "There is nothing to draw.", width))], None
+    legend, cursor = (
+        _legend(chart, look, compact),
+        _readout(chart, view, look) if view.cursor else None,
     )
-    return [*above, *canvas.lines(), x_label, *below]
+    if compact:
+        above, below = flow([title, *legend[len(chart.series) > 1 :]], width)[:1], []
+    else:
+        above = [title, *flow(legend, width)[: max(height // 6, 1)]]
+        below = _table_lines(chart.table, (height - 1) // 6, look) if chart.table else []
+    notes = textwrap.wrap(note, width)[: 0 if compact else 2]
+    below += [Text(cursor[2], "bold")] if cursor else list(map(Text, notes))
+    size = width, height - len(above) - len(below) - (not compact)
+    if size[0] < _SMALLEST[0] or size[1] < _SMALLEST[1]:
+        return [title, Text("Too small for a chart.")], None
+    canvas = (
+        heatmap(chart, chart.heat, size, look, view)
+        if chart.heat
+        else curves(chart, size, look, view)
+    )
+    _mark(canvas, chart, look, cursor)
+    across = look.spelt(chart.x_label)
+    if compact:
+        canvas.label_frame(f" {across} ")
+    else:
+        below.insert(
+            0, Text(" " * (canvas.left + (canvas.columns - len(across)) // 2) + across, "italic")
+        )
+    plot = canvas.left, len(above) + 1, max(canvas.columns, 1), canvas.rows
+    return [*above, *canvas.lines(), *below], plot
 
 
-def render(chart: Chart, width: int, height: int, look: Look, view: Viewport | None = None) -> Text:
+def draw(
+    chart: Chart, width: int, height: int, look: Look, view: Viewport | None = None
+) -> Drawing:
     """At most `height` lines of at most `width` cells."""
     width = max(width, 1)
-    lines = [Text(chart.title, "bold"), *_body(chart, width, height - 1, look, view or Viewport())][
-        :height
-    ]
+    lines, plot = _lines(chart.as_drawn(), width, height, look, view or Viewport())
     for line in lines:
         line.truncate(width)
-    text = Text("\n", no_wrap=True, overflow="crop").join(lines)
+    text = Text("\n", no_wrap=True, overflow="crop").join(lines[:height])
     if not look.colours:  # Textual would turn them into greys, some too dark to see
         text.spans = [span for span in text.spans if span.style in ("bold", "italic")]
     if look.ascii:
         text.plain = to_ascii(text.plain)
-    return text
+    return Drawing(text, plot)
+
+
+def render(chart: Chart, width: int, height: int, look: Look, view: Viewport | None = None) -> Text:
+    return draw(chart, width, height, look, view).text

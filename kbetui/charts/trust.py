@@ -77,7 +77,7 @@ def modes(session: Session, selection: Selection) -> Chart:
     if shift := session.grid.energy_zero:
         note = note or f"Energies count from {shift:.6g} here."
     return Chart(
-        f"Modes exp(iwt - gt), {where}", "w", "weight", series, log=True, table=table, note=note
+        f"Modes exp(i w t - g t), {where}", "w", "weight", series, log=True, table=table, note=note
     )
 
 
@@ -95,22 +95,23 @@ def _correlations(
 
 
 def _correlation_chart(
-    title: str, label: str, x: np.ndarray, values: np.ndarray, dots: bool
+    title: str, against: str, label: str, x: np.ndarray, values: np.ndarray, dots: bool
 ) -> Chart:
     noise = np.isnan(values)
     lowest = float(np.nanmin(values)) if not noise.all() else 0.0
-    span = max(1 - lowest, 1e-6)
     series = [Series("|c|", x, values, dots)]
     if noise.any():
-        series.append(Series("G is at noise level", x[noise], np.full(noise.sum(), 1 - span), True))
+        series.append(Series("G is at noise level", x[noise], np.full(noise.sum(), lowest), True))
     note = "" if noise.all() else f"Least |c| = 1 - {1 - lowest:.1e}."
-    return Chart(title, label, "|c|", series, y_range=(1 - 1.05 * span, 1 + 0.05 * span), note=note)
+    return Chart(
+        title, label, "|c|", series, note=note, lead_name=f"against {against}", near_one=True
+    )
 
 
 def correlation_by_lag(session: Session, selection: Selection) -> Chart:
     values, lags, against = _correlations(session, selection, "by_lag")
-    title = f"|c_l| of {entry_label(session, selection.entry)}, least over k, against {against}"
-    return _correlation_chart(title, "l", lags, np.fmin.reduce(values)[lags], False)
+    title = f"Correlation |c_l| of {entry_label(session, selection.entry)} with {against}, worst k"
+    return _correlation_chart(title, against, "l", lags, np.fmin.reduce(values)[lags], False)
 
 
 def _correlation_by_k(
@@ -121,7 +122,7 @@ def _correlation_by_k(
         position = int(positions[np.abs(positions - position).argmin()])
         moved = {"lag" if by == "by_lag" else "start": position}
         selection = replace(selection, **moved)  # type: ignore[arg-type]
-    title = f"|c^k| of {selection.describe(session, 'c' + control)}, against {against}"
+    title = f"Correlation |c^k| of {selection.describe(session, 'c' + control)}, with {against}"
     if position >= values.shape[-1]:
         return Chart(
             title,
@@ -130,7 +131,9 @@ def _correlation_by_k(
         )
     axis = momentum_axis(session, selection.path)
     unfolded = values[list(session.grid.unfolding), position][axis.indices]
-    return replace(_correlation_chart(title, "k", axis.x, unfolded, True), x_names=axis.names)
+    return replace(
+        _correlation_chart(title, against, "k", axis.x, unfolded, True), x_names=axis.names
+    )
 
 
 def correlation_of_line(session: Session, selection: Selection) -> Chart:
@@ -144,12 +147,12 @@ def correlation_of_subdiagonal(session: Session, selection: Selection) -> Chart:
 def scan_m1(session: Session, _: Selection) -> Chart:
     assert session.result is not None and session.result.scans is not None
     scans = session.result.scans
-    title = f"RMS(m1) of tr G< on subdiagonal {scans.sizes[0]}, {scans.scheme}"
+    title = f"Error RMS(m1) of tr G< on subdiagonal {scans.sizes[0]}, {scans.scheme}"
     return Chart(title, "m1", "RMS", [Series(scans.scheme, scans.m1, scans.rms_m1)], log=True)
 
 
 def scan_m1_m2(session: Session, _: Selection) -> Chart:
     assert session.result is not None and session.result.scans is not None
     scans = session.result.scans
-    chart = Chart(f"RMS(m1, m2) of the spectrum, {scans.scheme}", "m1", "m2", log=True)
+    chart = Chart(f"Error RMS(m1, m2) of the spectrum, {scans.scheme}", "m1", "m2", log=True)
     return replace(chart, heat=Heat("RMS", scans.sizes, scans.sizes, scans.rms_m1_m2.T))

@@ -1,0 +1,58 @@
+"""Charts are labelled in plain text, as data files keep it. This sets that text in symbols."""
+
+from __future__ import annotations
+
+import re
+
+_GREEK = {
+    "w": ("\u03c9", r"\omega"),
+    "pi": ("\u03c0", r"\pi"),
+    "sigma": ("\u03c3", r"\sigma"),
+    "chi": ("\u03c7", r"\chi"),
+    "beta": ("\u03b2", r"\beta"),
+    "mu": ("\u03bc", r"\mu"),
+}
+_GREEK_WORD = re.compile(rf"(?:(?<=\d) )?(?<![\w.])({'|'.join(_GREEK)})\b|(?<=\d) (pi)\b")
+_RAISED = str.maketrans(
+    "-0123456789", "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+)
+_MATH = re.compile(
+    r"""(?<![\w.\\])(?:
+        G(?P<kind>[<>])(?P<entry>[\w,]*\w)?
+      | (?P<base>[ndc])_(?P<index>\w+)
+      | c\^k
+      | (?P<letter>[kjm])(?P<axis>\d)
+      | (?:t'|dt|GREEK|[AEGIPTcdfjklnt])(?![\w'])
+    )""".replace("GREEK", "|".join(_GREEK)),
+    re.VERBOSE | re.ASCII,
+)
+
+
+def symbols(text: str) -> str:
+    """For a terminal that has more than ASCII."""
+    if power := re.fullmatch(r"([\d.]+)e(-?\d+)", text):
+        return f"{power[1]}\u00b7" * (power[1] != "1") + "10" + power[2].translate(_RAISED)
+    return _GREEK_WORD.sub(lambda word: _GREEK[word[1] or word[2]][0], text)
+
+
+def verbatim(text: str) -> str:
+    """Users' text, which matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _formula(match: re.Match[str]) -> str:
+    word = match[0]
+    below = match["entry"] or match["index"] or match["axis"]
+    if match["kind"] or below:
+        head = f"G^{{{match['kind']}}}" if match["kind"] else match["base"] or match["letter"]
+        below = below and (r"\ell" if word == "c_l" else below.replace("_", r"\_"))
+        return f"${head}_{{{below}}}$" if below else f"${head}$"
+    if word == "t'":
+        return "$t$\u2032"
+    return "${}$".format(_GREEK[word][1] if word in _GREEK else r"\ell" if word == "l" else word)
+
+
+def typeset(text: str) -> str:
+    """For matplotlib."""
+    text = _MATH.sub(_formula, verbatim(text))
+    return re.sub(r"(?<=\d) (?=\$\\pi)", "", re.sub(r"(?<![\w-])-(?=[ \d$])", "\u2212", text))

@@ -1,0 +1,133 @@
+"""The framed part of a chart on a terminal: curves or a heatmap, in the colours that there are."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbetui.charts.axes import Range, Viewport, resampled, scaled, ticks, value_range
+from kbetui.charts.canvas import Canvas, Trace
+from kbetui.charts.chart import Chart, Heat, widened
+from kbetui.charts.look import Look
+
+_COLOURS = (6, 1, 2, 5, 3, 4)
+_LIGHT_COLOURS = (4, 1, 2, 5, 6, 3)
+_MARKERS = "*ox+#%"
+RAMP = " .:-=+*#%@"
+_VIRIDIS = np.array(
+    [(68, 1, 84), (65, 68, 135), (42, 120, 142), (34, 168, 132), (122, 209, 81), (253, 231, 37)]
+)
+_SHADES = [
+    "#{:02x}{:02x}{:02x}".format(
+        *(round(np.interp(level, np.linspace(0, 1, 6), c)) for c in _VIRIDIS.T)
+    )
+    for level in np.linspace(0, 1, 32)
+]
+# Among 256 colours, the nearest to some of those shades is a grey. These avoid that.
+_PALETTE_SHADES = [
+    f"color({n})" for n in (53, 54, 55, 25, 31, 37, 36, 35, 41, 77, 113, 148, 184, 226)
+]
+_GREY = "color(8)"
+
+
+def pens(chart: Chart, look: Look) -> list[tuple[str, int]]:
+    """Without colour, curves differ by their markers."""
+    colours, chosen = _LIGHT_COLOURS if look.light else _COLOURS, []
+    for index, series in enumerate(chart.series):
+        fine = not look.ascii and not series.points and (look.colours or index == 0)
+        marker = "braille" if fine and index < len(colours) else _MARKERS[(index + index // 6) % 6]
+        chosen.append((marker, colours[index % len(colours)]))
+    return chosen
+
+
+def shades(look: Look) -> list[str]:
+    """Of a heatmap. Without any, it takes glyphs: 16 colours give four levels, and `RAMP` ten."""
+    if look.colours < 256 or look.ascii:
+        return []
+    return _SHADES if look.true_colour else _PALETTE_SHADES
+
+
+def _canvas(
+    chart: Chart,
+    size: tuple[int, int],
+    look: Look,
+    limits: tuple[Range, Range],
+    traces: list[Trace],
+) -> Canvas:
+    both = (
+        ticks(limits[0], min(size[0] // 10, 10), False, chart.x_names),
+        ticks(limits[1], min(size[1] // 2 - 1, 10), chart.log and not chart.heat, chart.y_names),
+    )
+    return Canvas(
+        size, *limits, traces, [(places, list(map(look.spelt, labels))) for places, labels in both]
+    )
+
+
+def curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:
+    low, high = x_limits = view.window(chart.x_extent())
+    values = [scaled(series.y, chart.log) for series in chart.series]
+    visible = [y[(s.x >= low) & (s.x <= high)] for s, y in zip(chart.series, values, strict=True)]
+    y_limits = chart.y_range if view.span == 1 else None
+    y_limits = y_limits or value_range(np.concatenate(visible), chart.log)
+    traces = [
+        Trace(series.x, y, marker, colour, not series.points)
+        for series, y, (marker, colour) in zip(chart.series, values, pens(chart, look), strict=True)
+    ]
+    canvas = _canvas(chart, size, look, (x_limits, y_limits), traces)
+    if chart.shade:
+        for column in range(
+            max(canvas.column(chart.shade[0]), 0),
+            min(canvas.column(chart.shade[1]) + 1, canvas.columns),
+        ):
+            for row in range(canvas.rows):
+                if look.colours == 256:
+                    canvas.paint(row, column, None, background=shade_colour(look))
+                elif (row + column) % 2 == 0:
+                    canvas.paint(row, column, "·", _GREY, over=False)
+    return canvas
+
+
+def shade_colour(look: Look) -> str:
+    return "#c6c6c6" if look.light else "#303030"
+
+
+def cell_extent(axis: np.ndarray) -> Range:
+    half = (axis[1] - axis[0]) / 2 if len(axis) > 1 else 0.5
+    return widened(float(axis[0] - half), float(axis[-1] + half))
+
+
+def heat_range(chart: Chart, heat: Heat) -> Range:
+    return chart.y_range or value_range(scaled(heat.values, chart.log), chart.log)
+
+
+def heatmap(chart: Chart, heat: Heat, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:
+    x_limits, y_limits = view.window(cell_extent(heat.x)), view.window(cell_extent(heat.y), 1)
+    canvas, colours = _canvas(chart, size, look, (x_limits, y_limits), []), shades(look)
+    if canvas.columns < 1:
+        return canvas
+    values, (low, high) = scaled(heat.values, chart.log), heat_range(chart, heat)
+    values = resampled(values, heat.y, y_limits, canvas.rows * (2 if colours else 1))[::-1]
+    values = resampled(values.T, heat.x, x_limits, canvas.columns).T
+    count = len(colours or RAMP)
+    levels = (
+        np.clip(np.nan_to_num((values - low) / (high - low)) * count, 0, count - 1)
+        .astype(int)
+        .tolist()
+    )
+    for column in np.flatnonzero(np.isfinite(values).any(axis=0)).tolist():
+        for row in range(canvas.rows):
+            if colours:
+                upper, lower = levels[2 * row][column], levels[2 * row + 1][column]
+                canvas.paint(row, column, "▀", colours[upper], colours[lower])
+            else:
+                canvas.paint(row, column, RAMP[levels[row][column]])
+    if heat.outline:
+        top, right = canvas.row(heat.outline[0]), canvas.column(heat.outline[0])
+        for column in range(min(right, canvas.columns)):
+            canvas.paint(top, column, "─", overlay_colour(look))
+        for row in range(max(top, 0), canvas.rows):
+            canvas.paint(row, right, "┐" if row == top else "│", overlay_colour(look))
+    return canvas
+
+
+def overlay_colour(look: Look) -> str:
+    return "#ffffff" if shades(look) else "color(1)"
