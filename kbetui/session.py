@@ -139,6 +139,18 @@ class Session:
         return [self.stored.report(fit) for fit in range(1, self.fits + 1)]
 
     @cached_property
+    def best_fit(self) -> int:
+        """The most trustworthy of the fits that reach as far as the one on show."""
+        errors = {
+            fit: report.judged_error
+            for fit, report in enumerate(self.reports(), 1)
+            if report and self.stored.fitted_points(fit) >= self.points
+        }
+        return (
+            min(errors, key=lambda fit: (errors[fit], fit != self.fit)) if self.report else self.fit
+        )
+
+    @cached_property
     def events(self) -> list[Event]:
         with reading(self.path):
             return self.stored.events()

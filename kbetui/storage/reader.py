@@ -121,6 +121,9 @@ class SessionFile:
     def result(self, fit: int) -> Result:
         return read_result(self._file[f"results/{fit}"])
 
+    def fitted_points(self, fit: int) -> int:
+        return int(self._file[f"results/{fit}"].attrs["points"])
+
     def report(self, fit: int) -> Report | None:
         return read_report(self._file[f"results/{fit}"])
 

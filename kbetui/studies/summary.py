@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from kbetui.analysis.checks import CHECKS
-from kbetui.analysis.report import Errors, Report, grade
+from kbetui.analysis.report import RELIABLE, RELIABLE_BELOW, Errors, Report, grade
 from kbetui.common import wording
 from kbetui.config.describing import model_rows
 from kbetui.session import Session
@@ -37,6 +37,7 @@ def session_info(session: Session) -> dict[str, Any]:
         "number_drift": observables and observables.number_drift,
         "energy_drift": observables and observables.energy_drift,
         "fit": session.fit,
+        "best_fit": session.best_fit,
         "fits": [
             r and {"error_estimate": r.estimate.overall, "choices": r.choices}
             for r in session.reports()
@@ -53,6 +54,27 @@ def headline(session: Session) -> str:
     if report is None:
         return "solved, not extrapolated" if session.status == "complete" else session.status
     return report.headline()
+
+
+def better_fit(session: Session) -> str:
+    """Empty if the fit on show is the best."""
+    best = session.stored.report(session.best_fit) if session.best_fit != session.fit else None
+    return f"Fit {session.best_fit} is better ({best.headline()})." if best else ""
+
+
+def verdict_reason(session: Session) -> str:
+    solved, report = (
+        f"Solved to t = {session.grid.time(session.solved_points - 1):g}",
+        session.report,
+    )
+    if report is None:
+        resume = "" if session.status == "complete" else " `kbetui resume` continues this run."
+        return f"{solved}.{resume}"
+    sound = f"The error is below {RELIABLE_BELOW:.0%}, and all checks pass." * (
+        report.verdict == RELIABLE
+    )
+    reach = f"{solved}, extrapolated to {session.times[-1]:g}."
+    return " ".join(filter(None, (reach, sound, report.advice(), better_fit(session))))
 
 
 def _error_rows(errors: Errors) -> dict[str, float]:
@@ -110,6 +132,8 @@ def summary_text(session: Session) -> str:
     if report:
         rows["extrapolated"] = f"to t = {info['t_max']:g} (fit {session.fit} of {session.fits})"
         rows["verdict"] = f"{headline(session)}. {report.advice()}".strip()
+        if better := better_fit(session):
+            rows["other fits"] = better
     tolerance = config.extrapolation.tolerance
     if tolerance and session.status == "complete":
         extended = session.grid.time(session.solved_points - 2) > config.solver.t_max
