@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from kbetui.charts.catalogue import ChartKind
-from kbetui.charts.chart import Chart
+from kbetui.charts.chart import Chart, Table
 from kbetui.charts.momenta import in_zone
-from kbetui.charts.selection import Selection
+from kbetui.charts.selection import Selection, entries
 from kbetui.common.wording import printable, text_table
 from kbetui.config.schema import find_key
 from kbetui.session import Session
@@ -19,11 +19,13 @@ from kbetui.studies.summary import headline
 def labels(sessions: list[Session]) -> list[str]:
     stems = [session.path.stem for session in sessions]
     names = stems if len(set(stems)) == len(stems) else [str(session.path) for session in sessions]
-    return [printable(name) for name in names]
+    repeated = len(set(names)) < len(names)
+    return [printable(name) + f" ({n})" * repeated for n, name in enumerate(names, 1)]
 
 
 def _parameters(session: Session) -> dict[str, str]:
     values = {name: find_key(name).format(value) for name, value in session.config.flat().items()}
+    del values["solver.t_max"]  # a tolerance or a stop can end the solve elsewhere
     return values | {"model.nk": str(len(session.momenta)), "imported from": session.source or "-"}
 
 
@@ -33,10 +35,15 @@ def differences_text(sessions: list[Session]) -> str:
     known = dict.fromkeys(name for value in values for name in value)
     names = [name for name in known if len({value.get(name) for value in values}) > 1][:12]
     rows = [
-        [label, *(value.get(name, "-")[:24] for name in names), headline(session)]
+        [
+            label,
+            *(value.get(name, "-")[:24] for name in names),
+            f"{session.grid.time(session.solved_points - 1):g}",
+            headline(session),
+        ]
         for label, value, session in zip(labels(sessions), values, sessions, strict=True)
     ]
-    table = text_table(["session", *names, "result"], rows)
+    table = text_table(["session", *names, "solved to", "result"], rows)
     return table if names else f"{table}\nAll parameters are the same."
 
 
@@ -52,21 +59,67 @@ def _same_place(selection: Selection, first: Session, other: Session) -> Selecti
     )
 
 
-def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) -> Chart:
-    """The chart of one session, or the overlay of several."""
-    if len(sessions) == 1:
-        return kind.build(sessions[0], selection)
-    selection = selection.clipped(sessions[0])
-    charts = [kind.build(s, _same_place(selection, sessions[0], s)) for s in sessions]
+def _same_k(selection: Selection, first: Session, other: Session) -> bool:
+    ours = np.ravel(first.momenta[selection.k])
+    theirs = np.ravel(other.momenta[_same_place(selection, first, other).clipped(other).k])
+    return ours.shape == theirs.shape and np.allclose(in_zone(ours - theirs), 0)
+
+
+def _has_entry(selection: Selection, first: Session, other: Session) -> bool:
+    return other.grid.orbitals == first.grid.orbitals and selection.entry in entries(other)
+
+
+def _joined_table(charts: dict[str, Chart]) -> Table | None:
+    """The first row of each session, then the second, and so on."""
+    tables = {label: chart.table for label, chart in charts.items() if chart.table}
+    rows = [(n, label, row) for label, table in tables.items() for n, row in enumerate(table.rows)]
+    if not rows:
+        return None
+    _, names, values = zip(*sorted(rows, key=lambda row: row[0]), strict=True)
+    return Table(next(iter(tables.values())).header, list(values), list(names))
+
+
+def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> Chart:
+    first, selection = sessions[0], selection.clipped(sessions[0])
+    named = dict(zip(labels(sessions), sessions, strict=True))
+    charts = {
+        label: kind.build(session, _same_place(selection, first, session))
+        for label, session in named.items()
+        if "c" not in kind.controls or _has_entry(selection, first, session)
+    }
+    model = next((c for c in charts.values() if not c.is_empty), next(iter(charts.values())))
+    charts = {label: c for label, c in charts.items() if c.series and c.y_label == model.y_label}
+    if not charts:
+        return model
     series = [
-        replace(chart.series[chart.lead], label=f"{label} {chart.lead_name}".strip())
-        for label, chart in zip(labels(sessions), charts, strict=True)
-        if chart.series
+        replace(c.series[c.lead], label=f"{label} {c.lead_name}".strip(), verbatim=True)
+        for label, c in charts.items()
     ]
-    lengths = {round(session.dt * (session.points - 1), 6) for session in sessions}
-    note = "The sessions' windows differ in length." if len(lengths) > 1 else ""
-    extents = [chart.x_extent() for chart in charts]
-    x_range = min(low for low, _ in extents), max(high for _, high in extents)
+    left_out = ", ".join(label for label in named if label not in charts)
+    verdicts = "; ".join(f"{label} is {s.report.verdict}" for label, s in named.items() if s.report)
+    lengths = {round(s.dt * (s.points - 1), 6) for s in sessions}
+    remarks = {
+        f"Left out, for lack of this quantity: {left_out}.": left_out,
+        f"{verdicts}.": verdicts,
+        "The sessions' windows differ in length.": len(lengths) > 1,
+        "Each session shows its nearest k.": "k" in kind.controls
+        and not all(_same_k(selection, first, s) for s in sessions),
+    }
+    extents = [chart.x_extent() for chart in charts.values()]
     return replace(
-        charts[0], series=series, x_range=x_range, y_range=None, shade=None, table=None, note=note
+        model,
+        series=series,
+        x_range=(min(low for low, _ in extents), max(high for _, high in extents)),
+        y_range=None,
+        shade=None,
+        table=_joined_table(charts),
+        note=" ".join(text for text, applies in remarks.items() if applies),
+        coincide=not (model.log or model.near_one),
     )
+
+
+def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) -> Chart:
+    """The chart of one session, or the overlay of those that have its quantity."""
+    alone = len(sessions) == 1
+    chart = kind.build(sessions[0], selection) if alone else _overlay(kind, sessions, selection)
+    return chart.residual() if selection.residual and chart.has_residual else chart
