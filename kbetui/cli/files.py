@@ -13,6 +13,7 @@ from kbetui.cli.output import say
 from kbetui.common.text import user_path
 from kbetui.common.wording import describe, printable
 from kbetui.errors import InputError
+from kbetui.exchange.drawing import FigureStyle
 from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
 from kbetui.exchange.importing import import_files
 from kbetui.exchange.nessi import export_nessi
@@ -38,6 +39,7 @@ def export_command(arguments: Namespace) -> int:
                 build_chart(find_chart(arguments.chart, sessions), sessions, selection),
                 path,
                 arguments.force,
+                style=FigureStyle(arguments.width, not arguments.no_title, arguments.unit),
             )
         elif suffix not in (".toml", ".h5", ".hdf5"):
             raise InputError(

@@ -145,7 +145,7 @@ def _selection(parser: Parser) -> None:
         action="append",
         default=[],
         metavar="X=VALUE",
-        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH, v=VIEW or p=G:X:M; repeatable",
+        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH, v=VIEW, d=1 or p=G:X:M; repeatable",
     )
 
 
@@ -256,6 +256,13 @@ def _add_reading(command: Any) -> None:
     )
     export.add_argument(
         "--extrapolated", action="store_true", help=".h5: include the extrapolated times"
+    )
+    export.add_argument(
+        "--width", default="double", help="of a figure: single or double column, or millimetres"
+    )
+    export.add_argument("--no-title", action="store_true", help="leave a figure's title out")
+    export.add_argument(
+        "--unit", default="J", metavar="NAME", help="the unit of energy on a figure's axes, e.g. eV"
     )
     _selection(export)
     _fit(export)

@@ -1,0 +1,154 @@
+"""A chart drawn for print, with matplotlib."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kbetui.charts.axes import Range, scaled, ticks, value_range
+from kbetui.charts.chart import Chart, Heat, Names
+from kbetui.charts.notation import typeset, verbatim
+from kbetui.config.values import argument
+from kbetui.errors import InputError
+
+COLUMNS = {"double": 178.0, "single": 86.0}  # millimetres
+_MARGIN = 0.04
+_SETTINGS: dict[Any, Any] = {
+    "pdf.fonttype": 42,  # TrueType; journals refuse matplotlib's usual Type 3
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "axes.linewidth": 0.6,
+    "text.usetex": False,
+}
+# With J for the unit of energy.
+_UNITS = {
+    **dict.fromkeys(("t", "t'"), r"$\hbar$/{J}"),
+    "w": r"{J}/$\hbar$",
+    **dict.fromkeys(("E", "energy"), "{J}"),
+    "T": r"{J}/$k_\mathrm{{B}}$",
+    **dict.fromkeys(("A", "A(k, w)", "I", "I(k, w)", "|P(w)|"), r"$\hbar$/{J}"),
+    **dict.fromkeys(("k", "k1", "k2"), "1/$a$"),
+    "j": r"{J}/$\hbar$",
+    "l": "steps",
+}
+
+
+@dataclass(frozen=True)
+class FigureStyle:
+    """`width` is in millimetres, or one of `COLUMNS`. `unit` names the model's unit of energy."""
+
+    width: str = "double"
+    title: bool = True
+    unit: str = "J"
+
+    @property
+    def inches(self) -> float:
+        millimetres = COLUMNS.get(self.width.casefold()) or argument("width", self.width)
+        if not 50 <= millimetres <= 600:
+            raise InputError("must be single, double, or 50 to 600 millimetres", "width")
+        return float(millimetres) / 25.4
+
+    def label(self, text: str, names: Names = ()) -> str:
+        """Points such as X and M need no unit."""
+        unit = _UNITS.get(text.removeprefix("difference in "))
+        if unit is None or (text == "k" and not any("pi" in name for _, name in names)):
+            return typeset(text)
+        energy = f"${self.unit}$" if re.fullmatch("[A-Za-z]", self.unit) else verbatim(self.unit)
+        return f"{typeset(text)} ({unit.format(J=energy)})"
+
+
+def _number(text: str) -> str:
+    digits, _, power = text.partition("e")
+    if not power:
+        return f"${digits}$"
+    factor = "" if digits == "1" else digits + r"{\times}"
+    return f"${factor}10^{{{int(power)}}}$"
+
+
+def _set_ticks(axis: Any, limits: Range, most: int, log: bool, names: Names) -> None:
+    """Each label is the value itself, with no offset or factor beside the axis."""
+    places, labels = ticks(limits, most, log, names)
+    named = {name for _, name in names}
+    labels = [typeset(label) if label in named else _number(label) for label in labels]
+    axis.set_ticks(np.power(10, places) if log else places, labels)
+    axis.set_tick_params(which="minor", label1On=False, label2On=False)
+
+
+def _padded(limits: Range) -> Range:
+    margin = _MARGIN * (limits[1] - limits[0])
+    return limits[0] - margin, limits[1] + margin
+
+
+def _unscaled(limits: Range, log: bool) -> Range:
+    return (10 ** limits[0], 10 ** limits[1]) if log else limits
+
+
+def _draw_heat(axes: Any, chart: Chart, heat: Heat, style: FigureStyle) -> list[tuple[Any, str]]:
+    from matplotlib.patches import Rectangle
+
+    limits = value_range(scaled(heat.values, chart.log), chart.log)
+    low, high = _unscaled(limits, chart.log)
+    scale = {"norm": "log" if chart.log else "linear", "vmin": low, "vmax": high}
+    mesh = axes.pcolormesh(heat.x, heat.y, heat.values, shading="nearest", rasterized=True, **scale)
+    bar = axes.figure.colorbar(mesh, label=style.label(heat.label), pad=0.02)
+    _set_ticks(bar.ax.yaxis, limits, 6, chart.log, ())
+    if not heat.outline:
+        return []
+    corner, side = (heat.x[0], heat.y[0]), heat.outline[0] - heat.x[0]
+    frame = Rectangle(corner, side, side, fill=False, edgecolor="red")
+    return [(axes.add_patch(frame), heat.outline[1])]
+
+
+def _draw_curves(axes: Any, chart: Chart, x_range: Range | None) -> list[tuple[Any, str]]:
+    legend, (left, right) = [], x_range or chart.x_extent()
+    axes.set_yscale(
+        "log" if chart.log else "linear", **({"nonpositive": "mask"} if chart.log else {})
+    )
+    visible = [s.y[(s.x >= left) & (s.x <= right)] for s in chart.series]
+    limits = _padded(value_range(scaled(np.concatenate(visible), chart.log), chart.log))
+    axes.set(xlim=_padded((left, right)), ylim=_unscaled(limits, chart.log))
+    for index, series in enumerate(chart.series):
+        pen = "os^v"[index % 4] if series.points else ("-", "--", "-.", ":")[index % 4]
+        if len(series.x):
+            (line,) = axes.plot(series.x, series.y, pen, linewidth=1, markersize=3)
+            legend.append((line, (verbatim if series.verbatim else typeset)(series.label)))
+    return legend
+
+
+def _draw(figure: Any, chart: Chart, x_range: Range | None, style: FigureStyle) -> None:
+    axes, narrow, heat = figure.subplots(), style.inches < 5, chart.heat
+    legend = _draw_heat(axes, chart, heat, style) if heat else _draw_curves(axes, chart, x_range)
+    if chart.shade:
+        legend.append((axes.axvspan(*chart.shade[:2], color="0.9", zorder=0), chart.shade[2]))
+    if chart.mark:
+        legend.append((axes.axvline(chart.mark[0], color="0.4", linestyle=":"), chart.mark[1]))
+    log, y_limits = chart.log and not heat, axes.get_ylim()
+    _set_ticks(axes.xaxis, axes.get_xlim(), 6 if narrow else 10, False, chart.x_names)
+    _set_ticks(axes.yaxis, tuple(np.log10(y_limits)) if log else y_limits, 7, log, chart.y_names)
+    axes.set_xlabel(style.label(chart.x_label, chart.x_names))
+    axes.set_ylabel(style.label(chart.y_label, chart.y_names))
+    axes.tick_params(direction="in", which="both", top=True, right=True)
+    if style.title:
+        figure.suptitle(typeset(chart.title), fontsize="small" if narrow else "medium", wrap=True)
+    if len(legend) > (0 if heat else 1):
+        axes.legend(*zip(*legend, strict=True), fontsize="small", edgecolor="none")
+
+
+def write_figure(chart: Chart, path: Path, x_range: Range | None, style: FigureStyle) -> None:
+    try:
+        from matplotlib import rc_context
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError(
+            "figures need matplotlib", hint="install kbetui's `plot` extra, or export .csv"
+        ) from None
+
+    width = style.inches
+    with rc_context(_SETTINGS | {"font.size": 9 if width < 5 else 11}):
+        figure = Figure(figsize=(width, width * (0.75 if width < 5 else 0.6)), layout="constrained")
+        _draw(figure, chart, x_range, style)
+        figure.savefig(path, dpi=300)
