@@ -10,11 +10,13 @@ from typing import Any, Literal
 from kbetui.errors import InputError, KbetuiError
 
 Verdict = Literal["reliable", "rough", "unreliable"]
+Stage = Literal["compile", "start", "solve", "fit", "save"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
     time: float = 0.0  # seconds of run time since the session began
+    memory: int = 0  # bytes that all ranks hold, as last measured
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,13 @@ class Started(Event):
     mpi: str  # the library's name; empty without MPI
     job: str = ""  # tells this job from any other
     host: str = ""  # of the rank that writes the session
+
+
+@dataclass(frozen=True)
+class Entered(Event):
+    """The stage lasts until the next is entered. A job can enter each many times."""
+
+    stage: Stage
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,13 @@ class Stepped(Event):
     number_drift: float | None  # None where a bath breaks the law
     energy_drift: float | None
     orbitals: list[str] = field(default_factory=lambda: ["v", "c"])  # the first and the last
+    profile: list[float] = field(default_factory=list)  # occupations
+    across: Literal["k", "site"] = "k"
+    places: dict[str, str] = field(default_factory=dict)  # names of some positions in `profile`
+
+    @property
+    def fraction(self) -> float:
+        return self.step / self.steps
 
     def occupations(self) -> dict[str, float]:
         values = self.valence, self.conduction

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from kbetui.charts.look import Look
 from kbetui.common import wording
 from kbetui.errors import InputError
-from kbetui.events import Ended, Event, Progress, Stepped, encode
+from kbetui.events import Ended, Entered, Event, Progress, Started, Stepped, encode
 from kbetui.session import Session
 from kbetui.studies.summary import session_info, summary_text
 
@@ -41,24 +41,39 @@ def say(text: str) -> None:
 
 
 class Printer:
-    """Plain lines for each tenth of a stage or half a minute; or every event as JSON."""
+    """Plain lines for each tenth of a stage or half a minute; or every event as JSON.
+
+    A step's line has only the readings that have changed. Each job's clock starts at 0.
+    """
 
     def __init__(self, as_json: bool = False) -> None:
-        self._as_json = as_json
+        self._as_json, self._zero = as_json, 0.0
         self._last: tuple[str, int, float] = ("", 0, 0.0)
+        self._readings: list[str] = []
 
     def __call__(self, event: Event) -> None:
+        if isinstance(event, Started):
+            self._zero, self._readings = event.time, []
         if self._as_json:
             say(encode(event))
         elif self._is_news(event):
-            say(f"[{event.time:7.1f} s] {wording.printable(wording.describe(event))}")
+            say(
+                f"[{max(event.time - self._zero, 0):7.1f} s] {wording.printable(self._text(event))}"
+            )
+
+    def _text(self, event: Event) -> str:
+        if not isinstance(event, Stepped):
+            return wording.describe(event)
+        earlier, self._readings = self._readings, wording.readings(event)
+        changed = [reading for reading in self._readings if reading not in earlier]
+        return f"{wording.step(event)}  {', '.join(changed)}".rstrip()
 
     def _is_news(self, event: Event) -> bool:
+        if isinstance(event, Entered):
+            return False
         if not isinstance(event, Stepped | Progress):
             return not isinstance(event, Ended) or event.status == "complete"
-        tenth = int(
-            10 * (event.step / event.steps if isinstance(event, Stepped) else event.fraction)
-        )
+        tenth = int(10 * event.fraction)
         if (event.stage, tenth) == self._last[:2] and event.time < self._last[2] + _QUIET_SECONDS:
             return False
         self._last = event.stage, tenth, event.time

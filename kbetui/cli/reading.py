@@ -9,6 +9,7 @@ from contextlib import ExitStack
 
 from kbetui.cli import output
 from kbetui.cli.output import Printer, say
+from kbetui.common.timeline import past_waiting
 from kbetui.errors import InputError
 from kbetui.session import Session, open_session
 from kbetui.storage.reader import reading
@@ -52,7 +53,7 @@ def replay_command(arguments: Namespace) -> int:
         printer, now = Printer(arguments.json), 0.0
         for event in events:
             if arguments.speed:
-                time.sleep(max(event.time - now, 0) / arguments.speed)
+                time.sleep(max(event.time - past_waiting(events, now), 0) / arguments.speed)
                 now = event.time
             printer(event)
         output.print_results(session, arguments)

@@ -14,7 +14,7 @@ from kbetui.cli.output import Printer, say
 from kbetui.common import wording
 from kbetui.config.files import load_config, parse_assignments
 from kbetui.errors import InputError
-from kbetui.events import Ended, Notice
+from kbetui.events import Ended, Entered, Notice
 from kbetui.jobs import planning, slurm
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.follower import Follower, await_stop, run_folders, stop_run
@@ -152,7 +152,7 @@ def attach_command(arguments: Namespace) -> int:
         return 0
     if arguments.status:
         with closing(Follower(path)) as follower:
-            events = follower.poll()
+            events = [event for event in follower.poll() if not isinstance(event, Entered)]
             lines = [wording.describe(event) for event in events[-1:]]
             if follower.state in (RUNNING, QUEUED):
                 lines.insert(0, f"{follower.state}, {follower.status()}")

@@ -2,7 +2,16 @@
 
 from __future__ import annotations
 
-from kbetui.events import Checkpointed, Estimated, Event, Notice, Progress, Started, Stepped
+from kbetui.events import (
+    Checkpointed,
+    Entered,
+    Estimated,
+    Event,
+    Notice,
+    Progress,
+    Started,
+    Stepped,
+)
 
 
 def duration(seconds: float) -> str:
@@ -35,8 +44,30 @@ def drifts(number: float | None, energy: float | None) -> str:
     return ", ".join(f"{law} {'not kept' if x is None else f'{x:.1e}'}" for law, x in laws.items())
 
 
-def occupations(event: Stepped) -> str:
-    return " ".join(f"{name}={value:.6f}" for name, value in event.occupations().items())
+def readings(event: Stepped) -> list[str]:
+    """Each is rounded, so that round-off does not count as a change."""
+    spread = (
+        [f"n from {min(event.profile):.3g} to {max(event.profile):.3g}"]
+        if len(event.profile) > 1
+        else []
+    )
+    laws = {"number": event.number_drift, "energy": event.energy_drift}
+    return [
+        *(f"{name}={value:.6f}" for name, value in event.occupations().items()),
+        *spread,
+        f"E={event.energy:.5g}",
+        *(
+            f"{law} drift {'< 1e-12' if x < 1e-12 else f'{x:.0e}'}"
+            for law, x in laws.items()
+            if x is not None
+        ),
+    ]
+
+
+def step(event: Stepped) -> str:
+    return (
+        f"{event.stage} step {event.step}/{event.steps} t={event.t:.6g} ETA {duration(event.eta)}"
+    )
 
 
 def describe(event: Event) -> str:
@@ -48,11 +79,9 @@ def describe(event: Event) -> str:
         case Notice():
             return f"warning: {event.text}" if event.level == "warning" else event.text
         case Stepped():
-            return (
-                f"{event.stage} step {event.step}/{event.steps} t={event.t:.6g} "
-                f"ETA {duration(event.eta)} {occupations(event)} "
-                f"drift: {drifts(event.number_drift, event.energy_drift)}"
-            )
+            return f"{step(event)}  {', '.join(readings(event))}"
+        case Entered():
+            return f"stage: {event.stage}"
         case Progress():
             return f"{event.stage} {event.fraction:.0%}"
         case Checkpointed():

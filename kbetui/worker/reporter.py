@@ -7,8 +7,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import psutil
+
 from kbesolver.parallel import Communicator
-from kbetui.events import Event, Progress
+from kbetui.events import Entered, Event, Progress, Stage
 from kbetui.jobs.folder import RUNNING, RunFolder
 from kbetui.jobs.job import STOP_SIGNALS
 
@@ -28,7 +30,9 @@ class Reporter:
         self.folder, self.comm = folder, comm
         self.events: list[Event] = []
         self._zero = self._checked = time.monotonic()
-        self._stop = False
+        self._stop, self._others_memory = False, 0
+        self._stage: Stage = "start"
+        self._process = psutil.Process()
         for number in STOP_SIGNALS:
             signal.signal(number, self._note_signal)
 
@@ -40,7 +44,21 @@ class Reporter:
         self._zero -= events[-1].time if events else 0
 
     def stamped(self, event: Event) -> Event:
-        return replace(event, time=round(time.monotonic() - self._zero, 3))
+        memory = self._others_memory + self._process.memory_info().rss
+        return replace(event, time=round(time.monotonic() - self._zero, 3), memory=memory)
+
+    def measure_memory(self) -> None:
+        """Collective."""
+        self._others_memory = sum(self.comm.allgather(self._process.memory_info().rss)[1:])
+
+    def enter(self, stage: Stage) -> None:
+        """Collective."""
+        self.measure_memory()
+        self._stage = stage
+        self.emit(Entered(stage))
+
+    def note_compiling(self, begins: bool) -> None:
+        self.emit(Entered("compile" if begins else self._stage))
 
     def emit(self, event: Event) -> None:
         if self.comm.rank == 0:
@@ -57,7 +75,7 @@ class Reporter:
         return self._stop
 
     def progress(self, stage: str) -> Callable[[float], None]:
-        """A callback for work that the ranks do apart, after the solution has been saved."""
+        """A callback for work that the ranks do apart, and that needs no checkpoint."""
         shown = 0.0
         self.emit(Progress(stage, 0.0))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import deque
 
+from kbesolver import watching_compilation
 from kbesolver.solver import Solver
 from kbetui.config.derived import (
     compression_for,
@@ -17,6 +18,7 @@ from kbetui.jobs.forecast import solve_work
 from kbetui.jobs.job import Job
 from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.layout import UNFINISHED, Window
+from kbetui.worker.profile import Profile
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.writer import SessionWriter
 
@@ -38,13 +40,25 @@ class Solve:
         self._write_rate, self._saved_at = _FIRST_WRITE_RATE, time.monotonic()
         self._pace: deque[tuple[float, float]] = deque(maxlen=40)
         self._shown, self._grid = (0, 0.0), grid_of(job.config)
+        self._profile = Profile(job.config)
 
     def run(self) -> None:
+        with watching_compilation(self._note_compiling):
+            self._run()
+
+    def _note_compiling(self, begins: bool) -> None:
+        self._reporter.note_compiling(begins)
+        self._pace.clear()  # or the wait would count as the speed of a step
+
+    def _run(self) -> None:
+        self._reporter.enter("start")
         solver, batch = self._start(), 1
+        self._reporter.enter("solve")
         while solver.points < self._points:
             began = time.monotonic()
             for _ in range(min(batch, self._points - solver.points)):
                 solver.step()
+            self._reporter.measure_memory()
             self._show(solver)
             pace = int(batch * _POLL_SECONDS / (time.monotonic() - began + 1e-6))
             batch = max(min(pace, 2 * batch, self._points // 100), 1)
@@ -53,8 +67,9 @@ class Solve:
             stop, (_, due, batch) = any(vote[0] for vote in votes), votes[0]
             if stop or (due and solver.points < self._points):
                 self._save(solver)
-            if stop:
-                raise Stopped(f"stopped at step {solver.points - 1}", together=True)
+                if stop:
+                    raise Stopped(f"stopped at step {solver.points - 1}", together=True)
+                self._reporter.enter("solve")
         drift = solver.observables().energy_drift or 0.0
         if drift > _ENERGY_DRIFT_WARNING * max(self._grid.orbitals / 2, 1):
             self._reporter.emit(
@@ -114,10 +129,14 @@ class Solve:
                 seen.number_drift,
                 seen.energy_drift,
                 list(dict.fromkeys([names[0], names[-1]])),
+                self._profile.of(solver.density[n - 1]),
+                self._profile.across,
+                self._profile.places,
             )
         )
 
     def _save(self, solver: Solver) -> None:
+        self._reporter.enter("save")
         began = time.monotonic()
         records = solver_records(self._name, solver, self._grid, momenta_of(self._job.config))
         self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)

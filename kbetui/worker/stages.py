@@ -87,6 +87,7 @@ class Stages:
         target = target_points(config.fit, grid, solved)
         weights = envelope(config.spectrum, grid, target)
         if target > solved:
+            self._reporter.enter("fit")
             progress = self._reporter.progress("extrapolating")
             driven = math.ceil(max(drive_end(config) - grid.t_start, 0) / grid.dt)
             fitted = extrapolate(
@@ -102,6 +103,7 @@ class Stages:
         measured = result.report is not None and writer.points("reference") >= result.points
         truth = writer.green("reference" if measured else "green")
         if measured:
+            self._reporter.enter("fit")
             progress = self._reporter.progress("comparing with the reference")
             result = compare_with_reference(
                 result, models, writer.green(), truth, self._comm, progress
@@ -122,6 +124,7 @@ class Stages:
 
     def _save(self, result: Result, models: list[Model], status: Status) -> None:
         writer, reporter = self._writer, self._reporter
+        reporter.enter("save")
         single = writer.green().compression >= SINGLE_PRECISION_FROM
         records = model_records(writer.ask(lambda file: file.fits, 0) + 1, models, single)
         writer.save(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from kbesolver.aliases import first_attribute, keep_importable
 
 if TYPE_CHECKING:
-    from kbesolver.kernels.compiling import needs_compiling
+    from kbesolver.kernels.compiling import needs_compiling, watching_compilation
     from kbesolver.model import (
         DivergenceError,
         Drive,
@@ -49,6 +49,7 @@ __all__ = [
     "Term",
     "Waveform",
     "needs_compiling",
+    "watching_compilation",
 ]
 _HOMES = [
     "kbesolver.model",

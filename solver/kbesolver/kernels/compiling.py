@@ -5,12 +5,13 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numpy.typing import DTypeLike
 
@@ -60,6 +61,29 @@ def kernel(function: Kernel) -> Kernel:
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
     return cast(Kernel, compiled)
+
+
+class _CompileListener(event.Listener):
+    def __init__(self, tell: Callable[[bool], None]) -> None:
+        self._tell, self._depth = tell, 0
+
+    def on_start(self, _: event.Event) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            self._tell(True)
+
+    def on_end(self, _: event.Event) -> None:
+        self._depth -= 1
+        if self._depth == 0:
+            self._tell(False)
+
+
+def watching_compilation(tell: Callable[[bool], None]) -> AbstractContextManager[object]:
+    """Kernels compile on first use. Inside this block, `tell` hears each begin (True) and end."""
+    return cast(
+        AbstractContextManager[object],
+        event.install_listener("numba:compile", _CompileListener(tell)),
+    )
 
 
 def tile_for(orbitals: int) -> Tile:

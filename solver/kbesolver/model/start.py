@@ -54,7 +54,7 @@ class Start:
             return self.fermi(levels - self.mu)
         reach = 1 + 80 / (self.beta or np.inf)
         low, high = levels.min() - reach, levels.max() + reach
-        for _ in range(200):
+        for _ in range(70):
             middle = (low + high) / 2
             enough = weights @ self.fermi(levels - middle).mean(axis=1) >= self.filling
             low, high = (low, middle) if enough else (middle, high)

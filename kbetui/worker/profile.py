@@ -1,0 +1,40 @@
+"""The few occupations that a live run shows of each step."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import numpy as np
+
+from kbetui.charts.momenta import along_path
+from kbetui.config.derived import grid_of, system_of
+from kbetui.config.schema import Config
+
+_MOST_POINTS = 32
+
+
+class Profile:
+    """The mean of the upper half of the bands along the usual path, or a cluster's sites."""
+
+    def __init__(self, config: Config) -> None:
+        system = system_of(config)
+        self.across: Literal["k", "site"] = "k" if system.lattice.dimensions else "site"
+        axis = along_path(system.lattice)
+        kept = np.arange(0, len(axis.x), -(-len(axis.x) // _MOST_POINTS))
+        self._momenta = system.unfolding[axis.indices[kept]]
+        bare, unit = system.bare[self._momenta], np.eye(system.orbitals)
+        states = np.linalg.eigh(bare)[1] if (bare * (1 - unit)).any() else unit + 0 * bare
+        self._upper = states[..., system.orbitals // 2 :]
+        x = axis.x[kept]
+        names = [(np.abs(x - at).argmin(), name) for at, name in axis.names if at < x[-1] + 1e-9]
+        chosen = enumerate(grid_of(config).orbital_names) if self.across == "site" else names
+        self.places = {str(position): name for position, name in chosen}
+
+    def of(self, density: np.ndarray) -> list[float]:
+        """For rho at the distinct k."""
+        upper = self._upper
+        bands = np.einsum("kan,kab,kbn->kn", upper.conj(), density[self._momenta], upper).mean(
+            axis=1
+        )
+        values = density[0].diagonal() if self.across == "site" else bands
+        return [float(f"{value:.4g}") for value in values.real.round(12)]
