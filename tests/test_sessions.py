@@ -14,7 +14,7 @@ import pytest
 from kbetui import InputError, open_session
 from kbetui.config.schema import Config
 from kbetui.storage.atomic import written_atomically
-from support import FIXTURES, ROOT, SMALL, TINY, cli, info, make_session, sets, triangle
+from support import FIXTURES, ROOT, SMALL, TINY, cli, difference, info, make_session, sets, triangle
 
 
 def test_green_in_either_order_and_its_symmetries(fitted_file):
@@ -183,6 +183,18 @@ def test_a_format_1_file_opens_whole_and_continues():
         cli("resume", path, "--set=solver.t_max=12")
         with open_session(path) as s:
             assert np.abs(s.green("lesser", 120, 3) - truth.green("lesser", 120, 3)).max() < 1e-4
+
+
+def test_a_format_2_file_opens_whole_and_continues():
+    path = shutil.copyfile(FIXTURES / "format-2.h5", "old.h5")
+    with open_session(path) as s:
+        assert (s.solved_points, s.points, s.fits, s.stored.format_version) == (65, 91, 1, 2)
+        whole = s.config.updated({"solver.t_max": 9, "extrapolation.method": "none"})
+        with open_session(make_session("new.h5", whole)) as truth:
+            error = np.linalg.norm(triangle(s) - triangle(truth))
+            assert error < 3 * s.error_estimate * np.linalg.norm(triangle(truth))
+    cli("resume", path, "--set=solver.t_max=9", "--set=extrapolation.method=none", "--ranks=1")
+    assert difference(path, "new.h5") < 1e-5
 
 
 def test_the_recorded_example_replays():
