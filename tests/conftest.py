@@ -12,8 +12,9 @@ os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # tests run side by side, so r
 
 
 @pytest.fixture(autouse=True)
-def in_empty_folder(tmp_path, monkeypatch):
+def in_empty_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
     for name in ("NO_COLOR", "KBETUI_LAUNCHER", "KBETUI_ASCII", "SLURM_JOB_ID", "SLURM_NTASKS"):
         monkeypatch.delenv(name, raising=False)
 

@@ -23,7 +23,7 @@ import psutil
 
 from kbetui.errors import InputError
 from kbetui.events import Event, encode
-from kbetui.jobs import slurm_queue
+from kbetui.jobs import register, slurm_queue
 from kbetui.jobs.job import Job
 from kbetui.storage.atomic import fingerprint, through_link
 
@@ -206,6 +206,7 @@ class RunFolder:
         except OSError as error:
             claim.unlink(missing_ok=True)
             raise folder._refusal(error) from None
+        register.note_run(folder.session)
         return folder
 
     def _refusal(self, error: OSError) -> InputError:
@@ -247,6 +248,7 @@ class RunFolder:
     def remove(self) -> None:
         """Renamed first, so that a new run never sees half a folder."""
         if self.is_mine():
+            register.forget_run(self.session)
             doomed = self.path.with_name(f".kbetui-{self.token}")
             with suppress(OSError):
                 self.path.rename(doomed)

@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 from kbetui.common import wording
 from kbetui.errors import InputError, KbetuiError
-from kbetui.events import Ended, Event, Started, decode
-from kbetui.jobs import slurm_queue
+from kbetui.events import Ended, Event, Progress, Started, Stepped, decode
+from kbetui.jobs import register, slurm_queue
 from kbetui.jobs.folder import (
     ABSENT,
     DEAD,
@@ -25,6 +25,8 @@ from kbetui.jobs.folder import (
     State,
 )
 from kbetui.session import open_session
+
+_TAIL_BYTES = 16_384
 
 
 def once_visible(
@@ -158,3 +160,20 @@ def run_folders(directory: Path) -> list[RunFolder]:
         path.with_name(path.name.removesuffix(SUFFIX)) for path in directory.glob(f"?*{SUFFIX}")
     ]
     return [folder for folder in map(RunFolder, sorted(sessions)) if folder.owner()]
+
+
+def runs_anywhere() -> list[RunFolder]:
+    """This user's runs that are going or have died, in whatever folder."""
+    folders = [RunFolder(session) for session in register.noted_runs()]
+    for gone in (folder for folder in folders if not folder.owner()):
+        register.forget_run(gone.session)
+    return [folder for folder in folders if folder.owner()]
+
+
+def latest_progress(folder: RunFolder) -> Stepped | Progress | None:
+    """From the end of the log alone."""
+    with suppress(OSError), folder.events.open("rb") as log:
+        log.seek(max(os.fstat(log.fileno()).st_size - _TAIL_BYTES, 0))
+        events = map(decode, reversed(log.readlines()))
+        return next((event for event in events if isinstance(event, Stepped | Progress)), None)
+    return None

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
+import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
 from kbetui.config.describing import model_label
 from kbetui.errors import KbetuiError
-from kbetui.jobs.folder import ABSENT, DEAD, ENDED, SUFFIX, RunFolder
-from kbetui.jobs.follower import run_folders
-from kbetui.session import open_session
+from kbetui.jobs.folder import ABSENT, DEAD, ENDED, RUNNING, SUFFIX, RunFolder
+from kbetui.jobs.follower import latest_progress, run_folders, runs_anywhere
+from kbetui.session import Session, open_session
 from kbetui.storage.reader import reading
 from kbetui.studies.summary import summary_text
 
@@ -20,53 +22,57 @@ FOLDER, UNREADABLE, FAILED = "folder", "unreadable", "failed"
 
 @dataclass(frozen=True)
 class Entry:
+    """`result`, `verdict` and `error` are those of the best fit."""
+
     path: Path
     state: str
     parameters: str = ""
     result: str = ""
     details: str = ""
+    verdict: str = ""
+    error: float = math.inf
+    written: float = math.inf
+    size: int = 0
+
+
+def open_best(path: Path) -> Session:
+    with open_session(path) as latest, reading(path):
+        return open_session(path, latest.best_fit or None)
 
 
 @lru_cache(maxsize=4096)
 def _describe(path: Path, _version: tuple[int, int]) -> Entry:
     try:
-        with open_session(path) as session, reading(path):
+        with open_best(path) as session, reading(path):
             config, report = session.config, session.report
             parameters = f"{model_label(config)} t={session.grid.time(session.solved_points - 1):g}"
-            result = f"{report.verdict} {report.errors.decisive:.0e}" if report else ""
-            return Entry(
-                path, session.status, parameters, result, summary_text(session).partition("\n")[2]
-            )
+            details = summary_text(session).partition("\n")[2].partition("\n\n")[0]
+            entry = Entry(path, session.status, parameters, details=details)
+            if report is None:
+                return entry
+            which = f" #{session.fit}" * (session.fits > 1)
+            result = f"{report.verdict} {report.errors.decisive:.0e}{which}"
+            return replace(entry, result=result, verdict=report.verdict, error=report.judged_error)
     except KbetuiError as error:
         return Entry(path, UNREADABLE, details=str(error))
 
 
 def _entry(path: Path) -> Entry:
-    entry = Entry(path, UNREADABLE, details="Nothing has been saved yet.")
+    entry, run = Entry(path, UNREADABLE, details="Nothing has been saved yet."), RunFolder(path)
     with suppress(OSError):
         status = path.stat()
         entry = _describe(path, (status.st_ino, status.st_mtime_ns))
-    state = RunFolder(path).state()
-    if state == ABSENT:
+        entry = replace(entry, written=status.st_mtime, size=status.st_size)
+    if (state := run.state()) == ABSENT:
         return entry
+    if state == RUNNING and (last := latest_progress(run)):
+        entry = replace(entry, result=f"{last.fraction:.0%} {last.stage}", verdict="")
     hint = "Enter shows how it ended, and u resumes it.\n" if state in (DEAD, ENDED) else ""
-    return Entry(
-        path,
-        FAILED if state == ENDED else state,
-        entry.parameters,
-        entry.result,
-        hint + entry.details,
-    )
-
-
-def _age(path: Path) -> float:
-    with suppress(OSError):
-        return -path.stat().st_mtime
-    return -float("inf")
+    return replace(entry, state=FAILED if state == ENDED else state, details=hint + entry.details)
 
 
 def list_folder(folder: Path) -> list[Entry]:
-    """The newest sessions first, then the subfolders and the parent."""
+    """Its sessions and this user's runs elsewhere, newest first; then subfolders and the parent."""
     children: list[Path] = []
     with suppress(OSError):
         children = [path for path in folder.iterdir() if not path.name.startswith(".")]
@@ -76,5 +82,18 @@ def list_folder(folder: Path) -> list[Entry]:
             folders += [path] if path.is_dir() and path.suffix != SUFFIX else []
     sessions = {path for path in children if path.suffix in (".h5", ".hdf5")} - set(folders)
     sessions |= {run.session for run in run_folders(folder)}
-    entries = [_entry(path) for path in sorted(sessions, key=lambda path: (_age(path), path))]
+    here = set(map(os.path.realpath, sessions))
+    sessions |= {
+        run.session for run in runs_anywhere() if os.path.realpath(run.session) not in here
+    }
+    entries = sorted(map(_entry, sessions), key=lambda entry: (-entry.written, entry.path))
     return entries + [Entry(path, FOLDER) for path in [*sorted(folders), folder / ".."]]
+
+
+def delete_session(path: Path) -> None:
+    """With what a dead run has left beside it. A live run refuses."""
+    run = RunFolder(path)
+    run.require_free()
+    if owner := run.owner():
+        RunFolder(path, owner.token).remove()
+    path.unlink(missing_ok=True)

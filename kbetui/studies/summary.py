@@ -6,7 +6,16 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from kbetui.analysis.checks import CHECKS
-from kbetui.analysis.report import RELIABLE, RELIABLE_BELOW, Errors, Report, grade
+from kbetui.analysis.report import (
+    RELIABLE,
+    RELIABLE_BELOW,
+    ROUGH,
+    UNRELIABLE,
+    UNRELIABLE_FROM,
+    Errors,
+    Report,
+    grade,
+)
 from kbetui.common import wording
 from kbetui.config.describing import model_rows
 from kbetui.session import Session
@@ -70,8 +79,13 @@ def verdict_reason(session: Session) -> str:
     if report is None:
         resume = "" if session.status == "complete" else " `kbetui resume` continues this run."
         return f"{solved}.{resume}"
-    sound = f"The error is below {RELIABLE_BELOW:.0%}, and all checks pass." * (
-        report.verdict == RELIABLE
+    size = {
+        RELIABLE: f"below {RELIABLE_BELOW:.0%}",
+        ROUGH: f"above {RELIABLE_BELOW:.0%}",
+        UNRELIABLE: f"above {UNRELIABLE_FROM:.0%}",
+    }[grade(report.errors.decisive)]
+    sound = f"Error {size}{'; all checks pass' * (report.verdict == RELIABLE)}." * (
+        report.drive_ends is None
     )
     reach = f"{solved}, extrapolated to {session.times[-1]:g}."
     return " ".join(filter(None, (reach, sound, report.advice(), better_fit(session))))
