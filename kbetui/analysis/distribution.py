@@ -42,8 +42,6 @@ class Distribution:
 
 def distribution(green: ExtendedGreen, time: float, width: float) -> Distribution:
     """Summed over all k and orbitals."""
-    from scipy.optimize import brentq
-
     grid = green.grid
     spectrum.require_greater(grid)
     first, last = grid.t_start, grid.time(green.points - 1)
@@ -82,7 +80,9 @@ def distribution(green: ExtendedGreen, time: float, width: float) -> Distributio
         before, after = excess(low), excess(high)
         # One sharp level fits every beta alike.
         if before * after < 0 and abs(before - after) > 0.02 * abs(high - low):
-            beta = brentq(excess, low, high, xtol=1e-9)
+            for _ in range(24):
+                beta = (low + high) / 2
+                low, high = (beta, high) if excess(beta) * before > 0 else (low, beta)
             mu = -line(beta)[1] / beta
             break
     occupied, empty = shifted(np.nan_to_num(beta))
