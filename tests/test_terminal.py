@@ -4,10 +4,12 @@ import re
 import signal
 from pathlib import Path
 
+import psutil
 import pytest
 
 from kbetui.jobs.folder import RUNNING, RunFolder
-from support import ENDLESS, cli, processes_of, sets
+from kbetui.tui.keyboard import InputDecoder
+from support import ENDLESS, FIXTURES, cli, processes_of, sets, wait_for
 from terminal import Terminal
 
 
@@ -18,7 +20,7 @@ def test_an_idle_screen_is_silent_and_a_stray_byte_is_harmless():
         terminal.settle()
         assert terminal.read(2) == b""
         terminal.send(b"\xff\xfe\xc3")
-        terminal.send(b"s")
+        terminal.send(b"\x1bOQ")  # F2
         terminal.read(60, b"No sessions here")
         terminal.settle()
         assert terminal.read(3.5) == b""
@@ -57,21 +59,53 @@ def test_the_form_exits_on_a_hang_up(signalled):
 
 def test_ascii_mode_sends_only_ascii(fitted_file):
     with Terminal("--ascii", "view", fitted_file) as terminal:
-        received = terminal.read(60, b"Occupied spectrum")
+        received = terminal.read(60, b"Error in time")
         for keys, text in (
-            (b"\x1b[B", b"Band structure"),
+            (b"\x1b[B\x1b[B", b"Band structure"),
             (b"?", b"three decades"),
             (b"qs", b"relative L2"),
         ):
             terminal.send(keys)
             received += terminal.read(60, text)
-    assert received.isascii()
+        terminal.send(b"\x1b[6~")
+        received += terminal.settle()
+    shown = re.sub(rb"\x1b\[[\d;?>]*\$?\w|\?(\x1b\[[\d;]*m)* help|\?, F1", b"", received)
+    assert received.isascii() and b"?" not in shown
 
 
 @pytest.mark.parametrize("environment", [{"TERM": "xterm"}, {"NO_COLOR": "1"}])
 def test_few_colours_get_a_glyph_ramp(fitted_file, environment):
     with Terminal("view", fitted_file, **environment) as terminal:
-        terminal.read(60, b"Occupied spectrum")
-        terminal.send(b"\x1b[B")
+        terminal.read(60, b"Error in time")
+        terminal.send(b"\x1b[B\x1b[B")
         received = terminal.read(60, b"[ .:-=+*#%@]") + terminal.settle()
     assert re.search(rb"[#%@]{8}", received) and "▀".encode() not in received
+
+
+def test_an_old_mouse_report_is_a_click_however_it_is_cut():
+    raw = "é".encode() + bytes.fromhex("1b5b4d2090341b5b4d239034") + b"M"
+    for size in range(1, len(raw) + 1):
+        decoder = InputDecoder()
+        text = "".join(decoder.decode(raw[at : at + size]) for at in range(0, len(raw), size))
+        assert text == "é\x1b[<0;112;20M\x1b[<0;112;20mM"
+
+
+def test_mouse_reports_repainting_suspending_and_a_stale_size():
+    with Terminal(size=(120, 30), COLUMNS="60", LINES="12") as terminal:
+        assert b"\x1b[30;1H" in terminal.read(60, b"Takes about") + terminal.settle()
+        terminal.send(b"\t")
+        terminal.settle()
+        terminal.send(bytes.fromhex("1b5b4d439034"))
+        assert b"must be" not in terminal.settle()
+        terminal.send(b"\x0c")
+        terminal.read(30, b"Band gap")
+        terminal.send(b"\x1a")
+        terminal.read(30, b"\x1b[?1049l")
+        wait_for(lambda: psutil.Process(terminal.process.pid).status() == psutil.STATUS_STOPPED)
+        terminal.process.send_signal(signal.SIGCONT)
+        terminal.read(30, b"Band gap")
+
+
+def test_a_rough_verdict_is_black_on_yellow_in_16_colours():
+    with Terminal("view", FIXTURES / "format-1.h5", TERM="xterm") as terminal:
+        assert re.search(rb"\x1b\[(1;)?30;43m rough", terminal.read(60, b"Error in time"))

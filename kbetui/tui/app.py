@@ -3,31 +3,31 @@
 from __future__ import annotations
 
 import asyncio
-import codecs
 import os
 import shlex
 import signal
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rich.segment import Segment
 from textual.binding import Binding
 from textual.color import Color
-from textual.drivers import linux_driver
 from textual.filter import LineFilter
 from textual.screen import Screen
 
 from kbetui.charts.look import Look, to_ascii
 from kbetui.common.wording import plural
-from kbetui.errors import KbetuiError
+from kbetui.errors import InputError, KbetuiError
 from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
 from kbetui.jobs.follower import stop_run
-from kbetui.session import open_session
-from kbetui.tui.dialogs import Question
+from kbetui.session import Session, open_session
+from kbetui.tui import keyboard
+from kbetui.tui.base import Page
+from kbetui.tui.dialogs import Question, confirm
 from kbetui.tui.help import HelpScreen
 from kbetui.tui.home import HomeScreen
 from kbetui.tui.results import ResultsScreen
@@ -51,6 +51,8 @@ class Workbench(Shell):
         Binding("ctrl+q,ctrl+c,f10", "quit", priority=True),
         Binding("question_mark,f1", "help", priority=True),
         Binding("f9", "toggle_light"),
+        Binding("ctrl+l", "repaint", priority=True),
+        Binding("ctrl+z", "suspend_process", priority=True),
     ]
 
     def __init__(
@@ -60,7 +62,7 @@ class Workbench(Shell):
         self._first = first
         self.look = Look.detect(self.console.color_system, ascii, light)
         self.animation_level = "none"
-        self.followed = set()
+        self.followed, self.builder = set(), ThreadPoolExecutor(1)
 
     def get_line_filters(self) -> Sequence[LineFilter]:
         filters = super().get_line_filters()
@@ -68,10 +70,16 @@ class Workbench(Shell):
 
     def on_mount(self) -> None:
         self._apply_theme()
+        self.app_resume_signal.subscribe(self, lambda _: self.action_repaint())
         self.push_screen(self._first() if self._first else HomeScreen())
 
     def _apply_theme(self) -> None:
-        self.theme = "textual-light" if self.look.light else "textual-dark"
+        """With 16 colours, only their own names are safe: the nearest to yellow may be red."""
+        family = "ansi" if self.look.colours == 16 else "textual"
+        self.theme = f"{family}-{'light' if self.look.light else 'dark'}"
+
+    def action_repaint(self) -> None:
+        self.screen.refresh(layout=True)
 
     def action_toggle_light(self) -> None:
         self.look = replace(self.look, light=not self.look.light)
@@ -87,6 +95,11 @@ class Workbench(Shell):
     def show_results(self, path: Path) -> None:
         self.switch_screen(ResultsScreen([open_session(path)]))
 
+    def new_run_like(self, session: Session) -> None:
+        if session.source:
+            raise InputError(f"{session.path} holds imported data, which has no model to run")
+        self.push_screen(HomeScreen(session.config, f"{session.path.stem}.h5"))
+
     def action_help(self) -> None:
         if isinstance(self.screen, HelpScreen):
             self.pop_screen()
@@ -101,7 +114,12 @@ class Workbench(Shell):
     async def action_quit(self) -> None:
         if isinstance(self.screen, Question | HelpScreen):
             self.screen.dismiss(None)
-        elif runs := self.live_runs():
+        else:
+            edits = any(isinstance(s, Page) and s.has_unsaved_edits for s in self.screen_stack)
+            confirm(self, "The form has edits.", "discard them and quit", self._quit, edits)
+
+    def _quit(self) -> None:
+        if runs := self.live_runs():
             answers = {"d": "detach: leave it running", "s": "stop it, after a checkpoint"}
             self.push_screen(
                 Question(f"{plural(len(runs), 'run')} still going.", answers), self._leave
@@ -135,10 +153,6 @@ class Workbench(Shell):
 _ASCII_FILTER = AsciiFilter()
 
 
-def _lenient_decoder(encoding: str) -> Any:
-    return partial(codecs.getincrementaldecoder(encoding), errors="ignore")
-
-
 async def _notice_lost_terminal(app: Workbench) -> None:
     """Not every shell passes the hang-up on, and Textual would spin on the dead terminal."""
     while os.isatty(0):
@@ -148,8 +162,9 @@ async def _notice_lost_terminal(app: Workbench) -> None:
 
 def run_app(first: ScreenFactory | None, ascii: bool, light: bool) -> tuple[int, str]:
     """The exit code, and what to say about runs that are still going."""
-    # Textual decodes input strictly, so one stray byte would end the program.
-    vars(linux_driver)["getincrementaldecoder"] = _lenient_decoder
+    keyboard.install()
+    for name in ("COLUMNS", "LINES"):  # they would outrank the terminal's own size for good
+        os.environ.pop(name, None)
     app = Workbench(first, ascii, light)
 
     async def main() -> None:

@@ -5,15 +5,33 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+from rich.style import Style
 from rich.text import Text
+from textual import events
 from textual.binding import Binding
 from textual.screen import Screen
-from textual.widgets import Static
+from textual.widgets import Input, Static
 
 from kbetui.charts.terminal import flow
 from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
 from kbetui.tui.shell import Shell, shell_of
+
+_KEY_NAMES = {
+    "esc": "escape",
+    "pgup": "pageup",
+    "pgdn": "pagedown",
+    "+": "plus",
+    "-": "minus",
+    "?": "question_mark",
+    "/": "slash",
+    **{f"F{number}": f"f{number}" for number in range(1, 11)},
+}
+_VERDICT_STYLES = {
+    "reliable": "black on green",
+    "rough": "black on yellow",
+    "unreliable": "bright_white on red",
+}
 
 
 def explain(error: Exception) -> str:
@@ -37,7 +55,34 @@ class Plain(Static):
             self.update(text, layout=layout)
 
 
-class KeyBar(Plain):
+def pressing(key: str, text: str, style: str = "") -> Text:
+    """Text that presses this key when it is clicked in a `Hints`."""
+    return Text.assemble(
+        (text, Style.parse(style) + Style.from_meta({"key": _KEY_NAMES.get(key, key)}))
+    )
+
+
+def hint(keys: str, meaning: str) -> Text:
+    """Of two keys, as in up/down, the meaning presses the second."""
+    each = keys.split("/") if len(keys) > 1 else [keys]
+    caps = Text("/", "bold reverse").join(pressing(key, key, "bold reverse") for key in each)
+    return Text.assemble(caps, pressing(each[-1], f" {meaning}"))
+
+
+def verdict_badge(text: str, verdict: str) -> Text:
+    return Text.assemble((f" {text} ", _VERDICT_STYLES.get(verdict, "")))
+
+
+class Hints(Plain):
+    ALLOW_SELECT = False
+
+    def on_click(self, event: events.Click) -> None:
+        if key := event.style.meta.get("key"):
+            event.stop()
+            self.app.simulate_key(key)
+
+
+class KeyBar(Hints):
     _keys: Mapping[str, str] = {}
 
     def show_keys(self, keys: Mapping[str, str]) -> None:
@@ -45,10 +90,7 @@ class KeyBar(Plain):
         self.on_resize()
 
     def on_resize(self) -> None:
-        items = [
-            Text.assemble((key, "bold reverse"), f" {what}") for key, what in self._keys.items()
-        ]
-        if items:
+        if items := [hint(*item) for item in self._keys.items()]:
             self.show(Text("\n").join(flow(items, self.app.size.width - 2)), layout=True)
 
 
@@ -60,6 +102,10 @@ class Page(Screen[None]):
     exit_code = 0  # of the program, if the user quits here
 
     @property
+    def has_unsaved_edits(self) -> bool:
+        return False
+
+    @property
     def workbench(self) -> Shell:
         return shell_of(self)
 
@@ -67,7 +113,8 @@ class Page(Screen[None]):
         self.query_one(".title", Plain).show(text)
 
     def show_keys(self, keys: Mapping[str, str]) -> None:
-        self.query_one(KeyBar).show_keys({**keys, "?": "help", "q": "quit"})
+        helping, leaving = ("F1", "F10") if isinstance(self.focused, Input) else ("?", "q")
+        self.query_one(KeyBar).show_keys({**keys, helping: "help", leaving: "quit"})
 
     def tell(self, message: str, error: bool = False) -> None:
         self.notify(printable(message), severity="error" if error else "information", markup=False)

@@ -2,24 +2,32 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from textual.app import App
 from textual.dom import DOMNode
 
 from kbetui.charts.look import Look
+from kbetui.session import Session
 
 
 class Shell(App[None]):
     look: Look
     followed: set[Path]
     """Runs that were started or attached to here."""
+    builder: ThreadPoolExecutor
+    """Builds one chart at a time, so that keys never wait for one."""
 
     def go_back(self) -> None:
         raise NotImplementedError
 
     def show_results(self, path: Path) -> None:
         """In place of the current screen."""
+        raise NotImplementedError
+
+    def new_run_like(self, session: Session) -> None:
+        """Open the form with this session's config."""
         raise NotImplementedError
 
 
