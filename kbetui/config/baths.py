@@ -59,5 +59,10 @@ def checked_bath(
     return bath
 
 
+def bath_numbers(kind: str) -> list[str]:
+    _, needed, optional = _TERMS[kind]
+    return [name for name in (*needed, *optional) if name in BATH_KEYS]
+
+
 def term_of(bath: Mapping[str, Any]) -> Term:
     return _TERMS[bath["kind"]][0](**{name: v for name, v in bath.items() if name != "kind"})

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
+from typing import Any
 
 from rich.text import Text
+from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding
-from textual.containers import Horizontal
+from textual.containers import Horizontal, Vertical
 from textual.message import Message
 from textual.widget import Widget
 from textual.widgets import Input, Label
 
+from kbetui.common.text import parse_number
+from kbetui.common.wording import printable
 from kbetui.config.values import Key
+from kbetui.tui.labels import LABELS
 
-_COMMAND_LETTERS = "qrs?"
+_COMMANDS = {"r": "f5", "question_mark": "f1"}
 
 
 class Choice(Widget, can_focus=True):
@@ -29,15 +35,13 @@ class Choice(Widget, can_focus=True):
 
     def __init__(self, choices: Sequence[str], value: str) -> None:
         super().__init__()
-        self._choices, self.value = list(choices), value
+        self.choices, self.value = list(choices), value
 
     def render(self) -> Text:
-        return Text.assemble(self.value, (" <>" if self.has_focus else "", "dim"), no_wrap=True)
+        return Text.assemble(printable(self.value), (" <>", "dim"), no_wrap=True)
 
     def action_step(self, direction: int) -> None:
-        self.value = self._choices[
-            (self._choices.index(self.value) + direction) % len(self._choices)
-        ]
+        self.value = self.choices[(self.choices.index(self.value) + direction) % len(self.choices)]
         self.refresh()
         self.post_message(self.Changed(self))
 
@@ -46,39 +50,61 @@ class Choice(Widget, can_focus=True):
 
 
 class NumberInput(Input):
-    """Lets the letters that no number holds through, to act as commands."""
+    """While it holds a number or nothing, r and ? are commands. All else is typed."""
 
-    def check_consume_key(self, key: str, character: str | None) -> bool:
-        return super().check_consume_key(key, character) and str(character) not in _COMMAND_LETTERS
+    def on_key(self, event: events.Key) -> None:
+        if event.key in _COMMANDS and (not self.value or parse_number(self.value) is not None):
+            event.prevent_default().stop()
+            self.app.simulate_key(_COMMANDS[event.key])
 
 
 class Field(Horizontal):
-    def __init__(self, key: Key, value: str) -> None:
-        super().__init__(id=key.path.replace(".", "-"))
-        self.key = key
-        choices = ("false", "true") if key.kind is bool else key.choices
-        self.editor: Choice | Input
-        if choices:
-            self.editor = Choice((key.unset, *choices) if key.default is None else choices, value)
-        else:
-            editor = Input if key.kind is str else NumberInput
-            self.editor = editor(
-                self._shown(value), placeholder=key.unset if key.default is None else ""
-            )
-            self.editor.cursor_blink = False  # an idle screen sends nothing
+    """Free text gets a line of its own below the label."""
 
-    def _shown(self, value: str) -> str:
-        return "" if value == self.key.unset else value.removesuffix(".0")
+    def __init__(self, key: Key, value: Any, label: str = "") -> None:
+        super().__init__(
+            classes="-text" * (key.kind is str and not key.choices and key.default is None)
+        )
+        self.key, self.editor = key, self._editor(key)
+        self.label = (
+            label
+            or LABELS.get(key.path)
+            or LABELS.get(word := key.name.split(".")[-1], word.capitalize())
+        )
+        self.set_value(value)
+
+    @staticmethod
+    def _editor(key: Key) -> Choice | Input:
+        if choices := ("no", "yes") if key.kind is bool else key.choices:
+            return Choice((key.unset, *choices) if key.default is None else choices, "")
+        editor = (Input if key.kind is str else NumberInput)(
+            placeholder=key.unset * (key.default is None)
+        )
+        editor.cursor_blink = False  # an idle screen sends nothing
+        return editor
 
     def compose(self) -> ComposeResult:
-        yield Label(self.key.name)
+        yield Label(Text(printable(self.label)))
         yield self.editor
+
+    def on_click(self) -> None:
+        self.editor.focus()
 
     @property
     def value(self) -> str:
         return self.editor.value.strip()
 
-    @value.setter
-    def value(self, value: str) -> None:
-        self.editor.value = value if isinstance(self.editor, Choice) else self._shown(value)
+    def set_value(self, value: Any) -> None:
+        if value is None:
+            value = self.key.unset if isinstance(self.editor, Choice) else ""
+        text = ("no", "yes")[value] if isinstance(value, bool) else str(value)
+        self.editor.value = re.sub(r"\.0\b", "", text) if isinstance(value, float | list) else text
         self.editor.refresh()
+
+
+class Panel(Vertical):
+    """Fields in a titled frame."""
+
+    def __init__(self, title: str, *fields: Field) -> None:
+        super().__init__(*fields)
+        self.fields, self.border_title = fields, title

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from itertools import groupby
 from typing import Any
 
 from textual import events
 from textual.app import ComposeResult
 from textual.binding import Binding
-from textual.containers import Horizontal, VerticalScroll
+from textual.containers import Horizontal, Vertical, VerticalScroll
+from textual.widget import Widget
+from textual.widgets import Collapsible, Input
 
 from kbetui.common.limits import MAX_RANKS
-from kbetui.config.schema import KEYS
 from kbetui.config.values import Key
 from kbetui.errors import KbetuiError
 from kbetui.tui.base import KeyBar, Page, Plain, explain
-from kbetui.tui.fields import Field
+from kbetui.tui.dialogs import confirm
+from kbetui.tui.fields import Field, Panel
+from kbetui.tui.panels import config_values
 
 RANKS = Key(
     "run",
@@ -29,84 +31,30 @@ RANKS = Key(
 )
 
 
-def keys_of(*sections: str) -> list[Key]:
-    return [key for key in KEYS.values() if key.section in sections]
-
-
 class FormScreen(Page):
-    """Subclasses give `check`, which describes the job or raises, and `start`."""
+    """Subclasses give the `columns`, `check`, which describes the job or raises, and `start`."""
 
     help_topic = "form"
     BINDINGS = [
         Binding("r,f5,ctrl+r", "start", priority=True),
         Binding("down", "app.focus_next"),
         Binding("up", "app.focus_previous"),
-        Binding("pagedown", "column(1)", priority=True),
-        Binding("pageup", "column(-1)", priority=True),
+        Binding("pagedown", "panel(1)", priority=True),
+        Binding("pageup", "panel(-1)", priority=True),
     ]
 
-    def __init__(self, columns: list[list[Key]], values: Mapping[str, Any]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._columns = [
-            [Field(key, key.format(values.get(key.path, key.default))) for key in column]
-            for column in columns
-        ]
-        self.fields = {field.key.path: field for column in self._columns for field in column}
+        self.fields: dict[str, Field] = {}
+        self._loaded: dict[str, str] = {}
+        self._checked: dict[str, str] = {}
+        self._kept: dict[str, str] = {}  # what a file or a started job holds
 
-    def compose(self) -> ComposeResult:
-        yield Plain(classes="title")
-        with Horizontal(id="columns"):
-            for column in self._columns:
-                with _Column(classes="column"):
-                    for section, fields in groupby(column, key=lambda field: field.key.section):
-                        yield Plain(section, id=f"section-{section}", classes="section")
-                        yield from fields
-        yield Plain(id="explanation")
-        yield Plain(id="status")
-        yield Horizontal(*self.previews(), id="preview")
-        yield KeyBar()
+    def columns(self) -> Iterator[list[Widget]]:
+        raise NotImplementedError
 
-    def previews(self) -> Iterator[Any]:
+    def previews(self) -> Iterator[Widget]:
         return iter(())
-
-    def on_mount(self) -> None:
-        self.call_after_refresh(self.validate)
-
-    def on_descendant_focus(self, event: events.DescendantFocus) -> None:
-        if isinstance(field := event.widget.parent, Field):
-            for other in self.fields.values():
-                other.set_class(other is field, "-current")
-            self.query_one("#explanation", Plain).show(f"{field.key.path}: {field.key.help}")
-
-    def on_input_changed(self) -> None:
-        self.validate()
-
-    def on_choice_changed(self) -> None:
-        self.validate()
-
-    def on_input_submitted(self) -> None:
-        self.focus_next()
-
-    def action_column(self, direction: int) -> None:
-        here = next(
-            (
-                i
-                for i, fields in enumerate(self._columns)
-                if any(f.has_focus_within for f in fields)
-            ),
-            0,
-        )
-        self._columns[(here + direction) % len(self._columns)][0].editor.focus()
-
-    def config_values(self) -> dict[str, str]:
-        return {
-            path: field.value
-            for path, field in self.fields.items()
-            if path in KEYS and field.display
-        }
-
-    def parsed(self, path: str) -> Any:
-        return self.fields[path].key.parse(self.fields[path].value)
 
     def check(self) -> tuple[str, list[str]]:
         """What the job will cost, and warnings."""
@@ -115,35 +63,133 @@ class FormScreen(Page):
     def start(self) -> None:
         raise NotImplementedError
 
+    def keys(self) -> Mapping[str, str]:
+        """A letter and its function key are one entry, as in "r F5"."""
+        raise NotImplementedError
+
+    def compose(self) -> ComposeResult:
+        yield Plain(classes="title")
+        with Horizontal(id="body"):
+            yield _Scroller(*(Vertical(*column, classes="column") for column in self.columns()))
+            yield Vertical(*self.previews(), id="preview")
+        yield Plain(id="explanation")
+        yield Plain(id="status")
+        yield KeyBar()
+
+    def on_mount(self) -> None:
+        self.take_fields()
+        self._kept = self._texts()
+
+    def take_fields(self) -> None:
+        """Once they are mounted."""
+        self.fields = {field.key.path: field for field in self.query(Field)}
+        self._loaded = self._texts()
+        self._checked = {}
+        self.call_after_refresh(self._check_changes)
+
+    def _texts(self) -> dict[str, str]:
+        return {path: field.value for path, field in self.fields.items()}
+
+    def edited(self) -> list[str]:
+        """The paths of the fields that have changed since they were filled."""
+        return [path for path, text in self._texts().items() if text != self._loaded[path]]
+
+    def note_kept(self) -> None:
+        self._kept = self._texts()
+
+    @property
+    def has_unsaved_edits(self) -> bool:
+        return self._texts() != self._kept
+
+    def action_back(self) -> None:
+        confirm(
+            self, "The form has edits.", "discard them", super().action_back, self.has_unsaved_edits
+        )
+
+    def on_descendant_focus(self, event: events.DescendantFocus) -> None:
+        for field in self.fields.values():
+            field.set_class(field is event.widget.parent, "-current")
+        typing = isinstance(event.widget, Input)
+        self.show_keys(
+            {key.split()[-1 if typing else 0]: what for key, what in self.keys().items()}
+        )
+        self._explain()
+
+    def _explain(self) -> None:
+        """A value that its field cannot hold is shown whole, in place of the help."""
+        text = "Enter or a click folds the settings in and out."
+        if isinstance(field := self.focused and self.focused.parent, Field):
+            too_long = len(field.value) >= field.editor.size.width > 0
+            key = f"{field.key.path}: " * (field.key.section != "form")
+            text = key + (field.value if too_long else field.key.help)
+        self.query_one("#explanation", Plain).show(text, layout=True)
+
+    def _check_changes(self) -> None:
+        """Filling the form changes many fields, which need one check in all."""
+        if self._checked != (texts := self._texts()):
+            self._checked = texts
+            self.validate()
+            self._explain()
+
+    def on_input_changed(self) -> None:
+        self._check_changes()
+
+    def on_choice_changed(self) -> None:
+        self._check_changes()
+
+    def on_input_submitted(self) -> None:
+        self.focus_next()
+
+    def action_panel(self, direction: int) -> None:
+        panels = [panel for panel in self.query(Panel) if panel.display]
+        here = next((n for n, panel in enumerate(panels) if panel.has_focus_within), 0)
+        panels[(here + direction) % len(panels)].fields[0].editor.focus()
+
+    def config_values(self) -> dict[str, Any]:
+        return config_values(self.fields, self._loaded)
+
+    def parsed(self, path: str) -> Any:
+        return self.fields[path].key.parse(self.fields[path].value)
+
     def validate(self) -> bool:
+        if not self.fields:
+            return False
         try:
             cost, warnings = self.check()
         except KbetuiError as error:
             self._show_status(explain(error), "-error", getattr(error, "field", None))
             return False
         extra = f" (+{len(warnings) - 1} more)" if len(warnings) > 1 else ""
-        text = f"{cost} Warning{extra}: {warnings[0]}" if warnings else f"{cost} Press r to start."
+        text = f"{cost} Warning{extra}: {warnings[0]}" if warnings else cost
         self._show_status(text, "-warning" if warnings else "", None)
         return True
 
     def _show_status(self, text: str, style: str, invalid: str | None) -> None:
         status = self.query_one("#status", Plain)
-        status.show(text)
+        status.show(text, layout=True)
         status.set_classes(style)
         for path, field in self.fields.items():
-            field.set_class(path == invalid, "-invalid")
+            field.set_class(f"{invalid}.".startswith(f"{path}."), "-invalid")
 
     def action_start(self) -> None:
+        self.call_after_refresh(self._start)  # keys typed ahead have then had their effect
+
+    def _start(self) -> None:
+        if self.app.screen is not self:
+            return
         if not self.validate():
-            for field in self.query(".-invalid").results():
-                if isinstance(field, Field):
-                    field.editor.focus()
+            for field in self.query(".-invalid").results(Field):
+                if folded := [node for node in field.ancestors if isinstance(node, Collapsible)]:
+                    folded[0].collapsed = False
+                self.call_after_refresh(field.editor.focus)
             return
         try:
             self.start()
         except (KbetuiError, OSError) as error:
             self._show_status(explain(error), "-error", getattr(error, "field", None))
+        else:
+            self.note_kept()
 
 
-class _Column(VerticalScroll, can_focus=False, inherit_bindings=False):
+class _Scroller(VerticalScroll, can_focus=False, inherit_bindings=False):
     """Leaves the arrow keys to the form."""

@@ -2,143 +2,158 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
 
 from textual.binding import Binding
+from textual.containers import Vertical
+from textual.widget import Widget
+from textual.widgets import Collapsible
 
 from kbetui.charts import preview
 from kbetui.common.text import user_path
 from kbetui.common.wording import plural
+from kbetui.config.files import load_config
 from kbetui.config.presets import PRESETS, preset
 from kbetui.config.schema import KEYS, Config
+from kbetui.config.system import is_system_key
 from kbetui.config.values import Key
 from kbetui.jobs import planning, slurm
 from kbetui.jobs.follower import Follower
 from kbetui.jobs.forecast import forecast
-from kbetui.jobs.job import Job, Launch
+from kbetui.jobs.job import Job
 from kbetui.jobs.supervisor import run_detached
+from kbetui.storage.atomic import unused_name, written_atomically
 from kbetui.tui.browser import BrowserScreen
 from kbetui.tui.chart_view import ChartView
-from kbetui.tui.fields import Choice
-from kbetui.tui.form import RANKS, FormScreen, keys_of
+from kbetui.tui.dialogs import Prompt, confirm
+from kbetui.tui.fields import Choice, Field, Panel
+from kbetui.tui.form import FormScreen
 from kbetui.tui.live import LiveScreen
+from kbetui.tui.panels import USUAL, fields_for, hide_idle_fields, model_panels, paths_in
+from kbetui.tui.placement import placement_panels, read_placement
 
-_FIRST_PRESET = "quick"
-_PRESET = Key(
-    "start",
-    "preset",
-    _FIRST_PRESET,
-    str,
-    "Fills in the form. quick takes seconds; weak, medium and strong are the paper's three drives; "
-    "the others are lattice models.",
-    choices=tuple(PRESETS),
+_PRESET = "form.preset"
+_PRESET_HELP = (
+    "quick takes seconds. weak, medium and strong are the paper's three drives; the others are "
+    "lattice models. Load a TOML file for your own."
 )
-_RUN = [
-    Key("run", "file", None, str, "The session file to write. Auto is a new name in ./sessions."),
-    RANKS,
-    Key(
-        "run",
-        "launcher",
-        "local",
-        str,
-        "Run here, as a Slurm job, or through your own command.",
-        choices=("local", "slurm", "custom"),
-    ),
-    Key("run", "command", None, str, "What starts the ranks, e.g. srun {pmi} -n {ranks}"),
-    Key("slurm", "partition", None, str, "Auto is the site's default partition."),
-    Key("slurm", "account", None, str, "Auto is your default account."),
-    Key("slurm", "time", "01:00:00", str, "Wall-time limit. The job checkpoints just before it."),
-    Key("slurm", "nodes", 1, int, "Nodes to spread the ranks over.", low=1),
-    Key("slurm", "memory", None, str, "Memory per node, e.g. 16G. Auto is the site's default."),
-    Key(
-        "slurm",
-        "setup",
-        None,
-        str,
-        "Shell commands to run first, e.g. module load mpi",
-        unset="none",
-    ),
-]
 
 
 class HomeScreen(FormScreen):
-    BINDINGS = [Binding("s,f2", "sessions", priority=True)]
+    """Starts from the preset `quick`, or from a config with the name of its file."""
 
-    def __init__(self) -> None:
-        columns = [
-            [_PRESET, *keys_of("model", "pulse", "solver")],
-            keys_of("extrapolation"),
-            [*keys_of("spectrum"), *_RUN],
-        ]
-        super().__init__(columns, preset(_FIRST_PRESET).flat())
+    BINDINGS = [
+        Binding("s,f2", "sessions", priority=True),
+        Binding("o,f3", "load", priority=True),
+        Binding("w,f4", "save", priority=True),
+    ]
+
+    def __init__(self, config: Config | None = None, name: str = "quick") -> None:
+        super().__init__()
+        self._source, self._base = name, config or preset(name)
+        self._files = {name: config} if config else {}
         self._previewed: object = None
+
+    def _model_panels(self) -> Iterator[Panel]:
+        choices = (*PRESETS, *self._files)
+        key = Key("form", "preset", "", str, _PRESET_HELP, choices=choices)
+        return model_panels(self._base, Field(key, self._source))
+
+    def columns(self) -> Iterator[list[Widget]]:
+        values = self._base.flat()
+        expert = [p for p in paths_in("solver", "extrapolation", "spectrum") if p not in USUAL]
+        yield list(self._model_panels())
+        yield [
+            Panel("Times", *fields_for(USUAL, values)),
+            *placement_panels(),
+            Collapsible(*fields_for(expert, values), title="Expert settings"),
+        ]
 
     def previews(self) -> Iterator[ChartView]:
         yield ChartView("bands")
         yield ChartView("drive")
 
+    def keys(self) -> Mapping[str, str]:
+        files = {"o F3": "load", "w F4": "save"}
+        return {"r F5": "run", "s F2": "sessions", **files, "up/down": "field"}
+
     def on_mount(self) -> None:
         self.show_title("kbetui  new run")
-        self.show_keys({"r": "run", "s": "sessions", "up/down": "field", "left/right": "choose"})
 
     def action_back(self) -> None:
-        """There is nothing behind this screen."""
+        """With no screen behind this one, it leaves the field, so that letters are commands."""
+        if len(self.app.screen_stack) > 2:
+            super().action_back()
+        elif self.fields:
+            self.fields[_PRESET].editor.focus()
 
     def action_sessions(self) -> None:
         self.app.push_screen(BrowserScreen())
 
     def on_choice_changed(self, event: Choice.Changed | None = None) -> None:
-        if event and event.choice is self.fields[_PRESET.path].editor:
-            for path, value in preset(event.choice.value).flat().items():
-                if path in KEYS:
-                    self.fields[path].value = KEYS[path].format(value)
+        if event and self.fields and event.choice is self.fields[_PRESET].editor:
+            name = event.choice.value
+            self.fields[_PRESET].set_value(self._source)
+            self._offer(name, self._files.get(name) or preset(name))
 
-    def _show_relevant_fields(self) -> None:
-        delta, launcher = (
-            self.fields["pulse.shape"].value == "delta",
-            self.fields["run.launcher"].value,
-        )
-        self.query_one("#section-slurm").display = launcher == "slurm"
-        self.fields["run.command"].display = launcher != "local"
-        ring = preset(self.fields[_PRESET.path].value).system is None
-        self.query_one("#section-model").display = self.query_one("#section-pulse").display = ring
-        for field in self.fields.values():
-            if field.key.section == "pulse" and field.key.name != "shape":
-                field.display = ring and delta == (field.key.name == "intensity")
-            elif field.key.section in ("model", "pulse"):
-                field.display = ring
-            elif field.key.section == "slurm":
-                field.display = launcher == "slurm"
+    def _offer(self, name: str, config: Config) -> None:
+        edited = any(path in KEYS or is_system_key(path) for path in self.edited())
+        fill = partial(self.call_next, self._fill, name, config)
+        confirm(self, "The form has edits.", f"replace them with {name}", fill, edited)
+
+    async def _fill(self, name: str, config: Config) -> None:
+        self._source, self._base, values = name, config, config.flat()
+        self._files |= {} if name in PRESETS else {name: config}
+        fields, self.fields = self.fields, {}
+        for path in paths_in("solver", "extrapolation", "spectrum"):
+            fields[path].set_value(values[path])
+        column = self.query(".column").first(Vertical)
+        with self.app.batch_update():
+            self.set_focus(None)
+            await column.remove_children()
+            await column.mount_all(self._model_panels())
+            self.take_fields()
+            self.note_kept()
+            self.set_focus(self.fields[_PRESET].editor)
+
+    def action_load(self) -> None:
+        def accept(text: str) -> None:
+            path = user_path(text)
+            name = f"./{path.name}" if path.name in PRESETS else path.name
+            self.call_later(self._offer, name, load_config(path, None, []))
+
+        self.app.push_screen(Prompt("Load a TOML file", "", accept))
+
+    def action_save(self) -> None:
+        def write(path: Path, text: str, replace: bool) -> None:
+            with self.reporting_errors():
+                with written_atomically(path, replace) as draft:
+                    draft.write_text(text, "utf-8")
+                self.note_kept()
+                self.tell(f"Wrote {path}")
+
+        def accept(name: str) -> None:
+            path = user_path(name)
+            save = partial(write, path, self._config().to_toml(), exists := path.is_file())
+            self.call_later(confirm, self, f"{path} exists.", "replace it", save, exists)
+
+        suggestion = unused_name(Path(), Path(self._source).stem, ".toml")
+        self.app.push_screen(Prompt("Save the form as a TOML file", str(suggestion), accept))
+
+    def _config(self) -> Config:
+        hide_idle_fields(self._base, self.fields)
+        return self._base.updated(self.config_values())
 
     def _plan(self) -> tuple[Job, slurm.SlurmOptions | None]:
-        text = {
-            path.partition(".")[2]: field.value
-            for path, field in self.fields.items()
-            if path not in KEYS
-        }
-        config, ranks, options = (
-            preset(text["preset"]).updated(self.config_values()),
-            self.parsed(RANKS.path),
-            None,
-        )
-        if text["launcher"] == "slurm":
-            setup = (text["setup"],) if text["setup"] else ()
-            options = slurm.SlurmOptions(
-                text["partition"],
-                text["account"],
-                text["time"],
-                self.parsed("slurm.nodes"),
-                text["memory"],
-                setup,
-            )
-            ranks = ranks or 2 * options.nodes
-        name = text["preset"] if config == preset(text["preset"]) else "run"
-        path = user_path(text["file"]) if text["file"] else planning.default_output(name)
-        launch = Launch(ranks, text["command"] or None if text["launcher"] != "local" else None)
+        (launch, options), config = read_placement(self.fields), self._config()
+        name = self._source if self._source in PRESETS and config == self._base else "run"
+        file = self.fields["run.file"].value
+        path = user_path(file) if file else planning.default_output(name)
         return planning.plan_run(config, path, launch, queued=options is not None), options
 
     def check(self) -> tuple[str, list[str]]:
-        self._show_relevant_fields()
         job, _ = self._plan()
         self._preview(job.config)
         ranks = job.launch.ranks or 1
@@ -153,8 +168,8 @@ class HomeScreen(FormScreen):
             shown := (config.model, config.pulse, config.system, config.solver.t_max)
         ):
             self._previewed = shown
-            self.query_one("#bands", ChartView).show(preview.bands(config))
-            self.query_one("#drive", ChartView).show(preview.drives(config))
+            self.query_one("#bands", ChartView).request(partial(preview.bands, config))
+            self.query_one("#drive", ChartView).request(partial(preview.drives, config))
 
     def start(self) -> None:
         job, options = self._plan()

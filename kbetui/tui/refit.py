@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+
+from textual.widget import Widget
 
 from kbetui.jobs import planning
 from kbetui.jobs.follower import Follower
@@ -10,23 +12,30 @@ from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
 from kbetui.session import Session
-from kbetui.tui.form import RANKS, FormScreen, keys_of
+from kbetui.tui.fields import Field, Panel
+from kbetui.tui.form import RANKS, FormScreen
+from kbetui.tui.panels import fields_for, paths_in
 
 
 class RefitScreen(FormScreen):
     def __init__(self, session: Session, follow: Callable[[Follower], object]) -> None:
-        fitting = [
-            key for key in keys_of("extrapolation") if key.name not in ("tolerance", "reference")
-        ]
-        super().__init__(
-            [fitting, [*keys_of("spectrum"), RANKS]],
-            planning.refit_defaults(session.fit_config).flat(),
-        )
+        super().__init__()
         self._session, self._follow = session, follow
+
+    def columns(self) -> Iterator[list[Widget]]:
+        values = planning.refit_defaults(self._session.fit_config).flat()
+        method, end, _, _, *expert = paths_in("extrapolation")  # a refit solves nothing
+        yield [
+            Panel("Fit", *fields_for([method, end], values), Field(RANKS, None)),
+            Panel("Spectrum", *fields_for(paths_in("spectrum"), values)),
+        ]
+        yield [Panel("Expert settings", *fields_for(expert, values))]
+
+    def keys(self) -> Mapping[str, str]:
+        return {"r F5": "fit", "esc": "back", "up/down": "field", "left/right": "choose"}
 
     def on_mount(self) -> None:
         self.show_title(f"kbetui  fit again, keeping the earlier fits: {self._session.path.name}")
-        self.show_keys({"r": "fit", "esc": "back", "up/down": "field", "left/right": "choose"})
 
     def _plan(self) -> Job:
         return planning.plan_refit(

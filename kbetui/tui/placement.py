@@ -1,0 +1,62 @@
+"""The part of the form that says where a run goes, and what runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+from kbetui.config.values import Key
+from kbetui.jobs.job import Launch
+from kbetui.jobs.slurm import SlurmOptions
+from kbetui.tui.fields import Field, Panel
+from kbetui.tui.form import RANKS
+
+_RUN = [
+    Key("run", "file", None, str, "The session file to write. Auto is a new name in ./sessions."),
+    RANKS,
+    Key(
+        "run",
+        "launcher",
+        "local",
+        str,
+        "Run here, as a Slurm job, or through your own command.",
+        choices=("local", "slurm", "custom"),
+    ),
+    Key("run", "command", None, str, "What starts the ranks, e.g. srun {pmi} -n {ranks}"),
+    Key("slurm", "partition", None, str, "Auto is the site's default partition."),
+    Key("slurm", "account", None, str, "Auto is your default account."),
+    Key("slurm", "time", "01:00:00", str, "Wall-time limit. The job checkpoints just before it."),
+    Key("slurm", "nodes", 1, int, "Nodes to spread the ranks over.", low=1),
+    Key("slurm", "memory", None, str, "Memory per node, e.g. 16G. Auto is the site's default."),
+    Key(
+        "slurm",
+        "setup",
+        None,
+        str,
+        "Shell commands to run first, e.g. module load mpi",
+        unset="none",
+    ),
+]
+
+
+def placement_panels() -> Iterator[Panel]:
+    for section in ("run", "slurm"):
+        fields = (Field(key, key.default) for key in _RUN if key.section == section)
+        yield Panel(section.capitalize(), *fields)
+
+
+def read_placement(fields: Mapping[str, Field]) -> tuple[Launch, SlurmOptions | None]:
+    """Also hides the fields that this launcher has no use for."""
+    text = {key.name: fields[key.path].value for key in _RUN}
+    fields["run.command"].display = text["launcher"] != "local"
+    fields["slurm.time"].query_ancestor(Panel).display = text["launcher"] == "slurm"
+    ranks, options = RANKS.parse(text["ranks"]), None
+    if text["launcher"] == "slurm":
+        nodes, setup = (
+            fields["slurm.nodes"].key.parse(text["nodes"]),
+            (text["setup"],) * bool(text["setup"]),
+        )
+        options = SlurmOptions(
+            text["partition"], text["account"], text["time"], nodes, text["memory"], setup
+        )
+        ranks = ranks or 2 * nodes
+    return Launch(ranks, text["command"] or None if text["launcher"] != "local" else None), options

@@ -1,0 +1,100 @@
+"""The form: every model, its files, and no lost edits."""
+
+from pathlib import Path
+
+import pytest
+
+from kbetui import open_session
+from kbetui.config.files import load_config
+from kbetui.config.presets import PRESETS, preset
+from kbetui.tui.app import Workbench
+from kbetui.tui.home import HomeScreen
+from piloting import SIZE, click_on, fill, results_of, screen_text, see, until
+from support import FIXTURES
+
+
+async def test_each_preset_passes_through_the_form_unchanged():
+    app = Workbench()
+    async with app.run_test(size=SIZE) as pilot:
+        for name in PRESETS:
+            await see(app, f"{name} <>")
+            await until(lambda: app.screen.fields and app.screen._source == name)  # noqa: B023
+            assert app.screen._config() == preset(name)
+            await pilot.press("right")
+
+
+async def test_letters_are_text_in_a_number_field():
+    app = Workbench()
+    async with app.run_test(size=SIZE) as pilot:
+        await see(app, "Takes about")
+        await pilot.press("down", "down", *"sqrt(")
+        await see(app, "must be a number, not 'sqrt('")
+        assert app.is_running and not Path("sessions").exists()
+
+
+async def test_nothing_discards_edits_without_asking():
+    app = Workbench()
+    async with app.run_test(size=SIZE) as pilot:
+        await fill(pilot, {"model.U": 2.25})
+        await click_on(pilot, "quick <>")
+        await see(app, "replace them with weak")
+        await pilot.press("escape", "q")
+        await see(app, "discard them and quit")
+        await pilot.press("escape")
+        await see(app, "quick <>")
+        assert app.screen.fields["model.U"].value == "2.25"
+        await pilot.press("right")
+        await click_on(pilot, "y replace")
+        await see(app, "0.001")
+        assert app.screen.fields["model.U"].value == "1"
+
+
+async def test_a_model_is_loaded_edited_saved_and_run():
+    source = FIXTURES / "lattices" / "phonon.toml"
+    app = Workbench()
+    async with app.run_test(size=(160, 50)) as pilot:
+        await see(app, "Takes about")
+        await pilot.press("o", *"none.toml", "enter")
+        await see(app, "No such file")
+        app.screen.query_one("Input").value = str(source)
+        await pilot.press("enter")
+        await see(app, "Bath 0: phonon")
+        edits = {"bath.0.coupling": 0.25, "lattice.hoppings.0.value": -0.75, "solver.t_max": 1}
+        await fill(pilot, {**edits, "run.file": "a.h5", "run.ranks": 1})
+        Path("mine.toml").write_text("precious")
+        await pilot.press("f4", "ctrl+u", *"mine.toml", "enter")
+        await see(app, "mine.toml exists")
+        assert Path("mine.toml").read_text() == "precious"
+        await pilot.press("y")
+        await until(lambda: Path("mine.toml").read_text() != "precious")
+        await pilot.press("f5")
+        await see(app, "Solved to t = 1")
+    with open_session("a.h5") as s:
+        expected = load_config(source, None, []).updated(edits)
+        assert s.config == load_config(Path("mine.toml"), None, []) == expected
+
+
+@pytest.mark.parametrize("name", ["format-1.h5", "format-2.h5"])
+async def test_a_new_run_starts_from_any_session(name):
+    app = results_of(FIXTURES / name)
+    async with app.run_test(size=SIZE) as pilot:
+        config = app.screen.sessions[0].config
+        await pilot.press("n")
+        await see(app, f"{name} <>")
+        assert isinstance(app.screen, HomeScreen) and app.screen._config() == config
+        await fill(pilot, {"solver.dt": 0.07})
+        await pilot.press("escape")
+        await see(app, "discard them")
+        await pilot.press("y")
+        await see(app, "Overview")
+
+
+async def test_expert_settings_unfold_at_a_fault_and_long_values_are_shown_whole():
+    app, path = Workbench(), "/".join(["folder"] * 9) + "/a.h5"
+    async with app.run_test(size=SIZE) as pilot:
+        await fill(pilot, {"run.file": path, "extrapolation.d1": 0})
+        app.screen.fields["run.file"].editor.focus()
+        await see(app, path)
+        assert "Order d1" not in screen_text(app)
+        await pilot.press("f5")
+        await see(app, "Order d1")
