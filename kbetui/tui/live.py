@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import asyncio
+import shlex
+import time
 
 from textual.binding import Binding
 
 from kbetui.events import Ended
 from kbetui.jobs.follower import Follower, stop_run
-from kbetui.tui.dialogs import Question
+from kbetui.tui.dialogs import confirm
 from kbetui.tui.run_view import RunPage
 
 _POLL_SECONDS = 0.4
@@ -22,6 +24,7 @@ class LiveScreen(RunPage):
         super().__init__()
         self._follower, self._path = follower, follower.folder.session
         self._ended: Ended | None = None
+        self._stopping = False
 
     def on_mount(self) -> None:
         self.workbench.followed.add(self._path)
@@ -34,12 +37,16 @@ class LiveScreen(RunPage):
 
     async def _follow(self) -> None:
         """Polls in a thread: a shared file system, or Slurm, can take its time."""
+        heard = time.monotonic()
         while self._ended is None:
             events, status = await asyncio.to_thread(
                 lambda: (self._follower.poll(), self._follower.status())
             )
+            heard = time.monotonic() if events else heard
             self._ended = next((event for event in events if isinstance(event, Ended)), None)
-            self.show_events(self.events + events, status, at_once=self._ended is not None)
+            events = self.events + events
+            now = (events[-1].time if events else 0) + int(time.monotonic() - heard)
+            self.show_events(events, self._state(status), now, at_once=self._ended is not None)
             await asyncio.sleep(0 if self._ended else _POLL_SECONDS)
         self.exit_code = self._ended.exit_code
         self.workbench.followed.discard(self._path)
@@ -47,6 +54,12 @@ class LiveScreen(RunPage):
             {**({"enter": "results so far"} if self._path.exists() else {}), "esc": "back"}
         )
         self.on_screen_resume()
+
+    def _state(self, status: str) -> str:
+        if self._ended:
+            resumable = "kbetui resume" in self._ended.message
+            return f"continue with: kbetui resume {shlex.quote(str(self._path))}" * resumable
+        return "stopping after a checkpoint" if self._stopping else status
 
     def on_screen_resume(self) -> None:
         if self._ended and self._ended.status == "complete":
@@ -57,14 +70,11 @@ class LiveScreen(RunPage):
             with self.reporting_errors():
                 self.workbench.show_results(self._path)
 
-    def action_cancel(self) -> None:
-        def answered(answer: str | None) -> None:
-            if answer:
-                with self.reporting_errors():
-                    stop_run(self._path)
-                    self.tell("Asked the run to stop.")
+    def _stop(self) -> None:
+        with self.reporting_errors():
+            stop_run(self._path)
+            self._stopping = True
 
+    def action_cancel(self) -> None:
         if not self._ended:
-            self.app.push_screen(
-                Question("Stop this run? It can be resumed later.", {"y": "stop it"}), answered
-            )
+            confirm(self, "Stop this run? It can be resumed later.", "stop it", self._stop)

@@ -7,6 +7,7 @@ from pathlib import Path
 from textual.binding import Binding
 
 from kbetui.common import wording
+from kbetui.common.timeline import past_waiting
 from kbetui.events import Event
 from kbetui.tui.run_view import RunPage
 
@@ -31,7 +32,7 @@ class ReplayScreen(RunPage):
         self._path, self._recording = path, events
         self._length = max((event.time for event in events), default=0.0)
         self.speed = speed or max(round(self._length / _LONGEST), 1)
-        self.position, self.paused = 0.0, False
+        self.position, self.paused = past_waiting(events, events[0].time if events else 0), False
 
     def on_mount(self) -> None:
         self.show_title(f"kbetui  replay: {self._path}")
@@ -45,7 +46,8 @@ class ReplayScreen(RunPage):
         if self.position >= self._length:
             self.action_results()
         else:
-            self.position = min(self.position + _TICK * self.speed, self._length)
+            moved = past_waiting(self._recording, self.position + _TICK * self.speed)
+            self.position = min(moved, self._length)
             self._show(at_once=self.position >= self._length)
 
     def _show(self, at_once: bool = True) -> None:
@@ -55,7 +57,10 @@ class ReplayScreen(RunPage):
             f"of {wording.duration(self._length)}"
         )
         self.show_events(
-            [event for event in self._recording if event.time <= self.position], status, at_once
+            [event for event in self._recording if event.time <= self.position],
+            status,
+            self.position,
+            at_once,
         )
 
     def action_pause(self) -> None:

@@ -1,131 +1,120 @@
-"""Progress, live charts and messages, from a list of events. Live runs and replay share it."""
+"""Stages, progress, charts and messages, from a list of events. Live runs and replay share it."""
 
 from __future__ import annotations
 
 import time
 
-import numpy as np
 from rich.text import Text
 from textual.app import ComposeResult
-from textual.containers import Horizontal
+from textual.containers import Grid, VerticalScroll
 
-from kbetui.charts.chart import Chart, Series
-from kbetui.common import wording
-from kbetui.events import Checkpointed, Ended, Event, Progress, Stepped
+from kbetui.charts import progress
+from kbetui.charts.chart import Chart
+from kbetui.common import timeline, wording
+from kbetui.events import Checkpointed, Ended, Entered, Event, Progress, Started, Stepped
 from kbetui.tui.base import KeyBar, Page, Plain
 from kbetui.tui.chart_view import ChartView
 
-_CHART_CELLS_PER_SECOND = 2500  # keeps a live run easy on a slow link
+# Charts are drawn again after this pause, or this share of the steps: easy on a slow link.
+_CHART_CELLS_PER_SECOND, _CHART_SHARE = 2500, 0.05
+_CHARTS = (progress.spread, progress.drifts, progress.energy)
+_STAGE_WIDTH = 13
 
 
-def _progress(events: list[Event], width: int) -> tuple[Text, str]:
-    steps = [event for event in events if isinstance(event, Stepped)]
+def _stage_lines(events: list[Event], now: float) -> list[Text]:
+    spent, present = timeline.stages(events, now)
+    started = next((e for e in reversed(events) if isinstance(e, Started)), None)
+    heads = wording.plural(started.ranks, "rank") if started else "stage", "time", "memory"
+    lines = [Text.assemble((f"{head:<11}", "italic")) for head in heads]
+    for stage in timeline.STAGES:
+        total = spent.get(stage)
+        mark, style = ("●", "bold") if stage == present else ("✓", "") if total else ("·", "dim")
+        cells = (
+            f"{mark} {stage}",
+            f"  {wording.duration(total.seconds)}" if total else "",
+            f"  {wording.size(total.memory)}" if total and total.memory else "",
+        )
+        for line, cell in zip(lines, cells, strict=True):
+            line.append(f"{cell:<{_STAGE_WIDTH}}", style)
+    return lines
+
+
+def _bar(events: list[Event], steps: list[Stepped], width: int) -> Text:
     last = next((e for e in reversed(events) if isinstance(e, Stepped | Progress | Ended)), None)
     stage, fraction, detail = "starting", 0.0, ""
-    if isinstance(last, Stepped):
-        stage, fraction = last.stage, last.step / last.steps
-        detail = f"step {last.step}/{last.steps}, ETA {wording.duration(last.eta)}"
-    elif isinstance(last, Progress):
-        stage, fraction = last.stage, last.fraction
-    elif isinstance(last, Ended):
-        reached = steps[-1].step / steps[-1].steps if steps else 0.0
+    if isinstance(last, Ended):
+        reached = steps[-1].fraction if steps else 0.0
         stage, fraction = last.status, 1.0 if last.status == "complete" else reached
+    elif last:
+        stage, fraction = last.stage, last.fraction
+    if isinstance(last, Stepped):
+        detail = f"step {last.step}/{last.steps}, ETA {wording.duration(last.eta)}"
     cells = max(width - 36 - max(len(stage), 13) - 6, 5)
     filled = round(cells * fraction)
-    bar = Text.assemble(
-        (f"{stage:<14}", "bold"),
+    return Text.assemble(
+        (f"{stage:<13} ", "bold"),
         ("█" * filled, "color(2)"),
         ("░" * (cells - filled), "dim"),
         f" {fraction:4.0%} {detail}",
     )
-    if not steps:
-        return bar, ""
-    now = steps[-1]
-    return (
-        bar,
-        f"t={now.t:<7.6g} {wording.printable(wording.occupations(now))}  drift: "
-        f"{wording.drifts(now.number_drift, now.energy_drift)}",
-    )
 
 
-def _charts(events: list[Event]) -> tuple[Chart, Chart]:
-    steps = [event for event in events if isinstance(event, Stepped)]
-    steps = list({e.step: e for e in steps if e.stage == steps[-1].stage}.values())
-    extent = (0.0, steps[-1].t * steps[-1].steps / steps[-1].step) if steps else None
-
-    def curve(label: str, name: str) -> Series:
-        return Series(
-            label,
-            np.array([e.t for e in steps]),
-            np.array([getattr(e, name) for e in steps], float),
-        )
-
-    occupations = list(
-        map(curve, steps[-1].occupations() if steps else (), ("valence", "conduction"))
-    )
-    drifts = [curve("energy", "energy_drift"), curve("number", "number_drift")]
-    note = "" if steps else "No steps yet."
-    return (
-        Chart("Occupations", "t", "n", occupations, x_range=extent, y_range=(0, 1), note=note),
-        Chart(
-            "Largest drift so far",
-            "t",
-            "drift",
-            drifts,
-            log=True,
-            x_range=extent,
-            y_range=(-17, 0),
-            note=note,
-        ),
-    )
+def _messages(events: list[Event]) -> Text:
+    """Warnings stay in sight: of the checkpoints, only the last is listed."""
+    saved = [event for event in events if isinstance(event, Checkpointed)][-1:]
+    lines = []
+    for event in events:
+        if event in saved or not isinstance(event, Stepped | Progress | Checkpointed | Entered):
+            alarming = getattr(event, "level", "") == "warning" or getattr(event, "exit_code", 0)
+            text = wording.printable(wording.describe(event))
+            lines.append(Text.assemble((text, "bold color(3)" if alarming else "")))
+    return Text("\n").join(lines)
 
 
 class RunPage(Page):
     def __init__(self) -> None:
         super().__init__()
         self.events: list[Event] = []
-        self._status, self._charted_at, self._charted = "", 0.0, -1
+        self._status, self._now = "", 0.0
+        self._charted_at, self._charted = 0.0, -1.0
 
     def compose(self) -> ComposeResult:
         yield Plain(classes="title")
+        yield Plain(id="stages")
         yield Plain(id="progress")
-        yield Horizontal(ChartView(), ChartView(), id="live-charts")
-        yield Plain(id="messages")
+        yield Grid(ChartView(), ChartView(), ChartView(classes="-extra"), id="live-charts")
+        yield VerticalScroll(Plain(), id="messages", can_focus=False)
+        yield Plain(id="state")
         yield KeyBar()
 
+    def on_mount(self) -> None:
+        self.query_one("#messages").anchor()
+
     def on_resize(self) -> None:
-        self.call_after_refresh(lambda: self.show_events(self.events, self._status))
+        self.call_after_refresh(lambda: self.show_events(self.events, self._status, self._now))
 
-    def show_events(self, events: list[Event], status: str, at_once: bool = False) -> None:
-        self.events, self._status = events, status
-        bar, numbers = _progress(events, self.size.width)
-        self.query_one("#progress", Plain).show(
-            Text("\n").join([bar, Text(numbers), Text(wording.printable(status), "dim")])
-        )
-        self._show_messages()
-        pause = self.size.area / _CHART_CELLS_PER_SECOND
-        steps = sum(isinstance(event, Stepped) for event in events)
-        if steps != self._charted and (
-            at_once or self._charted < 1 or time.monotonic() > self._charted_at + pause
-        ):
-            self._charted_at, self._charted = time.monotonic(), steps
-            for view, chart in zip(self.query(ChartView), _charts(events), strict=True):
-                view.show(chart)
+    def show_events(
+        self, events: list[Event], status: str, now: float, at_once: bool = False
+    ) -> None:
+        """`now` is on the events' clock."""
+        self.events, self._status, self._now = events, status, now
+        steps = [event for event in events if isinstance(event, Stepped)]
+        steps = list({e.step: e for e in steps if e.stage == steps[-1].stage}.values())
+        steps = sorted((e for e in steps if e.step <= steps[-1].step), key=lambda e: e.step)
+        readings = [f"t={e.t:.6g}  {', '.join(wording.readings(e))}" for e in steps[-1:]]
+        lines = [_bar(events, steps, self.size.width), *map(Text, map(wording.printable, readings))]
+        self.query_one("#stages", Plain).show(Text("\n").join(_stage_lines(events, now)))
+        self.query_one("#progress", Plain).show(Text("\n").join(lines))
+        self.query_one("#messages Plain", Plain).show(_messages(events), layout=True)
+        self.query_one("#state", Plain).show(status, layout=True)
+        self._show_charts(steps, at_once)
 
-    def _show_messages(self) -> None:
-        """Warnings stay in sight: of the checkpoints, only the last is listed."""
-        box = self.query_one("#messages", Plain)
-        saved = [event for event in self.events if isinstance(event, Checkpointed)][-1:]
-        lines: list[Text] = []
-        for event in self.events:
-            if event in saved or not isinstance(event, Stepped | Progress | Checkpointed):
-                alarming = getattr(event, "level", "") == "warning" or getattr(
-                    event, "exit_code", 0
-                )
-                text = Text(
-                    wording.printable(wording.describe(event)), "bold color(3)" if alarming else ""
-                )
-                lines += text.wrap(self.app.console, max(self.size.width - 2, 10))[
-                    : max(box.size.height, 5)
-                ]
-        box.show(Text("\n").join(lines[-(box.size.height or 5) :]))
+    def _show_charts(self, steps: list[Stepped], at_once: bool) -> None:
+        reached = steps[-1].fraction if steps else -_CHART_SHARE
+        rested = time.monotonic() > self._charted_at + self.size.area / _CHART_CELLS_PER_SECOND
+        due = at_once or rested or reached == 1 or abs(reached - self._charted) >= _CHART_SHARE
+        if due and reached != self._charted:
+            self._charted_at, self._charted = time.monotonic(), reached
+            for view, build in zip(self.query(ChartView), _CHARTS, strict=True):
+                waiting = Chart("", note="No steps yet.") if build is _CHARTS[0] else None
+                view.show(build(steps) if steps else waiting)
