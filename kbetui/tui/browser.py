@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import asyncio
 import os
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding
-from textual.widgets import DataTable
+from textual.containers import Container, VerticalScroll
+from textual.widgets import DataTable, Input
 
+from kbetui.charts.catalogue import find_chart
+from kbetui.charts.chart import Chart
+from kbetui.charts.selection import Selection
 from kbetui.common.text import user_path
-from kbetui.common.wording import printable
+from kbetui.common.wording import plural
 from kbetui.errors import InputError
 from kbetui.jobs import planning
 from kbetui.jobs.folder import RunFolder
@@ -20,51 +25,75 @@ from kbetui.jobs.follower import Follower
 from kbetui.jobs.job import Launch
 from kbetui.jobs.supervisor import run_detached
 from kbetui.session import open_session
-from kbetui.studies.listing import FOLDER, Entry, list_folder
+from kbetui.storage.layout import COMPLETE
+from kbetui.studies.listing import FOLDER, Entry, delete_session, list_folder, open_best
 from kbetui.tui.base import KeyBar, Page, Plain
-from kbetui.tui.dialogs import Prompt
+from kbetui.tui.chart_view import ChartView
+from kbetui.tui.dialogs import Prompt, confirm
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.replay import ReplayScreen
 from kbetui.tui.results import ResultsScreen
+from kbetui.tui.session_table import ORDERS, SessionTable
 
 _REFRESH_SECONDS = 3
+_KEYS = {
+    "enter": "open",
+    "/": "filter",
+    "s": "sort",
+    "space": "mark",
+    "c": "compare",
+    "r": "replay",
+    "u": "resume",
+    "n": "new run",
+    "d": "delete",
+    "o": "path",
+}
+
+
+def _preview(entry: Entry | None) -> Chart | None:
+    """The bands of a complete session, which take no sum over G."""
+    if entry is None or entry.state != COMPLETE:
+        return None
+    with open_best(entry.path) as session:
+        return replace(find_chart("bands", [session]).build(session, Selection()), title="Bands")
 
 
 class BrowserScreen(Page):
     help_topic = "sessions"
+    AUTO_FOCUS = "SessionTable"
     BINDINGS = [
+        Binding("slash", "filter"),
+        Binding("s", "sort(1)"),
+        Binding("S", "sort(0)"),
         Binding("space", "mark"),
+        Binding("x", "clear_marks"),
         Binding("c", "compare"),
         Binding("r", "replay"),
         Binding("u", "resume"),
+        Binding("n", "new_run"),
+        Binding("d,delete", "delete"),
         Binding("o", "open_path"),
+        Binding("down", "app.focus_next"),
     ]
 
     def __init__(self) -> None:
         super().__init__()
-        self.folder = planning.SESSIONS if planning.SESSIONS.is_dir() else Path()
-        self.entries: list[Entry] = []
-        self._loading = False
-        self._marked: list[Path] = []
-        self._table: DataTable[Text] = DataTable(id="sessions", cursor_type="row")
+        self._table, self._filter = SessionTable(), Input(placeholder="filter", id="filter")
+        self._table.folder = planning.SESSIONS if planning.SESSIONS.is_dir() else Path()
+        self._filter.cursor_blink = self._filter.display = self._loading = False
+        self._previewed: Entry | None = None
 
     def compose(self) -> ComposeResult:
         yield Plain(classes="title")
-        yield self._table
-        yield Plain(id="details")
+        yield self._filter
+        with Container(id="browser"):
+            yield self._table
+            with Container(id="selected"):
+                yield VerticalScroll(Plain(), id="details", can_focus=False)
+                yield ChartView()
         yield KeyBar()
 
     def on_mount(self) -> None:
-        keys = {
-            "enter": "open",
-            "space": "mark",
-            "c": "compare",
-            "r": "replay",
-            "u": "resume",
-            "o": "path",
-            "esc": "back",
-        }
-        self.show_keys(keys)
         self.set_interval(
             _REFRESH_SECONDS,
             lambda: self._reload() if self.app.screen is self and not self._loading else None,
@@ -73,110 +102,149 @@ class BrowserScreen(Page):
     def on_screen_resume(self) -> None:
         self._reload()
 
-    def on_resize(self) -> None:
-        self._fill()
+    async def _load(self) -> None:
+        entries = await asyncio.to_thread(list_folder, self._table.folder)
+        self._loading = False
+        if entries != self._table.entries:
+            self._table.entries = entries
+            self._refill()
 
     def _reload(self) -> None:
-        async def load() -> None:
-            entries = await asyncio.to_thread(list_folder, self.folder)
-            self._loading = False
-            if entries != self.entries:
-                current, self.entries = self._current(), entries
-                self._fill(current.path if current else None)
-
         self._loading = True
-        self.show_title(f"kbetui  sessions in {self.folder}")
-        self.run_worker(load(), exclusive=True)
+        self._show_selected()
+        self.run_worker(self._load, exclusive=True)  # type: ignore[arg-type]
 
-    def _fill(self, keep: Path | None = None) -> None:
-        table, row = self._table, self._table.cursor_row
-        table.clear(columns=True)
-        name_width = max(min(self.size.width - 54, 70), 10)
-        for label, width in (
-            ("  name", name_width),
-            ("state", 10),
-            ("parameters", 19),
-            ("error", 16),
-        ):
-            table.add_column(label, width=width)
-        for entry in self.entries:
-            name = printable(entry.path.name).replace("\n", "\\n") + "/" * (entry.state == FOLDER)
-            if len(name) > name_width - 2:
-                name = f"{name[: name_width - 12]}~{name[-9:]}"
-            cells = (
-                f"{'*' if entry.path in self._marked else ' '} {name}",
-                entry.state,
-                entry.parameters,
-                entry.result,
-            )
-            table.add_row(*(Text(cell, no_wrap=True) for cell in cells))
-        paths = [entry.path for entry in self.entries]
-        table.move_cursor(row=paths.index(keep) if keep in paths else row)
-        self.on_data_table_row_highlighted()
+    def _refill(self) -> None:
+        self._table.fill()
+        self._show_selected()
 
-    def _current(self) -> Entry | None:
-        row = self._table.cursor_row
-        return self.entries[row] if 0 <= row < len(self.entries) else None
-
-    def on_data_table_row_highlighted(self) -> None:
-        entry, any_session = self._current(), any(e.state != FOLDER for e in self.entries)
+    def _show_selected(self) -> None:
+        table, entry = self._table, self._table.current
+        count = sum(one.state != FOLDER for one in table.shown)
+        marked = f"{len(table.marked)} marked, " * bool(table.marked)
+        self.show_title(f"kbetui  {marked}{plural(count, 'session')} in {table.folder}")
+        keys = _KEYS | ({"x": "clear marks"} if table.marked else {}) | {"esc": "back"}
+        self.show_keys({"enter": "to the list", "esc": "clear"} if self._filter.has_focus else keys)
         empty = (
-            ""
-            if any_session
+            "Nothing matches the filter."
+            if table.wanted
             else "No sessions here yet. Press esc for the form, and r there to run one."
         )
-        self.query_one("#details", Plain).show((entry.details if entry else "") or empty)
+        details = (
+            f"{entry.path}\n{entry.details}" if entry and entry.details else empty * (not count)
+        )
+        box = self.query_one("#details Plain", Plain)
+        box.set_class(bool(entry and entry.parameters), "-rows").show(details, layout=True)
+        if entry != self._previewed:
+            self._previewed = entry
+            self.query_one(ChartView).request(partial(_preview, entry))
+
+    def on_data_table_row_highlighted(self) -> None:
+        self._show_selected()
+
+    def on_descendant_focus(self) -> None:
+        self._show_selected()
+
+    def action_filter(self) -> None:
+        self._filter.display = True
+        self.set_focus(self._filter)
+
+    def on_input_changed(self, event: Input.Changed) -> None:
+        self._table.wanted = event.value
+        self._refill()
+
+    def on_input_submitted(self) -> None:
+        self.set_focus(self._table)
+
+    def action_back(self) -> None:
+        if self._filter.display:
+            self._filter.value, self._filter.display = "", False
+            self.set_focus(self._table)
+        else:
+            super().action_back()
+
+    def action_sort(self, step: int) -> None:
+        names = list(ORDERS)
+        self._table.sort_by(names[(names.index(self._table.order) + step) % len(names)])
+
+    def on_data_table_header_selected(self, event: DataTable.HeaderSelected) -> None:
+        self._table.sort_by(str(event.column_key.value))
 
     def _open(self, path: Path) -> None:
-        if path.is_dir():
-            self.folder, self.entries = Path(os.path.normpath(path)), []
-            self._fill()
-            self._reload()
-        elif RunFolder(path).owner():
-            self.app.push_screen(LiveScreen(Follower(path)))
-        else:
-            self.app.push_screen(ResultsScreen([open_session(path)]))
+        with self.reporting_errors():
+            if path.is_dir():
+                self._table.folder, self._table.entries = Path(os.path.normpath(path)), []
+                self._refill()
+                self._reload()
+            elif RunFolder(path).owner():
+                self.app.push_screen(LiveScreen(Follower(path)))
+            else:
+                self.app.push_screen(ResultsScreen([open_best(path)]))
 
     def on_data_table_row_selected(self) -> None:
-        if entry := self._current():
-            with self.reporting_errors():
-                self._open(entry.path)
+        if entry := self._table.current:
+            self._open(entry.path)
 
     def action_open_path(self) -> None:
-        def open_later(path: Path) -> None:
-            with self.reporting_errors():
-                self._open(path)
-
         def accept(text: str) -> None:
             path = user_path(text)
             if not path.exists():
                 raise InputError(f"{path}: no such file or folder")
-            self.call_later(open_later, path)
+            self.call_later(self._open, path)
 
-        self.app.push_screen(Prompt("Open a session file or a folder", f"{self.folder}/", accept))
+        question = "Open a session file or a folder"
+        self.app.push_screen(Prompt(question, f"{self._table.folder}/", accept))
+
+    def _session_path(self) -> Path | None:
+        entry = self._table.current
+        return entry.path if entry and entry.state != FOLDER else None
 
     def action_mark(self) -> None:
-        if (entry := self._current()) and entry.state != FOLDER:
-            (self._marked.remove if entry.path in self._marked else self._marked.append)(entry.path)
-            self._fill()
+        if path := self._session_path():
+            marked = self._table.marked
+            (marked.remove if path in marked else marked.append)(path)
+            self._refill()
             self._table.action_cursor_down()
 
+    def action_clear_marks(self) -> None:
+        self._table.marked.clear()
+        self._refill()
+
     def action_compare(self) -> None:
-        if len(self._marked) < 2:
+        if len(self._table.marked) < 2:
             self.tell("Mark two or more sessions with space first.")
             return
         with self.reporting_errors():
-            self.app.push_screen(ResultsScreen([open_session(path) for path in self._marked]))
+            self.app.push_screen(ResultsScreen([open_best(path) for path in self._table.marked]))
+
+    def action_delete(self) -> None:
+        def delete() -> None:
+            for path in paths:
+                with self.reporting_errors():
+                    delete_session(path)
+            self.action_clear_marks()
+            self._reload()
+
+        current = self._session_path()
+        if paths := list(self._table.marked) or ([current] if current else []):
+            names = [*map(str, paths[:8]), *[f"and {len(paths) - 8} more"] * (len(paths) > 8)]
+            question = "\n".join([f"Delete {plural(len(paths), 'session')} for good?", *names])
+            confirm(self, question, "delete", delete)
+
+    def action_new_run(self) -> None:
+        if path := self._session_path():
+            with self.reporting_errors(), open_best(path) as session:
+                self.workbench.new_run_like(session)
 
     def action_replay(self) -> None:
-        if (entry := self._current()) and entry.state != FOLDER:
-            with self.reporting_errors(), open_session(entry.path) as session:
-                self.app.push_screen(ReplayScreen(entry.path, session.events))
+        if path := self._session_path():
+            with self.reporting_errors(), open_session(path) as session:
+                self.app.push_screen(ReplayScreen(path, session.events))
 
     def action_resume(self) -> None:
-        if (entry := self._current()) and entry.state != FOLDER:
+        if path := self._session_path():
             with self.reporting_errors():
-                if job := planning.plan_resume(entry.path, {}, Launch()):
+                if job := planning.plan_resume(path, {}, Launch()):
                     self.app.push_screen(LiveScreen(run_detached(planning.reserve(job))))
                 else:
                     self.tell("This session is complete.")
