@@ -33,11 +33,12 @@ def latency(path, size):
         kinds = available([session])
     began, times = time.perf_counter(), {}
     with Terminal("view", path, size=size, COLORTERM="truecolor") as terminal:
-        terminal.read(30, b"Occupied spectrum")
+        terminal.read(30, "└".encode())
         report(f"first chart at {size}", f"{time.perf_counter() - began:.2f} s", "<= 1.5 s")
         terminal.settle()
-        for index, kind in enumerate(kinds):
-            keys = {"open": DOWN} if index else {}
+        times["overview k"] = redraw_seconds(terminal, b"k")
+        for kind in kinds:
+            keys = {"open": DOWN}
             keys |= {letter: letter.encode() for letter in [*kind.controls[:2], "+"]}
             for name, key in keys.items():
                 times[f"{kind.name} {name}"] = redraw_seconds(terminal, key)

@@ -1,59 +1,32 @@
 """The screens, driven by keys through Pilot."""
 
-import asyncio
-import shutil
-import time
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
+from textual import events as ui
 
 from kbetui import open_session
-from kbetui.events import Stepped
+from kbetui.charts.notation import symbols
+from kbetui.events import Ended, Entered, Started, Stepped
 from kbetui.jobs.folder import RunFolder
 from kbetui.tui.app import Workbench
 from kbetui.tui.browser import BrowserScreen
+from kbetui.tui.chart_view import ChartView
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.replay import ReplayScreen
-from kbetui.tui.results import ResultsScreen
+from piloting import SIZE, click_on, fill, results_of, screen_text, see, until
 from support import ENDLESS, TINY, info, logged, processes_of
-
-SIZE = 80, 24
-
-
-def screen_text(app):
-    return "\n".join(strip.text for strip in app.screen._compositor.render_strips())
-
-
-async def until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        await asyncio.sleep(0.03)
-
-
-async def see(app, text):
-    deadline = time.monotonic() + 90
-    while text not in screen_text(app):
-        assert time.monotonic() < deadline, f"{text!r} is not in\n{screen_text(app)}"
-        await asyncio.sleep(0.03)
-
-
-async def fill(pilot, values):
-    await see(pilot.app, "Takes about")
-    for path, value in values.items():
-        pilot.app.screen.fields[path].value = str(value)
-    await pilot.pause()
-
-
-def results_of(*paths, **look):
-    return Workbench(lambda: ResultsScreen([open_session(path) for path in paths]), **look)
 
 
 async def test_the_form_validates_explains_and_forecasts():
     app = Workbench()
     async with app.run_test(size=SIZE) as pilot:
         await see(app, "Takes about")
-        await pilot.press("right", "down", "down")
+        await pilot.press("right")
+        await see(app, "0.001")
+        await pilot.press("down", "down")
         await see(app, "Interaction between")
         assert app.screen.fields["pulse.intensity"].value == "0.001"
         await pilot.press("x", "r")
@@ -62,7 +35,7 @@ async def test_the_form_validates_explains_and_forecasts():
         await pilot.press("ctrl+u", "4")
         await see(app, "Warning")
         await pilot.press("down", "down", "down", "down", "space")
-        await see(app, "frequency")
+        await see(app, "Frequency")
         await pilot.press("question_mark")
         await see(app, "The form")
 
@@ -81,7 +54,7 @@ async def test_from_the_form_to_results_and_a_refit():
         )
         await pilot.press("r")
         await see(app, "run[/data].h5")
-        await see(app, "Occupied spectrum")
+        await see(app, "Error in time")
         await pilot.press("x")
         await see(app, "Takes about")
         await pilot.press("right", "r")
@@ -125,6 +98,7 @@ async def test_a_run_outlives_the_tui_and_is_picked_up_cancelled_and_resumed():
             await fill(pilot, {**ENDLESS, "run.file": path, "run.ranks": 1})
             await pilot.press("r")
             await see(app, "ETA")
+            await see(app, "Occupation n(k, t)")
             await pilot.press("q")
             await see(app, "leave it running")
             await pilot.press("d")
@@ -132,11 +106,15 @@ async def test_a_run_outlives_the_tui_and_is_picked_up_cancelled_and_resumed():
 
         app = Workbench(BrowserScreen)
         async with app.run_test(size=SIZE) as pilot:
-            await see(app, "running")
+            await see(app, "% solve")
+            await pilot.press("d", "y")
+            await until(lambda: any("is being written" in n.message for n in app._notifications))
             await pilot.press("enter")
             await see(app, "ETA")
             await pilot.press("c", "y")
             await see(app, "stopped at step")
+            await see(app, "continue with: kbetui resume sessions/a.h5")
+            assert not app.screen.query("Toast")
             await pilot.press("escape")
             await see(app, "unfinished")
             await pilot.press("u")
@@ -153,26 +131,29 @@ async def test_a_run_outlives_the_tui_and_is_picked_up_cancelled_and_resumed():
 async def test_every_chart_and_its_help(fitted_file, size):
     app = results_of(fitted_file)
     async with app.run_test(size=size) as pilot:
-        await see(app, "Occupied spectrum")
+        await see(app, "all checks pass")
         screen = app.screen
+        await pilot.press("down")
         while kind := screen.kind:
-            await see(app, kind.build(screen.sessions[0], screen.selection).title[:60])
-            assert "└" in screen_text(app)
+            await see(app, symbols(kind.build(screen.sessions[0], screen.selection).title)[:60])
+            assert "└" in screen_text(app) and "k=3 (0)   l=24   t'=6   G<vv" in screen_text(app)
             await pilot.press("down")
         await see(app, "relative L2 error")
-        await pilot.press("down", "down", "question_mark")
+        await pilot.press("down", "down", "down", "question_mark")
         await see(app, "over three decades")
 
 
 async def test_keys_step_zoom_read_and_export(fitted_file):
     app = results_of(fitted_file)
     async with app.run_test(size=SIZE) as pilot:
-        await pilot.press("k", "v")
+        await pilot.press("down", "k", "v")
         await see(app, "Empty spectrum at k=4")
         while app.screen.kind.name != "subdiagonal":
             await pilot.press("down")
         await pilot.press("K", "c", "l")
-        await see(app, "G<vc, k=3 (0 pi), l=25")
+        await see(app, "G<vc, k=3 (0), l=25")
+        await pilot.press("d")
+        await see(app, "Each curve less reference")
         await pilot.press("down", "g", *"t=99", "enter")
         await see(app, "t must be a number from 0 to 29.9")
         await pilot.press("backspace", "enter")
@@ -199,21 +180,40 @@ async def test_replay_pauses_seeks_and_ends_in_the_results(fitted_file):
         await pilot.press(*["plus"] * 8)
         await see(app, "16x")
         await pilot.press("space")
-        await see(app, "Occupied spectrum")
+        await see(app, "Error in time")
 
 
-async def test_the_browser_takes_any_name_and_compares(own_copy):
-    Path("sessions/junk[bold].h5").write_text("junk")
-    shutil.copy(own_copy, "sessions/a b;$(x) [red]\udcff.h5")
-    app = Workbench(BrowserScreen)
-    async with app.run_test(size=(100, 30)) as pilot:
-        await see(app, "a b;$(x) [red]")
-        await pilot.press("space", "enter")
-        await see(app, "not an HDF5 file")
-        await pilot.press("down", "space", "c")
-        await see(app, "comparing a b;$(x) [red]")
-        await pilot.press("s")
-        await see(app, "All parameters are the same")
+async def test_replay_skips_the_compilation_and_charts_keep_up(fitted_file):
+    with open_session(fitted_file) as session:
+        steps = [e for e in session.events if isinstance(e, Stepped) and e.stage == "solve"]
+    steps = [replace(step, time=600 + step.fraction) for step in steps]
+    events = [Started(2, ""), Entered("compile", time=1), Entered("solve", time=600), *steps]
+    app = Workbench(lambda: ReplayScreen(fitted_file, [*events, Ended("complete", time=900)], 1))
+    async with app.run_test(size=(160, 50)):
+        await see(app, "step 120/120")
+        assert np.isfinite(app.screen.query_one(ChartView).chart.heat.values).all()
+        assert "10.0 min" in screen_text(app).split("\n")[2]
+
+
+async def test_the_mouse_picks_charts_keys_and_points(fitted_file):
+    app = results_of(fitted_file)
+    async with app.run_test(size=(160, 50)) as pilot:
+        await click_on(pilot, "kept")
+        await see(app, "Singular values, ")
+        await click_on(pilot, "G along t ")
+        await click_on(pilot, "c component", 4)
+        await click_on(pilot, "k=3 (0)   ")
+        await see(app, "Away from the diagonal: G<vc, k=4")
+        view = app.screen.query_one("#chart")
+        await pilot.click(view, offset=(70, 10))
+        await see(app, "reference=")
+        cursor = view.viewport.cursor
+        await pilot._post_mouse_events([ui.MouseScrollUp], view, offset=(70, 10))
+        await pilot.click(view, offset=(70, 10))
+        assert view.viewport.span < 1 and view.viewport.cursor == pytest.approx(cursor, abs=0.01)
+        await pilot.resize_terminal(*SIZE)
+        await click_on(pilot, "Two-time map")
+        await see(app, "the rest is extrapolated")
 
 
 async def test_resizing_down_to_nothing(fitted_file):

@@ -120,7 +120,11 @@ class Selection:
     def describe(self, session: Session, controls: str) -> str:
         k = np.atleast_1d(in_zone(session.momenta[self.k]) / np.pi).round(6) + 0
         unit = " pi" * bool(k.any())
-        momentum = "" if session.source else f" ({', '.join(f'{x:.2g}' for x in k)}{unit})"
+        momentum = (
+            ""
+            if session.source or not (self.k or unit)
+            else f" ({', '.join(f'{x:.2g}' for x in k)}{unit})"
+        )
         texts = {
             "c": entry_label(session, self.entry),
             "k": f"k={self.k}{momentum}",

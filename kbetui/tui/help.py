@@ -2,55 +2,104 @@
 
 from __future__ import annotations
 
+from rich.console import Group
+from rich.table import Table
 from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding
-from textual.containers import VerticalScroll
+from textual.containers import Vertical, VerticalScroll
 from textual.screen import ModalScreen
+from textual.widgets import Static
 
 from kbetui.analysis.report import RELIABLE_BELOW, UNRELIABLE_FROM
 from kbetui.charts.catalogue import CHARTS
-from kbetui.tui.base import Plain
+from kbetui.tui.base import Hints, hint
 
-_TOPICS = {
+_KEYS = {
     "form": (
         "The form",
-        "Up, down and tab move between fields; page up and page down between columns. Left, right "
-        "and space change a choice. An empty field is chosen for you. r or F5 starts the run, s or "
-        "F2 lists saved sessions. In a text field, use the F keys: F1 is help and F10 quits.",
+        {
+            "up, down, tab": "move between fields; page up and page down, between panels",
+            "left, right, space": "change a choice",
+            "r, F5": "start. An empty field is chosen for you",
+            "s, F2": "list the sessions",
+            "o, F3 / w, F4": "load / save a TOML file",
+            "esc": "leave the field. In a field, letters are text and the F keys work",
+        },
     ),
     "run": (
         "A run",
-        "The run is a separate process, so it survives this screen and a dropped connection. d "
-        "leaves it running; find it again under sessions. c stops it after a checkpoint, from "
-        "which it can resume. The number drift should stay "
-        "near 1e-15, the energy drift below 1e-3.",
+        {
+            "d": "leave it running. It survives a dropped connection, and is listed under sessions",
+            "c": "stop it after a checkpoint, from which it can resume",
+            "enter": "show the results so far, once it has ended",
+        },
     ),
     "replay": (
         "Replay",
-        "Space pauses, left and right seek, + and - set the speed, enter shows the results.",
+        {"space": "pause", "left, right, home": "seek", "+, -": "speed", "enter": "the results"},
     ),
     "sessions": (
         "Sessions",
-        "Enter opens a session or a folder, or attaches to a live run. Space marks sessions and c "
-        "compares the marked ones. r replays, u resumes an unfinished run, o opens a path.",
+        {
+            "enter": "open a session at its best fit, a folder, or a live run",
+            "/": "filter by name, state, model or verdict",
+            "s, S": "sort by the next column, or backwards; or click a column's name",
+            "space, x": "mark a session; clear the marks",
+            "c": "compare the marked sessions",
+            "d": "delete the marked sessions, or else this one",
+            "r, u, n": "replay; resume; start a new run from this one's config",
+            "o": "open a path",
+        },
     ),
     "results": (
         "Results",
-        "Up and down pick a chart. k, l and t step the momentum, the subdiagonal and the time t'; "
-        "c the band component; w the probe's width; v the chart's view; f the fit. Capitals step "
-        "back, and g takes exact values. Left and right move a cursor that reads off values, "
-        "faster with shift; shift up and down move it on a heatmap. + and - zoom at the cursor, 0 "
-        "resets. e exports the chart, x fits again, r replays the run. F9 swaps light and dark.",
+        {
+            "up, down": "pick a chart; or click its name, or its tile",
+            "o, s": "the overview; the summary",
+            "k, l, t, c": "step the momentum, lag, time t' and component; capitals step back",
+            "w, v, d": "the probe's width; the chart's next view; the residual between its curves",
+            "g": "go to exact values",
+            "left, right": "move a cursor that reads values, faster with shift; or click a point",
+            "shift up, down": "move the cursor on a heatmap",
+            "+, -, 0": "zoom at the cursor, and reset; or turn the wheel",
+            "e": "export the chart",
+            "x, f, b": "fit again; show the next fit; show the best",
+            "r, n": "replay the run; start a new one from its config",
+        },
     ),
+    "everywhere": (
+        "Everywhere",
+        {
+            "?, F1": "this help",
+            "esc": "go back",
+            "q, F10": "quit",
+            "F9": "swap light and dark",
+            "ctrl+l, ctrl+z": "draw the screen again; suspend",
+        },
+    ),
+}
+_READINGS = {
     "summary": (
-        "Summary and verdict",
+        "The verdict",
         f"Errors are relative L2 norms, estimated from solved data alone. Below {RELIABLE_BELOW:g} "
         f"a result is reliable, below {UNRELIABLE_FROM:g} rough, and from there on unreliable. The "
         "true error is rarely more than 3 times the estimate. The cure is a longer solved window.",
     ),
     **{kind.name: (kind.label, kind.help) for kind in CHARTS},
 }
+
+
+def _topic(name: str) -> Group:
+    if name in _READINGS:
+        title, text = _READINGS[name]
+        return Group(Text(title, "bold underline"), Text(text), Text())
+    title, keys = _KEYS[name]
+    table = Table.grid(padding=(0, 1))
+    table.add_column(style="bold", width=19)
+    for row in keys.items():
+        table.add_row(*map(Text, row))
+    return Group(Text(title, "bold underline"), table, Text())
 
 
 class HelpScreen(ModalScreen[None]):
@@ -60,16 +109,11 @@ class HelpScreen(ModalScreen[None]):
 
     def __init__(self, topic: str) -> None:
         super().__init__()
-        general = ["results"] if topic not in ("form", "run", "replay", "sessions") else []
-        self._order = [
-            name for name in dict.fromkeys([topic, *general, *_TOPICS]) if name in _TOPICS
-        ]
+        first = [topic, "results"] if topic in _READINGS else [topic] * (topic in _KEYS)
+        self._order = dict.fromkeys([*first, "everywhere", *_KEYS, *_READINGS])
 
     def compose(self) -> ComposeResult:
-        topics = [
-            Text.assemble((title, "bold"), "\n", text)
-            for title, text in map(_TOPICS.__getitem__, self._order)
-        ]
-        with VerticalScroll(classes="dialog") as frame:
-            frame.border_title, frame.border_subtitle = "Help", "up and down scroll, esc closes"
-            yield Plain(Text("\n\n").join(topics))
+        with Vertical(classes="dialog") as frame:
+            frame.border_title = "Help"
+            yield VerticalScroll(Static(Group(*map(_topic, self._order))))
+            yield Hints(Text("  ").join([hint("up/down", "scroll"), hint("esc", "close")]))

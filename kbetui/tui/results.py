@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import asyncio
 from dataclasses import replace
-from importlib.util import find_spec
-from pathlib import Path
+from functools import partial
 
 from rich.text import Text
 from textual.app import ComposeResult
@@ -14,29 +12,31 @@ from textual.containers import Horizontal, Vertical, VerticalScroll
 
 from kbetui.charts.axes import Viewport
 from kbetui.charts.catalogue import ChartKind, available
-from kbetui.charts.chart import Chart
 from kbetui.charts.selection import Selection
-from kbetui.common.text import user_path
 from kbetui.common.wording import printable
-from kbetui.errors import KbetuiError
-from kbetui.exchange.figures import CHART_SUFFIXES, export_chart
 from kbetui.session import Session, open_session
-from kbetui.storage.atomic import unused_name
 from kbetui.studies import compare
 from kbetui.studies.summary import headline, summary_text
-from kbetui.tui.base import KeyBar, Page, Plain, explain
+from kbetui.tui.base import KeyBar, Page, Plain, verdict_badge
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt
+from kbetui.tui.exporting import ask_to_export
 from kbetui.tui.live import LiveScreen
+from kbetui.tui.navigation import Menu, ResultPage, SelectionBar, Tabs, Turned
+from kbetui.tui.overview import Overview, Tile
 from kbetui.tui.refit import RefitScreen
 from kbetui.tui.replay import ReplayScreen
 
 _CONTROLS = {"k": "momentum", "l": "lag", "t": "time", "c": "component", "w": "width"}
-_VERDICT_STYLES = {
-    "reliable": "black on green",
-    "rough": "black on yellow",
-    "unreliable": "white on red",
-}
+
+
+def _pages_of(sessions: list[Session]) -> list[ResultPage]:
+    pages: list[ResultPage] = ["Overview", *available(sessions), "Summary"]
+    return pages[len(sessions) > 1 :]
+
+
+def _badge(session: Session, text: str) -> Text:
+    return verdict_badge(text, session.report.verdict if session.report else "")
 
 
 class ResultsScreen(Page):
@@ -45,13 +45,15 @@ class ResultsScreen(Page):
     BINDINGS = [
         Binding("down,tab", "page(1)"),
         Binding("up,shift+tab", "page(-1)"),
-        Binding("s", "summary"),
+        Binding("o", "open('Overview')"),
+        Binding("s", "open('Summary')"),
         Binding("pagedown", "scroll_summary(1)"),
         Binding("pageup", "scroll_summary(-1)"),
-        *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwv"),
+        *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwvd"),
         *(Binding(letter.upper(), f"step('{letter}', -1)") for letter in "kltcwv"),
         Binding("f", "fit(1)"),
         Binding("F", "fit(-1)"),
+        Binding("b", "best_fit"),
         Binding("g", "go_to"),
         Binding("right", "cursor(1, 0)"),
         Binding("left", "cursor(-1, 0)"),
@@ -65,108 +67,112 @@ class ResultsScreen(Page):
         Binding("e", "export"),
         Binding("x", "refit"),
         Binding("r", "replay"),
+        Binding("n", "new_run"),
     ]
 
     def __init__(self, sessions: list[Session], selection: Selection | None = None) -> None:
         super().__init__()
         self.sessions, self.selection = sessions, selection or Selection.first(sessions[0])
-        self._pages: list[ChartKind | None] = [None, *available(sessions)]
-        self.kind: ChartKind | None = self._pages[1]
-        """None is the summary."""
-        self._stale = asyncio.Event()
+        self._pages = _pages_of(sessions)
+        self.page, self._view = self._pages[0], ChartView("chart")
+
+    @property
+    def kind(self) -> ChartKind | None:
+        return None if isinstance(self.page, str) else self.page
 
     def compose(self) -> ComposeResult:
         yield Plain(classes="title")
-        yield Plain(id="tabs")
+        yield Tabs()
         with Horizontal(id="body"):
-            yield Plain(id="menu")
+            yield Menu()
             with Vertical():
-                yield ChartView()
+                yield SelectionBar()
+                yield Overview()
+                yield self._view
                 yield VerticalScroll(Plain(), id="summary", can_focus=False)
                 yield Plain(id="reading")
         yield KeyBar()
 
     def on_mount(self) -> None:
-        self._view = self.query_one(ChartView)
-        self.run_worker(self._keep_chart_current())
-        self._show()
+        self.watch(self._view, "has_residual", self._show_keys, init=False)
+
+    def on_resize(self) -> None:
+        self.call_after_refresh(self._show)
 
     def on_unmount(self) -> None:
         for session in self.sessions:
-            session.close()
-
-    async def _keep_chart_current(self) -> None:
-        """Builds charts in a thread, one at a time; keys pressed meanwhile merge into the next."""
-        while await self._stale.wait():
-            self._stale.clear()
-            if kind := self.kind:
-                try:
-                    chart = await asyncio.to_thread(
-                        compare.build_chart, kind, self.sessions, self.selection
-                    )
-                except (KbetuiError, MemoryError) as error:
-                    chart = Chart(kind.label, note=printable(explain(error)) or "Out of memory.")
-                if kind is self.kind:
-                    self._view.show(chart)
+            self.workbench.builder.submit(session.close)  # after any chart that still reads it
 
     def _show(self) -> None:
-        kind, session, alone = self.kind, self.sessions[0], len(self.sessions) == 1
+        kind, session, here = self.kind, self.sessions[0], self._pages.index(self.page)
         self.help_topic = kind.name if kind else "summary"
         self._show_heading()
-        self._view.display, self.query_one("#summary").display = kind is not None, kind is None
-        self.query_one("#reading", Plain).show(kind.help if kind else "", layout=True)
-        keys = {"up/down": "chart"}
-        if kind is None:
+        self.query_one(Menu).show(self._pages, here)
+        self.query_one(Tabs).show_pages(self._pages, here)
+        followed = kind.controls if kind else "kltc" * (self.page == "Overview")
+        self.query_one(SelectionBar).show_selection(session, self.selection, followed)
+        reading, overview = self.query_one("#reading", Plain), self.query_one(Overview)
+        reading.show(kind.help if kind else "", layout=True)
+        reading.set_class(kind is not None, "-wanted")
+        self._view.display, overview.display = kind is not None, self.page == "Overview"
+        self.query_one("#summary").display = self.page == "Summary"
+        if kind:
+            self._view.request(partial(compare.build_chart, kind, self.sessions, self.selection))
+        elif self.page == "Overview":
+            overview.show(session, self.selection)
+        else:
+            alone = len(self.sessions) == 1
             text = summary_text(session) if alone else compare.differences_text(self.sessions)
             self.query_one("#summary Plain", Plain).show(text, layout=True)
-            keys["pgup/pgdn"] = "scroll"
-        else:
+        self._show_keys()
+
+    def _show_keys(self) -> None:
+        kind, session, keys = self.kind, self.sessions[0], {"up/down": "chart"}
+        if kind:
             keys |= {letter: _CONTROLS[letter] for letter in kind.controls}
             if kind.variants:
                 keys["v"] = kind.variants[(self.selection.variant + 1) % len(kind.variants)]
-            keys |= {"left/right": "cursor", "+/-": "zoom", "e": "export", "s": "summary"}
-        if alone:
-            keys |= {**({"f": "fit"} if session.fits > 1 else {}), "x": "refit"}
+            if self._view.has_residual or self.selection.residual:
+                keys["d"] = "curves" if self.selection.residual else "residual"
+            keys |= {"left/right": "cursor", "+/-": "zoom", "e": "export"}
+        elif self.page == "Summary":
+            keys["pgup/pgdn"] = "scroll"
+        else:
+            keys["s"] = "summary"
+        if len(self.sessions) == 1 and not kind:
+            keys |= {"f": "fit"} if session.fits > 1 else {}
+            keys |= {"b": "best fit"} if session.best_fit != session.fit else {}
+            keys |= {"x": "refit", "n": "new run"}
         self.show_keys({**keys, "esc": "back"})
-        self._stale.set()
 
     def _show_heading(self) -> None:
-        session = self.sessions[0]
-        title = Text("kbetui  ")
+        session, title = self.sessions[0], Text("kbetui  ")
         if len(self.sessions) == 1:
-            title.append(
-                f" {headline(session)} ",
-                _VERDICT_STYLES[session.report.verdict] if session.report else "",
-            )
-            title.append(f"  fit {session.fit}/{session.fits}" if session.fits > 1 else "")
+            title.append(_badge(session, headline(session)))
+            best = "the best" if session.best_fit == session.fit else f"best: {session.best_fit}"
+            title.append(f"  fit {session.fit}/{session.fits} ({best})" * (session.fits > 1))
             title.append(f"  {printable(session.path.name)}")
         else:
-            title.append(f"comparing {', '.join(compare.labels(self.sessions))}")
+            title.append("comparing")
+            for label, one in zip(compare.labels(self.sessions), self.sessions, strict=True):
+                title.append(f" {label} ")
+                title.append(_badge(one, one.report.verdict if one.report else "solved"))
         self.show_title(title)
-        here = self._pages.index(self.kind)
-        labels = [
-            Text(
-                f" {page.label if page else 'Summary'} ",
-                "bold reverse" if page is self.kind else "",
-            )
-            for page in self._pages
-        ]
-        self.query_one("#menu", Plain).show(Text("\n").join(labels))
-        nearby = labels[max(here - 2, 0) :]
-        self.query_one("#tabs", Plain).show(
-            Text(" ").join([Text(f"{here}/{len(labels) - 1}", "dim"), *nearby])
-        )
 
-    def _open_page(self, kind: ChartKind | None) -> None:
-        self.kind, self.selection = kind, replace(self.selection, variant=0)
-        self._view.viewport = Viewport()
-        self._show()
+    def action_open(self, page: ResultPage) -> None:
+        if page in self._pages and page != self.page:
+            self.page, self.selection = page, replace(self.selection, variant=0, residual=False)
+            self._view.viewport = Viewport()
+            self._show()
 
     def action_page(self, direction: int) -> None:
-        self._open_page(self._pages[(self._pages.index(self.kind) + direction) % len(self._pages)])
+        self.action_open(self._pages[(self._pages.index(self.page) + direction) % len(self._pages)])
 
-    def action_summary(self) -> None:
-        self._open_page(None)
+    def on_turned(self, event: Turned) -> None:
+        self.action_open(self._pages[event.number % len(self._pages)])
+
+    def on_tile_opened(self, event: Tile.Opened) -> None:
+        self.action_open(event.kind)
 
     def action_scroll_summary(self, direction: int) -> None:
         summary = self.query_one("#summary")
@@ -176,20 +182,24 @@ class ResultsScreen(Page):
         self.selection = self.selection.stepped(self.sessions[0], control, direction)
         self._show()
 
-    def action_fit(self, direction: int) -> None:
-        session = self.sessions[0]
-        if len(self.sessions) == 1 and session.fits > 1:
+    def _show_fit(self, fit: int) -> None:
+        if len(self.sessions) == 1 and self.sessions[0].fits > 1:
             with self.reporting_errors():
                 # The old one closes with its last reference, as a chart may still be reading it.
-                self.sessions = [
-                    open_session(session.path, (session.fit - 1 + direction) % session.fits + 1)
-                ]
-                self._pages, self.selection = (
-                    [None, *available(self.sessions)],
+                self.sessions = [open_session(self.sessions[0].path, fit)]
+                self.selection, self._pages = (
                     self.selection.clipped(self.sessions[0]),
+                    _pages_of(self.sessions),
                 )
-                self.kind = self.kind if self.kind in self._pages else None
+                self.page = self.page if self.page in self._pages else "Overview"
                 self._show()
+
+    def action_fit(self, direction: int) -> None:
+        session = self.sessions[0]
+        self._show_fit((session.fit - 1 + direction) % max(session.fits, 1) + 1)
+
+    def action_best_fit(self) -> None:
+        self._show_fit(self.sessions[0].best_fit)
 
     def action_go_to(self) -> None:
         def accept(text: str) -> None:
@@ -212,21 +222,15 @@ class ResultsScreen(Page):
         self._look_at(Viewport())
 
     def action_export(self) -> None:
-        chart, path = self._view.chart, self.sessions[0].path
-        if chart is None or self.kind is None:
-            return
+        if self.kind and (chart := self._view.chart):
+            stem = f"{self.sessions[0].path.stem}-{self.kind.name}"
+            ask_to_export(self, chart, stem, self._view.viewport.window(chart.x_extent()))
+        else:
+            self.tell("Open a chart first.")
 
-        def accept(name: str) -> None:
-            export_chart(
-                chart, user_path(name), x_range=self._view.viewport.window(chart.x_extent())
-            )
-            self.tell(f"Wrote {name}")
-
-        suffix = ".png" if find_spec("matplotlib") else ".csv"
-        suggestion = unused_name(Path(), printable(f"{path.stem}-{self.kind.name}"), suffix)
-        self.app.push_screen(
-            Prompt(f"Export this chart as {', '.join(CHART_SUFFIXES)}", str(suggestion), accept)
-        )
+    def action_new_run(self) -> None:
+        with self.reporting_errors():
+            self.workbench.new_run_like(self.sessions[0])
 
     def action_refit(self) -> None:
         if len(self.sessions) == 1:

@@ -1,0 +1,82 @@
+"""The first page of the results: the verdict, and the charts that bear it out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from rich.text import Text
+from textual import events
+from textual.app import ComposeResult
+from textual.containers import Grid, Vertical
+from textual.message import Message
+
+from kbetui.charts.catalogue import ChartKind, available
+from kbetui.charts.chart import Chart, Series
+from kbetui.charts.selection import Selection
+from kbetui.common.wording import printable
+from kbetui.session import Session
+from kbetui.studies.summary import verdict_reason
+from kbetui.tui.base import Plain
+from kbetui.tui.chart_view import ChartView
+
+# Each tile shows the first of its charts that is left. A small terminal has room for three tiles.
+_TILES = (
+    ("bands",),
+    ("error", "energy", "occupations"),
+    ("subdiagonal",),
+    ("singular-values", "map"),
+    ("spectrum",),
+    ("c-l", "occupations", "line"),
+)
+_ALWAYS = 3
+
+
+def _told_apart(chart: Chart) -> Chart:
+    """The session's own curve in two colours, in place of the shade."""
+    if chart.shade is None:
+        return chart
+    *others, own = chart.series
+    last_solved = int(np.searchsorted(own.x, chart.shade[1]))
+    solved = Series("solved", own.x[: last_solved + 1], own.y[: last_solved + 1])
+    fitted = replace(own, x=own.x[last_solved:], y=own.y[last_solved:])
+    return replace(chart, series=[*others, solved, fitted], shade=None)
+
+
+def _tile_chart(kind: ChartKind, session: Session, selection: Selection) -> Chart:
+    chart = replace(kind.build(session, selection), title=kind.label, table=None, note="")
+    return replace(_told_apart(chart), title="Re G") if kind.name == "subdiagonal" else chart
+
+
+class Tile(ChartView):
+    kind: ChartKind
+
+    class Opened(Message):
+        def __init__(self, kind: ChartKind) -> None:
+            super().__init__()
+            self.kind = kind
+
+    def on_click(self, event: events.Click) -> None:
+        event.prevent_default()
+        self.post_message(self.Opened(self.kind))
+
+
+class Overview(Vertical):
+    def __init__(self) -> None:
+        super().__init__()
+        self._tiles = [Tile(classes="-extra" * (n >= _ALWAYS)) for n in range(len(_TILES))]
+
+    def compose(self) -> ComposeResult:
+        yield Plain(id="verdict")
+        yield Grid(*self._tiles)
+
+    def show(self, session: Session, selection: Selection) -> None:
+        self.query_one(Plain).show(Text(printable(verdict_reason(session))), layout=True)
+        kinds = {kind.name: kind for kind in available([session])}
+        for tile, names in zip(self._tiles, _TILES, strict=True):
+            tile.kind = next(kinds.pop(name) for name in names if name in kinds)
+            if tile.display:
+                tile.request(
+                    partial(_tile_chart, tile.kind, session, replace(selection, variant=0))
+                )
