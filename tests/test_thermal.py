@@ -52,6 +52,12 @@ def test_a_filling_finds_mu():
     assert solver.equilibrium.mu == pytest.approx(0.5, abs=1e-8)  # U / 2, by particle-hole symmetry
 
 
+def test_a_filling_inside_a_gap_converges():
+    chain = Lattice((), [0.0] * 4, [Hopping(a, a + 1, (), -1) for a in range(3)], 2)
+    system = System(chain, Interaction(2.0), Start(30, filling=0.5, state="thermal"))
+    assert solve(system, None, 0.05, 0.5).observables().occupations == pytest.approx(0.5, abs=1e-7)
+
+
 @pytest.mark.parametrize("self_energy", ["second-born", *SCREENED])
 def test_the_fluctuation_dissipation_relation(self_energy):
     """The Bethe lattice's G decays fast, so that its Fourier transform is known well."""

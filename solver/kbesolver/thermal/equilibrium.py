@@ -19,6 +19,7 @@ from kbesolver.selfenergy.evaluation import SelfEnergy, screened_term
 from kbesolver.thermal.branch import as_components, at_time_zero, from_time_zero, transformed
 
 _TOLERANCE = 1e-10
+_FILLING_NOISE = 1e-9
 _MOST_ITERATIONS = 250
 _REMEMBERED = 8
 # The interaction's strengths on the way to its own, and the mixing.
@@ -88,6 +89,8 @@ class _Iteration:
             )
             return float(-(at_beta @ traces).real - system.start.filling)
 
+        if abs(excess(self.mu)) < _FILLING_NOISE:  # in a gap, mu would wander with round-off
+            return self.mu
         middle, reach = (
             float(poles.real.mean()),
             largest_energy(system) / 3 + 30 / (2 * basis.tau.mean()),
