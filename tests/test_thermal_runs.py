@@ -8,7 +8,7 @@ import kbetui
 from kbetui import open_session
 from kbetui.config.presets import preset
 from kbetui.events import Progress
-from support import cli, difference, info, make_session
+from support import cli, difference, info, make_session, planted
 
 UNDRIVEN = {"drive": [], "extrapolation.method": "none"}
 
@@ -38,10 +38,18 @@ def test_a_start_that_does_not_converge_says_what_to_change():
     assert "the thermal start" in done.stderr and "lower start.beta" in done.stderr
 
 
+def test_a_run_that_is_stopped_in_its_thermal_start_resumes():
+    stop = planted("import pathlib\npathlib.Path('a.h5.run/stop').touch()")
+    flags = "--preset=bethe", "--set=solver.t_max=1", "--set=extrapolation.method=none", "--ranks=1"
+    assert "kbetui resume" in cli("run", *flags, "-o", "a.h5", env=stop, code=1).stderr
+    cli("resume", "a.h5", "--ranks=1")
+    assert info("a.h5")["solved_points"] == 21
+
+
 def test_the_distribution_of_an_equilibrium_has_its_temperature():
     config = preset("bethe").updated({"drive": [], "interaction.U": 2, "start.beta": 4})
     with kbetui.run(config, ranks=1) as s:
-        assert any(isinstance(e, Progress) and e.stage == "equilibrium" for e in s.events)
+        assert any(isinstance(e, Progress) and e.stage == "equilibrating" for e in s.events)
         for time, width in ((0, 1), (20, 2)):
             found = s.distribution(time, width)
             assert (found.beta, found.mu) == pytest.approx((4, 1), rel=2e-3)

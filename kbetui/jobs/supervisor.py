@@ -22,7 +22,7 @@ from pathlib import Path
 
 import psutil
 
-from kbetui.events import Emit, Ended, Notice, Started, decode
+from kbetui.events import Checkpointed, Emit, Ended, Notice, Started, decode
 from kbetui.jobs import launcher, machine, slurm_queue
 from kbetui.jobs.folder import ENDED, HEARTBEAT_SECONDS, RUNNING, RunFolder
 from kbetui.jobs.follower import EventLog, Follower, once_visible
@@ -59,6 +59,7 @@ class _Supervisor:
         self.job, self.folder, self.emit = job, folder, emit
         self.outcome: Ended | None = None
         self.started: Started | None = None
+        self.saved = job.action != "run"
         self._output: list[str] = []
         self._last_sign = time.monotonic()
         self._log, self._time = EventLog(folder.events), 0.0
@@ -93,6 +94,7 @@ class _Supervisor:
             self._time = max(event.time, self._time)
             self._last_sign = time.monotonic()
             self.started = event if isinstance(event, Started) else self.started
+            self.saved |= isinstance(event, Checkpointed)
             self.emit(event)
 
     def _is_stuck(self) -> bool:
@@ -225,8 +227,8 @@ class _Supervisor:
 def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> Ended:
     """Run a claimed job to its end.
 
-    The folder stays after a kill, as its job may be all there is to resume from, and after a
-    failure that nobody `watched`, to tell the cause.
+    The folder stays after a kill or a very early stop, as its job may be all there is to resume
+    from, and after a failure that nobody `watched`, to tell the cause.
     """
     supervisor = _Supervisor(job, folder.anchored(), emit)
     try:
@@ -247,7 +249,8 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
         ended = replace(ended, message=_with_advice(ended.message, "`kbetui resume` continues it"))
     if folder.is_mine():
         folder.log(ended)
-    if killed or (ended.status == "failed" and not watched):
+    unsaved = ended.status == "stopped" and not supervisor.saved
+    if killed or unsaved or (ended.status == "failed" and not watched):
         folder.hand_over(os.getpid(), ENDED)
     else:
         folder.remove()

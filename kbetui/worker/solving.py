@@ -86,7 +86,7 @@ class Solve:
             solver.restore(self._writer.green(self._name))
             self._writer.release()
         elif system.thermal:
-            solver.begin(self._reporter.progress("equilibrium"))
+            solver.begin(self._reporter.progress("equilibrating"))
         else:
             solver.begin()
         return solver
