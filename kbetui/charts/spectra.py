@@ -190,7 +190,8 @@ def distribution(session: Session, selection: Selection) -> Chart:
     shown = np.isfinite(found.occupation)
     series, fits = [Series("G< / A", found.omega, found.occupation)], np.isfinite(found.beta)
     if fits:
-        series.append(Series("Fermi function", found.omega, np.where(shown, found.fermi, np.nan)))
+        label = f"Fermi function, T = {1 / found.beta:.3g}"
+        series.append(Series(label, found.omega, np.where(shown, found.fermi, np.nan)))
     return Chart(
         f"Distribution, probe at t={found.time:.4g} of width {found.width:.3g}",
         "w",
