@@ -4,9 +4,14 @@ from pathlib import Path
 
 import pytest
 
-from kbetui import open_session
+from kbetui import InputError, open_session
+from kbetui.charts import preview
+from kbetui.charts.look import Look
+from kbetui.charts.terminal import render
 from kbetui.config.files import load_config
 from kbetui.config.presets import PRESETS, preset
+from kbetui.jobs.job import Launch
+from kbetui.jobs.planning import plan_run
 from kbetui.tui.app import Workbench
 from kbetui.tui.home import HomeScreen
 from piloting import SIZE, click_on, fill, results_of, screen_text, see, until
@@ -98,3 +103,25 @@ async def test_expert_settings_unfold_at_a_fault_and_long_values_are_shown_whole
         assert "Order d1" not in screen_text(app)
         await pilot.press("f5")
         await see(app, "Order d1")
+
+
+@pytest.mark.parametrize("name", ["quick", "cluster", "square", "bethe", "cooling"])
+async def test_whatever_a_field_holds_is_planned_or_refused(name):
+    base = preset(name)
+    app = Workbench(lambda: HomeScreen(None, name))
+    async with app.run_test(size=SIZE):
+        await see(app, "Takes about")
+        paths = [
+            path for path in app.screen.config_values() if not path.startswith("extrapolation")
+        ]
+    refused = 0
+    for path in [*paths, "lattice.grid", "lattice.spin", "lattice.onsite"]:
+        for text in (None, "0", "-1", "1e6", "1e-300", "[", "[]", "[0, 1]", "[[1]]", "{a = 1}"):
+            try:
+                config = base.updated({path: text})
+                plan_run(config, Path("a.h5"), Launch(1))
+                render(preview.bands(config), 40, 9, Look())
+                render(preview.drives(config), 40, 9, Look())
+            except InputError:
+                refused += 1
+    assert refused > 50

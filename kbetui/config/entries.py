@@ -56,7 +56,7 @@ def table(
         if name in found:
             raise InputError("is set twice", f"{path}.{name}")
         found[name] = entry
-    if missing := [name for name in needed if name not in found]:
+    if missing := [name for name in needed if found.get(name) is None]:
         raise InputError("is missing", f"{path}.{missing[0]}")
     return {name: entry for name, entry in found.items() if entry is not None}
 
