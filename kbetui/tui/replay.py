@@ -12,7 +12,7 @@ from kbetui.events import Event
 from kbetui.tui.run_view import RunPage
 
 _TICK = 0.25
-_LONGEST = 30  # seconds that a replay takes by default
+_SHORTEST, _LONGEST = 5, 30  # seconds that a replay takes by default
 
 
 class ReplayScreen(RunPage):
@@ -31,8 +31,9 @@ class ReplayScreen(RunPage):
         super().__init__()
         self._path, self._recording = path, events
         self._length = max((event.time for event in events), default=0.0)
-        self.speed = speed or max(round(self._length / _LONGEST), 1)
         self.position, self.paused = past_waiting(events, events[0].time if events else 0), False
+        played = max(self._length - self.position, _TICK)
+        self.speed = speed or float(f"{played / min(max(played, _SHORTEST), _LONGEST):.1g}")
 
     def on_mount(self) -> None:
         self.show_title(f"kbetui  replay: {self._path}")
