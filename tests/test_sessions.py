@@ -111,6 +111,18 @@ def test_replay_needs_no_solver_and_no_mpi(fitted_file):
         assert text in out
 
 
+def test_many_models_leave_file_descriptors_free(fitted_file):
+    program = """
+import resource, sys, numpy as np, kbetui
+resource.setrlimit(resource.RLIMIT_NOFILE, (40, 40))
+sessions = [kbetui.open_session(sys.argv[1]) for _ in range(6)]
+np.save("density.npy", [session.density for session in sessions][-1])
+"""
+    subprocess.run([sys.executable, "-c", program, fitted_file], check=True)
+    with open_session(fitted_file) as session:
+        np.testing.assert_allclose(np.load("density.npy"), session.density, rtol=0, atol=1e-12)
+
+
 def test_help_imports_no_heavy_library():
     program = (
         "import sys; from kbetui.cli.main import main; "

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import json
 import mmap
+import resource
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import h5py
 import numpy as np
 
 from kbetui.common.limits import MAX_EXPANSION
 from kbetui.errors import InputError
+
+_mappings: WeakSet[mmap.mmap] = WeakSet()
 
 
 def open_readonly(path: Path) -> h5py.File:
@@ -49,12 +53,17 @@ def read(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
     return np.asarray(require_backed(dataset)[()])
 
 
+def _may_map() -> bool:
+    """Each mapping holds a file descriptor, and a large lattice has thousands of datasets."""
+    return len(_mappings) < resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2
+
+
 def mapped(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
     """The dataset as an array whose pages are read when touched, where its layout allows."""
     if isinstance(dataset, np.ndarray):
         return dataset
     offset = require_backed(dataset).id.get_offset()
-    if offset is None or not dataset.size:
+    if offset is None or not dataset.size or not _may_map():
         return read(dataset)
     start = offset - offset % mmap.ALLOCATIONGRANULARITY
     try:
@@ -66,6 +75,7 @@ def mapped(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
         )
     except OSError:  # some cluster file systems cannot map
         return read(dataset)
+    _mappings.add(pages)
     return np.frombuffer(pages, dataset.dtype, offset=offset - start).reshape(dataset.shape)
 
 
