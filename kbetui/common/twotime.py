@@ -66,6 +66,10 @@ class Channel(Protocol):
     @property
     def points(self) -> int: ...
 
+    @property
+    def diagonal(self) -> np.ndarray:
+        """G(t, t) as (t, n, n)."""
+
     def rectangle(
         self, entries: Sequence[Pair], starts: np.ndarray, times: np.ndarray
     ) -> np.ndarray:
@@ -104,6 +108,10 @@ def read_lines(
     """B_ab(t', l) as (entries, starts, lags), cut from rectangles."""
     result = np.zeros((len(entries), len(starts), len(lags)), complex)
     solved = int(np.searchsorted(starts, channel.points)) if len(lags) else 0
+    if solved and lags[-1] == 0:  # a rectangle would be all waste
+        a, b = np.array(entries).T
+        result[:, :solved, 0] = channel.diagonal[starts[:solved]][:, a, b].T
+        return result
     for first in range(0, solved, _LINES_AT_ONCE):
         some = starts[first : min(first + _LINES_AT_ONCE, solved)]
         reached = lags[: np.searchsorted(lags, channel.points - some[0])]
