@@ -140,6 +140,12 @@ def read_models(result: h5py.Group) -> list[Model]:
     return [_read_model(group) for group in result.get("models", {}).values()]
 
 
+def read_ahead(model: Model) -> None:
+    """Patches are many small datasets, which take a while to find."""
+    if isinstance(model, PatchModel):
+        iter(model.patches)
+
+
 def missing_parts(result: h5py.Group, grid: Grid) -> int:
     """How many entries, counted at each stored k, no whole model covers."""
     covered = np.zeros((grid.distinct, grid.kinds, grid.orbitals, grid.orbitals), bool)

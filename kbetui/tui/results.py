@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import asyncio
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +16,10 @@ from kbetui.charts.axes import Viewport
 from kbetui.charts.catalogue import ChartKind, available
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
+from kbetui.errors import KbetuiError
 from kbetui.session import Session, open_session
+from kbetui.storage.models import read_ahead
+from kbetui.storage.reader import reading
 from kbetui.studies import compare
 from kbetui.studies.summary import headline, summary_text
 from kbetui.tui.base import KeyBar, Page, Plain, verdict_badge
@@ -28,6 +33,7 @@ from kbetui.tui.refit import RefitScreen
 from kbetui.tui.replay import ReplayScreen
 
 _CONTROLS = {"k": "momentum", "l": "lag", "t": "time", "c": "component", "w": "width"}
+_FIRST_CHARTS_SECONDS, _MODELS_AHEAD = 0.5, 100
 
 
 def _pages_of(sessions: list[Session]) -> list[ResultPage]:
@@ -95,6 +101,15 @@ class ResultsScreen(Page):
 
     def on_mount(self) -> None:
         self.watch(self._view, "has_residual", self._show_keys, init=False)
+        self.run_worker(self._read_ahead(self.sessions[0]))
+
+    async def _read_ahead(self, session: Session) -> None:
+        """A model at a time, so that a chart can go between. One that fails, its chart reports."""
+        await asyncio.sleep(_FIRST_CHARTS_SECONDS)
+        queued = partial(asyncio.get_running_loop().run_in_executor, self.workbench.builder)
+        with suppress(KbetuiError), reading(session.path):
+            for model in await queued(lambda: session.extended.models[:_MODELS_AHEAD]):
+                await queued(partial(read_ahead, model))
 
     def on_resize(self) -> None:
         self.call_after_refresh(self._show)
@@ -111,9 +126,9 @@ class ResultsScreen(Page):
         self.query_one(Tabs).show_pages(self._pages, here)
         followed = kind.controls if kind else "kltc" * (self.page == "Overview")
         self.query_one(SelectionBar).show_selection(session, self.selection, followed)
-        reading, overview = self.query_one("#reading", Plain), self.query_one(Overview)
-        reading.show(kind.help if kind else "", layout=True)
-        reading.set_class(kind is not None, "-wanted")
+        hint, overview = self.query_one("#reading", Plain), self.query_one(Overview)
+        hint.show(kind.help if kind else "", layout=True)
+        hint.set_class(kind is not None, "-wanted")
         self._view.display, overview.display = kind is not None, self.page == "Overview"
         self.query_one("#summary").display = self.page == "Summary"
         if kind:
