@@ -10,6 +10,7 @@ so the fitted temperature does not depend on the width.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -71,6 +72,7 @@ def distribution(green: ExtendedGreen, time: float, width: float) -> Distributio
         weights = np.minimum(occupied, empty) - floor
         return np.polyfit(omega[known], np.log(empty / occupied), 1, w=weights)
 
+    @cache
     def excess(beta: float) -> float:
         return float(line(beta)[0] - beta)
 
@@ -80,9 +82,10 @@ def distribution(green: ExtendedGreen, time: float, width: float) -> Distributio
         before, after = excess(low), excess(high)
         # One sharp level fits every beta alike.
         if before * after < 0 and abs(before - after) > 0.02 * abs(high - low):
-            for _ in range(24):
-                beta = (low + high) / 2
-                low, high = (beta, high) if excess(beta) * before > 0 else (low, beta)
+            for _ in range(10):
+                middle = (low + high) / 2
+                low, high = (middle, high) if excess(middle) * before > 0 else (low, middle)
+            beta = low + (high - low) * excess(low) / (excess(low) - excess(high))
             mu = -line(beta)[1] / beta
             break
     occupied, empty = shifted(np.nan_to_num(beta))
