@@ -11,6 +11,7 @@ from rich.text import Text
 from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.containers import Horizontal, Vertical, VerticalScroll
+from textual.geometry import Size
 
 from kbetui.charts.axes import Viewport
 from kbetui.charts.catalogue import ChartKind, available
@@ -81,6 +82,7 @@ class ResultsScreen(Page):
         self.sessions, self.selection = sessions, selection or Selection.first(sessions[0])
         self._pages = _pages_of(sessions)
         self.page, self._view = self._pages[0], ChartView("chart")
+        self._shown_size = Size()
 
     @property
     def kind(self) -> ChartKind | None:
@@ -112,7 +114,9 @@ class ResultsScreen(Page):
                 await queued(partial(read_ahead, model))
 
     def on_resize(self) -> None:
-        self.call_after_refresh(self._show)
+        if self.app.size != self._shown_size:  # a new screen is told its size twice
+            self._shown_size = self.app.size
+            self.call_after_refresh(self._show)
 
     def on_unmount(self) -> None:
         for session in self.sessions:
