@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import json
 import os
@@ -38,6 +39,7 @@ def _system_failure(error: Exception) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     machine.cap_threads()
+    gc.set_threshold(50_000)  # at the usual 700, collecting delays imports and redraws
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     name = arguments.command or "start"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 import os
 import shlex
 import signal
@@ -166,7 +165,6 @@ def run_app(first: ScreenFactory | None, ascii: bool, light: bool) -> tuple[int,
     keyboard.install()
     for name in ("COLUMNS", "LINES"):  # they would outrank the terminal's own size for good
         os.environ.pop(name, None)
-    gc.freeze()  # or a collection walks all the libraries, and now and then delays a redraw
     app = Workbench(first, ascii, light)
 
     async def main() -> None:
