@@ -41,7 +41,8 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(signature, context)
+            # Numba's own method first loads all of its compiler, which cached kernels never use.
+            found = self._load_overload(signature, context)
         except Exception:  # unpickling half a file can raise anything
             with suppress(OSError):
                 self.flush()
