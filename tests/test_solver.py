@@ -239,3 +239,13 @@ def test_a_faulty_kernel_cache_is_not_fatal(fault):
     (damaged,) = Path("cache").rglob("*.nbi" if fault == "empty index" else "*.nbc")
     os.truncate(damaged, 0 if fault == "empty index" else 100)
     assert run() == b"3\n" and damaged.stat().st_size > 100
+
+
+def test_a_dense_solve_with_cached_kernels_loads_neither_the_compiler_nor_scipy():
+    solve(Model(nk=4), Pulse(), 0.1, 2)
+    program = (
+        "import sys, solving, kbesolver as k; solving.solve(k.Model(nk=4), k.Pulse(), 0.1, 2); "
+        "print({'numba.np.linalg', 'scipy.linalg'} & set(sys.modules))"
+    )
+    out = subprocess.check_output([sys.executable, "-c", program], cwd=Path(__file__).parent)
+    assert out == b"set()\n"

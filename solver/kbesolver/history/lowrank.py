@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import blas, lapack, svd
 
 _CLEAR = 1e-6  # directions with this share of the norm are split off, to look below them
 
 
 def truncate(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Q and Q+ matrix, where Q spans the singular values above `tolerance`, the largest first."""
+    from scipy.linalg import blas, lapack, svd  # slow to load, and dense runs do without
+
     if not matrix.size:
         return np.zeros((len(matrix), 0), complex), np.zeros((0, matrix.shape[1]), complex)
     gram = blas.zherk(1.0, matrix.T, trans=2)  # the transpose of matrix @ matrix+

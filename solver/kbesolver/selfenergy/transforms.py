@@ -33,6 +33,19 @@ def _flat(planes: np.ndarray) -> np.ndarray:
     return planes.reshape(*planes.shape[:2], -1)
 
 
+def _independent_rows(matrix: np.ndarray) -> list[int]:
+    """Row 0, and then always the row farthest from the span of those before.
+
+    SciPy's pivoted QR does this too, but loads for longer than a short run takes.
+    """
+    rest, rows = matrix, [0]
+    while len(rows) < matrix.shape[1]:
+        last = rest[rows[-1]]
+        rest = rest - np.outer(rest @ last.conj(), last / np.vdot(last, last))
+        rows.append(int(np.linalg.norm(rest, axis=1).argmax()))
+    return rows
+
+
 class MatrixTransform:
     """G and S have the same symmetries, so as many cells as there are distinct k tell all.
 
@@ -40,14 +53,10 @@ class MatrixTransform:
     """
 
     def __init__(self, momenta: Momenta, every_cell: bool) -> None:
-        from scipy.linalg import qr
-
         waves = np.exp(2j * np.pi * momenta.lattice.momenta @ momenta.lattice.indices.T)
         forward, back = momenta.folded(waves), waves[momenta.representatives].conj()
         if not every_cell:
-            # Pivoting picks independent cells; the weight makes it start with R = 0.
-            order = qr(forward.T * (1 + 9 * np.eye(len(waves))[0]), pivoting=True)[2]
-            forward = forward[order[: len(back)]]
+            forward = forward[_independent_rows(forward)]
             forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
             back = np.linalg.inv(forward)
         self.cells = len(forward)
