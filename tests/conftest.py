@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -5,8 +6,11 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from kbetui.cli.main import main
+from kbetui.jobs.machine import cap_threads
 from support import SMALL, make_session
 
+gc.set_threshold(50_000)  # as in the command
+cap_threads()  # for libraries that load later
 threadpool_limits(1)
 os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # tests run side by side, so ranks must not spin
 

@@ -1,17 +1,20 @@
 """Helpers that several test modules share."""
 
+import io
 import json
 import os
 import subprocess
 import sys
 import textwrap
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 import kbetui
+from kbetui.cli.main import main
 from kbetui.events import decode
 from kbetui.jobs.folder import RunFolder
 
@@ -78,7 +81,9 @@ def ranks_of(path):
 
 
 def info(path):
-    return json.loads(cli("info", path, "--json").stdout)
+    with redirect_stdout(io.StringIO()) as out:
+        assert main(["info", str(path), "--json"]) == 0
+    return json.loads(out.getvalue())
 
 
 def wait_for(condition, seconds=120):

@@ -36,13 +36,13 @@ def test_green_in_either_order_and_its_symmetries(fitted_file):
 
 
 def test_default_location_and_no_overwriting():
-    cli("run", *sets(TINY), "--headless")
+    cli("run", *sets(TINY), "--headless", "--ranks=1")
     (path,) = Path("sessions").iterdir()
     before = path.read_bytes()
     assert "--force" in cli("run", *sets(TINY), "-o", path, code=2).stderr
     assert path.read_bytes() == before
     with open_session(path) as reader:
-        cli("run", *sets({**TINY, "model.nk": 2}), "-o", path, "--force")
+        cli("run", *sets({**TINY, "model.nk": 2}), "-o", path, "--force", "--ranks=1")
         assert reader.green("lesser", 5, 1).shape == (4, 2, 2)
     assert info(path)["nk"] == 2
 
@@ -72,8 +72,8 @@ def test_a_file_that_appears_during_a_write_survives():
         (["-o", "."], "folder"),
     ],
 )
-def test_bad_input_is_refused_before_any_work(arguments, message):
-    assert message in cli("run", *arguments, code=2).stderr
+def test_bad_input_is_refused_before_any_work(run, arguments, message):
+    assert message in run("run", *arguments, code=2)
     assert not list(Path().iterdir())
 
 
@@ -164,9 +164,9 @@ def damage(path, how):
         ("incomplete", "damaged"),
     ],
 )
-def test_bad_files_get_a_clear_message(own_copy, how, message):
+def test_bad_files_get_a_clear_message(run, own_copy, how, message):
     damage(own_copy, how)
-    assert message in cli("info", own_copy, code=2).stderr
+    assert message in run("info", own_copy, code=2)
 
 
 def test_a_format_1_file_opens_whole_and_continues():

@@ -118,7 +118,7 @@ def test_a_kill_before_the_first_checkpoint_starts_again(running):
     wait_for(lambda: logged("a.h5", Stepped))
     ranks_of("a.h5")[0].kill()
     finish(process)
-    cli("resume", "a.h5", "--set=solver.t_max=2")
+    cli("resume", "a.h5", "--set=solver.t_max=2", "--ranks=1")
     assert info("a.h5")["config"]["model"]["nk"] == DENSE["model.nk"]
 
 
@@ -184,7 +184,7 @@ def test_a_stop_while_extrapolating_keeps_the_solution(running):
     wait_for(lambda: logged("a.h5", Progress))
     process.terminate()
     finish(process)
-    assert "solve step" not in cli("resume", "a.h5").stdout
+    assert "solve step" not in cli("resume", "a.h5", "--ranks=1").stdout
     assert info("a.h5")["points"] == 1001
 
 
@@ -229,7 +229,7 @@ def test_a_crash_after_the_solve_keeps_the_solve_and_its_traceback(method):
     assert "ZeroDivisionError" in out.stderr and "the details are in a.h5.log" in out.stderr
     assert 'sitecustomize.py", line 4' in Path("a.h5.log").read_text()
     assert info("a.h5")["solved_points"] == 121
-    assert "solve step" not in cli("resume", "a.h5").stdout
+    assert "solve step" not in cli("resume", "a.h5", "--ranks=1").stdout
 
 
 def test_a_claim_on_a_full_disk_leaves_nothing(small_disk):
@@ -238,7 +238,7 @@ def test_a_claim_on_a_full_disk_leaves_nothing(small_disk):
     assert "No space left" in cli("resume", "a.h5", "--set=solver.t_max=4", code=2).stderr
     Path("ballast").unlink()
     assert [path.name for path in Path().iterdir()] == ["a.h5"]
-    cli("resume", "a.h5", "--set=solver.t_max=4")
+    cli("resume", "a.h5", "--set=solver.t_max=4", "--ranks=1")
 
 
 def test_a_claim_that_was_never_written_expires():
@@ -260,7 +260,10 @@ def test_a_left_over_job_is_not_applied_to_another_file(lost):
     ranks_of("a.h5")[0].kill()
     finish(process)
     shutil.copy(make_session("other.h5", {**TINY, "model.U": 2}), "a.h5")
-    assert "belongs to another file" in cli("resume", "a.h5", "--set=solver.t_max=5").stdout
+    assert (
+        "belongs to another file"
+        in cli("resume", "a.h5", "--set=solver.t_max=5", "--ranks=1").stdout
+    )
     whole = make_session("whole.h5", {**TINY, "model.U": 2, "solver.t_max": 5})
     assert difference("a.h5", whole) < 1e-10
 
@@ -287,12 +290,12 @@ def test_a_linked_private_session_stays_linked_and_private():
     Path("scratch").mkdir()
     make_session("scratch/real.h5", TINY).chmod(0o600)
     Path("a.h5").symlink_to("scratch/real.h5")
-    process = start("resume", "scratch/real.h5", "--set=solver.t_max=3000")
+    process = start("resume", "scratch/real.h5", "--set=solver.t_max=3000", "--ranks=1")
     wait_for(lambda: logged("a.h5", Stepped))
     assert cli("attach", "a.h5", "--status").stdout.startswith("running")
     cli("attach", "a.h5", "--stop")
     process.communicate()
-    cli("extrapolate", "a.h5", "--set=extrapolation.method=none")
+    cli("extrapolate", "a.h5", "--set=extrapolation.method=none", "--ranks=1")
     assert Path("a.h5").is_symlink() and info("scratch/real.h5")["fit"] == 2
     assert Path("scratch/real.h5").stat().st_mode & 0o777 == 0o600
 
@@ -300,12 +303,12 @@ def test_a_linked_private_session_stays_linked_and_private():
 @pytest.mark.parametrize("moved", ["here/a.h5", "here"])
 def test_a_run_outlives_the_move_of_its_file_or_folder(moved):
     flags = ["--ranks=1", "-o", "here/a.h5", "--checkpoint-every=0.05"]
-    process = start("run", *sets({**SMALL, "solver.t_max": 60, "extrapolation.t_max": 70}), *flags)
+    process = start("run", *sets({**SMALL, "solver.t_max": 30, "extrapolation.t_max": 35}), *flags)
     wait_for(lambda: logged("here/a.h5", Checkpointed))
     Path(moved).rename("there")
     out = process.communicate(timeout=120)[0]
     assert process.returncode == 0 and "verdict" in out, out
-    assert info("there/a.h5" if moved == "here" else "here/a.h5")["points"] == 701
+    assert info("there/a.h5" if moved == "here" else "here/a.h5")["points"] == 351
     assert not list(Path().rglob("*.run"))
 
 
@@ -322,7 +325,7 @@ def test_a_stalled_start_shows_the_launchers_output_and_can_be_ended(running, st
     wait_for(lambda: len(logged("a.h5", Notice)) == 2)
     process.terminate()
     assert "warning: waiting for a licence" in finish(process)
-    cli("resume", "a.h5")
+    cli("resume", "a.h5", "--ranks=1")
     assert info("a.h5")["status"] == "complete"
 
 
@@ -331,7 +334,7 @@ def test_a_launcher_killed_before_the_first_step_says_so_and_resumes(running, st
     wait_for(lambda: processes_of("a.h5"))[0].kill()
     assert "before the run began" in finish(process)
     assert "was killed" in cli("attach", "a.h5", code=1).stderr
-    cli("resume", "a.h5")
+    cli("resume", "a.h5", "--ranks=1")
     assert info("a.h5")["status"] == "complete"
 
 

@@ -55,7 +55,9 @@ def test_tolerance_solves_past_the_drive():
 
 def test_a_measured_error_overrules_the_estimate():
     values = {"model.nk": 4, "model.U": -1.5, "pulse.intensity": 0.05, "solver.t_max": 20}
-    out = cli("run", *sets({**values, "extrapolation.reference": True}), "-o", "a.h5").stdout
+    out = cli(
+        "run", *sets({**values, "extrapolation.reference": True}), "-o", "a.h5", "--ranks=1"
+    ).stdout
     assert out.count("rough: true error 3.2e-02") == 2
     with open_session("a.h5") as s:
         assert [e.verdict for e in s.events if isinstance(e, Estimated)] == ["rough"]
