@@ -177,9 +177,12 @@ def test_closed_form_lag_sums_equal_a_plain_sum(fitted_file, method):
         assert report.estimate.spectrum > report.estimate.overall / 10
 
 
-def test_the_scans_are_root_mean_squares(fitted_file):
-    with open_session(fitted_file) as s:
-        truth, settings = s.stored.green("reference"), ExtrapolationSection("ft", d1=2, d2=2)
+def test_the_scans_are_root_mean_squares():
+    fit = {"method": "ft", "m1": 35, "m2": 21, "d1": 2, "d2": 2}
+    flat = {**SMALL, "spectrum.sigma": 1e9, "extrapolation.t_max": 14, "extrapolation": fit}
+    paths = [make_session(f"{t}.h5", {**flat, "solver.t_max": t}) for t in (5.4, 14)]
+    with open_session(paths[1]) as s:
+        truth, settings = s.solved, ExtrapolationSection("ft", d1=2, d2=2)
         scans = run_scans(truth, settings, np.ones(s.points), SingleRank(), lambda _: None)
         lag, m1 = scans.sizes[:1], scans.m1[-1]
         starts = np.arange(s.points - lag[0])
@@ -189,13 +192,11 @@ def test_the_scans_are_root_mean_squares(fitted_file):
         by_hand = np.sqrt(np.mean(np.abs(error[list(s.grid.unfolding), m1:]) ** 2))
     assert scans.rms_m1[-1] == pytest.approx(by_hand, rel=1e-6)
 
-    fit = {"method": "ft", "m1": 75, "m2": 45, "d1": 2, "d2": 2}
-    flat = {**SMALL, "spectrum.sigma": 1e9, "extrapolation": fit}
     spectra = []
-    for t_max in (11.8, 30):
-        with open_session(make_session(f"{t_max}.h5", {**flat, "solver.t_max": t_max})) as s:
+    for path in paths:
+        with open_session(path) as s:
             spectra.append(s.spectrum()[1])
-    by_hand = 2 * np.pi / 30.1 * np.linalg.norm(np.subtract(*spectra)) / np.sqrt(6)
+    by_hand = 2 * np.pi / 14.1 * np.linalg.norm(np.subtract(*spectra)) / np.sqrt(6)
     assert scans.rms_m1_m2[4, 2] == pytest.approx(by_hand, rel=1e-6)
 
 

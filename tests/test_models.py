@@ -181,9 +181,10 @@ def test_two_ranks_share_a_cluster(compression):
         "solver.compression": compression,
     }
     values["extrapolation"] = {"method": "none"}
+    alone = make_session("b.h5", {**values, "solver.t_max": 9})  # first, to compile only once
     make_session("a.h5", {**values, "solver.t_max": 4}, ranks=2)
     cli("resume", "a.h5", "--set=solver.t_max=9", "--ranks=3")
-    assert difference("a.h5", make_session("b.h5", {**values, "solver.t_max": 9})) < 1e-12
+    assert difference("a.h5", alone) < 1e-12
 
 
 def test_a_hamiltonian_built_in_a_loop_from_arrays():

@@ -115,14 +115,15 @@ sys.addaudithook(audit)
 
 
 def test_only_rank_0_touches_the_session_and_no_draft_name_recurs():
-    values = {**SMALL, "model.hopping_c": 0.5, "solver.compression": 1e-6}
-    blind, extras = planted(BLIND), ["reference=true", "scan=true", "method=ft"]
-    cli("run", *sets({**values, "solver.t_max": 8}), "--ranks=2", "-o", "a.h5", env=blind)
-    changes = ["--set=solver.t_max=12", *(f"--set=extrapolation.{extra}" for extra in extras)]
+    values = {**SMALL, "model.nk": 4, "model.hopping_c": 0.5, "solver.compression": 1e-6}
+    values |= {"solver.t_max": 7, "extrapolation.t_max": 12}
+    blind, extras = planted(BLIND), ["reference=true", "scan=true", "method=fk"]
+    cli("run", *sets(values), "--ranks=2", "-o", "a.h5", env=blind)
+    changes = ["--set=solver.t_max=8", *(f"--set=extrapolation.{extra}" for extra in extras)]
     cli("resume", "a.h5", *changes, "--ranks=3", env=blind)
     names = Path("written").read_text().splitlines()
     assert len(names) == len(set(names)) == 5
-    cli("run", *sets({**values, "solver.t_max": 8}), "--ranks=1", "-o", "b.h5")
+    cli("run", *sets(values), "--ranks=1", "-o", "b.h5")
     cli("resume", "b.h5", *changes, "--ranks=1")
     assert difference("a.h5", "b.h5") < 1e-10
 

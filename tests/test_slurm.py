@@ -106,6 +106,8 @@ def test_the_job_checkpoints_before_its_limit_and_resumes(slurm):
     # Slurm sends the warning up to a minute early: with this limit, at its next half-minute check.
     cli("submit", *sets(ENDLESS), "-o", "a.h5", "--time=1")
     wait_for(lambda: logged("a.h5", Stepped))
+    for rank in ranks_of("a.h5"):
+        rank.nice(10)  # they only pass the time, while other tests work
     assert "stopped at step" in cli("attach", "a.h5", code=1).stderr
     stopped = info("a.h5")
     cli("submit", "--resume", "a.h5", f"--set=solver.t_max={stopped['t_solved'] + 1}", "--follow")

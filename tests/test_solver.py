@@ -166,18 +166,18 @@ def test_too_large_a_step_is_reported_as_divergence():
         solve(Model(nk=4, U=8), Pulse(intensity=1.5), 0.1, 20)
 
 
-@pytest.mark.parametrize("tolerance", [1e-4, 2e-5, 1e-7, 1e-10])
 @pytest.mark.parametrize(
-    ("model", "intensity"), [(Model(nk=6), 3.0), (Model(nk=5, hopping_v=0.5), 0.5)]
+    ("model", "intensity"), [(Model(nk=4), 3.0), (Model(nk=3, hopping_v=0.5), 0.5)]
 )
-def test_compression_keeps_its_tolerance(model, intensity, tolerance):
-    dense, compressed = (
-        solve(model, Pulse(intensity=intensity), 0.1, 35, c) for c in (0.0, tolerance)
-    )
-    assert np.abs(lines(dense, 1) - lines(compressed, 1)).max() < tolerance
-    assert compressed.observables().number_drift < 1e-13
-    if tolerance > 1e-6:
-        assert compressed.kpoints[0].histories[0].nbytes < dense.kpoints[0].histories[0].nbytes / 3
+def test_compression_keeps_its_tolerance(model, intensity):
+    dense = solve(model, Pulse(intensity=intensity), 0.1, 35)
+    exact, size = lines(dense, 1), dense.kpoints[0].histories[0].nbytes
+    for tolerance in (1e-4, 2e-5, 1e-7, 1e-10):
+        compressed = solve(model, Pulse(intensity=intensity), 0.1, 35, tolerance)
+        assert np.abs(exact - lines(compressed, 1)).max() < tolerance
+        assert compressed.observables().number_drift < 1e-13
+        if tolerance > 1e-6:
+            assert compressed.kpoints[0].histories[0].nbytes < size / 3
 
 
 def test_compressing_an_undriven_system():

@@ -179,7 +179,7 @@ def test_runs_that_start_together():
 
 def test_a_stop_while_extrapolating_keeps_the_solution(running):
     process = running(
-        {**SMALL, "solver.t_max": 30, "extrapolation.t_max": 100, "extrapolation.method": "ft"}
+        {**SMALL, "solver.t_max": 20, "extrapolation.t_max": 100, "extrapolation.method": "ft"}
     )
     wait_for(lambda: logged("a.h5", Progress))
     process.terminate()

@@ -26,9 +26,10 @@ def test_ranks_and_resuming_change_nothing(self_energy, grid):
             "solver.compression": 1e-7,
         }
     )
+    alone = make_session("b.h5", config.updated({"solver.t_max": 10}))
     make_session("a.h5", config.updated({"solver.t_max": 7}), ranks=2)
     cli("resume", "a.h5", "--set=solver.t_max=10", "--ranks=3")
-    assert difference("a.h5", make_session("b.h5", config.updated({"solver.t_max": 10}))) < 1e-10
+    assert difference("a.h5", alone) < 1e-10
     assert info("a.h5")["energy_drift"] is None and info("a.h5")["number_drift"] < 1e-7
 
 
