@@ -80,6 +80,8 @@ def test_a_signal_checkpoints_at_once(running, number):
 def test_kill_9(running, victim):
     process = running(DENSE, "--checkpoint-every=0.05")
     wait_for(lambda: logged("a.h5", Checkpointed))
+    shared = [m.path for m in ranks_of("a.h5")[0].memory_maps() if "/mpich_shm_" in m.path]
+    assert shared and not any(map(os.path.exists, shared))  # or the kill would leave it behind
     launchers = [p for p in processes_of("a.h5") if "mpiexec" in p.info["cmdline"][0]]
     {"rank": ranks_of("a.h5")[-1], "launcher": launchers[0], "supervisor": process}[victim].kill()
     if victim == "supervisor":

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 import sysconfig
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -23,6 +25,7 @@ _KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_
 # the cores of the step that kbetui was started in.
 _SRUN_DEFAULTS = {"SLURM_KILL_BAD_EXIT": "1", "SLURM_OVERLAP": "1"}
 _OUTER_JOB = ("PMI_", "PMIX_", "OMPI_COMM_WORLD_")  # the ranks are a job of their own
+_MPICH_SEGMENT = re.compile(rb"/dev/shm/mpich_shm_\w+$", re.MULTILINE)
 
 
 def loaded_mpi_library() -> str:
@@ -31,6 +34,16 @@ def loaded_mpi_library() -> str:
     name, version = MPI.get_vendor()
     name = "Cray MPICH" if "CRAY" in MPI.Get_library_version() else name
     return f"{name} {'.'.join(map(str, version))}"
+
+
+def unlink_shared_memory() -> None:
+    """For a rank to call once all have started. The memory then goes when they do.
+
+    MPICH would leave it after a kill, and a later job with the same number would fail on it.
+    """
+    with suppress(OSError):
+        for name in set(_MPICH_SEGMENT.findall(Path("/proc/self/maps").read_bytes())):
+            os.unlink(name)
 
 
 @cache

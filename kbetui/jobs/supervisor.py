@@ -29,7 +29,7 @@ from kbetui.jobs.follower import EventLog, Follower, once_visible
 from kbetui.jobs.job import OUTCOME_MARK, STOP_SIGNALS, Job
 
 _WORKER = "kbetui.worker"
-_LAUNCHES = 3  # on a busy node, the ranks of MPICH now and then lose a race in MPI_Init
+_LAUNCHES = 3  # MPICH fails in MPI_Init on shared memory that a killed namesake has left
 _SLOW_START_SECONDS = 10
 _STOP_PATIENCE = 60  # seconds without an event or a write, after which the ranks are killed
 _TRACEBACK = "Traceback (most recent call last)"

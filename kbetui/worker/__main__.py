@@ -75,6 +75,8 @@ def main(session: str, token: str, ranks: str) -> NoReturn:
             from mpi4py.util import pkl5  # sends arrays of any size, without a copy
 
             comm = pkl5.Intracomm(MPI.COMM_WORLD)
+            MPI.COMM_WORLD.Barrier()
+            launcher.unlink_shared_memory()
         if comm.size != int(ranks):
             raise KbetuiError(launcher.size_mismatch(comm.size, int(ranks)))
         _work(RunFolder(Path(session), token), comm)
