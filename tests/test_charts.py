@@ -198,6 +198,18 @@ def test_an_overlay_keeps_peaks_and_verdicts_and_mixes_nothing(fitted_file):
             assert "quantity: bare" in chart.note and "Occupied" not in chart.title
 
 
+def test_a_conductivity_is_not_overlaid_on_an_absorption():
+    chain = {"grid": [2], "orbitals": 1, "hoppings": [{"a": 0, "b": 0, "cell": [1], "value": -1}]}
+    short = {"lattice": chain, "solver.t_max": 3, "extrapolation.method": "none"}
+    step = {"shape": "step", "amplitude": 1e-3}
+    make_session("a.h5", {**short, "drive": [{**step, "coupling": "dipole", "matrix": [[1]]}]})
+    make_session("b.h5", {**short, "drive": [{**step, "coupling": "peierls", "direction": [1]}]})
+    with open_session("a.h5") as a, open_session("b.h5") as b:
+        chart = chart_of("absorption", [b, a])
+    assert (chart.y_label, [curve.label for curve in chart.series]) == ("Re sigma", ["b"])
+    assert "quantity: a." in chart.note
+
+
 def test_a_comparison_reports_the_window_that_was_solved(fitted_file):
     longer = make_session("a.h5", {**SMALL, "solver.t_max": 5, "extrapolation.tolerance": 1e-2})
     with open_session(longer) as a, open_session(fitted_file) as b:
