@@ -228,7 +228,6 @@ def test_the_papers_schemes_give_what_release_1_gave(method):
         "extrapolate",
         FIXTURES / "format-1.h5",
         f"--set=extrapolation.method={method}",
-        "--ranks=1",
         "-o",
         "a.h5",
     )

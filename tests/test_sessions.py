@@ -72,8 +72,8 @@ def test_a_file_that_appears_during_a_write_survives():
         (["-o", "."], "folder"),
     ],
 )
-def test_bad_input_is_refused_before_any_work(run, arguments, message):
-    assert message in run("run", *arguments, code=2)
+def test_bad_input_is_refused_before_any_work(arguments, message):
+    assert message in cli("run", *arguments, code=2).stderr
     assert not list(Path().iterdir())
 
 
@@ -164,9 +164,9 @@ def damage(path, how):
         ("incomplete", "damaged"),
     ],
 )
-def test_bad_files_get_a_clear_message(run, own_copy, how, message):
+def test_bad_files_get_a_clear_message(own_copy, how, message):
     damage(own_copy, how)
-    assert message in run("info", own_copy, code=2)
+    assert message in cli("info", own_copy, code=2).stderr
 
 
 def test_a_format_1_file_opens_whole_and_continues():

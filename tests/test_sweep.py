@@ -40,8 +40,8 @@ def test_a_failing_point_does_not_stop_the_others():
 @pytest.mark.parametrize(
     "axis", ["model.U=1,x", "model.U=", "model.U=1:2", "model.u2=1", "solver.t_max=3,0.1"]
 )
-def test_a_bad_grid_is_refused_whole(run, axis):
-    assert axis[:6] in run("sweep", *sets(TINY), "--vary", axis, code=2)
+def test_a_bad_grid_is_refused_whole(axis):
+    assert axis[:6] in cli("sweep", *sets(TINY), "--vary", axis, code=2).stderr
     assert not list(Path().iterdir())
 
 
