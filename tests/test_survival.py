@@ -93,6 +93,36 @@ def test_kill_9(running, victim):
     assert_continues_like_an_unbroken_run()
 
 
+def broken_mpi(call, other_rank, longest_sleep=60):
+    """An environment in which this call fails on rank 0, while rank 1 does something else."""
+    return planted(
+        "import os, signal, time\n"
+        "from mpi4py import MPI\n"
+        "from mpi4py.util import pkl5\n"
+        f"time.sleep = lambda seconds, sleep=time.sleep: sleep(min(seconds, {longest_sleep}))\n"
+        "def broken(comm, *_, **__):\n"
+        "    if comm.rank == 0:\n"
+        "        raise MPI.Exception(MPI.ERR_INTERN)\n"
+        f"    {other_rank}\n"
+        f"pkl5.Intracomm.{call} = broken"
+    )
+
+
+@pytest.mark.parametrize("call", ["allgather", "recv"], ids=["solving", "saving"])
+def test_a_kill_is_named_though_another_rank_notices_it_first(call):
+    dying = broken_mpi(call, "time.sleep(1), os.kill(os.getpid(), signal.SIGKILL)")
+    out = cli("run", *sets(TINY), "--ranks=2", "-o", "a.h5", code=1, env=dying)
+    assert "was killed" in out.stderr and "`kbetui resume` continues it" in out.stderr
+    assert plan_resume(Path("a.h5"), {}, Launch(1)).config.model.nk == TINY["model.nk"]
+
+
+def test_an_mpi_error_without_a_kill_is_named_and_not_blamed_on_the_disk():
+    waiting = broken_mpi("recv", "signal.pause()", longest_sleep=0.5)
+    out = cli("run", *sets(TINY), "--ranks=2", "-o", "a.h5", code=1, env=waiting)
+    assert "MPI failed on rank 0: Internal MPI error" in out.stderr
+    assert "MPI.ERR_INTERN" in Path("a.h5.log").read_text()
+
+
 def test_a_kill_inside_a_write(running):
     process = running(DENSE, "--checkpoint-every=0.01")
     wait_for(lambda: logged("a.h5", Checkpointed))

@@ -7,7 +7,8 @@ import socket
 import sys
 import time
 import traceback
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -23,6 +24,8 @@ from kbetui.storage.layout import COMPLETE, Status
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.stages import Stages
 from kbetui.worker.writer import SessionWriter
+
+_LAUNCHER_PATIENCE = 10  # seconds; a killed rank is reported only once its memory is freed
 
 
 def _tell_supervisor(text: str) -> None:
@@ -41,6 +44,24 @@ def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
             sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(1)  # or the other ranks would wait for ever
         sys.modules["mpi4py.MPI"].Finalize()
     os._exit(0 if together else 1)
+
+
+@contextmanager
+def _waiting_after_mpi_errors() -> Iterator[None]:
+    """MPI fails when another rank is killed. The launcher then ends this one, and names that."""
+    try:
+        yield
+    except Exception as error:
+        # MPI's error is a RuntimeError like HDF5's, so it may lie behind a failure to write.
+        cause: BaseException | None = error
+        mpi = sys.modules.get("mpi4py.MPI")
+        while cause and not (mpi and isinstance(cause, mpi.Exception)):
+            cause = cause.__context__
+        if not (mpi and cause):
+            raise
+        _tell_supervisor("".join(traceback.format_exception(cause)))
+        time.sleep(_LAUNCHER_PATIENCE)
+        raise KbetuiError(f"MPI failed on rank {mpi.COMM_WORLD.rank}: {cause}") from None
 
 
 def _require_same_run(job: Job, saved: Config) -> None:
@@ -79,7 +100,8 @@ def main(session: str, token: str, ranks: str) -> NoReturn:
             launcher.unlink_shared_memory()
         if comm.size != int(ranks):
             raise KbetuiError(launcher.size_mismatch(comm.size, int(ranks)))
-        _work(RunFolder(Path(session), token), comm)
+        with _waiting_after_mpi_errors():
+            _work(RunFolder(Path(session), token), comm)
     except Stopped as stop:
         _leave(Ended("stopped", str(stop), 1), comm, stop.together)
     except DivergenceError as error:
