@@ -29,6 +29,8 @@ from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.storage.layout import COMPLETE
 from kbetui.storage.reader import SessionFile, reading
 
+_KEPT_BYTES = 32 << 20  # a larger solved window is read in place
+
 
 class Session:
     """Use `open_session`. Arrays have one entry per momentum, in the order of `momenta`."""
@@ -52,7 +54,7 @@ class Session:
         self.status, self.fits = stored.status, stored.fits
         self.source = stored.source
         """What was imported; None if the solver made this session."""
-        self.solved = stored.green()
+        self.solved = stored.green(room=_KEPT_BYTES)
         self.grid = self.solved.grid
         if fit is not None and not 1 <= fit <= self.fits:
             raise InputError(f"{self.path} has {self.fits} fits, so there is no fit {fit}")

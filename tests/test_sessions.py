@@ -9,6 +9,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 
 from kbetui import InputError, open_session
@@ -121,6 +122,19 @@ np.save("density.npy", [session.density for session in sessions][-1])
     subprocess.run([sys.executable, "-c", program, fitted_file], check=True)
     with open_session(fitted_file) as session:
         np.testing.assert_allclose(np.load("density.npy"), session.density, rtol=0, atol=1e-12)
+
+
+def test_a_small_window_is_read_once_and_a_large_one_is_not_kept(fitted_file):
+    with open_session(fitted_file) as session:
+        twice = 2 * session.solved.channel(0, 0).dense_entries.nbytes  # of four channels
+        small, large = session.solved, session.stored.green(room=twice)
+        momenta, weights = range(session.grid.distinct), np.hanning(session.solved_points)
+        descriptors = psutil.Process().num_fds()
+        sums = [small.channel(0, k).lag_sums(weights) for k in momenta]
+        assert psutil.Process().num_fds() <= descriptors
+        assert np.array_equal(sums, [large.channel(0, k).lag_sums(weights) for k in momenta])
+        assert small.channel(0, 1) is small.channel(0, 1)
+        assert large.channel(0, 1) is not large.channel(0, 1)
 
 
 def test_help_imports_no_heavy_library():

@@ -72,8 +72,9 @@ def channel_records(
 class StoredChannel:
     """Reads one `Channel` in place; the dense square is never built."""
 
-    def __init__(self, group: h5py.Group, first: np.ndarray) -> None:
+    def __init__(self, group: h5py.Group, first: np.ndarray, in_memory: bool = False) -> None:
         self._group, self._first = group, first
+        self._load = read if in_memory else mapped
         self.points = len(first)
         self._row_offsets = np.concatenate([[0], np.cumsum(np.arange(self.points) - first)])
 
@@ -83,11 +84,11 @@ class StoredChannel:
 
     @cached_property
     def dense_entries(self) -> np.ndarray:
-        return mapped(self._group["rows"])
+        return self._load(self._group["rows"])
 
     @cached_property
     def blocks(self) -> list[LowRankBlock]:
-        factors, orbitals, blocks = mapped(self._group["factors"]), self.diagonal.shape[-1], []
+        factors, orbitals, blocks = self._load(self._group["factors"]), self.diagonal.shape[-1], []
         for row, column, height, width, rank in read(self._group["blocks"]).tolist():
             left, right, factors = np.split(
                 factors, [rank * height * orbitals, rank * (height + width) * orbitals]
@@ -164,8 +165,10 @@ class StoredChannel:
 class StoredGreen:
     """A `TwoTime` in a session file."""
 
-    def __init__(self, group: h5py.Group) -> None:
-        self.group, attributes = group, group.attrs
+    def __init__(self, group: h5py.Group, room: int = 0) -> None:
+        """A window of up to `room` bytes keeps what it reads: opening costs more than most uses."""
+        self.group, attributes, self._room = group, group.attrs, room
+        self._kept: dict[tuple[int, int], StoredChannel] = {}
         self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
         self.compressed_rows = int(attributes["compressed_rows"])
         self.compression = float(attributes.get("compression", 0))
@@ -200,8 +203,18 @@ class StoredGreen:
             if len(last["diagonal"]) != self.points or len(last["rows"]) != entries:
                 raise ValueError(f"{last.name} does not hold {self.points} time points")
 
+    @cached_property
+    def _has_room(self) -> bool:
+        """Judged by one channel."""
+        datasets, count = self.group["lesser"]["0"].values(), self.grid.kinds * self.grid.distinct
+        return count * sum(dataset.nbytes for dataset in datasets) <= self._room
+
     def channel(self, kind: int, k: int) -> StoredChannel:
-        return StoredChannel(self.group[KINDS[kind]][str(k)], self._first)
+        if channel := self._kept.get((kind, k)):
+            return channel
+        keep = self._room > 0 and self._has_room
+        channel = StoredChannel(self.group[KINDS[kind]][str(k)], self._first, in_memory=keep)
+        return self._kept.setdefault((kind, k), channel) if keep else channel
 
     def fetch(self, momenta: Iterable[int]) -> None:
         """All channels are at hand."""

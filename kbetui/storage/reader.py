@@ -109,8 +109,8 @@ class SessionFile:
     def points(self, window: Window) -> int:
         return int(self._file[window].attrs["points"]) if self.has(window) else 0
 
-    def green(self, window: Window = "green") -> StoredGreen:
-        green = StoredGreen(self._file[window])
+    def green(self, window: Window = "green", room: int = 0) -> StoredGreen:
+        green = StoredGreen(self._file[window], room)
         green.require_whole()
         return green
 
