@@ -44,6 +44,12 @@ def test_the_spectrum_of_a_compressed_window():
         omega, empty = s.spectrum("empty", t_max=20, sigma=1e9)
         assert np.allclose(empty, -double_sum(s, 1, np.ones(201), omega), atol=1e-8)
         assert np.array_equal(s.green("greater", 3, 200), flip(s.green("greater", 200, 3)))
+        for time, width in [(12.5, 0.9), (1, 2), (21, 3)]:  # probes that cut through blocks
+            delays = (s.times - time) / width
+            probe = np.exp(-(delays**2) / 2) * (np.abs(delays) < 4.5)
+            probe /= np.sqrt(0.1 * (probe**2).sum())
+            omega, probed = s.photoemission(time, width)
+            assert np.allclose(probed, double_sum(s, 0, probe, omega), atol=1e-8)
 
 
 def test_free_bands_peak_at_their_energies():

@@ -158,6 +158,11 @@ def inside(starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
     return starts[:, None] + lags < points
 
 
+def fast_length(count: int) -> int:
+    """A length of at least `count` whose FFT is quick."""
+    return min(f << max((count - 1) // f, 0).bit_length() for f in (1, 3, 5, 9, 15))
+
+
 def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:
     """The t' indices below `count`, in blocks whose lines take some tens of megabytes."""
     size = max(2_000_000 // max(entries_per_line, 1), 4)

@@ -7,14 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbetui.common.twotime import inside
+from kbetui.common.twotime import fast_length, inside
 from kbetui.extrapolation.modes import powers_at
 
 _NEGLIGIBLE = 1e-14  # of the largest weight, or of a mode's size at its origin
-
-
-def _fast_length(count: int) -> int:
-    return min(f << max((count - 1) // f, 0).bit_length() for f in (1, 3, 5, 9, 15))
 
 
 class LagSummer:
@@ -40,7 +36,7 @@ class LagSummer:
     def _transforms(
         self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray | float
     ) -> np.ndarray:
-        length = _fast_length(len(starts) + len(self.times) - 1)
+        length = fast_length(len(starts) + len(self.times) - 1)
         product = np.fft.fft((earlier * self._weights[starts])[:, ::-1], length)
         product *= np.fft.fft(later * self._weights[self.times], length)
         return product

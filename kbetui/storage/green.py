@@ -12,7 +12,7 @@ import numpy as np
 from kbesolver.observables import Observables
 from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, Grid, Pair, read_lines
+from kbetui.common.twotime import KINDS, Grid, Pair, fast_length, read_lines
 from kbetui.storage.hdf import mapped, read
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 from kbetui.storage.records import Record
@@ -134,12 +134,12 @@ class StoredChannel:
         return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
 
     def lag_sums(self, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        count = min(self.points, len(weights))
+        first, count = int(np.argmax(weights != 0)), min(self.points, len(weights))
         traced = list(range(self.diagonal.shape[1])) if orbital is None else [orbital]
         padded = np.concatenate([weights[:count], np.zeros(self.points - count)])
         sums = np.zeros(max(len(weights), self.points), complex)
         sums[0] = (padded**2 @ self.diagonal[:, traced, traced]).sum()
-        for top in range(int(np.argmax(weights != 0)), count, _LINES_AT_ONCE):
+        for top in range(first, count, _LINES_AT_ONCE):
             bottom = min(top + _LINES_AT_ONCE, count)
             offsets = self._row_offsets[top : bottom + 1]
             entries = self.dense_entries[offsets[0] : offsets[-1]]
@@ -151,14 +151,17 @@ class StoredChannel:
             sums[:bottom] += 1j * np.bincount(lags, traces.imag, bottom)
         # Summing a low-rank block along its diagonals is a convolution of its factors.
         for row, column, left, right in self.blocks:
-            height, width = left.shape[1], right.shape[1]
-            if not (padded[row : row + height].any() and padded[column : column + width].any()):
+            times = np.arange(max(row, first), min(row + left.shape[1], count))
+            starts = np.arange(max(column, first), min(column + right.shape[1], count))
+            if not (len(times) and len(starts)):
                 continue
-            later = left.swapaxes(1, 2)[:, traced] * padded[row : row + height]
-            earlier = (right.swapaxes(1, 2)[:, traced] * padded[column : column + width])[..., ::-1]
-            product = np.fft.fft(later, 2 * width) * np.fft.fft(earlier, 2 * width)
-            convolved = np.fft.ifft(product.sum(axis=(0, 1)))[: height + width - 1]
-            sums[row - column - width + 1 : row - column + height] += convolved
+            later = left.swapaxes(1, 2)[:, traced, times[0] - row : times[-1] - row + 1]
+            earlier = right.swapaxes(1, 2)[:, traced, starts[0] - column : starts[-1] - column + 1]
+            lags = np.arange(times[0] - starts[-1], times[-1] - starts[0] + 1)
+            length = fast_length(len(lags))
+            product = np.fft.fft(later * padded[times], length)
+            product *= np.fft.fft((earlier * padded[starts])[..., ::-1], length)
+            sums[lags] += np.fft.ifft(product.sum(axis=(0, 1)))[: len(lags)]
         return sums[: len(weights)]
 
 
