@@ -52,7 +52,10 @@ def _draw(
             # plotext gets the unit square, where it has no trouble with the range either.
             xs = np.clip((xs - x_limits[0]) / (x_limits[1] - x_limits[0]), 1e-9, 1 - 1e-9)
             ys = np.clip((ys - y_limits[0]) / (y_limits[1] - y_limits[0]), 1e-9, 1 - 1e-9)
-            figure.draw(figure.signal(xs.tolist(), ys.tolist(), marker=marker).lines(connected))
+            signal = figure.signal(xs.tolist(), ys.tolist(), marker=marker).lines(connected)
+            # Half of plotext's time goes on listing the colours in use, to pick none of them next.
+            signal._get_unique_pixels = list
+            figure.draw(signal)
 
 
 class Canvas:
