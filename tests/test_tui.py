@@ -134,10 +134,15 @@ async def test_every_chart_and_its_help(fitted_file, size):
         await see(app, "all checks pass")
         screen = app.screen
         await pilot.press("down")
+        sizes = set()
         while kind := screen.kind:
             await see(app, symbols(kind.build(screen.sessions[0], screen.selection).title)[:60])
             assert "└" in screen_text(app) and "k=3 (0)   l=24   t'=6   G<vv" in screen_text(app)
+            if size != SIZE:
+                await see(app, kind.help.split()[-1])
+                sizes.add(screen.query_one("#chart").size)
             await pilot.press("down")
+        assert len(sizes) <= 1  # a chart that is resized is drawn twice
         await see(app, "relative L2 error")
         await pilot.press("down", "down", "down", "question_mark")
         await see(app, "over three decades")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import textwrap
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from rich.text import Text
 from textual.app import ComposeResult
@@ -40,6 +41,11 @@ _FIRST_CHARTS_SECONDS, _MODELS_AHEAD = 0.5, 100
 def _pages_of(sessions: list[Session]) -> list[ResultPage]:
     pages: list[ResultPage] = ["Overview", *available(sessions), "Summary"]
     return pages[len(sessions) > 1 :]
+
+
+@cache
+def _lines_needed(texts: tuple[str, ...], width: int) -> int:
+    return max((len(textwrap.wrap(t, width, break_on_hyphens=False)) for t in texts), default=1)
 
 
 def _badge(session: Session, text: str) -> Text:
@@ -130,9 +136,8 @@ class ResultsScreen(Page):
         self.query_one(Tabs).show_pages(self._pages, here)
         followed = kind.controls if kind else "kltc" * (self.page == "Overview")
         self.query_one(SelectionBar).show_selection(session, self.selection, followed)
-        hint, overview = self.query_one("#reading", Plain), self.query_one(Overview)
-        hint.show(kind.help if kind else "", layout=True)
-        hint.set_class(kind is not None, "-wanted")
+        self._show_reading()
+        overview = self.query_one(Overview)
         self._view.display, overview.display = kind is not None, self.page == "Overview"
         self.query_one("#summary").display = self.page == "Summary"
         if kind:
@@ -144,6 +149,15 @@ class ResultsScreen(Page):
             text = summary_text(session) if alone else compare.differences_text(self.sessions)
             self.query_one("#summary Plain", Plain).show(text, layout=True)
         self._show_keys()
+
+    def _show_reading(self) -> None:
+        """As high as the longest text needs, or each chart would be drawn again at a new size."""
+        hint = self.query_one("#reading", Plain)
+        width = max(self.query_one(SelectionBar).region.width - hint.gutter.width, 1)
+        texts = [page.help for page in self._pages if isinstance(page, ChartKind)]
+        hint.styles.height = _lines_needed(tuple(texts), width)
+        hint.show(self.kind.help if self.kind else "")
+        hint.set_class(self.kind is not None, "-wanted")
 
     def _show_keys(self) -> None:
         kind, session, keys = self.kind, self.sessions[0], {"up/down": "chart"}
