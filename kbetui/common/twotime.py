@@ -158,9 +158,17 @@ def inside(starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
     return starts[:, None] + lags < points
 
 
-def fast_length(count: int) -> int:
-    """A length of at least `count` whose FFT is quick."""
+def _fast_length(count: int) -> int:
     return min(f << max((count - 1) // f, 0).bit_length() for f in (1, 3, 5, 9, 15))
+
+
+def diagonal_sums(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """The sums of earlier[..., t'] later[..., t] for each t - t', from the least, by FFT."""
+    count = earlier.shape[-1] + later.shape[-1] - 1
+    length = _fast_length(count)
+    product = np.fft.fft(earlier[..., ::-1], length)
+    product *= np.fft.fft(later, length)
+    return np.fft.ifft(product.sum(axis=tuple(range(product.ndim - 1))))[:count]
 
 
 def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:

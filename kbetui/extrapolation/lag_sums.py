@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbetui.common.twotime import fast_length, inside
+from kbetui.common.twotime import diagonal_sums, inside
 from kbetui.extrapolation.modes import powers_at
 
 _NEGLIGIBLE = 1e-14  # of the largest weight, or of a mode's size at its origin
@@ -33,23 +33,17 @@ class LagSummer:
         """Those of these t' that count."""
         return np.arange(max(begin, self._first), min(end, self._end if len(self.times) else 0))
 
-    def _transforms(
+    def _by_lag(
         self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray | float
     ) -> np.ndarray:
-        length = fast_length(len(starts) + len(self.times) - 1)
-        product = np.fft.fft((earlier * self._weights[starts])[:, ::-1], length)
-        product *= np.fft.fft(later * self._weights[self.times], length)
-        return product
-
-    def _by_lag(self, transform: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        least, count = int(self.times[0] - starts[-1]), len(starts) + len(self.times) - 1
-        sums = np.zeros((*transform.shape[:-1], least + count), complex)
-        sums[..., max(least, 0) :] = np.fft.ifft(transform)[..., max(-least, 0) : count]
-        return sums
+        """From l = 0."""
+        sums = diagonal_sums(earlier * self._weights[starts], later * self._weights[self.times])
+        least = int(self.times[0] - starts[-1])
+        return np.concatenate([np.zeros(max(least, 0)), sums[max(-least, 0) :]])
 
     def of_products(self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray) -> np.ndarray:
         """For B = sum_j earlier[j, t'] later[j, t], given at `starts` and at `times`."""
-        sums = self._by_lag(self._transforms(earlier, starts, later).sum(axis=0), starts)
+        sums = self._by_lag(earlier, starts, later)
         return np.pad(sums, (0, self.points - len(sums)))
 
     def of_powers(self, values: np.ndarray, origin: int, starts: np.ndarray) -> np.ndarray:
@@ -62,8 +56,7 @@ class LagSummer:
             sums = np.zeros((len(values), self.times[-1] - starts[0] + 1), complex)
             for row, value in zip(sums, values[:, None], strict=True):
                 if abs(value[0]) ** min(starts[0] - origin, 1e9) > _NEGLIGIBLE:
-                    transform = self._transforms(powers_at(value, starts - origin), starts, 1.0)
-                    row[:] = self._by_lag(transform[0], starts)
+                    row[:] = self._by_lag(powers_at(value, starts - origin), starts, 1.0)
             self._latest = key, sums
         return self._latest[1]
 

@@ -12,7 +12,7 @@ import numpy as np
 from kbesolver.observables import Observables
 from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, Grid, Pair, fast_length, read_lines
+from kbetui.common.twotime import KINDS, Grid, Pair, diagonal_sums, read_lines
 from kbetui.storage.hdf import mapped, read
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 from kbetui.storage.records import Record
@@ -158,10 +158,7 @@ class StoredChannel:
             later = left.swapaxes(1, 2)[:, traced, times[0] - row : times[-1] - row + 1]
             earlier = right.swapaxes(1, 2)[:, traced, starts[0] - column : starts[-1] - column + 1]
             lags = np.arange(times[0] - starts[-1], times[-1] - starts[0] + 1)
-            length = fast_length(len(lags))
-            product = np.fft.fft(later * padded[times], length)
-            product *= np.fft.fft((earlier * padded[starts])[..., ::-1], length)
-            sums[lags] += np.fft.ifft(product.sum(axis=(0, 1)))[: len(lags)]
+            sums[lags] += diagonal_sums(earlier * padded[starts], later * padded[times])
         return sums[: len(weights)]
 
 
