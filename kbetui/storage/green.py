@@ -205,16 +205,17 @@ class StoredGreen:
 
     @cached_property
     def _has_room(self) -> bool:
-        """Judged by one channel."""
+        """Judged by one channel, which a rank without room may not hold."""
+        if not self._room:
+            return False
         datasets, count = self.group["lesser"]["0"].values(), self.grid.kinds * self.grid.distinct
         return count * sum(dataset.nbytes for dataset in datasets) <= self._room
 
     def channel(self, kind: int, k: int) -> StoredChannel:
         if channel := self._kept.get((kind, k)):
             return channel
-        keep = self._room > 0 and self._has_room
-        channel = StoredChannel(self.group[KINDS[kind]][str(k)], self._first, in_memory=keep)
-        return self._kept.setdefault((kind, k), channel) if keep else channel
+        channel = StoredChannel(self.group[KINDS[kind]][str(k)], self._first, self._has_room)
+        return self._kept.setdefault((kind, k), channel) if self._has_room else channel
 
     def fetch(self, momenta: Iterable[int]) -> None:
         """All channels are at hand."""
