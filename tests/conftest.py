@@ -5,11 +5,11 @@ import shutil
 import pytest
 from threadpoolctl import threadpool_limits
 
-from kbetui.cli.main import main
+from kbetui.cli.main import GC_THRESHOLD, main
 from kbetui.jobs.machine import cap_threads
 from support import SMALL, make_session
 
-gc.set_threshold(50_000)  # as in the command
+gc.set_threshold(GC_THRESHOLD)
 cap_threads()  # for libraries that load later
 threadpool_limits(1)
 os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # tests run side by side, so ranks must not spin

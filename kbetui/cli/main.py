@@ -17,6 +17,7 @@ from kbetui.errors import KbetuiError, Option
 from kbetui.jobs import machine
 
 _LEAST_ADDRESS_SPACE = 2e8  # below it, OpenBLAS can end the process while it is imported
+GC_THRESHOLD = 50_000  # at the usual 700, collecting delays imports and redraws
 _MODULES = {
     "running": ("run", "resume", "extrapolate", "attach", "submit", "execute"),
     "batches": ("sweep", "paper"),
@@ -39,7 +40,7 @@ def _system_failure(error: Exception) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     machine.cap_threads()
-    gc.set_threshold(50_000)  # at the usual 700, collecting delays imports and redraws
+    gc.set_threshold(GC_THRESHOLD)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     name = arguments.command or "start"
