@@ -20,6 +20,7 @@ from kbetui.jobs.planning import plan_resume, plan_run
 from support import (
     COMMAND,
     ENDLESS,
+    FIXTURES,
     SMALL,
     TINY,
     cli,
@@ -173,19 +174,52 @@ def test_a_full_disk(small_disk, running):
     assert [path.name for path in Path().iterdir()] == ["a.h5"]
 
 
+def refusal_of_large_files(limit, *arguments):
+    def restrict():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+
+    return cli(*arguments, code=1, preexec_fn=restrict).stderr
+
+
 def test_a_file_size_limit():
     before = make_session("a.h5", TINY).read_bytes()
-    limit = 2 * len(before)
-    out = cli(
-        "resume",
-        "a.h5",
-        "--set=solver.t_max=30",
-        "--ranks=1",
-        code=1,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-    )
-    assert "File too large" in out.stderr
+    extending = "resume", "a.h5", "--set=solver.t_max=30", "--ranks=1"
+    assert "File too large" in refusal_of_large_files(2 * len(before), *extending)
     assert Path("a.h5").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["export", FIXTURES / "format-2.h5"],
+        ["import", FIXTURES / "nessi-two-band-k0.h5", "--dt=0.05"],
+    ],
+    ids=["export", "import"],
+)
+def test_a_copy_that_nearly_fits_is_refused(run, command):
+    run(*command, "-o", "whole.h5")
+    for missing in (100, 10_000):
+        limit = Path("whole.h5").stat().st_size - missing
+        refusal = refusal_of_large_files(limit, *command, "-o", "a.h5")
+        assert refusal == "kbetui: cannot write a.h5: File too large\n"
+        assert os.listdir() == ["whole.h5"]
+
+
+def test_a_disk_that_is_full_for_a_moment_leaves_no_holes_in_the_checkpoint():
+    before = make_session("a.h5", {**TINY, "solver.t_max": 1}).read_bytes()
+    briefly_full = planted(
+        "import resource\n"
+        "from kbetui.storage.draft import Draft\n"
+        "def write(draft, records, write=Draft.write):\n"
+        "    usual = resource.getrlimit(resource.RLIMIT_FSIZE)\n"
+        "    resource.setrlimit(resource.RLIMIT_FSIZE, (1, usual[1]))\n"
+        "    write(draft, records)\n"
+        "    resource.setrlimit(resource.RLIMIT_FSIZE, usual)\n"
+        "Draft.write = write"
+    )
+    out = cli("resume", "a.h5", "--set=solver.t_max=2", "--ranks=1", code=1, env=briefly_full)
+    assert Path("a.h5").read_bytes() == before
+    assert "File too large" in out.stderr and not Path("a.h5.log").exists()
 
 
 def test_a_second_run_cannot_touch_the_file(running):

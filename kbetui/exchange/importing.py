@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from kbesolver.snapshot import ChannelSnapshot
@@ -29,6 +28,7 @@ from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.folder import RunFolder
 from kbetui.storage.atomic import prepare_output, written_atomically
 from kbetui.storage.green import StoredGreen, channel_records, green_records
+from kbetui.storage.hdf import open_writable
 from kbetui.storage.layout import COMPLETE, write_header
 from kbetui.storage.records import write_records
 
@@ -141,7 +141,7 @@ def write_imported(
             "extrapolation.t_max": grid.time(min(_DEFAULT_REACH * (points - 1), MAX_POINTS - 1)),
         }
     )
-    with written_atomically(path, force) as draft, h5py.File(draft, "w", locking=False) as file:
+    with written_atomically(path, force) as draft, open_writable(draft) as file:
         write_records(file, green_records("green", grid, points))
         for k, momentum in enumerate(inspection.momenta):
             if uneven is not None:

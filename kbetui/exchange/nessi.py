@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from kbetui.analysis.spectrum import require_greater
@@ -13,6 +12,7 @@ from kbetui.exchange.formats.nessi import packed_rows
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.session import Session
 from kbetui.storage.atomic import written_atomically
+from kbetui.storage.hdf import open_writable
 
 _SIDE = 128  # of the squares in which G is exported
 
@@ -38,7 +38,7 @@ def export_nessi(
     grid, size = session.grid, session.grid.orbitals
     require_greater(grid)
     points = session.points if extrapolated else session.solved_points
-    with written_atomically(path, force) as draft, h5py.File(draft, "w", locking=False) as file:
+    with written_atomically(path, force) as draft, open_writable(draft) as file:
         file.attrs["dt"] = grid.dt
         for index, k in enumerate(grid.unfolding):
             if grid.unfolding.index(k) < index:

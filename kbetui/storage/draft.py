@@ -6,11 +6,10 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-import h5py
-
 from kbetui.analysis.result import Result
 from kbetui.config.schema import Config
 from kbetui.events import Event
+from kbetui.storage.hdf import open_writable
 from kbetui.storage.layout import HEADER, Status, Window, write_header
 from kbetui.storage.reader import SessionFile
 from kbetui.storage.records import Record, write_records
@@ -26,7 +25,7 @@ class Draft:
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if base and whole:
                 base.copy_into(file)
-        self._file = h5py.File(path, "r+" if whole else "w", locking=False)
+        self._file = open_writable(path, "r+" if whole else "w")
         if base and without:
             base.copy_groups(self._file, (without, *HEADER))
 

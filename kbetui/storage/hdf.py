@@ -6,7 +6,7 @@ import json
 import mmap
 import resource
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakSet
 
 import h5py
@@ -16,6 +16,13 @@ from kbetui.common.limits import MAX_EXPANSION
 from kbetui.errors import InputError
 
 _mappings: WeakSet[mmap.mmap] = WeakSet()
+
+h5py.register_driver("kbetui-unbuffered", lambda access: access.set_sieve_buf_size(0))
+
+
+def open_writable(path: Path, mode: Literal["w", "r+"] = "w") -> h5py.File:
+    """Unbuffered, as h5py ignores a buffered write that fails, and the data then read as zeros."""
+    return h5py.File(path, mode, driver="kbetui-unbuffered", locking=False)
 
 
 def open_readonly(path: Path) -> h5py.File:
