@@ -174,6 +174,16 @@ def test_a_full_disk(small_disk, running):
     assert [path.name for path in Path().iterdir()] == ["a.h5"]
 
 
+def test_a_crash_on_a_full_disk_is_logged_elsewhere(small_disk, tmp_path_factory):
+    elsewhere = tmp_path_factory.mktemp("temporary")
+    faulty = planted("import os\nos.system('cat /dev/zero >ballast; echo last words')\nos._exit(3)")
+    faulty["TMPDIR"] = str(elsewhere)
+    out = cli("run", *sets(TINY), "--ranks=1", "-o", "a.h5", code=1, env=faulty)
+    (log,) = elsewhere.glob("*.log")
+    assert str(log) in out.stderr and "last words" in log.read_text()
+    assert not Path("a.h5.log").exists()
+
+
 def refusal_of_large_files(limit, *arguments):
     def restrict():
         resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))

@@ -51,6 +51,9 @@ def _with_log(ended: Ended, session: Path, output: str) -> Ended:
             with path.open("a", errors="backslashreplace") as log:
                 log.write(f"--- {time.ctime()}: {ended.message}\n{output}\n")
             return replace(ended, message=_with_advice(ended.message, f"the details are in {path}"))
+        with suppress(OSError):
+            if not path.stat().st_size:
+                path.unlink()
     return ended
 
 
