@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 
@@ -56,3 +56,10 @@ class InputError(KbetuiError, ValueError):
     ) -> None:
         super().__init__(f"{field}: {message}" if field else message, hint=hint, option=option)
         self.field = field
+
+
+def causes_of(error: BaseException | None) -> Iterator[BaseException]:
+    """The error, then the one during which it arose, and so on."""
+    while error is not None:
+        yield error
+        error = error.__context__

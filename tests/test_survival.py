@@ -11,12 +11,13 @@ from pathlib import Path
 
 import pytest
 
-from kbetui import InputError, open_session
+from kbetui import InputError, KbetuiError, open_session
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Notice, Progress, Stepped
 from kbetui.jobs.folder import DEAD, RUNNING, RunFolder
 from kbetui.jobs.job import Launch
 from kbetui.jobs.planning import plan_resume, plan_run
+from kbetui.storage.atomic import written_atomically
 from support import (
     COMMAND,
     ENDLESS,
@@ -213,6 +214,16 @@ def test_a_copy_that_nearly_fits_is_refused(run, command):
         refusal = refusal_of_large_files(limit, *command, "-o", "a.h5")
         assert refusal == "kbetui: cannot write a.h5: File too large\n"
         assert os.listdir() == ["whole.h5"]
+
+
+def test_a_full_disk_is_named_though_closing_the_file_fails_too():
+    closing = RuntimeError("Can't destroy cache (slist already enabled?)")
+    closing.__context__ = OSError("flush failed: errno = 122, 'Disk quota exceeded', buf = 0x1")
+    with (
+        pytest.raises(KbetuiError, match=r"^cannot write a\.h5: Disk quota exceeded$"),
+        written_atomically(Path("a.h5"), force=False),
+    ):
+        raise closing
 
 
 def test_a_disk_that_is_full_for_a_moment_leaves_no_holes_in_the_checkpoint():

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from kbetui.errors import InputError, KbetuiError, Option
+from kbetui.errors import InputError, KbetuiError, Option, causes_of
 
 
 def _sync(path: Path) -> None:
@@ -88,10 +88,11 @@ def publish(draft: Path, path: Path, replace: bool) -> None:
 
 
 def write_failure(path: Path, error: BaseException) -> KbetuiError:
-    """HDF5 buries the system's error in a long text; this digs it out."""
-    codes = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EIO)
-    known = [os.strerror(code) for code in codes if os.strerror(code) in str(error)]
-    return KbetuiError(f"cannot write {path}: {known[0] if known else error}")
+    """HDF5 buries the system's error in a long text, and often under a failure to close."""
+    codes = ("ENOSPC", "EDQUOT", "EFBIG", "EACCES", "EROFS", "EIO", "ESTALE")
+    names = [os.strerror(getattr(errno, code)) for code in codes]
+    known = (name for cause in causes_of(error) for name in names if name in str(cause))
+    return KbetuiError(f"cannot write {path}: {next(known, error)}")
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from typing import NoReturn
 from kbesolver import DivergenceError, EquilibriumError
 from kbesolver.parallel import Communicator, SingleRank
 from kbetui.config.schema import Config
-from kbetui.errors import InputError, KbetuiError
+from kbetui.errors import InputError, KbetuiError, causes_of
 from kbetui.events import Ended, Event, Notice, Started, encode
 from kbetui.jobs import launcher
 from kbetui.jobs.folder import RunFolder
@@ -53,10 +53,8 @@ def _waiting_after_mpi_errors() -> Iterator[None]:
         yield
     except Exception as error:
         # MPI's error is a RuntimeError like HDF5's, so it may lie behind a failure to write.
-        cause: BaseException | None = error
         mpi = sys.modules.get("mpi4py.MPI")
-        while cause and not (mpi and isinstance(cause, mpi.Exception)):
-            cause = cause.__context__
+        cause = next((e for e in causes_of(error) if mpi and isinstance(e, mpi.Exception)), None)
         if not (mpi and cause):
             raise
         _tell_supervisor("".join(traceback.format_exception(cause)))

@@ -68,7 +68,7 @@ class SessionWriter:
         try:
             yield
         except (OSError, RuntimeError) as error:
-            raise write_failure(self._folder.session, error.__context__ or error) from None
+            raise write_failure(self._folder.session, error) from None
 
     def _gathered(self, own: Iterable[Record]) -> Iterator[Record]:
         yield from own
