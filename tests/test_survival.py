@@ -399,6 +399,39 @@ def test_a_run_outlives_the_move_of_its_file_or_folder(moved):
     assert not list(Path().rglob("*.run"))
 
 
+def test_a_folder_may_move_in_the_midst_of_a_save():
+    restless = planted(
+        "import glob, os\n"
+        "def sync(descriptor, sync=os.fsync):\n"
+        "    (folder,) = glob.glob('here*')\n"
+        "    os.rename(folder, folder + '+')\n"
+        "    sync(descriptor)\n"
+        "os.fsync = sync"
+    )
+    cli("run", *sets(TINY), "--ranks=1", "-o", "here/a.h5", env=restless)
+    (saved,) = Path().glob("here+*/*")
+    assert info(saved)["status"] == "complete"
+
+
+def test_a_moved_folder_leaves_its_name_to_another_run():
+    Path("here").mkdir()
+    job = plan_run(Config(), Path("here/a.h5"), Launch(1))
+    first = RunFolder.claim(job).anchored()
+    Path("here").rename("there")
+    Path("here").mkdir()
+    second = RunFolder.claim(job)
+    assert first.is_mine() and first.session == Path("there/a.h5").absolute()
+    first.remove()
+    assert second.is_mine() and not os.listdir("there")
+
+
+def test_a_file_that_appears_during_a_run_stays():
+    rival = planted("open('a.h5', 'w').write('precious')")
+    out = cli("run", *sets(TINY), "--ranks=1", "-o", "a.h5", code=2, env=rival)
+    assert f"{Path('a.h5').absolute()} exists" in out.stderr
+    assert Path("a.h5").read_text() == "precious"
+
+
 @pytest.fixture
 def stalling():
     script = Path("stalls.sh").absolute()

@@ -64,26 +64,45 @@ def _age_of_process(pid: int) -> float | None:
     return None
 
 
+def _same_file(first: Path, second: Path) -> bool:
+    with suppress(OSError):
+        return first.samefile(second)
+    return False
+
+
 class RunFolder:
     def __init__(self, session: Path, token: str = "") -> None:
-        self.token, self._anchor = token, -1
+        self.token = token
+        self._anchor: Path | None = None
         target = through_link(session)
         self._path = target.with_name(target.name + SUFFIX)
 
     def anchored(self) -> RunFolder:
         """From now on the folder is found again if it, or one above it, is moved."""
         with suppress(OSError):
-            self._anchor = os.open(self._path, os.O_RDONLY)
-            weakref.finalize(self, os.close, self._anchor)
+            descriptor = os.open(self._path, os.O_RDONLY)
+            weakref.finalize(self, os.close, descriptor)
+            self._anchor = Path(f"/proc/self/fd/{descriptor}")
         return self
 
     @property
     def path(self) -> Path:
-        if self._anchor >= 0 and not self._path.exists():
+        if self._anchor and not _same_file(self._anchor, self._path):
             with suppress(OSError):
-                moved = Path(os.readlink(f"/proc/self/fd/{self._anchor}"))
+                moved = self._anchor.readlink()
                 self._path = moved if moved.suffix == SUFFIX else self._path
         return self._path
+
+    @property
+    def _steady(self) -> Path:
+        """`path` by a name that holds in the midst of a move. It means nothing to a user."""
+        path = self.path
+        steady = self._anchor / ".." / path.name if self._anchor else path
+        return steady if os.path.exists(steady) else path
+
+    @property
+    def steady_session(self) -> Path:
+        return self._steady.with_suffix("")
 
     @property
     def session(self) -> Path:
@@ -91,21 +110,21 @@ class RunFolder:
 
     @property
     def events(self) -> Path:
-        return self.path / "events.jsonl"
+        return self._steady / "events.jsonl"
 
     def draft(self, number: int) -> Path:
         """No name is used twice, as a file system may remember which file it meant."""
-        return self.path / f"draft-{self.token}-{number}.h5"
+        return self._steady / f"draft-{self.token}-{number}.h5"
 
     def drafts(self, token: str = "") -> list[Path]:
-        return list(self.path.glob(f"draft-{token}*"))
+        return list(self._steady.glob(f"draft-{token}*"))
 
     def remove_drafts(self, token: str = "") -> None:
         for draft in self.drafts(token):
             draft.unlink(missing_ok=True)
 
     def _claims(self) -> list[Path]:
-        claims = [path for path in self.path.glob("claim-*") if path.name[6:].isdigit()]
+        claims = [path for path in self._steady.glob("claim-*") if path.name[6:].isdigit()]
         return sorted(claims, key=lambda claim: int(claim.name[6:]))
 
     def owner(self) -> Owner | None:
@@ -170,7 +189,7 @@ class RunFolder:
         return json.dumps(asdict(Owner(self.token, host, pid, born, slurm_job, phase, cluster)))
 
     def _replace_text(self, path: Path, text: str) -> None:
-        draft = self.path / f"draft-{self.token}.json"
+        draft = self._steady / f"draft-{self.token}.json"
         try:
             draft.write_text(text)
             draft.replace(path)
@@ -226,7 +245,7 @@ class RunFolder:
 
     def job(self) -> Job:
         try:
-            return Job.from_json((self.path / "job.json").read_text())
+            return Job.from_json((self._steady / "job.json").read_text())
         except (OSError, ValueError):
             raise InputError(f"{self.path} holds no readable job") from None
 
@@ -240,16 +259,17 @@ class RunFolder:
             log.write(encode(event) + "\n")
 
     def request_stop(self) -> None:
-        (self.path / "stop").touch()
+        (self._steady / "stop").touch()
 
     def stop_requested(self) -> bool:
-        return (self.path / "stop").exists()
+        return (self._steady / "stop").exists()
 
     def remove(self) -> None:
         """Renamed first, so that a new run never sees half a folder."""
         if self.is_mine():
             register.forget_run(self.session)
-            doomed = self.path.with_name(f".kbetui-{self.token}")
+            folder = self._steady
+            doomed = folder.with_name(f".kbetui-{self.token}")
             with suppress(OSError):
-                self.path.rename(doomed)
+                folder.rename(doomed)
             shutil.rmtree(doomed, ignore_errors=True)

@@ -77,11 +77,9 @@ def publish(draft: Path, path: Path, replace: bool) -> None:
         try:
             os.link(draft, path)
             draft.unlink()
-        except FileExistsError:
-            raise _exists_error(path) from None
-        except OSError:  # no hard links on this file system
+        except OSError:  # the name is taken, or this file system has no hard links
             if os.path.lexists(path):
-                raise _exists_error(path) from None
+                raise FileExistsError(path) from None
             os.replace(draft, path)
     with suppress(OSError):  # not every file system syncs folders
         _sync(path.parent)
@@ -89,6 +87,8 @@ def publish(draft: Path, path: Path, replace: bool) -> None:
 
 def write_failure(path: Path, error: BaseException) -> KbetuiError:
     """HDF5 buries the system's error in a long text, and often under a failure to close."""
+    if isinstance(error, FileExistsError):
+        return _exists_error(path)
     codes = ("ENOSPC", "EDQUOT", "EFBIG", "EACCES", "EROFS", "EIO", "ESTALE")
     names = [os.strerror(getattr(errno, code)) for code in codes]
     known = (name for cause in causes_of(error) for name in names if name in str(cause))

@@ -78,7 +78,7 @@ class SessionWriter:
 
     def _permissions(self) -> int:
         """A private file stays private: while it is written, and after it is moved or copied."""
-        for path in (self._like, self._folder.session):
+        for path in (self._like, self._folder.steady_session):
             with suppress(OSError):
                 self._mode = path.stat().st_mode & 0o777 | 0o600 if path else self._mode
         self._like = None
@@ -121,7 +121,7 @@ class SessionWriter:
             raise KbetuiError(f"not saved, as the ranks' results are incomplete: {cause}") from None
         if not self._folder.is_mine():
             raise KbetuiError(f"another run has taken over {path}")
-        publish(draft, path, self._replace)
+        publish(draft, self._folder.steady_session, self._replace)
         if self._latest:
             self._latest.close()
         self._latest, self._replace = written, True
