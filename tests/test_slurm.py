@@ -12,6 +12,7 @@ import pytest
 
 from kbetui.config.schema import Config
 from kbetui.events import Started, Stepped
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.slurm import SlurmOptions, arrays
 from support import (
@@ -103,9 +104,11 @@ def test_submit_and_follow(slurm):
 
 
 def test_the_job_checkpoints_before_its_limit_and_resumes(slurm):
-    # Slurm sends the warning up to a minute early: with this limit, at its next half-minute check.
-    cli("submit", *sets(ENDLESS), "-o", "a.h5", "--time=1")
+    cli("submit", *sets(ENDLESS), "-o", "a.h5", "--time=5")
     wait_for(lambda: logged("a.h5", Stepped))
+    # Slurm warns up to a minute early, so this limit from the outset could end a slow start.
+    job = RunFolder(Path("a.h5")).owner().slurm_job
+    subprocess.run(["scontrol", "update", f"JobId={job}", "TimeLimit=1"], check=True)
     for rank in ranks_of("a.h5"):
         rank.nice(10)  # they only pass the time, while other tests work
     assert "stopped at step" in cli("attach", "a.h5", code=1).stderr
