@@ -7,7 +7,7 @@ import subprocess
 import sys
 import textwrap
 import time
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import numpy as np
@@ -106,6 +106,12 @@ def processes_of(path):
     """The launcher and the ranks that work on this session."""
     wanted = {"kbetui.worker", str(Path(path).absolute())}
     return [p for p in psutil.process_iter(["cmdline"]) if wanted <= set(p.info["cmdline"] or ())]
+
+
+def kill_all(processes):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):  # the death of one ends the others
+            process.kill()
 
 
 def triangle(session, kind=0, points=None):

@@ -9,6 +9,7 @@ import subprocess
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from kbetui import InputError, KbetuiError, open_session
@@ -27,6 +28,7 @@ from support import (
     cli,
     difference,
     info,
+    kill_all,
     logged,
     make_session,
     planted,
@@ -49,8 +51,7 @@ def running():
         return processes[-1]
 
     yield launch
-    for process in [*processes, *processes_of("a.h5")]:
-        process.kill()
+    kill_all([*processes, *processes_of("a.h5")])
 
 
 def finish(process):
@@ -133,6 +134,7 @@ def test_a_kill_inside_a_write(running):
     def frozen_while_writing():
         for rank in writers:
             rank.suspend()
+        wait_for(lambda: all(rank.status() == psutil.STATUS_STOPPED for rank in writers))
         if any(Path("a.h5.run").glob("draft-*")):
             return True
         for rank in writers:
@@ -140,8 +142,7 @@ def test_a_kill_inside_a_write(running):
         return False
 
     wait_for(frozen_while_writing)
-    for victim in (process, *writers):
-        victim.kill()
+    kill_all([process, *writers])
     process.wait()
     assert any(Path("a.h5.run").glob("draft-*"))
     assert_continues_like_an_unbroken_run()

@@ -17,7 +17,7 @@ from kbetui.tui.chart_view import ChartView
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.replay import ReplayScreen
 from piloting import SIZE, click_on, fill, results_of, screen_text, see, until
-from support import ENDLESS, TINY, info, logged, processes_of
+from support import ENDLESS, TINY, info, kill_all, logged, processes_of
 
 
 async def test_the_form_validates_explains_and_forecasts():
@@ -123,8 +123,7 @@ async def test_a_run_outlives_the_tui_and_is_picked_up_cancelled_and_resumed():
         await until(lambda: not RunFolder(path).owner())
         assert not processes_of(path)
     finally:
-        for process in processes_of(path):
-            process.kill()
+        kill_all(processes_of(path))
 
 
 @pytest.mark.parametrize("size", [SIZE, (160, 50)])
