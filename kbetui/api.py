@@ -43,8 +43,9 @@ def _execute(job: Job, on_event: Emit | None) -> Session:
         elif isinstance(event, Notice) and event.level == "warning":
             warnings.warn(event.text, stacklevel=1)
 
-    run_here(planning.reserve(job), relay).require_success()
-    return open_session(job.path)
+    ended = run_here(planning.reserve(job), relay)
+    ended.require_success()
+    return open_session(ended.moved_to or job.path)
 
 
 def _launch(ranks: int | None) -> Launch:

@@ -12,9 +12,10 @@ from pathlib import Path
 import psutil
 import pytest
 
+import kbetui
 from kbetui import InputError, KbetuiError, open_session
 from kbetui.config.schema import Config
-from kbetui.events import Checkpointed, Notice, Progress, Stepped
+from kbetui.events import Checkpointed, Notice, Progress, Started, Stepped
 from kbetui.jobs.folder import DEAD, RUNNING, RunFolder
 from kbetui.jobs.job import Launch
 from kbetui.jobs.planning import plan_resume, plan_run
@@ -412,6 +413,15 @@ def test_a_folder_may_move_in_the_midst_of_a_save():
     cli("run", *sets(TINY), "--ranks=1", "-o", "here/a.h5", env=restless)
     (saved,) = Path().glob("here+*/*")
     assert info(saved)["status"] == "complete"
+
+
+def test_the_api_returns_the_session_where_its_folder_has_gone():
+    def move(event):
+        if isinstance(event, Started):
+            Path("here").rename("there")
+
+    with kbetui.run(SMALL, output="here/a.h5", ranks=1, on_event=move) as session:
+        assert session.path == Path("there/a.h5").absolute()
 
 
 def test_a_moved_folder_leaves_its_name_to_another_run():
