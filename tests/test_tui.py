@@ -126,6 +126,24 @@ async def test_a_run_outlives_the_tui_and_is_picked_up_cancelled_and_resumed():
         kill_all(processes_of(path))
 
 
+async def test_a_run_whose_folder_has_moved_is_cancelled_and_shown_there():
+    app = Workbench()
+    try:
+        async with app.run_test(size=(200, 24)) as pilot:
+            await fill(pilot, {**ENDLESS, "run.file": "here/a.h5", "run.ranks": 1})
+            await pilot.press("r")
+            await see(app, "ETA")
+            moved = Path("here").rename("there").absolute() / "a.h5"
+            assert app.live_runs() == [moved]
+            await pilot.press("c", "y")
+            await see(app, f"kbetui resume {moved}")
+            await pilot.press("enter")
+            await until(lambda: getattr(app.screen, "sessions", None))
+            assert app.screen.sessions[0].path == moved
+    finally:
+        kill_all(processes_of("here/a.h5"))
+
+
 @pytest.mark.parametrize("size", [SIZE, (160, 50)])
 async def test_every_chart_and_its_help(fitted_file, size):
     app = results_of(fitted_file)

@@ -107,9 +107,7 @@ class Workbench(Shell):
             self.push_screen(HelpScreen(getattr(self.screen, "help_topic", "")))
 
     def live_runs(self) -> list[Path]:
-        return sorted(
-            path for path in self.followed if RunFolder(path).state() in (RUNNING, QUEUED)
-        )
+        return sorted({run.session for run in self.followed if run.state() in (RUNNING, QUEUED)})
 
     async def action_quit(self) -> None:
         if isinstance(self.screen, Question | HelpScreen):

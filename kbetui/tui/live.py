@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import shlex
 import time
+from pathlib import Path
 
 from textual.binding import Binding
 
@@ -22,12 +23,17 @@ class LiveScreen(RunPage):
 
     def __init__(self, follower: Follower) -> None:
         super().__init__()
-        self._follower, self._path = follower, follower.folder.session
+        self._follower = follower
         self._ended: Ended | None = None
         self._stopping = False
 
+    @property
+    def _path(self) -> Path:
+        """Asked anew each time, as the run follows its folder."""
+        return Path((self._ended and self._ended.moved_to) or self._follower.folder.session)
+
     def on_mount(self) -> None:
-        self.workbench.followed.add(self._path)
+        self.workbench.followed.add(self._follower.folder)
         self.show_title(f"kbetui  run: {self._path}")
         self.show_keys({"c": "cancel", "d": "detach"})
         self.run_worker(self._follow())
@@ -49,7 +55,7 @@ class LiveScreen(RunPage):
             self.show_events(events, self._state(status), now, at_once=self._ended is not None)
             await asyncio.sleep(0 if self._ended else _POLL_SECONDS)
         self.exit_code = self._ended.exit_code
-        self.workbench.followed.discard(self._path)
+        self.workbench.followed.discard(self._follower.folder)
         self.show_keys(
             {**({"enter": "results so far"} if self._path.exists() else {}), "esc": "back"}
         )

@@ -9,12 +9,13 @@ from textual.app import App
 from textual.dom import DOMNode
 
 from kbetui.charts.look import Look
+from kbetui.jobs.folder import RunFolder
 from kbetui.session import Session
 
 
 class Shell(App[None]):
     look: Look
-    followed: set[Path]
+    followed: set[RunFolder]
     """Runs that were started or attached to here."""
     builder: ThreadPoolExecutor
     """Builds one chart at a time, so that keys never wait for one."""
