@@ -19,7 +19,7 @@ from kbetui.exchange.importing import import_files
 from kbetui.exchange.nessi import export_nessi
 from kbetui.exchange.sources import COMPONENTS, ReadOptions
 from kbetui.session import open_session
-from kbetui.storage.atomic import written_atomically
+from kbetui.storage.atomic import same_file, written_atomically
 from kbetui.studies.compare import build_chart
 
 
@@ -31,7 +31,7 @@ def export_command(arguments: Namespace) -> int:
             stack.enter_context(open_session(file, arguments.fit)) for file in arguments.files
         ]
         first = sessions[0]
-        if path.exists() and any(path.samefile(file) for file in arguments.files):
+        if any(same_file(path, file) for file in arguments.files):
             raise InputError(f"{path} is the session itself; choose another name")
         if suffix in CHART_SUFFIXES:
             selection = Selection.first(first).with_values(first, arguments.at)

@@ -26,7 +26,7 @@ from kbetui.exchange.sources import COMPONENTS, Found, Momentum, Reading, ReadOp
 from kbetui.exchange.survey import row_ranges
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.folder import RunFolder
-from kbetui.storage.atomic import prepare_output, written_atomically
+from kbetui.storage.atomic import prepare_output, same_file, written_atomically
 from kbetui.storage.green import StoredGreen, channel_records, green_records
 from kbetui.storage.hdf import open_writable
 from kbetui.storage.layout import COMPLETE, write_header
@@ -164,7 +164,7 @@ def import_files(
     paths: list[Path], output: Path, options: ReadOptions, force: bool
 ) -> list[Notice]:
     inputs = [*paths, *(Path(name) for names in options.names.values() for name in names)]
-    if output.exists() and any(path.exists() and path.samefile(output) for path in inputs):
+    if any(same_file(path, output) for path in inputs):
         raise InputError(f"{output} is an input", hint="choose another name for the session")
     prepare_output(output, force)
     RunFolder(output).require_free()

@@ -25,7 +25,7 @@ from kbetui.errors import InputError
 from kbetui.events import Event, encode
 from kbetui.jobs import register, slurm_queue
 from kbetui.jobs.job import Job
-from kbetui.storage.atomic import fingerprint, through_link
+from kbetui.storage.atomic import fingerprint, same_file, through_link
 
 SUFFIX = ".run"
 HEARTBEAT_SECONDS = 2.0
@@ -64,12 +64,6 @@ def _age_of_process(pid: int) -> float | None:
     return None
 
 
-def _same_file(first: Path, second: Path) -> bool:
-    with suppress(OSError):
-        return first.samefile(second)
-    return False
-
-
 class RunFolder:
     def __init__(self, session: Path, token: str = "") -> None:
         self.token = token
@@ -87,7 +81,7 @@ class RunFolder:
 
     @property
     def path(self) -> Path:
-        if self._anchor and not _same_file(self._anchor, self._path):
+        if self._anchor and not same_file(self._anchor, self._path):
             with suppress(OSError):
                 moved = self._anchor.readlink()
                 self._path = moved if moved.suffix == SUFFIX else self._path

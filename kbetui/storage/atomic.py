@@ -26,6 +26,13 @@ def through_link(path: Path) -> Path:
     return Path(os.path.realpath(path)) if os.path.islink(path) else path
 
 
+def same_file(first: Path, second: Path) -> bool:
+    """False if either is missing."""
+    with suppress(OSError):
+        return first.samefile(second)
+    return False
+
+
 def fingerprint(path: Path) -> str:
     """Changes when the file is replaced or rewritten; empty if there is none."""
     try:
