@@ -91,8 +91,9 @@ class RunFolder:
     def _steady(self) -> Path:
         """`path` by a name that holds in the midst of a move. It means nothing to a user."""
         path = self.path
-        steady = self._anchor / ".." / path.name if self._anchor else path
-        return steady if os.path.exists(steady) else path
+        if self._anchor and os.path.exists(steady := self._anchor / ".." / path.name):
+            return steady
+        return path
 
     @property
     def steady_session(self) -> Path:
