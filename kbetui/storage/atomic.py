@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-import errno
 import os
 import secrets
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from errno import EACCES, EDQUOT, EFBIG, EIO, ENOSPC, EROFS, ESTALE
 from pathlib import Path
 
 from kbetui.errors import InputError, KbetuiError, Option, causes_of
+
+_WRITE_ERRORS = ENOSPC, EDQUOT, EFBIG, EACCES, EROFS, EIO, ESTALE
 
 
 def _sync(path: Path) -> None:
@@ -96,8 +98,7 @@ def write_failure(path: Path, error: BaseException) -> KbetuiError:
     """HDF5 buries the system's error in a long text, and often under a failure to close."""
     if isinstance(error, FileExistsError):
         return _exists_error(path)
-    codes = ("ENOSPC", "EDQUOT", "EFBIG", "EACCES", "EROFS", "EIO", "ESTALE")
-    names = [os.strerror(getattr(errno, code)) for code in codes]
+    names = [os.strerror(code) for code in _WRITE_ERRORS]
     known = (name for cause in causes_of(error) for name in names if name in str(cause))
     return KbetuiError(f"cannot write {path}: {next(known, error)}")
 
