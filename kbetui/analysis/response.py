@@ -44,7 +44,7 @@ def response(drive: Drive, times: np.ndarray, signal: np.ndarray) -> tuple[np.nd
     """
     dt, form = times[1] - times[0], drive.waveform
     field = form.at(times)[0]
-    first = int(np.argmax(np.abs(field) > 1e-4 * form.peak))
+    first = 0 if form.shape == "linear" else int(np.argmax(np.abs(field) > 1e-4 * form.peak))
     if len(times) - first < 8 or not (field.any() or form.shape == "delta"):
         raise InputError("the probe comes too late for this window")
     delays, count = times[first:] - times[first], 8 * (len(times) - first)
@@ -56,6 +56,8 @@ def response(drive: Drive, times: np.ndarray, signal: np.ndarray) -> tuple[np.nd
         cause = np.full(len(omega), form.amplitude)
     elif form.shape == "step":
         cause = form.amplitude * (1j / (omega + 1j * eta))
+    elif form.shape == "linear":
+        cause = form.amplitude * (1j / (omega + 1j * eta)) ** 2
     cause = cause * (1j * (omega + 1j * eta) if drive.coupling == "peierls" else -1)
     driven = np.abs(cause) > _FAINTEST * np.abs(cause).max()
     return omega, np.where(driven, answer / np.where(driven, cause, 1), np.nan)

@@ -62,7 +62,8 @@ class Shape(Variant):
 
 
 def _amplitude(default: Any = MISSING, **rules: Any) -> Any:
-    return key("Amplitude", "The peak of f, or the weight of a delta.", default, **rules)
+    meaning = "The peak of f, the slope of a linear f, or the weight of a delta."
+    return key("Amplitude", meaning, default, **rules)
 
 
 def _center(default: Any = MISSING, **rules: Any) -> Any:
@@ -71,6 +72,15 @@ def _center(default: Any = MISSING, **rules: Any) -> Any:
 
 def _width() -> Any:
     return key("Width", "A pulse's standard deviation, or a ramp's length.", low=SHORTEST)
+
+
+def _frequency(default: Any = MISSING, **rules: Any) -> Any:
+    return key("Frequency", "The carrier's angular frequency.", default, **rules)
+
+
+def _phase() -> Any:
+    meaning = "The carrier's phase at a pulse's center, or for a sine at t = 0."
+    return key("Phase", meaning, None, implied=Waveform.phase)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,12 +112,25 @@ class Gaussian(Shape):
     amplitude: float = _amplitude()
     center: float = _center()
     width: float = _width()
-    frequency: float | None = key(
-        "Frequency", "The carrier's angular frequency.", None, implied=Waveform.frequency
-    )
-    phase: float | None = key(
-        "Phase", "The carrier's phase at the center.", None, implied=Waveform.phase
-    )
+    frequency: float | None = _frequency(None, implied=Waveform.frequency)
+    phase: float | None = _phase()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sine(Ramp):
+    tag = "sine"
+    summary = "cos(`frequency` t + `phase`), switched on by the ramp"
+
+    frequency: float = _frequency()
+    phase: float | None = _phase()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linear(Shape):
+    tag = "linear"
+    summary = "t, which as a Peierls phase is the DC field E = -`amplitude`"
+
+    amplitude: float = _amplitude()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +187,9 @@ class DriveSection(TaggedSection):
     coupling: Dipole | Peierls | InteractionScaling = key(
         "Coupling", "What f(t) multiplies.", in_form=False
     )
-    shape: Step | Ramp | Gaussian | Tabulated | Delta = key("Shape", "The form of f(t).")
+    shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta = key(
+        "Shape", "The form of f(t)."
+    )
     idle: tuple[tuple[str, Any], ...] = ()  # so that another shape can be tried, and undone
 
     @classmethod

@@ -25,18 +25,20 @@ def _dipole_norm(drive: Drive) -> float:
     return float(np.linalg.norm(np.atleast_2d(drive.matrix), 2))
 
 
-def _drive_rate(drive: Drive, system: System) -> float:
+def _drive_rate(drive: Drive, system: System, t_max: float) -> float:
     form = drive.waveform
     if drive.coupling == "peierls":
         spans = np.abs(system.lattice.bonds.spans)
         largest_phase = form.peak * (spans @ np.abs(drive.direction)).max(initial=0)
-        return form.rate * max(largest_phase, 1)
+        return largest_phase if form.shape == "linear" else form.rate * max(largest_phase, 1)
     if drive.coupling == "dipole" and form.shape != "step":  # a step is part of the levels
-        return form.rate + form.peak * _dipole_norm(drive)
+        return form.rate + form.peak_until(t_max) * _dipole_norm(drive)
+    if form.shape == "linear":
+        return 2 * system.strongest_coupling * (1 + form.peak_until(t_max)) / (1 + form.peak)
     return form.rate
 
 
-def rates_of(physics: Physics) -> dict[str, float]:
+def rates_of(physics: Physics, t_max: float) -> dict[str, float]:
     """How fast each part of the model turns a phase, as angular frequencies, by its name."""
     system = physics.built
     rates = {"the bands": float(np.abs(physics.levels).max()), "U": 2 * system.strongest_coupling}
@@ -44,7 +46,7 @@ def rates_of(physics: Physics) -> dict[str, float]:
         rates[f"bath.{place}"] = term.fastest_rate(system)
     for place, drive in enumerate(system.drives):
         if drive.waveform.shape != "delta":
-            rates[physics.drive_names(place)[1]] = _drive_rate(drive, system)
+            rates[physics.drive_names(place)[1]] = _drive_rate(drive, system, t_max)
     return rates
 
 
@@ -89,13 +91,13 @@ def dividing(t_max: float, dt: float) -> float:
 
 def coarsest_step(physics: Physics, solver: SolverSection) -> float:
     """What "auto" never exceeds, however small the error."""
-    rate = max(rates_of(physics).values())
+    rate = max(rates_of(physics, solver.t_max).values())
     resolved = _COARSEST_PHASE / rate if rate else math.inf
     return min(resolved, largest_stable_step(physics.built), solver.t_max / _FEWEST_STEPS)
 
 
 def guessed_step(physics: Physics, solver: SolverSection) -> float:
     """Where the search of "auto" begins, and what a forecast goes by."""
-    rate = max(rates_of(physics).values())
+    rate = max(rates_of(physics, solver.t_max).values())
     likely = allowed_phase(rate, solver) / rate if rate else math.inf
     return dividing(solver.t_max, min(likely, coarsest_step(physics, solver)))

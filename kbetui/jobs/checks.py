@@ -80,7 +80,7 @@ def check_config(config: Config) -> list[str]:
 
 
 def _step_warnings(config: Config) -> list[str]:
-    dt, rates = config.solver.dt, rates_of(physics_of(config))
+    dt, rates = config.solver.dt, rates_of(physics_of(config), config.solver.t_max)
     cause = max(rates, key=rates.__getitem__)
     rate = rates[cause]
     allowed = allowed_phase(rate, config.solver)

@@ -223,3 +223,29 @@ def test_compression_and_restoring(name):
 def test_a_filling_is_met_even_inside_a_degenerate_level(beta):
     system = replace(hubbard((4, 4), [1, 0]), start=Start(beta, filling=0.45))
     assert system.weights @ system.initial_density[:, 0, 0] == pytest.approx(0.45, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("waveform", "area"),
+    [
+        (Waveform("linear", 0.3), lambda t: 0.15 * t**2),
+        # The ramp ends before t = 0, so that the integral has a closed form.
+        (
+            Waveform("sine", 0.7, -1, 2, 1.3, 0.4),
+            lambda t: 0.7 / 1.3 * (np.sin(1.3 * t + 0.4) - np.sin(0.4)),
+        ),
+    ],
+)
+def test_a_driven_level_turns_by_the_drives_area(waveform, area):
+    drive = Drive("dipole", waveform, matrix=[[1]])
+    system = System(Lattice((), [0.0], []), start=Start(mu=1), drives=[drive])
+    first_line, times = both(system)[0, 0, 0, :, 0, 0], 0.05 * np.arange(51)
+    assert np.abs(first_line - 1j * np.exp(-1j * area(times))).max() < 1e-9
+
+
+def test_a_sine_rises_under_the_ramp():
+    times = np.linspace(0, 6, 6001)
+    value, slope = Waveform("sine", 0.7, 2, 4, 1.3, 0.4).at(times)
+    ramp = Waveform("ramp", 0.7, 2, 4).at(times)[0]
+    assert np.allclose(value, ramp * np.cos(1.3 * times + 0.4))
+    assert np.abs(slope - np.gradient(value, times, edge_order=2)).max() < 1e-5

@@ -17,7 +17,7 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Lattice
 
-Form = Literal["step", "ramp", "gaussian", "table", "delta"]
+Form = Literal["step", "ramp", "gaussian", "sine", "linear", "table", "delta"]
 Coupling = Literal["dipole", "peierls", "interaction"]
 _NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
 _KINK = 1e-2  # share of the steepest slope
@@ -30,6 +30,8 @@ class Waveform:
     step      1
     ramp      x^3 (10 - 15 x + 6 x^2), where x runs from 0 to 1 over `width` around `center`
     gaussian  exp(-(t - center)^2 / 2 width^2) cos(frequency (t - center) + phase)
+    sine      cos(frequency t + phase) times the ramp
+    linear    t, which as a Peierls phase is a DC field
     table     a cubic spline through `times` and `values`, and constant beyond them
     delta     delta(t), all of which acts at t = 0+
 
@@ -54,7 +56,7 @@ class Waveform:
             times=checks.reals("times", self.times),
             values=checks.reals("values", self.values),
         )
-        if self.shape in ("gaussian", "ramp"):
+        if self.shape in ("gaussian", "ramp", "sine"):
             checks.positive("width", self.width)
         if self.shape == "table":
             increasing = all(earlier < later for earlier, later in pairwise(self.times))
@@ -68,18 +70,26 @@ class Waveform:
 
         return CubicSpline(self.times, self.values)
 
+    def _ramp(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x = np.clip((times - self.center) / self.width + 0.5, 0, 1)
+        return x**3 * (10 - 15 * x + 6 * x**2), 30 * (x * (1 - x)) ** 2 / self.width
+
     def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """f and df/dt for t > 0, each shaped as `times`."""
-        delay = times - self.center
         if self.shape == "gaussian":
+            delay = times - self.center
             turn = self.frequency * delay + self.phase
             wave = np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
             value = wave.real
             slope = (wave * (1j * self.frequency - delay / self.width**2)).real
         elif self.shape == "ramp":
-            x = np.clip(delay / self.width + 0.5, 0, 1)
-            value = x**3 * (10 - 15 * x + 6 * x**2)
-            slope = 30 * (x * (1 - x)) ** 2 / self.width
+            value, slope = self._ramp(times)
+        elif self.shape == "sine":
+            ramp, rise = self._ramp(times)
+            wave = np.exp(1j * (self.frequency * times + self.phase))
+            value, slope = ramp * wave.real, rise * wave.real - ramp * self.frequency * wave.imag
+        elif self.shape == "linear":
+            value, slope = np.asarray(times, float), np.ones(len(times))
         elif self.shape == "table":
             inside = np.clip(times, self.times[0], self.times[-1])
             value = self._spline(inside)
@@ -91,8 +101,12 @@ class Waveform:
 
     @property
     def peak(self) -> float:
-        """A bound on |f|, or a delta's weight."""
+        """A bound on |f|, a delta's weight, or the slope of a linear f, which has no bound."""
         return abs(self.amplitude) * (max(map(abs, self.values)) if self.shape == "table" else 1)
+
+    def peak_until(self, t_max: float) -> float:
+        """`peak`, but a bound on a linear f too."""
+        return self.peak * (t_max if self.shape == "linear" else 1)
 
     @property
     def rate(self) -> float:
@@ -103,6 +117,8 @@ class Waveform:
             return abs(self.frequency) + 1 / self.width
         if self.shape == "ramp":  # which is close to half a period of a cosine
             return 3 / self.width
+        if self.shape == "sine":
+            return abs(self.frequency) + 3 / self.width
         return 0.0
 
     def has_kink_before(self, t_max: float) -> bool:
@@ -117,13 +133,16 @@ class Waveform:
         """When all but a negligible part of the change of f before `t_max` is done."""
         if not self.peak or self.shape in ("step", "delta"):
             return 0.0
+        if self.shape == "linear" or (self.shape == "sine" and self.frequency):
+            begins = self.center - self.width / 2 if self.shape == "sine" else 0
+            return t_max if begins < t_max else 0.0
         if self.shape == "gaussian":
             envelope = NormalDist(self.center, self.width)
             area = abs(self.amplitude) * self.width * math.sqrt(2 * math.pi)
             before_the_end = envelope.cdf(t_max) - _NEGLIGIBLE / max(area, 1)
             return envelope.inv_cdf(before_the_end) if before_the_end > envelope.cdf(0) else 0.0
         ramp = self.center + self.width * np.linspace(-0.5, 0.5, 101)
-        times = np.minimum(ramp if self.shape == "ramp" else self.times, t_max)
+        times = np.minimum(self.times if self.shape == "table" else ramp, t_max)
         values = self.at(times)[0]
         moving = np.flatnonzero(np.abs(values - values[-1]) > _NEGLIGIBLE * min(self.peak, 1))
         return max(float(times[moving[-1] + 1]), 0.0) if len(moving) else 0.0
