@@ -60,9 +60,14 @@ class Adams:
         weights = adams_weights(levels, dt, points)
         self.predictor_points = points
         self.matrices = np.einsum("kac,kcfm,kbc->kfmab", states, weights, states.conj(), order="C")
+        self._newest, self._unit = -1j * self.matrices[:, CORRECTOR, 0], np.eye(static.shape[-1])
 
     def implicit(self, instant: np.ndarray) -> np.ndarray:
         """Solves the corrector, where F_n holds -i `instant` G_n. Returns (k, 3, n, n)."""
-        weight = -1j * self.matrices[:, CORRECTOR, 0]
-        inverse = np.linalg.inv(np.eye(instant.shape[-1]) - weight @ instant)
-        return np.stack([inverse, inverse @ weight, instant], axis=1)
+        result = np.empty((len(instant), 3, *instant.shape[1:]), complex)
+        if instant.shape[-1] == 1:  # LAPACK is slow to call
+            result[:, ON_KNOWN] = inverse = 1 / (1 - self._newest * instant)
+        else:
+            result[:, ON_KNOWN] = inverse = np.linalg.inv(self._unit - self._newest @ instant)
+        result[:, ON_INTEGRAL], result[:, INSTANT] = inverse @ self._newest, instant
+        return result

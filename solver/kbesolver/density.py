@@ -158,6 +158,11 @@ class DensityStepper:
     def __init__(self, system: System, dt: float, capacity: int, predictor_points: int) -> None:
         self._system, self._dt = system, dt
         self._drives = system.fields(dt * np.arange(capacity))[0]
+        values = np.column_stack(
+            [part.reshape(capacity, -1) for part in vars(self._drives).values()]
+        )
+        self._changes = np.append(0, np.cumsum(np.diff(values, axis=0).any(axis=1)))
+        self._parts = 0, self._new_field_parts(0)
         levels, states = np.linalg.eigh(system.static_hamiltonian)
         self._bases = np.array([states, states.conj().swapaxes(1, 2)])
         self._adams = adams_weights(levels[:, :, None] - levels[:, None, :], dt, predictor_points)
@@ -168,6 +173,12 @@ class DensityStepper:
         self._scratch = np.zeros((3, *shape[1:]), complex)
 
     def _field_parts(self, n: int) -> _FieldParts:
+        """Those of the last time serve again while no drive changes."""
+        if self._parts[0] != self._changes[n]:
+            self._parts = self._changes[n], self._new_field_parts(n)
+        return self._parts[1]
+
+    def _new_field_parts(self, n: int) -> _FieldParts:
         mean = self._system.mean_field
         return _FieldParts(
             external=self._system.external_field(self._drives, n),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -76,9 +77,21 @@ def own_share(count: int, comm: Communicator) -> range:
     return range(bounds[comm.rank], bounds[comm.rank + 1])
 
 
+@lru_cache(maxsize=64)
+def _sizes(count: int, ranks: int, width: int) -> list[int]:
+    sizes: list[int] = (width * np.diff(shares(count, ranks))).tolist()
+    return sizes
+
+
 def gathered(own: np.ndarray, count: int, comm: Communicator) -> np.ndarray:
     """All `count` entries of the first axis, of which each rank gives its `own_share`."""
+    if comm.size == 1:
+        return own
     whole = np.empty((count, *own.shape[1:]), own.dtype)
-    sizes = whole[0].size * np.diff(shares(count, comm.size))
-    comm.Allgatherv(own, [whole, sizes.tolist()])
+    comm.Allgatherv(own, [whole, _sizes(count, comm.size, whole[0].size)])
     return whole
+
+
+def summed(own: np.ndarray, comm: Communicator) -> np.ndarray:
+    """Over all ranks, in their order."""
+    return own if comm.size == 1 else gathered(own[None], comm.size, comm).sum(axis=0)

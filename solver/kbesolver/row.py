@@ -4,18 +4,38 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, chunks_for, from_chunks, to_chunks
 from kbesolver.snapshot import GREATER, LESSER
 
 _MIRROR_SIGNS = np.array([[1, -1], [-1, 1]])
 
 
-def retarded_part(kinds: np.ndarray) -> np.ndarray:
-    """C^> - C^< from (k, kind, ..., n, n). A missing C^> is sigma_y conj(C^<) sigma_y."""
-    lesser = kinds[:, LESSER]
+def both_kinds(kinds: np.ndarray) -> np.ndarray:
+    """For (k, kind, ..., n, n). A missing C^> is sigma_y conj(C^<) sigma_y."""
     if kinds.shape[1] == 2:
-        return np.asarray(kinds[:, GREATER] - lesser)
-    return np.asarray(lesser[..., ::-1, ::-1].conj() * _MIRROR_SIGNS - lesser)
+        return kinds
+    return np.concatenate([kinds, kinds[..., ::-1, ::-1].conj() * _MIRROR_SIGNS], axis=1)
+
+
+def retarded_part(kinds: np.ndarray) -> np.ndarray:
+    """C^> - C^< from (k, kind, ..., n, n)."""
+    both = both_kinds(kinds)
+    return np.asarray(both[:, GREATER] - both[:, LESSER])
+
+
+@kernel
+def _take_retarded(chunks: np.ndarray, begin: int, values: np.ndarray) -> None:
+    """As `retarded_part`."""
+    for k, s, a, b in np.ndindex(values.shape):
+        kinds, lane = chunks[(begin + s) // LANES, k], (begin + s) % LANES
+        if len(kinds) == 2:
+            greater = complex(kinds[GREATER, a, b, 0, lane], kinds[GREATER, a, b, 1, lane])
+        else:
+            mirrored = kinds[LESSER, 1 - a, 1 - b]
+            greater = complex(mirrored[0, lane], -mirrored[1, lane]) * (1 if a == b else -1)
+        lesser = complex(kinds[LESSER, a, b, 0, lane], kinds[LESSER, a, b, 1, lane])
+        values[k, s, a, b] = greater - lesser
 
 
 class Row:
@@ -41,6 +61,7 @@ class Row:
 
     def retarded(self, begin: int, end: int) -> np.ndarray:
         """(C^> - C^<)(t, s) for begin <= s < end, as (k, s, n, n)."""
-        chunks = self.real[begin // LANES : chunks_for(end)]
-        values = from_chunks(chunks)[:, :, begin % LANES :][:, :, : end - begin]
-        return retarded_part(values)
+        _, count, _, size = self.real.shape[:4]
+        values = np.empty((count, end - begin, size, size), complex)
+        _take_retarded(self.real, begin, values)
+        return values

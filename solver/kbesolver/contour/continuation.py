@@ -9,12 +9,30 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbesolver.kernels.compiling import kernel
 from kbesolver.quadrature import CENTRED, HALF_STENCIL, STENCIL, extrapolation
 from kbesolver.row import Row
 
 # C is extrapolated in a frame that turns with this part of the static h. All of it would suit a
 # sharp level, and none of it the satellites on the far side of the band.
 FRAME = 0.6
+
+
+@kernel
+def _correct_the_end(
+    dt: float, matrices: np.ndarray, retarded: np.ndarray, correction: np.ndarray
+) -> None:
+    count, _, size, _ = retarded.shape
+    for k, a, c in np.ndindex(count, size, size):
+        for s in range(STENCIL):
+            weighted = dt * CENTRED[s] * retarded[k, s, a, c]
+            if s <= HALF_STENCIL:
+                correction[k, HALF_STENCIL - s, a, c] += weighted
+                continue
+            for back, b in np.ndindex(STENCIL, size):
+                correction[k, back, a, b] += (
+                    weighted * matrices[k, s - HALF_STENCIL - 1, back, c, b]
+                )
 
 
 class Continuation:
@@ -35,21 +53,14 @@ class Continuation:
         turns = FRAME * self._dt * self._levels[..., None, None] * steps
         weights, states = extrapolation(points) * np.exp(-1j * turns), self._states
         self.matrices = np.einsum("kac,kcdm,kbc->kdmab", states, weights, states.conj(), order="C")
-        count, size = self._levels.shape
-        by_orbital = self.matrices.transpose(0, 1, 3, 2, 4)
-        self._flat = by_orbital.reshape(count, HALF_STENCIL * size, STENCIL * size)
 
     def end_correction(self, retarded: np.ndarray) -> np.ndarray:
         """What the correction at s = t adds to A^R(t, s) dt at s = t - m dt, as (k, m, n, n).
 
         `retarded` is A^R at the STENCIL times around s = t, as (k, s, n, n).
         """
-        count, _, size, _ = retarded.shape
-        weighted = retarded * (self._dt * CENTRED[:, None, None])
-        ahead = weighted[:, HALF_STENCIL + 1 :].swapaxes(1, 2)
-        through_c = ahead.reshape(count, size, HALF_STENCIL * size) @ self._flat
-        correction = through_c.reshape(count, size, STENCIL, size).swapaxes(1, 2).copy()
-        correction[:, : HALF_STENCIL + 1] += weighted[:, HALF_STENCIL::-1]
+        correction = np.zeros(retarded.shape, complex)
+        _correct_the_end(self._dt, self.matrices, np.ascontiguousarray(retarded), correction)
         return correction
 
 

@@ -33,6 +33,9 @@ class Bethe(Term):
     def energy_spread(self) -> float:
         return 2 * abs(self.coupling)
 
+    def is_at_rest(self, system: System) -> bool:
+        return True
+
     def check(self, system: System) -> None:
         self.coupling = checks.number("coupling", self.coupling)
 

@@ -53,6 +53,12 @@ class Lead(Term):
     def feedback(self, system: System) -> float:
         return 0.0
 
+    def is_at_rest(self, system: System) -> bool:
+        start = system.start
+        return system.thermal and self._own_state(start) == Start(
+            start.beta, start.mu, start.filling
+        )
+
     def check(self, system: System) -> None:
         self.coupling = checks.number("coupling", self.coupling)
         self.bandwidth = checks.positive("bandwidth", self.bandwidth)
@@ -80,27 +86,46 @@ class Lead(Term):
 
     def prepare(self, system: System, times: np.ndarray) -> None:
         start = system.start
-        own = self._own_state(start)
-        in_equilibrium = system.thermal and own == Start(start.beta, start.mu, start.filling)
-        self._shared_beta = start.beta if in_equilibrium else None
+        self._state, self._dt = self._own_state(start), times[1] - times[0]
+        self._shared_beta = start.beta if self.is_at_rest(system) else None
         self._matrix = on_orbitals(self.orbitals, system.orbitals)
-        energies, self._weights = self._band(own.mu, times[-1])
-        self._above_mu = energies - own.mu
-        self._energies = energies - system.energy_zero
-        filled = own.fermi(self._above_mu)
+        self._energy_zero = system.energy_zero
+        self._by_lag = np.zeros((2, 0), complex)
+        self._by_tau: tuple[object, np.ndarray] = None, np.zeros(0)
+        self._lengthen()
+
+    def _lengthen(self) -> None:
+        """Double the table by lag. Its cost is quadratic, and a cut memory never needs it all."""
+        first = self._by_lag.shape[1]
+        end = max(2 * first, _TIMES_AT_ONCE)
+        self._band_energies, self._weights = self._band(self._state.mu, end * self._dt)
+        filled = self._state.fermi(self._band_energies - self._state.mu)
         lines = np.array([1j * filled, 1j * (filled - 1)]) * self._weights
-        blocks = np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE)
-        self._by_lag = np.hstack(
-            [lines @ np.exp(-1j * np.outer(self._energies, t)) for t in blocks]
-        )
+        turns = -1j * self._dt * (self._band_energies - self._energy_zero)
+        waves = np.exp(np.outer(turns, np.arange(_TIMES_AT_ONCE)))
+        later = [(lines * np.exp(turns * lag)) @ waves for lag in range(first, end, _TIMES_AT_ONCE)]
+        self._by_lag = np.hstack([self._by_lag, *later])
+
+    def _mixed(self, t: np.ndarray, tau: np.ndarray) -> np.ndarray:
+        """S(t, -i tau). Every row asks at the same tau, so the costly part is kept."""
+        assert self._shared_beta is not None
+        if (key := (tau.tobytes(), len(self._weights))) != self._by_tau[0]:
+            above_mu = self._band_energies - self._state.mu
+            decay = np.outer(tau, above_mu) - np.logaddexp(0, self._shared_beta * above_mu)
+            self._by_tau = key, np.exp(decay) * self._weights
+        times, which = np.unique(t, return_inverse=True)
+        waves = np.exp(-1j * np.outer(self._band_energies - self._energy_zero, times))
+        sums = (self._by_tau[1] @ waves.view(float)).view(complex)
+        return np.asarray(1j * sums[np.arange(len(tau)), which])
 
     def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
         real, lags = green.is_real, green.lags
+        longest = lags.max() if real.all() else green.times.rows.max()
+        while longest >= self._by_lag.shape[1]:
+            self._lengthen()
         values = self._by_lag[:, np.abs(lags)] * real
         values = np.where(lags < 0, -values.conj(), values)
         if self._shared_beta and not real.all():
-            t, tau = green.t[~real, 0], -green.t_prime[~real, 0].imag
-            decay = tau * self._above_mu - np.logaddexp(0, self._shared_beta * self._above_mu)
-            values[0, ~real] = 1j * np.exp(decay - 1j * t * self._energies) @ self._weights
+            values[0, ~real] = self._mixed(green.t[~real, 0, 0], -green.t_prime[~real, 0, 0].imag)
         lesser, greater = values[:, None, :, None, None] * self._matrix
         return lesser, greater

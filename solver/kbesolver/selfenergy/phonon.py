@@ -45,6 +45,9 @@ class Phonon(Term):
         half_exponent = (system.start.beta or math.inf) * self.frequency / 2
         return abs(self.coupling) / math.sqrt(2 * math.tanh(half_exponent))
 
+    def is_at_rest(self, system: System) -> bool:
+        return True
+
     def check(self, system: System) -> None:
         self.coupling = checks.number("coupling", self.coupling)
         self.frequency = checks.positive("frequency", self.frequency)
@@ -55,9 +58,19 @@ class Phonon(Term):
     def prepare(self, system: System, times: np.ndarray) -> None:
         self._exponent = (system.start.beta or math.inf) * self.frequency
         self._matrix = self.coupling**2 / 2 * on_orbitals(self.orbitals, system.orbitals)
+        self._by_lag = self._propagator(np.concatenate([times, -times[:0:-1]]))
+
+    def _propagator(self, delays: np.ndarray) -> np.ndarray:
+        """2 i D^<."""
+        turn = 1j * self.frequency * delays
+        # N = exp(-beta W) (N + 1) goes into the exponent, which then stays negative for all tau.
+        return np.asarray(
+            (np.exp(turn) + np.exp(-turn - self._exponent)) / -np.expm1(-self._exponent)
+        )
 
     def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        turn = 1j * self.frequency * (green.t - green.t_prime)
-        # N = exp(-beta W) (N + 1) goes into the exponent, which then stays negative for all tau.
-        lesser = (np.exp(turn) + np.exp(-turn - self._exponent)) / -np.expm1(-self._exponent)
-        return lesser * self._matrix * green.lesser, lesser.conj() * self._matrix * green.greater
+        lesser, imaginary = self._by_lag[green.lags][:, None, None], ~green.is_real
+        if imaginary.any():
+            lesser[imaginary] = self._propagator(green.t[imaginary] - green.t_prime[imaginary])
+        lesser = lesser * self._matrix
+        return lesser * green.lesser, lesser.conj() * green.greater

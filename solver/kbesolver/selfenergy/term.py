@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, dataclass, replace
+from dataclasses import FrozenInstanceError, dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -40,7 +40,9 @@ class Times:
     weights: np.ndarray
 
     def __getitem__(self, chunks: slice) -> Times:
-        return Times(**{name: values[chunks] for name, values in vars(self).items()})
+        if chunks.start == 0 and chunks.stop >= len(self.rows):
+            return self
+        return Times(*[values[chunks] for values in vars(self).values()])
 
     @classmethod
     def joined(cls, parts: Sequence[Times]) -> Times:
@@ -85,12 +87,12 @@ class Pairs:
         """The second time, as (pair, 1, 1). It is complex, and -i tau on the imaginary branch."""
         return self.times.t_prime.reshape(-1, 1, 1)
 
-    @property
+    @cached_property
     def is_real(self) -> np.ndarray:
         """Whether t' is a real time, as (pair,)."""
         return self.times.columns.ravel() != IMAGINARY
 
-    @property
+    @cached_property
     def lags(self) -> np.ndarray:
         """t - t' in steps, as (pair,); 0 where t' is imaginary."""
         return np.where(self.is_real, (self.times.rows - self.times.columns).ravel(), 0)
@@ -117,7 +119,7 @@ class Pairs:
 
     def in_one_cell(self) -> Pairs:
         """The same at R = 0 alone."""
-        return replace(self, planes=self.planes[:, :1])
+        return Pairs(self.planes[:, :1], self.times)
 
 
 def _thawed(term: SomeTerm) -> SomeTerm:
@@ -168,6 +170,10 @@ class Term:
     def feedback(self, system: System) -> float:
         """The square root of |dS / dG|, as an energy. The scheme's orders go by it."""
         return self.energy_spread / 2
+
+    def is_at_rest(self, system: System) -> bool:
+        """Whether it is known to leave the equilibrium of a thermal start as it is."""
+        return False
 
     def check(self, system: System) -> None:
         """Called on the system's copy as that is made. Raise a `ModelError` if they do not suit."""
