@@ -249,3 +249,19 @@ def test_a_sine_rises_under_the_ramp():
     ramp = Waveform("ramp", 0.7, 2, 4).at(times)[0]
     assert np.allclose(value, ramp * np.cos(1.3 * times + 0.4))
     assert np.abs(slope - np.gradient(value, times, edge_order=2)).max() < 1e-5
+
+
+def test_the_lesser_function_tells_the_greater_without_inversion():
+    """A circular pulse on the honeycomb lattice leaves G(-k) unlike G(k)."""
+    bonds = [Hopping(0, 1, (0, 0), -1), Hopping(1, 0, (1, 0), -1), Hopping(1, 0, (0, 1), -0.7)]
+    lattice = Lattice((3, 4), [0.2, -0.2], bonds, 2, positions=[[1 / 3, 1 / 3], [2 / 3, 2 / 3]])
+    drives = [
+        Drive("peierls", PULSE, direction=[1, 0.5]),
+        Drive("peierls", replace(PULSE, phase=2), direction=[0, 0.9]),
+    ]
+    system = System(lattice, Interaction(1.5), Start(beta=3), drives, mirrors_freely=True)
+    assert system.kinds == 1 and system.energy_zero == pytest.approx(0.75)
+    lowered = replace(lattice, onsite=[-0.55, -0.95])  # so that both ways take the same frame
+    system = replace(system, lattice=lowered, start=Start(3, -0.75))
+    assert system.kinds == 1 and not system.is_even
+    assert np.abs(both(system) - both(replace(system, mirrors_freely=False))).max() < 1e-12

@@ -4,6 +4,7 @@ from kbesolver.model.checks import ModelError
 from kbesolver.model.drives import Drive, Waveform
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
+from kbesolver.model.memory import Memory
 from kbesolver.model.ring import Model, Pulse, Shape
 from kbesolver.model.start import Start
 from kbesolver.model.system import DivergenceError, EquilibriumError, System
@@ -15,6 +16,7 @@ __all__ = [
     "Hopping",
     "Interaction",
     "Lattice",
+    "Memory",
     "Model",
     "ModelError",
     "Pulse",

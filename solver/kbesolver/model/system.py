@@ -16,16 +16,20 @@ from kbesolver.model.drives import Drive, Fields
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Lattice
 from kbesolver.model.mean_field import MeanField
+from kbesolver.model.rhythm import Rhythm, rhythm_of
 from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
 
+_SAMPLES = 1000  # of a drive, to see that it is off
 _HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
 
 
 class DivergenceError(ArithmeticError):
-    """The time stepping has left the physical range. `setting` is the one to lower."""
+    """The time stepping has left the physical range. `setting` is the likely cause."""
 
-    def __init__(self, text: str = "", setting: Literal["dt", "compression"] = "dt") -> None:
+    def __init__(
+        self, text: str = "", setting: Literal["dt", "compression", "memory"] = "dt"
+    ) -> None:
         super().__init__(text)
         self.setting = setting
 
@@ -48,6 +52,8 @@ class FurtherTerm(Protocol):
 
     def feedback(self, system: System) -> float: ...
 
+    def is_at_rest(self, system: System) -> bool: ...
+
     def frozen_for(self, system: System) -> FurtherTerm: ...
 
 
@@ -67,6 +73,8 @@ class System:
     symmetries : use those that the lattice and the drives have. They change only the cost.
     recentre : where the levels lie far from zero, solve for G(t, t') exp(i E (t - t')), with
         E = `energy_zero` in their middle.
+    mirrors_freely : solve G^< alone wherever it tells G^> (see `kinds`), also if that takes another
+        `energy_zero`, or if G(-k) is not G(k).
 
     Raises
     ------
@@ -80,6 +88,7 @@ class System:
     terms: Sequence[FurtherTerm] = ()
     symmetries: bool = True
     recentre: bool = True
+    mirrors_freely: bool = False
 
     components = renamed("kinds")
     picture = renamed("static_hamiltonian")
@@ -177,6 +186,23 @@ class System:
         """When the last drive has all but done the change that it makes before `t_max`."""
         return max((drive.waveform.acts_until(t_max) for drive in self.drives), default=0.0)
 
+    def is_at_rest(self, t_max: float) -> bool:
+        """Whether it starts in an equilibrium that nothing disturbs up to `t_max`."""
+        forms = [drive.waveform for drive in self.drives]
+        kicks = [form.peak for form in forms if form.shape == "delta"]
+        values = [form.at(np.linspace(0, t_max, _SAMPLES))[0] for form in forms]
+        undriven = (
+            not (any(kicks) or self.acts_until(t_max)) and np.abs(values).max(initial=0) < SAME
+        )
+        return self.thermal and undriven and all(term.is_at_rest(self) for term in self.terms)
+
+    def rhythm(self, t_max: float) -> Rhythm:
+        """From when on the drives are constant or repeat, up to `t_max`."""
+        rhythms = [rhythm_of(drive, self.lattice, t_max) for drive in self.drives]
+        frequencies = {frequency for rhythm in rhythms for frequency in rhythm.frequencies}
+        since = max((rhythm.since for rhythm in rhythms), default=0.0)
+        return Rhythm(since, tuple(sorted(frequencies)))
+
     @cached_property
     def _generic_fields(self) -> Fields:
         """No drive, and two values of all drives that favour no symmetry."""
@@ -269,7 +295,9 @@ class System:
 
     @cached_property
     def energy_zero(self) -> float:
-        """E in the G(t, t') exp(i E (t - t')) that is solved; 0 unless that saves steps."""
+        """E in the G(t, t') exp(i E (t - t')) that is solved; 0 unless that saves work."""
+        if self.recentre and self.mirrors_freely and self._mirror_energy is not None:
+            return self._mirror_energy
         levels = np.linalg.eigvalsh(self._settled)
         middle = float(levels.max() + levels.min()) / 2
         allowed = self.recentre and all(term.allows_shift for term in self.terms)
@@ -288,23 +316,35 @@ class System:
         return np.asarray(self.driven(fields, index) - self._settled)
 
     @cached_property
+    def is_even(self) -> bool:
+        """Whether G(-k) = G(k) is among the symmetries that are used."""
+        opposite = image_of(self.lattice, -np.eye(self.lattice.dimensions))
+        return opposite is not None and np.array_equal(self.unfolding[opposite], self.unfolding)
+
+    @cached_property
+    def _mirror_energy(self) -> float | None:
+        """Half the trace of h, if G^> is the mirror image of G^< about that energy."""
+        plain = self.interaction.self_energy in ("none", "hartree-fock", "second-born")
+        if self.thermal or self.terms or self.interaction.between_cells or not plain:
+            return None
+        if not (self.symmetries and self.orbitals == 2):
+            return None
+        if not self.is_even and (self.lattice.momenta[0].any() or not self.mirrors_freely):
+            return None
+        samples = np.array([self._with_hartree(self._generic_fields, index) for index in range(3)])
+        allowed, traces = SAME * np.abs(samples).max(), samples.trace(0, 2, 3).real
+        like_orbitals = np.ptp(self.couplings.diagonal()) <= allowed
+        one_particle = np.abs(self.initial_density.trace(0, 1, 2) - 1).max() < SAME
+        if np.ptp(traces) > allowed or not (like_orbitals and one_particle):
+            return None
+        return float(traces.mean() / 2) if np.abs(traces).max() > allowed else 0.0
+
+    @cached_property
     def kinds(self) -> int:
         """1 if G^> = sigma_y conj(G^<) sigma_y, so that G^< is enough; else 2.
 
-        That holds for two like orbitals with one particle between them, a traceless h, and
-        G(-k) = G(k).
+        That holds for two like orbitals with one particle between them, and an h that is traceless
+        about `energy_zero`. S then needs G(-R), which a shifted grid has only if G(-k) = G(k).
         """
-        plain = self.interaction.self_energy in ("none", "hartree-fock", "second-born")
-        if self.thermal or self.terms or self.interaction.between_cells or not plain:
-            return 2
-        if not (self.symmetries and self.orbitals == 2):
-            return 2
-        opposite = image_of(self.lattice, -np.eye(self.lattice.dimensions))
-        if opposite is None or not np.array_equal(self.unfolding[opposite], self.unfolding):
-            return 2
-        samples = np.array([self._with_hartree(self._generic_fields, index) for index in range(3)])
-        allowed = SAME * np.abs(samples).max()
-        traceless = np.abs(samples.trace(0, 2, 3) - 2 * self.energy_zero).max() <= allowed
-        like_orbitals = np.ptp(self.couplings.diagonal()) <= allowed
-        one_particle = np.abs(self.initial_density.trace(0, 1, 2) - 1).max() < SAME
-        return 1 if traceless and like_orbitals and one_particle else 2
+        middle, scale = self._mirror_energy, np.abs(self._settled).max()
+        return 1 if middle is not None and abs(middle - self.energy_zero) <= SAME * scale else 2

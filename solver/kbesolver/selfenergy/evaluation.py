@@ -8,17 +8,19 @@ from typing import cast
 import numpy as np
 
 from kbesolver.imaginary import Basis
+from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, add_to_chunks, chunks_for, from_chunks, to_chunks
 from kbesolver.model import System
 from kbesolver.model.symmetry import Momenta
-from kbesolver.parallel import Communicator
+from kbesolver.parallel import Communicator, summed
 from kbesolver.quadrature import HALF_STENCIL
 from kbesolver.row import Row
 from kbesolver.selfenergy.gw import GW
-from kbesolver.selfenergy.second_born import SecondBorn
+from kbesolver.selfenergy.second_born import SecondBorn, needs_opposite_cells
 from kbesolver.selfenergy.t_matrix import TMatrix
 from kbesolver.selfenergy.term import IMAGINARY, Pairs, ScreenedTerm, Term, Times
 from kbesolver.selfenergy.transposing import Transposer
+from kbesolver.snapshot import GREATER, LESSER
 
 Screen = Callable[[Row, Row], None]  # given P, writes w chi w
 
@@ -42,8 +44,37 @@ def screened_momenta(system: System) -> Momenta | None:
     return system.momenta.of_pairs(term.sums_momenta) if isinstance(term, ScreenedTerm) else None
 
 
+@kernel
+def _add_local(
+    lesser: np.ndarray,
+    greater: np.ndarray,
+    green: np.ndarray,
+    times: tuple[np.ndarray, np.ndarray, np.ndarray],
+    counted: float,
+    sigma: np.ndarray,
+    energies: np.ndarray,
+) -> None:
+    """Add a local term, given as (pair, n, n), to the chunks `sigma`, and its part of
+    Im I^<_aa(t, t) / 2 to `energies`. `times` are each pair's place in those, column and weight."""
+    rows, columns, weights = times
+    for pair, a, b in np.ndindex(lesser.shape):
+        chunk, lane = pair // LANES, pair % LANES
+        given, result = green[chunk, 0, :, a, b, :, lane], sigma[chunk, 0, :, a, b, :, lane]
+        for kind, value in ((LESSER, lesser[pair, a, b]), (GREATER, greater[pair, a, b])):
+            result[kind, 0] += value.real
+            result[kind, 1] += value.imag
+        integrand = lesser[pair, a, b] * complex(given[GREATER, 0], -given[GREATER, 1])
+        if columns[chunk, lane] != IMAGINARY:
+            integrand -= greater[pair, a, b] * complex(given[LESSER, 0], -given[LESSER, 1])
+        half = (integrand * weights[chunk, lane]).imag / 2
+        energies[rows[chunk, lane], a] += half
+        energies[rows[chunk, lane], -1] += 2 * counted * half
+
+
 class SelfEnergy:
     """For the k-points of this rank, up to `points` times, and up to `rows` rows at once.
+
+    A row has `room` for so many real times, and by default for all.
 
     Attributes
     ----------
@@ -60,28 +91,35 @@ class SelfEnergy:
         comm: Communicator,
         basis: Basis | None = None,
         rows: int = 1,
+        room: int = 0,
     ) -> None:
-        self._comm, self._dt, self._orbitals = comm, dt, system.orbitals
-        nodes = basis.size if basis else 0
-        tau, self._tau_weights = np.zeros((2, LANES * chunks_for(nodes)))
-        if basis:
-            tau[:nodes], self._tau_weights[:nodes] = basis.tau, basis.weights
-        indices = np.arange(LANES * chunks_for(points + HALF_STENCIL))
-        self._columns = np.append(np.full(len(tau), IMAGINARY), indices).reshape(-1, LANES)
-        self._t_prime = np.append(-1j * tau, dt * indices).reshape(-1, LANES)
+        self._system, self._comm, self._dt, self._rows = system, comm, dt, rows
+        self._orbitals = system.orbitals
+        self._times = dt * np.arange(LANES * chunks_for(points + HALF_STENCIL))
         # At the index IMAGINARY, which is the last, the interaction is undriven.
-        self._strengths = np.append(1 + system.fields(dt * indices)[0].interaction, 1)
+        self._strengths = np.append(1 + system.fields(self._times)[0].interaction, 1)
 
-        self._terms = [cast(Term, term).prepared(system, dt * indices) for term in system.terms]
+        self._terms = [cast(Term, term).prepared(system, self._times) for term in system.terms]
         own = _interaction_term(system)
         self._screened = own if isinstance(own, ScreenedTerm) else None
         if isinstance(own, Term):
             self._terms.append(own)
+        self._local = any(term.local for term in self._terms)
+        self.local_energies = np.zeros((0, system.orbitals + 1))
+        self.make_room(room or points, basis)
+
+    def make_room(self, room: int, basis: Basis | None) -> None:
+        """For rows of so many real times. Without a basis they have no imaginary ones."""
+        system, nodes = self._system, basis.size if basis else 0
+        self._tau, self._tau_weights = np.zeros((2, LANES * chunks_for(nodes)))
+        if basis:
+            self._tau[:nodes], self._tau_weights[:nodes] = basis.tau, basis.weights
+        chunks = self._rows * (chunks_for(nodes) + chunks_for(room + HALF_STENCIL))
 
         def transposer(momenta: Momenta) -> Transposer:
             shape = system.kinds, system.orbitals, system.orbitals, 2, LANES
-            every_cell = self._screened is not None
-            return Transposer(momenta, every_cell, shape, rows * len(self._columns), comm)
+            every_cell = self._screened is not None or needs_opposite_cells(system)
+            return Transposer(momenta, every_cell, shape, chunks, self._comm)
 
         self._particles = transposer(system.momenta)
         self.green = Row(self._particles.to_cells, nodes)
@@ -90,26 +128,32 @@ class SelfEnergy:
             self._pairs = transposer(momenta)
             self._source = Row(self._pairs.from_cells, nodes)
             self._interaction = Row(self._pairs.to_cells, nodes)
-        self.local_energies = np.zeros((0, system.orbitals + 1))
 
-    def times(self, n: int, weights: np.ndarray) -> Times:
-        """Of row n, whose real columns have these weights. Row IMAGINARY is the equilibrium."""
-        given = np.append(1j * self._tau_weights, weights)
-        columns = self._columns[: chunks_for(len(given))]
-        filled = np.zeros(columns.size, complex)
-        filled[: len(given)] = given
+    def times(self, n: int, weights: np.ndarray, first: int = 0) -> Times:
+        """Of row n, whose real columns begin at `first` and have these weights.
+
+        Row IMAGINARY is the equilibrium.
+        """
+        nodes = len(self._tau)
+        shape = chunks_for(nodes + len(weights)), LANES
+        real = np.arange(first, first + LANES * shape[0] - nodes)
+        columns = np.full(LANES * shape[0], IMAGINARY)
+        t_prime, filled = np.zeros((2, len(columns)), complex)
+        columns[nodes:], t_prime[nodes:] = real, self._dt * real
+        t_prime.imag[:nodes], filled.imag[:nodes] = -self._tau, self._tau_weights
+        filled[nodes : nodes + len(weights)] = weights
         return Times(
-            rows=np.full_like(columns, max(n, 0)),
-            columns=columns,
-            t=np.full(columns.shape, max(n, 0) * self._dt),
-            t_prime=self._t_prime[: len(columns)],
-            scales=self._strengths[n] * self._strengths[columns],
-            weights=filled.reshape(columns.shape),
+            rows=np.full(shape, max(n, 0)),
+            columns=columns.reshape(shape),
+            t=np.full(shape, max(n, 0) * self._dt),
+            t_prime=t_prime.reshape(shape),
+            scales=(self._strengths[n] * self._strengths[columns]).reshape(shape),
+            weights=filled.reshape(shape),
         )
 
-    def of_row(self, n: int, weights: np.ndarray, screen: Screen | None) -> Row:
-        """Row n of S, from that of G in `green`. `weights` integrate from 0 to t. Collective."""
-        self._evaluate(self.times(n, weights), screen)
+    def of_row(self, times: Times, screen: Screen | None) -> Row:
+        """One row of S, from that of G in `green`. Collective."""
+        self._evaluate(times, screen)
         return self._sigma
 
     def of_values(
@@ -150,15 +194,16 @@ class SelfEnergy:
                 interaction = Pairs(self._pairs.read(first, len(sigma)), green.times)
                 add_to_chunks(sigma, *self._screened.evaluate(green, interaction))
                 sigma *= green.times.scales[:, None, None, None, None, None]
+            in_one_cell = green.in_one_cell() if self._local else green
             for term in self._terms:
                 if term.local:
-                    self._add_local(term, sigma, green.in_one_cell(), first_row)
+                    self._add_local(term, sigma, in_one_cell, green.planes, first_row)
                 else:
                     term.add_to(sigma, green)
             self._particles.write(first, sigma)
         self._particles.scatter()
-        if any(term.local for term in self._terms):
-            self.local_energies = np.sum(self._comm.allgather(self.local_energies), axis=0)
+        if self._local:
+            self.local_energies = summed(self.local_energies, self._comm)
 
     def _batches(self, times: Times) -> Iterator[tuple[int, Pairs]]:
         """G in real space, a few of this rank's chunks at a time, each after its first chunk."""
@@ -167,12 +212,16 @@ class SelfEnergy:
             some = times[first : first + size]
             yield first, Pairs(self._particles.read(first, len(some.rows)), some)
 
-    def _add_local(self, term: Term, sigma: np.ndarray, green: Pairs, first_row: int) -> None:
-        """Also measures the term's part of I^<(t, t), which is not the interaction's energy."""
-        lesser, greater = term.checked_values(green)
-        add_to_chunks(sigma, lesser, greater)
-        gain = greater[0] * green.lesser_reversed[0] * green.is_real[:, None, None]
-        loss = lesser[0] * green.greater_reversed[0]
-        halves = ((gain - loss).sum(axis=2) * green.times.weights.reshape(-1, 1)).imag / 2
-        energies = np.column_stack([halves, 2 * term.counted_energy * halves.sum(axis=1)])
-        np.add.at(self.local_energies, green.times.rows.ravel() - first_row, energies)
+    def _add_local(
+        self, term: Term, sigma: np.ndarray, green: Pairs, planes: np.ndarray, first_row: int
+    ) -> None:
+        """Also measures the term's part of I^<(t, t), which is not the interaction's energy.
+
+        `planes` are those of `green` with all cells, which unlike its own are contiguous.
+        """
+        lesser, greater = (
+            np.require(kind[0], complex, ["C", "W"]) for kind in term.checked_values(green)
+        )
+        times = green.times.rows - first_row, green.times.columns, green.times.weights
+        counted = float(term.counted_energy)
+        _add_local(lesser, greater, planes, times, counted, sigma, self.local_energies)

@@ -28,7 +28,7 @@ def _entry(planes: np.ndarray, a: int, b: int) -> Any:
 
 @helper
 def _reversed(green: np.ndarray, kind: int, d: int, c: int) -> Any:
-    """G_dc(-R; t', t) of the other kind."""
+    """G_dc(-R; t', t) of the other kind, from `green` at R, or at -R if it has only one kind."""
     if len(green) == 2:
         return flip(_entry(green[1 - kind], c, d))
     mirrored = _entry(green[0], 1 - c, 1 - d)
@@ -42,13 +42,18 @@ def _add(
     couplings: np.ndarray,
     spin: float,
     scales: np.ndarray,
+    opposite: np.ndarray,
     sigma: np.ndarray,
 ) -> None:
-    """`coupled` lists the orbitals (a, c) whose w_ac is not zero, and `couplings` those w."""
+    """`coupled` lists the orbitals (a, c) whose w_ac is not zero, and `couplings` those w.
+
+    `opposite` has the place of -R for each cell, or nothing if the cell's own will do.
+    """
     nothing = zero(_SCALAR, chunks)
     for chunk in range(len(chunks)):
         for cell in range(chunks.shape[1]):
             green = chunks[chunk, cell]
+            other = chunks[chunk, opposite[cell]] if len(opposite) else green
             for kind in range(len(green)):
                 own, result = green[kind], sigma[chunk, cell, kind]
                 for first in range(len(coupled)):
@@ -58,9 +63,13 @@ def _add(
                         direct = mul_add(_entry(own, a, b), _entry(own, c, d), nothing)
                         exchange = mul_add(_entry(own, a, d), _entry(own, c, b), nothing)
                         both = weigh(scales[chunk], 0, scale_add(spin, direct, nothing - exchange))
-                        product = mul_add(both, _reversed(green, kind, d, c), nothing)
+                        product = mul_add(both, _reversed(other, kind, d, c), nothing)
                         weight = couplings[first] * couplings[second]
                         store(result, a, b, 0, scale_add(weight, product, _entry(result, a, b)))
+
+
+def needs_opposite_cells(system: System) -> bool:
+    return system.kinds == 1 and not system.is_even
 
 
 class SecondBorn(Term):
@@ -71,7 +80,11 @@ class SecondBorn(Term):
     def __init__(self, system: System) -> None:
         self._coupled = np.ascontiguousarray(np.argwhere(system.couplings))
         self._couplings = system.couplings[tuple(self._coupled.T)]
-        self._spin = float(system.lattice.spin)
+        self._spin, lattice = float(system.lattice.spin), system.lattice
+        self._opposite = np.zeros(0, int)
+        if needs_opposite_cells(system):
+            self._opposite = np.ravel_multi_index(tuple(-lattice.indices.T), lattice.grid, "wrap")
 
     def add_to(self, sigma: np.ndarray, green: Pairs) -> None:
-        _add(green.planes, self._coupled, self._couplings, self._spin, green.times.scales, sigma)
+        scales, couplings = green.times.scales, self._couplings
+        _add(green.planes, self._coupled, couplings, self._spin, scales, self._opposite, sigma)
