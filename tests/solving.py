@@ -23,20 +23,20 @@ def advance(solver):
     return solver
 
 
-def solve(model, pulse, dt, t_max, compression=0.0):
-    solver = Solver(model, pulse, dt, round(t_max / dt) + 1, compression)
+def solve(model, pulse, dt, t_max, compression=0.0, memory=None):
+    solver = Solver(model, pulse, dt, round(t_max / dt) + 1, compression, memory=memory)
     solver.begin()
     return advance(solver)
 
 
-def saved(solver):
+def saved(solver, finished=False):
     system = solver.system
     unfolding, kinds = tuple(system.unfolding.tolist()), system.kinds
     grid = Grid(
         solver.dt, system.orbitals, unfolding, kinds, kinds == 1, energy_zero=system.energy_zero
     )
     file = h5py.File(f"{next(_files)}.h5", "w")
-    write_records(file, solver_records("green", solver, grid, system.lattice.momenta))
+    write_records(file, solver_records("green", solver, grid, system.lattice.momenta, finished))
     file.flush()
     return file["green"]
 

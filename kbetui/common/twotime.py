@@ -11,6 +11,8 @@ from typing import Protocol
 
 import numpy as np
 
+from kbesolver.snapshot import LowRankBlock
+
 LESSER, GREATER = 0, 1
 KINDS = ("lesser", "greater")
 Pair = tuple[int, ...]  # the orbitals a and b
@@ -58,6 +60,22 @@ class Grid:
 
     def times(self, points: int) -> np.ndarray:
         return self.t_start + self.dt * np.arange(points)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """What is known beforehand of how G changes along the diagonal.
+
+    Attributes
+    ----------
+    driven : the time points before the drives are constant or repeat.
+    turns : the radians a step of those that repeat.
+    at_rest : G depends on the lag alone.
+    """
+
+    driven: int = 0
+    turns: tuple[float, ...] = ()
+    at_rest: bool = False
 
 
 class Channel(Protocol):
@@ -158,7 +176,7 @@ def inside(starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:
     return starts[:, None] + lags < points
 
 
-def _fast_length(count: int) -> int:
+def fast_length(count: int) -> int:
     """The least length from `count` on that is a small odd factor times a power of two."""
     lengths = []
     for length in (1, 3, 5, 9, 15):
@@ -171,10 +189,25 @@ def _fast_length(count: int) -> int:
 def diagonal_sums(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     """The sums of earlier[..., t'] later[..., t] for each t - t', from the least, by FFT."""
     count = earlier.shape[-1] + later.shape[-1] - 1
-    length = _fast_length(count)
+    length = fast_length(count)
     product = np.fft.fft(earlier[..., ::-1], length)
     product *= np.fft.fft(later, length)
     return np.fft.ifft(product.sum(axis=tuple(range(product.ndim - 1))))[:count]
+
+
+def block_lag_sums(
+    block: LowRankBlock, weights: np.ndarray, felt: range, traced: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lags that a block has inside `felt`, and its part of `Channel.lag_sums` at them."""
+    row, column, left, right = block
+    times = np.arange(max(row, felt.start), min(row + left.shape[1], felt.stop))
+    starts = np.arange(max(column, felt.start), min(column + right.shape[1], felt.stop))
+    if not (len(times) and len(starts) and len(left)):
+        return np.zeros(0, int), np.zeros(0)
+    later = left.swapaxes(1, 2)[:, traced, times[0] - row : times[-1] - row + 1]
+    earlier = right.swapaxes(1, 2)[:, traced, starts[0] - column : starts[-1] - column + 1]
+    lags = np.arange(times[0] - starts[-1], times[-1] - starts[0] + 1)
+    return lags, diagonal_sums(earlier * weights[starts], later * weights[times])
 
 
 def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:

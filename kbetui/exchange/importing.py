@@ -27,7 +27,8 @@ from kbetui.exchange.survey import row_ranges
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.folder import RunFolder
 from kbetui.storage.atomic import prepare_output, same_file, written_atomically
-from kbetui.storage.green import StoredGreen, channel_records, green_records
+from kbetui.storage.channel import channel_records
+from kbetui.storage.green import StoredGreen, green_records
 from kbetui.storage.hdf import open_writable
 from kbetui.storage.layout import COMPLETE, write_header
 from kbetui.storage.records import write_records

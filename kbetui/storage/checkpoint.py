@@ -10,29 +10,46 @@ import numpy as np
 
 from kbesolver.snapshot import LEAF, ChannelSnapshot
 from kbetui.common.twotime import Grid
-from kbetui.storage.green import channel_records, green_records
+from kbetui.storage.channel import channel_records
+from kbetui.storage.forgotten import forgotten_records
+from kbetui.storage.green import green_records
 from kbetui.storage.records import Record
 
 if TYPE_CHECKING:
     from kbesolver.solver import Solver
 
+_OUTSIDE_RESTART = "cuts", "memory_errors"  # readers need them too
 
-def solver_records(name: str, solver: Solver, grid: Grid, momenta: np.ndarray) -> Iterator[Record]:
-    """This rank's k-points, and from rank 0 what all ranks share."""
-    yield from _function_records(name, solver, grid, solver.channels(), solver.restart_arrays())
+
+def solver_records(
+    name: str, solver: Solver, grid: Grid, momenta: np.ndarray, finished: bool = False
+) -> Iterator[Record]:
+    """This rank's k-points, and from rank 0 what all ranks share.
+
+    A `finished` window leaves out what a resume can rebuild.
+    """
+    slim = finished and solver.can_rebuild
+    restart = solver.restart_arrays(slim)
+    yield from _function_records(name, solver, grid, solver.points, solver.channels(), restart)
+    for forgotten in solver.forgotten():
+        yield from forgotten_records(name, forgotten)
     if solver.comm.rank == 0:
         yield Record(f"{name}/momenta", momenta)
         for key, values in vars(solver.observables()).items():
             yield Record(f"{name}/observables/{key}", np.asarray(values))
         for key, values in solver.state().items():
-            yield Record(f"{name}/restart/{key}", values)
+            if key != "density":  # which the diagonals hold
+                folder = name if key in _OUTSIDE_RESTART else f"{name}/restart"
+                yield Record(f"{folder}/{key}", values)
     if screening := solver.screening:  # chi is laid out as G is, at the momenta q
+        remembered = solver.points - solver.horizon
         yield from _function_records(
             f"{name}/screening",
             solver,
             replace(grid, unfolding=tuple(screening.momenta.unfolding.tolist())),
-            screening.channels(solver.points),
-            screening.restart_arrays(solver.points),
+            remembered,
+            screening.channels(remembered),
+            screening.restart_arrays(remembered, slim),
         )
 
 
@@ -40,14 +57,18 @@ def _function_records(
     name: str,
     solver: Solver,
     grid: Grid,
+    points: int,
     channels: Iterable[ChannelSnapshot],
     restart_arrays: Iterable[tuple[int, dict[str, np.ndarray]]],
 ) -> Iterator[Record]:
+    """For a function at the last so many `points`."""
     if solver.comm.rank == 0:
-        yield from green_records(name, grid, solver.points, solver.compressed_rows, LEAF)
+        yield from green_records(name, grid, points, solver.compressed_rows, LEAF)
         yield Record(name, attributes={"compression": solver.compression})
+    horizon = points - (solver.points - solver.horizon)
     for channel in channels:
-        yield from channel_records(name, channel, solver.compressed_rows, LEAF)
+        yield from channel_records(name, channel, solver.compressed_rows, LEAF, horizon)
     for k, arrays in restart_arrays:
+        yield Record(f"{name}/restart/{k}")
         for key, values in arrays.items():
             yield Record(f"{name}/restart/{k}/{key}", values)

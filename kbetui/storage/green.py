@@ -1,30 +1,28 @@
-"""The solved Green's function in a session file, dense or compressed. See docs/sessions.md."""
+"""A solved window in a session file. See docs/sessions.md."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import h5py
 import numpy as np
 
+from kbesolver.memory.error import MemoryErrors
 from kbesolver.observables import Observables
-from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
+from kbesolver.snapshot import LESSER, Cut, ForgottenSnapshot
 from kbetui.analysis.step_error import OBSERVABLES, StepError
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, Grid, Pair, diagonal_sums, read_lines
+from kbetui.common.twotime import KINDS, Grid
+from kbetui.storage.channel import StoredChannel, first_dense_columns
+from kbetui.storage.forgotten import StoredForgotten
 from kbetui.storage.hdf import mapped, read
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 from kbetui.storage.records import Record
 
-_ROWS_AT_ONCE = 64  # bounds the copies that a sum over the dense entries makes
-
-
-def first_dense_columns(points: int, compressed_rows: int, leaf: int) -> np.ndarray:
-    """Row i is dense in the columns first[i] <= j < i."""
-    rows = np.arange(points)
-    return np.where(rows < compressed_rows, rows // leaf * leaf, 0)
+_NOISE_SHARE = 0.01  # of a tolerance, that the error of one entry has
 
 
 def green_records(
@@ -46,127 +44,11 @@ def green_records(
     yield Record(f"{name}/unfolding", np.array(grid.unfolding))
 
 
-def channel_records(
-    name: str, channel: ChannelSnapshot, compressed_rows: int = 0, leaf: int = 1
-) -> Iterator[Record]:
-    """The pieces are read first, so that the diagonal may be filled as they are made."""
-    path = f"{name}/{KINDS[channel.kind]}/{channel.k}"
-    diagonal, dtype = channel.diagonal, channel.dtype
-    first = first_dense_columns(len(diagonal), compressed_rows, leaf)
-    entries, position = int((np.arange(len(diagonal)) - first).sum()), 0
-    for piece in channel.pieces:
-        yield Record(f"{path}/rows", piece.astype(dtype, copy=False), rows=(position, entries))
-        position += len(piece)
-    yield Record(f"{path}/diagonal", diagonal)
-    table, factors = [], [np.zeros(0, dtype)]
-    for block in channel.blocks:
-        rank, height, width = len(block.left), block.left.shape[1], block.right.shape[1]
-        table.append((block.row, block.column, height, width, rank))
-        factors += [block.left.astype(dtype).ravel(), block.right.astype(dtype).ravel()]
-    yield Record(f"{path}/blocks", np.array(table, np.int64).reshape(-1, 5))
-    yield Record(f"{path}/factors", np.concatenate(factors))
-
-
 def step_error_records(name: str, error: StepError) -> Iterator[Record]:
     path = f"{name}/step_error"
     yield Record(path, attributes={"unphysical": error.unphysical})
     for key, values in {"rows": error.rows, "green": error.green, **error.observables}.items():
         yield Record(f"{path}/{key}", values)
-
-
-class StoredChannel:
-    """Reads one `Channel` in place; the dense square is never built."""
-
-    def __init__(self, group: h5py.Group, first: np.ndarray, in_memory: bool = False) -> None:
-        self._group, self._first = group, first
-        self._load = read if in_memory else mapped
-        self.points = len(first)
-        self._row_offsets = np.concatenate([[0], np.cumsum(np.arange(self.points) - first)])
-
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        return read(self._group["diagonal"])
-
-    @cached_property
-    def dense_entries(self) -> np.ndarray:
-        return self._load(self._group["rows"])
-
-    @cached_property
-    def blocks(self) -> list[LowRankBlock]:
-        factors, orbitals, blocks = self._load(self._group["factors"]), self.diagonal.shape[-1], []
-        for row, column, height, width, rank in read(self._group["blocks"]).tolist():
-            left, right, factors = np.split(
-                factors, [rank * height * orbitals, rank * (height + width) * orbitals]
-            )
-            shaped = left.reshape(rank, height, orbitals), right.reshape(rank, width, orbitals)
-            blocks.append(LowRankBlock(row, column, *shaped))
-        return blocks
-
-    def rectangle(
-        self, entries: Sequence[Pair], starts: np.ndarray, times: np.ndarray
-    ) -> np.ndarray:
-        result = np.zeros((len(entries), len(starts), len(times)), complex)
-        times = times[: np.searchsorted(times, self.points)]
-        if not (len(starts) and len(times)):
-            return result
-        a, b = np.array(entries).T
-        for row, column, left, right in self.blocks:
-            top, bottom = np.searchsorted(times, (row, row + left.shape[1]))
-            begin, end = np.searchsorted(starts, (column, column + right.shape[1]))
-            if top < bottom and begin < end:
-                later = left[:, times[top:bottom] - row].transpose(2, 0, 1)[a].astype(complex)
-                earlier = right[:, starts[begin:end] - column].T[b].astype(complex)
-                np.matmul(earlier, later, out=result[:, begin:end, top:bottom])
-        first = self._first[times]
-        dense_rows = np.flatnonzero((times > starts[0]) & (first <= starts[-1]))
-        place, line = np.nonzero(
-            (first[dense_rows, None] <= starts) & (starts < times[dense_rows, None])
-        )
-        place = dense_rows[place]
-        offsets = (self._row_offsets[times] - first)[place] + starts[line]
-        result[:, line, place] = self.dense_entries.take(offsets, 0)[:, a, b].T
-        shared, line, place = np.intersect1d(starts, times, True, return_indices=True)
-        result[:, line, place] = self.diagonal[shared][:, a, b].T
-        return result
-
-    def row(self, i: int, begin: int, end: int) -> np.ndarray:
-        """G(i, j) for begin <= j < end."""
-        shape = self.diagonal.shape[1:]
-        values = self.rectangle(list(np.ndindex(shape)), np.arange(begin, end), np.array([i]))
-        return values.T.reshape(-1, *shape)
-
-    def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        shape = self.diagonal.shape[1:]
-        values = read_lines(self, list(np.ndindex(shape)), starts, lags)
-        return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
-
-    def lag_sums(self, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        first, count = int(np.argmax(weights != 0)), min(self.points, len(weights))
-        traced = list(range(self.diagonal.shape[1])) if orbital is None else [orbital]
-        padded = np.concatenate([weights[:count], np.zeros(self.points - count)])
-        sums = np.zeros(max(len(weights), self.points), complex)
-        sums[0] = (padded**2 @ self.diagonal[:, traced, traced]).sum()
-        for top in range(first, count, _ROWS_AT_ONCE):
-            bottom = min(top + _ROWS_AT_ONCE, count)
-            offsets = self._row_offsets[top : bottom + 1]
-            entries = self.dense_entries[offsets[0] : offsets[-1]]
-            traces = sum(entries[:, a, a].astype(complex) for a in traced)
-            rows = np.repeat(np.arange(top, bottom), np.diff(offsets))
-            lags = np.repeat(offsets[1:], np.diff(offsets)) - np.arange(offsets[0], offsets[-1])
-            traces = traces * (padded[rows] * padded[rows - lags])
-            sums[:bottom] += np.bincount(lags, traces.real, bottom)
-            sums[:bottom] += 1j * np.bincount(lags, traces.imag, bottom)
-        # Summing a low-rank block along its diagonals is a convolution of its factors.
-        for row, column, left, right in self.blocks:
-            times = np.arange(max(row, first), min(row + left.shape[1], count))
-            starts = np.arange(max(column, first), min(column + right.shape[1], count))
-            if not (len(times) and len(starts)):
-                continue
-            later = left.swapaxes(1, 2)[:, traced, times[0] - row : times[-1] - row + 1]
-            earlier = right.swapaxes(1, 2)[:, traced, starts[0] - column : starts[-1] - column + 1]
-            lags = np.arange(times[0] - starts[-1], times[-1] - starts[0] + 1)
-            sums[lags] += diagonal_sums(earlier * padded[starts], later * padded[times])
-        return sums[: len(weights)]
 
 
 class StoredGreen:
@@ -179,7 +61,11 @@ class StoredGreen:
         self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
         self.compressed_rows = int(attributes["compressed_rows"])
         self.compression = float(attributes.get("compression", 0))
-        self.noise = max(0.01 * self.compression, float(attributes.get("noise", 1e-14)))
+        self.cuts = [Cut(*cut) for cut in read(group.get("cuts", np.zeros(0))).tolist()]
+        self.horizon = self.cuts[-1].horizon if self.cuts else 0
+        self.memory_errors = MemoryErrors(read(group.get("memory_errors", np.zeros((0, 3)))))
+        lost = max(self.compression, self.memory_errors.overall(self.points))
+        self.noise = max(_NOISE_SHARE * lost, float(attributes.get("noise", 1e-14)))
         sizes = self.points, len(group["unfolding"]), orbitals
         if not all(
             0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)
@@ -198,10 +84,22 @@ class StoredGreen:
             names=tuple(json.loads(attributes.get("names", "[]"))),
             energy_zero=float(attributes.get("energy_zero", 0)),
         )
-        self._first = first_dense_columns(self.points, self.compressed_rows, attributes["leaf"])
+        remembered = self.points - self.horizon
+        self._first = first_dense_columns(remembered, self.compressed_rows, attributes["leaf"])
+
+    @property
+    def usual_memory(self) -> float:
+        """The mean of the points that were remembered since the first cut; infinite without one."""
+        if not self.cuts:
+            return math.inf
+        rows = np.array([*(cut.row for cut in self.cuts), self.points])
+        means = (rows[:-1] + rows[1:]) / 2 - [cut.horizon for cut in self.cuts]
+        return float(np.average(means, weights=np.diff(rows)))
 
     def require_whole(self) -> None:
-        entries = int((np.arange(self.points) - self._first).sum())
+        entries = int((np.arange(len(self._first)) - self._first).sum())
+        if self.cuts and len(self.group["forgotten"]) != self.grid.distinct:
+            raise ValueError(f"{self.group.name}/forgotten lacks some of its k-points")
         for kind in KINDS[: self.grid.kinds]:
             channels = self.group[kind]
             if len(channels) != self.grid.distinct:
@@ -215,13 +113,23 @@ class StoredGreen:
         """Judged by one channel, which a rank without room may not hold."""
         if not self._room:
             return False
-        datasets, count = self.group["lesser"]["0"].values(), self.grid.kinds * self.grid.distinct
-        return count * sum(dataset.nbytes for dataset in datasets) <= self._room
+        parts = [*KINDS[: self.grid.kinds], *(["forgotten"] if self.cuts else [])]
+        size = sum(dataset.nbytes for part in parts for dataset in self.group[part]["0"].values())
+        return bool(self.grid.distinct * size <= self._room)
+
+    def _forgotten(self, k: int) -> StoredForgotten:
+        group, load = self.group["forgotten"][str(k)], read if self._has_room else mapped
+        return StoredForgotten(group, self.cuts, self.grid, self.points, load)
+
+    def forgotten(self, k: int) -> ForgottenSnapshot:
+        return self._forgotten(k).snapshot(k)
 
     def channel(self, kind: int, k: int) -> StoredChannel:
         if channel := self._kept.get((kind, k)):
             return channel
-        channel = StoredChannel(self.group[KINDS[kind]][str(k)], self._first, self._has_room)
+        group, load = self.group[KINDS[kind]][str(k)], read if self._has_room else mapped
+        forgotten = self._forgotten(k) if self.cuts else None
+        channel = StoredChannel(group, kind, self.points, self._first, load, forgotten)
         return self._kept.setdefault((kind, k), channel) if self._has_room else channel
 
     def fetch(self, momenta: Iterable[int]) -> None:
@@ -238,6 +146,8 @@ class StoredGreen:
         if "basis_evenly" not in (restart := self.group.get("restart", ())):
             return None
         evenly, mixed = read(restart["basis_evenly"]), read(restart[f"{k}/mixed"])
+        if self.cuts:
+            mixed = np.concatenate([mixed[: self.cuts[0].tail_row], self._forgotten(k).mixed()])
         turns = np.exp(-1j * self.grid.energy_zero * self.grid.times(self.points))
         mixed = (evenly @ mixed).swapaxes(1, 2) * turns[:, None, None, None]
         return np.tensordot(evenly, restart["matsubara"][k], 1), mixed
@@ -250,6 +160,11 @@ class StoredGreen:
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
         stored = self.group["restart"] if k is None else self.group["restart"][str(k)]
         arrays = {name: read(stored[name]) for name in stored if not name.isdigit()}
+        if k is None and "density" not in arrays:
+            diagonals = [self.channel(LESSER, k).diagonal for k in range(self.grid.distinct)]
+            arrays["density"] = -1j * np.stack(diagonals, axis=1)
+        if k is None and self.cuts:
+            arrays |= {"cuts": np.array(self.cuts), "memory_errors": self.memory_errors.table}
         return upgraded("restart", arrays, version_of(self.group))
 
     def momenta(self) -> np.ndarray | None:

@@ -15,7 +15,8 @@ class SharedGreen(StoredGreen):
 
     def __init__(self, stored: StoredGreen | None, comm: Communicator) -> None:
         outline = comm.bcast(
-            stored and MemoryGroup(stored.group, emptied=(*KINDS, "restart", "screening"))
+            stored
+            and MemoryGroup(stored.group, emptied=(*KINDS, "forgotten", "restart", "screening"))
         )
         super().__init__(stored.group if stored else outline)
         self._comm = comm
@@ -35,6 +36,8 @@ class SharedGreen(StoredGreen):
         wanted = sorted(set(momenta))
         for kind in KINDS[: self.grid.kinds]:
             self._deliver(kind, wanted)
+        if self.cuts:
+            self._deliver("forgotten", wanted)
 
     def fetch_restart(self, momenta: list[int]) -> None:
         """All that a solver of these k needs in order to go on."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,13 @@ from kbesolver.contour.continuation import Continuation
 from kbesolver.contour.row import Convolution, Workspace
 from kbesolver.history.interface import History
 from kbesolver.kernels.planes import aligned_zeros, from_planes, to_planes
+from kbesolver.memory.forgotten import Forgotten
 from kbesolver.quadrature import PAST
 from kbesolver.row import Row
+from kbesolver.snapshot import Cut, SavedSolution
 from kbesolver.thermal.mixed import MixedGreen
+
+_COHERENT = 0.1  # the share of the memory over which such an error adds up; by trial
 
 
 class Formulas(NamedTuple):
@@ -44,6 +48,7 @@ class KPoint:
     """The distinct momentum `index`, which is number `slot` among those of its rank.
 
     Arguments that lead with k cover all the rank's k, except rho, which covers all distinct k.
+    Rows are counted from the horizon.
     """
 
     def __init__(
@@ -54,8 +59,11 @@ class KPoint:
         histories: list[History],
         work: Workspace,
         mixed: MixedGreen | None,
+        forgotten: Forgotten,
     ) -> None:
         self.index, self.slot, self._work, self._mixed = index, slot, work, mixed
+        self.forgotten = forgotten
+        self._early_mixed: dict[str, np.ndarray] = {}  # until the first cut; only exports need it
         self._adams = formulas.adams.matrices[slot]
         self._predictor_points = formulas.adams.predictor_points
         self._continuation = formulas.continuation
@@ -73,15 +81,19 @@ class KPoint:
         self._past.begin(green, self._row)
 
     def _first_miss(self, n: int) -> int:
-        return self._work.capacity - n
+        return self._work.room - n
 
     def row(self, n: int) -> np.ndarray:
         """Row n as it stands, as planes."""
         return self._row[..., : n + 1]
 
+    def sigma(self, n: int) -> np.ndarray:
+        """The same of S, if that is one of the last PAST rows."""
+        return self._sigma[n % PAST, ..., : n + 1]
+
     def misses(self, n: int) -> np.ndarray:
         """Row n as it stands, less its prediction before that was mended, as planes."""
-        return self._misses[..., self._first_miss(n) : self._work.capacity]
+        return self._misses[..., self._first_miss(n) : self._work.room]
 
     def predict(self, n: int, rho: np.ndarray) -> None:
         stepping.predict(
@@ -97,7 +109,7 @@ class KPoint:
             self._row,
             self._known,
             self._past.subdiagonals,
-            self._work.vectors[0, 0],
+            self._work.scratch,
         )
 
     def give_row(self, n: int, green: Row) -> None:
@@ -119,14 +131,14 @@ class KPoint:
             integral[..., :n] += self._mixed.in_row_planes[self.slot, ..., :n]
         return integral
 
-    def correct(self, n: int, integral: np.ndarray, rho: np.ndarray, corrector: Corrector) -> None:
+    def correct(self, n: int, integral: np.ndarray, rho: np.ndarray, implicit: np.ndarray) -> None:
         """Solve for row n."""
         work = self._work
         stepping.correct(
             work.tile,
             n,
             rho[self.index],
-            corrector.implicit[self.slot],
+            implicit[self.slot],
             self._continuation.matrices[self.slot],
             integral,
             self._known,
@@ -137,15 +149,59 @@ class KPoint:
             self._past.subdiagonals,
         )
 
-    def keep_row(self, n: int, corrector: Corrector) -> None:
-        """Open the column of row n, and add that row to the histories."""
+    def recall(self, n: int, row: np.ndarray, rho: np.ndarray, implicit: np.ndarray) -> None:
+        """In place of `predict`, take this solved row, given as (kind, t', n, n).
+
+        `implicit` must leave it as it is.
+        """
+        self._known[..., :n] = self._row[..., :n] = to_planes(row)
+        self.correct(n, self._work.integral, rho, implicit)
+
+    def open_column(self, n: int, corrector: Corrector) -> None:
         work, field = self._work, corrector.fields[self.slot]
         stepping.open_column(
             work.tile, n, work.dt, work.weights, field, self._sigma, self._row, self._rates
         )
         if self._mixed:
             self._rates[..., n] += self._mixed.column_rates[self.slot]
+
+    def keep_row(self, n: int, corrector: Corrector) -> None:
+        """Open the column of row n, and add that row to the histories and the tail."""
+        self.open_column(n, corrector)
         self._past.append(self._row)
+        late, implicit = corrector.late[self.slot], corrector.implicit[self.slot]
+        self.forgotten.tail.step(n, self._sigma[n % PAST], late, self._adams, implicit)
+
+    def _move_rows(self, times: int) -> None:
+        moved = self._work.moved
+        self._row, self._known = moved(self._row, times), moved(self._known, times)
+        self._rates, self._sigma = moved(self._rates, times), moved(self._sigma, times)
+
+    def make_room(self, points: int, before: int) -> None:
+        """Follow the workspace, which had the room `before`."""
+        misses = self._misses[..., before - points + 1 : before]
+        self._misses = aligned_zeros(self._work.row_shape)
+        self.misses(points - 1)[:] = misses
+        self._move_rows(0)
+        self._past.make_room()
+        self.forgotten.tail.make_room()
+
+    def forget(self, cuts: Sequence[Cut], error: float) -> None:
+        """Make the last of the `cuts`, as in `Forgotten.add`. The first takes the mixed G too."""
+        count, points = cuts[-1].lines, cuts[-1].row - cuts[-1].first
+        columns = self._past.forget(points, count).transpose(1, 2, 0, 3, 4)
+        rates = from_planes(self._rates[..., :count]).transpose(0, 3, 1, 2, 4)
+        # An error in the past acts through the part of S that is still to come.
+        dt, sigma = self._work.dt, np.abs(self.sigma(points - 1)[..., count:])
+        influence = np.minimum(
+            _COHERENT * points * dt**2 * np.cumsum(sigma.sum(axis=(0, 1, 2, 3))), 1
+        )
+        mixed = self._mixed.lines(self.slot, points) if self._mixed else None
+        self.forgotten.add(cuts, columns, rates, influence, mixed, error)
+        if mixed:
+            self._early_mixed, self._mixed = {"mixed": mixed[0].copy()}, None
+        self._misses[..., : self._first_miss(points - count - 1)] = 0
+        self._move_rows(count)
 
     def _restart_arrays(self) -> dict[str, np.ndarray]:
         """By their names in session files."""
@@ -156,16 +212,25 @@ class KPoint:
             "near": self._past.subdiagonals,
         }
 
-    def state(self, points: int) -> dict[str, np.ndarray]:
-        """What the next step needs besides the histories."""
+    def state(self, points: int, slim: bool) -> dict[str, np.ndarray]:
+        """What the next step needs besides G. A `slim` state lacks what `recall` rebuilds."""
+        state = self._mixed.state(self.slot, points, slim) if self._mixed else self._early_mixed
+        state = state | self.forgotten.tail.state(points)
+        if slim:
+            return state
         arrays = self._restart_arrays().items()
-        state = {name: from_planes(planes[..., :points]) for name, planes in arrays}
-        state["misses"] = from_planes(self.misses(points - 1))
-        return state | (self._mixed.state(self.slot, points) if self._mixed else {})
+        state |= {name: from_planes(planes[..., :points]) for name, planes in arrays}
+        return state | {"misses": from_planes(self.misses(points - 1))}
 
     def load_state(self, state: Mapping[str, Any], points: int) -> None:
-        for name, planes in self._restart_arrays().items():
-            planes[..., :points] = to_planes(state[name][()])
-        self.misses(points - 1)[:] = to_planes(state["misses"][()])
         if self._mixed:
             self._mixed.load_state(self.slot, state, points)
+        elif "mixed" in state:
+            self._early_mixed = {"mixed": state["mixed"][()]}
+        if "rates" in state:
+            for name, planes in self._restart_arrays().items():
+                planes[..., :points] = to_planes(state[name][()])
+            self.misses(points - 1)[:] = to_planes(state["misses"][()])
+
+    def load_subdiagonals(self, saved: SavedSolution, points: int) -> None:
+        self._past.load_subdiagonals(saved, self.index, points)

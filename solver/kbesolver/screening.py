@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from kbesolver.contour.branch import Branch, from_left
+from kbesolver.contour.branch import Branch, from_left, with_room
 from kbesolver.contour.continuation import Continuation, around_the_diagonal, weighted_past
 from kbesolver.contour.row import Convolution, Workspace
 from kbesolver.contour.square import Square
@@ -46,7 +46,7 @@ from kbesolver.model.symmetry import Momenta
 from kbesolver.parallel import Communicator, own_share
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.row import Row
-from kbesolver.snapshot import GREATER, LESSER, ChannelSnapshot, SavedSolution
+from kbesolver.snapshot import GREATER, LESSER, ChannelSnapshot, Cut, SavedSolution
 from kbesolver.stability import Orders
 from kbesolver.thermal.equilibrium import Equilibrium
 
@@ -210,6 +210,8 @@ def _solve_row(
 class Screening:
     """chi at this rank's share of the distinct `momenta`, which are those of pairs.
 
+    Rows are counted from the horizon, and what a cut forgets is gone.
+
     Attributes
     ----------
     store : the histories of chi.
@@ -229,8 +231,8 @@ class Screening:
         self.momenta, self.store, self._work, self._comm = momenta, store, work, comm
         self._own = own_share(len(momenta.representatives), comm)
         self._couplings = system.couplings_at(momenta.distinct[self._own])
-        room, size = work.row_shape[-1], system.orbitals
-        self._strengths = 1 + system.fields(work.dt * np.arange(room))[0].interaction
+        self._system, size = system, system.orbitals
+        self.set_horizon(0)
         at_rest = np.zeros_like(self._couplings)  # chi turns both ways, so no frame helps
         self.continuation = Continuation(at_rest, work.dt, orders.continuation)
         self._pasts = [
@@ -242,7 +244,35 @@ class Screening:
         if equilibrium:
             self._branch = Branch(equilibrium.basis, BOSON, equilibrium.screened[self._own])
             nodes = equilibrium.basis.size
-        self._mixed = np.zeros((len(self._own), room, size, nodes, size), complex)
+        self._mixed = np.zeros((len(self._own), work.room, size, nodes, size), complex)
+
+    def set_horizon(self, horizon: int) -> None:
+        self._horizon = horizon
+        times = self._work.dt * (horizon + np.arange(self._work.row_shape[-1]))
+        self._strengths = 1 + self._system.fields(times)[0].interaction
+        if horizon:
+            self._branch, self._mixed = None, self._mixed[:, :, :, :0]
+
+    def make_room(self) -> None:
+        """Follow the workspace."""
+        work = self._work
+        self._rows, self._mixed = work.moved(self._rows, 0), with_room(self._mixed, work.room)
+        self._source, self._factor = aligned_zeros((2, *work.row_shape))
+        self.store.make_room(work.room)
+        for past in self._pasts:
+            past.make_room()
+        self.set_horizon(self._horizon)
+
+    def forget(self, cut: Cut) -> None:
+        for past in self._pasts:
+            past.forget(cut.row - cut.first, cut.lines)
+        self._rows = self._work.moved(self._rows, cut.lines)
+        self.set_horizon(cut.horizon)
+
+    def lowest_order(self, source: np.ndarray) -> np.ndarray:
+        """w P w, for P as (own q, kind, t', n, n)."""
+        couplings = self._couplings[:, None, None]
+        return np.asarray(couplings @ source @ couplings)
 
     def begin(self, square: Square) -> None:
         """Take over the starting square, given at all q."""
@@ -292,7 +322,8 @@ class Screening:
             )
             _write_screened(work.tile, n, row, couplings, integral[LESSER], screened.real, slot)
         if not all(self._comm.allgather(converged)):  # so that all ranks can try another step
-            raise DivergenceError(f"the screened interaction diverges at t = {n * work.dt:g}")
+            time = (self._horizon + n) * work.dt
+            raise DivergenceError(f"the screened interaction diverges at t = {time:g}")
 
     def keep_rows(self) -> None:
         """Add the rows of the last `step` to the histories."""
@@ -328,16 +359,22 @@ class Screening:
 
         return self.store.channels(diagonal)
 
-    def restart_arrays(self, points: int) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+    def restart_arrays(
+        self, points: int, slim: bool = False
+    ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """For each q of this rank, what the next step needs besides chi, by its name in files."""
         for q, past, mixed in zip(self._own, self._pasts, self._mixed, strict=True):
-            yield q, {"near": from_planes(past.subdiagonals[..., :points]), "mixed": mixed[:points]}
+            near = {} if slim else {"near": from_planes(past.subdiagonals[..., :points])}
+            yield q, near | {"mixed": mixed[:points]}
 
     def restore(self, saved: SavedSolution, points: int) -> None:
         """Collective."""
         saved.fetch_restart(list(self._own))
         for q, past, mixed in zip(self._own, self._pasts, self._mixed, strict=True):
             state = saved.restart(q)
-            past.subdiagonals[..., :points] = to_planes(state["near"])
+            if "near" in state:
+                past.subdiagonals[..., :points] = to_planes(state["near"])
+            else:
+                past.load_subdiagonals(saved, q, points)
             mixed[:points] = state["mixed"]
-        self.store.load(saved, points)
+        self.store.load(saved, self._horizon, points)

@@ -28,6 +28,8 @@ class LowRankBlock(NamedTuple):
 class ChannelSnapshot:
     """G^< (kind 0) or G^> (kind 1) at the distinct momentum k, for t >= t'.
 
+    After a `Cut`, `pieces` and `blocks` hold the times from its horizon on, and count from there.
+
     Attributes
     ----------
     diagonal : G(t, t) as (t, n, n).
@@ -45,6 +47,59 @@ class ChannelSnapshot:
     dtype: np.dtype = np.dtype(complex)  # noqa: RUF009
 
 
+class Cut(NamedTuple):
+    """With `row` points solved, the lines `first` <= t' < `horizon` were forgotten.
+
+    Their first `lags` are in a `Strip`, and the rest is in the `Link`s.
+    """
+
+    row: int
+    first: int
+    horizon: int
+    lags: int
+
+    @property
+    def lines(self) -> int:
+        return self.horizon - self.first
+
+    @property
+    def tail_row(self) -> int:
+        """The first t at which one of the lines has left its strip."""
+        return self.first + self.lags
+
+
+class Strip(NamedTuple):
+    """G(start + j + l, start + j) = sum_r weights[j, r] shapes[r, kind, l], for l > 0."""
+
+    start: int
+    weights: np.ndarray
+    shapes: np.ndarray
+
+
+class Link(NamedTuple):
+    """There is one for each cut. For t from the `tail_row` of cut e to that of the next, and t'
+    among the lines of a cut d <= e, each counted from its first:
+
+        G_ab(t, t') = later_e[:, t, a] carry_e ... carry_(d+1) earlier_d[kind, :, t', b]
+    """
+
+    later: np.ndarray
+    carry: np.ndarray
+    earlier: np.ndarray
+
+
+class ForgottenSnapshot(NamedTuple):
+    """G at the distinct momentum k, on the lines before the horizon.
+
+    `mixed` is (rank, tau, b). It gives G(t, -i tau) in the place of the first link's `earlier`.
+    """
+
+    k: int
+    strips: Sequence[Strip]
+    links: Sequence[Link]
+    mixed: np.ndarray
+
+
 class SavedChannel(Protocol):
     """What a `ChannelSnapshot` held, with its pieces joined."""
 
@@ -57,14 +112,25 @@ class SavedChannel(Protocol):
     def row(self, i: int, begin: int, end: int) -> np.ndarray:
         """G(i, j) for begin <= j < end."""
 
+    def rectangle(
+        self, entries: Sequence[tuple[int, ...]], starts: np.ndarray, times: np.ndarray
+    ) -> np.ndarray:
+        """G_ab(t, t') as ((a, b), t', t)."""
+
+    def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+        """G(t' + l, t') as (t', l, n, n)."""
+
 
 class SavedSolution(Protocol):
     """What `Solver.restore` reads."""
 
     compression: float
     compressed_rows: int
+    horizon: int
 
     def channel(self, kind: int, k: int) -> SavedChannel: ...
+
+    def forgotten(self, k: int) -> ForgottenSnapshot: ...
 
     def fetch_restart(self, momenta: list[int]) -> None:
         """Make these k readable. Collective."""

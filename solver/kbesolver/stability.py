@@ -81,8 +81,10 @@ class Watch:
         noise = max(_NOISE, self._compression)
         return self._system.scatters and change / row > _ZIGZAG * recent > noise
 
-    def explained(self, error: DivergenceError) -> DivergenceError:
+    def explained(self, error: DivergenceError, memory_error: float) -> DivergenceError:
         """With its cause. The first rows are never compressed, so their misses are the step's."""
+        if memory_error > max(self._compression, self.misses[:LEAF].max()):
+            return DivergenceError(f"{error}: the memory is too short for this system", "memory")
         if self._compression > self.misses[:LEAF].max() > 0 and self.misses[LEAF:].any():
             cause = "the compression of the history is too loose for so coherent a system"
             return DivergenceError(f"{error}: {cause}", "compression")

@@ -37,6 +37,13 @@ def from_left(matrices: np.ndarray, mixed: np.ndarray) -> np.ndarray:
     return np.asarray(np.einsum("...ac,...clb->...alb", matrices, mixed))
 
 
+def with_room(mixed: np.ndarray, times: int) -> np.ndarray:
+    """A copy of a mixed function that has room for so many times."""
+    larger = np.zeros((len(mixed), times, *mixed.shape[2:]), complex)
+    larger[:, : mixed.shape[1]] = mixed
+    return larger
+
+
 def _flat(mixed: np.ndarray) -> np.ndarray:
     count, times, size, nodes, _ = mixed.shape
     return mixed.reshape(count, times * size, nodes * size)

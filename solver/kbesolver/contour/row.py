@@ -8,6 +8,7 @@ from kbesolver.contour import sums
 from kbesolver.history.interface import VECTORS, History
 from kbesolver.kernels.planes import aligned_zeros, padded, tile_for, to_planes
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
+from kbesolver.snapshot import SavedSolution
 
 
 class Workspace:
@@ -15,18 +16,34 @@ class Workspace:
 
     Attributes
     ----------
+    room : the most times from the horizon on that a row can hold.
     row_shape : of a row, as planes that lead with the kind.
     weights : of the quadrature for the present row; see `sums`.
     vectors, integral : scratch for `Convolution.integrate`.
+    scratch : planes of one kind, for any other kernel.
     """
 
-    def __init__(self, orbitals: int, kinds: int, dt: float, capacity: int) -> None:
-        self.dt, self.capacity, self.tile = dt, capacity, tile_for(orbitals)
-        planes = orbitals, orbitals, 2, padded(capacity)
-        self.row_shape = kinds, *planes
-        self.weights = aligned_zeros((sums.PLAIN + 1, padded(capacity)))
-        self.vectors = aligned_zeros((kinds, VECTORS, *planes))
+    def __init__(self, orbitals: int, kinds: int, dt: float, room: int) -> None:
+        self.dt, self.tile, self._orbitals, self._kinds = dt, tile_for(orbitals), orbitals, kinds
+        self.make_room(room)
+
+    def make_room(self, room: int) -> None:
+        planes = self._orbitals, self._orbitals, 2, padded(room)
+        self.room, self.row_shape = room, (self._kinds, *planes)
+        self.weights = aligned_zeros((sums.PLAIN + 1, padded(room)))
+        self.vectors = aligned_zeros((self._kinds, VECTORS, *planes))
+        self.vectors_by_kind = list(self.vectors)  # views are slow to make
+        self.scratch = self.vectors[0, 0]
         self.integral = aligned_zeros(self.row_shape)
+
+    def moved(self, planes: np.ndarray, times: int) -> np.ndarray:
+        """Without their first `times`, and as long as a row is now."""
+        kept = planes[..., times:]
+        if planes.shape[-1] != self.row_shape[-1]:
+            planes = aligned_zeros((*planes.shape[:-1], self.row_shape[-1]))
+        planes[..., : kept.shape[-1]] = kept
+        planes[..., kept.shape[-1] :] = 0
+        return planes
 
     def set_weights(self, n: int) -> np.ndarray:
         """For row n. Returns those of an integral from 0 to t, which reach past t."""
@@ -67,10 +84,9 @@ class Convolution:
         """
         work = self._work
         sums.fill_vectors(work.tile, n, work.weights, factor, late, work.vectors)
-        for kind, history in enumerate(self._histories):
-            history.announce(work.vectors[kind])
-        for kind, history in enumerate(self._histories):
-            history.multiply(work.vectors[kind])
+        self._histories[-1].announce(work.vectors_by_kind[-1])  # only it can be on another rank
+        for history, vectors in zip(self._histories, work.vectors_by_kind, strict=False):
+            history.multiply(vectors)
         sums.finish_integral(
             work.tile, n, work.dt, factor, late, work.vectors, self.subdiagonals, work.integral
         )
@@ -79,3 +95,22 @@ class Convolution:
     def append(self, row: np.ndarray) -> None:
         for kind, history in enumerate(self._histories):
             history.append(row[kind])
+
+    def load_subdiagonals(self, saved: SavedSolution, k: int, points: int) -> None:
+        """From the saved function itself, of which so many `points` are remembered."""
+        starts, lags = saved.horizon + np.arange(points), np.arange(STENCIL)
+        for kind in range(len(self._histories)):
+            lines = saved.channel(kind, k).lines(starts, lags)
+            self.subdiagonals[:, kind, ..., :points] = to_planes(lines.swapaxes(0, 1))
+
+    def make_room(self) -> None:
+        self.subdiagonals = self._work.moved(self.subdiagonals, 0)
+
+    def forget(self, rows: int, count: int) -> np.ndarray:
+        """Give up the first `count` of so many rows, and return them as (kind, t, a, t', b)."""
+        kinds, size = self._work.row_shape[:2]
+        columns = np.zeros((kinds, rows, size, count, size), complex)
+        for history, own in zip(self._histories, columns, strict=True):
+            history.forget(own)
+        self.subdiagonals = self._work.moved(self.subdiagonals, count)
+        return columns

@@ -57,7 +57,7 @@ def stream(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
 
 
 @helper
-def _load_both(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
+def load_both(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
     lesser = load(tile, row[LESSER], a, b, j)
     return lesser, load(tile, row[GREATER], a, b, j) if len(row) == 2 else mirror(lesser)
 
@@ -168,7 +168,7 @@ def fill_vectors(
     for a in tiles(tile, factor):
         for b in tiles(tile, factor):
             for j in range(0, n + 1, LANES):
-                lesser, greater = _load_both(tile, factor, a, b, j)
+                lesser, greater = load_both(tile, factor, a, b, j)
                 retarded = weigh(weights[PLAIN], j, greater - lesser)
                 for kind in range(len(factor)):
                     store(vectors[kind, LEFT], a, b, j, retarded)
@@ -206,16 +206,16 @@ def _centred_correction(
     own = factor[kind]
     result = nothing = zero(tile, factor)
     for c in tiles(tile, factor):
-        lesser, greater = _load_both(tile, subdiagonals[0], c, b, j)
+        lesser, greater = load_both(tile, subdiagonals[0], c, b, j)
         result = mul_add(load(tile, own, a, c, j), lesser - greater, result)
     result = scale_add(0.5, result, nothing)
     for distance in range(1, HALF_STENCIL + 1):
         prefetch(tile, subdiagonals[distance, kind], a, b, j + 2 * AHEAD)
         pair = nothing
         for c in tiles(tile, factor):
-            lesser, greater = _load_both(tile, subdiagonals[distance], c, b, j)
+            lesser, greater = load_both(tile, subdiagonals[distance], c, b, j)
             pair = mul_add(load(tile, own, a, c, j + distance), lesser - greater, pair)
-            lesser, greater = _load_both(tile, subdiagonals[distance], b, c, j - distance)
+            lesser, greater = load_both(tile, subdiagonals[distance], b, c, j - distance)
             pair = mul_add(load(tile, own, a, c, j - distance), flip(greater - lesser), pair)
         result = scale_add(CENTRED[HALF_STENCIL + distance], pair, result)
     return result

@@ -6,6 +6,7 @@ from the diagonal and weak singular vectors sit in a block's corner, so this sav
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -233,7 +234,7 @@ class BlockStack:
         first, count = len(self._table), math.ceil(rank / self._slab_rank)
         slabs = slice(first, first + count)
         self._places.append(_Place(block.row, block.column, rank, height, width, slabs, self._used))
-        self._table = np.pad(self._table, [(0, count), (0, 0)])
+        self._table = np.concatenate([self._table, np.zeros((count, COLUMN_END + 1), np.int64)])
         self._make_room(2 * self._orbitals * self._slab_rank * count * (height + width))
         peaks = np.stack([_peaks(left), _peaks(right)])
         self._used = _pack(
@@ -256,6 +257,35 @@ class BlockStack:
         slabs = self._table[place.slabs]
         _unpack(self._tile, self._pool, slabs, left, right, place.row, place.column)
         return LowRankBlock(place.row, place.column, left, right)
+
+    def forget(self, count: int) -> list[LowRankBlock]:
+        """Take out the first columns, and count rows and columns from there."""
+        before, taken = copy.copy(self), []
+        self._pool = aligned_zeros(self._pool.shape, self._pool.dtype)
+        self._used, self._table, self._places = 0, self._table[:0], []
+        ends = [*(place.offset for place in before._places[1:]), before._used]
+        for index, (place, end) in enumerate(zip(before._places, ends, strict=False)):
+            if place.column >= count:
+                self._adopt(place, before._table, before._pool[place.offset : end], count)
+                continue
+            row, column, left, right = before.block(index)
+            gone, kept = np.split(right, [count - column], axis=1)
+            taken.append(LowRankBlock(row, column, left, gone))
+            if kept.shape[1]:
+                self.push(LowRankBlock(row - count, 0, left, kept), threshold=0.0)
+        return taken
+
+    def _adopt(self, place: _Place, table: np.ndarray, numbers: np.ndarray, shift: int) -> None:
+        """Add a block that is packed already, so many rows and columns further up."""
+        moved = table[place.slabs] - shift
+        moved[:, OFFSET] += shift + self._used - place.offset
+        slabs = slice(len(self._table), len(self._table) + len(moved))
+        row, column = place.row - shift, place.column - shift
+        self._places.append(place._replace(row=row, column=column, slabs=slabs, offset=self._used))
+        self._table = np.concatenate([self._table, moved])
+        self._make_room(len(numbers))
+        self._pool[self._used : self._used + len(numbers)] = numbers
+        self._used += len(numbers)
 
     def pop(self) -> LowRankBlock:
         block = self.block(-1)

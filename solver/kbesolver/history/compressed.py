@@ -1,8 +1,9 @@
 """The stored triangle in hierarchical off-diagonal low-rank form.
 
 A block of side w = LEAF 2^level has the rows [c + w, c + 2w) and the columns [c, c + w), with c
-a multiple of 2w. New rows wait in dense form. Once LEAF of them are there, they are compressed
-as one panel and joined to the blocks that they cross; only their diagonal leaf stays dense.
+a multiple of 2w, less the columns that are forgotten. New rows wait in dense form. Once LEAF of
+them are there, they are compressed as one panel and joined to the blocks that they cross; only
+their diagonal leaf stays dense.
 """
 
 from __future__ import annotations
@@ -53,8 +54,8 @@ def _take_panel(
 @kernel
 def _narrow(source: np.ndarray, target: np.ndarray, count: int) -> None:
     for vector in (LEFT, RIGHT):
-        for plane in range(source.shape[1]):
-            wide, narrow = source[vector, plane], target[vector, plane]
+        for a, b, part in np.ndindex(source.shape[1:4]):
+            wide, narrow = source[vector, a, b, part], target[vector, a, b, part]
             for j in range(count + MOST_LANES):
                 narrow[j] = wide[j] if abs(wide[j]) > NEGLIGIBLE else 0.0
 
@@ -62,8 +63,8 @@ def _narrow(source: np.ndarray, target: np.ndarray, count: int) -> None:
 @kernel
 def _widen(source: np.ndarray, target: np.ndarray, count: int) -> None:
     for vector in (LEFT_PRODUCT, RIGHT_PRODUCT):
-        for plane in range(source.shape[1]):
-            narrow, wide = source[vector, plane], target[vector, plane]
+        for a, b, part in np.ndindex(source.shape[1:4]):
+            narrow, wide = source[vector, a, b, part], target[vector, a, b, part]
             for j in range(count + LANES):
                 wide[j] = narrow[j]
 
@@ -72,12 +73,15 @@ class CompressedHistory(DenseHistory):
     """Singular values below `tolerance` are dropped from every block."""
 
     def __init__(self, points: int, orbitals: int, tolerance: float, scratch: np.ndarray) -> None:
-        real = np.float32 if tolerance >= SINGLE_PRECISION_FROM else np.float64
-        # Room for LEAF whole rows that wait, and for each row's half of a leaf and last vector.
-        entries = (points + LEAF) * (LEAF + LEAF // 2 + MOST_LANES)
-        super().__init__(points, orbitals, real, entries)
+        self._single = tolerance >= SINGLE_PRECISION_FROM
+        real = np.float32 if self._single else np.float64
+        super().__init__(points, orbitals, real)
         self._tolerance, self._scratch = tolerance, scratch
         self._blocks = BlockStack(orbitals, real)  # finished ones first, then those that grow
+
+    def _entries_for(self, points: int) -> int:
+        """LEAF whole rows that wait, and each row's half of a leaf and last vector."""
+        return (points + LEAF) * (LEAF + LEAF // 2 + MOST_LANES)
 
     @staticmethod
     def make_scratch(orbitals: int, points: int) -> np.ndarray:
@@ -89,16 +93,23 @@ class CompressedHistory(DenseHistory):
         if self.rows % LEAF == 0:
             self._compress_panel()
 
+    def forget(self, columns: np.ndarray) -> None:
+        super().forget(columns)
+        self.compressed_rows -= columns.shape[2]
+        for row, column, left, right in self._blocks.forget(columns.shape[2]):
+            (rank, height, size), width = left.shape, right.shape[1]
+            values = left.reshape(rank, height * size).T @ right.reshape(rank, width * size)
+            place = slice(row, row + height), slice(None), slice(column, column + width)
+            columns[place] = values.reshape(height, size, width, size)
+
     def multiply(self, vectors: np.ndarray) -> None:
-        single = self.dtype == np.complex64
-        working = self._scratch if single else vectors
-        shape = len(vectors), len(self._order), -1
-        if single:
-            _narrow(vectors.reshape(shape), working.reshape(shape), self.rows)
+        working = self._scratch if self._single else vectors
+        if self._single:
+            _narrow(vectors, working, self.rows)
         super().multiply(working)
         self._blocks.multiply(working)
-        if single:
-            _widen(working.reshape(shape), vectors.reshape(shape), self.rows)
+        if self._single:
+            _widen(working, vectors, self.rows)
 
     @property
     def nbytes(self) -> int:
@@ -123,13 +134,15 @@ class CompressedHistory(DenseHistory):
         panel = reals.view(complex).reshape(size * LEAF, size * top)
         basis, coefficients = truncate(panel, self._tolerance / 2)  # it is cut again below
 
-        # The blocks that row `top` crosses are the binary digits of top / LEAF. The smallest
+        # The blocks that row `top` crosses are the binary digits of its time / LEAF. The smallest
         # starts with this panel; the others are at the end of the stack, the largest last.
-        widths = [LEAF << bit for bit in range(top.bit_length()) if top & (LEAF << bit)]
+        time = self.horizon + top
+        widths = [LEAF << bit for bit in range(time.bit_length()) if time & (LEAF << bit)]
         grown = []
         for width in reversed(widths):
-            row = top // width * width
-            columns = coefficients[:, size * (row - width) : size * row]
+            if (row := top - time % width) <= 0:
+                continue
+            columns = coefficients[:, size * max(row - width, 0) : size * row]
             earlier = self._blocks.pop() if row < top else None
             grown.append(self._join(earlier, row, basis, columns))
         for block in reversed(grown):

@@ -87,17 +87,20 @@ def _multiply_rows(
 
 
 @kernel
-def _pack_planes(pool: np.ndarray, at: int, order: np.ndarray, row: np.ndarray, count: int) -> int:
-    lanes = VECTOR_BYTES // pool.itemsize
+def _pack_planes(
+    pool: np.ndarray, starts: np.ndarray, order: np.ndarray, row: np.ndarray, count: int
+) -> None:
+    """Append row number `count`."""
+    lanes, at, size = VECTOR_BYTES // pool.itemsize, starts[count], len(row)
     floor = NEGLIGIBLE if pool.itemsize == 4 else 0.0
-    for j in range(0, count, lanes):
-        for plane in order:
-            source, target = row[plane, j:], pool[at:]
+    for place, plane in enumerate(order):
+        values = row[plane // (2 * size), plane // 2 % size, plane % 2]
+        for j in range(0, count, lanes):
+            source, target = values[j:], pool[at + len(order) * j + place * lanes :]
             for lane in range(lanes):
                 value = source[lane]
                 target[lane] = 0.0 if (abs(value) < floor) | (j + lane >= count) else value
-            at += lanes
-    return at
+    starts[count + 1] = at + len(order) * lanes * ((count + lanes - 1) // lanes)
 
 
 @kernel
@@ -125,30 +128,69 @@ def _transfer_rows(
                 position += 1
 
 
+@kernel
+def _forget(
+    pool: np.ndarray,
+    starts: np.ndarray,
+    first: np.ndarray,
+    order: np.ndarray,
+    rows: int,
+    count: int,
+    columns: np.ndarray,
+) -> None:
+    """`columns` has the axes (row, a, column, real and imaginary part of each b)."""
+    lanes, width = VECTOR_BYTES // pool.itemsize, columns.shape[3]
+    source = target = 0
+    for i in range(rows):
+        end = starts[i + 1]
+        for j in range(first[i], min(i, count), lanes):
+            for plane in order:
+                for lane in range(lanes):
+                    columns[i, plane // width, j + lane, plane % width] = pool[source + lane]
+                source += lanes
+        if i >= count:
+            for offset in range(end - source):
+                pool[target + offset] = pool[source + offset]
+            target += end - source
+            starts[i + 1 - count], first[i - count] = target, max(first[i] - count, 0)
+        source = end
+    first[rows - count : rows] = 0
+
+
 class DenseHistory(History):
     """Row i keeps its columns first[i] <= j < i, in packed blocks. Here first[i] is always 0.
 
-    There is room for `points` rows, or for so many `entries` if that is given.
+    There is room for `points` rows. Row 0 is the time `horizon`.
     """
 
-    def __init__(
-        self, points: int, orbitals: int = 2, real: DTypeLike = np.float64, entries: int = 0
-    ) -> None:
+    def __init__(self, points: int, orbitals: int = 2, real: DTypeLike = np.float64) -> None:
         self._orbitals, self._tile = orbitals, tile_for(orbitals)
         side = len(self._tile)
         planes = np.arange(2 * orbitals**2).reshape(orbitals // side, side, -1, side, 2)
         self._order = planes.swapaxes(1, 2).ravel()  # of the planes in the pool: tile by tile
-        entries = entries or points * (points + MOST_LANES) // 2  # each row fills its last vector
-        self._pool = aligned_zeros((planes.size * entries,), real)
-        self._starts = np.zeros(points + 1, np.int64)
-        self._first = np.zeros(points, np.int64)
+        self._pool = np.zeros(0, real)
+        self._starts, self._first = np.zeros(1, np.int64), np.zeros(0, np.int64)
         self.dtype = np.result_type(real, np.complex64)
-        self.rows = 0
-        self.compressed_rows = 0
+        self.rows = self.compressed_rows = self.horizon = 0
+        self.make_room(points)
+
+    def _entries_for(self, points: int) -> int:
+        return points * (points + MOST_LANES) // 2  # each row fills its last vector
+
+    def make_room(self, points: int) -> None:
+        used, more = self._pool[: self._starts[self.rows]], points - len(self._first)
+        self._pool = aligned_zeros((len(self._order) * self._entries_for(points),), used.dtype)
+        self._pool[: len(used)] = used
+        self._starts, self._first = np.pad(self._starts, (0, more)), np.pad(self._first, (0, more))
+
+    def forget(self, columns: np.ndarray) -> None:
+        count, reals = columns.shape[2], columns.view(float)
+        _forget(self._pool, self._starts, self._first, self._order, self.rows, count, reals)
+        self.rows -= count
+        self.horizon += count
 
     def append(self, row: np.ndarray) -> None:
-        n, planes = self.rows, row.reshape(len(self._order), -1)
-        self._starts[n + 1] = _pack_planes(self._pool, self._starts[n], self._order, planes, n)
+        _pack_planes(self._pool, self._starts, self._order, row, self.rows)
         self.rows += 1
 
     def multiply(self, vectors: np.ndarray) -> None:

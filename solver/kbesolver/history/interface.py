@@ -18,6 +18,13 @@ class History(ABC):
     def append(self, row: np.ndarray) -> None:
         """Add the next row, given as planes."""
 
+    @abstractmethod
+    def forget(self, columns: np.ndarray) -> None:
+        """Move the first columns into these zeros of the shape (row, a, column, b).
+
+        As many rows go too, and the rest count from 0 again.
+        """
+
     def announce(self, vectors: np.ndarray) -> None:  # noqa: B027
         """`multiply` will follow with these. A history on another rank can start on them."""
 

@@ -28,40 +28,46 @@ class RemoteHistory(History):
     def append(self, row: np.ndarray) -> None:
         self._comm.Send(row, self._keeper)
 
+    def forget(self, columns: np.ndarray) -> None:
+        self._comm.Recv(columns, self._keeper)
+
 
 class HistoryKeeper:
-    """The side of the rank that stores the history, and has no k-point of its own."""
+    """The side of the rank that stores the history, and has no k-point of its own.
 
-    def __init__(
-        self, comm: Communicator, owner: int, history: History, vectors: np.ndarray
-    ) -> None:
-        self._comm, self._owner, self._history, self._vectors = comm, owner, history, vectors
+    `vectors` is scratch, as for `History.multiply`.
+    """
 
-    def multiply(self) -> None:
-        self._comm.Recv(self._vectors[_GIVEN], self._owner)
-        self._history.multiply(self._vectors)
-        self._comm.Send(self._vectors[_PRODUCTS], self._owner)
+    def __init__(self, comm: Communicator, owner: int, history: History) -> None:
+        self._comm, self._owner, self._history = comm, owner, history
 
-    def append(self) -> None:
-        self._comm.Recv(self._vectors[LEFT], self._owner)
-        self._history.append(self._vectors[LEFT])
+    def multiply(self, vectors: np.ndarray) -> None:
+        self._comm.Recv(vectors[_GIVEN], self._owner)
+        self._history.multiply(vectors)
+        self._comm.Send(vectors[_PRODUCTS], self._owner)
+
+    def append(self, vectors: np.ndarray) -> None:
+        self._comm.Recv(vectors[LEFT], self._owner)
+        self._history.append(vectors[LEFT])
+
+    def forget(self, columns: np.ndarray) -> None:
+        self._history.forget(columns)
+        self._comm.Send(columns, self._owner)
 
 
 def share_out(
-    store: HistoryStore, momenta: int, comm: Communicator, vectors: np.ndarray
+    store: HistoryStore, momenta: int, kinds: int, comm: Communicator
 ) -> tuple[list[list[History]], HistoryKeeper | None]:
     """The histories of this rank's k by kind, and its duty as a keeper, if it has one.
 
-    With two ranks or more for each k, those that have none keep the histories of G^>. `vectors`
-    leads with the kinds.
+    With two ranks or more for each k, those that have none keep the histories of G^>.
     """
-    kinds, mine = range(len(vectors)), own_share(momenta, comm)
-    loads = np.diff(shares(momenta, comm.size))
+    mine, loads = own_share(momenta, comm), np.diff(shares(momenta, comm.size))
     owners = np.flatnonzero(loads).tolist()
     keepers = np.flatnonzero(loads == 0).tolist()[: len(owners)]
-    if GREATER not in kinds or len(keepers) < len(owners):
-        return [[store.add(kind, k) for kind in kinds] for k in mine], None
+    if kinds == 1 or len(keepers) < len(owners):
+        return [[store.add(kind, k) for kind in range(kinds)] for k in mine], None
     if comm.rank in keepers:
         k = keepers.index(comm.rank)
-        return [], HistoryKeeper(comm, owners[k], store.add(GREATER, k), vectors[GREATER])
+        return [], HistoryKeeper(comm, owners[k], store.add(GREATER, k))
     return [[store.add(LESSER, k), RemoteHistory(comm, keepers[k])] for k in mine], None

@@ -10,14 +10,14 @@ from kbesolver.history.compressed import CompressedHistory
 from kbesolver.history.dense import DenseHistory
 from kbesolver.history.interface import History
 from kbesolver.kernels.planes import aligned_zeros, padded, to_planes
-from kbesolver.snapshot import ChannelSnapshot, SavedSolution
+from kbesolver.snapshot import LEAF, ChannelSnapshot, SavedChannel, SavedSolution
 
 
 class HistoryStore:
-    """For up to `capacity` rows, dense if `compression` is 0."""
+    """With `room` for so many rows, and at most `capacity`. Dense if `compression` is 0."""
 
-    def __init__(self, capacity: int, orbitals: int, compression: float) -> None:
-        self._capacity, self._orbitals, self._compression = capacity, orbitals, compression
+    def __init__(self, room: int, capacity: int, orbitals: int, compression: float) -> None:
+        self._room, self._orbitals, self._compression = room, orbitals, compression
         self._scratch = CompressedHistory.make_scratch(orbitals, capacity)
         self._held: dict[tuple[int, int], DenseHistory] = {}
 
@@ -25,12 +25,17 @@ class HistoryStore:
         """A new, empty history."""
         if self._compression:
             history: DenseHistory = CompressedHistory(
-                self._capacity, self._orbitals, self._compression, self._scratch
+                self._room, self._orbitals, self._compression, self._scratch
             )
         else:
-            history = DenseHistory(self._capacity, self._orbitals)
+            history = DenseHistory(self._room, self._orbitals)
         self._held[kind, k] = history
         return history
+
+    def make_room(self, rows: int) -> None:
+        self._room = rows
+        for history in self._held.values():
+            history.make_room(rows)
 
     def __len__(self) -> int:
         return len(self._held)
@@ -48,14 +53,23 @@ class HistoryStore:
         for (kind, k), history in self._held.items():
             yield history.snapshot(kind, k, diagonal(kind, k))
 
-    def load(self, saved: SavedSolution, points: int) -> None:
-        """Fill the empty histories with these saved rows."""
-        row = aligned_zeros((self._orbitals, self._orbitals, 2, padded(points)))
+    def load(self, saved: SavedSolution, horizon: int, rows: int) -> None:
+        """Fill the empty histories with so many saved rows, from the time `horizon` on."""
+        alike = bool(saved.compression) == bool(self._compression)
         for (kind, k), history in self._held.items():
-            channel = saved.channel(kind, k)
-            if saved.compression == self._compression:
-                history.load(points, channel.dense_entries, channel.blocks, saved.compressed_rows)
-                continue
-            for i in range(points):  # the tolerance has changed: compress anew
-                row[..., :i] = to_planes(channel.row(i, 0, i))
+            channel, history.horizon = saved.channel(kind, k), horizon
+            if alike and saved.compression <= self._compression:
+                history.load(rows, channel.dense_entries, channel.blocks, saved.compressed_rows)
+            else:
+                self._append_anew(history, channel, saved.horizon, rows)
+
+    def _append_anew(self, history: History, saved: SavedChannel, first: int, rows: int) -> None:
+        """`first` is the index that `saved` has for the horizon, which is 0 for chi."""
+        size = self._orbitals
+        row, entries = aligned_zeros((size, size, 2, padded(rows))), list(np.ndindex(size, size))
+        for top in range(0, rows, LEAF):
+            indices = first + np.arange(min(top + LEAF, rows))
+            values = saved.rectangle(entries, indices, indices[top:]).T
+            for planes in to_planes(values.reshape(*values.shape[:2], size, size)):
+                row[..., : len(indices)] = planes
                 history.append(row)

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kbesolver.adams import CORRECTOR, INSTANT, ON_INTEGRAL, ON_KNOWN, PHASE, PREDICTOR, Adams
-from kbesolver.contour.branch import Branch, as_kinds, from_left
+from kbesolver.contour.branch import Branch, as_kinds, from_left, with_room
 from kbesolver.contour.continuation import weighted_past
 from kbesolver.kernels.planes import to_planes
 from kbesolver.quadrature import PAST
@@ -32,10 +32,10 @@ class MixedGreen:
         (k, row of the ring, 1, n, n, part).
     """
 
-    def __init__(self, branch: Branch, adams: Adams, capacity: int) -> None:
+    def __init__(self, branch: Branch, adams: Adams, room: int) -> None:
         self._branch = branch
         count, size, nodes, _ = branch.start.shape
-        self.values = np.zeros((count, capacity, size, nodes, size), complex)
+        self.values = np.zeros((count, room, size, nodes, size), complex)
         self._rates, self._sigma = np.zeros((2, count, PAST, size, nodes, size), complex)
         # Both formulas as one matrix, which acts on the last value and the PAST rates.
         formulas = adams.matrices[:, [PREDICTOR, CORRECTOR]]
@@ -47,6 +47,13 @@ class MixedGreen:
         self.values[:, :PAST] = values
         self._sigma[:] = sigma
         self._rates[:] = rates
+
+    def make_room(self, room: int) -> None:
+        self.values = with_room(self.values, room)
+
+    def lines(self, slot: int, points: int) -> tuple[np.ndarray, np.ndarray]:
+        """The values at one k, and the ring of their rates."""
+        return self.values[slot, :points], self._rates[slot]
 
     def predict(self, n: int) -> None:
         count, _, size, nodes, _ = self.values.shape
@@ -78,13 +85,16 @@ class MixedGreen:
         in_column = self._branch.real_integral(self._sigma, row[:, None])
         self.column_rates = to_planes(-1j * in_column[:, :, None])[..., 0]
 
-    def state(self, slot: int, points: int) -> dict[str, np.ndarray]:
-        return {
-            "mixed": self.values[slot, :points],
-            "mixed_rates": self._rates[slot],
-            "mixed_sigma": self._sigma[slot],
-        }
+    def recall(self, n: int) -> None:
+        """In place of `predict`, where row n is solved already."""
+        self._known = self.values[:, n]
+
+    def state(self, slot: int, points: int, slim: bool = False) -> dict[str, np.ndarray]:
+        if slim:
+            return {"mixed": self.values[slot, :points]}
+        rings = {"mixed_rates": self._rates[slot], "mixed_sigma": self._sigma[slot]}
+        return self.state(slot, points, slim=True) | rings
 
     def load_state(self, slot: int, state: Mapping[str, np.ndarray], points: int) -> None:
-        for name, array in self.state(slot, points).items():
+        for name, array in self.state(slot, points, "mixed_rates" not in state).items():
             array[...] = state[name]

@@ -1,0 +1,73 @@
+"""All that one k keeps of its forgotten lines."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kbesolver.contour.row import Workspace
+from kbesolver.memory.strips import Strips
+from kbesolver.memory.tail import Tail
+from kbesolver.snapshot import SINGLE_PRECISION_FROM, Cut, ForgottenSnapshot
+
+_TIGHTEST = 1e-11  # the tolerance beside a dense history
+_SINGLE_PRECISION_ERROR = 1e-6  # relative, of products of such matrices
+
+
+def _as_lines(columns: np.ndarray, lags: int) -> np.ndarray:
+    """From (t, a, kind, t', b) to (t', kind, lag, a, b)."""
+    t, a, kind, t_prime, b = columns.strides
+    _, size, kinds, count, _ = columns.shape
+    shape, strides = (count, kinds, lags, size, size), (t_prime + t, kind, t, a, b)
+    return np.lib.stride_tricks.as_strided(columns, shape, strides)
+
+
+class Forgotten:
+    def __init__(self, work: Workspace, compression: float) -> None:
+        self._tolerance = max(compression, _TIGHTEST)
+        dtype = np.complex64 if compression >= SINGLE_PRECISION_FROM else np.complex128
+        self._strips, self.tail = Strips(dtype), Tail(work, dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return self._strips.nbytes + self.tail.nbytes
+
+    def add(
+        self,
+        cuts: Sequence[Cut],
+        columns: np.ndarray,
+        rates: np.ndarray,
+        influence: np.ndarray,
+        mixed: tuple[np.ndarray, np.ndarray] | None,
+        error: float,
+    ) -> None:
+        """The lines of the last of the `cuts`, and the ring of their rates, as (t, a, kind, t', b).
+
+        `mixed` is the same pair for G(t, -i tau), as (t, a, tau, b). `Tail.add` has `influence`.
+        They are stored to the compression's tolerance, or to this relative `error` if that is more.
+        """
+        cut = cuts[-1]
+        strip = _as_lines(columns, cut.lags)
+        size = math.sqrt(cut.lines) * float(np.linalg.norm(strip[[0, -1]]) / math.sqrt(2))
+        tolerance = max(self._tolerance, error * size)
+        working = np.complex64 if tolerance > _SINGLE_PRECISION_ERROR * size else np.complex128
+        self._strips.add(cut.first, np.array(strip, working, order="C"), tolerance)
+        parts = [
+            (columns[cut.lines :], rates),
+            *([(mixed[0][cut.lines :], mixed[1])] if mixed else []),
+        ]
+        lines = [values.reshape(*values.shape[:2], -1) for values, _ in parts]
+        rates = np.concatenate([ring.reshape(*ring.shape[:2], -1) for _, ring in parts], axis=2)
+        self.tail.add(cuts, lines, rates, influence, tolerance, working)
+
+    def snapshot(self, k: int, cut: Cut, points: int) -> ForgottenSnapshot:
+        return ForgottenSnapshot(
+            k, list(self._strips), self.tail.links(cut, points), self.tail.mixed
+        )
+
+    def load(self, saved: ForgottenSnapshot, state: Mapping[str, Any]) -> None:
+        self._strips.load(saved.strips)
+        self.tail.load(state, saved.links, saved.mixed)
