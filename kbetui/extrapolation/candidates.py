@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+
 from kbetui.common.limits import MAX_POINTS
+from kbetui.common.twotime import Dynamics
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS
-from kbetui.extrapolation.recipe import TWIN_WINDOW, Recipe
+from kbetui.extrapolation.recipe import TWIN_WINDOW, Recipe, steady_lines
 
 MIN_WINDOW = 20  # time points
 _MOST_ORDER = 900  # by default; bounds the Gram matrix of a pencil's windows
@@ -18,7 +22,7 @@ _MAX_M2 = 1200  # by default; bounds the memory of a fit to a long window
 # `lags` is m2 as a fraction of the window. For a pencil, `spans` are d1 and d2 as fractions of
 # the snapshots that each step sees. The orders of ft, fk and direct are the paper's at I = 0.5;
 # the values of `auto` were chosen on the tuning half of benchmarks/trust.py.
-_PATCHES = {"overlap": True, "strip": MAX_POINTS}
+_PATCHES: dict[str, Any] = {"overlap": True, "strip": MAX_POINTS}
 _PENCIL = {**_PATCHES, "scheme": "pencil", "lags": 0.5, "spans": (0.6, 0.28)}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "ft": {"scheme": "ft", "lags": 0.4, "d1": 5, "d2": 10},
@@ -39,6 +43,9 @@ _AUTO: list[dict[str, Any]] = [
         "spans": (0.4, 0.4),
     },
 ]
+# For a steady state: m2 as a share of the most that it can be, and d2 as a share of m2.
+_AT_REST, _PERIODIC = [(1, 0.4), (0.9, 0.25)], [(0.6, 0.35), (0.35, 0.35)]
+_MOST_PARTS = 6  # in which the lowest frequency is divided, to find a common one
 _LONGEST_PRODUCTS = 1500  # time points; that fit holds the whole square
 _MOST_SKIPPED = 0.4  # for a drive's sake
 _NOT_IN_RECIPE = ("method", "t_max", "tolerance", "reference", "scan")
@@ -103,6 +110,38 @@ def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[
         return template
     skip = template["skip"] + driven / points / TWIN_WINDOW
     return {**template, "skip": max(min(skip, _MOST_SKIPPED), template["skip"])}
+
+
+def _common_turn(turns: tuple[float, ...]) -> float | None:
+    """Of which all are multiples, if there is one not far below them."""
+    for parts in range(1, _MOST_PARTS + 1):
+        multiples = np.array(turns) / (min(turns) / parts)
+        if np.abs(multiples - multiples.round()).max() < 1e-6:
+            return min(turns) / parts
+    return None
+
+
+def steady_recipes(settings: ExtrapolationSection, points: int, known: Dynamics) -> list[Recipe]:
+    """Further candidates of a plain "auto", where G is known to rest or to end up periodic.
+
+    Step 1 needs few lines then, which leaves the longest lags to step 2.
+    """
+    turn = _common_turn(known.turns) if known.turns else 0.0 if known.at_rest else None
+    if turn is None or settings != replace(ExtrapolationSection(), **_without_effect(settings)):
+        return []
+    lines = math.ceil((steady_lines(turn) + 1) / TWIN_WINDOW)
+    longest, recipes = points - lines - math.ceil(known.driven / TWIN_WINDOW), []
+    for share, span in _AT_REST if known.at_rest else _PERIODIC:
+        m2 = int(share * longest) if known.at_rest else min(int(share * longest), _MAX_M2)
+        if m2 >= MIN_WINDOW:
+            order = min(int(span * m2), _MOST_ORDER)
+            recipe = Recipe("pencil", points - m2 + 1, m2, 1, order, **_PATCHES)
+            recipes.append(replace(recipe, cutoff=_DEFAULTS["pencil"]["cutoff"], turn=turn))
+    return recipes
+
+
+def _without_effect(settings: ExtrapolationSection) -> dict[str, Any]:
+    return {name: getattr(settings, name) for name in _NOT_IN_RECIPE if name != "method"}
 
 
 def uses_patches(settings: ExtrapolationSection) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from kbesolver.parallel import Communicator
 from kbetui.common.gathering import gather_dicts
-from kbetui.common.twotime import Entry, Grid, TwoTime
+from kbetui.common.twotime import Dynamics, Entry, Grid, TwoTime
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
@@ -22,7 +22,7 @@ from kbetui.extrapolation.accuracy.summaries import Summary
 from kbetui.extrapolation.accuracy.sums import ErrorSums
 from kbetui.extrapolation.auto.fitting import AutoFit, summarise
 from kbetui.extrapolation.auto.validation import held_out_agreement
-from kbetui.extrapolation.candidates import candidate_recipes, uses_patches
+from kbetui.extrapolation.candidates import candidate_recipes, steady_recipes, uses_patches
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.paper.fitting import fit_parts
@@ -70,15 +70,18 @@ def extrapolate(
     weights: np.ndarray,
     comm: Communicator,
     progress: Progress,
-    driven: int = 0,
+    known: Dynamics = Dynamics(),  # noqa: B008
 ) -> Extrapolation:
     """Fit `source` for `target` time points.
 
-    `weights` is the spectrum's envelope, and a drive acts during the first `driven` points.
+    `weights` is the spectrum's envelope.
     """
     started = time.monotonic()
-    recipes = candidate_recipes(settings, source.points, driven)
-    witnesses = candidate_recipes(ExtrapolationSection(), source.points, driven)
+    recipes, witnesses = (
+        steady_recipes(one, source.points, known)
+        + candidate_recipes(one, source.points, known.driven)
+        for one in (settings, ExtrapolationSection())
+    )
     mesh = ErrorMesh(source.points, target, weights)
     fit = _fit_auto if uses_patches(settings) else _fit_paper
     with np.errstate(all="ignore"):  # unstabilised modes may overflow

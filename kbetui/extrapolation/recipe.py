@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -9,6 +10,11 @@ from kbetui.config.schema import Amplitudes, DirectRows, Reconstruction, Scheme
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS, FitOptions, largest_order
 
 TWIN_WINDOW = 0.8  # the share of the window that a twin sees; the rest scores it
+
+
+def steady_lines(turn: float) -> int:
+    """How many tell a steady state: a period, and a few more."""
+    return 2 * MIN_COLUMNS + (round(2 * math.pi / turn) if turn else 0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Recipe:
     direct_rows: DirectRows = "k"
     overlap: bool = False  # fit by matrix pencil, with overlapping columns
     growth: bool = False  # keep the growing modes that the data calls for
+    # For a steady state, the radians a step of its period; 0 at rest. Step 1 then knows its modes.
+    turn: float | None = None
 
     @property
     def window(self) -> int:
@@ -53,6 +61,8 @@ class Recipe:
     def origin(self) -> int:
         """The first t' that a `PatchExtrapolant` is fitted to."""
         latest = self.window - self.m2 if self.scheme == "pencil" else self.window
+        if self.turn is not None:
+            return max(latest - steady_lines(self.turn), 0)
         return max(min(int(self.skip * self.window), latest - MIN_COLUMNS - 1), 0)
 
     def options(self, order: int, snapshots: int, noise: float) -> FitOptions:
@@ -89,6 +99,8 @@ class Recipe:
         if self.rank is not None:
             words.append(f"rank<={self.rank}")
         words.append(f"cutoff={self.cutoff:g} skip={self.skip:.2g}")
+        if self.turn is not None:
+            words.append("periodic" if self.turn else "at rest")
         if self.growth:
             words.append("growing")
         return " ".join(words)

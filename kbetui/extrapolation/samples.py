@@ -8,8 +8,10 @@ from itertools import groupby
 import numpy as np
 
 from kbetui.common.twotime import Entry, TwoTime, read_lines
+from kbetui.extrapolation.spread import spread
 
 HELD_ENTRIES = 16_000_000  # 256 MB; a larger window is read again for each use
+_ALL_LINES_UP_TO, _TELLING_LINES = 1001, 200
 
 
 class Samples:
@@ -32,6 +34,12 @@ class Samples:
             # Rows that are one longer start on the diagonal, and run over into zeros.
             self._lines = square.reshape(len(entries), points, points + 1)
             self._square = square
+
+    def telling_lines(self) -> np.ndarray:
+        """The t' that stand for all in a sum over the window, whose cost would be quadratic."""
+        return spread(
+            self.points if self.points <= _ALL_LINES_UP_TO else _TELLING_LINES, 0, self.points
+        )
 
     def rectangle(self, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
         """G(t, t') as (entries, starts, times), for indices inside the window."""

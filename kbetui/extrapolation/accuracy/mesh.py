@@ -21,6 +21,7 @@ _CHECKED_TIMES = 300  # inside the window, and as many past it
 class ErrorMesh:
     """The lines at `starts`, sampled at `lags`. Squares are interpolated between the lines.
 
+    Each lag stands for as many as `widths` says.
     `diagonal_times` are where the laws of physics are checked: inside the window, and past it.
     """
 
@@ -34,9 +35,9 @@ class ErrorMesh:
         # One lag stands for all between two edges.
         edges = np.geomspace(_EVEN_LAGS, target + _EVEN_LAGS, _LAGS + 1) - _EVEN_LAGS
         edges = np.unique(edges.round().astype(int))
-        self._widths = np.diff(edges)
-        offsets = GOLDEN * np.arange(len(self._widths)) % 1
-        self.lags = edges[:-1] + (offsets * self._widths).astype(int)
+        self.widths = np.diff(edges)
+        offsets = GOLDEN * np.arange(len(self.widths)) % 1
+        self.lags = edges[:-1] + (offsets * self.widths).astype(int)
 
         in_window = inside(self.starts, self.lags, solved)
         self.beyond = inside(self.starts, self.lags, target) & ~in_window
@@ -58,7 +59,7 @@ class ErrorMesh:
             if not len(lines):
                 continue
             # The points of the row at each time that this lag stands for go to the nearest lines.
-            count = np.clip(times + 1 - edges[column], 0, self._widths[column])
+            count = np.clip(times + 1 - edges[column], 0, self.widths[column])
             place = np.interp(times - lag, self.starts[lines], np.arange(len(lines)))
             below = place.astype(int)
             above = np.minimum(below + 1, len(lines) - 1)
@@ -78,4 +79,4 @@ class ErrorMesh:
 
     def in_spectrum(self, trace: np.ndarray) -> float:
         """The squared norm of the lag sums of a function that has these samples."""
-        return float(squares((trace * self._in_spectrum).sum(axis=0)) @ self._widths)
+        return float(squares((trace * self._in_spectrum).sum(axis=0)) @ self.widths)

@@ -40,8 +40,11 @@ def summarise(fit: Fitted, mesh: ErrorMesh) -> Summary:
     samples = fit.samples
     k, entries, points = samples.k, samples.entries, samples.points
     norm = np.zeros(len(entries))
-    for starts in line_blocks(points, 16 * len(entries) * points):
+    lines = samples.telling_lines()
+    for places in line_blocks(len(lines), 16 * len(entries) * points):
+        starts = lines[places]
         norm += squares(samples.rectangle(starts, np.arange(starts[0], points))).sum(axis=(1, 2))
+    norm *= points / len(lines)
     inner, outer = mesh.diagonal_times
     solved = samples.lines(inner, DIAGONAL)[..., 0]
     fitted = fit.extrapolant.lines(k, entries, outer, DIAGONAL)[..., 0]

@@ -19,6 +19,7 @@ _LAG_STRIDE = 4
 _MOST_ROWS = 400  # of those subdiagonals over all k and entries, which bounds the cost of a fit
 _FEWEST_LAGS = 2  # that are kept even so
 _MOST_DELAYS = 200  # more than a fit at one k keeps, as these modes serve many k
+_FASTEST_HARMONIC, _MOST_HARMONICS = 1.5, 60  # radians a step, and how many of either sign
 
 
 def exponent_rows(source: TwoTime, k: int) -> np.ndarray:
@@ -34,6 +35,14 @@ def solved_at_all_lags(rows: np.ndarray) -> np.ndarray:
     return rows[..., : rows.shape[-1] - last_lag]
 
 
+def _harmonics(turn: float, snapshots: np.ndarray) -> Exponents:
+    """The multiples of `turn` that the step resolves. The constant comes last."""
+    count = min(int(_FASTEST_HARMONIC / turn), _MOST_HARMONICS) if turn else 0
+    multiples = np.outer(1 + np.arange(count), [1, -1]).ravel()
+    eigenvalues = np.append(np.exp(1j * turn * multiples), 1)
+    return Exponents(eigenvalues, np.linalg.svd(snapshots[:, -_MOST_DELAYS:], compute_uv=False))
+
+
 def shared_exponents(rows: np.ndarray, recipe: Recipe, noise: float, settling: bool) -> Exponents:
     """From `exponent_rows`, as (k, entry, lag, t')."""
     momenta, entries, lags, _ = rows.shape
@@ -42,5 +51,7 @@ def shared_exponents(rows: np.ndarray, recipe: Recipe, noise: float, settling: b
     end = recipe.window - _LAG_STRIDE * kept[-1]
     snapshots = rows[:, :, kept, recipe.origin : end]
     snapshots = snapshots.reshape(-1, snapshots.shape[-1])
+    if recipe.turn is not None:
+        return _harmonics(recipe.turn, snapshots)
     options = recipe.options(recipe.d1, snapshots.shape[1], noise)
     return fit_exponents(snapshots, options, _MOST_DELAYS, settling)

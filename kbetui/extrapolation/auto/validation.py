@@ -34,6 +34,10 @@ _RIVAL_MARGIN = 4  # a rival counts in full while its twin misses at most this m
 _ABOVE_ZERO = 1e-200  # added to what we divide by, as G may vanish
 _GROWTH_PROOF = 5  # how much better growing modes must predict the held-out data
 _LARGEST = 1.5  # no |G| of fermions exceeds 1, so growth past this cannot be followed
+_FEWEST_LATE_LINES = 5  # whose mean is free of oscillations
+_ALIGNED = 0.3  # the least cosine between the two changes that `_creep` compares
+_CREEPING = 0.02  # of the change still to come, by which the limit has moved on since the twin
+_CREEP_GAIN = 4  # what is left over that move, if the error falls as 1 / window
 _GROWTH_DRIFT = 10  # a fit and its twin mistake slow growth in nearly the same way
 
 
@@ -55,9 +59,11 @@ def held_out(
 def held_out_agreement(samples: Samples, twin: Extrapolant) -> Agreement:
     agreement = Agreement.empty((len(samples.entries),), samples.points)
     unseen = samples.points - twin.recipe.window
-    for starts in line_blocks(samples.points, 20 * len(samples.entries) * max(unseen, 1000)):
-        truth, fitted, lags = held_out(samples, twin, starts)
-        agreement.add(truth, fitted, starts, lags)
+    lines = samples.telling_lines()
+    width = max(unseen, 1000) if len(lines) == samples.points else samples.points
+    for places in line_blocks(len(lines), 20 * len(samples.entries) * width):
+        truth, fitted, lags = held_out(samples, twin, lines[places])
+        agreement.add(truth, fitted, lines[places], lags)
     return agreement
 
 
@@ -161,9 +167,33 @@ class Validator:
             # The distance from a much worse rival is mostly that rival's own error.
             credit = min(_RIVAL_MARGIN * np.sqrt(self._miss(best) / self._miss(rival)), 1)
             differences.append(credit * (values[best] - values[rival]))
+        if not best.growth and best.turn is None:
+            differences.append(self._creep(fits[best], values[best], drifts[best]))
         if best.growth:
             differences.append(self._hidden_limit(values[best], self._miss(best)))
         return fits[best], self._twins[best], self._estimate(values[best], differences)
+
+    def _creep(self, fit: PatchExtrapolant, values: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        """What a relaxation may still add that is slower than any exponential in the window.
+
+        Each longer window then moves the fit's limit on in the same direction, and by ever less
+        only slowly. So the drift from the twin is a small part of the way that is left.
+        """
+        mesh, samples, window = self._mesh, self._samples, fit.recipe.window
+        late = mesh.beyond & (mesh.starts[:, None] >= (window + mesh.target) / 2)
+        counts = late.sum(axis=0)
+        limit, moved = (
+            (lines * late).sum(axis=1) / np.maximum(counts, 1) for lines in (values, drift)
+        )
+        last_lines = spread(_HELD_OUT_LINES, fit.recipe.twin().window, window)
+        to_come = limit - fit.lines(samples.k, samples.entries, last_lines, mesh.lags).mean(axis=1)
+        weights = mesh.widths * (counts > _FEWEST_LATE_LINES)
+        along = float(((to_come.conj() * moved).real @ weights).sum())
+        ahead, shift = (float((squares(one) @ weights).sum()) for one in (to_come, moved))
+        if along <= max(_CREEPING * ahead, _ALIGNED * np.sqrt(ahead * shift)):
+            return np.zeros_like(drift)
+        after = mesh.beyond & (mesh.starts[:, None] >= window)
+        return np.asarray(_CREEP_GAIN * along / ahead * to_come[:, None] * after)
 
     def _flattened(
         self, growing: Recipe, runaway: np.ndarray
