@@ -17,6 +17,7 @@ from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.accuracy import Accuracy, assess
 from kbetui.analysis.distribution import Distribution, distribution
 from kbetui.analysis.report import Report
+from kbetui.analysis.route import Route
 from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
 from kbetui.analysis.time_series import Span, TimeSeries
 from kbetui.common.text import user_path
@@ -154,8 +155,13 @@ class Session:
     @cached_property
     def accuracy(self) -> Accuracy:
         """The error budget of G on the whole window, and the verdict."""
-        config, compression, solved = self.run_config, self.solved.compression, self.solved_points
-        return assess(config, compression, self.step_error, self.report, solved, self.points)
+        config, obstacle = self.run_config, self.result.obstacle if self.result else ""
+        return assess(config, self.solved, self.step_error, self.report, self.points, obstacle)
+
+    @property
+    def route(self) -> Route:
+        """How the last time was reached: what was solved, with what memory, and what was fitted."""
+        return Route.of(self.grid, self.solved.cuts, self.solved_points, self.points)
 
     def reports(self) -> list[Report | None]:
         return [self.stored.report(fit) for fit in range(1, self.fits + 1)]
@@ -221,6 +227,7 @@ class Session:
         driven = driven_points(self.config, self.grid)
         values, errors = time_series.extended(values, Span(self.solved_points, self.points, driven))
         lost = (self.accuracy.compression or 0) * np.abs(values).max(axis=0, initial=0)
+        lost = lost + time_series.memory_errors(values, self.solved.memory_errors)
         step = time_series.step_errors(values, self.step_error, name) if self.step_error else 0
         return TimeSeries(self.times, values, errors + step + lost, self.step_error is not None)
 

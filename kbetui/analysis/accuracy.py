@@ -4,11 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, get_args
+from typing import Any, Protocol, get_args
 
+from kbesolver.memory.error import MemoryErrors
 from kbetui.analysis.report import RELIABLE, Report, grade
 from kbetui.analysis.step_error import StepError
-from kbetui.config.problem import better_step, is_solvable, never_forgets, system_of
+from kbetui.config.problem import (
+    better_step,
+    is_solvable,
+    named_tolerance,
+    never_forgets,
+    system_of,
+)
 from kbetui.config.schema import Config
 from kbetui.events import Verdict
 
@@ -27,7 +34,7 @@ class Accuracy:
     ----------
     step : from the time step.
     compression : from the low-rank history.
-    memory : from cutting the self-energy's memory, which the solver keeps whole.
+    memory : from cutting the self-energy's memory; 0 if all was kept.
     fit : from the extrapolation; the largest figure of `Session.report`, or 0 without one.
     total : the root of the sum of the known parts' squares.
     verdict : "reliable", "rough" or "unreliable". Like `total`, None if no error is known.
@@ -39,6 +46,7 @@ class Accuracy:
     fit: float
     _report: Report | None = field(default=None, repr=False)
     _config: Config | None = field(default=None, repr=False)  # None for imported data
+    _obstacle: str = field(default="", repr=False)
 
     @property
     def known(self) -> dict[str, float]:
@@ -94,6 +102,9 @@ class Accuracy:
         if part == "compression":
             return "lower solver.compression"
         solver = self._config.solver
+        if part == "memory":
+            chosen = solver.memory == "auto" and named_tolerance(self._config)
+            return "lower the tolerance" if chosen else "raise solver.memory"
         if self.step is not None and self.step > solver.tolerance:
             dt = better_step(self._config, self.step)
             return f"use solver.dt = {dt:.2g}" + ("" if solver.dt == "auto" else " or auto")
@@ -111,6 +122,9 @@ class Accuracy:
             sentences.append(f"Most of the error is the {self.largest}'s{remedy}.")
         if report:
             sentences.append(report.advice())
+        sentences.append(self._obstacle)
+        if self.largest != "memory" and grade(self.memory or 0) != RELIABLE:
+            sentences.append(f"The memory's error is large too; {self._remedy('memory')}.")
         if self.step is not None and self.largest != "step" and grade(self.step) != RELIABLE:
             sentences.append(f"The step's error is large too; {self._remedy('step')}.")
         if self._config is None:
@@ -129,17 +143,24 @@ def compression_error(config: Config, compression: float, solved: int) -> float:
     return min(loss * compression, 1)
 
 
+class SolvedWindow(Protocol):
+    points: int
+    compression: float
+    memory_errors: MemoryErrors
+
+
 def assess(
     config: Config,
-    compression: float,
+    solved: SolvedWindow,
     step: StepError | None,
     report: Report | None,
-    solved: int,
     points: int,
+    obstacle: str = "",
 ) -> Accuracy:
-    """For a window of `solved` points, extrapolated to `points`."""
+    """For a window that is extrapolated to `points`."""
     fit = report.errors.decisive if report else 0.0
     if not is_solvable(config):
         return Accuracy(None, None, None, fit, report)
-    lost = compression_error(config, compression, solved)
-    return Accuracy(step.overall(points) if step else None, lost, 0.0, fit, report, config)
+    lost = compression_error(config, solved.compression, solved.points)
+    of_step, memory = step.overall(points) if step else None, solved.memory_errors.overall(points)
+    return Accuracy(of_step, lost, memory, fit, report, config, obstacle)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbesolver.memory.error import MemoryErrors
 from kbetui.analysis.step_error import StepError
 from kbetui.extrapolation.mode_fits.dmd import FitOptions, fit_modes
 
@@ -17,6 +18,7 @@ from kbetui.extrapolation.mode_fits.dmd import FitOptions, fit_modes
 _FITS = (1.0, 1e-6), (1.0, 1e-3), (0.85, 1e-6), (0.7, 1e-6)
 _TRANSIENT = 0.25  # share of the solved window that is never fitted
 _FEWEST_POINTS, _MOST_POINTS, _LARGEST_ORDER = 12, 1500, 250
+_EQUAL_TIME_SHARE = 0.3
 _NOISE = 1e-11
 _MARGIN = 1.5  # of a band over the distances that it rests on
 
@@ -83,6 +85,13 @@ def extended(values: np.ndarray, span: Span) -> tuple[np.ndarray, np.ndarray]:
         later = fits[0]
         errors[span.solved :] = _MARGIN * np.maximum.accumulate(np.abs(fits - later).max(axis=0))
     return np.concatenate([solved, later]), errors
+
+
+def memory_errors(values: np.ndarray, cut: MemoryErrors) -> np.ndarray:
+    """For `values` at all times. A cut changes long lags most, and equal times far less."""
+    change = np.maximum.accumulate(np.abs(values - values[0]))
+    size = np.maximum(change, _EQUAL_TIME_SHARE * np.abs(values).max(axis=0, initial=0))
+    return np.asarray(cut.of_rows(np.arange(len(values)))[:, None] * size)
 
 
 def step_errors(values: np.ndarray, step: StepError, name: str | None) -> np.ndarray:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from kbesolver import Model, Pulse, System
-from kbetui.common.twotime import Grid
+from kbesolver import Drive, Memory, Model, Pulse, System
+from kbesolver.model.rhythm import rhythm_of
+from kbetui.common.twotime import Dynamics, Grid
 from kbetui.config.physics import Physics
-from kbetui.config.schema import Config, FitConfig
+from kbetui.config.schema import Config, FitConfig, SolverSection
 from kbetui.config.time_step import guessed_step, step_for
 
 # Points. A short window is cheap either way, and one that is fitted needs more digits.
@@ -20,6 +23,7 @@ DEFAULT_COMPRESSION = 2e-5
 _CLUSTER_COMPRESSION = 1e-8  # in double precision, as the round-off of single makes steps zigzag
 _SHARE_OF_SIGNAL = 1e-2  # that compression may lose
 _TIGHTEST_COMPRESSION = 1e-10  # for a drive that all but vanishes
+_MEMORY_SHARE = 0.6  # of a tolerance; the step and a fit need the rest
 
 
 def model_of(config: Config) -> Model:
@@ -45,7 +49,13 @@ def physics_of(config: Config) -> Physics:
 
 
 def system_of(config: Config) -> System:
-    return physics_of(config).built
+    system = physics_of(config).built
+    return system if config.mirrors or system.kinds == 2 else _with_both_kinds(system)
+
+
+@lru_cache(maxsize=4)
+def _with_both_kinds(system: System) -> System:
+    return replace(system, mirrors_freely=False)
 
 
 def step_of(config: Config) -> float:
@@ -105,6 +115,28 @@ def compression_for(config: Config, points: int) -> float:
     )
 
 
+def named_tolerance(config: Config) -> float | None:
+    """The tightest that the config asks for. The default of `solver.tolerance` does not count."""
+    fit, step = config.extrapolation, config.solver.tolerance
+    named = [
+        fit.tolerance if fit.method != "none" else None,
+        step != SolverSection.tolerance and step,
+    ]
+    return min(filter(None, named), default=None)
+
+
+def memory_for(config: Config, points: int) -> Memory | None:
+    """For a window of so many points. None keeps all of it."""
+    given, compression = config.solver.memory, compression_for(config, points)
+    if not isinstance(given, str):
+        return Memory(time=given)
+    named, fit = named_tolerance(config), config.extrapolation
+    if given == "all" or config.solver.compression == 0 or not (named or points > FINE_UP_TO):
+        return None
+    until = max(fit.t_max, 0) if fit.tolerance and fit.method != "none" else 0
+    return Memory(tolerance=_MEMORY_SHARE * named if named else compression, until=until)
+
+
 def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
     """The time points after extrapolation; `solved` if there is nothing to extrapolate."""
     if config.extrapolation.method == "none":
@@ -113,15 +145,36 @@ def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
 
 
 def drive_end(config: Config) -> float:
-    """Until when a drive acts, within the extrapolated window. An import's drive is unknown."""
+    """From when the drives are constant or repeat, up to the target. An import's are unknown."""
     if not is_solvable(config):
         return -math.inf
-    return system_of(config).acts_until(config.extrapolation.t_max)
+    return system_of(config).rhythm(config.extrapolation.t_max).since
 
 
 def driven_points(config: Config, grid: Grid) -> int:
     """The time points before `drive_end`, which fits skip."""
     return math.ceil(max(drive_end(config) - grid.t_start, 0) / grid.dt)
+
+
+def dynamics_of(config: Config, grid: Grid) -> Dynamics:
+    if not is_solvable(config):
+        return Dynamics()
+    system = system_of(config)
+    frequencies = system.rhythm(config.extrapolation.t_max).frequencies
+    turns = tuple(grid.dt * frequency for frequency in frequencies)
+    return Dynamics(
+        driven_points(config, grid), turns, system.is_at_rest(config.extrapolation.t_max)
+    )
+
+
+def late_drives(config: Config, early: int, points: int) -> list[Drive]:
+    """Those that do something on these `points` that the `early` ones have not shown."""
+    system, dt, late = system_of(config), step_of(config), []
+    for drive in system.drives:
+        rhythm = rhythm_of(drive, system.lattice, points * dt)
+        if rhythm.since + rhythm.period > early * dt:
+            late.append(drive)
+    return late
 
 
 def pending_drive(config: Config, grid: Grid, solved: int) -> float | None:

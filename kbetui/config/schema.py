@@ -58,6 +58,13 @@ class SolverSection(PlainSection):
         low=0,
         high=1e-2,
     )
+    memory: float | Literal["auto", "all"] = key(
+        "Memory",
+        "How far back the self-energy reaches: a time, all, or auto for what the error allows.",
+        "auto",
+        low=1 / _LONGEST_TIME,
+        high=_LONGEST_TIME,
+    )
     tolerance: float = key(
         "Step tolerance",
         "The relative error of G that the time step may cause, up to the last extrapolated time.",
@@ -77,8 +84,8 @@ class ExtrapolationSection(PlainSection):
     )
     t_max: float = _instant("Extrapolate to", "End of the extrapolated window.", 200.0)
     tolerance: float | None = key(
-        "Fit tolerance",
-        "Solve on until the estimated relative error of G is below this.",
+        "Tolerance",
+        "The relative error of G to reach the target with, by the cheapest way.",
         None,
         low=1e-14,
         high=1,
@@ -208,7 +215,8 @@ class Config(_Sections):
     """A run: what to solve, and the fit that follows.
 
     It has either the ring's `model` and `pulse`, or a `system`. Imported data has neither.
-    `chosen_dt` is the step that a run has found for `solver.dt = "auto"`; it is no key.
+    Two fields are no keys. `chosen_dt` is the step that a run has found for `solver.dt = "auto"`.
+    `mirrors` is False for a session that has G^> although G^< tells it, as format 2 often did.
     """
 
     model: ModelSection | None = field(default_factory=ModelSection)
@@ -218,6 +226,7 @@ class Config(_Sections):
     spectrum: SpectrumSection = field(default_factory=SpectrumSection)
     system: SystemConfig | None = None
     chosen_dt: float | None = field(default=None, compare=False)
+    mirrors: bool = field(default=True, compare=False)
 
     def updated(self, values: Mapping[str, Any]) -> Config:
         """A [lattice] takes the ring's place."""
@@ -264,12 +273,17 @@ class Config(_Sections):
 
 
 SECTION_TYPES = {
-    name: type(section) for name, section in vars(Config()).items() if section is not None
+    name: type(section)
+    for name, section in vars(Config()).items()
+    if isinstance(section, PlainSection)
 }
 SECTIONS = tuple(SECTION_TYPES)
 FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
 # What a resume may change.
-RESUMABLE = ("solver.t_max", "solver.compression", "solver.tolerance", *FIT_SECTIONS)
+RESUMABLE = (
+    *(f"solver.{name}" for name in ("t_max", "compression", "memory", "tolerance")),
+    *FIT_SECTIONS,
+)
 KEYS = {  # those of the plain sections. A lattice model's paths are endless: see `find_key`
     f"{name}.{declared.name}": replace(declared, section=name)
     for name, section in SECTION_TYPES.items()

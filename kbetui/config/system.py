@@ -100,7 +100,8 @@ class SystemConfig(Section):
         for place, drive in enumerate(self.drive):
             with inside(f"drives.{place}"):
                 drives.append(drive.built(self.names))
-        return System(lattice, interaction, start, drives, [bath.built() for bath in self.bath])
+        baths = [bath.built() for bath in self.bath]
+        return System(lattice, interaction, start, drives, baths, mirrors_freely=True)
 
     @property
     def names(self) -> list[str]:

@@ -60,6 +60,12 @@ def has_kink(system: System, t_max: float) -> bool:
     return any(drive.waveform.has_kink_before(t_max) for drive in system.drives)
 
 
+def are_smooth(drives: list[Drive], dt: float) -> bool:
+    """Whether the error at a coarser step is a known multiple, which holds for resolved pulses."""
+    forms = [drive.waveform for drive in drives]
+    return all(form.shape == "gaussian" and form.rate * dt <= _USUAL_PHASE for form in forms)
+
+
 def unresolved_angle(system: System, dt: float, t_max: float) -> float:
     """By how much the drives that are too fast for this step can turn a state."""
     angle = 0.0

@@ -73,7 +73,12 @@ def _checked(
 ) -> Job:
     launch, warnings = _resolve(job.launch, useful_ranks, queued)
     if not queued:
-        _require_room(forecast(job.config, launch.ranks or 1, grid, done), job.config, launch)
+        expected = forecast(job.config, launch.ranks or 1, grid, done)
+        _require_room(expected.if_cut or expected, job.config, launch)
+        try:
+            _require_room(expected, job.config, launch)
+        except InputError as shortage:
+            warnings.append(f"unless its memory can be cut, {shortage.text}")
     RunFolder(job.path).require_free()
     return replace(job, launch=launch, warnings=job.warnings + warnings)
 
@@ -110,7 +115,7 @@ def plan_run(
     """`typed` are the keys that the user has just named."""
     if not output.name:
         raise InputError(f"{output} is a folder", hint="name a file")
-    config = config.with_step(None)  # a config may come from another session
+    config = replace(config, chosen_dt=None, mirrors=True)  # it may come from another session
     job = Job(
         "run",
         config,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO
@@ -96,7 +97,7 @@ class SessionFile:
             ),
         }
         config = Config.from_tables(upgraded("run", run, self.format_version)["config"])
-        return config.with_step(self.dt)
+        return replace(config.with_step(self.dt), mirrors="greater" not in self._file["green"])
 
     @property
     def dt(self) -> float:

@@ -20,6 +20,8 @@ def write_result(group: h5py.Group, result: Result) -> None:
     group.attrs.update(
         format_version=FORMAT_VERSION, solved_points=result.solved_points, points=result.points
     )
+    if result.obstacle:
+        group.attrs["obstacle"] = result.obstacle
     write_json(group, "config", asdict(result.config))
     group["lag_sums"] = result.lag_sums
     if result.report:
@@ -58,4 +60,5 @@ def read_result(group: h5py.Group) -> Result:
         agreement,
         read(group["reference_lag_sums"]) if "reference_lag_sums" in group else None,
         scans,
+        str(group.attrs.get("obstacle", "")),
     )

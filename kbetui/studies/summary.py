@@ -33,6 +33,7 @@ def session_info(session: Session) -> dict[str, Any]:
         "t_max": round(grid.time(session.points - 1), 12),
         "mu": session.solved.mu,
         "compression": session.solved.compression,
+        "route": session.route.as_dict(),
         "seconds": session.events[-1].time if session.events else 0.0,
         "number_drift": observables and observables.number_drift,
         "energy_drift": observables and observables.energy_drift,
@@ -64,6 +65,8 @@ def better_fit(session: Session) -> str:
 
 def verdict_reason(session: Session) -> str:
     reach = f"Solved to t = {session.grid.time(session.solved_points - 1):g}"
+    if session.solved.cuts:
+        reach += " with a cut memory"
     if session.report:
         reach += f", extrapolated to {session.times[-1]:g}"
     elif session.status != "complete":
@@ -129,6 +132,8 @@ def summary_text(session: Session) -> str:
     storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
     step = f"dt={info['dt']:g}" + (" (auto)" if config.solver.dt == "auto" else "")
     rows["solved"] = f"t <= {info['t_solved']:g}: {info['solved_points']} points, {step}, {storage}"
+    if session.solved.cuts:
+        rows["memory"] = session.route.memory()
     if session.observables:
         rows["drift"] = wording.drifts(info["number_drift"], info["energy_drift"])
     if report:
@@ -147,7 +152,10 @@ def summary_text(session: Session) -> str:
             met = "met" if report.judged_error <= tolerance else missed
             rows["tolerance"] = f"{tolerance:g} is {met}"
         elif extended:
-            rows["tolerance"] = f"{tolerance:g} was not met in time, so the whole window was solved"
+            how = "with a cut memory" if session.solved.cuts else "with all memory"
+            rows["tolerance"] = (
+                f"{tolerance:g}: the whole window was solved {how}, which was cheapest"
+            )
     lines = [f"{name:<13}{value}" for name, value in rows.items()]
     if report:
         lines += _report_lines(report)

@@ -77,7 +77,7 @@ def _work(folder: RunFolder, comm: Communicator) -> None:
         events: list[Event] = writer.ask(lambda base: base.events(), [])
         run, saved = writer.ask(lambda base: (base.run_config, base.status), (job.config, status))
         _require_same_run(job, run)
-        job = replace(job, config=job.config.with_step(run.chosen_dt))
+        job = replace(job, config=replace(job.config, chosen_dt=run.chosen_dt, mirrors=run.mirrors))
         reporter.continue_after([event for event in events if not isinstance(event, Ended)])
         if job.action == "extrapolate":
             writer.run, status = run, saved
@@ -105,7 +105,8 @@ def main(session: str, token: str, ranks: str) -> NoReturn:
     except Stopped as stop:
         _leave(Ended("stopped", str(stop), 1), comm, stop.together)
     except DivergenceError as error:
-        _leave(Ended("failed", f"{error}; lower solver.{error.setting}", 1), comm, together=False)
+        advice = f"{'raise' if error.setting == 'memory' else 'lower'} solver.{error.setting}"
+        _leave(Ended("failed", f"{error}; {advice}", 1), comm, together=False)
     except EquilibriumError as error:
         advice = "lower start.beta or the interaction, or try another self-energy"
         _leave(Ended("failed", f"{error}; {advice}", 1), comm, together=False)

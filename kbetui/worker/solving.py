@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
+from dataclasses import replace
 
-from kbesolver import watching_compilation
+from kbesolver import DivergenceError, Memory, watching_compilation
 from kbesolver.solver import Solver
+from kbesolver.thermal.equilibrium import Equilibrium
 from kbetui.config.problem import (
     compression_for,
     grid_of,
+    memory_for,
     momenta_of,
     system_of,
 )
-from kbetui.events import Checkpointed, Stepped
-from kbetui.jobs.forecast import solve_work
+from kbetui.events import Checkpointed, Notice, Stepped
+from kbetui.jobs import machine
+from kbetui.jobs.forecast import SWING, solve_forecast, solve_work
 from kbetui.jobs.job import Job
 from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.layout import UNFINISHED, Window
@@ -26,6 +31,10 @@ _POLL_SECONDS = 0.1
 _SHORTEST_INTERVAL = 15.0  # between checkpoints
 _WORK_PER_CHECKPOINT = 30  # times its expected cost
 _FIRST_WRITE_RATE = 3e8  # bytes a second, until it has been measured
+_OVERRUN = 1.5  # times its tolerance, from which a chosen memory is given up
+_LONGER = 3  # the next try remembers this many times as much
+_ALWAYS_FITS, _CHECKED_GROWTH = 400, 1.15  # points remembered, and their growth between two checks
+_RESERVE = 3  # times the RAM that this growth takes, as a checkpoint needs some too
 
 
 class Solve:
@@ -37,8 +46,9 @@ class Solve:
         self._job, self._name, self._points = job, name, points
         self._writer, self._reporter, self._comm = writer, reporter, reporter.comm
         self._write_rate, self._saved_at = _FIRST_WRITE_RATE, time.monotonic()
-        self._pace: deque[tuple[float, float]] = deque(maxlen=40)
+        self._pace: deque[tuple[float, int]] = deque(maxlen=40)
         self._shown, self._grid = (0, 0.0), grid_of(job.config)
+        self._fitted = _ALWAYS_FITS  # the points remembered when the RAM was last checked
         self._profile = Profile(job.config)
 
     def run(self) -> None:
@@ -50,40 +60,91 @@ class Solve:
         self._pace.clear()  # or the wait would count as the speed of a step
 
     def _run(self) -> None:
+        memory = memory_for(self._job.config, self._points) if self._name == "green" else None
         self._reporter.enter("start")
-        solver, batch = self._start(), 1
+        solver = self._start(memory, resume=True)
+        while not self._solve(solver, memory.tolerance if memory else 0):
+            assert memory is not None
+            remembered, reached = solver.points - solver.horizon, solver.points * solver.dt
+            least = min(_LONGER * remembered * solver.dt, reached) if not memory.time else reached
+            memory = replace(memory, time=least)
+            text = f"by t = {reached:g} the memory has proved too short"
+            self._reporter.emit(Notice(f"{text}; solving anew with at least {least:.3g}"))
+            self._reporter.enter("start")
+            solver = self._start(memory, resume=False, equilibrium=solver.equilibrium)
+        self._save(solver, finished=True)
+
+    def _solve(self, solver: Solver, tolerance: float) -> bool:
+        """False if the solver's own cuts turn out to miss their `tolerance`, as when S returns."""
+        inherited, batch = solver.memory_errors.overall(self._points), 1
+        limit = _OVERRUN * max(tolerance, inherited) if tolerance else math.inf
+        self._pace.clear()
+        self._shown = 0, 0.0
         self._reporter.enter("solve")
         while solver.points < self._points:
             began = time.monotonic()
-            for _ in range(min(batch, self._points - solver.points)):
-                solver.step()
+            try:
+                for _ in range(min(batch, self._points - solver.points)):
+                    solver.step()
+                    if self._memory_error(solver) > limit:
+                        return False
+            except DivergenceError as error:
+                if error.setting == "memory" and tolerance:
+                    return False
+                raise
             self._reporter.measure_memory()
             self._show(solver)
             pace = int(batch * _POLL_SECONDS / (time.monotonic() - began + 1e-6))
             batch = max(min(pace, 2 * batch, self._points // 100), 1)
-            # Clocks and signals differ among ranks; what happens next must not.
-            votes = self._comm.allgather((self._reporter.should_stop(), self._due(solver), batch))
-            stop, (_, due, batch) = any(vote[0] for vote in votes), votes[0]
-            if stop or (due and solver.points < self._points):
-                self._save(solver)
-                if stop:
-                    raise Stopped(f"stopped at step {solver.points - 1}", together=True)
-                self._reporter.enter("solve")
-        self._save(solver)
+            batch = self._pause(solver, batch)
+        return True
 
-    def _start(self) -> Solver:
+    def _memory_error(self, solver: Solver) -> float:
+        """0 unless the gauge was read in the last step."""
+        errors = solver.memory_errors
+        fresh = len(errors.table) and errors.table[-1, 0] == solver.points - 1
+        return errors.overall(self._points) if fresh else 0.0
+
+    def _start(
+        self, memory: Memory | None, resume: bool, equilibrium: Equilibrium | None = None
+    ) -> Solver:
         config = self._job.config
         compression = compression_for(config, self._points)
         system, dt = system_of(config), self._grid.dt
-        solver = Solver(system, None, dt, self._points, compression, self._comm)
-        if self._writer.points_at(self._name, dt):
+        solver = Solver(system, None, dt, self._points, compression, self._comm, memory)
+        if resume and self._writer.points_at(self._name, dt):
             solver.restore(self._writer.green(self._name))
             self._writer.release()
-        elif system.thermal:
+        elif system.thermal and not equilibrium:
             solver.begin(self._reporter.progress("equilibrating"))
         else:
-            solver.begin()
+            solver.begin(equilibrium=equilibrium)
         return solver
+
+    def _pause(self, solver: Solver, batch: int) -> int:
+        """Save or stop if it is time to. Returns rank 0's `batch`."""
+        # Clocks and signals differ among ranks; what happens next must not.
+        full = self._fills_the_machine(solver)
+        votes = self._comm.allgather((self._reporter.should_stop(), full, self._due(solver), batch))
+        stop, full = (any(vote[place] for vote in votes) for place in (0, 1))
+        due, batch = votes[0][2:]
+        if stop or ((due or full) and solver.points < self._points):
+            self._save(solver)
+            if stop or full:
+                cause = ", as its memory has grown to fill the RAM; resume on more nodes" * full
+                raise Stopped(f"stopped at step {solver.points - 1}{cause}", together=True)
+            self._reporter.enter("solve")
+        return batch
+
+    def _fills_the_machine(self, solver: Solver) -> bool:
+        """A run is admitted if it fits with a cut memory, which may prove impossible."""
+        remembered = solver.points - solver.horizon
+        if remembered < _CHECKED_GROWTH * self._fitted or self._job.config.solver.memory != "auto":
+            return False
+        self._fitted, config, ranks = remembered, self._job.config, self._comm.size
+        longer = min(round(_CHECKED_GROWTH * remembered), self._points)
+        now, later = (solve_forecast(config, 0, n, ranks).memory for n in (remembered, longer))
+        return _RESERVE * (later - now) / (machine.allocated_nodes() or 1) > machine.usable_memory()
 
     def _bytes(self, solver: Solver) -> float:
         return 1e6 + solver.saved_bytes * min(
@@ -102,13 +163,17 @@ class Solve:
         if self._comm.rank or not (news or n == self._points):
             return
         self._shown = n, now
-        work = solve_work(n, solver.compression, self._grid.orbitals)
-        self._pace.append((now, work))
-        then, earlier_work = self._pace[0]
+        kept = SWING * (solver.cuts[-1].row - solver.horizon) if solver.cuts else math.inf
+        self._pace.append((now, n))
+        then, earlier = self._pace[0]
+        earlier_work, work, all_work = (
+            solve_work(points, solver.compression, self._grid.orbitals, kept)
+            for points in (earlier, n, self._points)
+        )
         rate = (
             (now - then) / (work - earlier_work) if work > earlier_work else len(solver.own_momenta)
         )
-        eta = rate * (solve_work(self._points, solver.compression, self._grid.orbitals) - work)
+        eta = rate * (all_work - work)
         seen, names = solver.observables(), self._grid.orbital_names
         self._reporter.emit(
             Stepped(
@@ -129,10 +194,11 @@ class Solve:
             )
         )
 
-    def _save(self, solver: Solver) -> None:
+    def _save(self, solver: Solver, finished: bool = False) -> None:
         self._reporter.enter("save")
         began = time.monotonic()
-        records = solver_records(self._name, solver, self._grid, momenta_of(self._job.config))
+        momenta = momenta_of(self._job.config)
+        records = solver_records(self._name, solver, self._grid, momenta, finished)
         self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)

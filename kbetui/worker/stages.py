@@ -12,27 +12,34 @@ import numpy as np
 from kbesolver import MIN_POINTS, DivergenceError
 from kbesolver.snapshot import SINGLE_PRECISION_FROM
 from kbetui.analysis.accuracy import assess, compression_error
+from kbetui.analysis.persistence import obstacle, retarded_weights
 from kbetui.analysis.reference import compare_with_reference
-from kbetui.analysis.report import RELIABLE_BELOW
+from kbetui.analysis.report import RELIABLE, RELIABLE_BELOW
 from kbetui.analysis.result import Result, analyse
+from kbetui.analysis.route import Route
 from kbetui.analysis.scans import run_scans
 from kbetui.analysis.spectrum import envelope
 from kbetui.analysis.step_error import StepError
+from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import (
     better_step,
     compression_for,
-    driven_points,
+    dynamics_of,
     grid_of,
+    is_solvable,
+    named_tolerance,
     pending_drive,
     solver_points,
     step_of,
+    system_of,
     target_points,
 )
 from kbetui.errors import InputError
 from kbetui.events import Ended, Estimated, Notice
 from kbetui.extrapolation.driver import extrapolate
 from kbetui.extrapolation.extrapolant import Extrapolant
-from kbetui.jobs.forecast import next_window
+from kbetui.extrapolation.trial import TRIED_MOMENTA, FewMomenta
+from kbetui.jobs.forecast import is_worth_fitting, next_window
 from kbetui.jobs.job import Job
 from kbetui.storage.extrapolants import extrapolant_records
 from kbetui.storage.green import step_error_records
@@ -42,6 +49,8 @@ from kbetui.worker.reporter import Reporter
 from kbetui.worker.writer import SessionWriter
 
 _MOST_RETRIES = 2
+_LEAST_FOR_A_FIT = 0.3  # share of the tolerance, however much the memory has taken
+_HOPELESS = 1.5  # times what is allowed; a few k tell the error only roughly
 
 
 class Stages:
@@ -101,7 +110,7 @@ class Stages:
         if config.extrapolation.tolerance and (end := pending_drive(config, grid, points)):
             target = target_points(config.fit, grid, points)
             reason = f"the drive acts until t = {end:.4g}"
-            points = self._solve_on(math.ceil(end / grid.dt), target, reason)
+            points = self._solve_on(next_window(config, math.ceil(end / grid.dt)), target, reason)
         return self._solve("green", points)
 
     def _solve_choosing_the_step(self) -> int:
@@ -132,8 +141,12 @@ class Stages:
         """False if the saved window meets the tolerance, or is the best that can be had."""
         config = self._config
         error = self._step_error().overall(target_points(config.fit, grid_of(config), points))
-        lost = compression_error(config, self._writer.green().compression, points)
-        if error <= max(config.solver.tolerance, lost):  # no step mends the latter
+        green = self._writer.green()
+        lost = (
+            compression_error(config, green.compression, points),
+            green.memory_errors.overall(points),
+        )
+        if error <= max(config.solver.tolerance, *lost):  # no step mends the latter
             return False
         try:
             self._take_step(better_step(config, error), f"the step's error is {error:.1e}")
@@ -152,43 +165,82 @@ class Stages:
         # Once a file has a fit, its step stays.
         choosing = self._config.solver.dt == "auto" and not self._writer.ask(lambda f: f.fits, 0)
         points = self._solve_choosing_the_step() if choosing else self._first_window()
-        config, tolerance = self._config, self._config.extrapolation.tolerance
-        target = target_points(config.fit, grid_of(config), points)
-        while True:
-            points = self._solve("green", points)
-            result, extrapolants = self._fit()
-            if result.report is None or result.report.judged_error <= (tolerance or math.inf):
-                break
-            self._announce(result, None)
-            points = self._solve_on(points, target, f"the tolerance is {tolerance:g}")
+        result, extrapolants = self._reach_the_target(points)
         self._warn_of_the_step(self._step_error(), result.points)
-        if result.report and config.extrapolation.reference:
-            self._solve("reference", target)
+        self._warn_of_the_memory(result.points)
+        if result.report and self._config.extrapolation.reference:
+            self._solve("reference", result.points)
         return result, extrapolants
 
+    def _reach_the_target(self, points: int) -> tuple[Result, list[Extrapolant]]:
+        """With a tolerance, solve on until a fit meets it, or until no fit would save time."""
+        config, tolerance = self._config, self._config.extrapolation.tolerance
+        target = target_points(config.fit, grid_of(config), points)
+        if not tolerance or points == target:
+            return self._fit()
+        fitted = None
+        while points < target and not fitted:
+            green = self._writer.green()
+            kept, spent = green.usual_memory, green.memory_errors.overall(target)
+            allowed = math.sqrt(max(tolerance**2 - spent**2, (_LEAST_FOR_A_FIT * tolerance) ** 2))
+            if not is_worth_fitting(config, points, kept):
+                points = self._solve("green", self._solve_on(target, target, "no fit saves time"))
+            elif isinstance(outcome := self._fit_within(allowed), float):
+                longer = next_window(config, points, kept, outcome / allowed)
+                reason = f"a fit would miss the tolerance of {tolerance:g}"
+                points = self._solve("green", self._solve_on(longer, target, reason))
+            else:
+                fitted = outcome
+        fitted, green = fitted or self._fit(), self._writer.green()
+        route = Route.of(green.grid, green.cuts, points, target)
+        self._reporter.emit(Notice(f"the cheapest way: {route.describe()}"))
+        return fitted
+
+    def _fit_within(self, allowed: float) -> tuple[Result, list[Extrapolant]] | float:
+        """The fit, or its error if that is too large. A few k try first."""
+        green = self._writer.green()
+        if green.grid.distinct > TRIED_MOMENTA:
+            lags, weights = retarded_weights(green, self._comm)
+            few = FewMomenta(green, weights[:, lags > lags[-1] / 2].mean(axis=1))
+            report = self._fit_of(few, "trying a fit")[0].report
+            if report and report.errors.decisive > _HOPELESS * allowed:
+                return report.errors.decisive
+        result, extrapolants = self._fit()
+        if result.report is None or result.report.judged_error <= allowed:
+            return result, extrapolants
+        self._announce(result, None)
+        return result.report.judged_error
+
     def _solve_on(self, points: int, target: int, reason: str) -> int:
-        points = next_window(self._config, points)
         plan = "solving on" if points < target else "it is cheaper to solve the whole window,"
         end = (points - 1) * step_of(self._config)
         self._reporter.emit(Notice(f"{reason}; {plan} to t = {end:g}"))
         return points
 
-    def _fit(self) -> tuple[Result, list[Extrapolant]]:
-        config, source, fitted = self._config, self._writer.green(), None
-        grid, solved = source.grid, source.points
+    def _fit_of(self, source: TwoTime, stage: str) -> tuple[Result, list[Extrapolant]]:
+        config, grid, solved, fitted = self._config, source.grid, source.points, None
         target = target_points(config.fit, grid, solved)
         weights = envelope(config.spectrum, grid, target)
         if target > solved:
             self._reporter.enter("fit")
-            progress = self._reporter.progress("extrapolating")
-            driven = driven_points(config, grid)
+            progress, known = self._reporter.progress(stage), dynamics_of(config, grid)
             fitted = extrapolate(
-                source, config.extrapolation, target, weights, self._comm, progress, driven
+                source, config.extrapolation, target, weights, self._comm, progress, known
             )
-        pending = pending_drive(config, grid, solved)
-        seen = source.observables()
+        pending, seen = pending_drive(config, grid, solved), self._writer.green().observables()
         result = analyse(source, config.fit, weights, fitted, self._comm, pending, seen)
         return result, fitted.extrapolants if fitted else []
+
+    def _fit(self) -> tuple[Result, list[Extrapolant]]:
+        config, green = self._config, self._writer.green()
+        result, extrapolants = self._fit_of(green, "extrapolating")
+        if result.report:
+            dear = result.report.verdict != RELIABLE
+        else:
+            dear = bool(config.extrapolation.tolerance) and green.usual_memory > green.points / 2
+        if dear and is_solvable(config):
+            result = replace(result, obstacle=obstacle(system_of(config), green, self._comm))
+        return result, extrapolants
 
     def _compare_and_scan(self, result: Result, extrapolants: list[Extrapolant]) -> Result:
         writer = self._writer
@@ -219,10 +271,16 @@ class Stages:
         dt = better_step(self._config, overall)
         self._reporter.emit(Notice(f"{text}; run anew with solver.dt = {dt:.2g}", "warning"))
 
+    def _warn_of_the_memory(self, points: int) -> None:
+        error = self._writer.green().memory_errors.overall(points)
+        if error > (named_tolerance(self._config) or RELIABLE_BELOW):
+            text = f"cutting the memory causes an error of about {error:.1e}"
+            self._reporter.emit(Notice(f"{text}; run anew with a longer solver.memory", "warning"))
+
     def _announce(self, result: Result, step: StepError | None) -> None:
         if report := result.report:
             green, config = self._writer.green(), self._config
-            accuracy = assess(config, green.compression, step, report, green.points, result.points)
+            accuracy = assess(config, green, step, report, result.points)
             t_solved = round(green.grid.time(result.solved_points - 1), 12)
             verdict = accuracy.verdict or report.verdict
             self._reporter.emit(

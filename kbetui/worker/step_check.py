@@ -15,17 +15,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbesolver import MIN_POINTS, DivergenceError
+from kbesolver import MIN_POINTS, DivergenceError, Memory
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, own_share
 from kbesolver.solver import Solver
 from kbesolver.thermal.equilibrium import Equilibrium
 from kbetui.analysis.checks import occupation_excess
 from kbetui.analysis.step_error import OBSERVABLES, StepError
-from kbetui.config.problem import DENSE_UP_TO, compression_for, system_of
+from kbetui.config.problem import (
+    DENSE_UP_TO,
+    compression_for,
+    late_drives,
+    memory_for,
+    system_of,
+)
 from kbetui.config.schema import Config
-from kbetui.config.time_step import has_kink, unresolved_angle
-from kbetui.jobs.forecast import checked_points
+from kbetui.config.time_step import are_smooth, has_kink, unresolved_angle
+from kbetui.jobs.forecast import checked_points, past_the_drives, usual_memory
 from kbetui.storage.green import StoredGreen
 
 _STRIDE = 3  # the run's steps between the times that both solves have
@@ -33,7 +39,9 @@ _ROWS = 24  # that are compared
 _INTERPOLATED_FROM = 10  # points
 _HARDER = 1.5  # later misses of the predictor over the first ones
 _TRIVIAL_MISS = 1e-7
-_SMOOTH_PHASE = 0.6  # radians of a drive in a step
+_LEAST_OWN_SHARE = 0.25  # of a distance that the errors of two cut memories could explain
+_PILOT_MEMORY = 0.01  # the share of the tolerance that a pilot's own cuts may cost
+_COLUMNS = 400  # of a row that are compared, at most
 
 
 class _Rival(NamedTuple):
@@ -49,7 +57,7 @@ _FINER, _PAST_A_KINK, _COARSER = _Rival(4, 1.2), _Rival(4, 3), _Rival(2, 1 / 12,
 
 
 class _Sample(NamedTuple):
-    """Of one solve. `green` is (own k, kind, t', row, n, n) at the shared times, 0 for t' > t."""
+    """Of one solve. `green` is (own k, kind, column, row, n, n), and 0 for t' > t."""
 
     green: np.ndarray
     observables: dict[str, np.ndarray]
@@ -60,6 +68,18 @@ def _shared_rows(points: int) -> np.ndarray:
     last = (points - 1) // _STRIDE
     first = min(max(last // _ROWS, MIN_POINTS // _COARSER.steps), last)
     return np.unique(np.linspace(first, last, _ROWS).round().astype(int))
+
+
+def _shared_columns(rows: np.ndarray) -> np.ndarray:
+    """The t' of each row, in strides, as (column, row). A long row has them ever more thinly.
+
+    Each stands for its `np.gradient`, and those that are negative for none.
+    """
+    lags = np.arange(rows[-1] + 1)
+    if len(lags) > _COLUMNS:
+        lags = np.unique(np.geomspace(_COLUMNS / 2, rows[-1] + _COLUMNS / 2, _COLUMNS).round())
+        lags = (lags - lags[0]).astype(int)
+    return np.asarray(rows - lags[:, None])
 
 
 def _interpolated(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -100,22 +120,27 @@ class StepCheck:
         self.equilibrium: Equilibrium | None = None
 
     def _solve(
-        self, dt: float, steps: int, rows: np.ndarray, progress: Callable[[float], None]
+        self,
+        dt: float,
+        steps: int,
+        rows: np.ndarray,
+        progress: Callable[[float], None],
+        memory: Memory | None = None,
     ) -> _Sample:
         """With `steps` for each stride of `dt`."""
         system, points = self._system, steps * int(rows[-1]) + 1
         compression = 0.1 * compression_for(self._config, points) if points > DENSE_UP_TO else 0
-        solver = Solver(system, None, dt * _STRIDE / steps, points, compression, self._comm)
+        solver = Solver(system, None, dt * _STRIDE / steps, points, compression, self._comm, memory)
         solver.begin(lambda _: progress(0), self.equilibrium)
         self.equilibrium, size = solver.equilibrium, system.orbitals
-        green = np.zeros(
-            (len(self._own), system.kinds, rows[-1] + 1, len(rows), size, size), complex
-        )
+        columns = _shared_columns(rows)
+        green = np.zeros((len(self._own), system.kinds, *columns.shape, size, size), complex)
         places = {steps * row: place for place, row in enumerate(rows.tolist())}
         while True:
             if (place := places.get(solver.points - 1)) is not None:
+                inside = columns[columns[:, place] >= 0, place]
                 for slot, row in enumerate(solver.newest_rows()):
-                    green[slot, :, : rows[place] + 1, place] = row[:, ::steps]
+                    green[slot, :, : len(inside), place] = row[:, steps * inside]
             if solver.points == points:
                 return _Sample(green, _at_the_runs_times(solver.observables(), steps, rows))
             solver.step()
@@ -125,14 +150,13 @@ class StepCheck:
         system, seen, size = self._system, stored.observables(), self._system.orbitals
         assert seen is not None
         stored.fetch(self._own)
-        entries, starts = list(np.ndindex(size, size)), _STRIDE * np.arange(rows[-1] + 1)
-        green = np.zeros(
-            (len(self._own), system.kinds, len(starts), len(rows), size, size), complex
-        )
+        entries, columns = list(np.ndindex(size, size)), _shared_columns(rows)
+        starts, places = np.unique(np.maximum(columns, 0), return_inverse=True)
+        green = np.zeros((len(self._own), system.kinds, *columns.shape, size, size), complex)
         for slot, kind in np.ndindex(green.shape[:2]):
-            values = stored.channel(kind, self._own[slot]).rectangle(
-                entries, starts, _STRIDE * rows
-            )
+            channel = stored.channel(kind, self._own[slot])
+            values = channel.rectangle(entries, _STRIDE * starts, _STRIDE * rows)
+            values = values[:, places.reshape(columns.shape), np.arange(len(rows))] * (columns >= 0)
             green[slot, kind] = np.moveaxis(values, 0, -1).reshape(green.shape[2:])
         return _Sample(green, _at_the_runs_times(seen, _STRIDE, rows))
 
@@ -140,7 +164,8 @@ class StepCheck:
         self, solved: int, rows: np.ndarray, run: _Sample, rival: _Sample, factor: float
     ) -> StepError:
         both = np.abs(np.array([run.green - rival.green, rival.green])) ** 2
-        squares = np.einsum("k,xkcsrab->xr", self._system.weights[self._own], both)
+        widths = -np.gradient(_shared_columns(rows)[:, 0])
+        squares = np.einsum("k,s,xkcsrab->xr", self._system.weights[self._own], widths, both)
         distance, norm = np.sqrt(sum(self._comm.allgather(squares)))
         observables = {
             name: factor
@@ -151,45 +176,78 @@ class StepCheck:
 
     def of_pilot(self, dt: float, points: int, progress: Callable[[float], None]) -> StepError:
         """What a run of these `points` will have, from two short solves."""
-        rows = _shared_rows(checked_points(self._config, points, pilot=True))
-        run = self._solve(dt, _STRIDE, rows, lambda done: progress(done / 3))
-        finer = self._solve(dt, _FINER.steps, rows, lambda done: progress((1 + 2 * done) / 3))
+        rows = _shared_rows(checked_points(self._config, points, True, usual_memory(self._config)))
+        memory = memory_for(self._config, points)
+        memory = memory and Memory(tolerance=_PILOT_MEMORY * self._config.solver.tolerance)
+        run = self._solve(dt, _STRIDE, rows, lambda done: progress(done / 3), memory)
+        finer = self._solve(
+            dt, _FINER.steps, rows, lambda done: progress((1 + 2 * done) / 3), memory
+        )
         return self._compared(points, rows, run, finer, _FINER.factor)
 
-    def _plan(self, solved: int, dt: float, misses: np.ndarray) -> tuple[int, list[_Rival]]:
+    def _plan(self, stored: StoredGreen, misses: np.ndarray) -> tuple[int, list[_Rival]]:
         """How many points to check, and the rivals to try in turn."""
-        system, checked = self._system, checked_points(self._config, solved)
-        finer = _PAST_A_KINK if has_kink(system, solved * dt) else _FINER
-        forms = [drive.waveform for drive in system.drives]
-        late = [form for form in forms if form.acts_until(solved * dt) > checked * dt]
-        if any(form.shape != "gaussian" or form.rate * dt > _SMOOTH_PHASE for form in late):
-            return solved, [finer]  # the multiple is known for smooth, resolved drives alone
-        if misses.max() > max(_HARDER * misses[:checked].max(), _TRIVIAL_MISS):
-            return solved, [_COARSER, finer]
+        config, solved, dt = self._config, stored.points, stored.grid.dt
+        checked = checked_points(config, solved, kept=stored.usual_memory)
+        finer = _PAST_A_KINK if has_kink(self._system, solved * dt) else _FINER
+        if not are_smooth(late_drives(config, checked, solved), dt):
+            checked = max(past_the_drives(config, solved), checked)
+            if checked == solved:
+                return solved, [finer]
+        if (hardest := misses.max()) > max(_HARDER * misses[:checked].max(), _TRIVIAL_MISS):
+            late = late_drives(config, checked_points(config, solved), solved)
+            reach = max(past_the_drives(config, solved), checked)
+            reach = reach if _HARDER * misses[:reach].max() >= hardest else solved
+            return reach, [_COARSER, finer] if are_smooth(late, dt) else [finer]
         return checked, [finer]
 
     def _measure(
-        self, stored: StoredGreen, misses: np.ndarray, progress: Callable[[float], None]
+        self,
+        stored: StoredGreen,
+        checked: int,
+        rivals: list[_Rival],
+        progress: Callable[[float], None],
     ) -> tuple[StepError, _Sample]:
-        solved, dt = stored.points, stored.grid.dt
-        checked, rivals = self._plan(solved, dt, misses)
-        rows = _shared_rows(checked)
-        run = self._read(stored, rows)
+        solved, dt, rows = stored.points, stored.grid.dt, _shared_rows(checked)
+        run, memory = self._read(stored, rows), None
+        if stored.cuts and checked > stored.cuts[0].row:
+            memory = memory_for(self._config, solved) or Memory(stored.usual_memory * dt)
+            memory = replace(memory, until=solved * dt)
         for rival in rivals:
             with suppress(DivergenceError):
-                sample = self._solve(dt, rival.steps, rows, progress)
+                sample = self._solve(dt, rival.steps, rows, progress, memory)
                 error = self._compared(solved, rows, run, sample, rival.factor)
-                if error.green.max() < rival.holds_below:
+                forgotten = rival.factor * stored.memory_errors.of_rows(error.rows)
+                own = np.maximum(
+                    error.green**2 - forgotten**2, (_LEAST_OWN_SHARE * error.green) ** 2
+                )
+                if (error := replace(error, green=np.sqrt(own))).green.max() < rival.holds_below:
                     return error, run
         # A solution that a finer step cannot follow is wholly wrong.
         return _at_least(self._compared(solved, rows, run, run, 0), run, 1), run
+
+    def _shortest_sufficient(
+        self, stored: StoredGreen, misses: np.ndarray, progress: Callable[[float], None]
+    ) -> tuple[StepError, _Sample]:
+        """The times before the first cut are cheap, and have no other error. They often do."""
+        solved, (checked, rivals) = stored.points, self._plan(stored, misses)
+        uncut = stored.cuts[0].row if stored.cuts else solved
+        telling = misses.max() <= max(_HARDER * misses[:uncut].max(), _TRIVIAL_MISS)
+        if uncut >= checked or late_drives(self._config, uncut, solved) or not telling:
+            return self._measure(stored, checked, rivals, progress)
+        early = self._measure(stored, uncut, rivals, progress)
+        harmless = max(self._config.solver.tolerance, stored.memory_errors.overall(solved))
+        if early[0].overall(solved) <= harmless:
+            return early
+        longer = self._measure(stored, checked, rivals, progress)
+        return min(early, longer, key=lambda measured: measured[0].overall(solved))
 
     def of_stored(
         self, stored: StoredGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
     ) -> StepError:
         """`state` is the solver's, from `stored.restart(None)`."""
         self.equilibrium = Equilibrium.from_state(state) if self._system.thermal else None
-        error, run = self._measure(stored, state["misses"], progress)
+        error, run = self._shortest_sufficient(stored, state["misses"], progress)
         unphysical = occupation_excess(state["density"])
         dt = stored.grid.dt
         missed = min(unresolved_angle(self._system, dt, stored.points * dt), 1)  # by both solves

@@ -39,7 +39,8 @@ def with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
     refusal = None
     if comm.rank == 0:  # the ranks may see different free memory, and must agree
         try:
-            require_memory(forecast(chosen, comm.size), chosen, machine.allocated_nodes() or 1)
+            expected = forecast(chosen, comm.size)
+            require_memory(expected.if_cut or expected, chosen, machine.allocated_nodes() or 1)
         except InputError as error:
             refusal = f"at dt = {step_of(chosen):.3g}, {error.text}"
     if refusal := comm.bcast(refusal):

@@ -1,0 +1,70 @@
+"""What keeps long times dear: a G that lives on, and a grid so small that it recurs."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kbesolver import System
+from kbesolver.parallel import Communicator, gathered, own_share
+from kbetui.common.twotime import GREATER, LESSER, TwoTime, mirror
+from kbetui.config.problem import never_forgets
+
+_LAGS = 256  # that are read of the last row
+_ALIVE = 0.03  # the mean |G^R| from which it counts as not decayed
+_UNDAMPED = 20  # a lifetime of so many windows cannot be told from none
+
+
+def retarded_weights(source: TwoTime, comm: Communicator) -> tuple[np.ndarray, np.ndarray]:
+    """Some lags, and |G^R|^2 for each orbital on the last row, as (stored k, lag). Collective."""
+    grid, last = source.grid, source.points - 1
+    lags = np.unique(np.geomspace(1, last + 1, _LAGS).round().astype(int)) - 1
+    entries, mine = list(np.ndindex(grid.orbitals, grid.orbitals)), own_share(grid.distinct, comm)
+    source.fetch(mine)
+    weights = np.zeros((len(mine), len(lags)))
+    for place, k in enumerate(mine):
+        rows = [
+            source.channel(kind, k).rectangle(entries, last - lags[::-1], np.array([last]))
+            for kind in range(grid.kinds)
+        ]
+        kinds = [row[:, ::-1, 0].T.reshape(-1, grid.orbitals, grid.orbitals) for row in rows]
+        greater = mirror(kinds[LESSER]) if grid.mirrored else kinds[GREATER]
+        weights[place] = (np.abs(greater - kinds[LESSER]) ** 2).sum(axis=(1, 2)) / grid.orbitals
+    return lags, gathered(weights, grid.distinct, comm)
+
+
+def crossing_time(system: System) -> float:
+    """In which the fastest two particles meet again on the far side of the grid."""
+    lattice = system.lattice
+    bands = np.linalg.eigvalsh(system.bare)[system.unfolding].reshape(*lattice.grid, -1)
+    steps = [np.abs(np.roll(bands, 1, axis) - bands).max() for axis in range(lattice.dimensions)]
+    return math.pi / max(steps) if any(steps) else math.inf  # cells over twice the velocity
+
+
+def obstacle(system: System, source: TwoTime, comm: Communicator) -> str:
+    """Why neither a fit nor a cut can do much, as a sentence; empty if G is not the cause."""
+    if not system.scatters:
+        return ""
+    if never_forgets(system):
+        return "A closed cluster recurs for ever, so its memory never fades."
+    lags, weights = retarded_weights(source, comm)
+    times, sizes = source.grid.dt * lags, np.sqrt(system.weights @ weights)
+    if not len(alive := np.flatnonzero(sizes > _ALIVE)):
+        return ""
+    lives, crossing, window = times[alive[-1]], crossing_time(system), times[-1]
+    sentences = []
+    if lives > window / 2:
+        late = times > window / 3
+        rate = -np.polyfit(times[late], np.log(sizes[late] + 1e-300), 1)[0]
+        lifetime = f"of about {1 / rate:.2g}" if rate * window * _UNDAMPED > 1 else "with no end"
+        sentences.append(
+            f"Quasiparticles outlive the window: they have a lifetime {lifetime}, "
+            f"and |G| is still {sizes[alive[-1]]:.1g} after t = {lives:.3g}."
+        )
+    if lives > 2 * crossing:
+        sentences.append(
+            f"The grid is small enough to recur: particles cross it in t = {crossing:.2g}, long "
+            "before they decay. A larger grid, or a bath, would let the memory fade."
+        )
+    return " ".join(sentences)
