@@ -41,6 +41,7 @@ _CALL_SECONDS = 2e-5  # per channel and step
 _ROW_SECONDS = 7e-4  # per step, however small the model
 FINER, COARSER = 4 / 3, 2 / 3  # as many steps check the step's error
 _PAST_A_DRIVE = 2.5  # times its end, so that the growth of that error is measured after it
+_CHECKED_WHOLE = 1001  # points, up to which that does not pay
 SWING = 1.2  # a memory's mean over its least length
 _CHECK_SHARE, _PILOT_SHARE = 0.12, 0.04  # of a run's start and solve, that the finer solve may take
 _LEAST_CHECKED, _LEAST_CHECKED_IF_CUT = 0.15, 0.05  # shares of the window
@@ -188,7 +189,8 @@ def past_the_drives(config: Config, points: int) -> int:
     """How much of a window shows the step's error under all its drives, and its growth after."""
     dt = step_of(config)
     rhythm = system_of(config).rhythm(points * dt)
-    return min(math.ceil(_PAST_A_DRIVE * (rhythm.since + rhythm.period) / dt), points)
+    reach = math.ceil(_PAST_A_DRIVE * (rhythm.since + rhythm.period) / dt)
+    return min(max(reach, _CHECKED_WHOLE), points)
 
 
 def _checks(

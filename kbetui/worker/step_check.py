@@ -1,7 +1,7 @@
 """Measuring the step's error, by solving again with another step.
 
 A finer solve of the first times tells the error there outright. Where the solution turns harder
-later on, as under a late pulse, a coarser solve of the whole window stands in: that is cheap, and
+later on, as under a late pulse, a coarser solve that reaches past it stands in: that is cheap, and
 its error is a known multiple.
 """
 
@@ -102,6 +102,10 @@ def _at_the_runs_times(seen: Observables, steps: int, rows: np.ndarray) -> dict[
     }
 
 
+def _turns_harder(misses: np.ndarray, early: int) -> bool:
+    return bool(misses.max() > max(_HARDER * misses[:early].max(), _TRIVIAL_MISS))
+
+
 def _at_least(error: StepError, run: _Sample, share: float) -> StepError:
     """No less than this share of G, and of each observable's size, or of 1."""
     observables = {
@@ -188,18 +192,14 @@ class StepCheck:
     def _plan(self, stored: StoredGreen, misses: np.ndarray) -> tuple[int, list[_Rival]]:
         """How many points to check, and the rivals to try in turn."""
         config, solved, dt = self._config, stored.points, stored.grid.dt
-        checked = checked_points(config, solved, kept=stored.usual_memory)
+        early = checked_points(config, solved, kept=stored.usual_memory)
         finer = _PAST_A_KINK if has_kink(self._system, solved * dt) else _FINER
-        if not are_smooth(late_drives(config, checked, solved), dt):
-            checked = max(past_the_drives(config, solved), checked)
-            if checked == solved:
-                return solved, [finer]
-        if (hardest := misses.max()) > max(_HARDER * misses[:checked].max(), _TRIVIAL_MISS):
-            late = late_drives(config, checked_points(config, solved), solved)
-            reach = max(past_the_drives(config, solved), checked)
-            reach = reach if _HARDER * misses[:reach].max() >= hardest else solved
-            return reach, [_COARSER, finer] if are_smooth(late, dt) else [finer]
-        return checked, [finer]
+        smooth = are_smooth(late_drives(config, early, solved), dt)
+        if smooth and not _turns_harder(misses, early):
+            return early, [finer]
+        longer = max(past_the_drives(config, solved), early)
+        checked = solved if _turns_harder(misses, longer) else longer
+        return checked, [_COARSER, finer] if smooth else [finer]
 
     def _measure(
         self,
@@ -232,8 +232,8 @@ class StepCheck:
         """The times before the first cut are cheap, and have no other error. They often do."""
         solved, (checked, rivals) = stored.points, self._plan(stored, misses)
         uncut = stored.cuts[0].row if stored.cuts else solved
-        telling = misses.max() <= max(_HARDER * misses[:uncut].max(), _TRIVIAL_MISS)
-        if uncut >= checked or late_drives(self._config, uncut, solved) or not telling:
+        untypical = late_drives(self._config, uncut, solved) or _turns_harder(misses, uncut)
+        if uncut >= checked or untypical:
             return self._measure(stored, checked, rivals, progress)
         early = self._measure(stored, uncut, rivals, progress)
         harmless = max(self._config.solver.tolerance, stored.memory_errors.overall(solved))

@@ -14,6 +14,7 @@ from kbesolver.contour.branch import Branch
 from kbesolver.contour.continuation import Continuation, around_the_diagonal
 from kbesolver.contour.row import Workspace
 from kbesolver.density import DensityStepper
+from kbesolver.history.compressed import SHORT
 from kbesolver.history.remote import share_out
 from kbesolver.history.store import HistoryStore
 from kbesolver.imaginary import FERMION, Basis, make_basis
@@ -132,7 +133,12 @@ class Solver:
         )
 
     def _new_store(self) -> HistoryStore:
-        return HistoryStore(self._work.room, self.capacity, self.system.orbitals, self.compression)
+        sizes = self._work.room, self.capacity, self.system.orbitals
+        return HistoryStore(*sizes, self.compression, self._cutter.may_cut)
+
+    @property
+    def _stores(self) -> list[HistoryStore]:
+        return [self._store, self.screening.store] if self.screening else [self._store]
 
     def _set_up(self, equilibrium: Equilibrium | None) -> None:
         """What depends on the imaginary-time basis, which a saved solution brings along."""
@@ -237,6 +243,9 @@ class Solver:
             self._forget()
         if n - self.horizon == self._work.room:
             self._make_room(round(_GROWTH * self._work.room))
+        if n - self.horizon == SHORT and self._store.waiting:
+            for store in self._stores:
+                store.stop_waiting()
         try:
             self._add_row(n)
         except DivergenceError as error:
@@ -424,7 +433,8 @@ class Solver:
     @property
     def compressed_rows(self) -> int:
         """So many rows from the horizon on are dense only in their diagonal block of side LEAF."""
-        return (self.points - self.horizon) // LEAF * LEAF if self.compression else 0
+        compressing = self.compression and not self._store.waiting
+        return (self.points - self.horizon) // LEAF * LEAF if compressing else 0
 
     @property
     def own_momenta(self) -> list[int]:
@@ -436,9 +446,8 @@ class Solver:
         """About what this rank's share of a checkpoint takes."""
         entries, remembered = self.system.orbitals**2, self.points - self.horizon
         restart = entries * (_RESTART_BYTES * remembered + 16 * self.points)
-        stores = [self._store, self.screening.store] if self.screening else [self._store]
         forgotten = sum(point.forgotten.nbytes for point in self.kpoints)
-        return forgotten + sum(store.nbytes + restart * len(store) for store in stores)
+        return forgotten + sum(store.nbytes + restart * len(store) for store in self._stores)
 
     def state(self) -> dict[str, np.ndarray]:
         """The state that all ranks share. The methods below give each rank's own."""

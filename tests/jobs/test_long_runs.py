@@ -186,10 +186,10 @@ def test_a_memory_that_returns_is_solved_anew():
     """S fades at first, and returns once the particles have crossed the grid."""
     hoppings = [{"a": 0, "b": 0, "cell": [1], "value": -1}]
     values = {
-        "lattice": {"grid": [64], "orbitals": 1, "spin": 1, "hoppings": hoppings},
+        "lattice": {"grid": [96], "orbitals": 1, "spin": 1, "hoppings": hoppings},
         "start": {"beta": 0.5},
         "bath": [{"kind": "phonon", "coupling": 0.04, "frequency": 3}],
-        "solver": {"t_max": 60, "dt": 0.15, "tolerance": 0.01},
+        "solver": {"t_max": 75, "dt": 0.15, "tolerance": 0.01},
         **UNFITTED,
     }
     with open_session(make_session("a.h5", values)) as s:

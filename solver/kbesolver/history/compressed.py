@@ -20,6 +20,7 @@ from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, MOST_LANES, VECTOR_BYTES, aligned_zeros, padded
 from kbesolver.snapshot import LEAF, SINGLE_PRECISION_FROM, LowRankBlock
 
+SHORT = 13 * LEAF  # rows, up to which it costs less to read them all than to compress them
 _TRIM = 0.04  # entries below this fraction of the tolerance are dropped from a slab's ends
 
 
@@ -30,6 +31,7 @@ def _take_panel(
     first: np.ndarray,
     order: np.ndarray,
     top: int,
+    rows: int,
     panel: np.ndarray,
 ) -> None:
     """Move the columns before `top` of the LEAF rows from `top` on into `panel`.
@@ -37,8 +39,9 @@ def _take_panel(
     That has the axes (row, a, column, real and imaginary part of each b).
     """
     lanes, source, width = VECTOR_BYTES // pool.itemsize, starts[top], panel.shape[3]
-    for i in range(top, top + LEAF):
-        for j in range(0, top, lanes):
+    for i in range(top, rows):
+        taken = top if i < top + LEAF else 0  # any later rows only move up
+        for j in range(0, taken, lanes):
             for plane in order:
                 target, part = panel[i - top, plane // width], plane % width
                 for lane in range(lanes):
@@ -48,7 +51,7 @@ def _take_panel(
         for offset in range(kept):
             pool[starts[i] + offset] = pool[source + offset]
         source += kept
-        starts[i + 1], first[i] = starts[i] + kept, top
+        starts[i + 1], first[i] = starts[i] + kept, taken
 
 
 @kernel
@@ -70,9 +73,20 @@ def _widen(source: np.ndarray, target: np.ndarray, count: int) -> None:
 
 
 class CompressedHistory(DenseHistory):
-    """Singular values below `tolerance` are dropped from every block."""
+    """Singular values below `tolerance` are dropped from every block.
 
-    def __init__(self, points: int, orbitals: int, tolerance: float, scratch: np.ndarray) -> None:
+    While it is `waiting`, for up to SHORT rows, it stays dense.
+    """
+
+    def __init__(
+        self,
+        points: int,
+        orbitals: int,
+        tolerance: float,
+        scratch: np.ndarray,
+        waiting: bool = False,
+    ) -> None:
+        self._waiting = waiting
         self._single = tolerance >= SINGLE_PRECISION_FROM
         real = np.float32 if self._single else np.float64
         super().__init__(points, orbitals, real)
@@ -81,7 +95,8 @@ class CompressedHistory(DenseHistory):
 
     def _entries_for(self, points: int) -> int:
         """LEAF whole rows that wait, and each row's half of a leaf and last vector."""
-        return (points + LEAF) * (LEAF + LEAF // 2 + MOST_LANES)
+        dense = super()._entries_for(SHORT) if self._waiting else 0
+        return max((points + LEAF) * (LEAF + LEAF // 2 + MOST_LANES), dense)
 
     @staticmethod
     def make_scratch(orbitals: int, points: int) -> np.ndarray:
@@ -90,11 +105,18 @@ class CompressedHistory(DenseHistory):
 
     def append(self, row: np.ndarray) -> None:
         super().append(row)
-        if self.rows % LEAF == 0:
+        if self.rows % LEAF == 0 and not self._waiting:
+            self._compress_panel()
+
+    def stop_waiting(self) -> None:
+        self._waiting = False
+        while self.compressed_rows + LEAF <= self.rows:
             self._compress_panel()
 
     def forget(self, columns: np.ndarray) -> None:
         super().forget(columns)
+        if self._waiting:
+            return
         self.compressed_rows -= columns.shape[2]
         for row, column, left, right in self._blocks.forget(columns.shape[2]):
             (rank, height, size), width = left.shape, right.shape[1]
@@ -107,7 +129,8 @@ class CompressedHistory(DenseHistory):
         if self._single:
             _narrow(vectors, working, self.rows)
         super().multiply(working)
-        self._blocks.multiply(working)
+        if not self._waiting:
+            self._blocks.multiply(working)
         if self._single:
             _widen(working, vectors, self.rows)
 
@@ -127,10 +150,10 @@ class CompressedHistory(DenseHistory):
             self._blocks.push(block, threshold=0.0)
 
     def _compress_panel(self) -> None:
-        top, self.compressed_rows = self.compressed_rows, self.rows
+        top, self.compressed_rows = self.compressed_rows, self.compressed_rows + LEAF
         size = self._orbitals
         reals = np.empty((LEAF, size, top, 2 * size))
-        _take_panel(self._pool, self._starts, self._first, self._order, top, reals)
+        _take_panel(self._pool, self._starts, self._first, self._order, top, self.rows, reals)
         panel = reals.view(complex).reshape(size * LEAF, size * top)
         basis, coefficients = truncate(panel, self._tolerance / 2)  # it is cut again below
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from kbesolver.history.compressed import CompressedHistory
+from kbesolver.history.compressed import SHORT, CompressedHistory
 from kbesolver.history.dense import DenseHistory
 from kbesolver.history.interface import History
 from kbesolver.kernels.planes import aligned_zeros, padded, to_planes
@@ -14,9 +14,17 @@ from kbesolver.snapshot import LEAF, ChannelSnapshot, SavedChannel, SavedSolutio
 
 
 class HistoryStore:
-    """With `room` for so many rows, and at most `capacity`. Dense if `compression` is 0."""
+    """With `room` for so many rows, and at most `capacity`. Dense if `compression` is 0.
 
-    def __init__(self, room: int, capacity: int, orbitals: int, compression: float) -> None:
+    Attributes
+    ----------
+    waiting : nothing is compressed yet, as a cut may keep the rows short.
+    """
+
+    def __init__(
+        self, room: int, capacity: int, orbitals: int, compression: float, waiting: bool
+    ) -> None:
+        self.waiting = waiting and compression > 0
         self._room, self._orbitals, self._compression = room, orbitals, compression
         self._scratch = CompressedHistory.make_scratch(orbitals, capacity)
         self._held: dict[tuple[int, int], DenseHistory] = {}
@@ -25,7 +33,7 @@ class HistoryStore:
         """A new, empty history."""
         if self._compression:
             history: DenseHistory = CompressedHistory(
-                self._room, self._orbitals, self._compression, self._scratch
+                self._room, self._orbitals, self._compression, self._scratch, self.waiting
             )
         else:
             history = DenseHistory(self._room, self._orbitals)
@@ -36,6 +44,12 @@ class HistoryStore:
         self._room = rows
         for history in self._held.values():
             history.make_room(rows)
+
+    def stop_waiting(self) -> None:
+        self.waiting = False
+        for history in self._held.values():
+            assert isinstance(history, CompressedHistory)
+            history.stop_waiting()
 
     def __len__(self) -> int:
         return len(self._held)
@@ -55,7 +69,10 @@ class HistoryStore:
 
     def load(self, saved: SavedSolution, horizon: int, rows: int) -> None:
         """Fill the empty histories with so many saved rows, from the time `horizon` on."""
-        alike = bool(saved.compression) == bool(self._compression)
+        if self.waiting and (rows > SHORT or saved.compressed_rows):
+            self.stop_waiting()
+        compressed = rows // LEAF * LEAF if self._compression and not self.waiting else 0
+        alike = saved.compressed_rows == compressed
         for (kind, k), history in self._held.items():
             channel, history.horizon = saved.channel(kind, k), horizon
             if alike and saved.compression <= self._compression:

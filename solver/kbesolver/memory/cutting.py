@@ -15,7 +15,7 @@ from kbesolver.model import Memory, System
 from kbesolver.snapshot import LEAF, Cut
 
 _SHORTEST_CHOSEN = 3 * LEAF  # a step costs no less below this
-_USUAL_INTERVALS = 2 * LEAF, 8 * LEAF  # between cuts, where half of the memory is not
+_USUAL_INTERVALS = 3 * LEAF, 8 * LEAF  # between cuts, where half of the memory is not
 _WORTH_CUTTING = 1.5  # the planned points over those at a first cut
 _AIM = 0.7  # share of the tolerance; the error swings, and may grow before the next reading
 _TO_SHORTEN = 0.35  # the same for a shorter memory, so that the length stays put
@@ -57,6 +57,10 @@ class Cutter:
     @property
     def horizon(self) -> int:
         return self.cuts[-1].horizon if self.cuts else 0
+
+    @property
+    def may_cut(self) -> bool:
+        return self._least < self._planned
 
     @property
     def _length(self) -> int:

@@ -5,22 +5,22 @@ G changes slowly along the diagonal, so most new lines are sums of the shapes th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kbesolver.history.lowrank import leading_rows
+from kbesolver.history.lowrank import leading_rows, truncate
 from kbesolver.snapshot import Strip
 
 _USUAL_GAIN = 4  # new shapes at one cut
+_STILL_USED = 0.7  # share of the shapes, with which a strip goes on
 
 
 class Strips:
-    """Of one k. The newest strip grows until its weights outweigh its shapes, or the lags change.
-
-    The next then starts afresh, without the shapes that only a transient needed.
-    """
+    """Of one k. The newest strip grows until the lags change, or until it pays to start afresh,
+    without the shapes that only a transient needed."""
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._dtype = dtype
@@ -47,9 +47,19 @@ class Strips:
         """The next lines begin a new strip."""
         self._closed = [Strip(start, *map(np.array, factors)) for start, *factors in strips]
 
+    def _is_stale(self, end: int, added: int, tolerance: float) -> bool:
+        """Asked each time that the weights have grown by as much as the shapes take."""
+        lines, size = end - self._start, math.prod(self._shapes.shape[1:])
+        if lines // size == (lines - added) // size:
+            return False
+        recent = self._newest().weights[-max(size // 2, added) :].astype(complex)
+        return len(truncate(recent.T, tolerance)[1]) < _STILL_USED * len(self._shapes)
+
     def add(self, start: int, lines: np.ndarray, tolerance: float) -> None:
         """The lines from t' = `start` on, as (t', kind, lag, n, n)."""
-        if self._shapes.shape[1:] != lines.shape[1:] or start - self._start >= lines[0].size:
+        if self._shapes.shape[1:] != lines.shape[1:] or self._is_stale(
+            start, len(lines), tolerance
+        ):
             if self._weights:
                 self._closed.append(self._newest())
             self._start, self._weights = start, []
