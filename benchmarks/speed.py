@@ -41,7 +41,9 @@ def run(name, preset="medium", ranks=2, **settings):
 
 
 def solve(name, steps, **settings):
-    return run(name, solver__t_max=steps / 10, extrapolation__method="none", **settings)
+    """With all memory; long_times.py has the runs that cut it."""
+    window = {"solver__t_max": steps / 10, "solver__memory": "all"}
+    return run(name, **window, extrapolation__method="none", **settings)
 
 
 @cache
@@ -107,7 +109,7 @@ def lattices():
 
     def in_units(name, steps, dt, model, target):
         timed = {"solver__dt": dt, "solver__t_max": steps * dt, "extrapolation__method": "none"}
-        seconds = run(name, **model, **timed).seconds
+        seconds = run(name, **model, **timed, solver__memory="all").seconds
         report("  in units of 2000 steps of `medium`", f"{seconds / unit:.2f}", target)
         return seconds
 
@@ -122,7 +124,7 @@ def thermal():
     def seconds(name, steps=1000, **changes):
         ring = hubbard([16], 1, [1]) | {"start.beta": 20, **changes}
         timed = {"solver__dt": 0.05, "solver__t_max": steps / 20, "extrapolation__method": "none"}
-        return run(f"{name}, {steps} steps", **ring, **timed).seconds
+        return run(f"{name}, {steps} steps", **ring, **timed, solver__memory="all").seconds
 
     seconds("compiling", 400, start__state="thermal", interaction__self_energy="gw")
     for self_energy, target in (("second-born", 1.5), ("gw", 4), ("t-matrix", 4)):

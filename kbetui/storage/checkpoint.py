@@ -22,13 +22,12 @@ _OUTSIDE_RESTART = "cuts", "memory_errors"  # readers need them too
 
 
 def solver_records(
-    name: str, solver: Solver, grid: Grid, momenta: np.ndarray, finished: bool = False
+    name: str, solver: Solver, grid: Grid, momenta: np.ndarray, slim: bool = False
 ) -> Iterator[Record]:
     """This rank's k-points, and from rank 0 what all ranks share.
 
-    A `finished` window leaves out what a resume can rebuild.
+    A `slim` window leaves out what a resume can rebuild; see `Solver.restart_arrays`.
     """
-    slim = finished and solver.can_rebuild
     restart = solver.restart_arrays(slim)
     yield from _function_records(name, solver, grid, solver.points, solver.channels(), restart)
     for forgotten in solver.forgotten():

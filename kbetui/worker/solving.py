@@ -31,6 +31,7 @@ _POLL_SECONDS = 0.1
 _SHORTEST_INTERVAL = 15.0  # between checkpoints
 _WORK_PER_CHECKPOINT = 30  # times its expected cost
 _FIRST_WRITE_RATE = 3e8  # bytes a second, until it has been measured
+_WORTH_REBUILDING = 8e6  # bytes of rates; fewer are kept, as a resume from them is exact
 _OVERRUN = 1.5  # times its tolerance, from which a chosen memory is given up
 _LONGER = 3  # the next try remembers this many times as much
 _ALWAYS_FITS, _CHECKED_GROWTH = 400, 1.15  # points remembered, and their growth between two checks
@@ -198,7 +199,8 @@ class Solve:
         self._reporter.enter("save")
         began = time.monotonic()
         momenta = momenta_of(self._job.config)
-        records = solver_records(self._name, solver, self._grid, momenta, finished)
+        slim = finished and solver.can_rebuild and solver.restart_bytes > _WORTH_REBUILDING
+        records = solver_records(self._name, solver, self._grid, momenta, slim)
         self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)

@@ -461,8 +461,14 @@ class Solver:
         return state | self._cutter.state() | (self.equilibrium.state() if self.equilibrium else {})
 
     @property
+    def restart_bytes(self) -> int:
+        """About what all ranks' `restart_arrays` take, unless they are slim."""
+        system, remembered = self.system, self.points - self.horizon
+        return _RESTART_BYTES * system.kinds * system.distinct * system.orbitals**2 * remembered
+
+    @property
     def can_rebuild(self) -> bool:
-        """Whether `restore` could rebuild the last rates from G, as exactly as that is kept."""
+        """Whether `restore` could rebuild the last rates from G, to a share of the step's error."""
         return self.compression > 0 and self.points - self.horizon >= 3 * PAST
 
     def restart_arrays(self, slim: bool = False) -> Iterator[tuple[int, dict[str, np.ndarray]]]:

@@ -96,11 +96,21 @@ def test_a_fixed_memory_says_how_wrong_it_is():
         assert (np.abs(ours.values - truth.values) <= ours.errors + 1e-9).all()
 
 
-def test_a_finished_session_keeps_no_rates_and_resumes():
+def test_a_large_finished_session_keeps_no_rates_and_resumes():
+    values = {"model.nk": 80, **UNFITTED, "solver.compression": 1e-6}
+    path = make_session("a.h5", {**values, "solver.t_max": 13})
+    with h5py.File(path) as file:
+        assert not set(file["green/restart/0"])
+    with (
+        resume(path, 16, 1) as resumed,
+        open_session(make_session("b.h5", {**values, "solver.t_max": 16})) as straight,
+    ):
+        assert 0 < distance(resumed, straight) < 0.1 * straight.accuracy.step
+
+
+def test_a_cut_session_resumes():
     values = {**BETHE, **UNFITTED, "drive": [PUMP], "solver.memory": 10, "solver.compression": 1e-6}
     path = make_session("a.h5", {**values, "solver.t_max": 25})
-    with h5py.File(path) as file:
-        assert set(file["green/restart/0"]) == {"mixed", "tail", "tail_rates"}
     with (
         resume(path, 45, 1) as resumed,
         open_session(make_session("b.h5", {**values, "solver.t_max": 45})) as straight,
@@ -182,14 +192,15 @@ def test_the_advice_names_a_long_lifetime_and_a_small_grid():
         assert "cross it in t = 2.2" in s.accuracy.advice()
 
 
+@pytest.mark.slow
 def test_a_memory_that_returns_is_solved_anew():
     """S fades at first, and returns once the particles have crossed the grid."""
     hoppings = [{"a": 0, "b": 0, "cell": [1], "value": -1}]
     values = {
         "lattice": {"grid": [96], "orbitals": 1, "spin": 1, "hoppings": hoppings},
         "start": {"beta": 0.5},
-        "bath": [{"kind": "phonon", "coupling": 0.04, "frequency": 3}],
-        "solver": {"t_max": 75, "dt": 0.15, "tolerance": 0.01},
+        "bath": [{"kind": "phonon", "coupling": 0.025, "frequency": 3}],
+        "solver": {"t_max": 135, "dt": 0.15, "tolerance": 0.01},
         **UNFITTED,
     }
     with open_session(make_session("a.h5", values)) as s:

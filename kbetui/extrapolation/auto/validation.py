@@ -187,7 +187,8 @@ class Validator:
         )
         last_lines = spread(_HELD_OUT_LINES, fit.recipe.twin().window, window)
         to_come = limit - fit.lines(samples.k, samples.entries, last_lines, mesh.lags).mean(axis=1)
-        weights = mesh.widths * (counts > _FEWEST_LATE_LINES)
+        to_come, weights = to_come * (counts > _FEWEST_LATE_LINES), mesh.widths
+        moved = moved * (counts > _FEWEST_LATE_LINES)
         along = float(((to_come.conj() * moved).real @ weights).sum())
         ahead, shift = (float((squares(one) @ weights).sum()) for one in (to_come, moved))
         if along <= max(_CREEPING * ahead, _ALIGNED * np.sqrt(ahead * shift)):
