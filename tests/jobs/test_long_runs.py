@@ -200,9 +200,9 @@ def test_a_memory_that_returns_is_solved_anew():
         "lattice": {"grid": [96], "orbitals": 1, "spin": 1, "hoppings": hoppings},
         "start": {"beta": 0.5},
         "bath": [{"kind": "phonon", "coupling": 0.025, "frequency": 3}],
-        "solver": {"t_max": 135, "dt": 0.15, "tolerance": 0.01},
+        "solver": {"t_max": 105, "dt": 0.15, "tolerance": 2.5e-3},
         **UNFITTED,
     }
     with open_session(make_session("a.h5", values)) as s:
         assert "has proved too short; solving anew" in notices(s)
-        assert s.accuracy.memory < 0.01
+        assert s.accuracy.memory < 2.5e-3
