@@ -182,8 +182,8 @@ _TRUST = (
         trust.error_by_time,
         "",
         "The relative error of the rows of G near each t: the fit's estimate, its true error if a "
-        "reference was solved, and what the time step adds. Good: below 1e-2 up to the times that "
-        "you need. Bad: 0.05 or more.",
+        "reference was solved, and what the time step and a cut memory add. Good: below 1e-2 up to "
+        "the times that you need. Bad: 0.05 or more.",
         applies=lambda session: _fitted(session) or session.step_error,
         comparable=True,
     ),

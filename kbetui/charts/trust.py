@@ -27,6 +27,10 @@ def error_by_time(session: Session, _: Selection) -> Chart:
     if step := session.step_error:
         rows = np.linspace(step.rows[0], session.points - 1, _SHOWN_ROWS)
         series.append(Series("time step", session.dt * rows, step.of_rows(rows)))
+    if cuts := session.solved.cuts:
+        rows = np.linspace(cuts[0].row, session.points - 1, _SHOWN_ROWS)
+        errors = session.solved.memory_errors.of_rows(rows)
+        series.append(Series("cut memory", session.dt * rows, errors))
     solved = session.grid.t_start, session.grid.time(session.solved_points - 1), "solved"
     note = f"{accuracy.headline().capitalize()}. {accuracy.advice()}"
     shade = solved if report else None

@@ -6,6 +6,7 @@ import pytest
 
 import kbetui
 from kbetui import open_session
+from kbetui.charts.trust import error_by_time
 from kbetui.config.problem import memory_for
 from kbetui.config.schema import Config
 from kbetui.events import Notice
@@ -92,6 +93,9 @@ def test_a_fixed_memory_says_how_wrong_it_is():
         assert error > 0.05 and error / 2 < accuracy.memory < 4 * error
         assert accuracy.verdict == "unreliable" and "raise solver.memory" in accuracy.advice()
         assert accuracy.step < 0.01 and "longer solver.memory" in notices(cut)
+        curve = error_by_time(cut, None).series[-1]
+        assert curve.label == "cut memory" and curve.x[0] == pytest.approx(cut.route.first_cut)
+        assert curve.y[0] <= accuracy.memory <= curve.y[-1]
         ours, truth = cut.observable("occupations"), kept.observable("occupations")
         assert (np.abs(ours.values - truth.values) <= ours.errors + 1e-9).all()
 
