@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from kbesolver.snapshot import LEAF
+from kbesolver.snapshot import LEAF, RESTART_BYTES
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
 from kbetui.config.problem import (
@@ -53,7 +53,6 @@ _FORGOTTEN_BYTES = 110  # per entry of G and forgotten line
 _CUT_SECONDS = 1.2e-8  # per entry of G, column and step, to pack and step the forgotten lines
 _USUAL_MEMORY = 450  # points, where "auto" cuts
 _WORTH_TELLING = 0.7  # of the time with all memory
-_RESTART_BYTES = 416  # per entry of G and column of a dense window
 _CHANNEL_BYTES = 4e3  # that HDF5 needs for a channel's datasets
 
 
@@ -122,7 +121,7 @@ def solve_forecast(
     columns = [min(n, kept) * (2 * n - min(n, kept)) for n in (points, done)]
     transforms = per_entry * grid.kinds * size**2 * (columns[0] - columns[1]) / ranks
     history, state = history_bytes(held, compression, size), _STATE_BYTES * size**2 * held
-    restart = 0 if compression else _RESTART_BYTES * size**2 * held
+    restart = 0 if compression else RESTART_BYTES * size**2 * held
     each, stored = history + state, history + restart + _CHANNEL_BYTES
     if system.correlated and system.interaction.self_energy != "second-born":
         work, transforms = 2.5 * work, 6 * transforms

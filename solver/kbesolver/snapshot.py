@@ -13,6 +13,7 @@ LEAF = 32  # rows that are compressed together, and the side of the dense diagon
 # From this tolerance up, single-precision round-off is far below it, and the product is twice
 # as fast.
 SINGLE_PRECISION_FROM = 1e-6
+RESTART_BYTES = 416  # per entry of G and column: the 25 rows that a `KPoint` keeps, and a little
 
 
 class LowRankBlock(NamedTuple):

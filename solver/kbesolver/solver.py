@@ -32,13 +32,20 @@ from kbesolver.quadrature import MIN_POINTS, PAST
 from kbesolver.row import Row
 from kbesolver.screening import Screening
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
-from kbesolver.snapshot import GREATER, LEAF, ChannelSnapshot, Cut, ForgottenSnapshot, SavedSolution
+from kbesolver.snapshot import (
+    GREATER,
+    LEAF,
+    RESTART_BYTES,
+    ChannelSnapshot,
+    Cut,
+    ForgottenSnapshot,
+    SavedSolution,
+)
 from kbesolver.stability import CAUTIOUS, WATCHED_EVERY, Watch, stable_orders
 from kbesolver.starting_square import solve_starting_square
 from kbesolver.thermal.equilibrium import Equilibrium, largest_energy, solve_equilibrium
 from kbesolver.thermal.mixed import MixedGreen
 
-_RESTART_BYTES = 416  # per entry of G and column: the 25 rows that a `KPoint` keeps, and a little
 _FIRST_ROOM, _GROWTH = 768, 1.5  # of the rows, where the memory may be cut
 _UNGAUGED = 0.01  # the sum of |G|^2 over the lags that the gauge may leave out
 _JOLT = 3 * PAST  # steps for which a cut or a rebuilt state makes the misses zigzag
@@ -347,9 +354,9 @@ class Solver:
             squares[point.slot] = row @ row, new @ new, change @ change
         squares = gathered(squares, self.system.distinct, self.comm)
         zigzag = self._watch.finds_zigzag(self.points, squares)
-        jolts = [cut.row for cut in self.cuts[-1:]] + [self._unmended] * (self._unmended > PAST)
-        jolted = any(self.points < jolt + _JOLT for jolt in jolts)
-        if jolted:
+        just_cut = bool(self.cuts) and self.points < self.cuts[-1].row + _JOLT
+        just_rebuilt = self._unmended > PAST and self.points < self._unmended + _JOLT
+        if just_cut or just_rebuilt:
             self._watch.misses[self.points] = 0  # it says nothing of the step
         elif zigzag and self._passes == 1:
             self._stabilise()
@@ -445,7 +452,7 @@ class Solver:
     def saved_bytes(self) -> int:
         """About what this rank's share of a checkpoint takes."""
         entries, remembered = self.system.orbitals**2, self.points - self.horizon
-        restart = entries * (_RESTART_BYTES * remembered + 16 * self.points)
+        restart = entries * (RESTART_BYTES * remembered + 16 * self.points)
         forgotten = sum(point.forgotten.nbytes for point in self.kpoints)
         return forgotten + sum(store.nbytes + restart * len(store) for store in self._stores)
 
@@ -464,7 +471,7 @@ class Solver:
     def restart_bytes(self) -> int:
         """About what all ranks' `restart_arrays` take, unless they are slim."""
         system, remembered = self.system, self.points - self.horizon
-        return _RESTART_BYTES * system.kinds * system.distinct * system.orbitals**2 * remembered
+        return RESTART_BYTES * system.kinds * system.distinct * system.orbitals**2 * remembered
 
     @property
     def can_rebuild(self) -> bool:
