@@ -87,10 +87,15 @@ def extended(values: np.ndarray, span: Span) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([solved, later]), errors
 
 
+def _change_so_far(values: np.ndarray) -> np.ndarray:
+    """The farthest that each column has been from its first value."""
+    return np.maximum.accumulate(np.abs(values - values[0]))
+
+
 def memory_errors(values: np.ndarray, cut: MemoryErrors) -> np.ndarray:
     """For `values` at all times. A cut changes long lags most, and equal times far less."""
-    change = np.maximum.accumulate(np.abs(values - values[0]))
-    size = np.maximum(change, _EQUAL_TIME_SHARE * np.abs(values).max(axis=0, initial=0))
+    least = _EQUAL_TIME_SHARE * np.abs(values).max(axis=0, initial=0)
+    size = np.maximum(_change_so_far(values), least)
     return np.asarray(cut.of_rows(np.arange(len(values)))[:, None] * size)
 
 
@@ -100,8 +105,7 @@ def step_errors(values: np.ndarray, step: StepError, name: str | None) -> np.nda
     Otherwise, and in what happens later, it errs by the same share of its change as G does.
     """
     indices = np.arange(len(values))
-    change = np.maximum.accumulate(np.abs(values - values[0]))
-    like_green = step.of_rows(indices)[:, None] * change
+    like_green = step.of_rows(indices)[:, None] * _change_so_far(values)
     if name is None:
         return np.asarray(
             np.maximum(
