@@ -41,7 +41,7 @@ def solver_records(
                 folder = name if key in _OUTSIDE_RESTART else f"{name}/restart"
                 yield Record(f"{folder}/{key}", values)
     if screening := solver.screening:  # chi is laid out as G is, at the momenta q
-        remembered = solver.points - solver.horizon
+        remembered = solver.remembered
         yield from _function_records(
             f"{name}/screening",
             solver,
@@ -64,7 +64,7 @@ def _function_records(
     if solver.comm.rank == 0:
         yield from green_records(name, grid, points, solver.compressed_rows, LEAF)
         yield Record(name, attributes={"compression": solver.compression})
-    horizon = points - (solver.points - solver.horizon)
+    horizon = points - solver.remembered
     for channel in channels:
         yield from channel_records(name, channel, solver.compressed_rows, LEAF, horizon)
     for k, arrays in restart_arrays:

@@ -169,17 +169,18 @@ class KPoint:
         """Open the column of row n, and add that row to the histories and the tail."""
         self.open_column(n, corrector)
         self._past.append(self._row)
-        late, implicit = corrector.late[self.slot], corrector.implicit[self.slot]
-        self.forgotten.tail.step(n, self._sigma[n % PAST], late, self._adams, implicit)
+        if (tail := self.forgotten.tail).rank:
+            late, implicit = corrector.late[self.slot], corrector.implicit[self.slot]
+            tail.step(n, self._sigma[n % PAST], late, self._adams, implicit)
 
     def _move_rows(self, times: int) -> None:
         moved = self._work.moved
         self._row, self._known = moved(self._row, times), moved(self._known, times)
         self._rates, self._sigma = moved(self._rates, times), moved(self._sigma, times)
 
-    def make_room(self, points: int, before: int) -> None:
-        """Follow the workspace, which had the room `before`."""
-        misses = self._misses[..., before - points + 1 : before]
+    def make_room(self, points: int) -> None:
+        """Follow the workspace, whose room these `points` had filled."""
+        misses = self._misses[..., 1:points]
         self._misses = aligned_zeros(self._work.row_shape)
         self.misses(points - 1)[:] = misses
         self._move_rows(0)

@@ -43,7 +43,7 @@ from kbesolver.kernels.simd import (
 )
 from kbesolver.model import DivergenceError, System
 from kbesolver.model.symmetry import Momenta
-from kbesolver.parallel import Communicator, own_share
+from kbesolver.parallel import Communicator, own_share, summed
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.row import Row
 from kbesolver.snapshot import GREATER, LESSER, ChannelSnapshot, Cut, SavedSolution
@@ -321,7 +321,7 @@ class Screening:
                 past.subdiagonals,
             )
             _write_screened(work.tile, n, row, couplings, integral[LESSER], screened.real, slot)
-        if not all(self._comm.allgather(converged)):  # so that all ranks can try another step
+        if summed(np.array([not converged], float), self._comm)[0]:  # all ranks try another step
             time = (self._horizon + n) * work.dt
             raise DivergenceError(f"the screened interaction diverges at t = {time:g}")
 

@@ -4,34 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kbesolver.adams import INSTANT, ON_KNOWN, Adams
-from kbesolver.contour.branch import Branch
-from kbesolver.contour.continuation import Continuation, around_the_diagonal
-from kbesolver.contour.row import Workspace
-from kbesolver.density import DensityStepper
-from kbesolver.history.compressed import SHORT
-from kbesolver.history.remote import share_out
-from kbesolver.history.store import HistoryStore
-from kbesolver.imaginary import FERMION, Basis, make_basis
+from kbesolver.imaginary import make_basis
 from kbesolver.kernels.compiling import note_compiled
-from kbesolver.kernels.planes import from_planes
-from kbesolver.kpoint import Corrector, Formulas, KPoint
+from kbesolver.kpoint import KPoint
+from kbesolver.last_row import gauge_of, green_rows
 from kbesolver.memory.cutting import Cutter
 from kbesolver.memory.error import MemoryErrors
-from kbesolver.memory.forgotten import Forgotten
 from kbesolver.memory.gauge import Gauge
 from kbesolver.model import DivergenceError, Memory, Model, ModelError, Pulse, System, checks
 from kbesolver.observables import Meter, Observables
-from kbesolver.parallel import Communicator, SingleRank, gathered, own_share
+from kbesolver.parallel import Communicator, SingleRank, gathered
 from kbesolver.quadrature import MIN_POINTS, PAST
-from kbesolver.row import Row
 from kbesolver.screening import Screening
-from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.snapshot import (
     GREATER,
     LEAF,
@@ -41,13 +29,11 @@ from kbesolver.snapshot import (
     ForgottenSnapshot,
     SavedSolution,
 )
-from kbesolver.stability import CAUTIOUS, WATCHED_EVERY, Watch, stable_orders
+from kbesolver.stability import WATCHED_EVERY, Watch
 from kbesolver.starting_square import solve_starting_square
+from kbesolver.steppers import Steppers
 from kbesolver.thermal.equilibrium import Equilibrium, largest_energy, solve_equilibrium
-from kbesolver.thermal.mixed import MixedGreen
 
-_FIRST_ROOM, _GROWTH = 768, 1.5  # of the rows, where the memory may be cut
-_UNGAUGED = 0.01  # the sum of |G|^2 over the lags that the gauge may leave out
 _JOLT = 3 * PAST  # steps for which a cut or a rebuilt state makes the misses zigzag
 _ALL_KERNELS_USED = 3 * LEAF  # points; by then a low-rank block has been packed and unpacked
 
@@ -85,7 +71,6 @@ class Solver:
     density : rho = -i G^<(t, t) as (capacity, distinct k, n, n); zero from `points` on.
         `density[:, system.unfolding]` has every k.
     equilibrium : that of a thermal start, once it is known.
-    screening : chi under GW and the T-matrix, likewise.
 
     References
     ----------
@@ -111,69 +96,40 @@ class Solver:
         self.comm: Communicator = comm or SingleRank()
         self.points = 0
         self.equilibrium: Equilibrium | None = None
-        self.screening: Screening | None = None
-        self.kpoints: list[KPoint] = []
-        self._mixed: MixedGreen | None = None
-
-        self._own = own_share(system.distinct, self.comm)
-        self._orders = orders = stable_orders(system, self.dt)
-        static = system.static_hamiltonian[self._own]
-        self._formulas = Formulas(
-            Adams(static, self.dt, orders.predictor - 1),
-            Continuation(static, self.dt, orders.continuation),
+        self._cutter = Cutter(
+            memory and checks.instance("memory", memory, Memory), system, self.dt, self.capacity
         )
-        self._diagonal = DensityStepper(system, self.dt, self.capacity, orders.predictor)
-        self.density = self._diagonal.density
+        self._steppers = Steppers(
+            system,
+            self.dt,
+            self.capacity,
+            self.compression,
+            self.comm,
+            growing=memory is not None,
+            may_cut=self._cutter.may_cut,
+        )
+        self.density = self._steppers.diagonal.density
         self._watch = Watch(system, self.dt, self.capacity, self.compression)
         self._passes = 1
         self._unmended = PAST  # the row whose prediction has no earlier miss to mend it
         self._meter = Meter(system, self.dt)
         self._correlation = np.zeros((self.capacity, system.orbitals + 1))
-        self._cutter = Cutter(
-            memory and checks.instance("memory", memory, Memory), system, self.dt, self.capacity
-        )
-        room = min(self.capacity, _FIRST_ROOM) if memory else self.capacity
-        self._work = Workspace(system.orbitals, system.kinds, self.dt, room)
-        self._store = self._new_store()
-        self._histories, self._keeper = share_out(
-            self._store, system.distinct, system.kinds, self.comm
-        )
 
-    def _new_store(self) -> HistoryStore:
-        sizes = self._work.room, self.capacity, self.system.orbitals
-        return HistoryStore(*sizes, self.compression, self._cutter.may_cut)
-
-    @property
-    def _stores(self) -> list[HistoryStore]:
-        return [self._store, self.screening.store] if self.screening else [self._store]
-
-    def _set_up(self, equilibrium: Equilibrium | None) -> None:
-        """What depends on the imaginary-time basis, which a saved solution brings along."""
+    def _set_up(self, equilibrium: Equilibrium | None, points: int) -> None:
         if self.points:
             raise ValueError("this solver has begun already; make a new one")
-        system, work, self.equilibrium = self.system, self._work, equilibrium
-        self._self_energy = SelfEnergy(
-            system, self.dt, self.capacity, self.comm, self._basis, room=work.room
-        )
-        if equilibrium and self._basis:
-            branch = Branch(equilibrium.basis, FERMION, equilibrium.green[self._own])
-            adams = Adams(system.static_hamiltonian[self._own], self.dt, self._orders.predictor)
-            self._mixed = MixedGreen(branch, adams, work.room)
-        if momenta := screened_momenta(system):
-            self.screening = Screening(
-                system, momenta, work, self._new_store(), self.comm, equilibrium, self._orders
-            )
-            self.screening.set_horizon(self.horizon)
-        for slot, k in enumerate(self._own):
-            histories, forgotten = self._histories[slot], Forgotten(work, self.compression)
-            self.kpoints.append(
-                KPoint(k, slot, self._formulas, histories, work, self._mixed, forgotten)
-            )
+        self.equilibrium, self.points = equilibrium, points
+        self._steppers.set_up(equilibrium, self.horizon, self.remembered)
 
     @property
-    def _basis(self) -> Basis | None:
-        """Of the imaginary branch, until that is forgotten."""
-        return self.equilibrium.basis if self.equilibrium and not self.cuts else None
+    def kpoints(self) -> list[KPoint]:
+        """The steppers of this rank's k."""
+        return self._steppers.kpoints
+
+    @property
+    def screening(self) -> Screening | None:
+        """chi under GW and the T-matrix, once the solver has begun."""
+        return self._steppers.screening
 
     @property
     def cuts(self) -> list[Cut]:
@@ -189,6 +145,11 @@ class Solver:
     def horizon(self) -> int:
         """The first time point that is remembered."""
         return self._cutter.horizon
+
+    @property
+    def remembered(self) -> int:
+        """How many time points are solved from the horizon on."""
+        return self.points - self.horizon
 
     def _equilibrate(self, progress: Callable[[float], None]) -> Equilibrium:
         assert self.system.start.beta is not None
@@ -218,20 +179,9 @@ class Solver:
             if self.system.thermal and equilibrium is None:
                 equilibrium = self._equilibrate(progress)
             square = solve_starting_square(self.system, self.dt, equilibrium)
-        self._set_up(equilibrium)
-        self._diagonal.load(square.density, square.density_rates)
+        self._set_up(equilibrium, PAST)
+        self._steppers.begin(square)
         self._correlation[:PAST] = self._meter.correlation(square.collisions, square.local_energies)
-        green, sigma, rates, own = square.green, square.sigma, square.rates, self._own
-        if self._mixed:
-            self._mixed.begin(green.mixed[own], sigma.mixed[own], rates.mixed[own])
-        if self.screening and square.screened:
-            self.screening.begin(square.screened)
-        for k, point in zip(own, self.kpoints, strict=True):
-            point.begin(green.real[k], sigma.real[k], rates.real[k])
-        if self._keeper:
-            for _ in range(PAST):
-                self._keeper.append(self._work.vectors[GREATER])
-        self.points = PAST
 
     def step(self) -> None:
         """Add one row. That takes one evaluation of S and one pass through the histories, or two
@@ -248,11 +198,6 @@ class Solver:
             raise ValueError(f"cannot step from {n} points with room for {self.capacity}")
         if self._cutter.decide(n, self._gauge):
             self._forget()
-        if n - self.horizon == self._work.room:
-            self._make_room(round(_GROWTH * self._work.room))
-        if n - self.horizon == SHORT and self._store.waiting:
-            for store in self._stores:
-                store.stop_waiting()
         try:
             self._add_row(n)
         except DivergenceError as error:
@@ -262,83 +207,22 @@ class Solver:
             note_compiled(self.compression, self.system.orbitals)
 
     def _add_row(self, time: int) -> None:
-        """Its steps count the row from the horizon, as n."""
-        n = time - self.horizon
-        weights = self._work.set_weights(n)
+        steppers, n = self._steppers, self.remembered
+        weights = steppers.open_row(n)
 
-        self._predict(n)
+        steppers.predict(n)
         predicted_misses = self._misses(n)
         passes = 2 if time == self._unmended else self._passes
         for passes_left in reversed(range(passes)):
-            sigma = self._evaluate_self_energy(n, weights)
+            sigma = steppers.evaluate_self_energy(n, weights)
             # The diagonal goes first, as the rest of the row needs its mean field.
-            collisions = self._integrate_collisions(n)
-            self._diagonal.correct(time, collisions)
-            self._integrate_and_correct_row(n, sigma, self._corrector(n, sigma), not passes_left)
+            collisions = steppers.integrate_collisions(n)
+            steppers.diagonal.correct(time, collisions)
+            steppers.integrate_and_correct(n, sigma, steppers.corrector(n, sigma), not passes_left)
 
         self._watch_misses(n, predicted_misses)
-        local_energies = self._self_energy.local_energies[0]
+        local_energies = steppers.self_energy.local_energies[0]
         self._correlation[time] = self._meter.correlation(collisions, local_energies)
-
-    def _predict(self, n: int) -> None:
-        self._diagonal.predict(self.points)
-        rho = self.density[self.points]
-        for point in self.kpoints:
-            point.predict(n, rho)
-        if self._mixed:
-            self._mixed.predict(n)
-
-    def _evaluate_self_energy(self, n: int, weights: np.ndarray) -> Row:
-        """Row n of S, from that of G as it stands. The steppers remember it."""
-        for point in self.kpoints:
-            point.give_row(n, self._self_energy.green)
-        if self._mixed:
-            self._mixed.give_row(n, self._self_energy.green)
-        screen = partial(self.screening.step, n) if self.screening else None
-        times = self._self_energy.times(self.horizon + n, weights, self.horizon)
-        sigma = self._self_energy.of_row(times, screen)
-        for point in self.kpoints:
-            point.take_sigma(n, sigma)
-        if self._mixed:
-            self._mixed.take_sigma(n, sigma)
-        return sigma
-
-    def _integrate_collisions(self, n: int) -> np.ndarray:
-        """I^<(t, t) at all distinct k."""
-        size = self.system.orbitals
-        planes = np.zeros((len(self.kpoints), size, size, 2, 1))
-        for point in self.kpoints:
-            point.integrate_collisions(n, planes)
-        own = planes[..., 0].view(complex)[..., 0]
-        if self._mixed:
-            own += self._mixed.in_row[:, n]
-        return gathered(own, self.system.distinct, self.comm)
-
-    def _corrector(self, n: int, sigma: Row) -> Corrector:
-        fields = self._diagonal.recent_fields(self._own)
-        late = self._formulas.continuation.end_correction(around_the_diagonal(sigma, n))
-        implicit = self._formulas.adams.implicit(fields[:, n % PAST] + late[:, 0])
-        return Corrector(late, fields, implicit)
-
-    def _integrate_and_correct_row(
-        self, n: int, sigma: Row, corrector: Corrector, keep: bool
-    ) -> None:
-        """Each k is corrected as soon as it has its integral, which is then still in cache."""
-        if self._mixed:
-            weights = self._work.early_weights
-            self._mixed.correct(n, sigma, weights, corrector.late, corrector.implicit)
-        scatters, rho = self.system.scatters, self.density[self.horizon + n]
-        for point in self.kpoints:
-            integral = point.integrate_history(n, corrector) if scatters else self._work.integral
-            point.correct(n, integral, rho, corrector.implicit)
-            if keep:
-                point.keep_row(n, corrector)
-        if self._keeper and scatters:
-            self._keeper.multiply(self._work.vectors[GREATER])
-        if self._keeper and keep:
-            self._keeper.append(self._work.vectors[GREATER])
-        if self.screening and keep:
-            self.screening.keep_rows()
 
     def _misses(self, n: int) -> list[np.ndarray]:
         """Copies for each k of this rank, if row n is watched."""
@@ -363,74 +247,21 @@ class Solver:
 
     def _stabilise(self) -> None:
         self._passes = 2
-        self._formulas.continuation.set_points(CAUTIOUS.continuation)
-        if self.screening:
-            self.screening.continuation.set_points(CAUTIOUS.continuation)
+        self._steppers.lower_the_orders()
 
-    def _make_room(self, room: int) -> None:
-        """For so many times from the horizon on."""
-        work, before = self._work, self._work.room
-        work.make_room(min(room, self.capacity))
-        self._store.make_room(work.room)
-        self._self_energy.make_room(work.room, self._basis)
-        for point in self.kpoints:
-            point.make_room(self.points - self.horizon, before)
-        if self._mixed:
-            self._mixed.make_room(work.room)
-        if self.screening:
-            self.screening.make_room()
+    def _gauge(self) -> Gauge | None:
+        return gauge_of(self._steppers, self.remembered - 1, self.system, self.comm)
 
     def _forget(self) -> None:
         """Make the last of the `cuts`."""
-        cut, size = self.cuts[-1], self.system.orbitals
-        filling = self.system.weights @ self.density[self.points - 1].trace(0, 1, 2).real / size
+        traces = self.density[self.points - 1].trace(0, 1, 2).real
+        filling = self.system.weights @ traces / self.system.orbitals
         fainter = math.sqrt(2) * max(min(filling, 1 - filling), 0)  # of both kinds' size
-        for point in self.kpoints:
-            point.forget(self.cuts, fainter * self._cutter.packing_error)
-        if self._keeper:
-            self._keeper.forget(np.zeros((cut.row - cut.first, size, cut.lines, size), complex))
-        if self.screening:
-            self.screening.forget(cut)
-        if self._mixed:
-            self._mixed = None
-            self._self_energy.make_room(self._work.room, None)
+        self._steppers.forget(self.cuts, fainter * self._cutter.packing_error)
 
-    def newest_rows(self, lags: int | None = None) -> list[np.ndarray]:
-        """The last row of G, shifted as in `channels`, as (kind, t', n, n) at each of `kpoints`.
-
-        With `lags`, just so many of its last points, or those from the horizon if they are more.
-        """
-        n = self.points - 1 - self.horizon
-        earlier = self.horizon if lags is None else min(max(lags - n - 1, 0), self.horizon)
-        return [
-            np.concatenate([point.forgotten.tail.row(n, earlier), from_planes(point.row(n))], 1)
-            for point in self.kpoints
-        ]
-
-    def _gauge(self) -> Gauge | None:
-        """For the last row, as far back as G lasts. S is evaluated beyond the horizon for it."""
-        system, n, size = self.system, self.points - 1, self.system.orbitals
-        if not system.scatters:
-            return None
-        remembered = self.points - self.horizon
-        own = (point.forgotten.tail.reach(remembered - 1, _UNGAUGED) for point in self.kpoints)
-        reach = max(self.comm.allgather(max(own, default=0)))
-        first = max(self.horizon - max(reach, 2 * remembered), 0)
-        green, lags = self.newest_rows(self.points - first), self.points - first
-        rows = np.array(green, complex).reshape(-1, system.kinds, lags, size, size)
-        screen = self.screening.lowest_order if self.screening else None
-        pieces = []
-        for begin in range(first, self.horizon, self._work.room):
-            count = min(self._work.room, self.horizon - begin)
-            times = self._self_energy.times(n, np.zeros(count), begin)
-            values = rows[:, :, begin - first :][:, :, :count]
-            pieces.append(self._self_energy.of_values(values, times, screen)[:, :, :count])
-        near = (from_planes(point.sigma(remembered - 1)) for point in self.kpoints)
-        sigma = [
-            np.concatenate([*(piece[slot] for piece in pieces), row], axis=1)
-            for slot, row in enumerate(near)
-        ]
-        return Gauge(green, sigma, lags, self.dt, system.weights, self.comm)
+    def newest_rows(self) -> list[np.ndarray]:
+        """The last row of G, shifted as in `channels`, as (kind, t', n, n) at each of `kpoints`."""
+        return green_rows(self._steppers, self.remembered - 1, self.horizon)
 
     def observables(self) -> Observables:
         """Occupations, energy, current and double occupancy at the times solved so far."""
@@ -440,28 +271,28 @@ class Solver:
     @property
     def compressed_rows(self) -> int:
         """So many rows from the horizon on are dense only in their diagonal block of side LEAF."""
-        compressing = self.compression and not self._store.waiting
-        return (self.points - self.horizon) // LEAF * LEAF if compressing else 0
+        compressing = self.compression and not self._steppers.store.waiting
+        return self.remembered // LEAF * LEAF if compressing else 0
 
     @property
     def own_momenta(self) -> list[int]:
         """The distinct k of which this rank holds a history."""
-        return self._store.momenta
+        return self._steppers.store.momenta
 
     @property
     def saved_bytes(self) -> int:
         """About what this rank's share of a checkpoint takes."""
-        entries, remembered = self.system.orbitals**2, self.points - self.horizon
-        restart = entries * (RESTART_BYTES * remembered + 16 * self.points)
+        restart = self.system.orbitals**2 * (RESTART_BYTES * self.remembered + 16 * self.points)
         forgotten = sum(point.forgotten.nbytes for point in self.kpoints)
-        return forgotten + sum(store.nbytes + restart * len(store) for store in self._stores)
+        stores = self._steppers.stores
+        return forgotten + sum(store.nbytes + restart * len(store) for store in stores)
 
     def state(self) -> dict[str, np.ndarray]:
         """The state that all ranks share. The methods below give each rank's own."""
         state = {
             "density": self.density[: self.points],
             "correlation": self._correlation[: self.points],
-            "density_rates": self._diagonal.rates,
+            "density_rates": self._steppers.diagonal.rates,
             "misses": self._watch.misses[: self.points],
             "passes": np.array(self._passes),
         }
@@ -470,13 +301,13 @@ class Solver:
     @property
     def restart_bytes(self) -> int:
         """About what all ranks' `restart_arrays` take, unless they are slim."""
-        system, remembered = self.system, self.points - self.horizon
-        return RESTART_BYTES * system.kinds * system.distinct * system.orbitals**2 * remembered
+        system = self.system
+        return RESTART_BYTES * system.kinds * system.distinct * system.orbitals**2 * self.remembered
 
     @property
     def can_rebuild(self) -> bool:
         """Whether `restore` could rebuild the last rates from G, to a share of the step's error."""
-        return self.compression > 0 and self.points - self.horizon >= 3 * PAST
+        return self.compression > 0 and self.remembered >= 3 * PAST
 
     def restart_arrays(self, slim: bool = False) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """For each k of this rank, what the next step needs besides G.
@@ -484,7 +315,7 @@ class Solver:
         With `slim`, which needs `can_rebuild`, that is only what `restore` cannot rebuild.
         """
         for point in self.kpoints:
-            yield point.index, point.state(self.points - self.horizon, slim)
+            yield point.index, point.state(self.remembered, slim)
 
     def channels(self) -> Iterator[ChannelSnapshot]:
         """G exp(i E (t - t')) on the solved triangle, with E the system's `energy_zero`.
@@ -496,7 +327,7 @@ class Solver:
             density = self.density[: self.points, k]
             return 1j * (density - np.eye(self.system.orbitals) if kind == GREATER else density)
 
-        return self._store.channels(diagonal)
+        return self._steppers.store.channels(diagonal)
 
     def forgotten(self) -> Iterator[ForgottenSnapshot]:
         """The same before the horizon, at each of `kpoints`; nothing if there was no cut."""
@@ -507,12 +338,8 @@ class Solver:
         """Restore `state()` alone."""
         self._cutter.load_state(state)
         points = len(state["density"])
-        if points - self.horizon > self._work.room:
-            self._work.make_room(min(round(_GROWTH * (points - self.horizon)), self.capacity))
-            self._store.make_room(self._work.room)
-        self._set_up(Equilibrium.from_state(state) if self.system.thermal else None)
-        self.points = points
-        self._diagonal.load(state["density"][()], state["density_rates"][()])
+        self._set_up(Equilibrium.from_state(state) if self.system.thermal else None, points)
+        self._steppers.diagonal.load(state["density"][()], state["density_rates"][()])
         self._correlation[:points] = state["correlation"][()]
         self._watch.misses[:points] = state["misses"][()]
         if state["passes"][()] > 1:
@@ -522,42 +349,5 @@ class Solver:
         """Continue a saved solution, with any number of ranks, any compression and any memory."""
         saved.fetch_restart(self.own_momenta)
         self.load_state(saved.restart(None))
-        remembered, slim = self.points - self.horizon, False
-        for point in self.kpoints:
-            state = saved.restart(point.index)
-            point.load_state(state, remembered)
-            slim = "rates" not in state
-            if self.cuts:
-                point.forgotten.load(saved.forgotten(point.index), state)
-        self._store.load(saved, self.horizon, remembered)
-        if self.screening:
-            self.screening.restore(saved.screening(), remembered)
-        if any(self.comm.allgather(slim)):
-            self._rebuild_rates(saved)
-
-    def _rebuild_rates(self, saved: SavedSolution) -> None:
-        """Take the last PAST steps again, with correctors that leave the saved rows as they are.
-
-        The histories are further along than these rows, whose weights are zero there.
-        """
-        remembered, kinds = self.points - self.horizon, range(self.system.kinds)
-        channels = [[saved.channel(kind, point.index) for kind in kinds] for point in self.kpoints]
-        for point in self.kpoints:
-            point.load_subdiagonals(saved, remembered)
-        size = self.system.orbitals
-        unchanged = np.zeros((len(self.kpoints), 3, size, size), complex)
-        unchanged[:, ON_KNOWN] = np.eye(size)
-        for n in range(remembered - PAST, remembered):
-            time, weights = self.horizon + n, self._work.set_weights(n)
-            for point, own in zip(self.kpoints, channels, strict=True):
-                row = np.array([channel.row(time, self.horizon, time) for channel in own])
-                point.recall(n, row, self.density[time], unchanged)
-            if self._mixed:
-                self._mixed.recall(n)
-            sigma = self._evaluate_self_energy(n, weights)
-            corrector = self._corrector(n, sigma)
-            corrector.implicit[:, :INSTANT] = unchanged[:, :INSTANT]
-            self._integrate_and_correct_row(n, sigma, corrector, keep=False)
-            for point in self.kpoints:
-                point.open_column(n, corrector)
-        self._unmended = self.points
+        if self._steppers.restore(saved, self.remembered):
+            self._unmended = self.points

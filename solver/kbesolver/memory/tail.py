@@ -134,6 +134,7 @@ class Tail:
 
     Attributes
     ----------
+    rank : how many modes are stepped.
     mixed : after a thermal start, what the first link's `earlier` is for G(t, -i tau).
     """
 
@@ -145,12 +146,12 @@ class Tail:
         self._set(np.zeros((0, self._size, 0)), np.zeros((PAST, self._size, 0)))
 
     def _set(self, modes: np.ndarray, rates: np.ndarray) -> None:
-        self._rank = modes.shape[2]
+        self.rank = modes.shape[2]
         self._modes, self._rates = _grouped(modes, self._work.row_shape[-1]), _grouped(rates, PAST)
 
     def _values(self, planes: np.ndarray) -> np.ndarray:
         values = from_planes(planes).transpose(1, 2, 0, 3)
-        return values.reshape(*values.shape[:2], len(planes) * self._size)[..., : self._rank]
+        return values.reshape(*values.shape[:2], len(planes) * self._size)[..., : self.rank]
 
     @property
     def nbytes(self) -> int:
@@ -163,20 +164,19 @@ class Tail:
         self, n: int, sigma: np.ndarray, late: np.ndarray, adams: np.ndarray, implicit: np.ndarray
     ) -> None:
         """Add row n, given that of S."""
-        if self._rank:
-            work = self._work
-            _step(
-                work.tile,
-                n,
-                work.weights,
-                sigma,
-                late,
-                adams,
-                implicit,
-                self._modes,
-                self._rates,
-                work.scratch,
-            )
+        work = self._work
+        _step(
+            work.tile,
+            n,
+            work.weights,
+            sigma,
+            late,
+            adams,
+            implicit,
+            self._modes,
+            self._rates,
+            work.scratch,
+        )
 
     def _last_link(self, begin: int, end: int) -> Link:
         later = self._values(self._modes[..., begin:end]).transpose(2, 0, 1)
@@ -202,7 +202,7 @@ class Tail:
         `influence` is how much an error at each of their times would matter later, up to 1.
         The modes are found in the precision `working`.
         """
-        cut, size, old = cuts[-1], self._size, self._rank
+        cut, size, old = cuts[-1], self._size, self.rank
         if self._links:
             rows = np.array([cuts[-2].tail_row, cut.tail_row]) - cut.first
             self._links[-1] = self._last_link(*rows)

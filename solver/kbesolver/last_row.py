@@ -1,0 +1,45 @@
+"""The last solved row past the horizon: G from the tail, and the S that a cut leaves out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbesolver.kernels.planes import from_planes
+from kbesolver.memory.gauge import Gauge
+from kbesolver.model import System
+from kbesolver.parallel import Communicator
+from kbesolver.steppers import Steppers
+
+_UNGAUGED = 0.01  # the sum of |G|^2 over the lags that the gauge may leave out
+
+
+def green_rows(steppers: Steppers, n: int, earlier: int) -> list[np.ndarray]:
+    """Row n at each k as (kind, t', n, n), from so many times before the horizon on."""
+    return [
+        np.concatenate([point.forgotten.tail.row(n, earlier), from_planes(point.row(n))], 1)
+        for point in steppers.kpoints
+    ]
+
+
+def gauge_of(steppers: Steppers, n: int, system: System, comm: Communicator) -> Gauge | None:
+    """For row n, as far back as G lasts. None where S vanishes."""
+    if not system.scatters:
+        return None
+    horizon, room, size = steppers.horizon, steppers.work.room, system.orbitals
+    own = (point.forgotten.tail.reach(n, _UNGAUGED) for point in steppers.kpoints)
+    reach = max(comm.allgather(max(own, default=0)))
+    first = max(horizon - max(reach, 2 * (n + 1)), 0)
+    green, lags = green_rows(steppers, n, horizon - first), horizon + n + 1 - first
+    rows = np.array(green, complex).reshape(-1, system.kinds, lags, size, size)
+    screen = steppers.screening.lowest_order if steppers.screening else None
+    pieces = []
+    for begin in range(first, horizon, room):
+        count = min(room, horizon - begin)
+        times = steppers.self_energy.times(horizon + n, np.zeros(count), begin)
+        values = rows[:, :, begin - first :][:, :, :count]
+        pieces.append(steppers.self_energy.of_values(values, times, screen)[:, :, :count])
+    sigma = [
+        np.concatenate([*(piece[point.slot] for piece in pieces), from_planes(point.sigma(n))], 1)
+        for point in steppers.kpoints
+    ]
+    return Gauge(green, sigma, lags, steppers.work.dt, system.weights, comm)

@@ -1,0 +1,263 @@
+"""All that one rank advances together: rho, the rows of G, the mixed G and chi."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from kbesolver.adams import INSTANT, ON_KNOWN, Adams
+from kbesolver.contour.branch import Branch
+from kbesolver.contour.continuation import Continuation, around_the_diagonal
+from kbesolver.contour.row import Workspace
+from kbesolver.density import DensityStepper
+from kbesolver.history.compressed import SHORT
+from kbesolver.history.remote import share_out
+from kbesolver.history.store import HistoryStore
+from kbesolver.imaginary import FERMION, Basis
+from kbesolver.kpoint import Corrector, Formulas, KPoint
+from kbesolver.memory.forgotten import Forgotten
+from kbesolver.model import System
+from kbesolver.parallel import Communicator, gathered, own_share
+from kbesolver.quadrature import PAST
+from kbesolver.row import Row
+from kbesolver.screening import Screening
+from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
+from kbesolver.snapshot import GREATER, Cut, SavedSolution
+from kbesolver.stability import CAUTIOUS, stable_orders
+from kbesolver.starting_square import StartingSquare
+from kbesolver.thermal.equilibrium import Equilibrium
+from kbesolver.thermal.mixed import MixedGreen
+
+_FIRST_ROOM, _GROWTH = 768, 1.5  # of the rows
+
+
+class Steppers:
+    """The parts of a step, for `Solver` to put in order. Rows n count from the `horizon`.
+
+    `growing` rows get their room as they need it. If the memory `may_cut`, short ones stay dense.
+
+    Attributes
+    ----------
+    diagonal, kpoints, screening : the steppers of rho, of G at this rank's k, and of chi.
+    self_energy : what they exchange their rows with.
+    store : the histories of G.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        dt: float,
+        capacity: int,
+        compression: float,
+        comm: Communicator,
+        growing: bool,
+        may_cut: bool,
+    ) -> None:
+        self._system, self._dt, self._capacity = system, dt, capacity
+        self._compression, self._comm, self._may_cut = compression, comm, may_cut
+        self.horizon = 0
+        self.kpoints: list[KPoint] = []
+        self.screening: Screening | None = None
+        self._mixed: MixedGreen | None = None
+        self._basis: Basis | None = None  # of the imaginary branch, until that is forgotten
+
+        self._own = own_share(system.distinct, comm)
+        self._orders = orders = stable_orders(system, dt)
+        static = system.static_hamiltonian[self._own]
+        self._formulas = Formulas(
+            Adams(static, dt, orders.predictor - 1), Continuation(static, dt, orders.continuation)
+        )
+        self.diagonal = DensityStepper(system, dt, capacity, orders.predictor)
+        room = min(capacity, _FIRST_ROOM) if growing else capacity
+        self.work = Workspace(system.orbitals, system.kinds, dt, room)
+        self.store = self._new_store()
+        self._histories, self._keeper = share_out(self.store, system.distinct, system.kinds, comm)
+
+    def _new_store(self) -> HistoryStore:
+        sizes = self.work.room, self._capacity, self._system.orbitals
+        return HistoryStore(*sizes, self._compression, self._may_cut)
+
+    @property
+    def stores(self) -> list[HistoryStore]:
+        """Those of G and of chi."""
+        return [self.store, self.screening.store] if self.screening else [self.store]
+
+    def set_up(self, equilibrium: Equilibrium | None, horizon: int = 0, rows: int = 0) -> None:
+        """What depends on the imaginary-time basis, which a saved solution brings along."""
+        system, work, self.horizon = self._system, self.work, horizon
+        if rows > work.room:
+            work.make_room(min(round(_GROWTH * rows), self._capacity))
+            self.store.make_room(work.room)
+        if equilibrium and not horizon:
+            self._basis = equilibrium.basis
+            branch = Branch(equilibrium.basis, FERMION, equilibrium.green[self._own])
+            adams = Adams(system.static_hamiltonian[self._own], self._dt, self._orders.predictor)
+            self._mixed = MixedGreen(branch, adams, work.room)
+        self.self_energy = SelfEnergy(
+            system, self._dt, self._capacity, self._comm, self._basis, room=work.room
+        )
+        if momenta := screened_momenta(system):
+            self.screening = Screening(
+                system, momenta, work, self._new_store(), self._comm, equilibrium, self._orders
+            )
+            self.screening.set_horizon(horizon)
+        for slot, k in enumerate(self._own):
+            histories, forgotten = self._histories[slot], Forgotten(work, self._compression)
+            self.kpoints.append(
+                KPoint(k, slot, self._formulas, histories, work, self._mixed, forgotten)
+            )
+
+    def begin(self, square: StartingSquare) -> None:
+        """Take over the starting square."""
+        self.diagonal.load(square.density, square.density_rates)
+        green, sigma, rates, own = square.green, square.sigma, square.rates, self._own
+        if self._mixed:
+            self._mixed.begin(green.mixed[own], sigma.mixed[own], rates.mixed[own])
+        if self.screening and square.screened:
+            self.screening.begin(square.screened)
+        for k, point in zip(own, self.kpoints, strict=True):
+            point.begin(green.real[k], sigma.real[k], rates.real[k])
+        if self._keeper:
+            for _ in range(PAST):
+                self._keeper.append(self.work.vectors[GREATER])
+
+    def open_row(self, n: int) -> np.ndarray:
+        """Make room for it. Returns the weights of an integral along it."""
+        if n == self.work.room:
+            self._make_room(n)
+        if n == SHORT and self.store.waiting:
+            for store in self.stores:
+                store.stop_waiting()
+        return self.work.set_weights(n)
+
+    def _make_room(self, rows: int) -> None:
+        work = self.work
+        work.make_room(min(round(_GROWTH * rows), self._capacity))
+        self.store.make_room(work.room)
+        self.self_energy.make_room(work.room, self._basis)
+        for point in self.kpoints:
+            point.make_room(rows)
+        if self._mixed:
+            self._mixed.make_room(work.room)
+        if self.screening:
+            self.screening.make_room()
+
+    def predict(self, n: int) -> None:
+        self.diagonal.predict(self.horizon + n)
+        rho = self.diagonal.density[self.horizon + n]
+        for point in self.kpoints:
+            point.predict(n, rho)
+        if self._mixed:
+            self._mixed.predict(n)
+
+    def evaluate_self_energy(self, n: int, weights: np.ndarray) -> Row:
+        """Row n of S, from that of G as it stands. The steppers remember it."""
+        for point in self.kpoints:
+            point.give_row(n, self.self_energy.green)
+        if self._mixed:
+            self._mixed.give_row(n, self.self_energy.green)
+        screen = partial(self.screening.step, n) if self.screening else None
+        times = self.self_energy.times(self.horizon + n, weights, self.horizon)
+        sigma = self.self_energy.of_row(times, screen)
+        for point in self.kpoints:
+            point.take_sigma(n, sigma)
+        if self._mixed:
+            self._mixed.take_sigma(n, sigma)
+        return sigma
+
+    def integrate_collisions(self, n: int) -> np.ndarray:
+        """I^<(t, t) at all distinct k."""
+        size = self._system.orbitals
+        planes = np.zeros((len(self.kpoints), size, size, 2, 1))
+        for point in self.kpoints:
+            point.integrate_collisions(n, planes)
+        own = planes[..., 0].view(complex)[..., 0]
+        if self._mixed:
+            own += self._mixed.in_row[:, n]
+        return gathered(own, self._system.distinct, self._comm)
+
+    def corrector(self, n: int, sigma: Row) -> Corrector:
+        fields = self.diagonal.recent_fields(self._own)
+        late = self._formulas.continuation.end_correction(around_the_diagonal(sigma, n))
+        implicit = self._formulas.adams.implicit(fields[:, n % PAST] + late[:, 0])
+        return Corrector(late, fields, implicit)
+
+    def integrate_and_correct(self, n: int, sigma: Row, corrector: Corrector, keep: bool) -> None:
+        """Each k is corrected as soon as it has its integral, which is then still in cache."""
+        if self._mixed:
+            weights = self.work.early_weights
+            self._mixed.correct(n, sigma, weights, corrector.late, corrector.implicit)
+        scatters, rho = self._system.scatters, self.diagonal.density[self.horizon + n]
+        for point in self.kpoints:
+            integral = point.integrate_history(n, corrector) if scatters else self.work.integral
+            point.correct(n, integral, rho, corrector.implicit)
+            if keep:
+                point.keep_row(n, corrector)
+        if self._keeper and scatters:
+            self._keeper.multiply(self.work.vectors[GREATER])
+        if self._keeper and keep:
+            self._keeper.append(self.work.vectors[GREATER])
+        if self.screening and keep:
+            self.screening.keep_rows()
+
+    def lower_the_orders(self) -> None:
+        """To those that are stable at any step."""
+        self._formulas.continuation.set_points(CAUTIOUS.continuation)
+        if self.screening:
+            self.screening.continuation.set_points(CAUTIOUS.continuation)
+
+    def forget(self, cuts: list[Cut], error: float) -> None:
+        """Make the last of the `cuts`. Its lines may be stored with this relative error."""
+        cut, size = cuts[-1], self._system.orbitals
+        self.horizon = cut.horizon
+        for point in self.kpoints:
+            point.forget(cuts, error)
+        if self._keeper:
+            self._keeper.forget(np.zeros((cut.row - cut.first, size, cut.lines, size), complex))
+        if self.screening:
+            self.screening.forget(cut)
+        if self._mixed:
+            self._mixed = self._basis = None
+            self.self_energy.make_room(self.work.room, None)
+
+    def restore(self, saved: SavedSolution, rows: int) -> bool:
+        """Load so many rows. True if their last rates had to be rebuilt. Collective."""
+        slim = False
+        for point in self.kpoints:
+            state = saved.restart(point.index)
+            point.load_state(state, rows)
+            slim = "rates" not in state
+            if self.horizon:
+                point.forgotten.load(saved.forgotten(point.index), state)
+        self.store.load(saved, self.horizon, rows)
+        if self.screening:
+            self.screening.restore(saved.screening(), rows)
+        if slim := any(self._comm.allgather(slim)):
+            self._rebuild_rates(saved, rows)
+        return slim
+
+    def _rebuild_rates(self, saved: SavedSolution, rows: int) -> None:
+        """Take the last PAST steps again, with correctors that leave the saved rows as they are.
+
+        The histories are further along than these rows, whose weights are zero there.
+        """
+        size, kinds = self._system.orbitals, range(self._system.kinds)
+        channels = [[saved.channel(kind, point.index) for kind in kinds] for point in self.kpoints]
+        for point in self.kpoints:
+            point.load_subdiagonals(saved, rows)
+        unchanged = np.zeros((len(self.kpoints), 3, size, size), complex)
+        unchanged[:, ON_KNOWN] = np.eye(size)
+        for n in range(rows - PAST, rows):
+            time, weights = self.horizon + n, self.work.set_weights(n)
+            for point, own in zip(self.kpoints, channels, strict=True):
+                row = np.array([channel.row(time, self.horizon, time) for channel in own])
+                point.recall(n, row, self.diagonal.density[time], unchanged)
+            if self._mixed:
+                self._mixed.recall(n)
+            sigma = self.evaluate_self_energy(n, weights)
+            corrector = self.corrector(n, sigma)
+            corrector.implicit[:, :INSTANT] = unchanged[:, :INSTANT]
+            self.integrate_and_correct(n, sigma, corrector, keep=False)
+            for point in self.kpoints:
+                point.open_column(n, corrector)
