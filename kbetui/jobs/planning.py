@@ -18,8 +18,9 @@ from kbetui.errors import InputError, Option
 from kbetui.events import Started
 from kbetui.jobs import launcher, machine
 from kbetui.jobs.checks import check_analysis, check_config
+from kbetui.jobs.costs import Forecast
 from kbetui.jobs.folder import RunFolder
-from kbetui.jobs.forecast import Forecast, forecast, require_memory
+from kbetui.jobs.forecast import forecast, require_memory
 from kbetui.jobs.job import Job, Launch
 from kbetui.session import Session, open_session
 from kbetui.storage.atomic import fingerprint, prepare_output, unused_name
@@ -74,10 +75,13 @@ def _checked(
     launch, warnings = _resolve(job.launch, useful_ranks, queued)
     if not queued:
         expected = forecast(job.config, launch.ranks or 1, grid, done)
-        _require_room(expected.if_cut or expected, job.config, launch)
+        if expected.if_cut:
+            _require_room(expected.if_cut, job.config, launch)
         try:
             _require_room(expected, job.config, launch)
         except InputError as shortage:
+            if not expected.if_cut:
+                raise
             warnings.append(f"unless its memory can be cut, {shortage.text}")
     RunFolder(job.path).require_free()
     return replace(job, launch=launch, warnings=job.warnings + warnings)

@@ -19,7 +19,7 @@ from kbetui.config.problem import (
 )
 from kbetui.events import Checkpointed, Notice, Stepped
 from kbetui.jobs import machine
-from kbetui.jobs.forecast import SWING, solve_forecast, solve_work
+from kbetui.jobs.costs import SWING, solve_forecast, solve_work
 from kbetui.jobs.job import Job
 from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.layout import UNFINISHED, Window
@@ -66,7 +66,7 @@ class Solve:
         solver = self._start(memory, resume=True)
         while not self._solve(solver, memory.tolerance if memory else 0):
             assert memory is not None
-            remembered, reached = solver.points - solver.horizon, solver.points * solver.dt
+            remembered, reached = solver.remembered, solver.points * solver.dt
             least = min(_LONGER * remembered * solver.dt, reached) if not memory.time else reached
             memory = replace(memory, time=least)
             text = f"by t = {reached:g} the memory has proved too short"
@@ -139,7 +139,7 @@ class Solve:
 
     def _fills_the_machine(self, solver: Solver) -> bool:
         """A run is admitted if it fits with a cut memory, which may prove impossible."""
-        remembered = solver.points - solver.horizon
+        remembered = solver.remembered
         if remembered < _CHECKED_GROWTH * self._fitted or self._job.config.solver.memory != "auto":
             return False
         self._fitted, config, ranks = remembered, self._job.config, self._comm.size

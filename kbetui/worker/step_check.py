@@ -7,7 +7,6 @@ its error is a known multiple.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -30,11 +29,11 @@ from kbetui.config.problem import (
     system_of,
 )
 from kbetui.config.schema import Config
-from kbetui.config.time_step import are_smooth, has_kink, unresolved_angle
-from kbetui.jobs.forecast import checked_points, past_the_drives, usual_memory
+from kbetui.config.time_step import unresolved_angle
+from kbetui.jobs.check_plan import COARSER, FINER, STRIDE, Rival, check_plan, checked_points
+from kbetui.jobs.costs import usual_memory
 from kbetui.storage.green import StoredGreen
 
-_STRIDE = 3  # the run's steps between the times that both solves have
 _ROWS = 24  # that are compared
 _INTERPOLATED_FROM = 10  # points
 _HARDER = 1.5  # later misses of the predictor over the first ones
@@ -42,18 +41,6 @@ _TRIVIAL_MISS = 1e-7
 _LEAST_OWN_SHARE = 0.25  # of a distance that the errors of two cut memories could explain
 _PILOT_MEMORY = 0.01  # the share of the tolerance that a pilot's own cuts may cost
 _COLUMNS = 400  # of a row that are compared, at most
-
-
-class _Rival(NamedTuple):
-    """A solve with this many `steps` for _STRIDE of the run. `factor` times its distance from the
-    run is the run's error, as long as that is below `holds_below`."""
-
-    steps: int
-    factor: float
-    holds_below: float = math.inf
-
-
-_FINER, _PAST_A_KINK, _COARSER = _Rival(4, 1.2), _Rival(4, 3), _Rival(2, 1 / 12, 5e-3)
 
 
 class _Sample(NamedTuple):
@@ -65,8 +52,8 @@ class _Sample(NamedTuple):
 
 def _shared_rows(points: int) -> np.ndarray:
     """In strides. None lies inside a starting square, whose rows are not solved one by one."""
-    last = (points - 1) // _STRIDE
-    first = min(max(last // _ROWS, MIN_POINTS // _COARSER.steps), last)
+    last = (points - 1) // STRIDE
+    first = min(max(last // _ROWS, MIN_POINTS // COARSER.steps), last)
     return np.unique(np.linspace(first, last, _ROWS).round().astype(int))
 
 
@@ -96,14 +83,17 @@ def _interpolated(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def _at_the_runs_times(seen: Observables, steps: int, rows: np.ndarray) -> dict[str, np.ndarray]:
     """An observable's error can swing between the shared times, so all times are compared."""
-    places = np.arange(_STRIDE * rows[-1] + 1) * steps / _STRIDE
+    places = np.arange(STRIDE * rows[-1] + 1) * steps / STRIDE
     return {
         name: _interpolated(np.column_stack([getattr(seen, name)]), places) for name in OBSERVABLES
     }
 
 
-def _turns_harder(misses: np.ndarray, early: int) -> bool:
-    return bool(misses.max() > max(_HARDER * misses[:early].max(), _TRIVIAL_MISS))
+def _hardest(misses: np.ndarray) -> int:
+    """So many first points have a miss of the predictor that no later one exceeds by much."""
+    if misses.max() <= _TRIVIAL_MISS:
+        return 0
+    return 1 + int(np.argmax(_HARDER * misses >= misses.max()))
 
 
 def _at_least(error: StepError, run: _Sample, share: float) -> StepError:
@@ -134,7 +124,7 @@ class StepCheck:
         """With `steps` for each stride of `dt`."""
         system, points = self._system, steps * int(rows[-1]) + 1
         compression = 0.1 * compression_for(self._config, points) if points > DENSE_UP_TO else 0
-        solver = Solver(system, None, dt * _STRIDE / steps, points, compression, self._comm, memory)
+        solver = Solver(system, None, dt * STRIDE / steps, points, compression, self._comm, memory)
         solver.begin(lambda _: progress(0), self.equilibrium)
         self.equilibrium, size = solver.equilibrium, system.orbitals
         columns = _shared_columns(rows)
@@ -159,10 +149,10 @@ class StepCheck:
         green = np.zeros((len(self._own), system.kinds, *columns.shape, size, size), complex)
         for slot, kind in np.ndindex(green.shape[:2]):
             channel = stored.channel(kind, self._own[slot])
-            values = channel.rectangle(entries, _STRIDE * starts, _STRIDE * rows)
+            values = channel.rectangle(entries, STRIDE * starts, STRIDE * rows)
             values = values[:, places.reshape(columns.shape), np.arange(len(rows))] * (columns >= 0)
             green[slot, kind] = np.moveaxis(values, 0, -1).reshape(green.shape[2:])
-        return _Sample(green, _at_the_runs_times(seen, _STRIDE, rows))
+        return _Sample(green, _at_the_runs_times(seen, STRIDE, rows))
 
     def _compared(
         self, solved: int, rows: np.ndarray, run: _Sample, rival: _Sample, factor: float
@@ -173,39 +163,27 @@ class StepCheck:
         distance, norm = np.sqrt(sum(self._comm.allgather(squares)))
         observables = {
             name: factor
-            * np.maximum.accumulate(np.abs(values - rival.observables[name]))[_STRIDE * rows]
+            * np.maximum.accumulate(np.abs(values - rival.observables[name]))[STRIDE * rows]
             for name, values in run.observables.items()
         }
-        return StepError(solved, _STRIDE * rows, factor * distance / norm, observables)
+        return StepError(solved, STRIDE * rows, factor * distance / norm, observables)
 
     def of_pilot(self, dt: float, points: int, progress: Callable[[float], None]) -> StepError:
         """What a run of these `points` will have, from two short solves."""
         rows = _shared_rows(checked_points(self._config, points, True, usual_memory(self._config)))
         memory = memory_for(self._config, points)
         memory = memory and Memory(tolerance=_PILOT_MEMORY * self._config.solver.tolerance)
-        run = self._solve(dt, _STRIDE, rows, lambda done: progress(done / 3), memory)
+        run = self._solve(dt, STRIDE, rows, lambda done: progress(done / 3), memory)
         finer = self._solve(
-            dt, _FINER.steps, rows, lambda done: progress((1 + 2 * done) / 3), memory
+            dt, FINER.steps, rows, lambda done: progress((1 + 2 * done) / 3), memory
         )
-        return self._compared(points, rows, run, finer, _FINER.factor)
-
-    def _plan(self, stored: StoredGreen, misses: np.ndarray) -> tuple[int, list[_Rival]]:
-        """How many points to check, and the rivals to try in turn."""
-        config, solved, dt = self._config, stored.points, stored.grid.dt
-        early = checked_points(config, solved, kept=stored.usual_memory)
-        finer = _PAST_A_KINK if has_kink(self._system, solved * dt) else _FINER
-        smooth = are_smooth(late_drives(config, early, solved), dt)
-        if smooth and not _turns_harder(misses, early):
-            return early, [finer]
-        longer = max(past_the_drives(config, solved), early)
-        checked = solved if _turns_harder(misses, longer) else longer
-        return checked, [_COARSER, finer] if smooth else [finer]
+        return self._compared(points, rows, run, finer, FINER.factor)
 
     def _measure(
         self,
         stored: StoredGreen,
         checked: int,
-        rivals: list[_Rival],
+        rivals: list[Rival],
         progress: Callable[[float], None],
     ) -> tuple[StepError, _Sample]:
         solved, dt, rows = stored.points, stored.grid.dt, _shared_rows(checked)
@@ -230,9 +208,10 @@ class StepCheck:
         self, stored: StoredGreen, misses: np.ndarray, progress: Callable[[float], None]
     ) -> tuple[StepError, _Sample]:
         """The times before the first cut are cheap, and have no other error. They often do."""
-        solved, (checked, rivals) = stored.points, self._plan(stored, misses)
+        solved, hardest = stored.points, _hardest(misses)
+        checked, rivals = check_plan(self._config, solved, stored.usual_memory, hardest)
         uncut = stored.cuts[0].row if stored.cuts else solved
-        untypical = late_drives(self._config, uncut, solved) or _turns_harder(misses, uncut)
+        untypical = late_drives(self._config, uncut, solved) or hardest > uncut
         if uncut >= checked or untypical:
             return self._measure(stored, checked, rivals, progress)
         early = self._measure(stored, uncut, rivals, progress)

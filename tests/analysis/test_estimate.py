@@ -25,7 +25,8 @@ from kbetui.extrapolation.mode_fits.dmd import FitOptions, fit_modes
 from kbetui.extrapolation.mode_fits.modes import AmplitudeFit
 from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.samples import Samples
-from kbetui.jobs.forecast import forecast, next_window
+from kbetui.jobs.forecast import forecast
+from kbetui.jobs.windows import next_window
 from support import SMALL, make_session
 
 SOLVED, TARGET = 100, 400

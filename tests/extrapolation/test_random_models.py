@@ -15,7 +15,7 @@ from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Launch
 from kbetui.jobs.planning import plan_run
 from kbetui.storage.layout import COMPLETE
-from kbetui.worker import stages
+from kbetui.worker import fitting, stages
 from kbetui.worker.reporter import Reporter
 from kbetui.worker.writer import SessionWriter
 
@@ -98,7 +98,7 @@ def run_here(monkeypatch):
 
     Gives the session, the lines that were solved, and those that were fitted before any saving.
     """
-    seen, extrapolate = {}, stages.extrapolate
+    seen, extrapolate = {}, fitting.extrapolate
 
     def recording(source, settings, target, *others):
         seen["solved"] = some_lines(ExtendedGreen(source))
@@ -114,7 +114,7 @@ def run_here(monkeypatch):
         return open_session(job.path), seen["solved"], seen["fitted"]
 
     monkeypatch.setattr("kbetui.worker.reporter.STOP_SIGNALS", ())  # they stay pytest's
-    monkeypatch.setattr(stages, "extrapolate", recording)
+    monkeypatch.setattr(fitting, "extrapolate", recording)
     return run
 
 
