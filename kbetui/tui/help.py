@@ -82,10 +82,10 @@ _KEYS = {
 _READINGS = {
     "summary": (
         "The verdict",
-        "Errors are relative L2 norms of G. Those of the time step, the compression and the fit "
-        f"make one total. Below {RELIABLE_BELOW:g} a result is reliable, below {UNRELIABLE_FROM:g} "
-        "rough, and from there on unreliable. The true error is rarely more than 3 times the "
-        "total. The advice names the largest part and its cure.",
+        "Errors are relative L2 norms of G. Those of the time step, the compression, a cut "
+        f"memory and the fit make one total. Below {RELIABLE_BELOW:g} a result is reliable, below "
+        f"{UNRELIABLE_FROM:g} rough, and from there on unreliable. The true error is rarely more "
+        "than 3 times the total. The advice names the largest part and its cure.",
     ),
     **{kind.name: (kind.label, kind.help) for kind in CHARTS},
 }
