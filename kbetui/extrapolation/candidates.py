@@ -126,8 +126,10 @@ def steady_recipes(settings: ExtrapolationSection, points: int, known: Dynamics)
 
     Step 1 needs few lines then, which leaves the longest lags to step 2.
     """
-    turn = _common_turn(known.turns) if known.turns else 0.0 if known.at_rest else None
-    if turn is None or settings != replace(ExtrapolationSection(), **_without_effect(settings)):
+    is_plain = settings == replace(ExtrapolationSection(), **_without_effect(settings))
+    if not (is_plain and (known.turns or known.at_rest)):
+        return []
+    if (turn := _common_turn(known.turns) if known.turns else 0.0) is None:
         return []
     lines = math.ceil((steady_lines(turn) + 1) / TWIN_WINDOW)
     longest, recipes = points - lines - math.ceil(known.driven / TWIN_WINDOW), []

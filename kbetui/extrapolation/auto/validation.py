@@ -187,11 +187,13 @@ class Validator:
         )
         last_lines = spread(_HELD_OUT_LINES, fit.recipe.twin().window, window)
         to_come = limit - fit.lines(samples.k, samples.entries, last_lines, mesh.lags).mean(axis=1)
-        to_come, weights = to_come * (counts > _FEWEST_LATE_LINES), mesh.widths
-        moved = moved * (counts > _FEWEST_LATE_LINES)
-        along = float(((to_come.conj() * moved).real @ weights).sum())
-        ahead, shift = (float((squares(one) @ weights).sum()) for one in (to_come, moved))
-        if along <= max(_CREEPING * ahead, _ALIGNED * np.sqrt(ahead * shift)):
+        to_come *= counts > _FEWEST_LATE_LINES
+
+        def dot(first: np.ndarray, second: np.ndarray) -> float:
+            return float(np.vdot(first * mesh.widths * (counts > _FEWEST_LATE_LINES), second).real)
+
+        along, ahead = dot(to_come, moved), dot(to_come, to_come)
+        if along <= max(_CREEPING * ahead, _ALIGNED * np.sqrt(ahead * dot(moved, moved))):
             return np.zeros_like(drift)
         after = mesh.beyond & (mesh.starts[:, None] >= window)
         return np.asarray(_CREEP_GAIN * along / ahead * to_come[:, None] * after)
