@@ -17,10 +17,10 @@ import kbetui
 from accuracy_models import HELD_OUT, TUNING
 from kbetui.analysis.step_error import OBSERVABLES
 from kbetui.common import timeline
+from measure import squared_errors
 
 TOLERANCE = 1e-3
 MODELS = TUNING | HELD_OUT
-_LINES = 60  # of fixed t', that an error is taken over
 _RESOLVED = 1e-9  # a smaller error is round-off
 
 
@@ -35,17 +35,8 @@ def truth_for(folder, name, dt):
 
 
 def true_error(session, truth):
-    stride = round(session.dt / truth.dt)
-    points = min(session.points, (truth.points - 1) // stride + 1)
-    lags, starts = np.arange(points), np.arange(0, points, max(points // _LINES, 1))
-    inside, sums = starts[:, None] + lags < points, np.zeros(2)
-    for kind, k in np.ndindex(session.grid.kinds, session.grid.distinct):
-        exact = truth.extended.lines(kind, k, stride * starts, stride * lags)[inside]
-        apart = session.extended.lines(kind, k, starts, lags)[inside] - exact
-        sums += session.grid.multiplicity[k] * np.array(
-            [np.vdot(x, x).real for x in (apart, exact)]
-        )
-    return float(np.sqrt(sums[0] / sums[1]))
+    apart, norm = squared_errors(session, truth).sum(axis=1)
+    return float(np.sqrt(apart / norm))
 
 
 def bands(session, truth):

@@ -2,11 +2,7 @@
 
 import math
 
-
-def hypercubic(*grid):
-    cells = [[int(i == j) for j in range(len(grid))] for i in range(len(grid))]
-    hoppings = [{"a": 0, "b": 0, "cell": cell, "value": -1} for cell in cells]
-    return {"grid": list(grid), "orbitals": 1, "spin": 2, "hoppings": hoppings}
+from accuracy_models import SITE, hypercubic, phonon, thermal
 
 
 def two_bands(cells, onsite, hoppings, mixing=0):
@@ -26,14 +22,6 @@ def honeycomb(cells):
         "spin": 2,
         "hoppings": [{"a": a, "b": b, "cell": cell, "value": -1} for a, b, cell in bonds],
     }
-
-
-def thermal(beta, **level):
-    return {"state": "thermal", "beta": beta, **level}
-
-
-def phonon(coupling, frequency):
-    return {"kind": "phonon", "coupling": coupling, "frequency": frequency}
 
 
 def lead(coupling, bandwidth, center):
@@ -72,7 +60,6 @@ def model(lattice, interaction, start, baths=(), drives=(), dt=0.1, window=240, 
     }
 
 
-SITE = {"grid": [], "orbitals": 1, "spin": 2}
 BETHE = {"kind": "bethe", "coupling": 1}
 
 MODELS = {

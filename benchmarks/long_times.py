@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from accuracy_models import SITE, phonon, thermal
 from kbetui import open_session
 from kbetui.common.wording import text_table
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Stepped
-from kbetui.extrapolation.spread import spread
-from long_models import BETHE, MODELS, SITE, model, phonon, scaling, thermal
-from measure import kbetui, report
+from long_models import BETHE, MODELS, model, scaling
+from measure import kbetui, report, squared_errors
 
 TOLERANCE = 1e-2
 
@@ -31,18 +31,10 @@ def written(path, tables):
 
 
 def true_error(path, reference):
-    """The larger of the relative L2 errors of G^< and G^>, on 64 lines of the reference."""
+    """The larger of those of G^< and G^>."""
     with open_session(path) as session, open_session(reference) as truth:
-        starts, lags = spread(64, 0, truth.points), np.arange(truth.points)
-        inside, grid = starts[:, None] + lags < truth.points, truth.grid
-        sums = np.zeros((2, grid.kinds))
-        for kind, k in np.ndindex(grid.kinds, grid.distinct):
-            ours, exact = (
-                s.extended.lines(kind, k, starts, lags)[inside] for s in (session, truth)
-            )
-            squares = [np.vdot(values, values).real for values in (ours - exact, exact)]
-            sums[:, kind] += grid.multiplicity[k] * np.array(squares)
-    return float(np.sqrt(sums[0] / sums[1]).max())
+        apart, norm = squared_errors(session, truth)
+    return float(np.sqrt(apart / norm).max())
 
 
 def medium(folder):

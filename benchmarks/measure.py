@@ -1,4 +1,4 @@
-"""Running kbetui as a user does, and measuring the whole process tree."""
+"""Running kbetui as a user does, and measuring the whole process tree and the error of G."""
 
 import subprocess
 import sys
@@ -6,7 +6,10 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import psutil
+
+_LINES = 60  # of fixed t', that an error is taken over
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,19 @@ def kbetui(*arguments, **settings):
     if process.returncode:
         raise SystemExit(f"failed: {' '.join(command)}")
     return Cost(time.perf_counter() - began, peak)
+
+
+def squared_errors(session, truth):
+    """Those of G and its squared norms, as (2, kind). The truth's step divides the session's."""
+    stride, grid = round(session.dt / truth.dt), session.grid
+    points = min(session.points, (truth.points - 1) // stride + 1)
+    lags, starts = np.arange(points), np.arange(0, points, max(points // _LINES, 1))
+    inside, sums = starts[:, None] + lags < points, np.zeros((2, grid.kinds))
+    for kind, k in np.ndindex(grid.kinds, grid.distinct):
+        exact = truth.extended.lines(kind, k, stride * starts, stride * lags)[inside]
+        apart = session.extended.lines(kind, k, starts, lags)[inside] - exact
+        sums[:, kind] += [grid.multiplicity[k] * np.vdot(x, x).real for x in (apart, exact)]
+    return sums
 
 
 def report(name, value, target=""):

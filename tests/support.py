@@ -16,7 +16,7 @@ import psutil
 import kbetui
 from kbetui.cli.main import main
 from kbetui.config.problem import step_of
-from kbetui.events import decode
+from kbetui.events import Notice, decode
 from kbetui.jobs.folder import RunFolder
 
 ROOT = Path(__file__).parent.parent
@@ -108,6 +108,10 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
     return result
+
+
+def notices(session):
+    return " ".join(event.text for event in session.events if isinstance(event, Notice))
 
 
 def logged(path, kind):

@@ -186,13 +186,16 @@ def fast_length(count: int) -> int:
     return min(lengths)
 
 
-def diagonal_sums(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
-    """The sums of earlier[..., t'] later[..., t] for each t - t', from the least, by FFT."""
+def diagonal_sums(earlier: np.ndarray, later: np.ndarray, apart: int = 0) -> np.ndarray:
+    """The sums of earlier[..., t'] later[..., t] for each t - t', from the least, by FFT.
+
+    So many first axes are kept `apart`, and the others are summed too.
+    """
     count = earlier.shape[-1] + later.shape[-1] - 1
     length = fast_length(count)
     product = np.fft.fft(earlier[..., ::-1], length)
     product *= np.fft.fft(later, length)
-    return np.fft.ifft(product.sum(axis=tuple(range(product.ndim - 1))))[:count]
+    return np.fft.ifft(product.sum(axis=tuple(range(apart, product.ndim - 1))))[..., :count]
 
 
 def block_lag_sums(

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from kbesolver.snapshot import Cut, ForgottenSnapshot, Link, LowRankBlock, Strip
-from kbetui.common.twotime import Grid, Pair, block_lag_sums, fast_length
+from kbetui.common.twotime import Grid, Pair, block_lag_sums, diagonal_sums
 from kbetui.storage.hdf import read
 from kbetui.storage.records import Record
 
@@ -170,9 +170,8 @@ class StoredForgotten:
             if begin < end:
                 earlier = by_line[begin - start : end - start].T * weights[begin:end]
                 later = weights[begin : end + shapes.shape[2] - 1]
-                count = fast_length(end - begin + len(later))
-                spectra = np.fft.fft(earlier[:, ::-1], count) * np.fft.fft(later, count)
-                overlaps = np.fft.ifft(spectra)[:, end - begin :][:, : shapes.shape[2] - 1]
+                overlaps = diagonal_sums(earlier, later, apart=1)[:, end - begin :]
+                overlaps = overlaps[:, : shapes.shape[2] - 1]
                 traces = shapes[:, kind, 1 : 1 + overlaps.shape[1]][..., traced, traced].sum(-1)
                 sums[1 : 1 + overlaps.shape[1]] += (overlaps * traces).sum(axis=0)
         first = max(int(np.searchsorted(self._firsts, felt.start, "right")) - 1, 0)

@@ -13,9 +13,18 @@ from kbetui import open_session
 from kbetui.analysis.accuracy import Accuracy
 from kbetui.analysis.step_error import StepError
 from kbetui.config.schema import Config
-from kbetui.events import Notice
 from kbetui.jobs.checks import check_config
-from support import FIXTURES, cli, finer_solve, info, make_session, pumped_chain, sets, true_error
+from support import (
+    FIXTURES,
+    cli,
+    finer_solve,
+    info,
+    make_session,
+    notices,
+    pumped_chain,
+    sets,
+    true_error,
+)
 
 SOLVE_ONLY = {"extrapolation.method": "none"}
 FAR_LEAD = {
@@ -49,10 +58,6 @@ def with_truth(values, ranks=1):
     path = make_session("run.h5", values, ranks)
     session = open_session(path)
     return session, finer_solve(session.config, session.times[-1])
-
-
-def notices(session):
-    return " ".join(event.text for event in session.events if isinstance(event, Notice))
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,9 @@ from kbetui import open_session
 from kbetui.charts.trust import error_by_time
 from kbetui.config.problem import memory_for
 from kbetui.config.schema import Config
-from kbetui.events import Notice
 from kbetui.jobs.forecast import forecast
 from kbetui.studies.summary import session_info, summary_text
-from support import cli, make_session, sets, triangle
+from support import cli, make_session, notices, sets, triangle
 
 RING = {"model.nk": 4, "pulse.intensity": 1.3}
 UNFITTED = {"extrapolation.method": "none"}
@@ -35,10 +34,6 @@ def distance(session, truth):
 def resume(path, t_max, ranks):
     cli("resume", path, *sets({"solver.t_max": t_max}), f"--ranks={ranks}")
     return open_session(path)
-
-
-def notices(session):
-    return " ".join(event.text for event in session.events if isinstance(event, Notice))
 
 
 @pytest.mark.parametrize(
