@@ -10,6 +10,31 @@ from kbesolver.model import System
 from kbesolver.quadrature import MOULTON, PAST, STARTING
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
+# Shares of the interaction's own strength. Below the first the pairs are measured, and below the
+# second its energy is round-off.
+_WEAK, _VANISHING = 0.05, 1e-6
+
+
+class Columns:
+    """Where a row of numbers has what the self-energy tells of one time.
+
+    Attributes
+    ----------
+    correlation : the mean Im I^<_aa(t, t) / 2 of each orbital.
+    bath_energy : the energy of the terms that count theirs.
+    pairs : <n_up n_down> - n^2 of each orbital; NaN where it was not measured.
+    """
+
+    def __init__(self, system: System) -> None:
+        size = system.orbitals
+        self.correlation, self.bath_energy = slice(size), size
+        self.pairs = slice(size + 1, 2 * size + 1)
+        self.count = self.pairs.stop
+
+
+def energy_tells_pairs(system: System, strengths: np.ndarray) -> bool:
+    """Whether each orbital's correlation energy is U times its `Columns.pairs`, with U not 0."""
+    return system.is_hubbard and bool(np.abs(strengths).min() > _WEAK)
 
 
 @dataclass(frozen=True)
@@ -63,7 +88,8 @@ class Meter:
     def __init__(self, system: System, dt: float) -> None:
         self._system, self._dt = system, dt
         self._to_bonds = system.momenta.folded(system.lattice.waves(system.lattice.momenta))
-        self._columns: list[np.ndarray] = []
+        self.columns = Columns(system)
+        self._measured: list[np.ndarray] = []
 
     def hopping(self, times: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The energy of the hoppings and the current, for rho as (t, distinct k, n, n)."""
@@ -90,45 +116,58 @@ class Meter:
         def expected(operator: np.ndarray) -> np.ndarray:
             return np.asarray(spin * np.einsum("tab,tba->t", operator, mean).real)
 
+        columns, U = self.columns, system.couplings.diagonal()
         # The correlation energy vanishes with the interaction's strength, and is divided by it.
-        correlated = spin * correlation[:, :-1] / np.where(scale == 0, 1, scale)[:, None]
+        vanishes = np.abs(scale[:, None]) < _VANISHING
+        correlated = spin * correlation[:, columns.correlation]
+        correlated /= np.where(vanishes, 1, scale[:, None])
+        pairs = self._pairs(correlation[:, columns.pairs], correlated, vanishes)
+        correlated = np.where(vanishes, np.nan_to_num(U * pairs), correlated)
         mean_field = np.einsum("tkab,tkba->tk", system.mean_field.of(density), density).real
         interaction = spin * mean_field @ system.weights / 2 + correlated.sum(axis=1)
         on_site = expected(drives.dipole + np.diag(system.lattice.onsite))
-        energy = kinetic + on_site + scale * interaction + spin * correlation[:, -1]
+        energy = (
+            kinetic + on_site + scale * interaction + spin * correlation[:, columns.bath_energy]
+        )
         power = expected(slopes.dipole) + slopes.interaction * interaction
         power -= (slopes.potential * current).sum(axis=1)
-        doubles = self._double_occupancy(occupations, correlated)
-        return [occupations, energy, power, current, doubles]
+        return [occupations, energy, power, current, occupations**2 + pairs]
 
-    def _double_occupancy(self, occupations: np.ndarray, correlated: np.ndarray) -> np.ndarray:
-        """From each orbital's correlation energy, which tells it only where that is all U's."""
+    def _pairs(
+        self, measured: np.ndarray, energies: np.ndarray, vanishes: np.ndarray
+    ) -> np.ndarray:
+        """<n_up n_down> - n^2, from the correlation energy where it was not measured."""
         system = self._system
-        U = system.couplings.diagonal()
-        has_V = np.abs(system.mean_field.couplings).sum() > np.abs(U).sum() + 1e-12
-        if system.lattice.spin == 1 or (system.correlated and has_V):
-            return occupations[:, :0]
-        return np.asarray(occupations**2 + correlated / np.where(U == 0, np.inf, U))
+        if not system.correlated:
+            return np.zeros_like(measured)
+        if not system.is_hubbard:
+            return measured
+        # Half of GW's energy is that of pairs of equal spin, which no exchange term cancels.
+        share = 0.5 if system.interaction.self_energy == "gw" else 1
+        told = np.where(vanishes, np.nan, share * energies / system.couplings.diagonal())
+        return np.where(np.isnan(measured), told, measured)
 
-    def correlation(self, collisions: np.ndarray, local_energies: np.ndarray) -> np.ndarray:
-        """The interaction's mean Im I^<_aa(t, t) / 2 and then the baths' energy, as (..., n + 1).
+    def correlation(self, collisions: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """The `columns` of some times, with the interaction's share of the correlation.
 
-        `collisions` is all of I^<(t, t) as (..., k, n, n); see `SelfEnergy.local_energies`.
+        `collisions` is all of I^<(t, t) as (..., k, n, n); see `SelfEnergy.measured`.
         """
         whole = self._system.weights @ collisions.diagonal(0, -2, -1).imag / 2
-        of_baths, bath_energy = local_energies[..., :-1], local_energies[..., -1:]
-        return np.concatenate([whole - of_baths, bath_energy], axis=-1)
+        result, own = measured.copy(), self.columns.correlation
+        result[..., own] = whole - measured[..., own]
+        return result
 
     def observables(self, density: np.ndarray, correlation: np.ndarray) -> Observables:
         """For rho as (t, distinct k, n, n), and `correlation` at the same times."""
-        done, dt = len(self._columns[0]) if self._columns else 0, self._dt
+        done, dt = len(self._measured[0]) if self._measured else 0, self._dt
         if done < len(density):
             times = dt * np.arange(done, len(density))
             new = self._measure(times, density[done:], correlation[done:])
             if done:
-                new = [np.concatenate(both) for both in zip(self._columns, new, strict=True)]
-            self._columns = new
-        occupations, energy, power, current, doubles = self._columns
+                new = [np.concatenate(both) for both in zip(self._measured, new, strict=True)]
+            self._measured = new
+        occupations, energy, power, current, doubles = self._measured
+        has_doubles = self._system.lattice.spin == 2 and not np.isnan(doubles).any()
         early = dt * STARTING @ power[:PAST]
         increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
         return Observables(
@@ -138,7 +177,7 @@ class Meter:
             work=np.concatenate([early, early[-1] + np.cumsum(increments)]),
             occupations=occupations,
             current=current,
-            double_occupancy=doubles,
+            double_occupancy=doubles if has_doubles else doubles[:, :0],
             keeps_number=all(term.keeps_number for term in self._system.terms),
             keeps_energy=all(term.keeps_energy for term in self._system.terms),
         )

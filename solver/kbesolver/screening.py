@@ -216,6 +216,7 @@ class Screening:
     ----------
     store : the histories of chi.
     continuation : of chi past the newest time.
+    excess : after a `step`, the mean of i (chi - P)^<_aa(t, t) over q.
     """
 
     def __init__(
@@ -231,6 +232,7 @@ class Screening:
         self.momenta, self.store, self._work, self._comm = momenta, store, work, comm
         self._own = own_share(len(momenta.representatives), comm)
         self._couplings = system.couplings_at(momenta.distinct[self._own])
+        self._weights = momenta.weights[self._own]
         self._system, size = system, system.orbitals
         self.set_horizon(0)
         at_rest = np.zeros_like(self._couplings)  # chi turns both ways, so no frame helps
@@ -321,7 +323,11 @@ class Screening:
                 past.subdiagonals,
             )
             _write_screened(work.tile, n, row, couplings, integral[LESSER], screened.real, slot)
-        if summed(np.array([not converged], float), self._comm)[0]:  # all ranks try another step
+        given = source.real[n // LANES, :, LESSER, :, :, 1, n % LANES]
+        excess = self._weights @ (given - self._rows[:, LESSER, :, :, 1, n]).diagonal(0, 1, 2)
+        sums = summed(np.append(excess, not converged), self._comm)
+        self.excess = sums[:-1]
+        if sums[-1]:  # on any rank, so that all can try another step
             time = (self._horizon + n) * work.dt
             raise DivergenceError(f"the screened interaction diverges at t = {time:g}")
 

@@ -113,7 +113,7 @@ class Solver:
         self._passes = 1
         self._unmended = PAST  # the row whose prediction has no earlier miss to mend it
         self._meter = Meter(system, self.dt)
-        self._correlation = np.zeros((self.capacity, system.orbitals + 1))
+        self._correlation = np.full((self.capacity, self._meter.columns.count), np.nan)
 
     def _set_up(self, equilibrium: Equilibrium | None, points: int) -> None:
         if self.points:
@@ -181,7 +181,7 @@ class Solver:
             square = solve_starting_square(self.system, self.dt, equilibrium)
         self._set_up(equilibrium, PAST)
         self._steppers.begin(square)
-        self._correlation[:PAST] = self._meter.correlation(square.collisions, square.local_energies)
+        self._correlation[:PAST] = self._meter.correlation(square.collisions, square.measured)
 
     def step(self) -> None:
         """Add one row. That takes one evaluation of S and one pass through the histories, or two
@@ -221,8 +221,8 @@ class Solver:
             steppers.integrate_and_correct(n, sigma, steppers.corrector(n, sigma), not passes_left)
 
         self._watch_misses(n, predicted_misses)
-        local_energies = steppers.self_energy.local_energies[0]
-        self._correlation[time] = self._meter.correlation(collisions, local_energies)
+        measured = steppers.self_energy.measured[0]
+        self._correlation[time] = self._meter.correlation(collisions, measured)
 
     def _misses(self, n: int) -> list[np.ndarray]:
         """Copies for each k of this rank, if row n is watched."""
@@ -340,7 +340,8 @@ class Solver:
         points = len(state["density"])
         self._set_up(Equilibrium.from_state(state) if self.system.thermal else None, points)
         self._steppers.diagonal.load(state["density"][()], state["density_rates"][()])
-        self._correlation[:points] = state["correlation"][()]
+        correlation = state["correlation"][()]  # earlier releases measured fewer columns
+        self._correlation[:points, : correlation.shape[1]] = correlation
         self._watch.misses[:points] = state["misses"][()]
         if state["passes"][()] > 1:
             self._stabilise()

@@ -34,7 +34,7 @@ class StartingSquare:
     green, sigma, rates : G, S, and G's rate in t apart from the static h.
     screened : chi, if there is one.
     density, density_rates, collisions : rho, its rate and I^<(t, t), as (t, k, n, n).
-    local_energies : as in `SelfEnergy`.
+    measured : as in `SelfEnergy`.
     """
 
     green: Square
@@ -44,7 +44,7 @@ class StartingSquare:
     density: np.ndarray
     density_rates: np.ndarray
     collisions: np.ndarray
-    local_energies: np.ndarray
+    measured: np.ndarray
 
 
 def _flip(matrices: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class _SquareSelfEnergy:
         self.screened: Square | None = None
         self._branch = None
         if momenta := screened_momenta(system):
-            self._couplings = system.couplings_at(momenta.distinct)
+            self._couplings, self._weights = system.couplings_at(momenta.distinct), momenta.weights
             if equilibrium:
                 self._branch = Branch(equilibrium.basis, BOSON, equilibrium.screened)
 
@@ -103,11 +103,15 @@ class _SquareSelfEnergy:
         integral = convolve(factor, self.screened or source, self._dt, self._branch)
         chi = Square(_from_lower(source.real + integral.real), source.mixed + integral.mixed)
         self.screened = chi
+        excess = _lesser_diagonal(source.real - chi.real).diagonal(0, 2, 3).imag
+        self._excess = np.tensordot(self._weights, excess, 1)
         mixed = (for_mixed @ chi.mixed.swapaxes(2, 3) @ for_mixed).swapaxes(2, 3)
         return self._packed(Square(for_real @ chi.real @ for_real, mixed))
 
     def __call__(self, green: Square) -> Square:
         sigma = self.evaluation.of_values(self._packed(green), self._times, self._screen)
+        if self.screened:
+            self.evaluation.note_screening(self._excess)
         return self._unpacked(sigma)
 
 
@@ -206,7 +210,7 @@ def solve_starting_square(
                 density=density,
                 density_rates=-1j * (along_t + _flip(along_t)),
                 collisions=_lesser_diagonal(integral.real).swapaxes(0, 1),
-                local_energies=self_energy.evaluation.local_energies,
+                measured=self_energy.evaluation.measured,
             )
         if not change < _RUNAWAY:
             break

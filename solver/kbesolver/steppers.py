@@ -160,6 +160,8 @@ class Steppers:
         screen = partial(self.screening.step, n) if self.screening else None
         times = self.self_energy.times(self.horizon + n, weights, self.horizon)
         sigma = self.self_energy.of_row(times, screen)
+        if self.screening:
+            self.self_energy.note_screening(self.screening.excess)
         for point in self.kpoints:
             point.take_sigma(n, sigma)
         if self._mixed:

@@ -81,6 +81,11 @@ class Momenta:
         """The first momentum of each class."""
         return np.unique(self.unfolding, return_index=True)[1]
 
+    @cached_array
+    def weights(self) -> np.ndarray:
+        """Of the classes in a mean over all momenta."""
+        return np.bincount(self.unfolding) / len(self.unfolding)
+
     @property
     def distinct(self) -> np.ndarray:
         """Those momenta, as (k, direction)."""

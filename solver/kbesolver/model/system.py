@@ -142,6 +142,12 @@ class System:
         beyond = self.interaction.self_energy != "hartree-fock"
         return beyond and bool(self.mean_field.couplings.any())
 
+    @cached_property
+    def is_hubbard(self) -> bool:
+        """Whether every orbital has a U, and there is no V."""
+        U = self.couplings.diagonal()
+        return bool(U.all()) and np.count_nonzero(self.mean_field.couplings) == len(U)
+
     @property
     def scatters(self) -> bool:
         """Whether any part of the self-energy has a memory."""
@@ -234,10 +240,10 @@ class System:
         """How many momenta are solved."""
         return len(self.multiplicity)
 
-    @cached_array
+    @property
     def weights(self) -> np.ndarray:
         """Of the distinct k in a mean over all k."""
-        return self.multiplicity / self.nk
+        return self.momenta.weights
 
     @cached_property
     def _waves(self) -> np.ndarray:

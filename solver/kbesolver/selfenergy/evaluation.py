@@ -12,6 +12,7 @@ from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, add_to_chunks, chunks_for, from_chunks, to_chunks
 from kbesolver.model import System
 from kbesolver.model.symmetry import Momenta
+from kbesolver.observables import Columns, energy_tells_pairs
 from kbesolver.parallel import Communicator, summed
 from kbesolver.quadrature import HALF_STENCIL
 from kbesolver.row import Row
@@ -24,7 +25,7 @@ from kbesolver.snapshot import GREATER, LESSER
 
 Screen = Callable[[Row, Row], None]  # given P, writes w chi w
 
-_BEYOND_MEAN_FIELD: dict[str, Callable[[System], Term | ScreenedTerm]] = {
+_BEYOND_MEAN_FIELD: dict[str, Callable[[System], SecondBorn | ScreenedTerm]] = {
     "second-born": SecondBorn,
     "gw": lambda system: GW(system.lattice.spin),
     "gw-single-spin": lambda _: GW(1),
@@ -32,7 +33,7 @@ _BEYOND_MEAN_FIELD: dict[str, Callable[[System], Term | ScreenedTerm]] = {
 }
 
 
-def _interaction_term(system: System) -> Term | ScreenedTerm | None:
+def _interaction_term(system: System) -> SecondBorn | ScreenedTerm | None:
     if not system.correlated:
         return None
     return _BEYOND_MEAN_FIELD[system.interaction.self_energy](system)
@@ -68,7 +69,7 @@ def _add_local(
             integrand -= greater[pair, a, b] * complex(given[LESSER, 0], -given[LESSER, 1])
         half = (integrand * weights[chunk, lane]).imag / 2
         energies[rows[chunk, lane], a] += half
-        energies[rows[chunk, lane], -1] += 2 * counted * half
+        energies[rows[chunk, lane], lesser.shape[1]] += 2 * counted * half
 
 
 class SelfEnergy:
@@ -79,8 +80,8 @@ class SelfEnergy:
     Attributes
     ----------
     green : where the steppers write the row of G that `of_row` reads.
-    local_energies : for each row evaluated last, the local terms' Im I^<_aa(t, t) / 2 and then
-        their energy, as (row, n + 1).
+    measured : the `Columns` of each row that was evaluated last. Their correlation is that of the
+        local terms.
     """
 
     def __init__(
@@ -94,7 +95,6 @@ class SelfEnergy:
         room: int = 0,
     ) -> None:
         self._system, self._comm, self._dt, self._rows = system, comm, dt, rows
-        self._orbitals = system.orbitals
         self._times = dt * np.arange(LANES * chunks_for(points + HALF_STENCIL))
         # At the index IMAGINARY, which is the last, the interaction is undriven.
         self._strengths = np.append(1 + system.fields(self._times)[0].interaction, 1)
@@ -102,10 +102,12 @@ class SelfEnergy:
         self._terms = [cast(Term, term).prepared(system, self._times) for term in system.terms]
         own = _interaction_term(system)
         self._screened = own if isinstance(own, ScreenedTerm) else None
-        if isinstance(own, Term):
-            self._terms.append(own)
+        self._second_born = own if isinstance(own, SecondBorn) else None
+        if self._second_born:
+            self._terms.append(self._second_born)
         self._local = any(term.local for term in self._terms)
-        self.local_energies = np.zeros((0, system.orbitals + 1))
+        self._columns = Columns(system)
+        self.measured = np.zeros((0, self._columns.count))
         self.make_room(room or points, basis)
 
     def make_room(self, room: int, basis: Basis | None) -> None:
@@ -174,8 +176,11 @@ class SelfEnergy:
         return from_chunks(self._sigma.chunks[used])
 
     def _evaluate(self, times: Times, screen: Screen | None) -> None:
-        chunks, first_row = len(times.rows), int(times.rows[0, 0])
-        self.local_energies = np.zeros((times.rows[-1, 0] + 1 - first_row, self._orbitals + 1))
+        chunks, first_row, last_row = len(times.rows), int(times.rows[0, 0]), times.rows[-1, 0]
+        self.measured = np.zeros((last_row + 1 - first_row, self._columns.count))
+        counts_pairs = self._counts_pairs(self._strengths[first_row : last_row + 1])
+        if not counts_pairs:
+            self.measured[:, self._columns.pairs] = np.nan
         if not (self._terms or self._screened):
             return
         times = times[self._particles.gather(chunks)]
@@ -200,10 +205,31 @@ class SelfEnergy:
                     self._add_local(term, sigma, in_one_cell, green.planes, first_row)
                 else:
                     term.add_to(sigma, green)
+            if counts_pairs:
+                self._count_pairs(green, first_row)
             self._particles.write(first, sigma)
         self._particles.scatter()
-        if self._local:
-            self.local_energies = summed(self.local_energies, self._comm)
+        if self._local or counts_pairs:
+            self.measured = summed(self.measured, self._comm)
+
+    def _counts_pairs(self, strengths: np.ndarray) -> bool:
+        """It costs about as much as S, so it is left out where the energy tells the same."""
+        if not self._second_born or self._system.lattice.spin == 1:
+            return False
+        return not energy_tells_pairs(self._system, strengths)
+
+    def _count_pairs(self, green: Pairs, first_row: int) -> None:
+        assert self._second_born is not None
+        times, by_cell = green.times, self._second_born.pair_integrand(green)
+        weights = (times.weights * self._strengths[times.columns]).reshape(-1, 1)
+        integrand = np.tensordot(self._particles.cell_weights, by_cell, 1) * weights
+        pairs = self.measured[:, self._columns.pairs]
+        np.add.at(pairs, times.rows.ravel() - first_row, integrand.imag)
+
+    def note_screening(self, excess: np.ndarray) -> None:
+        """Complete `measured`, given the mean of i (chi - P)^<_aa(t, t) over q as (row, n)."""
+        assert self._screened is not None
+        self.measured[:, self._columns.pairs] = self._screened.pair_share * excess
 
     def _batches(self, times: Times) -> Iterator[tuple[int, Pairs]]:
         """G in real space, a few of this rank's chunks at a time, each after its first chunk."""
@@ -224,4 +250,4 @@ class SelfEnergy:
         )
         times = green.times.rows - first_row, green.times.columns, green.times.weights
         counted = float(term.counted_energy)
-        _add_local(lesser, greater, planes, times, counted, sigma, self.local_energies)
+        _add_local(lesser, greater, planes, times, counted, sigma, self.measured)

@@ -18,6 +18,7 @@ class GW(ScreenedTerm):
 
     def __init__(self, spin: int) -> None:
         self._factor = -1j * spin
+        self.pair_share = 1 / spin**2
 
     def source(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
         return (

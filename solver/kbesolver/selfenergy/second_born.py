@@ -16,6 +16,7 @@ import numpy as np
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.simd import flip, load, mul_add, scale_add, store, weigh, zero
 from kbesolver.model import System
+from kbesolver.row import both_kinds
 from kbesolver.selfenergy.term import Pairs, Term
 
 _SCALAR = (0,)  # the tile of a single entry
@@ -78,6 +79,7 @@ class SecondBorn(Term):
     local = False
 
     def __init__(self, system: System) -> None:
+        self._matrix, self._kinds = system.couplings, system.kinds
         self._coupled = np.ascontiguousarray(np.argwhere(system.couplings))
         self._couplings = system.couplings[tuple(self._coupled.T)]
         self._spin, lattice = float(system.lattice.spin), system.lattice
@@ -88,3 +90,17 @@ class SecondBorn(Term):
     def add_to(self, sigma: np.ndarray, green: Pairs) -> None:
         scales, couplings = green.times.scales, self._couplings
         _add(green.planes, self._coupled, couplings, self._spin, scales, self._opposite, sigma)
+
+    def pair_integrand(self, green: Pairs) -> np.ndarray:
+        """As (R, pair, n). <n_up n_down> - n^2 is Im of its sum over R and its integral over t'.
+
+        That is I^<_aa(t, t) with 1 in the place of U_a(t), and with no other w at that time.
+        """
+        if self._kinds == 2:
+            greater = green.greater
+        else:
+            opposite = green.lesser[self._opposite] if len(self._opposite) else green.lesser
+            greater = both_kinds(opposite[:, None])[:, 1]
+        bubbles = green.lesser * greater.conj()
+        both_spins = ((bubbles @ self._matrix) * bubbles).sum(axis=-1)
+        return np.asarray(both_spins.conj() * green.is_real[:, None] - both_spins)

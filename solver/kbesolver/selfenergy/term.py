@@ -235,10 +235,14 @@ class Term:
 class ScreenedTerm:
     """A sum of ladders or bubbles: chi = P + P w * chi at each q, and S from w chi w and G.
 
-    `sums_momenta` says that q is the sum of two momenta, not their difference.
+    Attributes
+    ----------
+    sums_momenta : q is the sum of two momenta, not their difference.
+    pair_share : the share of i (chi - P)^<_aa(t, t) that is <n_up n_down> - n^2.
     """
 
     sums_momenta: bool
+    pair_share = 1.0
 
     def source(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
         """P^< and P^>."""

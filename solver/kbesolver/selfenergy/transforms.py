@@ -47,17 +47,26 @@ def _independent_rows(matrix: np.ndarray) -> list[int]:
     return rows
 
 
+def _multiples(matrix: np.ndarray, rows: list[int]) -> np.ndarray:
+    """How many rows of the matrix are each of these, up to a phase."""
+    overlaps, norms = np.abs(matrix[rows] @ matrix.conj().T), np.linalg.norm(matrix, axis=1)
+    return np.asarray((overlaps > (1 - 1e-9) * np.outer(norms[rows], norms) + 1e-14).sum(axis=1))
+
+
 class MatrixTransform:
     """G and S have the same symmetries, so as many cells as there are distinct k tell all.
 
-    Functions with different momenta can meet only on `every_cell`.
+    Functions with different momenta can meet only on `every_cell`. `cell_weights` tell for how
+    many cells each one stands.
     """
 
     def __init__(self, momenta: Momenta, every_cell: bool) -> None:
         waves = np.exp(2j * np.pi * momenta.lattice.momenta @ momenta.lattice.indices.T)
         forward, back = momenta.folded(waves), waves[momenta.representatives].conj()
+        self.cell_weights = np.ones(len(forward))
         if not every_cell:
-            forward = forward[_independent_rows(forward)]
+            rows = _independent_rows(forward)
+            self.cell_weights, forward = _multiples(forward, rows), forward[rows]
             forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
             back = np.linalg.inv(forward)
         self.cells = len(forward)
@@ -103,6 +112,7 @@ class FourierTransform:
         self.cells, self._grid = len(lattice.momenta), lattice.grid
         self._unfolding, self._distinct = momenta.unfolding, momenta.representatives
         self._all = read_only(np.arange(self.cells))  # like those two, or kernels compile twice
+        self.cell_weights = np.ones(self.cells)
         self._shift_phases = None
         if lattice.momenta[0].any():
             self._shift_phases = np.exp(2j * np.pi * lattice.indices @ lattice.momenta[:1].T)

@@ -45,6 +45,7 @@ class Transposer:
     ----------
     to_cells, from_cells : these two functions at this rank's k, as chunks.
     batch : the most chunks that one `read` or `write` takes.
+    cell_weights : for how many cells each one in real space stands.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Transposer:
         """`shape` is that of one chunk at one k; for `every_cell`, see `MatrixTransform`."""
         self._comm, self._transform = comm, transform_for(momenta, every_cell)
         count, cells = len(momenta.representatives), self._transform.cells
+        self.cell_weights = self._transform.cell_weights
         per_point = math.prod(shape)
         self.batch = max(_BATCH_BYTES // (8 * per_point * cells), 1)
         self._by_momentum = aligned_zeros((self.batch, count, *shape))
