@@ -12,7 +12,7 @@ from kbetui.config.sections import Scope, Section, key
 from kbetui.config.structure import written
 from kbetui.errors import InputError
 
-# The keys that each key cannot stand beside.
+# The keys whose place each key takes.
 RIVALS = {
     "beta": ("occupations",),
     "mu": ("filling", "occupations"),
@@ -27,9 +27,9 @@ class StartSection(Section):
         "State",
         "The state before any drive.",
         "uncorrelated",
-        details="`uncorrelated` is the Fermi function of the bare h; every self-energy, "
-        "Hartree-Fock too, acts from t = 0+. `thermal` is the equilibrium of the run's own "
-        "approximation, baths included; it needs `beta`.",
+        details="`uncorrelated` is the Fermi function of the bare h, or of the free Bethe lattice; "
+        "every self-energy, Hartree-Fock too, acts from t = 0+. `thermal` is the equilibrium of "
+        "the run's own approximation, baths included; it needs `beta`.",
     )
     beta: float | None = key(
         "1 / temperature", "The inverse temperature. Without it, the temperature is 0.", None, low=0
@@ -45,8 +45,10 @@ class StartSection(Section):
     )
     occupations: PerOrbital[float] | None = key(
         "Occupations",
-        "One for each orbital, in place of `beta`, `mu` and `filling`.",
+        "One for each orbital, in place of `mu` and `filling`.",
         None,
+        details="A `beta` beside them is that of the baths. Given later, as by `--set`, either "
+        "takes the place of the other, unless the config has both.",
         low=0,
         high=1,
     )
@@ -54,7 +56,8 @@ class StartSection(Section):
     def checked(self, path: str, scope: Scope) -> Self:
         given = written(self)
         for name in given:
-            if clash := given.keys() & set(RIVALS.get(name, ())):
+            clash = given.keys() & set(RIVALS.get(name, ())) - {"beta"}  # the baths still need it
+            if clash and name != "beta":
                 raise InputError(f"cannot be given along with start.{min(clash)}", f"start.{name}")
         # The solver takes these two, but a 1 is mostly meant as one electron.
         if self.filling in (0, 1):

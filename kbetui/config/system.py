@@ -167,6 +167,9 @@ class SystemConfig(Section):
         for place, table in enumerate(self.tables["bath"]):
             if table.get("orbitals") == []:
                 idle.append(Idle([f"bath.{place}"], "no orbitals"))
+        warm = any(not term.is_lattice for term in self.built.terms)
+        if self.start.occupations and self.start.beta is not None and not warm:
+            idle.append(Idle(["start.beta"], "start.occupations and no phonon or lead"))
         if self.interaction.self_energy == "none":
             given = {
                 "interaction.U": np.any(self.interaction.U),
@@ -253,8 +256,8 @@ def _edited(before: SystemConfig | None, changes: list[tuple[str, Any]]) -> dict
     touched = {path.partition(".")[0] for path, _ in changes}
     tables = {name: _table(before, name) for name in touched}
     for path, _ in changes:
-        if replaced := _REPLACES.get(path):
-            section = path.partition(".")[0]
+        section, _, name = path.partition(".")
+        if (replaced := _REPLACES.get(path)) and name not in tables[section]:
             kept = {name: value for name, value in tables[section].items() if name not in replaced}
             tables[section] = kept
         if path == "lattice.grid" and not np.any(tables["lattice"].get("shift", 0)):

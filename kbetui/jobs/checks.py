@@ -69,7 +69,7 @@ def check_config(config: Config) -> list[str]:
     system = physics.built
     energies = [np.abs(physics.levels).max(), 2 * system.strongest_coupling]
     energies += [term.energy_spread for term in system.terms]
-    if system.thermal and (system.start.beta or 0) * max(energies) > _COLDEST:
+    if (system.branch_beta or 0) * max(energies) > _COLDEST:
         raise InputError(f"times the largest energy must stay below {_COLDEST:g}", "start.beta")
     for place, drive in enumerate(system.drives):
         form = drive.waveform

@@ -109,7 +109,7 @@ def solve_forecast(
     if system.correlated and system.interaction.self_energy != "second-born":
         work, transforms = 2.5 * work, 6 * transforms
         each, stored = 2 * each, 2 * stored  # chi has a history too
-    if system.thermal:
+    if system.branch_beta:
         mixed = 16 * _TAU_NODES * size**2 * held
         work += mixed * max(held**2 - min(done, held) ** 2, 0) / held * size / _BYTES_PER_SECOND
         each, stored = each + mixed, stored + mixed / grid.kinds

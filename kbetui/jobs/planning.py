@@ -165,6 +165,9 @@ def plan_resume(
     with open_session(path) as session:
         if session.source:
             raise InputError(f"{path} holds imported data, which kbetui's solver cannot continue")
+        if session.system and session.system.branch_beta and session.solved.mu is None:
+            cause = "an earlier release started it from a lone site, not from the Bethe lattice"
+            raise InputError(f"{path} cannot be continued: {cause}", hint="start a new run")
         start, done = session.config, session.solved_points
         if lost and not (untouched or _has_written(lost, session)):
             warnings.append(

@@ -116,7 +116,7 @@ class Solve:
         if resume and self._writer.points_at(self._name, dt):
             solver.restore(self._writer.green(self._name))
             self._writer.release()
-        elif system.thermal and not equilibrium:
+        elif system.branch_beta and not equilibrium:
             solver.begin(self._reporter.progress("equilibrating"))
         else:
             solver.begin(equilibrium=equilibrium)

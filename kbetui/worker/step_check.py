@@ -225,7 +225,7 @@ class StepCheck:
         self, stored: StoredGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
     ) -> StepError:
         """`state` is the solver's, from `stored.restart(None)`."""
-        self.equilibrium = Equilibrium.from_state(state) if self._system.thermal else None
+        self.equilibrium = Equilibrium.from_state(state) if self._system.branch_beta else None
         error, run = self._shortest_sufficient(stored, state["misses"], progress)
         unphysical = occupation_excess(state["density"])
         dt = stored.grid.dt

@@ -347,7 +347,7 @@ class Screening:
         """Returns what the imaginary branch adds to chi on row n, as (q, t', n, n)."""
         assert self._branch is not None
         couplings, given = self._couplings[:, None], source.mixed()
-        factor = (given @ couplings)[:, None]
+        factor = (given @ couplings)[:, None] * self._system.thermal  # or w is not yet on
         retarded = self._as_factor(source.retarded(0, n), 0)
         retarded = weighted_past(retarded, self._work.early_weights, late)
         integral = self._branch.mixed_integral(retarded[:, None], factor, self._mixed[:, :n])

@@ -70,7 +70,7 @@ class Solver:
     points : how many time points are solved so far.
     density : rho = -i G^<(t, t) as (capacity, distinct k, n, n); zero from `points` on.
         `density[:, system.unfolding]` has every k.
-    equilibrium : that of a thermal start, once it is known.
+    equilibrium : that of a start with an imaginary branch, once it is known.
 
     References
     ----------
@@ -152,11 +152,11 @@ class Solver:
         return self.points - self.horizon
 
     def _equilibrate(self, progress: Callable[[float], None]) -> Equilibrium:
-        assert self.system.start.beta is not None
+        assert self.system.branch_beta is not None
         progress(0.0)
         basis = None
         if self.comm.rank == 0:
-            basis = make_basis(self.system.start.beta, largest_energy(self.system))
+            basis = make_basis(self.system.branch_beta, largest_energy(self.system))
         return solve_equilibrium(self.system, self.comm.bcast(basis), progress)
 
     def begin(
@@ -176,7 +176,7 @@ class Solver:
         EquilibriumError, DivergenceError
         """
         with np.errstate(all="ignore"):  # an iteration that runs away is reported as such
-            if self.system.thermal and equilibrium is None:
+            if self.system.branch_beta and equilibrium is None:
                 equilibrium = self._equilibrate(progress)
             square = solve_starting_square(self.system, self.dt, equilibrium)
         self._set_up(equilibrium, PAST)
@@ -338,7 +338,7 @@ class Solver:
         """Restore `state()` alone."""
         self._cutter.load_state(state)
         points = len(state["density"])
-        self._set_up(Equilibrium.from_state(state) if self.system.thermal else None, points)
+        self._set_up(Equilibrium.from_state(state) if self.system.branch_beta else None, points)
         self._steppers.diagonal.load(state["density"][()], state["density_rates"][()])
         correlation = state["correlation"][()]  # earlier releases measured fewer columns
         self._correlation[:points, : correlation.shape[1]] = correlation

@@ -73,6 +73,7 @@ class _SquareSelfEnergy:
             [self.evaluation.times(n, dt * STARTING[n]) for n in range(PAST)]
         )
         self._strengths = 1 + system.fields(dt * np.arange(PAST))[0].interaction
+        self._starts_correlated = system.thermal
         self.screened: Square | None = None
         self._branch = None
         if momenta := screened_momenta(system):
@@ -98,7 +99,8 @@ class _SquareSelfEnergy:
         for_mixed = self._couplings[:, None, None]
         for_real = self._couplings[:, None, None, None]
         factor = Square(
-            source.real @ for_real * self._strengths[:, None, None], source.mixed @ for_mixed
+            source.real @ for_real * self._strengths[:, None, None],
+            source.mixed @ for_mixed * self._starts_correlated,
         )
         integral = convolve(factor, self.screened or source, self._dt, self._branch)
         chi = Square(_from_lower(source.real + integral.real), source.mixed + integral.mixed)

@@ -25,7 +25,7 @@ class Start:
 
         rho(k) = 1 / (1 + exp(beta (h(k) - mu)))
 
-    with the bare h, and every self-energy then acts from t = 0+.
+    with the bare h, which includes a `Bethe` lattice. Every other self-energy acts from t = 0+.
 
     Parameters
     ----------
@@ -85,6 +85,8 @@ class Start:
     def _filled(self, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.filling is None:
             return self.fermi(levels - self.mu)
+        if self.beta == 0:
+            return np.full(levels.shape, self.filling)
 
         def mean(occupations: np.ndarray) -> float:
             return float(weights @ occupations.mean(axis=1))

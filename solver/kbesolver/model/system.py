@@ -21,6 +21,7 @@ from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
 
 _SAMPLES = 1000  # of a drive, to see that it is off
+_COLDEST = 300  # beta times a half-width; energies are then within 1e-5 of those at T = 0
 _HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
 
 
@@ -44,6 +45,7 @@ class FurtherTerm(Protocol):
     keeps_number: bool
     keeps_energy: bool
     allows_shift: bool
+    is_lattice: bool
 
     @property
     def energy_spread(self) -> float: ...
@@ -114,6 +116,8 @@ class System:
                     raise ModelError("", f"must be an instance of Term, not {term!r}")
                 terms.append(term.frozen_for(self))
         checks.settle(self, terms=tuple(terms))
+        if (self.branch_beta or 0) < 0:
+            raise ModelError("start.beta", "must not be negative on the Bethe lattice")
 
     @property
     def orbitals(self) -> int:
@@ -155,8 +159,23 @@ class System:
 
     @property
     def thermal(self) -> bool:
-        """Whether the contour has an imaginary branch."""
+        """Whether the start is the equilibrium of all that the system has."""
         return self.start.state == "thermal"
+
+    @property
+    def branch_beta(self) -> float | None:
+        """The length of the contour's imaginary branch, if it has one.
+
+        An uncorrelated start needs it for the terms that are part of the free lattice. Zero
+        temperature then stands for one of 1 / 300 of their half-width.
+        """
+        start, parts = self.start, [term for term in self.terms if term.is_lattice]
+        if self.thermal:
+            return start.beta
+        spread = sum(term.energy_spread for term in parts)
+        if not spread or start.occupations or start.beta == 0 or start.filling in (0, 1):
+            return None
+        return start.beta or _COLDEST / spread
 
     @cached_property
     def _between_cells(self) -> Lattice:

@@ -15,6 +15,7 @@ class Bethe(Term):
     """The rest of a Bethe lattice: S = v^2 G. With a local self-energy beside it, this is DMFT.
 
     At U = 0 the band is a semicircle of width 4 v. The term's energy is a site's kinetic energy.
+    An uncorrelated start is the Fermi function of that band.
 
     Parameters
     ----------
@@ -26,7 +27,7 @@ class Bethe(Term):
     """
 
     coupling: float
-    keeps_number = keeps_energy = allows_shift = True
+    keeps_number = keeps_energy = allows_shift = is_lattice = True
     counted_energy = 1.0
 
     @property

@@ -96,16 +96,17 @@ class SelfEnergy:
     ) -> None:
         self._system, self._comm, self._dt, self._rows = system, comm, dt, rows
         self._times = dt * np.arange(LANES * chunks_for(points + HALF_STENCIL))
-        # At the index IMAGINARY, which is the last, the interaction is undriven.
-        self._strengths = np.append(1 + system.fields(self._times)[0].interaction, 1)
+        # At the index IMAGINARY, which is the last, the interaction is undriven, or not yet on.
+        self._strengths = np.append(1 + system.fields(self._times)[0].interaction, system.thermal)
+        self._free_branch = basis is not None and not system.thermal
 
-        self._terms = [cast(Term, term).prepared(system, self._times) for term in system.terms]
+        terms = [cast(Term, term).prepared(system, self._times) for term in system.terms]
         own = _interaction_term(system)
         self._screened = own if isinstance(own, ScreenedTerm) else None
         self._second_born = own if isinstance(own, SecondBorn) else None
-        if self._second_born:
-            self._terms.append(self._second_born)
-        self._local = any(term.local for term in self._terms)
+        terms += [self._second_born] if self._second_born else []
+        self._local = [term for term in terms if term.local]
+        self._nonlocal = [term for term in terms if not term.local]
         self._columns = Columns(system)
         self.measured = np.zeros((0, self._columns.count))
         self.make_room(room or points, basis)
@@ -181,7 +182,7 @@ class SelfEnergy:
         counts_pairs = self._counts_pairs(self._strengths[first_row : last_row + 1])
         if not counts_pairs:
             self.measured[:, self._columns.pairs] = np.nan
-        if not (self._terms or self._screened):
+        if not self._system.scatters:
             return
         times = times[self._particles.gather(chunks)]
         if self._screened and screen:
@@ -199,12 +200,13 @@ class SelfEnergy:
                 interaction = Pairs(self._pairs.read(first, len(sigma)), green.times)
                 add_to_chunks(sigma, *self._screened.evaluate(green, interaction))
                 sigma *= green.times.scales[:, None, None, None, None, None]
+            for term in self._nonlocal:
+                term.add_to(sigma, green)
+            if self._free_branch:
+                sigma *= (green.times.columns != IMAGINARY)[:, None, None, None, None, None]
             in_one_cell = green.in_one_cell() if self._local else green
-            for term in self._terms:
-                if term.local:
-                    self._add_local(term, sigma, in_one_cell, green.planes, first_row)
-                else:
-                    term.add_to(sigma, green)
+            for term in self._local:
+                self._add_local(term, sigma, in_one_cell, green.planes, first_row)
             if counts_pairs:
                 self._count_pairs(green, first_row)
             self._particles.write(first, sigma)
@@ -248,6 +250,8 @@ class SelfEnergy:
         lesser, greater = (
             np.require(kind[0], complex, ["C", "W"]) for kind in term.checked_values(green)
         )
+        if self._free_branch and not term.is_lattice:
+            lesser = lesser * green.is_real[:, None, None]
         times = green.times.rows - first_row, green.times.columns, green.times.weights
         counted = float(term.counted_energy)
         _add_local(lesser, greater, planes, times, counted, sigma, self.measured)

@@ -140,6 +140,7 @@ class Term:
     keeps_number, keeps_energy : the laws that still hold, and whose drift is measured.
     counted_energy : for a local term, the share of Im tr (S * G)^<(t, t) that is energy.
     allows_shift : it is right if G is multiplied by exp(i energy_zero (t - t')).
+    is_lattice : it stands for hopping, so that an uncorrelated start is its equilibrium too.
     """
 
     local = True
@@ -147,6 +148,7 @@ class Term:
     keeps_energy = False
     counted_energy = 0.0
     allows_shift = False
+    is_lattice = False
 
     @property
     def energy_spread(self) -> float:

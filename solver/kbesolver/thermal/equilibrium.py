@@ -29,6 +29,7 @@ _LINEAR_BELOW = 0.05  # the change of G from which that starts, as it takes the 
 _FERMI_TAIL = 30  # temperatures, by which the search for mu reaches past the spectrum
 # The interaction's strengths on the way to its own, and the mixing.
 _ATTEMPTS = (((1.0,), 0.6), ((0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0), 0.2))
+_FREE_ATTEMPTS = ((0.0,), 0.6), ((0.0,), 0.2)
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ def solve_equilibrium(
     system: System, basis: Basis, progress: Callable[[float], None]
 ) -> Equilibrium:
     iterate, size = _Iteration(system, basis), math.inf
-    for strengths, mixing in _ATTEMPTS:
+    for strengths, mixing in _ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
         try:
             guess = strengths[0] * system.mean_field.of(system.uncorrelated_density)
             green = iterate.green_in(system.bare + guess, 0.0)
