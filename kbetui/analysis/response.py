@@ -14,7 +14,7 @@ _FAINTEST = 0.02  # of the drive's strongest frequency; dividing by less would a
 
 def find_probing_drive(system: System) -> Drive | None:
     """The last drive that is a field."""
-    fields = [d for d in system.drives if d.coupling != "interaction" and d.waveform.peak]
+    fields = [d for d in system.drives if d.coupling in ("dipole", "peierls") and d.waveform.peak]
     return fields[-1] if fields else None
 
 

@@ -55,6 +55,17 @@ class InteractionScaling(Coupling):
     summary = "scales U and V by 1 + f(t)"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Bias(Coupling):
+    tag = "bias"
+    summary = "raises every level of a lead by f(t), and so its chemical potential too"
+
+    bath: int = key("Lead", "The lead of a bias, by its place among the baths, from 0.", low=0)
+
+    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
+        return {"term": self.bath}
+
+
 class Shape(Variant):
     def arguments(self) -> dict[str, Any]:
         """For the solver's `Waveform`."""
@@ -184,7 +195,7 @@ def _read_samples(name: object, path: str) -> dict[str, list[float]]:
 @dataclass(frozen=True, kw_only=True)
 class DriveSection(TaggedSection):
     # The form names the coupling in the panel's title.
-    coupling: Dipole | Peierls | InteractionScaling = key(
+    coupling: Dipole | Peierls | InteractionScaling | Bias = key(
         "Coupling", "What f(t) multiplies.", in_form=False
     )
     shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta = key(

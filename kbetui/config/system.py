@@ -227,7 +227,7 @@ def _config_path(path: str) -> str:
     """From a place among the arguments of the solver's `System`."""
     path = re.sub(r"^drives\.", "drive.", path)
     path = re.sub(r"^terms\.", "bath.", path)
-    return path.replace(".waveform", "")
+    return path.replace(".waveform", "").replace(".term", ".bath")
 
 
 def _changes(values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -33,6 +33,8 @@ def _drive_rate(drive: Drive, system: System, t_max: float) -> float:
         return largest_phase if form.shape == "linear" else form.rate * max(largest_phase, 1)
     if drive.coupling == "dipole" and form.shape != "step":  # a step is part of the levels
         return form.rate + form.peak_until(t_max) * _dipole_norm(drive)
+    if drive.term is not None and drive.coupling == "bias":
+        return form.rate + form.peak_until(t_max) + system.terms[drive.term].fastest_rate(system)
     if form.shape == "linear":
         return 2 * system.strongest_coupling * (1 + form.peak_until(t_max)) / (1 + form.peak)
     return form.rate
@@ -76,7 +78,7 @@ def unresolved_angle(system: System, dt: float, t_max: float) -> float:
             elif drive.coupling == "peierls":
                 energy = float(np.abs(system.bare).sum(axis=-1).max())
             else:
-                energy = system.strongest_coupling
+                energy = 1 if drive.coupling == "bias" else system.strongest_coupling
             angle += math.sqrt(2 * math.pi) * energy * drive.waveform.peak / drive.waveform.rate
     return angle
 

@@ -174,7 +174,7 @@ class StoredGreen:
         if (stored := self.group.get("step_error")) is None:
             return None
         rows, green = read(stored["rows"]), read(stored["green"])
-        observables = {name: read(stored[name]) for name in OBSERVABLES}
+        observables = {name: read(stored[name]) for name in OBSERVABLES if name in stored}
         return StepError(self.points, rows, green, observables, float(stored.attrs["unphysical"]))
 
     def observables(self) -> Observables | None:

@@ -85,7 +85,9 @@ def _at_the_runs_times(seen: Observables, steps: int, rows: np.ndarray) -> dict[
     """An observable's error can swing between the shared times, so all times are compared."""
     places = np.arange(STRIDE * rows[-1] + 1) * steps / STRIDE
     return {
-        name: _interpolated(np.column_stack([getattr(seen, name)]), places) for name in OBSERVABLES
+        name: _interpolated(np.column_stack([values]), places)
+        for name in OBSERVABLES
+        if (values := getattr(seen, name)).size
     }
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,13 +23,15 @@ class Columns:
     correlation : the mean Im I^<_aa(t, t) / 2 of each orbital.
     bath_energy : the energy of the terms that count theirs.
     pairs : <n_up n_down> - n^2 of each orbital; NaN where it was not measured.
+    flows : the particles of one spin that pass into each of `System.leads` in unit time.
     """
 
     def __init__(self, system: System) -> None:
         size = system.orbitals
         self.correlation, self.bath_energy = slice(size), size
         self.pairs = slice(size + 1, 2 * size + 1)
-        self.count = self.pairs.stop
+        self.flows = slice(self.pairs.stop, self.pairs.stop + len(system.leads))
+        self.count = self.flows.stop
 
 
 def energy_tells_pairs(system: System, strengths: np.ndarray) -> bool:
@@ -51,6 +53,7 @@ class Observables:
     current : -dH/dA along each reduced axis, as (t, direction).
     double_occupancy : <n_up n_down> as (t, n); it has no columns where it is unknown.
     keeps_number, keeps_energy : whether no bath breaks that law.
+    lead_current : the particles that pass into each of `System.leads` in unit time, as (t, lead).
     """
 
     valence: np.ndarray
@@ -62,6 +65,7 @@ class Observables:
     double_occupancy: np.ndarray
     keeps_number: bool = True
     keeps_energy: bool = True
+    lead_current: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def number_drift(self) -> float | None:
@@ -168,6 +172,7 @@ class Meter:
             self._measured = new
         occupations, energy, power, current, doubles = self._measured
         has_doubles = self._system.lattice.spin == 2 and not np.isnan(doubles).any()
+        flows = self._system.lattice.spin * correlation[:, self.columns.flows]
         early = dt * STARTING @ power[:PAST]
         increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
         return Observables(
@@ -180,4 +185,5 @@ class Meter:
             double_occupancy=doubles if has_doubles else doubles[:, :0],
             keeps_number=all(term.keeps_number for term in self._system.terms),
             keeps_energy=all(term.keeps_energy for term in self._system.terms),
+            lead_current=flows[:, :0] if np.isnan(flows).any() else flows,
         )

@@ -18,8 +18,9 @@ from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Lattice
 
 Form = Literal["step", "ramp", "gaussian", "sine", "linear", "table", "delta"]
-Coupling = Literal["dipole", "peierls", "interaction"]
+Coupling = Literal["dipole", "peierls", "interaction", "bias"]
 _NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
+_GAUSS_NODES = 6  # in each step
 _KINK = 1e-2  # share of the steepest slope
 
 
@@ -99,6 +100,13 @@ class Waveform:
             slope = np.zeros(len(times))
         return self.amplitude * value, self.amplitude * slope
 
+    def area(self, times: np.ndarray) -> np.ndarray:
+        """The integral of f from 0 up to each of these ascending times, which resolve it."""
+        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+        steps = np.diff(times, prepend=0)
+        places = times[:, None] + np.outer(steps, (nodes - 1) / 2)
+        return np.cumsum(self.at(places.ravel())[0].reshape(places.shape) @ weights * steps / 2)
+
     @property
     def peak(self) -> float:
         """A bound on |f|, a delta's weight, or the slope of a linear f, which has no bound."""
@@ -155,17 +163,20 @@ class Drive:
     dipole       adds f(t) sum_ab matrix_ab c+_a c_b in each cell
     peierls      multiplies h_ab(R) by exp(i f(t) direction.(R + r_b - r_a))
     interaction  scales U and V by 1 + f(t)
+    bias         raises every level of a lead by f(t), and so its chemical potential too
 
     Parameters
     ----------
     matrix : of a dipole, Hermitian, as (n, n).
     direction : of Peierls phases, in reduced coordinates, as (direction,).
+    term : of a bias, the place of its lead among the system's terms.
     """
 
     coupling: Coupling
     waveform: Waveform
     matrix: ArrayLike = 0.0
     direction: ArrayLike = 0.0
+    term: int | None = None
 
     def __post_init__(self) -> None:
         checks.choice("coupling", self.coupling, get_args(Coupling))
@@ -199,7 +210,7 @@ class Drive:
 
 @dataclass(frozen=True)
 class Fields:
-    """The sum of all drives at some times.
+    """The sum of the drives that act on the system itself, at some times.
 
     Attributes
     ----------
@@ -225,6 +236,6 @@ class Fields:
                 dipole += values[:, None, None] * np.asarray(drive.matrix)
             elif drive.coupling == "peierls":
                 potential += values[:, None] * np.asarray(drive.direction)
-            else:
+            elif drive.coupling == "interaction":
                 interaction += values
         return cls(dipole, potential, interaction)

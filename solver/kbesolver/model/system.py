@@ -42,6 +42,7 @@ class EquilibriumError(ArithmeticError):
 class FurtherTerm(Protocol):
     """What the model must know of a `kbesolver.Term`."""
 
+    local: bool
     keeps_number: bool
     keeps_energy: bool
     allows_shift: bool
@@ -116,6 +117,10 @@ class System:
                     raise ModelError("", f"must be an instance of Term, not {term!r}")
                 terms.append(term.frozen_for(self))
         checks.settle(self, terms=tuple(terms))
+        for place, drive in enumerate(self.drives):
+            if drive.coupling == "bias" and drive.term not in self.leads:
+                hint = f"choose from {', '.join(map(str, self.leads))}" if self.leads else "add one"
+                raise ModelError(f"drives.{place}.term", "must be the index of a lead", hint)
         if (self.branch_beta or 0) < 0:
             raise ModelError("start.beta", "must not be negative on the Bethe lattice")
 
@@ -156,6 +161,16 @@ class System:
     def scatters(self) -> bool:
         """Whether any part of the self-energy has a memory."""
         return self.correlated or bool(self.terms)
+
+    @property
+    def leads(self) -> list[int]:
+        """The places among the `terms` of those that exchange particles with the system."""
+        return [place for place, one in enumerate(self.terms) if one.local and not one.keeps_number]
+
+    def bias_phases(self, term: int, times: np.ndarray) -> np.ndarray | None:
+        """The integral of the bias on this term up to each of the ascending times, if it has one."""
+        biases = [drive for drive in self.drives if drive.coupling == "bias" and drive.term == term]
+        return np.sum([drive.waveform.area(times) for drive in biases], axis=0) if biases else None
 
     @property
     def thermal(self) -> bool:

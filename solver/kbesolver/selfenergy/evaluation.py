@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -52,11 +52,13 @@ def _add_local(
     green: np.ndarray,
     times: tuple[np.ndarray, np.ndarray, np.ndarray],
     counted: float,
+    flow: int,
     sigma: np.ndarray,
-    energies: np.ndarray,
+    measured: np.ndarray,
 ) -> None:
-    """Add a local term, given as (pair, n, n), to the chunks `sigma`, and its part of
-    Im I^<_aa(t, t) / 2 to `energies`. `times` are each pair's place in those, column and weight."""
+    """Add a local term, given as (pair, n, n), to the chunks `sigma`, and its part of I^<(t, t) to
+    `measured`. `times` are each pair's row in that, its column and its weight. `flow` is the
+    term's place among the `Columns`, if it is a lead, and else 0."""
     rows, columns, weights = times
     for pair, a, b in np.ndindex(lesser.shape):
         chunk, lane = pair // LANES, pair % LANES
@@ -67,9 +69,19 @@ def _add_local(
         integrand = lesser[pair, a, b] * complex(given[GREATER, 0], -given[GREATER, 1])
         if columns[chunk, lane] != IMAGINARY:
             integrand -= greater[pair, a, b] * complex(given[LESSER, 0], -given[LESSER, 1])
-        half = (integrand * weights[chunk, lane]).imag / 2
-        energies[rows[chunk, lane], a] += half
-        energies[rows[chunk, lane], lesser.shape[1]] += 2 * counted * half
+        collision, own = integrand * weights[chunk, lane], measured[rows[chunk, lane]]
+        own[a] += collision.imag / 2
+        own[lesser.shape[1]] += counted * collision.imag
+        if flow:
+            own[flow] += 2 * collision.real
+
+
+class _LocalTerm(NamedTuple):
+    """`flow` is as in `_add_local`. `turns` is exp(-i int bias dt) at each time, and lastly 1."""
+
+    term: Term
+    flow: int
+    turns: np.ndarray | None
 
 
 class SelfEnergy:
@@ -105,11 +117,18 @@ class SelfEnergy:
         self._screened = own if isinstance(own, ScreenedTerm) else None
         self._second_born = own if isinstance(own, SecondBorn) else None
         terms += [self._second_born] if self._second_born else []
-        self._local = [term for term in terms if term.local]
-        self._nonlocal = [term for term in terms if not term.local]
         self._columns = Columns(system)
+        self._local = [self._as_local(place, one) for place, one in enumerate(terms) if one.local]
+        self._nonlocal = [term for term in terms if not term.local]
         self.measured = np.zeros((0, self._columns.count))
         self.make_room(room or points, basis)
+
+    def _as_local(self, place: int, term: Term) -> _LocalTerm:
+        leads, phases = self._system.leads, self._system.bias_phases(place, self._times)
+        flow = self._columns.flows.start + leads.index(place) if place in leads else 0
+        return _LocalTerm(
+            term, flow, None if phases is None else np.exp(-1j * np.append(phases, 0))
+        )
 
     def make_room(self, room: int, basis: Basis | None) -> None:
         """For rows of so many real times. Without a basis they have no imaginary ones."""
@@ -205,8 +224,8 @@ class SelfEnergy:
             if self._free_branch:
                 sigma *= (green.times.columns != IMAGINARY)[:, None, None, None, None, None]
             in_one_cell = green.in_one_cell() if self._local else green
-            for term in self._local:
-                self._add_local(term, sigma, in_one_cell, green.planes, first_row)
+            for local in self._local:
+                self._add_local(local, sigma, in_one_cell, green.planes, first_row)
             if counts_pairs:
                 self._count_pairs(green, first_row)
             self._particles.write(first, sigma)
@@ -241,17 +260,21 @@ class SelfEnergy:
             yield first, Pairs(self._particles.read(first, len(some.rows)), some)
 
     def _add_local(
-        self, term: Term, sigma: np.ndarray, green: Pairs, planes: np.ndarray, first_row: int
+        self, local: _LocalTerm, sigma: np.ndarray, green: Pairs, planes: np.ndarray, first_row: int
     ) -> None:
         """Also measures the term's part of I^<(t, t), which is not the interaction's energy.
 
         `planes` are those of `green` with all cells, which unlike its own are contiguous.
         """
+        term, flow, turns = local
         lesser, greater = (
             np.require(kind[0], complex, ["C", "W"]) for kind in term.checked_values(green)
         )
+        if turns is not None:
+            bias = (turns[green.times.rows] * turns[green.times.columns].conj()).reshape(-1, 1, 1)
+            lesser, greater = bias * lesser, bias * greater
         if self._free_branch and not term.is_lattice:
             lesser = lesser * green.is_real[:, None, None]
         times = green.times.rows - first_row, green.times.columns, green.times.weights
         counted = float(term.counted_energy)
-        _add_local(lesser, greater, planes, times, counted, sigma, self.measured)
+        _add_local(lesser, greater, planes, times, counted, flow, sigma, self.measured)
