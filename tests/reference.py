@@ -4,7 +4,6 @@ from functools import reduce
 from itertools import product
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 
 def fermi(energies, beta, mu):

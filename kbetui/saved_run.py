@@ -1,0 +1,242 @@
+"""What a session file holds: its configs, its fits and their errors, and G."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, Self
+
+import numpy as np
+
+from kbesolver import System
+from kbesolver.observables import Observables
+from kbetui.analysis import spectrum as spectra
+from kbetui.analysis.accuracy import Accuracy, assess
+from kbetui.analysis.report import Report
+from kbetui.analysis.route import Route
+from kbetui.analysis.step_error import StepError
+from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
+from kbetui.config.problem import is_solvable, solver_points, system_of
+from kbetui.config.schema import Config
+from kbetui.config.values import argument
+from kbetui.errors import InputError
+from kbetui.events import Event
+from kbetui.extrapolation.accuracy.agreement import Direction
+from kbetui.extrapolation.paper.schemes import with_step_2
+from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.storage.layout import COMPLETE
+from kbetui.storage.reader import SessionFile, reading
+
+_KEPT_BYTES = 32 << 20  # a larger solved window is read in place
+
+
+class SavedRun:
+    """Arrays have one entry per momentum, in the order of `momenta`."""
+
+    def __init__(self, path: Path, fit: int | None = None, refitting: bool = False) -> None:
+        """When `refitting`, the fit on show need not be whole."""
+        self.path, self.stored = path, SessionFile(path)
+        try:
+            with reading(path):
+                self._read_header(fit)
+                if self.fit and not refitting:
+                    self.stored.require_whole_fit(self.fit)
+        except BaseException:
+            self.close()
+            raise
+
+    def _read_header(self, fit: int | None) -> None:
+        stored = self.stored
+        stored.require_known_format()
+        self.status, self.fits = stored.status, stored.fits
+        self.source = stored.source
+        """What was imported; None if the solver made this session."""
+        self.solved = stored.green(room=_KEPT_BYTES)
+        self.grid = self.solved.grid
+        if fit is not None and not 1 <= fit <= self.fits:
+            raise InputError(f"{self.path} has {self.fits} fits, so there is no fit {fit}")
+        self.fit = fit or self.fits
+        """The fit on show, counted from 1; 0 if there is none."""
+        self.result = stored.result(self.fit) if self.fit else None
+        self.run_config = stored.run_config
+        """What the latest run or resume was asked to do. A refit leaves it alone."""
+        self.fit_config = self.result.config if self.result else self.run_config.fit
+
+    @cached_property
+    def config(self) -> Config:
+        """The config that reproduces what is on show: the solved window, and this fit of it."""
+        run, result = self.run_config, self.result
+        if result is None or (self.status != COMPLETE and self.fit == self.fits):
+            return run
+        if (result.config, result.solved_points) == (run.fit, self.solved_points):
+            return run
+        config = run.with_fit(result.config)
+        if solver_points(config) == result.solved_points:
+            return config
+        return config.updated({"solver.t_max": f"{self.dt * (result.solved_points - 1):.12g}"})
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.stored.close()
+
+    def extended_by(self, fit: int) -> ExtendedGreen:
+        with reading(self.path):
+            if fit != self.fit:
+                self.stored.require_whole_fit(fit)
+            points = self.stored.result(fit).points
+            extrapolants = [
+                with_step_2(extrapolant, self.solved, points)
+                for extrapolant in self.stored.extrapolants(fit)
+            ]
+            return ExtendedGreen(self.solved, extrapolants, points)
+
+    @cached_property
+    def extended(self) -> ExtendedGreen:
+        return self.extended_by(self.fit) if self.fit else ExtendedGreen(self.solved)
+
+    @cached_property
+    def reference(self) -> ExtendedGreen | None:
+        """The full solve that `extrapolation.reference` asks for, if it covers the window."""
+        if self.stored.points("reference") < self.points:
+            return None
+        return ExtendedGreen(self.stored.green("reference"))
+
+    @property
+    def dt(self) -> float:
+        return self.grid.dt
+
+    @property
+    def solved_points(self) -> int:
+        return self.solved.points
+
+    @property
+    def points(self) -> int:
+        return max(self.solved.points, self.result.points if self.result else 0)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.grid.times(self.points)
+
+    @cached_property
+    def momenta(self) -> np.ndarray:
+        """k of each momentum index, as (k, direction) on a lattice; for imports, the indices."""
+        stored = self.solved.momenta()
+        return np.arange(len(self.grid.unfolding), dtype=float) if stored is None else stored
+
+    @property
+    def report(self) -> Report | None:
+        return self.result.report if self.result and self.points > self.solved_points else None
+
+    @property
+    def error_estimate(self) -> float | None:
+        """The fit's estimated relative L2 error of G, or None. `accuracy` has all errors."""
+        return self.report.estimate.overall if self.report else None
+
+    @cached_property
+    def step_error(self) -> StepError | None:
+        """None if it was not measured: in imports, unfinished runs and older sessions."""
+        with reading(self.path):
+            return self.solved.step_error()
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        """The error budget of G on the whole window, and the verdict."""
+        config, obstacle = self.run_config, self.result.obstacle if self.result else ""
+        return assess(config, self.solved, self.step_error, self.report, self.points, obstacle)
+
+    @property
+    def route(self) -> Route:
+        """How the last time was reached: what was solved, with what memory, and what was fitted."""
+        return Route.of(self.grid, self.solved.cuts, self.solved_points, self.points)
+
+    def reports(self) -> list[Report | None]:
+        return [self.stored.report(fit) for fit in range(1, self.fits + 1)]
+
+    @cached_property
+    def best_fit(self) -> int:
+        """The most trustworthy of the fits that reach as far as the one on show."""
+        errors = {
+            fit: report.judged_error
+            for fit, report in enumerate(self.reports(), 1)
+            if report and self.stored.fitted_points(fit) >= self.points
+        }
+        return (
+            min(errors, key=lambda fit: (errors[fit], fit != self.fit)) if self.report else self.fit
+        )
+
+    @cached_property
+    def events(self) -> list[Event]:
+        with reading(self.path):
+            return self.stored.events()
+
+    @cached_property
+    def observables(self) -> Observables | None:
+        """As solved, without errors; imported data has none. `observable` has the whole window."""
+        return self.solved.observables()
+
+    def correlation(self, entry: Entry, along: Direction) -> np.ndarray:
+        """|c| of a stored entry (kind, a, b) as (stored k, position); NaN where G is noise."""
+        assert self.result is not None and self.result.agreement is not None
+        truth = self.stored.green("reference" if self.stored.has("reference") else "green")
+        return self.result.agreement.correlation(entry, along, 10 * truth.compression)
+
+    def _unfolded(self, values: np.ndarray) -> np.ndarray:
+        return values[list(self.grid.unfolding)]
+
+    def green(
+        self, component: Literal["lesser", "greater", "retarded"], i: int, j: int
+    ) -> np.ndarray:
+        """G(t_i, t_j) as (nk, n, n): solved where it was solved, else extrapolated.
+
+            G^<_ab(t, t') = i <b+(t') a(t)>,   G^>_ab(t, t') = -i <a(t) b+(t')>,
+            G^R = G^> - G^< for t >= t', so that G^R(t, t) = -i.
+
+        Parameters
+        ----------
+        component : which of the three.
+        i, j : time indices from 0, in either order.
+        """
+        if component not in (*KINDS, "retarded"):
+            raise InputError(
+                f"the component must be lesser, greater or retarded, not {component!r}"
+            )
+        if not self.stored.is_open:
+            raise InputError(f"{self.path}: the session is closed")
+        i, j = argument("i", i, int), argument("j", j, int)
+        if not (0 <= i < self.points and 0 <= j < self.points):
+            raise IndexError(f"time indices run from 0 to {self.points - 1}, not ({i}, {j})")
+        if component == "retarded":
+            difference = self.green("greater", i, j) - self.green("lesser", i, j)
+            return difference if i >= j else np.zeros_like(difference)
+        kind = KINDS.index(component)
+        if kind == GREATER:
+            spectra.require_greater(self.grid)
+        start, lag = np.array([min(i, j)]), np.array([abs(i - j)])
+        with reading(self.path):
+            ks = range(self.grid.distinct)
+            values = np.stack([self.extended.lines(kind, k, start, lag)[0, 0] for k in ks])
+        return self._unfolded(values if i >= j else flip(values))
+
+    @cached_property
+    def _stored_density(self) -> np.ndarray:
+        return -1j * self.extended.diagonal(LESSER)
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """rho = -i G^<(t, t) on the whole window, as (t, nk, n, n)."""
+        return self._stored_density[:, list(self.grid.unfolding)]
+
+    @cached_property
+    def system(self) -> System | None:
+        """What was solved, as the solver takes it; None for imported data."""
+        return system_of(self.run_config) if is_solvable(self.run_config) else None
+
+    def _require_system(self) -> System:
+        if self.system is None:
+            raise InputError(f"{self.path} holds imported data, whose Hamiltonian is unknown")
+        return self.system
