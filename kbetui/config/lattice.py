@@ -151,8 +151,10 @@ class LatticeSection(Section):
     )
     vectors: PerDirection[tuple[float, ...]] | None = key(
         "Vectors",
-        "The Cartesian lattice vectors. They are kept with the model, and change no result.",
+        "The Cartesian lattice vectors.",
         None,
+        details="They leave G alone. The conductivity, the emitted spectrum and the names of the "
+        "k-points follow them.",
         in_form=False,
     )
     hoppings: Elements[Hopping] = key(
@@ -196,7 +198,8 @@ class LatticeSection(Section):
     @cached_property
     def built(self) -> Lattice:
         hoppings = as_hoppings(self.hoppings, self.scope.names)
-        return Lattice(self.grid, self.onsite, hoppings, self.spin, self.shift, self.positions)
+        geometry = self.shift, self.positions, self.vectors or None
+        return Lattice(self.grid, self.onsite, hoppings, self.spin, *geometry)
 
 
 def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:

@@ -103,6 +103,7 @@ class Lattice:
     spin : 1 for spinless fermions, 2 for two equal spins.
     shift : of the momenta, in steps of the grid, for each direction.
     positions : of the orbitals in the cell, as (orbital, direction). Peierls phases use them.
+    vectors : the Cartesian lattice vectors, as (direction, axis). They leave G as it is.
     """
 
     grid: tuple[int, ...]
@@ -111,6 +112,7 @@ class Lattice:
     spin: int = 1
     shift: Sequence[float] | None = None
     positions: ArrayLike | None = None
+    vectors: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         sides = enumerate(checks.sequence("grid", self.grid))
@@ -139,6 +141,13 @@ class Lattice:
                 positions = positions.reshape(shape)
             checks.require_shape("positions", positions, shape, "the orbitals and directions")
             checks.settle(self, positions=positions.reshape(shape))
+        if self.vectors is not None:
+            vectors = np.atleast_2d(checks.array("vectors", self.vectors))
+            if not len(vectors) == self.dimensions == np.linalg.matrix_rank(vectors):
+                raise ModelError("vectors", "must be independent, and one for each direction")
+            if vectors.shape[1] > MAX_DIMENSIONS:
+                raise ModelError("vectors", f"must have at most {MAX_DIMENSIONS} Cartesian axes")
+            checks.settle(self, vectors=vectors)
 
     def require_bonds(self, path: str, bonds: Sequence[Hopping]) -> None:
         """Raise unless these join orbitals and cells of this lattice."""
@@ -164,6 +173,16 @@ class Lattice:
     def dimensions(self) -> int:
         """The directions of the grid; 0 for a cluster."""
         return len(self.grid)
+
+    @cached_array
+    def cartesian(self) -> np.ndarray:
+        """The `vectors`, or else those of a cubic lattice."""
+        return np.eye(self.dimensions) if self.vectors is None else np.asarray(self.vectors)
+
+    @property
+    def volume(self) -> float:
+        """Of a cell: its length, its area or its volume."""
+        return float(np.sqrt(np.linalg.det(self.cartesian @ self.cartesian.T)))
 
     @cached_array
     def indices(self) -> np.ndarray:
