@@ -60,7 +60,8 @@ class Chart:
     `lead` is the series that stands for a session when several are overlaid, and `lead_name`
     what it shows, if the title does not say. `x_names` and `y_names` are named places, in place
     of numbers. Curves that should `coincide` have a `residual`. Values `near_one` are drawn as
-    their distance from 1.
+    their distance from 1. The `warning` says why the data may mislead, and goes into every export.
+    Where the axis "k" counts the points of a path, `momenta` has them, as (point, direction).
     """
 
     title: str
@@ -81,6 +82,11 @@ class Chart:
     y_names: Names = ()
     coincide: bool = False
     near_one: bool = False
+    warning: str = ""
+    momenta: np.ndarray | None = None
+
+    def warned(self, *warnings: str) -> Chart:
+        return replace(self, warning=" ".join(filter(None, [self.warning, *warnings])))
 
     def as_drawn(self) -> Chart:
         if not self.near_one:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
 _GREEK = {
     "w": ("\u03c9", r"\omega"),
     "pi": ("\u03c0", r"\pi"),
     "sigma": ("\u03c3", r"\sigma"),
     "chi": ("\u03c7", r"\chi"),
     "beta": ("\u03b2", r"\beta"),
+    "eta": ("\u03b7", r"\eta"),
     "mu": ("\u03bc", r"\mu"),
 }
 _GREEK_WORD = re.compile(rf"(?:(?<=\d) )?(?<![\w.])({'|'.join(_GREEK)})\b|(?<=\d) (pi)\b")
@@ -21,7 +24,7 @@ _MATH = re.compile(
         G(?P<kind>[<>])(?P<entry>[\w,]*\w)?
       | (?P<base>[ndc])_(?P<index>\w+)
       | c\^k
-      | (?P<letter>[kjm])(?P<axis>\d)
+      | (?P<letter>[kjm])(?P<axis>\d|(?<=j)[xyz]\b)
       | (?:t'|dt|GREEK|[AEGIPTcdfjklnt])(?![\w'])
     )""".replace("GREEK", "|".join(_GREEK)),
     re.VERBOSE | re.ASCII,
@@ -57,3 +60,9 @@ def typeset(text: str) -> str:
     """For matplotlib."""
     text = _MATH.sub(_formula, verbatim(text))
     return re.sub(r"(?<=\d) (?=\$\\pi)", "", re.sub(r"(?<![\w-])-(?=[ \d$])", "\u2212", text))
+
+
+def momentum_text(k: np.ndarray) -> str:
+    """For k in radians."""
+    in_pi = np.atleast_1d(k / np.pi).round(6) + 0
+    return ", ".join(f"{x:.3g}" for x in in_pi) + (" pi" if in_pi.any() else "")

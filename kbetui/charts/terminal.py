@@ -12,6 +12,7 @@ from kbetui.charts.axes import Place, Viewport, at
 from kbetui.charts.canvas import Canvas
 from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.look import Look, to_ascii
+from kbetui.charts.notation import momentum_text
 from kbetui.charts.plots import (
     RAMP,
     cell_extent,
@@ -48,13 +49,21 @@ def _number(value: float) -> str:
     return f"{value:.6g}" if np.isfinite(value) else "-"
 
 
+def _place(chart: Chart, label: str, value: float) -> str:
+    if label == "k" and chart.momenta is not None:
+        return f"k=({momentum_text(chart.momenta[round(value)])})"
+    return f"{label}={value:.6g}"
+
+
 def _readout(chart: Chart, view: Viewport, look: Look) -> tuple[float, float | None, str]:
     """Where the cursor stands, snapped to the data, and what it reads there."""
     assert view.cursor is not None
     if heat := chart.heat:
         x, y = at(cell_extent(heat.x), view.cursor[0]), at(cell_extent(heat.y), view.cursor[1])
         i, j = np.abs(heat.x - x).argmin(), np.abs(heat.y - y).argmin()
-        place = f"{chart.x_label}={heat.x[i]:.6g}  {chart.y_label}={heat.y[j]:.6g}"
+        place = (
+            f"{_place(chart, chart.x_label, heat.x[i])}  {_place(chart, chart.y_label, heat.y[j])}"
+        )
         return x, y, look.spelt(f"{place}  {heat.label}={_number(heat.values[j, i])}")
     x = at(chart.x_extent(), view.cursor[0])
     nearest = [(s, int(np.abs(s.x - x).argmin())) for s in chart.series if len(s.x)]
@@ -65,7 +74,7 @@ def _readout(chart: Chart, view: Viewport, look: Look) -> tuple[float, float | N
         if s.x[i] == snapped or (not s.points and s.x[0] <= snapped <= s.x[-1])
     ]
     values = "  ".join(f"{_label(s, look)}={_number(s.y[i])}" for s, i in there)
-    return x, None, f"{look.spelt(chart.x_label)}={snapped:.6g}  {values}"
+    return x, None, f"{look.spelt(_place(chart, chart.x_label, snapped))}  {values}"
 
 
 def _label(series: Series, look: Look) -> str:
@@ -144,7 +153,10 @@ def _lines(
     chart: Chart, width: int, height: int, look: Look, view: Viewport
 ) -> tuple[list[Text], tuple[int, int, int, int] | None]:
     title, compact = Text.assemble((look.spelt(chart.title), "bold")), height < _COMPACT_BELOW
-    note = chart.note if any(s.verbatim for s in chart.series) else look.spelt(chart.note)
+    note = f"{chart.warning} {chart.note}".strip()
+    note = note if any(s.verbatim for s in chart.series) else look.spelt(note)
+    if compact and chart.warning:
+        title.append(" (!)", "bold")
     if chart.is_empty:
         return [title, *map(Text, textwrap.wrap(note or "There is nothing to draw.", width))], None
     legend = _legend(chart, look, compact)
@@ -154,8 +166,9 @@ def _lines(
     else:
         above = [title, *flow(legend, width)[: max(height // 6, 1)]]
         below = _table_lines(chart.table, (height - 1) // 6, look) if chart.table else []
-    notes = textwrap.wrap(note, width)[: 0 if compact else 2]
-    below += [Text(cursor[2], "bold")] if cursor else list(map(Text, notes))
+    warned = 0 if compact else len(textwrap.wrap(chart.warning, width))  # which is never cut
+    notes = list(map(Text, textwrap.wrap(note, width)[: 0 if compact else max(warned, 2)]))
+    below += [*notes[:warned], Text(cursor[2], "bold")] if cursor else notes
     size = width, height - len(above) - len(below) - (not compact)
     if size[0] < _SMALLEST[0] or size[1] < _SMALLEST[1]:
         return [title, Text("Too small for a chart.")], None

@@ -35,12 +35,11 @@ def export_command(arguments: Namespace) -> int:
             raise InputError(f"{path} is the session itself; choose another name")
         if suffix in CHART_SUFFIXES:
             selection = Selection.first(first).with_values(first, arguments.at)
-            export_chart(
-                build_chart(find_chart(arguments.chart, sessions), sessions, selection),
-                path,
-                arguments.force,
-                style=FigureStyle(arguments.width, not arguments.no_title, arguments.unit),
-            )
+            chart = build_chart(find_chart(arguments.chart, sessions), sessions, selection)
+            style = FigureStyle(arguments.width, not arguments.no_title, arguments.unit)
+            export_chart(chart, path, arguments.force, style=style)
+            if chart.warning:
+                say(printable(f"warning: {chart.warning}"))
         elif suffix not in (".toml", ".h5", ".hdf5"):
             raise InputError(
                 f"{path}: the name must end in {', '.join(CHART_SUFFIXES)}, .toml or .h5"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from kbetui.errors import InputError
 COLUMNS = {"double": 178.0, "single": 86.0}  # millimetres
 _VISIBLE_BAND = 5e-3  # share of the height
 _MARGIN = 0.04
+_LETTERS_AN_INCH = 19  # of a warning
 _SETTINGS: dict[Any, Any] = {
     "pdf.fonttype": 42,  # TrueType; journals refuse matplotlib's usual Type 3
     "font.family": "STIXGeneral",
@@ -33,6 +35,7 @@ _UNITS = {
     "T": r"{J}/$k_\mathrm{{B}}$",
     **dict.fromkeys(("A", "A(k, w)", "I", "I(k, w)", "|P(w)|"), r"$\hbar$/{J}"),
     **dict.fromkeys(("k", "k1", "k2"), "1/$a$"),
+    "particles per time": r"{J}/$\hbar$",
     "j": r"{J}/$\hbar$",
     "l": "steps",
 }
@@ -141,6 +144,10 @@ def _draw(figure: Any, chart: Chart, x_range: Range | None, style: FigureStyle) 
     axes.tick_params(direction="in", which="both", top=True, right=True)
     if style.title:
         figure.suptitle(typeset(chart.title), fontsize="small" if narrow else "medium", wrap=True)
+    if chart.warning:
+        letters = round(_LETTERS_AN_INCH * style.inches)
+        text = textwrap.fill(f"Warning: {chart.warning}", letters)
+        figure.supxlabel(verbatim(text), fontsize="x-small", color="firebrick")
     if len(legend) > (0 if heat else 1):
         axes.legend(*zip(*legend, strict=True), fontsize="small", edgecolor="none")
 

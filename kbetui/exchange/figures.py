@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,19 +38,25 @@ def _csv_rows(series: Series, banded: bool) -> Iterator[list[Any]]:
         yield [series.label, x, y, error] if banded else [series.label, x, y]
 
 
-def _write_chart_csv(chart: Chart, path: Path) -> None:
+def _chart_table(chart: Chart) -> tuple[list[str], Iterable[Sequence[Any]]]:
     if heat := chart.heat:
-        cells = zip(
-            *(grid.ravel().tolist() for grid in (*np.meshgrid(heat.x, heat.y), heat.values)),
-            strict=True,
-        )
-        write_csv(path, [chart.x_label, chart.y_label, heat.label], cells)
-    elif chart.table and all(series.points for series in chart.series):
-        write_csv(path, chart.table.header, chart.table.rows)
-    else:
-        banded = any(series.error is not None for series in chart.series)
-        header = ["series", chart.x_label, chart.y_label, *(["error"] if banded else [])]
-        write_csv(path, header, (row for s in chart.series for row in _csv_rows(s, banded)))
+        columns = (grid.ravel().tolist() for grid in (*np.meshgrid(heat.x, heat.y), heat.values))
+        return [chart.x_label, chart.y_label, heat.label], zip(*columns, strict=True)
+    if chart.table and all(series.points for series in chart.series):
+        return chart.table.header, chart.table.rows
+    banded = any(series.error is not None for series in chart.series)
+    header = ["series", chart.x_label, chart.y_label, *(["error"] if banded else [])]
+    return header, (row for series in chart.series for row in _csv_rows(series, banded))
+
+
+def _write_chart_csv(chart: Chart, path: Path) -> None:
+    """A warning ends the header, where it is seen first and no reader of the rows trips over it."""
+    header, rows = _chart_table(chart)
+    if chart.momenta is not None:
+        place, momenta = header.index("k"), chart.momenta.tolist()
+        header = [*header, *(f"k{axis + 1}" for axis in range(len(momenta[0])))]
+        rows = ([*row, *momenta[round(row[place])]] for row in rows)
+    write_csv(path, [*header, *([f"warning: {chart.warning}"] if chart.warning else [])], rows)
 
 
 def _write_chart_npz(chart: Chart, path: Path) -> None:
@@ -66,6 +72,8 @@ def _write_chart_npz(chart: Chart, path: Path) -> None:
         for index, series in enumerate(chart.series):
             arrays |= {f"x{index}": series.x, f"y{index}": series.y}
             arrays |= {} if series.error is None else {f"error{index}": series.error}
+    arrays |= {"warning": chart.warning} if chart.warning else {}
+    arrays |= {} if chart.momenta is None else {"momenta": chart.momenta}
     if chart.table:
         arrays |= {"table": chart.table.rows, "table_header": chart.table.header}
         arrays |= {"table_labels": chart.table.labels} if chart.table.labels else {}

@@ -118,6 +118,7 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
         shade=None,
         table=_joined_table(charts),
         note=" ".join(text for text, applies in remarks.items() if applies),
+        warning=" ".join(f"{label}: {c.warning}" for label, c in charts.items() if c.warning),
         coincide=not (model.log or model.near_one),
     )
 

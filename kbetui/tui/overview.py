@@ -45,7 +45,9 @@ def _told_apart(chart: Chart) -> Chart:
 
 
 def _tile_chart(kind: ChartKind, session: Session, selection: Selection) -> Chart:
-    chart = replace(kind.build(session, selection), title=kind.label, table=None, note="")
+    chart = replace(
+        kind.build(session, selection), title=kind.label, table=None, note="", warning=""
+    )
     return replace(_told_apart(chart), title="Re G") if kind.name == "subdiagonal" else chart
 
 
