@@ -35,7 +35,7 @@ def bands(config: Config) -> Chart:
             [Series("bare", np.arange(system.orbitals), levels[0], True)],
         )
     series = [Series("bare", np.repeat(axis.x, system.orbitals), levels.ravel(), True)]
-    return Chart("Bands", "k", "energy", series, x_names=axis.names)
+    return Chart("Bands", "k", "energy", series, x_names=axis.names, momenta=axis.momenta)
 
 
 def drives(config: Config) -> Chart:

@@ -146,7 +146,10 @@ def _correlation_by_k(
     axis = momentum_axis(session, selection.path)
     unfolded = values[list(session.grid.unfolding), position][axis.indices]
     return replace(
-        _correlation_chart(title, against, "k", axis.x, unfolded, True), x_names=axis.names
+        _correlation_chart(title, against, "k", axis.x, unfolded, True),
+        x_names=axis.names,
+        warning=axis.warning,
+        momenta=axis.momenta,
     )
 
 
