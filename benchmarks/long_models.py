@@ -55,7 +55,7 @@ def model(lattice, interaction, start, baths=(), drives=(), dt=0.1, window=240, 
         "start": start,
         "bath": list(baths),
         "drive": list(drives),
-        "solver": {"dt": dt, "t_max": round(window * dt, 9)},
+        "solver": {"dt": dt, "t_max": round(window * dt, 9), "background": False},
         "extrapolation": {"t_max": round(steps * dt, 9)},
     }
 

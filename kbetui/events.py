@@ -42,7 +42,7 @@ class Notice(Event):
 
 @dataclass(frozen=True)
 class Stepped(Event):
-    stage: Literal["solve", "reference"]
+    stage: Literal["solve", "reference", "background"]
     step: int
     steps: int
     t: float

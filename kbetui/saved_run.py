@@ -106,6 +106,13 @@ class SavedRun:
             return None
         return ExtendedGreen(self.stored.green("reference"))
 
+    @cached_property
+    def background(self) -> ExtendedGreen | None:
+        """The solve without the probing drive, if it covers the solved window."""
+        if self.stored.points_at("background", self.dt) < self.solved_points:
+            return None
+        return ExtendedGreen(self.stored.green("background"))
+
     @property
     def dt(self) -> float:
         return self.grid.dt

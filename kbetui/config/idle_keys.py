@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 from kbetui.config.physics import Idle
+from kbetui.config.probing import find_probing_drive
 from kbetui.config.schema import KEYS, Config, ExtrapolationSection, find_key
 
 _FIT = ("m1", "m2", "d1", "d2", "strip", "rank", "cutoff", "skip", "overlap", "direct_rows")
@@ -46,6 +47,10 @@ def idle_key_warnings(
         return path in given or _value(config, path) != _value(usual, path)
 
     in_model = config.physics.idle() if config.physics else []
+    if not (config.physics and find_probing_drive(config.physics.built)):
+        in_model.append(
+            Idle(["solver.background", "spectrum.broadening"], "no field to probe with")
+        )
     warnings = []
     for paths, cause in [*in_model, *_idle_in_fit(config.extrapolation)]:
         if idle := list(filter(was_set, paths)):

@@ -73,6 +73,12 @@ class SolverSection(PlainSection):
         high=0.1,
         details="From 1e-9 to 0.1. Auto aims at it, and a fixed step is warned of by it.",
     )
+    background: bool | None = key(
+        "Background",
+        "Also solve without the last field, to subtract from its response. Auto: if that is weak.",
+        None,
+        details="It is skipped where nothing would move.",
+    )
 
 
 @dataclass(frozen=True)
@@ -147,6 +153,11 @@ class SpectrumSection(PlainSection):
     )
     sigma: float | None = _duration(
         "Envelope width", "Width of the Gaussian envelope of A(k, w). Auto is 1000 dt.", None
+    )
+    broadening: float | None = _duration(
+        "Broadening",
+        "Half-width eta of the absorption's peaks. Auto is 6 / (time after the probe).",
+        None,
     )
 
 
@@ -281,7 +292,7 @@ SECTIONS = tuple(SECTION_TYPES)
 FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
 # What a resume may change.
 RESUMABLE = (
-    *(f"solver.{name}" for name in ("t_max", "compression", "memory", "tolerance")),
+    *(f"solver.{name}" for name in ("t_max", "compression", "memory", "tolerance", "background")),
     *FIT_SECTIONS,
 )
 KEYS = {  # those of the plain sections. A lattice model's paths are endless: see `find_key`

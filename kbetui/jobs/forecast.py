@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
+from kbetui.config.probing import needs_background
 from kbetui.config.problem import grid_of, solver_points, step_of, system_of, target_points
 from kbetui.config.schema import Config
 from kbetui.errors import InputError
@@ -43,6 +44,8 @@ def _run(config: Config, ranks: int, done: int, kept: float) -> list[Forecast]:
     if points > done:
         checks = _checks(config, points, ranks, config.solver.dt == "auto" and not done, kept)
         stages += [replace(stage, disk=0) for stage in checks]
+    if points > done and needs_background(config):
+        stages.append(stages[0])
     if config.extrapolation.reference and target > points:
         stages.append(solve_forecast(config, 0, target, ranks))
     while config.extrapolation.tolerance and points < target:

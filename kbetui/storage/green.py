@@ -59,6 +59,7 @@ class StoredGreen:
         self.group, attributes, self._room = group, group.attrs, room
         self._kept: dict[tuple[int, int], StoredChannel] = {}
         self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
+        self.format_version = version_of(group)
         self.compressed_rows = int(attributes["compressed_rows"])
         self.compression = float(attributes.get("compression", 0))
         self.cuts = [Cut(*cut) for cut in read(group.get("cuts", np.zeros(0))).tolist()]
@@ -165,7 +166,7 @@ class StoredGreen:
             arrays["density"] = -1j * np.stack(diagonals, axis=1)
         if k is None and self.cuts:
             arrays |= {"cuts": np.array(self.cuts), "memory_errors": self.memory_errors.table}
-        return upgraded("restart", arrays, version_of(self.group))
+        return upgraded("restart", arrays, self.format_version)
 
     def momenta(self) -> np.ndarray | None:
         return read(self.group["momenta"]) if "momenta" in self.group else None
@@ -181,4 +182,4 @@ class StoredGreen:
         if (stored := self.group.get("observables")) is None:
             return None
         arrays = {name: read(values) for name, values in stored.items()}
-        return Observables(**upgraded("observables", arrays, version_of(self.group)))
+        return Observables(**upgraded("observables", arrays, self.format_version))

@@ -22,7 +22,7 @@ HEADER = ("config", "versions", "events")
 Status = Literal["complete", "unfinished"]
 COMPLETE: Final = "complete"
 UNFINISHED: Final = "unfinished"
-Window = Literal["green", "reference"]  # the groups that hold a solve
+Window = Literal["green", "reference", "background"]  # the groups that hold a solve
 
 
 def write_header(file: h5py.File, config: Config, events: Iterable[Event], status: Status) -> None:

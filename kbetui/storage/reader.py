@@ -115,6 +115,12 @@ class SessionFile:
     def points(self, window: Window) -> int:
         return int(self._file[window].attrs["points"]) if self.has(window) else 0
 
+    def points_at(self, window: Window, dt: float) -> int:
+        """None count if they were solved with a step that "auto" has given up."""
+        return (
+            self.points(window) if self.has(window) and self._file[window].attrs["dt"] == dt else 0
+        )
+
     def green(self, window: Window = "green", room: int = 0) -> StoredGreen:
         green = StoredGreen(self._file[window], room)
         green.require_whole()

@@ -134,6 +134,8 @@ def summary_text(session: Session) -> str:
     rows["solved"] = f"t <= {info['t_solved']:g}: {info['solved_points']} points, {step}, {storage}"
     if session.solved.cuts:
         rows["memory"] = session.route.memory()
+    if session.background:
+        rows["background"] = "solved without the last field, and subtracted from its response"
     if session.observables:
         rows["drift"] = wording.drifts(info["number_drift"], info["energy_drift"])
     if report:

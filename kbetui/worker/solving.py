@@ -62,6 +62,8 @@ class Solve:
 
     def _run(self) -> None:
         memory = memory_for(self._job.config, self._points) if self._name == "green" else None
+        if self._name == "background" and self._writer.green().cuts:
+            memory = Memory(self._grid.dt)  # it follows the run's own cuts
         self._reporter.enter("start")
         solver = self._start(memory, resume=True)
         while not self._solve(solver, memory.tolerance if memory else 0):
@@ -113,7 +115,15 @@ class Solve:
         compression = compression_for(config, self._points)
         system, dt = system_of(config), self._grid.dt
         solver = Solver(system, None, dt, self._points, compression, self._comm, memory)
-        if resume and self._writer.points_at(self._name, dt):
+        done = self._writer.points_at(self._name, dt) if resume else 0
+        if self._name == "background":
+            own = self._writer.green()
+            solver.follow(own.cuts, own.memory_errors)
+            if done and self._writer.green(self._name).cuts != [
+                c for c in own.cuts if c.row < done
+            ]:
+                done = 0
+        if done:
             solver.restore(self._writer.green(self._name))
             self._writer.release()
         elif system.branch_beta and not equilibrium:

@@ -49,6 +49,7 @@ class Stages:
         fitted = reach_the_target(window, points)
         window.warn_of_the_step(fitted.result.points)
         window.warn_of_the_memory(fitted.result.points)
+        window.solve_background()
         if fitted.result.report and window.config.extrapolation.reference:
             window.solve(fitted.result.points, "reference")
         return fitted

@@ -9,6 +9,7 @@ import numpy as np
 
 from kbetui.analysis.report import RELIABLE_BELOW
 from kbetui.analysis.step_error import StepError
+from kbetui.config.probing import background_of, needs_background
 from kbetui.config.problem import (
     better_step,
     compression_for,
@@ -19,6 +20,7 @@ from kbetui.config.problem import (
     step_of,
     target_points,
 )
+from kbetui.config.schema import Config
 from kbetui.events import Notice
 from kbetui.jobs.job import Job
 from kbetui.jobs.windows import next_window
@@ -40,14 +42,14 @@ class SolvedWindow:
         self.job, self.config, self.writer, self.reporter = job, job.config, writer, reporter
         self.measured: StepError | None = None
 
-    def solve(self, points: int, name: Window = "green") -> int:
+    def solve(self, points: int, name: Window = "green", config: Config | None = None) -> int:
         """Returns the points that the saved window now has, which may be more."""
         done = self.writer.points_at(name, step_of(self.config))
         if done < points:
             self.note_compiling(points)
             from kbetui.worker.solving import Solve
 
-            job = replace(self.job, config=self.config)
+            job = replace(self.job, config=config or self.config)
             Solve(job, name, points, self.writer, self.reporter).run()
             self.measured = None if name == "green" else self.measured
         return max(done, points)
@@ -68,6 +70,13 @@ class SolvedWindow:
             past = next_window(config, math.ceil(end / grid.dt))
             return self.solve_on(past, target, f"the drive acts until t = {end:.4g}")
         return self.solve(points)
+
+    def solve_background(self) -> None:
+        """The run without its probing drive, with the same step, compression and cuts."""
+        if needs_background(self.config):
+            own = self.writer.green()
+            alike = background_of(self.config).updated({"solver.compression": own.compression})
+            self.solve(own.points, "background", alike)
 
     def note_compiling(self, points: int) -> None:
         from kbesolver import needs_compiling

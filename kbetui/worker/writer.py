@@ -53,8 +53,7 @@ class SessionWriter:
         return self.ask(lambda file: file.points(window), 0)
 
     def points_at(self, window: Window, dt: float) -> int:
-        """None count if they were solved with a step that "auto" has given up."""
-        return self.points(window) if self.ask(lambda file: file.dt, dt) == dt else 0
+        return self.ask(lambda file: file.points_at(window, dt), 0)
 
     def green(self, window: Window = "green") -> SharedGreen:
         if window not in self._windows:

@@ -34,8 +34,13 @@ class Columns:
         self.count = self.flows.stop
 
 
+def pair_share(system: System) -> float:
+    """Of U's correlation energy. Half of GW's is that of equal spins, which nothing cancels."""
+    return 0.5 if system.interaction.self_energy == "gw" else 1
+
+
 def energy_tells_pairs(system: System, strengths: np.ndarray) -> bool:
-    """Whether each orbital's correlation energy is U times its `Columns.pairs`, with U not 0."""
+    """Whether each orbital's correlation energy gives its `Columns.pairs`."""
     return system.is_hubbard and bool(np.abs(strengths).min() > _WEAK)
 
 
@@ -146,9 +151,9 @@ class Meter:
             return np.zeros_like(measured)
         if not system.is_hubbard:
             return measured
-        # Half of GW's energy is that of pairs of equal spin, which no exchange term cancels.
-        share = 0.5 if system.interaction.self_energy == "gw" else 1
-        told = np.where(vanishes, np.nan, share * energies / system.couplings.diagonal())
+        told = np.where(
+            vanishes, np.nan, pair_share(system) * energies / system.couplings.diagonal()
+        )
         return np.where(np.isnan(measured), told, measured)
 
     def correlation(self, collisions: np.ndarray, measured: np.ndarray) -> np.ndarray:

@@ -151,6 +151,10 @@ class Solver:
         """How many time points are solved from the horizon on."""
         return self.points - self.horizon
 
+    def follow(self, cuts: list[Cut], errors: MemoryErrors) -> None:
+        """Cut the memory just as another solver did, so that the errors cancel between the two."""
+        self._cutter.follow(cuts, errors)
+
     def _equilibrate(self, progress: Callable[[float], None]) -> Equilibrium:
         assert self.system.branch_beta is not None
         progress(0.0)

@@ -53,6 +53,11 @@ class Cutter:
         self.cuts: list[Cut] = []
         self.errors = MemoryErrors()
         self._next = self._next_reading = 0
+        self._followed: tuple[dict[int, Cut], np.ndarray] | None = None
+
+    def follow(self, cuts: list[Cut], errors: MemoryErrors) -> None:
+        """Make these cuts and no others."""
+        self._followed = {cut.row: cut for cut in cuts}, errors.table
 
     @property
     def horizon(self) -> int:
@@ -104,6 +109,12 @@ class Cutter:
 
         `new_gauge` gives None where S vanishes.
         """
+        if self._followed:
+            by_row, readings = self._followed
+            if n in by_row:
+                self.cuts.append(by_row[n])
+                self.errors = MemoryErrors(readings[readings[:, 0] <= n])
+            return n in by_row
         if n % LEAF or n < self._next:
             return False
         length = self._longest(n)

@@ -21,7 +21,7 @@ from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
 
 _SAMPLES = 1000  # of a drive, to see that it is off
-_COLDEST = 300  # beta times a half-width; energies are then within 1e-5 of those at T = 0
+_COLDEST = 300  # beta times a half-width; energies are then within 1e-4 of those at T = 0
 _HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
 
 
@@ -168,7 +168,7 @@ class System:
         return [place for place, one in enumerate(self.terms) if one.local and not one.keeps_number]
 
     def bias_phases(self, term: int, times: np.ndarray) -> np.ndarray | None:
-        """The integral of the bias on this term up to each of the ascending times, if it has one."""
+        """The integral of the bias on this term up to each ascending time, if it has one."""
         biases = [drive for drive in self.drives if drive.coupling == "bias" and drive.term == term]
         return np.sum([drive.waveform.area(times) for drive in biases], axis=0) if biases else None
 
@@ -226,15 +226,18 @@ class System:
         """When the last drive has all but done the change that it makes before `t_max`."""
         return max((drive.waveform.acts_until(t_max) for drive in self.drives), default=0.0)
 
+    def is_undriven(self, t_max: float) -> bool:
+        """Whether no drive does anything up to `t_max`."""
+        forms = [drive.waveform for drive in self.drives]
+        if any(form.peak for form in forms if form.shape == "delta") or self.acts_until(t_max):
+            return False
+        values = [form.at(np.linspace(0, t_max, _SAMPLES))[0] for form in forms]
+        return bool(np.abs(values).max(initial=0) < SAME)
+
     def is_at_rest(self, t_max: float) -> bool:
         """Whether it starts in an equilibrium that nothing disturbs up to `t_max`."""
-        forms = [drive.waveform for drive in self.drives]
-        kicks = [form.peak for form in forms if form.shape == "delta"]
-        values = [form.at(np.linspace(0, t_max, _SAMPLES))[0] for form in forms]
-        undriven = (
-            not (any(kicks) or self.acts_until(t_max)) and np.abs(values).max(initial=0) < SAME
-        )
-        return self.thermal and undriven and all(term.is_at_rest(self) for term in self.terms)
+        in_equilibrium = self.thermal and all(term.is_at_rest(self) for term in self.terms)
+        return in_equilibrium and self.is_undriven(t_max)
 
     def rhythm(self, t_max: float) -> Rhythm:
         """From when on the drives are constant or repeat, up to `t_max`."""
@@ -288,11 +291,13 @@ class System:
         """h(k) as (k, n, n), without drives and mean field."""
         return self.lattice.hamiltonian(self._waves)
 
+    def under(self, potential: np.ndarray) -> np.ndarray:
+        """The same under a vector potential, as (direction,)."""
+        return self.lattice.hamiltonian(self._waves, potential) if potential.any() else self.bare
+
     def driven(self, fields: Fields, index: int) -> np.ndarray:
         """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
-        potential = fields.potential[index]
-        hopping = self.lattice.hamiltonian(self._waves, potential) if potential.any() else self.bare
-        return np.asarray(hopping + fields.dipole[index])
+        return np.asarray(self.under(fields.potential[index]) + fields.dipole[index])
 
     @cached_array
     def kick(self) -> np.ndarray:

@@ -1,0 +1,76 @@
+"""The probing drive of a linear response, and the *background*: the same run without it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kbesolver import Drive, System
+from kbesolver.observables import Meter
+from kbetui.config.problem import system_of
+from kbetui.config.schema import Config
+
+_WEAK = 0.1  # radians of a Peierls phase, or the energy or weight of a dipole
+_NOTHING = 1e-10
+
+
+def field_drives(system: System) -> list[Drive]:
+    return [d for d in system.drives if d.coupling in ("dipole", "peierls") and d.waveform.peak]
+
+
+def find_probing_drive(system: System) -> Drive | None:
+    """The last drive that is a field."""
+    return next(reversed(field_drives(system)), None)
+
+
+def is_weak(drive: Drive, system: System, t_max: float) -> bool:
+    if drive.coupling == "peierls":
+        size = np.abs(system.lattice.bonds.spans @ np.asarray(drive.direction)).max(initial=0)
+    else:
+        size = np.linalg.norm(np.asarray(drive.matrix), 2)
+    return bool(size * drive.waveform.peak_until(t_max) < _WEAK)
+
+
+def background_of(config: Config) -> Config:
+    """For a config that has a probing drive."""
+    if config.system is None:
+        return config.updated({"pulse": {"intensity": 0, "amplitude": 0}})
+    system = system_of(config)
+    place = [drive is find_probing_drive(system) for drive in system.drives].index(True)
+    return config.updated({f"drive.{place}.amplitude": 0})
+
+
+def coupled_signals(
+    system: System, drive: Drive, times: np.ndarray, density: np.ndarray
+) -> np.ndarray:
+    """-dH/dA per cell as (t, direction), or the moment of a dipole drive as (t, 1).
+
+    `density` is rho as (t, distinct k, n, n). The drive need not be the system's own.
+    """
+    if drive.coupling == "peierls":
+        return Meter(system, 1.0).hopping(times, density)[1]
+    mean = np.tensordot(density, system.weights, (1, 0))
+    moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean).real
+    return np.asarray(system.lattice.spin * moment[:, None])
+
+
+def moves_unprobed(config: Config, drive: Drive) -> bool:
+    """Whether the signal of the probing drive could change without that drive."""
+    if config.system is None:  # the ring's full band stays as it is
+        return False
+    system, t_max = system_of(background_of(config)), config.solver.t_max
+    rho = system.initial_density
+    if not system.is_undriven(t_max):
+        return True
+    if not (system.scatters or system.thermal):
+        h = system.bare + system.mean_field.of(rho)
+        return bool(np.abs(h @ rho - rho @ h).max() > _NOTHING)
+    # An equilibrium drifts by the step's error, unless a symmetry holds the signal at zero.
+    signal = np.abs(coupled_signals(system, drive, np.zeros(1), rho[None])).max()
+    return not system.is_at_rest(t_max) or (system.scatters and signal > _NOTHING)
+
+
+def needs_background(config: Config) -> bool:
+    system, wanted = system_of(config), config.solver.background
+    if wanted is False or (drive := find_probing_drive(system)) is None:
+        return False
+    return (wanted or is_weak(drive, system, config.solver.t_max)) and moves_unprobed(config, drive)
