@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from kbetui.analysis.bands import orbitals_as_bands, projected
 from kbetui.charts.momenta import along_path
 from kbetui.config.problem import grid_of, system_of
 from kbetui.config.schema import Config
@@ -23,9 +24,8 @@ class Profile:
         axis = along_path(system.lattice)
         kept = np.arange(0, len(axis.x), math.ceil(len(axis.x) / _MOST_POINTS))
         self._momenta = system.unfolding[axis.indices[kept]]
-        bare, unit = system.bare[self._momenta], np.eye(system.orbitals)
-        states = np.linalg.eigh(bare)[1] if (bare * (1 - unit)).any() else unit + 0 * bare
-        self._upper = states[..., system.orbitals // 2 :]
+        self._system = system
+        self._orbitals = orbitals_as_bands(system, system.initial_density)
         x = axis.x[kept]
         names = [(np.abs(x - at).argmin(), name) for at, name in axis.names if at < x[-1] + 1e-9]
         chosen = enumerate(grid_of(config).orbital_names) if self.across == "site" else names
@@ -33,9 +33,11 @@ class Profile:
 
     def of(self, density: np.ndarray) -> list[float]:
         """For rho at the distinct k."""
-        upper = self._upper
-        bands = np.einsum("kan,kab,kbn->kn", upper.conj(), density[self._momenta], upper).mean(
-            axis=1
-        )
-        values = density[0].diagonal() if self.across == "site" else bands
+        system, rho = self._system, density[self._momenta]
+        if self.across == "site":
+            values = rho[0].diagonal()
+        elif self._orbitals is None:
+            values = projected(system.bare[self._momenta], rho)[:, system.orbitals // 2 :].mean(1)
+        else:
+            values = rho.diagonal(0, 1, 2)[:, self._orbitals[system.orbitals // 2 :]].mean(1)
         return [float(f"{value:.4g}") for value in values.real.round(12)]
