@@ -9,6 +9,7 @@ so the fitted temperature does not depend on the width.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -20,6 +21,8 @@ from kbetui.extrapolation.view import ExtendedGreen
 
 _FLOOR = 2e-3  # of the highest peak; the probe's cut tails ring below it
 _LARGEST_SHIFT = 4.0  # in units of the blur
+_FIRST_TIMES, _MOST_TIMES = 12, 90
+_VISIBLE = 0.04  # of the range of the temperature
 
 
 @dataclass(frozen=True)
@@ -93,3 +96,31 @@ def distribution(green: ExtendedGreen, time: float, width: float) -> Distributio
     occupied, empty = shifted(np.nan_to_num(beta))
     total = np.where(occupied + empty > 5 * floor, occupied + empty, np.nan)
     return Distribution(time, width, omega, occupied / total, float(beta), float(mu))
+
+
+def temperatures(
+    green: ExtendedGreen, width: float, driven: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the temperature that fits at each; NaN if none does.
+
+    Each costs a sum over G. So they are dense only around the `driven` times, and wherever the
+    temperature turns out to change.
+    """
+    ends = [distribution(green, green.grid.time(n), width) for n in (0, green.points - 1)]
+    first, last, width = ends[0].time, ends[1].time, ends[0].width
+    found = {end.time: 1 / end.beta for end in ends}
+    wanted = np.linspace(first, last, _FIRST_TIMES)
+    if len(driven):
+        around = np.clip(driven[[0, -1]] + [-3 * width, 3 * width], first, last)
+        count = min(math.ceil(np.ptp(around) / width), _MOST_TIMES // 3) + 1
+        wanted = np.append(wanted, np.linspace(around[0], around[1], count))
+    while len(wanted):
+        found |= {t: 1 / distribution(green, t, width).beta for t in wanted if t not in found}
+        times, values = np.array(sorted(found.items())).T
+        changes = np.nan_to_num(np.abs(np.diff(values))) * (np.diff(times) > width)
+        known = np.abs(values[np.isfinite(values)])
+        visible = _VISIBLE * max(np.ptp(known), _VISIBLE * known.max()) if len(known) else 0
+        steepest = np.argsort(-changes)[: max(_MOST_TIMES - len(found), 0)]
+        steepest = steepest[changes[steepest] > visible]
+        wanted = (times[steepest] + times[steepest + 1]) / 2
+    return times, values
