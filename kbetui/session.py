@@ -3,25 +3,40 @@
 from __future__ import annotations
 
 import os
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from kbesolver import Drive
-from kbetui.analysis import response, time_series
+from kbesolver.observables import Meter, pair_share
+from kbetui.analysis import bands, emission, measured_momenta, response, time_series
 from kbetui.analysis import spectrum as spectra
-from kbetui.analysis.distribution import Distribution, distribution
-from kbetui.analysis.step_error import OBSERVABLES, Observable
+from kbetui.analysis.distribution import Distribution, distribution, temperatures
+from kbetui.analysis.emission import Emission, axis_names
+from kbetui.analysis.response import Response
+from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
 from kbetui.analysis.time_series import Span, TimeSeries
 from kbetui.common.text import user_path
+from kbetui.common.twotime import LESSER
+from kbetui.config import probing
 from kbetui.config.matrix_elements import orbital as orbital_index
-from kbetui.config.problem import driven_points
+from kbetui.config.problem import driven_points, system_of
 from kbetui.config.schema import FitConfig
 from kbetui.config.values import argument
 from kbetui.errors import InputError
 from kbetui.saved_run import SavedRun
+from kbetui.storage.reader import reading
+
+_ACTING = 0.01  # of the steepest slope of the drives
+_NEEDS = {
+    "current": "a lattice",
+    "double_occupancy": "spin, and with V a run of this release",
+    "lead_current": "a lead, and a run of this release",
+}
 
 
 class Session(SavedRun):
@@ -38,7 +53,8 @@ class Session(SavedRun):
         Parameters
         ----------
         name : "occupations" (for one spin) and "double_occupancy" have a column for each orbital,
-            "current" has one for each direction, and "energy" has one. All are per cell.
+            "current" has one for each direction, "lead_current" one for each lead, and "energy"
+            has one. All are per cell.
         """
         if name not in OBSERVABLES:
             raise InputError(
@@ -50,15 +66,25 @@ class Session(SavedRun):
 
     def _find_observable(self, name: Observable) -> TimeSeries:
         if not (values := self._values_of(name)).size:
-            needs = "a lattice" if name == "current" else "spin, and no V beyond Hartree-Fock"
-            raise InputError(f"{self.path} has no {name}, which needs {needs}")
-        if name == "double_occupancy" and not self._require_system().correlated:
-            n = self.observable("occupations")
+            raise InputError(f"{self.path} has no {name}, which needs {_NEEDS[name]}")
+        if name != "double_occupancy":
+            return self.with_errors(values, name)
+        system, n = self._require_system(), self.observable("occupations")
+        if not system.correlated:
             return replace(n, values=n.values**2, errors=n.errors * (2 * abs(n.values) + n.errors))
-        return self.with_errors(values, name)
+        if self.solved.format_version > 2:
+            return self.with_errors(values, name)
+        # These formats had it from the energy alone.
+        squares, strengths = (
+            n.values[: len(values)] ** 2,
+            1 + system.fields(self.times)[0].interaction,
+        )
+        series = self.with_errors(squares + pair_share(system) * (values - squares), name)
+        unknown = np.outer(strengths, system.couplings.diagonal()) == 0
+        return replace(series, errors=np.where(unknown, np.inf, series.errors))
 
     def _values_of(self, name: Observable) -> np.ndarray:
-        """The energy and the double occupancy need S, which is not extrapolated."""
+        """The others need S, which is not extrapolated."""
         if name == "occupations":
             return np.asarray(self.density.diagonal(0, 2, 3).real.mean(axis=1))
         if name == "current":
@@ -68,17 +94,41 @@ class Session(SavedRun):
 
     def with_errors(self, values: np.ndarray, name: Observable | None = None) -> TimeSeries:
         """For entries of `density`, or the observable `name`, as real (t, column)."""
-        driven = driven_points(self.config, self.grid)
-        values, errors = time_series.extended(values, Span(self.solved_points, self.points, driven))
+        return self._extended(values, partial(time_series.step_errors, name=name))
+
+    def _extended(
+        self, values: np.ndarray, step_errors: Callable[[np.ndarray, StepError], np.ndarray]
+    ) -> TimeSeries:
+        solved, driven = min(len(values), self.solved_points), driven_points(self.config, self.grid)
+        values, errors = time_series.extended(values, Span(solved, self.points, driven))
         lost = (self.accuracy.compression or 0) * np.abs(values).max(axis=0, initial=0)
         lost = lost + time_series.memory_errors(values, self.solved.memory_errors)
-        step = time_series.step_errors(values, self.step_error, name) if self.step_error else 0
+        step = step_errors(values, self.step_error) if self.step_error else 0
         return TimeSeries(self.times, values, errors + step + lost, self.step_error is not None)
+
+    @cached_property
+    def band_occupations(self) -> np.ndarray:
+        """As (t, nk, band), from the lowest. See `analysis.bands` for what a band is."""
+        stored = bands.band_occupations(self._require_system(), self.times, self._stored_density)
+        return stored[:, list(self.grid.unfolding)]
+
+    @cached_property
+    def band_orbitals(self) -> np.ndarray | None:
+        """Where nothing mixes the orbitals, the one that each band is."""
+        return bands.orbitals_as_bands(self._require_system(), self._stored_density[0])
 
     @cached_property
     def current(self) -> np.ndarray:
         """-dH/dA per cell on the whole window, as (t, direction), in reduced coordinates."""
-        return response.current(self._require_system(), self.times, self._stored_density)
+        return Meter(self._require_system(), self.dt).hopping(self.times, self._stored_density)[1]
+
+    @cached_property
+    def cartesian_current(self) -> TimeSeries:
+        """The current per cell along the Cartesian axes of `lattice.vectors`."""
+        reduced, vectors = self.observable("current"), self._require_system().lattice.cartesian
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(reduced.errors @ np.abs(vectors), nan=np.inf, posinf=np.inf)
+        return replace(reduced, values=reduced.values @ vectors, errors=errors)
 
     def driven_signal(self, drive: Drive) -> np.ndarray:
         """The current or the moment that this drive couples to, on the whole window."""
@@ -88,23 +138,86 @@ class Session(SavedRun):
 
     probed_signal = driven_signal  # its released name
 
-    def response(self, without: Session | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """omega, and the complex response to the last dipole or Peierls drive, taken as weak.
+    def _unprobed_signals(self, drive: Drive, without: Session | None) -> np.ndarray | None:
+        """On the solved times of the background. None if there is none."""
+        if without:
+            if (without.points, without.dt) != (self.points, self.dt):
+                hint = f"run it with solver.dt = {self.dt!r} and the same window"
+                raise InputError(f"{without.path} has other times than {self.path}", hint=hint)
+            system, density = without._require_system(), without._stored_density
+            density = density[: min(without.solved_points, self.solved_points)]
+        elif self.background:
+            system = system_of(probing.background_of(self.run_config))
+            with reading(self.path):
+                density = -1j * self.background.diagonal(LESSER)[: self.solved_points]
+        else:
+            return None
+        return response.probed_signals(system, drive, self.times[: len(density)], density)
 
-            Peierls:  sigma(w) = j(w) / E(w), with E = -dA/dt
-            dipole:   chi(w) = -P(w) / f(w)
+    def linear_response(
+        self, without: Session | None = None, broadening: float | None = None
+    ) -> Response:
+        """The response to the last dipole or Peierls drive, taken as weak, with all components.
 
         Parameters
         ----------
-        without : the same run with that drive's amplitude 0. It takes out what a pump does alone.
+        without : the same run with that drive's amplitude 0, in place of this one's background.
+        broadening : eta, in place of `spectrum.broadening`.
         """
-        if (drive := response.find_probing_drive(self._require_system())) is None:
+        system, config = self._require_system(), self.run_config
+        if (drive := probing.find_probing_drive(system)) is None:
             raise InputError(f"{self.path} has no dipole or Peierls drive")
-        if without and (without.points, without.dt) != (self.points, self.dt):
-            hint = f"run it with solver.dt = {self.dt!r} and the same window"
-            raise InputError(f"{without.path} has other times than {self.path}", hint=hint)
-        signal = self.driven_signal(drive) - (without.driven_signal(drive) if without else 0)
-        return response.response(drive, self.times, signal)
+        fit = self.fit_config.updated(
+            {"spectrum.broadening": broadening} if broadening is not None else {}
+        )
+        signals = response.probed_signals(system, drive, self.times, self._stored_density)
+        doubts = []
+        if not probing.is_weak(drive, system, config.solver.t_max):
+            doubts.append("The last drive is too strong for a linear response.")
+        if (unprobed := self._unprobed_signals(drive, without)) is not None:
+            # The difference is fitted on its own, as the errors of two fits of G would not cancel.
+            signals = signals[: len(unprobed)] - unprobed
+        else:
+            still = system_of(probing.background_of(config))
+            first = self.density[:1, still.momenta.representatives]
+            signals = signals - response.probed_signals(still, drive, self.times[:1], first)
+            if probing.moves_unprobed(config, drive):
+                doubts.append(
+                    "What moves without the last drive is included; "
+                    "resume with solver.background = true."
+                )
+        series = self._extended(signals, time_series.errors_like_green)
+        found = response.response(system.lattice, drive, series, fit.spectrum.broadening)
+        return replace(found, warnings=doubts + found.warnings)
+
+    def response(
+        self, without: Session | None = None, broadening: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """omega, and the first component of `linear_response`, whose warnings become Python's.
+
+        Peierls:  sigma(w) = J(w) / E(w) along the field, with E = -dA/dt
+        dipole:   chi(w) = -P(w) / f(w)
+        """
+        found = self.linear_response(without, broadening)
+        for text in found.warnings:
+            warnings.warn(text, stacklevel=2)
+        return found.omega, found.values[:, 0]
+
+    def emission(self) -> Emission:
+        """The spectrum that the driven system radiates, with its high harmonics."""
+        system, currents, moments = self._require_system(), {}, {}
+        if any(drive.coupling == "peierls" for drive in probing.field_drives(system)):
+            whole = self.cartesian_current
+            for axis, name in enumerate(axis_names(system.lattice)):
+                column = slice(axis, axis + 1)
+                own = replace(whole, values=whole.values[:, column], errors=whole.errors[:, column])
+                currents[f"j{name}"] = own
+        for drive in emission.dipoles(system):
+            moment = self.driven_signal(drive)[:, None]
+            moments[f"dipole {system.drives.index(drive)}"] = self.with_errors(moment)
+        if not (currents or moments):
+            raise InputError(f"{self.path} has no dipole or Peierls drive")
+        return emission.emission(system, currents, moments)
 
     def _compute_lag_sums(self, config: FitConfig, orbital: int | None = None) -> np.ndarray:
         weights = spectra.envelope(config.spectrum, self.grid, self.points)
@@ -167,20 +280,41 @@ class Session(SavedRun):
         )
         return omega, self._unfolded(values)
 
+    def momentum_shift(self, time: float, width: float) -> np.ndarray:
+        """A / 2 pi along each direction, averaged over a probe. Imports have none."""
+        if self.system is None:
+            return np.zeros(0)
+        probe = spectra.probe(self.extended, argument("time", time), argument("width", width))
+        return measured_momenta.mean_shift(self.system, self.times, probe)
+
+    def _measured(self, time: float, width: float) -> tuple[np.ndarray, np.ndarray]:
+        if not (shift := self.momentum_shift(time, width)).any():
+            return np.arange(len(self.momenta)), self.momenta
+        sources, places = measured_momenta.measured_at(self._require_system().lattice, shift)
+        return sources, 2 * np.pi * places
+
+    def measured_momenta(self, time: float, width: float) -> np.ndarray:
+        """k + A of each row of `photoemission(measured=True)`, within half a step of `momenta`."""
+        return self._measured(time, width)[1]
+
     def photoemission(
-        self, time: float, width: float, orbital: int | str | None = None
+        self, time: float, width: float, orbital: int | str | None = None, measured: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `spectrum`, with a probe pulse s(t) ~ exp(-(t - time)^2 / 2 width^2) of unit norm.
 
         Parameters
         ----------
-        time, width : the probe's centre and width, in units of time.
+        time, width : the probe's centre and width, in units of time. It warns if they cut it.
+        measured : order the rows by the gauge-invariant `measured_momenta`, and not by k.
         """
         time, width = argument("time", time), argument("width", width)
         omega, values = spectra.photoemission(
             self.extended, time, width, 1024, self._orbital(orbital)
         )
-        return omega, self._unfolded(values)
+        if cut := spectra.cut_probe_warning(self.extended, time, width):
+            warnings.warn(cut, stacklevel=2)
+        values = self._unfolded(values)
+        return omega, values[self._measured(time, width)[0]] if measured else values
 
     def distribution(self, time: float, width: float) -> Distribution:
         """G^< / A over all k and orbitals, with the `beta` and `mu` that fit it.
@@ -190,6 +324,14 @@ class Session(SavedRun):
         time, width : as in `photoemission`. The probe is moved or narrowed to fit the window.
         """
         return distribution(self.extended, argument("time", time), argument("width", width))
+
+    def temperatures(self, width: float) -> tuple[np.ndarray, np.ndarray]:
+        """Times that resolve the drives, and 1 / beta of the `distribution` at each."""
+        slopes = np.zeros(self.points)
+        for drive in self.system.drives if self.system else ():
+            slopes += np.abs(drive.waveform.at(self.times)[1])
+        driven = self.times[slopes > _ACTING * slopes.max()]
+        return temperatures(self.extended, argument("width", width), driven)
 
 
 def open_session(path: str | os.PathLike[str], fit: int | None = None) -> Session:

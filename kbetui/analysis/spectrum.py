@@ -5,6 +5,7 @@ A(k, w) = Im int int s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -19,6 +20,7 @@ Spectrum = Literal["occupied", "empty", "total"]
 SPECTRA: tuple[Spectrum, ...] = get_args(Spectrum)
 _DEFAULT_SIGMA = 1000.0  # time steps, as in the paper
 PROBE_CUTOFF = 4.5  # widths past which a probe pulse is dropped; it has fallen to 4e-5 there
+_CUT_SHARE = 1e-3  # of its intensity, from which a probe counts as cut
 PROBE_REACH = PROBE_CUTOFF  # its released name
 
 
@@ -69,10 +71,8 @@ def relative_difference(lag_sums: np.ndarray, truth: np.ndarray, grid: Grid) -> 
     return float(np.sqrt(error / norm)) if norm else 0.0
 
 
-def probed_sums(
-    green: ExtendedGreen, kind: int, time: float, width: float, orbital: int | None = None
-) -> np.ndarray:
-    """The lag sums at each stored k, for a Gaussian probe pulse of unit area in s^2."""
+def probe(green: ExtendedGreen, time: float, width: float) -> np.ndarray:
+    """A Gaussian pulse s of unit area in s^2, from the first time up to its end."""
     if not (0 < width < np.inf):
         raise InputError(f"the probe's width must be a positive number, not {width!r}")
     grid = green.grid
@@ -82,8 +82,24 @@ def probed_sums(
         raise InputError(f"a probe at t = {time:g} of width {width:g} covers no time point")
     weights = np.zeros(support[-1] + 1)
     weights[support] = np.exp(-0.5 * delays[support] ** 2)
-    weights /= np.sqrt(grid.dt * (weights**2).sum())
-    return green.lag_sums(kind, weights, orbital)[:, : len(support)]
+    return np.asarray(weights / np.sqrt(grid.dt * (weights**2).sum()))
+
+
+def cut_probe_warning(green: ExtendedGreen, time: float, width: float) -> str:
+    """Empty if the probe fits in the window."""
+    margins = time - green.grid.t_start, green.grid.time(green.points - 1) - time
+    outside = sum(math.erfc(margin / width) / 2 for margin in margins)
+    if outside < _CUT_SHARE:
+        return ""
+    return f"The probe is cut: {100 * outside:.2g} % of it lies outside the window, so it rings."
+
+
+def probed_sums(
+    green: ExtendedGreen, kind: int, time: float, width: float, orbital: int | None = None
+) -> np.ndarray:
+    """The lag sums at each stored k, under the `probe`."""
+    weights = probe(green, time, width)
+    return green.lag_sums(kind, weights, orbital)[:, : np.count_nonzero(weights)]
 
 
 def photoemission(
@@ -101,7 +117,10 @@ class Peak:
 
 
 def find_peaks(omega: np.ndarray, values: np.ndarray, most: int = 5) -> list[Peak]:
-    """The highest peaks of a finely sampled spectrum, without the side lobes of the window."""
+    """The highest peaks of a finely sampled spectrum, without the side lobes of the window.
+
+    An end of the curve, or of a stretch between NaNs, is no peak.
+    """
     inner = values[1:-1]
     places = 1 + np.flatnonzero((inner > values[:-2]) & (inner >= values[2:]) & (inner > 0))
     peaks: list[Peak] = []
@@ -112,18 +131,20 @@ def find_peaks(omega: np.ndarray, values: np.ndarray, most: int = 5) -> list[Pea
         lobes = sum(
             p.height * min((p.width / (2 * (position - p.position))) ** 2, 1) for p in peaks
         )
-        if len(peaks) == most or height < 0.01 * values.max():
+        if len(peaks) == most or height < 0.01 * np.nanmax(values):
             break
         if height > 2 * lobes:
-            width = sum(_half_width(side, height) for side in (values[place::-1], values[place:]))
-            peaks.append(Peak(float(position), float(height), float(width * step)))
+            halves = [_half_width(side, height) for side in (values[place::-1], values[place:])]
+            if found := [half for half in halves if half is not None]:  # or the curve ends first
+                width = 2 * step * sum(found) / len(found)
+                peaks.append(Peak(float(position), float(height), float(width)))
     return peaks
 
 
-def _half_width(side: np.ndarray, height: float) -> float:
-    below = int(np.argmax(side < height / 2))
-    if below == 0:
-        return float(len(side) - 1)
+def _half_width(side: np.ndarray, height: float) -> float | None:
+    below = int(np.argmax(~(side >= height / 2)))
+    if below == 0 or np.isnan(side[below]):
+        return None
     return float(below - (height / 2 - side[below]) / (side[below - 1] - side[below]))
 
 

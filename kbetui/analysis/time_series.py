@@ -99,14 +99,18 @@ def memory_errors(values: np.ndarray, cut: MemoryErrors) -> np.ndarray:
     return np.asarray(cut.of_rows(np.arange(len(values)))[:, None] * size)
 
 
+def errors_like_green(values: np.ndarray, step: StepError) -> np.ndarray:
+    """The step's, if the `values` at all times err by the same share of their change as G does."""
+    return np.asarray(step.of_rows(np.arange(len(values)))[:, None] * _change_so_far(values))
+
+
 def step_errors(values: np.ndarray, step: StepError, name: str | None) -> np.ndarray:
     """For `values` at all times. With a `name`, its own error was measured on the first times.
 
     Otherwise, and in what happens later, it errs by the same share of its change as G does.
     """
-    indices = np.arange(len(values))
-    like_green = step.of_rows(indices)[:, None] * _change_so_far(values)
-    if name is None:
+    indices, like_green = np.arange(len(values)), errors_like_green(values, step)
+    if name is None or name not in step.observables:
         return np.asarray(
             np.maximum(
                 like_green, step.of_observable("occupations", indices).max(axis=1, keepdims=True)

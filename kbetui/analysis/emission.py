@@ -1,0 +1,77 @@
+"""The emitted spectrum, I(w) = w^2 |int W(t) (J(t) - J(0)) exp(i w t) dt|^2.
+
+J is the current of a cell, or dP/dt for the moment of a dipole drive. W is 1 at first, and falls to
+0 as an error function over the last 40 % of the window, so that the end adds no harmonics.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbesolver import Drive, Lattice, System
+from kbetui.analysis.laplace import frequencies, laplace
+from kbetui.analysis.time_series import TimeSeries
+from kbetui.config.probing import field_drives
+
+_FALLS_AT, _FALLS_OVER = 0.8, 0.05  # shares of the window
+
+
+@dataclass(frozen=True)
+class Emission:
+    """
+    Attributes
+    ----------
+    omega : from 0 on, as (w,).
+    intensities : of each emitter, as (w, emitter).
+    labels : of the emitters: the current's Cartesian components, and the dipole moments.
+    floor : as (w,). The errors of the run could cause this intensity at most.
+    carrier : the frequency of the first field that has one, else 0.
+    """
+
+    omega: np.ndarray
+    intensities: np.ndarray
+    labels: list[str]
+    floor: np.ndarray
+    carrier: float
+
+    @property
+    def total(self) -> np.ndarray:
+        return np.asarray(self.intensities.sum(axis=1))
+
+
+def axis_names(lattice: Lattice) -> str:
+    """Of the Cartesian components. Without `vectors` they are the reduced ones."""
+    return ("123" if lattice.vectors is None else "xyz")[: lattice.cartesian.shape[1]]
+
+
+def dipoles(system: System) -> list[Drive]:
+    """One dipole drive for each moment; the matrices of two pulses may differ by a factor."""
+    found: list[Drive] = []
+    for drive in field_drives(system):
+        pairs = (np.array([drive.matrix, other.matrix]).reshape(2, -1) for other in found)
+        if drive.coupling == "dipole" and all(np.linalg.matrix_rank(pair) == 2 for pair in pairs):
+            found.append(drive)
+    return found
+
+
+def emission(
+    system: System, currents: dict[str, TimeSeries], moments: dict[str, TimeSeries]
+) -> Emission:
+    """Each series has one column. They count as far as their errors are finite."""
+    from scipy.special import erfc
+
+    emitters = currents | moments
+    values = np.hstack([series.values - series.values[0] for series in emitters.values()])
+    errors = np.hstack([series.errors for series in emitters.values()])
+    end = int(np.isfinite(errors).all(axis=1).sum())
+    dt = float(np.diff(next(iter(emitters.values())).times[:2])[0])
+    window = erfc((np.linspace(0, 1, end) - _FALLS_AT) / _FALLS_OVER) / 2
+    omega = frequencies(end, dt)
+    factors = omega[:, None] ** np.array([1] * len(currents) + [2] * len(moments))
+    amplitudes = factors * np.abs(laplace(window[:, None] * values[:end], dt))
+    floor = ((factors * dt * (window @ errors[:end])) ** 2).sum(axis=1)
+    forms = [drive.waveform for drive in field_drives(system)]
+    carriers = [abs(form.frequency) for form in forms if form.shape in ("gaussian", "sine")]
+    return Emission(omega, amplitudes**2, list(emitters), floor, next(filter(None, carriers), 0.0))
