@@ -14,10 +14,13 @@ import numpy as np
 import psutil
 
 import kbetui
+from kbetui.charts.catalogue import find_chart
+from kbetui.charts.selection import Selection
 from kbetui.cli.main import main
 from kbetui.config.problem import step_of
 from kbetui.events import Notice, decode
 from kbetui.jobs.folder import RunFolder
+from kbetui.studies.compare import build_chart
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -108,6 +111,11 @@ def wait_for(condition, seconds=120):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
     return result
+
+
+def chart_of(name, sessions, *places):
+    selection = Selection.first(sessions[0]).with_values(sessions[0], places)
+    return build_chart(find_chart(name, sessions), sessions, selection)
 
 
 def notices(session):

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbetui.analysis.response import find_probing_drive
+from kbetui.analysis.report import RELIABLE
 from kbetui.analysis.spectrum import SPECTRA
-from kbetui.charts import dynamics, observables, spectra, trust
+from kbetui.charts import dynamics, observables, optics, spectra, trust
 from kbetui.charts.chart import Chart
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
+from kbetui.config.probing import find_probing_drive
 from kbetui.errors import InputError
 from kbetui.session import Session
 from kbetui.storage.reader import reading
@@ -34,7 +35,10 @@ class ChartKind:
 
     def build(self, session: Session, selection: Selection) -> Chart:
         with reading(session.path), np.errstate(all="ignore"):
-            return self.draw(session, selection.clipped(session))
+            chart = self.draw(session, selection.clipped(session))
+        if self in _PHYSICS and session.accuracy.verdict not in (None, RELIABLE):
+            return chart.warned(f"G is {session.accuracy.headline()}.")
+        return chart
 
 
 def _fitted(session: Session) -> object:
@@ -43,6 +47,10 @@ def _fitted(session: Session) -> object:
 
 def _dimensions(session: Session) -> int:
     return lattice.dimensions if (lattice := lattice_of(session)) else 0
+
+
+def _has_field(session: Session) -> object:
+    return session.system and find_probing_drive(session.system)
 
 
 def _scanned(session: Session) -> object:
@@ -76,8 +84,9 @@ _PHYSICS = (
         "Photoemission",
         spectra.photoemission,
         "twkc",
-        "The occupied spectrum that a Gaussian probe sees at one time. A short probe resolves "
-        "time and blurs energy. Bad: bands that jump where the solved window ends.",
+        "The occupied spectrum that a Gaussian probe sees at one time, at the momentum k + A. "
+        "A short probe resolves time and blurs energy. Bad: bands that jump where the solved "
+        "window ends.",
         ("all k", "one k", "one orbital"),
     ),
     ChartKind(
@@ -95,23 +104,36 @@ _PHYSICS = (
     ChartKind(
         "polarisation",
         "Polarisation",
-        spectra.polarisation,
+        optics.polarisation,
         "",
-        "The spectrum of the interband polarisation. At weak drive its lowest peak is the "
-        "exciton, at gap + 4 - sqrt(16 + U^2) for unit hoppings. Bad: peaks that move when the "
-        "solved window grows.",
+        "The spectrum of the dipole moment, or of the coherence of the first two orbitals. On the "
+        "weakly driven ring its lowest peak is the exciton, at gap + 4 - sqrt(16 + U^2) for unit "
+        "hoppings. Bad: peaks that move when the solved window grows.",
         applies=lambda session: session.grid.orbitals > 1,
         comparable=True,
     ),
     ChartKind(
         "absorption",
         "Absorption",
-        spectra.absorption,
+        optics.absorption,
+        "h",
+        "The response to the last field, taken as a weak probe, less what moves without it: the "
+        "optical conductivity if it is a Peierls field. Peaks have a half-width of eta or more. "
+        "Bad: a curve that changes when the amplitude is halved.",
+        optics.ABSORPTION_VIEWS,
+        _has_field,
+        comparable=True,
+    ),
+    ChartKind(
+        "emission",
+        "Emission",
+        optics.emission,
         "",
-        "The response to the last drive, taken as a weak probe: the optical conductivity if it is "
-        "a Peierls field. Peaks are broadened by 6 over the time after the probe. Bad: a curve "
-        "that changes when the amplitude is halved.",
-        applies=lambda session: session.system and find_probing_drive(session.system),
+        "What the driven current and dipole moments radiate. A strong field makes harmonics of its "
+        "frequency: only odd ones if the system has a centre of inversion. Bad: features below the "
+        "error bound.",
+        optics.EMISSION_VIEWS,
+        _has_field,
         comparable=True,
     ),
     ChartKind(
@@ -119,28 +141,28 @@ _PHYSICS = (
         "Occupations",
         observables.occupations,
         "k",
-        "Occupations and interband coherence. After a delta pulse n_c per site is constant. "
-        "Bad: values outside [0, 1], or a drifting sum.",
-        ("per site", "one k"),
+        "The occupations of the orbitals, with their coherence, or those of the bands. Bad: values "
+        "outside [0, 1], or a drifting sum.",
+        observables.OCCUPATION_VIEWS,
         comparable=True,
     ),
     ChartKind(
         "n-k-t",
         "Occupation n(k, t)",
         observables.excitation_map,
-        "",
-        "How a band's occupation spreads over k in time. Scattering moves carriers to the band's "
-        "edge. Bad: a seam where the solved window ends.",
-        ("upper band", "lower band"),
+        "c",
+        "How the occupation of a band or an orbital spreads over k in time. Scattering moves "
+        "carriers to the band's edge. Bad: a seam where the solved window ends.",
+        observables.IN_TIME_VIEWS,
     ),
     ChartKind(
         "n-k",
         "Occupation n(k)",
         observables.momentum_map,
         "tck",
-        "An orbital's occupation over the first two reduced momenta, at one time. A field shifts "
-        "the Fermi sea, and scattering blurs its edge.",
-        ("occupation", "change"),
+        "The occupation of an orbital or a band over the first two reduced momenta, at one time. "
+        "Scattering blurs the edge of the Fermi sea.",
+        observables.MAP_VIEWS,
         lambda session: _dimensions(session) > 1,
     ),
     ChartKind(
@@ -150,7 +172,18 @@ _PHYSICS = (
         "",
         "The current -dH/dA of both spins. Scattering damps it after a pulse. Bad: a kink where "
         "the solved window ends.",
-        applies=_dimensions,
+        ("reduced", "Cartesian"),
+        _dimensions,
+        comparable=True,
+    ),
+    ChartKind(
+        "lead-current",
+        "Lead current",
+        observables.lead_current,
+        "",
+        "The particles of both spins that pass from a cell into each lead in unit time. In a "
+        "steady state the leads' currents add up to zero.",
+        applies=lambda session: session.observables and session.observables.lead_current.size,
         comparable=True,
     ),
     ChartKind(
@@ -158,8 +191,8 @@ _PHYSICS = (
         "Double occupancy",
         observables.double_occupancy,
         "",
-        "<n_up n_down> of each orbital, from the interaction energy. A repulsion lowers it below "
-        "n^2. Bad: negative values, where U is too large for the approximation.",
+        "<n_up n_down> of each orbital. A repulsion lowers it below n^2. "
+        "Bad: negative values, where U is too large for the approximation.",
         applies=lambda session: session.observables and session.observables.double_occupancy.size,
         comparable=True,
     ),

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
+from kbetui.analysis.emission import axis_names
 from kbetui.analysis.time_series import TimeSeries
 from kbetui.charts.chart import Chart, Heat, Series
 from kbetui.charts.dynamics import solved_shade
@@ -17,17 +19,38 @@ from kbetui.charts.momenta import (
     momentum_axis,
     site_axis,
 )
+from kbetui.charts.notation import momentum_text
 from kbetui.charts.selection import Selection
 from kbetui.session import Session
+
+OCCUPATION_VIEWS = ("orbitals", "orbitals at one k", "bands", "bands at one k")
+IN_TIME_VIEWS = ("upper band", "lower band", "band of c", "orbital of c")
+MAP_VIEWS = ("orbital", "its change", "band", "its change")
 
 
 def _orbital_name(session: Session, orbital: int) -> str:
     return f"n_{session.grid.orbital_names[orbital]}"
 
 
-def _occupations(session: Session) -> np.ndarray:
-    """As (t, k, orbital), without the round-off that would fill a colour scale."""
-    return np.asarray(session.density.diagonal(0, 2, 3).real.round(12))
+def _occupations(session: Session, of_bands: bool) -> tuple[np.ndarray, list[str], str]:
+    """As (t, k, band or orbital), with their names and that word. An import has no known bands.
+
+    Round-off is removed, as it would fill a colour scale.
+    """
+    names = [_orbital_name(session, a) for a in range(session.grid.orbitals)]
+    if not (of_bands and session.system):
+        return session.density.diagonal(0, 2, 3).real.round(12), names, "orbital"
+    word, order = "level" if is_cluster(session) else "band", session.band_orbitals
+    names = [f"{word} {n}" if order is None else names[order[n]] for n in range(len(names))]
+    return session.band_occupations.round(12), names, word
+
+
+def _moved_by_a_field(session: Session, index: int) -> str:
+    if session.system is None:
+        return ""
+    potential = session.system.fields(session.times[[index]])[0].potential[0].round(3)
+    moved = f"A = ({momentum_text(potential)}) at t={session.times[index]:g}"
+    return f"{moved}, so each k has the momentum k + A there." if potential.any() else ""
 
 
 def _unit(session: Session) -> str:
@@ -48,28 +71,29 @@ def _band_note(series: TimeSeries) -> str:
 
 
 def occupations(session: Session, selection: Selection) -> Chart:
-    at_k = selection.variant % 2
-    density = session.density[:, selection.k] if at_k else session.density.mean(axis=1)
-    if at_k:
-        seen = session.with_errors(density.diagonal(0, 1, 2).real)
+    of_bands, at_k = divmod(selection.variant % len(OCCUPATION_VIEWS), 2)
+    values, names, word = _occupations(session, bool(of_bands))
+    if at_k or word != "orbital":
+        seen = session.with_errors(values[:, selection.k] if at_k else values.mean(axis=1))
     else:
         seen = session.observable("occupations")
-    series = _banded((_orbital_name(session, a) for a in range(session.grid.orbitals)), seen)
-    if session.grid.orbitals == 2:
-        parts = session.with_errors(np.column_stack([density[:, 0, 1].real, density[:, 0, 1].imag]))
+    series = _banded(names, seen)
+    if len(names) == 2 and word == "orbital":
+        coherence = session.density[:, :, 0, 1]
+        coherence = coherence[:, selection.k] if at_k else coherence.mean(axis=1)
+        parts = session.with_errors(np.column_stack([coherence.real, coherence.imag]))
         size, error = np.hypot(*parts.values.T), np.hypot(*parts.errors.T)
         series.append(Series("|coherence|", session.times, size, error=error))
     where = f"at {selection.describe(session, 'k')}" if at_k else f"per {_unit(session)}"
-    upper = session.grid.orbitals - 1
     return Chart(
-        f"Occupations {where}",
+        f"Occupations of the {word}s {where}",
         "t",
         "n",
         series,
         shade=solved_shade(session),
         note=_band_note(seen),
-        lead=upper,
-        lead_name=_orbital_name(session, upper),
+        lead=len(names) - 1,
+        lead_name=names[-1],
     )
 
 
@@ -105,38 +129,49 @@ def energy(session: Session, selection: Selection) -> Chart:
 
 
 def excitation_map(session: Session, selection: Selection) -> Chart:
-    orbital = (session.grid.orbitals - 1 - selection.variant) % session.grid.orbitals
-    name = _orbital_name(session, orbital)
-    axis, label = momentum_axis(session, selection.path), "k"
-    values = _occupations(session)[:, axis.indices, orbital].T
+    view, axis = selection.variant % len(IN_TIME_VIEWS), momentum_axis(session, selection.path)
+    occupied, names, word = _occupations(session, view < 3 and not is_cluster(session))
+    which = (len(names) - 1, 0, selection.entry[1], selection.entry[1])[view]
+    name, label, values = names[which], "k", occupied[:, axis.indices, which].T
+    title = f"Occupation {name}(k, t) of the {word}"
+    if not name.startswith("n_"):
+        name, title = "n", f"Occupation n(k, t) of {name}"
     if is_cluster(session):
-        axis, label, name = site_axis(session), "site", "n"
-        values = _occupations(session)[:, 0].T
-    heat = Heat(name, session.times, axis.x, values)
-    solved = (
-        (session.grid.time(session.solved_points - 1), "end of the solved window")
-        if session.report
-        else None
+        axis, label, name, values = site_axis(session), "site", "n", occupied[:, 0].T
+        title = "Occupation n(site, t)"
+    solved = session.grid.time(session.solved_points - 1), "end of the solved window"
+    return Chart(
+        title,
+        "t",
+        label,
+        heat=Heat(name, session.times, axis.x, values),
+        mark=solved if session.report else None,
+        note=_moved_by_a_field(session, session.points - 1),
+        y_names=axis.names,
+        warning=axis.warning,
+        momenta=axis.momenta,
     )
-    title = f"Occupation {name}({label}, t)"
-    return Chart(title, "t", label, heat=heat, mark=solved, y_names=axis.names)
 
 
 def momentum_map(session: Session, selection: Selection) -> Chart:
     """In three dimensions, the plane through the selected k."""
-    lattice, orbital = lattice_of(session), selection.entry[1]
+    lattice, which = lattice_of(session), selection.entry[1]
     assert lattice is not None
-    initial, selected = _occupations(session)[[0, selection.start], :, orbital]
-    values = selected - initial if selection.variant % 2 else selected
-    name = _orbital_name(session, orbital)
+    of_bands, change = divmod(selection.variant % len(MAP_VIEWS), 2)
+    occupied, names, word = _occupations(session, bool(of_bands))
+    values = occupied[selection.start, :, which] - change * occupied[0, :, which]
+    name, of = (
+        (names[which], f"the {word}") if names[which].startswith("n_") else ("n", names[which])
+    )
     in_plane = (lattice.indices[:, 2:] == lattice.indices[selection.k, 2:]).all(axis=1)
     k = in_zone(session.momenta[in_plane]).reshape(*lattice.grid[:2], -1)
     x, y = np.argsort(k[:, 0, 0]), np.argsort(k[0, :, 1])
     heat = Heat(name, k[x, 0, 0], k[0, y, 1], values[in_plane].reshape(lattice.grid[:2])[x][:, y].T)
-    title = f"{('Occupation', 'Change of')[selection.variant % 2]} {name}(k)"
+    title = f"{('Occupation', 'Change of')[change]} {name}(k) of {of}"
     title += f" at t={session.times[selection.start]:g}"
-    title += "".join(f", k3={k3 / np.pi:.3g} pi" for k3 in k[0, 0, 2:])
-    return Chart(title, "k1", "k2", heat=heat, x_names=HALF_TURNS, y_names=HALF_TURNS)
+    title += "".join(f", k3={momentum_text(k3)}" for k3 in k[0, 0, 2:])
+    note = _moved_by_a_field(session, selection.start)
+    return Chart(title, "k1", "k2", heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
 
 
 def _observable_chart(
@@ -153,13 +188,32 @@ def _observable_chart(
     )
 
 
-def current(session: Session, _: Selection) -> Chart:
-    series = session.observable("current")
-    labels = [f"j{axis + 1}" for axis in range(series.values.shape[1])]
-    return _observable_chart(session, series, "Current per cell, along each axis", "j", labels)
+def current(session: Session, selection: Selection) -> Chart:
+    lattice = lattice_of(session)
+    assert lattice is not None
+    if selection.variant % 2 and lattice.vectors is not None:
+        labels = [f"j{name}" for name in axis_names(lattice)]
+        title = "Current per cell, along each Cartesian axis"
+        return _observable_chart(session, session.cartesian_current, title, "j", labels)
+    labels = [f"j{axis + 1}" for axis in range(lattice.dimensions)]
+    title = "Current per cell, in units of each lattice vector"
+    return _observable_chart(session, session.observable("current"), title, "j", labels)
+
+
+def lead_current(session: Session, _: Selection) -> Chart:
+    assert session.system is not None
+    labels, series = [f"bath {n}" for n in session.system.leads], session.observable("lead_current")
+    return _observable_chart(
+        session, series, "Current into each lead", "particles per time", labels
+    )
 
 
 def double_occupancy(session: Session, _: Selection) -> Chart:
     labels = [f"d_{name}" for name in session.grid.orbital_names]
     series = session.observable("double_occupancy")
-    return _observable_chart(session, series, "Double occupancy", "d", labels)
+    chart = _observable_chart(session, series, "Double occupancy", "d", labels)
+    if np.isinf(series.errors[: session.solved_points]).any():
+        return replace(
+            chart, note="", warning="An earlier release took n^2 where U is 0; run anew."
+        )
+    return chart

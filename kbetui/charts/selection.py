@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.analysis.response import DAMPING
 from kbetui.charts.momenta import in_zone, is_cluster, momentum_axis
+from kbetui.charts.notation import momentum_text
 from kbetui.common.text import parse_number
 from kbetui.common.twotime import Entry, component_name
 from kbetui.errors import InputError
@@ -16,7 +18,7 @@ from kbetui.session import Session
 
 @dataclass(frozen=True)
 class Selection:
-    """Indices, apart from the probe's `width`. `variant` picks among a chart's own views."""
+    """Indices, apart from the two widths. `variant` picks among a chart's own views."""
 
     k: int = 0
     lag: int = 0
@@ -26,6 +28,7 @@ class Selection:
     variant: int = 0
     path: str = ""  # through the momenta; empty for the usual one
     residual: bool = False
+    broadening: float | None = None  # None for the session's own
 
     @classmethod
     def first(cls, session: Session) -> Selection:
@@ -55,12 +58,18 @@ class Selection:
         if control == "w":
             width = np.clip(self.width * 1.5**direction, session.dt, session.dt * last / 4)
             return replace(self, width=float(f"{width:.3g}"))
+        if control == "h":
+            usual = session.fit_config.spectrum.broadening or DAMPING / (session.dt * last)
+            broadening = np.clip(
+                (self.broadening or usual) * 1.5**direction, *_broadenings(session)
+            )
+            return replace(self, broadening=float(f"{broadening:.3g}"))
         if control == "d":
             return replace(self, residual=not self.residual)
         return replace(self, variant=self.variant + direction)
 
     def with_values(self, session: Session, assignments: Iterable[str]) -> Selection:
-        """Apply k=INDEX, l=INDEX, t=TIME, c=COMPONENT, w=WIDTH, v=VIEW, d=RESIDUAL and p=PATH."""
+        """Apply words such as k=3; the reference lists them under `--at`."""
         selection, grid, last = self, session.grid, session.points - 2
         names = {entry_label(session, entry).casefold(): entry for entry in entries(session)}
         for assignment in assignments:
@@ -82,10 +91,11 @@ class Selection:
                 "d": (0, 1),
                 "t": (grid.t_start, grid.time(last)),
                 "w": (grid.dt, grid.dt * last),
+                "h": _broadenings(session),
             }
             if control not in ranges:
                 raise InputError(
-                    f"expected k=, l=, t=, c=, w=, v=, d= or p= and a value, not {assignment!r}"
+                    f"expected k=, l=, t=, c=, w=, h=, v=, d= or p= and a value, not {assignment!r}"
                 )
             value, (low, high) = parse_number(text), ranges[control]
             if value is None or not low <= value <= high:
@@ -94,6 +104,8 @@ class Selection:
                 )
             if control == "w":
                 selection = replace(selection, width=value)
+            elif control == "h":
+                selection = replace(selection, broadening=value)
             elif control == "t":
                 selection = replace(selection, start=round((value - grid.t_start) / grid.dt))
             else:
@@ -119,19 +131,15 @@ class Selection:
         return session.extended.stored_entry(self.entry)
 
     def describe(self, session: Session, controls: str) -> str:
-        k = np.atleast_1d(in_zone(session.momenta[self.k]) / np.pi).round(6) + 0
-        unit = " pi" if k.any() else ""
-        momentum = (
-            ""
-            if session.source or not (self.k or unit)
-            else f" ({', '.join(f'{x:.2g}' for x in k)}{unit})"
-        )
+        k = momentum_text(in_zone(session.momenta[self.k]))
+        momentum = "" if session.source or not (self.k or "pi" in k) else f" ({k})"
         texts = {
             "c": entry_label(session, self.entry),
             "k": f"k={self.k}{momentum}",
             "l": f"l={self.lag}",
             "t": f"t'={session.grid.time(self.start):g}",
             "w": f"width={self.width:g}",
+            "h": f"eta={self.broadening or session.fit_config.spectrum.broadening or 'auto'}",
         }
         return (
             ", ".join(
@@ -139,6 +147,10 @@ class Selection:
             )
             or "the cluster"
         )
+
+
+def _broadenings(session: Session) -> tuple[float, float]:
+    return 0.01 / (session.dt * session.points), 1 / session.dt
 
 
 def entries(session: Session) -> list[Entry]:

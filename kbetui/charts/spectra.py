@@ -1,24 +1,31 @@
-"""Charts in frequency."""
+"""Charts of the one-particle spectra."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
 from kbetui.analysis import spectrum
-from kbetui.analysis.response import find_probing_drive
+from kbetui.analysis.measured_momenta import mean_shift, measured_at
 from kbetui.analysis.spectrum import SPECTRA, Spectrum
 from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.dynamics import solved_shade
-from kbetui.charts.momenta import is_cluster, lattice_of, momentum_axis, site_axis
+from kbetui.charts.momenta import (
+    MomentumAxis,
+    in_zone,
+    is_cluster,
+    lattice_of,
+    momentum_axis,
+    site_axis,
+)
+from kbetui.charts.notation import momentum_text
 from kbetui.charts.selection import Selection
 from kbetui.session import Session
 
 BAND_VIEWS = (*SPECTRA, "one orbital")
-_WEAK = 0.1  # the peak of a probing drive above which the chart doubts a linear response
-_TEMPERATURES = 16  # points of the curve in time, each of which costs a sum over G
+_MOVED = 0.25  # steps of the grid, from which a field has moved the momenta visibly
 _OVERSAMPLING = 4  # frequencies for each lag, so that a peak is drawn with several points
 _VISIBLE = 2e-3  # of the highest peak
 
@@ -35,7 +42,7 @@ def _spectrum(session: Session, sums: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return omega, values / (2 * np.pi * session.dt * (envelope**2).sum())
 
 
-def _support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+def support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
     """The frequencies at which there is something to see, at any k."""
     profile = np.nan_to_num(np.abs(np.atleast_2d(values))).max(axis=0)
     low, high = omega[profile >= _VISIBLE * profile.max()][[0, -1]]
@@ -43,7 +50,7 @@ def _support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
     return float(max(low - margin, omega[0])), float(min(high + margin, omega[-1]))
 
 
-def _peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
+def peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
     rows = [[peak.position, peak.width, peak.height] for peak in spectrum.find_peaks(omega, values)]
     return Table(["peak at w", "FWHM", "height"], rows)
 
@@ -65,16 +72,17 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
         "w",
         "A(k, w)",
         series,
-        x_range=_support(omega, values),
-        table=_peak_table(omega, values[k]),
+        x_range=support(omega, values),
+        table=peak_table(omega, values[k]),
         lead=-1,
         coincide=True,
+        warning=_lasting_field(session),
     )
 
 
 def _band_chart(
     session: Session,
-    selection: Selection,
+    axis: MomentumAxis,
     title: str,
     orbital: int | None,
     of: Callable[[int | None], tuple[np.ndarray, np.ndarray]],
@@ -84,15 +92,34 @@ def _band_chart(
         axis, spectra = site_axis(session), list(map(of, range(session.grid.orbitals)))
         omega, values = spectra[0][0], np.concatenate([values for _, values in spectra])
     else:
-        axis, (omega, values) = momentum_axis(session, selection.path), of(orbital)
+        omega, values = of(orbital)
         values = values[np.array(session.grid.unfolding)[axis.indices]]
         title += "" if orbital is None else f", orbital {session.grid.orbital_names[orbital]}"
-    low, high = _support(omega, values)
+    low, high = support(omega, values)
     shown = (omega >= low) & (omega <= high)
     peak = float(np.nan_to_num(values).max())
-    heat = Heat("A", axis.x, omega[shown], np.maximum(values[:, shown].T, 1e-3 * peak))
-    across = "site" if is_cluster(session) else "k"
-    return Chart(title, across, "w", heat=heat, log=peak > 0, x_names=axis.names)
+    return Chart(
+        title,
+        "site" if is_cluster(session) else "k",
+        "w",
+        heat=Heat("A", axis.x, omega[shown], np.maximum(values[:, shown].T, 1e-3 * peak)),
+        log=peak > 0,
+        x_names=axis.names,
+        warning=axis.warning,
+        momenta=axis.momenta,
+    )
+
+
+def _lasting_field(session: Session) -> str:
+    """A spectrum of the whole window is that of a fixed k, however far a field has moved it."""
+    if session.system is None or not session.system.lattice.dimensions:
+        return ""
+    weights = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
+    shift = mean_shift(session.system, session.times, weights)
+    if np.abs(shift * session.system.lattice.grid).max() < _MOVED:
+        return ""
+    moved = momentum_text(2 * np.pi * shift)
+    return f"A field moves each k by ({moved}) on average; photoemission shows k + A."
 
 
 def bands(session: Session, selection: Selection) -> Chart:
@@ -102,89 +129,64 @@ def bands(session: Session, selection: Selection) -> Chart:
         which, orbital = SPECTRA[selection.entry[0]], selection.entry[1]
     title = f"Band structure: {which} spectrum A(k, w)"
     title = f"{which.capitalize()} spectrum of each site" if is_cluster(session) else title
-    return _lacking(session, which, title) or _band_chart(
+    if empty := _lacking(session, which, title):
+        return empty
+    return _band_chart(
         session,
-        selection,
+        momentum_axis(session, selection.path),
         title,
         orbital,
         lambda a: _spectrum(session, session.spectral_sums(which, a)),
-    )
+    ).warned(_lasting_field(session))
 
 
 def photoemission(session: Session, selection: Selection) -> Chart:
     time, width, view = session.grid.time(selection.start), selection.width, selection.variant % 3
-    of = partial(spectrum.photoemission, session.extended, time, width, 2048)
+
+    def of(orbital: int | None) -> tuple[np.ndarray, np.ndarray]:
+        omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital)
+        return omega, values / (2 * np.pi)  # so that its area is the number of states
+
     title = f"Photoemission, probe at t={time:g} of width {width:g}"
+    shift, cut = (
+        session.momentum_shift(time, width),
+        spectrum.cut_probe_warning(session.extended, time, width),
+    )
+    moved = momentum_text(2 * np.pi * shift.round(4))
+    note = f"The momentum is k + A, with A = ({moved}) under this probe." * ("pi" in moved)
     if view != 1:
-        return _band_chart(session, selection, title, selection.entry[1] if view else None, of)
+        axis = momentum_axis(session, selection.path, shift)
+        chart = _band_chart(session, axis, title, selection.entry[1] if view else None, of)
+        return replace(chart, note=note).warned(cut)
+    k, where = selection.k, selection.describe(session, "k")
+    if note and (lattice := lattice_of(session)):
+        k, place = (values[k] for values in measured_at(lattice, shift))
+        where = f"k + A = ({momentum_text(in_zone(2 * np.pi * place))})"
     omega, values = of(None)
-    curve = values[selection.stored_k(session)]
+    curve = values[session.grid.unfolding[k]]
     return Chart(
-        f"{title}, {selection.describe(session, 'k')}",
+        f"{title}, {where}",
         "w",
         "I(k, w)",
         [Series("intensity", omega, curve)],
-        x_range=_support(omega, values),
-        table=_peak_table(omega, curve),
-    )
-
-
-def polarisation(session: Session, _: Selection) -> Chart:
-    drives = session.system.drives if session.system and lattice_of(session) else ()
-    dipoles = [session.driven_signal(drive) for drive in drives if drive.coupling == "dipole"]
-    signal = (
-        dipoles[-1] - dipoles[-1].mean()
-        if dipoles
-        else 2 * session.density[:, :, 0, 1].real.mean(axis=1)
-    )
-    omega, values = spectrum.polarisation_spectrum(signal, session.dt, 8 * session.points)
-    return Chart(
-        f"Spectrum of the {'dipole moment' if dipoles else 'interband polarisation'}",
-        "w",
-        "|P(w)|",
-        [Series("|P|", omega, values)],
-        lead_name="dipole" if dipoles else "",
-        x_range=(0, _support(omega, values)[1]),
-        table=_peak_table(omega, values),
-    )
-
-
-def absorption(session: Session, _: Selection) -> Chart:
-    assert session.system is not None
-    omega, values = session.response()
-    drive = find_probing_drive(session.system)
-    assert drive is not None
-    title, label, curve = "Absorption", "w Im chi", omega * values.imag
-    if drive.coupling == "peierls":
-        title, label, curve = "Optical conductivity", "Re sigma", values.real
-    doubts = {
-        "The last drive is too strong for a linear response.": drive.waveform.peak > _WEAK,
-        "What the other drives do is included.": len(session.system.drives) > 1,
-    }
-    return Chart(
-        title,
-        "w",
-        label,
-        [Series(label, omega, curve)],
-        x_range=(0, _support(omega, curve)[1]),
-        table=_peak_table(omega, np.nan_to_num(curve)),
-        note=" ".join(text for text, applies in doubts.items() if applies),
+        x_range=support(omega, values),
+        note=note,
+        table=peak_table(omega, curve),
+        warning=cut,
     )
 
 
 def distribution(session: Session, selection: Selection) -> Chart:
     if selection.variant % 2:
-        first = session.distribution(session.times[0], selection.width).time
-        last = session.distribution(session.times[-1], selection.width).time
-        times = np.linspace(first, last, _TEMPERATURES)
-        betas = np.array([session.distribution(t, selection.width).beta for t in times])
+        times, temperatures = session.temperatures(selection.width)
+        lacking = "" if np.isfinite(temperatures).all() else " No temperature fits at some times."
         return Chart(
             "Fitted temperature in time",
             "t",
             "T",
-            [Series("temperature", times, 1 / betas)],
+            [Series("temperature", times, temperatures)],
             shade=solved_shade(session),
-            note="" if np.isfinite(betas).all() else "No temperature fits at some times.",
+            note=f"Each point is a mean over the probe, of width {selection.width:g}.{lacking}",
         )
     found = session.distribution(session.grid.time(selection.start), selection.width)
     shown = np.isfinite(found.occupation)
@@ -197,7 +199,7 @@ def distribution(session: Session, selection: Selection) -> Chart:
         "w",
         "f(w)",
         series,
-        x_range=_support(found.omega, shown),
+        x_range=support(found.omega, shown),
         y_range=(-0.05, 1.05),
         coincide=True,
         note=f"T = {1 / found.beta:.3g} (beta = {found.beta:.3g}), mu = {found.mu:.3g}."

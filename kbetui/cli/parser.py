@@ -147,7 +147,7 @@ def _selection(parser: Parser) -> None:
         action="append",
         default=[],
         metavar="X=VALUE",
-        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH, v=VIEW, d=1 or p=G:X:M; repeatable",
+        help="k=INDEX, l=INDEX, t=TIME, c=vc, w=WIDTH, h=ETA, v=VIEW, d=1 or p=G:X:M; repeatable",
     )
 
 

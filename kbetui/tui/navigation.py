@@ -84,7 +84,9 @@ class SelectionBar(Hints):
 
     def show_selection(self, session: Session, selection: Selection, followed: str) -> None:
         """What the page does not follow is dimmed."""
-        letters = "k" * (not is_cluster(session)) + "ltc" + "w" * ("w" in followed)
+        letters = (
+            "k" * (not is_cluster(session)) + "ltc" + "".join(c for c in "wh" if c in followed)
+        )
         values = (
             pressing(
                 letter,

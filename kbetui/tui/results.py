@@ -34,7 +34,14 @@ from kbetui.tui.overview import Overview, Tile
 from kbetui.tui.refit import RefitScreen
 from kbetui.tui.replay import ReplayScreen
 
-_CONTROLS = {"k": "momentum", "l": "lag", "t": "time", "c": "component", "w": "width"}
+_CONTROLS = {
+    "k": "momentum",
+    "l": "lag",
+    "t": "time",
+    "c": "component",
+    "w": "width",
+    "h": "broadening",
+}
 _FIRST_CHARTS_SECONDS, _READ_AHEAD = 0.5, 100
 
 
@@ -62,8 +69,8 @@ class ResultsScreen(Page):
         Binding("s", "open('Summary')"),
         Binding("pagedown", "scroll_summary(1)"),
         Binding("pageup", "scroll_summary(-1)"),
-        *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwvd"),
-        *(Binding(letter.upper(), f"step('{letter}', -1)") for letter in "kltcwv"),
+        *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwhvd"),
+        *(Binding(letter.upper(), f"step('{letter}', -1)") for letter in "kltcwhv"),
         Binding("f", "fit(1)"),
         Binding("F", "fit(-1)"),
         Binding("b", "best_fit"),

@@ -16,8 +16,8 @@ from kbetui.charts.notation import symbols, typeset
 from kbetui.charts.plots import shades
 from kbetui.charts.selection import Selection, entries
 from kbetui.charts.terminal import draw, render
-from kbetui.studies.compare import build_chart, differences_text
-from support import SMALL, TINY, make_session
+from kbetui.studies.compare import differences_text
+from support import SMALL, TINY, chart_of, make_session
 
 LOOKS = [Look(), Look(16, light=True), Look(0), Look(256, ascii=True)]
 
@@ -103,11 +103,6 @@ def test_correlations_say_what_they_compare_and_mark_noise():
     assert "held-out" in chart.title
     assert chart.series[0].y[0] == pytest.approx(1) and np.isnan(chart.series[0].y[40])
     assert "noise" in chart.series[1].label
-
-
-def chart_of(name, sessions, *places):
-    selection = Selection.first(sessions[0]).with_values(sessions[0], places)
-    return build_chart(find_chart(name, sessions), sessions, selection)
 
 
 def test_correlations_are_drawn_as_their_distance_from_one():
