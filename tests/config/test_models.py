@@ -69,6 +69,11 @@ SHORT = {"solver.t_max": 3, "extrapolation.method": "none"}
             {"bath": [{"kind": "lead", "coupling": 1}], "start.filling": 0.5},
             "bath.0.mu: is missing",
         ),
+        ({"lattice.vectors": [[0]]}, "lattice.vectors: must be independent"),
+        (
+            {"drive": [{**STEP, "coupling": "bias", "bath": 0}]},
+            "drive.0.bath: must be the index of",
+        ),
         ({"model.U": 1}, "either [model] and [pulse], or a [lattice]"),
     ],
 )
@@ -112,7 +117,7 @@ HR = {
 def write_wannier(name="w_hr.dat"):
     """With the weights 1, 2 and 2."""
     tb, lines = name.endswith("_tb.dat"), ["written by hand"]
-    lines += ["2 0 0", "0 3 0", "0 0 4"] * tb + ["2", "3", "1 2 2"]
+    lines += ["2 1 0", "0 3 0", "0 0 4"] * tb + ["2", "3", "1 2 2"]
     pairs = [(m, n) for n in (0, 1) for m in (0, 1)]
     for cell, h in HR.items():
         where = " ".join(map(str, cell))
@@ -134,7 +139,9 @@ def test_wannier90_files(name):
     system, wave = wannier_system(write_wannier(name)), np.exp(2j * np.pi / 5)
     expected = sum(np.array(h) * wave ** cell[0] / (1 + abs(cell[0])) for cell, h in HR.items())
     assert np.allclose(system.bare[1], expected)
-    assert name == "w_hr.dat" or np.allclose(system.lattice.positions, [[0], [0.25]])
+    if name == "w_tb.dat":
+        assert np.allclose(system.lattice.positions, [[0], [0.25]])
+        assert np.allclose(system.lattice.vectors, [[2, 1, 0]])
     whole = Path(name).read_text()
     for length in (20, whole.index("\n", len(whole) // 2) + 1, len(whole) - 12):
         Path(name).write_text(whole[:length])

@@ -116,3 +116,18 @@ def test_a_slow_drift_is_not_taken_for_a_plateau(window):
         truth = 0.5 - 0.1 / np.sqrt(1 + s.times / 10)
         error = np.sqrt(np.mean((s.density[window:, 0, 0, 0].real / truth[window:] - 1) ** 2))
         assert 1e-3 < error < 2 * s.report.estimate.extrapolated["lesser"]
+
+
+@pytest.mark.parametrize("method", ["auto", "pencil"])
+def test_a_fit_skips_a_pulse_in_the_middle_of_its_window(method):
+    """After the pulse two free levels beat, which a fit of those times alone continues exactly."""
+    pulse = {"shape": "gaussian", "amplitude": 0.5, "center": 11, "width": 1, "frequency": 2}
+    values = {
+        "lattice": {"grid": [], "orbitals": 2, "onsite": [-0.8, 1.1]},
+        "drive": [{"coupling": "dipole", "matrix": [[0.3, 1], [1, 0]], **pulse}],
+        "solver.t_max": 30,
+        "extrapolation": {"t_max": 60, "method": method},
+    }
+    with kbetui.run(values, ranks=1) as s:
+        beat = s.density[300, 0, 0, 1] * np.exp(1.9j * (s.times[300:] - 30))
+        assert np.abs(s.density[300:, 0, 0, 1] - beat).max() < 1e-3 < 0.1 < abs(beat[0])

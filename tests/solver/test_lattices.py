@@ -265,3 +265,9 @@ def test_the_lesser_function_tells_the_greater_without_inversion():
     system = replace(system, lattice=lowered, start=Start(3, -0.75))
     assert system.kinds == 1 and not system.is_even
     assert np.abs(both(system) - both(replace(system, mirrors_freely=False))).max() < 1e-12
+
+
+def test_an_interaction_can_break_the_lattices_symmetry():
+    along_x = Interaction(self_energy="hartree-fock", between_cells=[Hopping(0, 0, (1, 0), 0.8)])
+    system = replace(hubbard((4, 4), [1, 1]), interaction=along_x)
+    assert np.abs(both(system) - both(replace(system, symmetries=False))).max() < 1e-11
