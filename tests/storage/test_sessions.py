@@ -292,3 +292,43 @@ def test_a_refit_past_the_stored_reference_says_so(own_copy):
     refused = cli(*further, "--set=extrapolation.reference=true", code=2)
     assert "the stored reference ends at t = 30" in refused.stderr
     assert "this fit has no true error" in cli(*further).stdout
+
+
+def test_a_cut_session_opens_whole_and_continues():
+    path = shutil.copyfile(FIXTURES / "format-3-cut.h5", "old.h5")
+    with open_session(path) as s:
+        assert s.route.name == "cut" and s.solved_points == 201 and s.background
+        finer, error = finer_solve(s.config.updated({"solver.memory": "all"}), 26), s.accuracy.total
+        assert true_error(path, finer) < error < 0.01 and not s.linear_response().warnings
+    cli("resume", path, "--set=solver.t_max=26", "--ranks=1")
+    assert true_error(path, finer) < 2 * error
+
+
+def test_a_format_2_file_keeps_the_greater_function_that_today_is_mirrored():
+    path = shutil.copyfile(FIXTURES / "format-2-honeycomb.h5", "old.h5")
+    with open_session(path) as s:
+        fresh = make_session("new.h5", s.config.updated({"solver.t_max": 3}))
+    cli("resume", path, "--set=solver.t_max=3", "--ranks=1")
+    with open_session(path) as old, open_session(fresh) as new:
+        assert (old.grid.kinds, new.grid.kinds) == (2, 1)
+        for kind in ("lesser", "greater"):
+            assert np.abs(old.green(kind, 60, 5) - new.green(kind, 60, 5)).max() < 1e-5
+
+
+def test_the_double_occupancy_that_format_2_took_from_gws_energy_is_mended():
+    with open_session(FIXTURES / "format-2.h5") as old:
+        ours = old.observable("double_occupancy").values[: old.solved_points]
+        again = make_session("a.h5", old.config.updated({"extrapolation.method": "none"}))
+        with open_session(again) as new:
+            assert np.abs(ours - new.observables.double_occupancy).max() < 1e-4
+        assert np.abs(ours - old.observables.double_occupancy).max() > 1e-3
+
+
+def test_a_bethe_lattice_that_began_as_a_lone_site_is_not_resumed():
+    site = {"lattice": {"grid": [], "orbitals": 1}, "bath": [{"kind": "bethe", "coupling": 1}]}
+    make_session(
+        "a.h5", {**site, "start.beta": 2, "solver.t_max": 1, "extrapolation.method": "none"}
+    )
+    with h5py.File("a.h5", "r+") as file:
+        del file["green/restart/mu"]
+    assert "lone site" in cli("resume", "a.h5", "--set=solver.t_max=2", code=2).stderr
