@@ -115,7 +115,9 @@ class Session(SavedRun):
     @cached_property
     def band_orbitals(self) -> np.ndarray | None:
         """Where nothing mixes the orbitals, the one that each band is."""
-        return bands.orbitals_as_bands(self._require_system(), self._stored_density[0])
+        with reading(self.path):
+            first = [self.solved.channel(LESSER, k).diagonal[0] for k in range(self.grid.distinct)]
+        return bands.orbitals_as_bands(self._require_system(), -1j * np.array(first))
 
     @cached_property
     def current(self) -> np.ndarray:

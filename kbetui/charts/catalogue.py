@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,10 @@ from kbetui.storage.reader import reading
 
 @dataclass(frozen=True)
 class ChartKind:
-    """`controls` are the letters of the selection that it follows; v steps through `variants`."""
+    """`controls` are the letters of the selection that it follows; v steps through `variants`.
+
+    A session that lacks the later ones has only the first `view_count` of them.
+    """
 
     name: str
     label: str
@@ -32,8 +35,13 @@ class ChartKind:
     variants: tuple[str, ...] = ()
     applies: Callable[[Session], object] = lambda _: True
     comparable: bool = False  # its curves can be overlaid for several sessions
+    view_count: Callable[[Session], int | None] = lambda _: None
+
+    def views(self, session: Session) -> tuple[str, ...]:
+        return self.variants[: self.view_count(session)]
 
     def build(self, session: Session, selection: Selection) -> Chart:
+        selection = replace(selection, variant=selection.variant % max(len(self.views(session)), 1))
         with reading(session.path), np.errstate(all="ignore"):
             chart = self.draw(session, selection.clipped(session))
         if self in _PHYSICS and session.accuracy.verdict not in (None, RELIABLE):
@@ -51,6 +59,20 @@ def _dimensions(session: Session) -> int:
 
 def _has_field(session: Session) -> object:
     return session.system and find_probing_drive(session.system)
+
+
+def _has_hall_part(session: Session) -> bool:
+    drive = session.system and find_probing_drive(session.system)
+    return bool(drive and drive.coupling == "peierls" and _dimensions(session) > 1)
+
+
+def _has_vectors(session: Session) -> bool:
+    return (lattice := lattice_of(session)) is not None and lattice.vectors is not None
+
+
+def _orbital_views(session: Session) -> int | None:
+    """The two views of the bands are left out where they would repeat those of the orbitals."""
+    return 2 if session.system is None or session.band_orbitals is not None else None
 
 
 def _scanned(session: Session) -> object:
@@ -123,6 +145,7 @@ _PHYSICS = (
         optics.ABSORPTION_VIEWS,
         _has_field,
         comparable=True,
+        view_count=lambda session: None if _has_hall_part(session) else 2,
     ),
     ChartKind(
         "emission",
@@ -145,6 +168,7 @@ _PHYSICS = (
         "outside [0, 1], or a drifting sum.",
         observables.OCCUPATION_VIEWS,
         comparable=True,
+        view_count=_orbital_views,
     ),
     ChartKind(
         "n-k-t",
@@ -164,6 +188,7 @@ _PHYSICS = (
         "Scattering blurs the edge of the Fermi sea.",
         observables.MAP_VIEWS,
         lambda session: _dimensions(session) > 1,
+        view_count=_orbital_views,
     ),
     ChartKind(
         "current",
@@ -175,6 +200,7 @@ _PHYSICS = (
         ("reduced", "Cartesian"),
         _dimensions,
         comparable=True,
+        view_count=lambda session: 1 + _has_vectors(session),
     ),
     ChartKind(
         "lead-current",

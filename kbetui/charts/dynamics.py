@@ -29,7 +29,7 @@ def _trajectories(
     session: Session, selection: Selection, sources: dict[str, ExtendedGreen], along_diagonal: bool
 ) -> Chart:
     kind, a, b = selection.entry
-    part = selection.variant % len(PARTS)
+    part = selection.variant
     fixed = selection.lag if along_diagonal else selection.start
     if session.reference and session.report:
         sources = {"reference": session.reference, **sources}

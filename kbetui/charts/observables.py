@@ -71,7 +71,7 @@ def _band_note(series: TimeSeries) -> str:
 
 
 def occupations(session: Session, selection: Selection) -> Chart:
-    of_bands, at_k = divmod(selection.variant % len(OCCUPATION_VIEWS), 2)
+    of_bands, at_k = divmod(selection.variant, 2)
     values, names, word = _occupations(session, bool(of_bands))
     if at_k or word != "orbital":
         seen = session.with_errors(values[:, selection.k] if at_k else values.mean(axis=1))
@@ -106,7 +106,7 @@ def energy(session: Session, selection: Selection) -> Chart:
         if drift is None
         else f"Largest drift: {drift:.1e}."
     )
-    if selection.variant % 2:
+    if selection.variant:
         series = [Series("E(t) - E(0) - work", times, seen.energy - seen.energy[0] - seen.work)]
         title = "Energy from the baths" if drift is None else "Energy drift"
         return Chart(f"{title} in the solved window", "t", "E", series, note=note)
@@ -129,7 +129,7 @@ def energy(session: Session, selection: Selection) -> Chart:
 
 
 def excitation_map(session: Session, selection: Selection) -> Chart:
-    view, axis = selection.variant % len(IN_TIME_VIEWS), momentum_axis(session, selection.path)
+    view, axis = selection.variant, momentum_axis(session, selection.path)
     occupied, names, word = _occupations(session, view < 3 and not is_cluster(session))
     which = (len(names) - 1, 0, selection.entry[1], selection.entry[1])[view]
     name, label, values = names[which], "k", occupied[:, axis.indices, which].T
@@ -157,7 +157,7 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     """In three dimensions, the plane through the selected k."""
     lattice, which = lattice_of(session), selection.entry[1]
     assert lattice is not None
-    of_bands, change = divmod(selection.variant % len(MAP_VIEWS), 2)
+    of_bands, change = divmod(selection.variant, 2)
     occupied, names, word = _occupations(session, bool(of_bands))
     values = occupied[selection.start, :, which] - change * occupied[0, :, which]
     name, of = (
@@ -191,7 +191,7 @@ def _observable_chart(
 def current(session: Session, selection: Selection) -> Chart:
     lattice = lattice_of(session)
     assert lattice is not None
-    if selection.variant % 2 and lattice.vectors is not None:
+    if selection.variant:
         labels = [f"j{name}" for name in axis_names(lattice)]
         title = "Current per cell, along each Cartesian axis"
         return _observable_chart(session, session.cartesian_current, title, "j", labels)

@@ -72,10 +72,8 @@ def _curves(found: Response, view: int) -> list[tuple[str, np.ndarray, np.ndarra
 
 def absorption(session: Session, selection: Selection) -> Chart:
     found = session.linear_response(broadening=selection.broadening)
-    view, title = selection.variant % len(ABSORPTION_VIEWS), "Absorption per cell"
+    view, title = selection.variant, "Absorption per cell"
     note = f"Broadened by eta = {found.broadening:.3g}."
-    if view == 2 and len(found.axes) < 2:
-        return Chart("Hall conductivity", note="It needs a Peierls field, in a plane or in space.")
     if len(found.axes):
         title = f"{'Hall' if view == 2 else 'Optical'} conductivity per {found.per}"
         title += f", field along {_direction(found.axes[0])}" * (len(found.axes) > 1)
@@ -112,7 +110,7 @@ def emission(session: Session, selection: Selection) -> Chart:
     shown = (found.omega > 0) & (found.omega <= _RESOLVED / session.dt)
     omega, total, floor = found.omega[shown], found.total[shown], found.floor[shown]
     curves = {"total": total}
-    if selection.variant % len(EMISSION_VIEWS):
+    if selection.variant:
         curves = dict(zip(found.labels, found.intensities[shown].T, strict=True))
     curves["error bound"] = floor
     least = total.max() / 10**_DECADES

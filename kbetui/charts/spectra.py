@@ -56,7 +56,7 @@ def peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
 
 
 def at_one_k(session: Session, selection: Selection) -> Chart:
-    which, k = SPECTRA[selection.variant % len(SPECTRA)], selection.stored_k(session)
+    which, k = SPECTRA[selection.variant], selection.stored_k(session)
     title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
     if empty := _lacking(session, which, title):
         return empty
@@ -123,7 +123,7 @@ def _lasting_field(session: Session) -> str:
 
 
 def bands(session: Session, selection: Selection) -> Chart:
-    view = selection.variant % len(BAND_VIEWS)
+    view = selection.variant
     which, orbital = SPECTRA[view % len(SPECTRA)], None
     if view == len(SPECTRA):
         which, orbital = SPECTRA[selection.entry[0]], selection.entry[1]
@@ -141,7 +141,7 @@ def bands(session: Session, selection: Selection) -> Chart:
 
 
 def photoemission(session: Session, selection: Selection) -> Chart:
-    time, width, view = session.grid.time(selection.start), selection.width, selection.variant % 3
+    time, width, view = session.grid.time(selection.start), selection.width, selection.variant
 
     def of(orbital: int | None) -> tuple[np.ndarray, np.ndarray]:
         omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital)
@@ -177,7 +177,7 @@ def photoemission(session: Session, selection: Selection) -> Chart:
 
 
 def distribution(session: Session, selection: Selection) -> Chart:
-    if selection.variant % 2:
+    if selection.variant:
         times, temperatures = session.temperatures(selection.width)
         lacking = "" if np.isfinite(temperatures).all() else " No temperature fits at some times."
         return Chart(

@@ -98,8 +98,11 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
         for label, c in charts.items()
     ]
     left_out = ", ".join(label for label in named if label not in charts)
+    warning = " ".join(f"{label}: {c.warning}" for label, c in charts.items() if c.warning)
     verdicts = "; ".join(
-        f"{label} is {s.accuracy.verdict}" for label, s in named.items() if s.accuracy.verdict
+        f"{label} is {s.accuracy.verdict}"
+        for label, s in named.items()
+        if s.accuracy.verdict and s.accuracy.headline() not in warning
     )
     lengths = {round(s.dt * (s.points - 1), 6) for s in sessions}
     remarks = {
@@ -118,7 +121,7 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
         shade=None,
         table=_joined_table(charts),
         note=" ".join(text for text, applies in remarks.items() if applies),
-        warning=" ".join(f"{label}: {c.warning}" for label, c in charts.items() if c.warning),
+        warning=warning,
         coincide=not (model.log or model.near_one),
     )
 

@@ -170,8 +170,8 @@ class ResultsScreen(Page):
         kind, session, keys = self.kind, self.sessions[0], {"up/down": "chart"}
         if kind:
             keys |= {letter: _CONTROLS[letter] for letter in kind.controls}
-            if kind.variants:
-                keys["v"] = kind.variants[(self.selection.variant + 1) % len(kind.variants)]
+            if len(views := kind.views(session)) > 1:
+                keys["v"] = views[(self.selection.variant + 1) % len(views)]
             if self._view.has_residual or self.selection.residual:
                 keys["d"] = "curves" if self.selection.residual else "residual"
             keys |= {"left/right": "cursor", "+/-": "zoom", "e": "export"}
