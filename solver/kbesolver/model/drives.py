@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Lattice
+from kbesolver.model.spline import spline_through
 
 Form = Literal["step", "ramp", "gaussian", "sine", "linear", "table", "delta"]
 Coupling = Literal["dipole", "peierls", "interaction", "bias"]
@@ -33,7 +34,7 @@ class Waveform:
     gaussian  exp(-(t - center)^2 / 2 width^2) cos(frequency (t - center) + phase)
     sine      cos(frequency t + phase) times the ramp
     linear    t, which as a Peierls phase is a DC field
-    table     a cubic spline through `times` and `values`, and constant beyond them
+    table     a cubic spline through `times` and `values`, without overshoot; constant beyond them
     delta     delta(t), all of which acts at t = 0+
 
     A shape ignores what it does not name. A ramp that begins at t = 0 has center = width / 2.
@@ -66,10 +67,13 @@ class Waveform:
             checks.require_shape("values", self.values, (len(self.times),), "the times")
 
     @cached_property
-    def _spline(self) -> Any:
-        from scipy.interpolate import CubicSpline
+    def _curve(self) -> tuple[Any, np.ndarray]:
+        return spline_through(np.array(self.times), np.array(self.values))
 
-        return CubicSpline(self.times, self.values)
+    @property
+    def rough_times(self) -> np.ndarray:
+        """Those of a table around which a plain spline would overshoot."""
+        return self._curve[1]
 
     def _ramp(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x = np.clip((times - self.center) / self.width + 0.5, 0, 1)
@@ -93,8 +97,8 @@ class Waveform:
             value, slope = np.asarray(times, float), np.ones(len(times))
         elif self.shape == "table":
             inside = np.clip(times, self.times[0], self.times[-1])
-            value = self._spline(inside)
-            slope = np.where(inside == times, self._spline(inside, 1), 0)
+            value = self._curve[0](inside)
+            slope = np.where(inside == times, self._curve[0](inside, 1), 0)
         else:
             value = np.full(len(times), 1.0 if self.shape == "step" else 0.0)
             slope = np.zeros(len(times))
@@ -120,7 +124,9 @@ class Waveform:
     def rate(self) -> float:
         """How fast f changes, as an angular frequency."""
         if self.shape == "table" and self.peak:
-            return float(np.abs(self.at(np.array(self.times))[1]).max() / self.peak)
+            slopes = self.at(np.array(self.times))[1]
+            secants = self.amplitude * np.diff(self.values) / np.diff(self.times)
+            return float(np.abs([*slopes, *secants]).max() / self.peak)
         if self.shape == "gaussian":
             return abs(self.frequency) + 1 / self.width
         if self.shape == "ramp":  # which is close to half a period of a cosine
@@ -130,12 +136,15 @@ class Waveform:
         return 0.0
 
     def has_kink_before(self, t_max: float) -> bool:
-        """A table is constant outside its times, so its slope may jump at either end."""
+        """A table is constant outside its times, so its slope may jump at either end.
+
+        Its curvature jumps at the `rough_times`.
+        """
         if self.shape != "table":
             return False
         ends = np.array([self.times[0], self.times[-1]])
         steep = np.abs(self.at(ends)[1]) > _KINK * self.peak * self.rate
-        return bool((steep & (ends > 0) & (ends < t_max)).any())
+        return bool((steep & (ends > 0) & (ends < t_max)).any() or (self.rough_times < t_max).any())
 
     def acts_until(self, t_max: float) -> float:
         """When all but a negligible part of the change of f before `t_max` is done."""
