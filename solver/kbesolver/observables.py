@@ -96,7 +96,6 @@ class Meter:
 
     def __init__(self, system: System, dt: float) -> None:
         self._system, self._dt = system, dt
-        self._to_bonds = system.momenta.folded(system.lattice.waves(system.lattice.momenta))
         self.columns = Columns(system)
         self._measured: list[np.ndarray] = []
 
@@ -106,7 +105,9 @@ class Meter:
         bonds, potential = lattice.bonds, self._system.fields(times)[0].potential
         for first in range(0, len(times), _TIMES_AT_ONCE):
             some = slice(first, first + _TIMES_AT_ONCE)
-            by_cell = self._to_bonds @ density[some].reshape(*density[some].shape[:2], -1)
+            by_cell = self._system.waves.at_cells(
+                density[some].reshape(*density[some].shape[:2], -1)
+            )
             across = by_cell[:, bonds.cell, lattice.orbitals * bonds.b + bonds.a]
             terms = lattice.spin * bonds.with_phases(potential[some]) * across
             parts.append((terms.real.sum(axis=1), terms.imag @ bonds.spans))

@@ -75,7 +75,11 @@ class Interaction:
             checks.require_shape("V", self.V, (size, size), "the orbitals")
         lattice.require_bonds("between_cells", self.between_cells)
         if lattice.spin == 1 and np.any(self.U):
-            raise ModelError("U", "acts between two spins", "set lattice.spin = 2, or use V")
+            hint = (
+                "set lattice.spin = 2 if each orbital holds both spins; "
+                "if the orbitals are spinors already, give V between the two spins of each"
+            )
+            raise ModelError("U", "acts between two spins", hint)
         if lattice.spin == 1 and self.self_energy == "t-matrix":
             raise ModelError("self_energy", "the T-matrix needs lattice.spin = 2")
 

@@ -227,8 +227,16 @@ class Lattice:
 
     def hamiltonian(self, waves: np.ndarray, potential: np.ndarray | None = None) -> np.ndarray:
         """h(k) as (k, n, n) at the momenta of `waves`, under the vector potential (direction,)."""
+        return self.assembled(waves @ self.blocks(potential))
+
+    def blocks(self, potential: np.ndarray | None = None) -> np.ndarray:
+        """The hoppings under a vector potential, as (cell of a bond, entry of the matrix)."""
         bonds, size = self.bonds, self.orbitals
         by_cell = np.zeros((len(bonds.cells), size * size), complex)
         values = bonds.values if potential is None else bonds.with_phases(potential)
-        np.add.at(by_cell, (bonds.cell, size * bonds.a + bonds.b), values)
-        return np.asarray((waves @ by_cell).reshape(-1, size, size) + np.diag(self.onsite))
+        by_cell[bonds.cell, size * bonds.a + bonds.b] = values
+        return by_cell
+
+    def assembled(self, hopping: np.ndarray) -> np.ndarray:
+        """h(k) as (k, n, n), from the sum of the `blocks` at each k."""
+        return np.asarray(hopping.reshape(-1, self.orbitals, self.orbitals) + np.diag(self.onsite))

@@ -19,6 +19,7 @@ from kbesolver.model.mean_field import MeanField
 from kbesolver.model.rhythm import Rhythm, rhythm_of
 from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
+from kbesolver.model.waves import Waves
 
 _SAMPLES = 1000  # of a drive, to see that it is off
 _COLDEST = 300  # beta times a half-width; energies are then within 1e-4 of those at T = 0
@@ -258,8 +259,9 @@ class System:
         """The grid's momenta, in the classes that the symmetries make equal."""
         if not self.symmetries:
             return Momenta(self.lattice)
-        lattice, waves = self.lattice, self.lattice.waves(self.lattice.momenta)
-        samples = np.array([lattice.hamiltonian(waves, A) for A in self._generic_fields.potential])
+        lattice, waves = self.lattice, Waves(Momenta(self.lattice), self.lattice.bonds.cells)
+        blocks = map(lattice.blocks, self._generic_fields.potential)
+        samples = np.array([lattice.assembled(waves.at_momenta(one)) for one in blocks])
         return Momenta(lattice, find_operations(lattice, samples, self._between_cells))
 
     @property
@@ -283,17 +285,21 @@ class System:
         return self.momenta.weights
 
     @cached_property
-    def _waves(self) -> np.ndarray:
-        return self.lattice.waves(self.momenta.distinct)
+    def waves(self) -> Waves:
+        """Between the distinct k and the cells of the bonds."""
+        return Waves(self.momenta, self.lattice.bonds.cells)
+
+    def _hamiltonian(self, potential: np.ndarray | None = None) -> np.ndarray:
+        return self.lattice.assembled(self.waves.at_momenta(self.lattice.blocks(potential)))
 
     @cached_array
     def bare(self) -> np.ndarray:
         """h(k) as (k, n, n), without drives and mean field."""
-        return self.lattice.hamiltonian(self._waves)
+        return self._hamiltonian()
 
     def under(self, potential: np.ndarray) -> np.ndarray:
         """The same under a vector potential, as (direction,)."""
-        return self.lattice.hamiltonian(self._waves, potential) if potential.any() else self.bare
+        return self._hamiltonian(potential) if potential.any() else self.bare
 
     def driven(self, fields: Fields, index: int) -> np.ndarray:
         """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
