@@ -6,7 +6,7 @@ Axes are named by letters: k, t, s (the second time t'), and the orbitals a and 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from kbetui.exchange.times import TimeAxis
 
 _LAYOUTS = ("ts", "kts", "tsk", "tsab", "abts", "ktsab", "tskab", "kabts", "tsabk", "abtsk")
 MIN_POINTS = 4
+_REAL_PART = re.compile("re(al)?", re.IGNORECASE)
 _STEP = re.compile("dt|deltat|timestep|tstep")
 _START = re.compile("tstart|t0|tmin|tinit")
 _TIMES = re.compile("(t|time)(s|1|2|p|grid|list|axis|mesh|points|vec|vals|values)?")
@@ -172,10 +173,41 @@ def time_axis(source: str, small: Mapping[str, Any], points: int) -> TimeAxis:
     return axis
 
 
+class _TwoParts:
+    """A complex array whose real and imaginary parts are stored apart."""
+
+    def __init__(self, real: Any, imaginary: Any) -> None:
+        self._parts, self.shape, self.size = (real, imaginary), real.shape, real.size
+        self.dtype = np.result_type(real.dtype, np.complex64)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.asarray(self._parts[0][index] + 1j * self._parts[1][index])
+
+
+def imaginary_partners(name: str) -> Iterator[tuple[str, str]]:
+    """If this may name a real part: the name of the imaginary one, and that of the whole."""
+    for found in _REAL_PART.finditer(name):
+        before, after = name[: found.start()], name[found.end() :]
+        whole = re.sub(r"^[_./ -]+|[_./ -]+$|[_. -]+(?=/)|(?<=[/_])[_. -]+", "", before + after)
+        for word in ("im", "imag", "imaginary"):
+            for spelt in (word, word.capitalize(), word.upper()):
+                yield before + spelt + after, whole or "lesser"
+
+
+def _with_parts_joined(members: Mapping[str, Any]) -> dict[str, Any]:
+    joined = dict(members)
+    for name, real in members.items():
+        for other, whole in imaginary_partners(name) if real.dtype.kind == "f" else ():
+            if other in joined and name in joined and joined[other].shape == real.shape:
+                joined[whole] = _TwoParts(joined.pop(name), joined.pop(other))
+    return joined
+
+
 def from_container(
     source: str, members: Mapping[str, Any], options: ReadOptions, column_major: bool = False
 ) -> tuple[Found, str]:
     """Also gives the name of G^<. Arrays are read only as far as they are used."""
+    members = _with_parts_joined(members)
     large = [name for name, a in members.items() if sum(n >= MIN_POINTS for n in a.shape) >= 2]
     chosen = _choose(source, large or list(members), options)
     named = {kind: (f"{source}:{name}", members[name]) for kind, name in chosen.items()}

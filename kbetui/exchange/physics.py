@@ -17,6 +17,7 @@ from kbetui.exchange.survey import Survey, noise_floor
 
 _HERMITICITY = 1e-4  # of the largest |G|
 _SLACK = 0.05  # by which an approximate solver may miss the bounds and the sum rule
+_JUMP_SLACK = 0.4  # G also turns within the step over which its jump is taken
 _MOST_NOISE = 0.2  # of the largest |G|
 _FACTORS = {1: "1", -1: "-1", 1j: "i", -1j: "1/i"}
 _UNCHECKED = Option("unchecked", purpose="to take it as it is")
@@ -95,6 +96,8 @@ class Inspection:
             for kind, surveys in self._surveys.items()
         }
         self.certain = found.certain
+        if not options.unchecked:
+            self._refuse_ordered()
         self._find_time_order()
         self._measure_noise()
         self.doubt: UnexplainedError | None = None
@@ -126,6 +129,22 @@ class Inspection:
         return np.array(
             [p.from_side(getattr(s, p.sides[0]).next_to_diagonal[1:], p.sides[0]) for p, s in pairs]
         )
+
+    def _refuse_ordered(self) -> None:
+        """A time-ordered G is G^> on one side of t = t' and G^< on the other, so it jumps by -i."""
+        for survey in self._surveys["lesser"]:
+            lower, upper = survey.lower.next_to_diagonal[1:], survey.upper.next_to_diagonal[1:]
+            later, earlier = (side.trace(0, 1, 2) / side.shape[1] for side in (lower, upper))
+            jumps = (
+                (np.abs(later - earlier + 1j) < _JUMP_SLACK) & (later.imag < 0) & (earlier.imag > 0)
+            )
+            if jumps.mean() > 0.25:  # a contour's backward half jumps the other way
+                raise InputError(
+                    f"{survey.source.name} jumps by -i across t = t', as a time-ordered G or one "
+                    "on the whole contour does",
+                    hint="give G^< alone: the block with t on the forward branch and t' on the "
+                    "backward one, both in ascending time",
+                )
 
     def _find_time_order(self) -> None:
         """G^R(t, t') vanishes for t < t'."""

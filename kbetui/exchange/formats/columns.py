@@ -1,4 +1,4 @@
-"""Text with one pair of times a line: t, t', and the real and imaginary parts."""
+"""Text with one pair of times a line, as t, t', re and im; or with one t a line, as a matrix."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from kbetui.common.text import Table, decoded, read_table
 from kbetui.errors import InputError
-from kbetui.exchange.arrays import from_arrays
+from kbetui.exchange.arrays import MIN_POINTS, from_arrays, imaginary_partners
 from kbetui.exchange.sources import Found, Reading, kind_called
 from kbetui.exchange.times import TimeAxis
 
@@ -70,6 +70,31 @@ def _kinds(path: Path, table: Table) -> tuple[dict[str, np.ndarray], dict[str, n
     return {"t": rows[:, 0], "s": rows[:, 1]}, {"lesser": matrices}, False
 
 
+def _matrix(path: Path, rows: np.ndarray) -> tuple[np.ndarray, str] | None:
+    """G(t, t') if the text is a square of it, and how that was written."""
+    count, firsts = len(rows), rows[:, :2]
+    if count < MIN_POINTS or rows.shape[1] not in (count, 2 * count):
+        return None
+    if len(np.unique(firsts)) ** 2 <= 2 * count and len(np.unique(firsts, axis=0)) == count:
+        return None  # they are a grid of t and t'
+    if rows.shape[1] == count:
+        partners = (path.with_name(name) for name, _ in imaginary_partners(path.name))
+        if (other := next(filter(Path.is_file, partners), None)) is None:
+            hint = "name its parts as G_re.txt and G_im.txt, and import the first"
+            raise InputError(
+                f"{path} is a real matrix, but a Green's function is complex", hint=hint
+            )
+        if (imaginary := read_table(other).rows).shape != rows.shape:
+            raise InputError(f"{path} and {other} differ in their shapes")
+        return rows + 1j * imaginary, f"with the imaginary part in {other.name}"
+    layouts = [
+        (np.ascontiguousarray(rows).view(complex), "of pairs re, im"),
+        (rows[:, :count] + 1j * rows[:, count:], "with all re before all im"),
+    ]
+    # Only the right one changes slowly along the diagonal.
+    return min(layouts, key=lambda one: np.abs(one[0][1:, 1:] - one[0][:-1, :-1]).sum())
+
+
 def recognises(path: Path, head: bytes) -> bool:
     text = decoded(head)
     return sum(c < " " and c not in "\t\n\f" for c in text) <= len(text) // 100
@@ -77,6 +102,10 @@ def recognises(path: Path, head: bytes) -> bool:
 
 def read(path: Path, reading: Reading) -> Found:
     table = read_table(path)
+    if not _by_titles(table.titles) and (matrix := _matrix(path, table.rows)):
+        found = from_arrays({"lesser": (str(path), matrix[0])}, reading.options)
+        found.layout = f"a text matrix {matrix[1]}, {found.layout}"
+        return found
     keys, values, titled = _kinds(path, table)
     if not all(np.isfinite(column).all() for column in keys.values()):
         raise InputError(f"{path} has a time or an index that is NaN or infinite")
