@@ -44,6 +44,7 @@ class ChartKind:
         selection = replace(selection, variant=selection.variant % max(len(self.views(session)), 1))
         with reading(session.path), np.errstate(all="ignore"):
             chart = self.draw(session, selection.clipped(session))
+        chart = replace(chart, orbital_names=tuple(session.grid.orbital_names))
         if self in _PHYSICS and session.accuracy.verdict not in (None, RELIABLE):
             return chart.warned(f"G is {session.accuracy.headline()}.")
         return chart

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +16,9 @@ _GREEK = {
     "eta": ("\u03b7", r"\eta"),
     "mu": ("\u03bc", r"\mu"),
 }
-_GREEK_WORD = re.compile(rf"(?:(?<=\d) )?(?<![\w.])({'|'.join(_GREEK)})\b|(?<=\d) (pi)\b")
+_GREEK_WORD = re.compile(
+    rf"(?:(?<=\d) )?(?<![\w.<>,])(?<!orbital )({'|'.join(_GREEK)})\b|(?<=\d) (pi)\b"
+)
 _RAISED = str.maketrans(
     "-0123456789", "\u207b\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 )
@@ -56,10 +59,33 @@ def _formula(match: re.Match[str]) -> str:
     return "${}$".format(_GREEK[word][1] if word in _GREEK else r"\ell" if word == "l" else word)
 
 
-def typeset(text: str) -> str:
-    """For matplotlib."""
+def _with_symbols(text: str) -> str:
     text = _MATH.sub(_formula, verbatim(text))
     return re.sub(r"(?<=\d) (?=\$\\pi)", "", re.sub(r"(?<![\w-])-(?=[ \d$])", "\u2212", text))
+
+
+def _subscript(name: str) -> str:
+    """Upright unless it is a letter or two, and with nothing in it taken for markup."""
+    if re.fullmatch(r"[A-Za-z0-9]{1,2}|\w,\w", name, re.ASCII):
+        return name
+    escapes = {"\\": r"\backslash ", "^": r"\hat{\ }", "-": "\u2010", "~": r"\sim ", "'": "\u2019"}
+    letters = (escapes.get(c, f"\\{c}" if c in " _$%#{}" else c) for c in name)
+    return rf"\mathrm{{{''.join(letters)}}}"
+
+
+def typeset(text: str, names: Sequence[str] = ()) -> str:
+    """For matplotlib. Where one of the orbitals' `names` stands, it is set as it was written."""
+    if not names:
+        return _with_symbols(text)
+    name = "(?:{})".format("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
+    uses = rf"(?<!\w)(?:([nd])_({name})|G([<>])({name},?{name})|(orbitals? {name}(?: and {name})?))"
+    pieces, done = [], 0
+    for use in re.finditer(uses, text):
+        head = use[1] or f"G^{{{use[3]}}}"
+        own = verbatim(use[5]) if use[5] else f"${head}_{{{_subscript(use[2] or use[4])}}}$"
+        pieces += [_with_symbols(text[done : use.start()]), own]
+        done = use.end()
+    return "".join([*pieces, _with_symbols(text[done:])])
 
 
 def momentum_text(k: np.ndarray) -> str:

@@ -57,9 +57,11 @@ def _canvas(
         ticks(limits[0], min(size[0] // 10, 10), False, chart.x_names),
         ticks(limits[1], min(size[1] // 2 - 1, 10), chart.log and not chart.heat, chart.y_names),
     )
-    return Canvas(
-        size, *limits, traces, [(places, list(map(look.spelt, labels))) for places, labels in both]
-    )
+    spelt = [
+        (places, labels if axis == "site" else list(map(look.spelt, labels)))
+        for (places, labels), axis in zip(both, (chart.x_label, chart.y_label), strict=True)
+    ]
+    return Canvas(size, *limits, traces, spelt)
 
 
 def curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:

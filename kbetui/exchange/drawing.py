@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -56,11 +57,11 @@ class FigureStyle:
             raise InputError("must be single, double, or 50 to 600 millimetres", "width")
         return float(millimetres) / 25.4
 
-    def label(self, text: str, names: Names = ()) -> str:
+    def label(self, text: str, names: Names = (), orbitals: Sequence[str] = ()) -> str:
         """Points such as X and M need no unit."""
         unit = _UNITS.get(text.removeprefix("difference in "))
         if unit is None or (text == "k" and not any("pi" in name for _, name in names)):
-            return typeset(text)
+            return typeset(text, orbitals)
         energy = f"${self.unit}$" if re.fullmatch("[A-Za-z]", self.unit) else verbatim(self.unit)
         return f"{typeset(text)} ({unit.format(J=energy)})"
 
@@ -73,11 +74,14 @@ def _number(text: str) -> str:
     return f"${factor}10^{{{int(power)}}}$"
 
 
-def _set_ticks(axis: Any, limits: Range, most: int, log: bool, names: Names) -> None:
+def _set_ticks(
+    axis: Any, limits: Range, most: int, log: bool, names: Names, sites: bool = False
+) -> None:
     """Each label is the value itself, with no offset or factor beside the axis."""
     places, labels = ticks(limits, most, log, names)
     named = {name for _, name in names}
-    labels = [typeset(label) if label in named else _number(label) for label in labels]
+    spelt = verbatim if sites else typeset
+    labels = [spelt(label) if label in named else _number(label) for label in labels]
     axis.set_ticks(np.power(10, places) if log else places, labels)
     axis.set_tick_params(which="minor", label1On=False, label2On=False)
 
@@ -98,7 +102,8 @@ def _draw_heat(axes: Any, chart: Chart, heat: Heat, style: FigureStyle) -> list[
     low, high = _unscaled(limits, chart.log)
     scale = {"norm": "log" if chart.log else "linear", "vmin": low, "vmax": high}
     mesh = axes.pcolormesh(heat.x, heat.y, heat.values, shading="nearest", rasterized=True, **scale)
-    bar = axes.figure.colorbar(mesh, label=style.label(heat.label), pad=0.02)
+    label = style.label(heat.label, orbitals=chart.orbital_names)
+    bar = axes.figure.colorbar(mesh, label=label, pad=0.02)
     _set_ticks(bar.ax.yaxis, limits, 6, chart.log, ())
     if not heat.outline:
         return []
@@ -119,7 +124,10 @@ def _draw_curves(axes: Any, chart: Chart, x_range: Range | None) -> list[tuple[A
         pen = "os^v"[index % 4] if series.points else ("-", "--", "-.", ":")[index % 4]
         if len(series.x):
             (line,) = axes.plot(series.x, series.y, pen, linewidth=1, markersize=3)
-            legend.append((line, (verbatim if series.verbatim else typeset)(series.label)))
+            label = series.label
+            legend.append(
+                (line, verbatim(label) if series.verbatim else typeset(label, chart.orbital_names))
+            )
             if series.error is not None:
                 edges = np.clip([series.y - series.error, series.y + series.error], *limits)
                 style = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
@@ -137,13 +145,31 @@ def _draw(figure: Any, chart: Chart, x_range: Range | None, style: FigureStyle) 
     if chart.mark:
         legend.append((axes.axvline(chart.mark[0], color="0.4", linestyle=":"), chart.mark[1]))
     log, y_limits = chart.log and not heat, axes.get_ylim()
-    _set_ticks(axes.xaxis, axes.get_xlim(), 6 if narrow else 10, False, chart.x_names)
-    _set_ticks(axes.yaxis, tuple(np.log10(y_limits)) if log else y_limits, 7, log, chart.y_names)
+    _set_ticks(
+        axes.xaxis,
+        axes.get_xlim(),
+        6 if narrow else 10,
+        False,
+        chart.x_names,
+        chart.x_label == "site",
+    )
+    _set_ticks(
+        axes.yaxis,
+        tuple(np.log10(y_limits)) if log else y_limits,
+        7,
+        log,
+        chart.y_names,
+        chart.y_label == "site",
+    )
     axes.set_xlabel(style.label(chart.x_label, chart.x_names))
     axes.set_ylabel(style.label(chart.y_label, chart.y_names))
     axes.tick_params(direction="in", which="both", top=True, right=True)
     if style.title:
-        figure.suptitle(typeset(chart.title), fontsize="small" if narrow else "medium", wrap=True)
+        figure.suptitle(
+            typeset(chart.title, chart.orbital_names),
+            fontsize="small" if narrow else "medium",
+            wrap=True,
+        )
     if chart.warning:
         letters = round(_LETTERS_AN_INCH * style.inches)
         text = textwrap.fill(f"Warning: {chart.warning}", letters)

@@ -231,3 +231,19 @@ def test_every_chart_exports_as_a_figure(fitted_file, run):
     with open_session(fitted_file) as s:
         for kind in available([s]):
             run("export", fitted_file, "--chart", kind.name, "--width=60", "-o", f"{kind.name}.svg")
+
+
+def test_orbital_names_stay_as_they_are_written(run):
+    names = ["d_x2-y2", "d_z^2", "Fe 3d", "w", "a$b{%"]
+    cluster = {"grid": [], "orbitals": names, "onsite": [-1, -0.3, 0.4, 1, 2]}
+    make_session("a.h5", {"lattice": cluster, "solver.t_max": 2, "extrapolation.method": "none"})
+    assert (
+        typeset("n_Fe 3d at w, orbital w", names) == r"$n_{\mathrm{Fe\ 3d}}$ at $\omega$, orbital w"
+    )
+    assert symbols("orbital w, G<w,w") == "orbital w, G<w,w"
+    for chart in ("occupations", "line", "bands"):
+        run("export", "a.h5", f"--chart={chart}", "--at=c=d_z^2,w", "-o", f"{chart}.svg")
+    assert {"d_x2-y2", "Fe 3d", "w"} <= set(
+        re.findall("<!-- (.*) -->", Path("bands.svg").read_text())
+    )
+    assert "$n_{\\mathrm{d\\_x2\u2010y2}}$" in Path("occupations.svg").read_text()
