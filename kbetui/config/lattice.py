@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
 
 from kbesolver import Lattice
-from kbetui.common.limits import MAX_MODEL_ORBITALS, MAX_MOMENTA
+from kbetui.common.limits import MAX_HOPPINGS, MAX_MODEL_ORBITALS, MAX_MOMENTA
 from kbetui.common.text import user_path
 from kbetui.config.matrix_elements import (
     HERMITIAN_WITHIN,
@@ -26,10 +25,11 @@ from kbetui.config.matrix_elements import (
 )
 from kbetui.config.sections import Scope, Section, key
 from kbetui.config.structure import Json, ListOf, ValueType, listed, plain, table_of, written
-from kbetui.config.wannier import Cell, read_wannier90
+from kbetui.config.wannier import Cell, WannierModel, read_wannier90
 from kbetui.errors import InputError
 
 EXPLICIT = ("orbitals", "onsite", "hoppings")  # what a Wannier90 file or a mapping of h(R) gives
+GEOMETRY = ("vectors", "positions")  # and what the file may give too
 _MOST_DIMENSIONS = 3
 _LONGEST_NAME = 20  # letters of an orbital's name, which legends and labels must hold
 
@@ -176,6 +176,9 @@ class LatticeSection(Section):
         None,
         in_form=False,
     )
+    # These are no keys: which of `GEOMETRY` a file gave, and what was odd about that file.
+    from_file: tuple[str, ...] = field(default=(), compare=False)
+    file_warnings: tuple[str, ...] = field(default=(), compare=False)
 
     def checked(self, path: str, scope: Scope) -> Self:
         if self.vectors:
@@ -206,33 +209,42 @@ def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:
     return orbitals if isinstance(orbitals, tuple) else tuple(map(str, range(orbitals)))
 
 
-def _from_cells(by_cell: Mapping[Cell, np.ndarray], dimensions: int) -> dict[str, Any]:
+def _from_cells(by_cell: Mapping[Cell, np.ndarray], dimensions: int, path: str) -> dict[str, Any]:
     """From h(R) at all R. Directions that the grid lacks are taken at k = 0."""
-    size = len(next(iter(by_cell.values())))
-    sums: dict[Cell, np.ndarray] = defaultdict(lambda: np.zeros((size, size), complex))
-    for cell, matrix in by_cell.items():
-        sums[cell[:dimensions]] += matrix / 2
-        sums[tuple(-x for x in cell[:dimensions])] += matrix.conj().T / 2
-    home = (0,) * dimensions
+    matrices = np.array(list(by_cell.values())) / 2
+    steps = np.array([cell[:dimensions] for cell in by_cell], int).reshape(len(by_cell), dimensions)
+    both = np.concatenate([0 * steps[:1], steps, -steps])
+    cells, which = np.unique(both, axis=0, return_inverse=True)
+    sums, home = np.zeros((len(cells), *matrices.shape[1:]), complex), len(cells) // 2
+    np.add.at(sums, which.ravel()[1:], np.concatenate([matrices, matrices.conj().swapaxes(1, 2)]))
+    onsite, sums[home] = sums[home].diagonal().real.tolist(), np.triu(sums[home], 1)
+    if len(bonds := np.argwhere(sums[home:])) > MAX_HOPPINGS:
+        raise InputError(f"has {len(bonds)} hoppings; the limit is {MAX_HOPPINGS}", path)
     hoppings = [
-        {"a": a, "b": b, "cell": list(cell), "value": complex(sums[cell][a, b])}
-        for cell in sorted(sums)
-        if cell >= home
-        for a, b in np.argwhere(np.triu(sums[cell], 1) if cell == home else sums[cell]).tolist()
+        {
+            "a": a,
+            "b": b,
+            "cell": cells[home + cell].tolist(),
+            "value": complex(sums[home + cell, a, b]),
+        }
+        for cell, a, b in bonds.tolist()
     ]
-    return {"orbitals": size, "onsite": sums[home].diagonal().real.tolist(), "hoppings": hoppings}
+    return {"orbitals": len(onsite), "onsite": onsite, "hoppings": hoppings}
 
 
-def _from_wannier90(name: str, dimensions: int) -> dict[str, Any]:
-    model = read_wannier90(user_path(name))
-    found = _from_cells(model.by_cell, dimensions)
-    if model.vectors is not None and model.positions is not None:
-        found["vectors"] = model.vectors[:dimensions].tolist()
-        found["positions"] = model.positions[:, :dimensions].tolist()
+def _geometry(model: WannierModel, given: Any, dimensions: int) -> dict[str, Any]:
+    """The vectors and positions that a file tells. Its centres can use the `given` vectors."""
+    found, vectors = {}, model.vectors
+    if vectors is not None:
+        found["vectors"] = vectors[:dimensions].tolist()
+    elif given:
+        vectors = np.array([[*vector, 0, 0][:3] for vector in given])
+    if vectors is not None and model.centres is not None:
+        found["positions"] = (model.centres @ np.linalg.pinv(vectors))[:, :dimensions].tolist()
     return found
 
 
-def read_lattice(value: Any) -> LatticeSection:
+def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSection:
     """The grid and the orbitals are read first, as they are the scope of the other keys."""
     table = table_of(LatticeSection)
     given = table.given(value, "lattice")
@@ -242,14 +254,28 @@ def read_lattice(value: Any) -> LatticeSection:
         return table.members[name].read(given[name], f"lattice.{name}", scope)
 
     given["grid"] = read("grid", Scope())
-    dimensions = len(given["grid"])
-    for name, expand in (("wannier90", _from_wannier90), ("hamiltonian", _from_cells)):
-        if name in given:
-            if clash := given.keys() & {"onsite", "hoppings"}:
-                raise InputError(f"takes the place of {min(clash)}", f"lattice.{name}")
-            given = expand(read(name, Scope(dimensions=dimensions)), dimensions) | given
-            del given[name]
+    scope = Scope(dimensions=len(given["grid"]))
+    from_file, warnings = (before.from_file, before.file_warnings) if before else ((), ())
+    for name in ("wannier90", "hamiltonian"):
+        if name in given and (clash := given.keys() & {"onsite", "hoppings"}):
+            raise InputError(f"takes the place of {min(clash)}", f"lattice.{name}")
+        if name == "hamiltonian" and name in given:
+            given = _from_cells(read(name, scope), scope.dimensions, f"lattice.{name}") | given
+        elif name in given:
+            # The user's own geometry still holds where the new file has none.
+            earlier = before.table if before else {}
+            own = {key: earlier[key] for key in GEOMETRY if key in earlier and key not in from_file}
+            model = read_wannier90(user_path(read(name, scope)), scope.dimensions)
+            vectors = read("vectors", scope) if "vectors" in given else own.get("vectors")
+            found = _geometry(model, vectors, scope.dimensions)
+            from_file, warnings = tuple(found.keys() - given.keys()), tuple(model.warnings)
+            explicit = _from_cells(model.by_cell, scope.dimensions, f"lattice.{name}")
+            given = own | explicit | found | given
+            if model.centres is not None and "positions" not in given:
+                warnings += ("the _centres.xyz is not used without a .win file or lattice.vectors",)
+        given.pop(name, None)
     if "orbitals" not in given:
         raise InputError("is missing", "lattice.orbitals")
     given["orbitals"] = read("orbitals", Scope())
-    return table.read_given(given, "lattice", Scope(_names(given["orbitals"]), dimensions))
+    lattice = table.read_given(given, "lattice", replace(scope, names=_names(given["orbitals"])))
+    return replace(lattice, from_file=from_file, file_warnings=warnings)

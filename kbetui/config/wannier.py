@@ -1,118 +1,227 @@
-"""Wannier90's _hr.dat and _tb.dat, with the _wsvec.dat that may lie beside them."""
+"""Wannier90's _hr.dat and _tb.dat, with the _wsvec.dat, _centres.xyz and .win beside them."""
 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from kbetui.common.limits import MAX_MODEL_ORBITALS
-from kbetui.common.text import decoded
-from kbetui.errors import InputError
+from kbetui.common.limits import MAX_HOPPINGS, MAX_MODEL_ORBITALS
+from kbetui.config.matrix_elements import FARTHEST_CELL
+from kbetui.config.wannier_text import beside, mended, numbers, read_text, refusal
 
 Cell = tuple[int, ...]
+_HEAD_BYTES = 4096
+_MOST_ROWS = 20 * MAX_HOPPINGS  # each bond has two, and many may be zero
+_BOHR = 0.529177210903  # angstrom
 
 
 @dataclass(frozen=True)
 class WannierModel:
-    """h(R), with the weights divided out. Only a _tb.dat has the vectors and reduced positions."""
+    """h(R), with the weights divided out. `vectors` and the orbitals' `centres` are Cartesian."""
 
     by_cell: dict[Cell, np.ndarray]
     vectors: np.ndarray | None = None
-    positions: np.ndarray | None = None
+    centres: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
-class _Numbers:
-    """All that follows a file's first line, which is a comment."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._at = path, 0
-        try:
-            text = decoded(path.read_bytes())
-        except OSError as error:
-            raise self.error(error.strerror or "cannot be read") from None
-        # Fixed columns can leave no space before a minus sign.
-        words = re.sub(r"(?<=\d)-", " -", text.partition("\n")[2]).lower().replace("d", "e").split()
-        try:
-            self._values = np.array(words, float)
-        except ValueError as error:
-            raise self.error(f"it holds something other than numbers ({error})") from None
-
-    def error(self, text: str) -> InputError:
-        return InputError(f"{self._path}: {text}", "lattice.wannier90")
-
-    @property
-    def left(self) -> int:
-        return len(self._values) - self._at
-
-    def take(self, count: int, what: str) -> np.ndarray:
-        if not 0 <= count <= self.left:
-            raise self.error(f"the file is truncated: it ends in {what}")
-        self._at += count
-        return self._values[self._at - count : self._at]
-
-    def whole(self, values: np.ndarray, low: float, high: float, what: str) -> np.ndarray:
-        if not ((values == values.round()) & (low <= values) & (values <= high)).all():
-            raise self.error(f"{what} must be whole numbers from {low:g} to {high:g}")
-        return values.astype(int)
+def _whole(path: Path, values: np.ndarray, low: float, high: float, what: str) -> np.ndarray:
+    if not ((values == values.round()) & (low <= values) & (values <= high)).all():
+        raise refusal(path, f"{what} must be whole numbers from {low:g} to {high:g}")
+    return values.astype(int)
 
 
-def _blocks(numbers: _Numbers, count: int, size: int, width: int, what: str) -> np.ndarray:
-    """A _tb.dat's blocks, as the rows R1 R2 R3 m n and values."""
-    blocks = numbers.take(count * (3 + width * size**2), what).reshape(count, -1)
-    return np.hstack([np.repeat(blocks[:, :3], size**2, axis=0), blocks[:, 3:].reshape(-1, width)])
+def _truncated(path: Path, what: str) -> Exception:
+    return refusal(path, f"the file is truncated: it ends in {what}")
+
+
+def _header(path: Path) -> tuple[int, int, int]:
+    """The count of numbers before the weights, of the orbitals and of the cells."""
+    lines = [line for line in read_text(path, _HEAD_BYTES).split("\n")[1:6] if line.strip()]
+    has_vectors = bool(lines) and len(mended(lines[0]).split()) == 3
+    length = 11 if has_vectors else 2
+    head = numbers(path, "\n".join(read_text(path, _HEAD_BYTES).split("\n")[:-1]))
+    if len(head) < length:
+        raise _truncated(path, "its header")
+    size, count = _whole(path, head[length - 2 : length], 1, 1e6, "its two counts").tolist()
+    if size > MAX_MODEL_ORBITALS:
+        raise refusal(path, f"it has {size} orbitals; the limit is {MAX_MODEL_ORBITALS}")
+    if count * size**2 > _MOST_ROWS:
+        text = f"it has {count * size**2 // 2} hoppings; the limit is {MAX_HOPPINGS}"
+        raise refusal(path, text, "write it from a coarser k-mesh")
+    return length, size, count
+
+
+def _block_rows(path: Path, text: str, count: int) -> tuple[np.ndarray, np.ndarray, list[Cell]]:
+    """Of a _tb.dat: the rows R1 R2 R3 m n and values of h and of the position, and its cells."""
+    lines = [words for line in mended(text).split("\n")[1:] if (words := line.split())][5:]
+    first = int(np.searchsorted(np.cumsum([len(words) for words in lines[:count]]), count)) + 1
+    cells: list[list[str]] = []
+    rows: dict[int, list[list[str]]] = {4: [], 8: []}
+    for words in lines[first:]:
+        if len(words) == 3:
+            cells.append(words)
+        elif cells and len(words) == (4 if len(cells) <= count else 8):
+            rows[len(words)].append(cells[-1] + words)
+        else:
+            raise refusal(path, f"the file is truncated or damaged at the row {' '.join(words)!r}")
+    if len(cells) != 2 * count:
+        raise _truncated(path, "the Hamiltonian" if len(cells) <= count else "the positions")
+    energies, moments = (np.array(rows[width], float).reshape(-1, 3 + width) for width in rows)
+    return energies, moments, list(map(tuple, np.array(cells[:count], float).astype(int).tolist()))
+
+
+def _places(path: Path, rows: np.ndarray, size: int) -> np.ndarray:
+    """R1 R2 R3 m n of each row, which must not come twice."""
+    cells = _whole(path, rows[:, :3], -FARTHEST_CELL, FARTHEST_CELL, "the cells")
+    places = np.hstack([cells, _whole(path, rows[:, 3:5], 1, size, "the orbitals")])
+    codes = _codes(places)
+    order = np.argsort(codes, kind="stable")
+    if len(again := order[1:][np.diff(codes[order]) == 0]):
+        *cell, m, n = places[again.min()].tolist()
+        raise refusal(path, f"the row of R = {tuple(cell)}, m = {m}, n = {n} comes twice")
+    return places
+
+
+def _codes(places: np.ndarray) -> np.ndarray:
+    """One number for each row of small whole numbers."""
+    return np.asarray(places @ (4 * FARTHEST_CELL) ** np.arange(places.shape[1]))
+
+
+def _cells_in_order(path: Path, places: np.ndarray, weights: np.ndarray) -> list[Cell]:
+    """Those that the weights belong to. Other programs leave out the rows that are zero."""
+    firsts = np.sort(np.unique(_codes(places[:, :3]), return_index=True)[1])
+    cells: list[Cell] = list(map(tuple, places[firsts, :3].tolist()))
+    lacking = len(weights) - len(cells)
+    if lacking == 1 and (0, 0, 0) not in cells and cells == sorted(cells):
+        return sorted([*cells, (0, 0, 0)])
+    if lacking < 0 or (lacking and np.ptp(weights)):
+        text = f"it has {len(cells)} cells, where its header says {len(weights)}"
+        cause = ": it is truncated, or lacks cells of zeros, whose weights cannot be told"
+        raise refusal(path, text + cause * (lacking > 0))
+    return cells
 
 
 def _shifts(path: Path) -> dict[Cell, np.ndarray]:
-    numbers, shifts = _Numbers(path), {}
-    while numbers.left:
-        *key, count = numbers.whole(numbers.take(6, "an entry"), -1e4, 1e4, "its entries").tolist()
-        shifts[tuple(key)] = numbers.take(3 * count, "its shifts").astype(int).reshape(-1, 3)
+    values = _whole(
+        path, numbers(path, read_text(path)), -FARTHEST_CELL, FARTHEST_CELL, "its entries"
+    )
+    shifts, at = {}, 0
+    while at < len(values):
+        *place, count = values[at : at + 6].tolist()
+        if len(place) < 5 or not 0 < 3 * count <= len(values) - at - 6:
+            raise _truncated(path, "an entry")
+        shifts[tuple(place)] = values[at + 6 : at + 6 + 3 * count].reshape(-1, 3)
+        at += 6 + 3 * count
     return shifts
 
 
-def read_wannier90(path: Path) -> WannierModel:
-    numbers, has_vectors = _Numbers(path), path.name.casefold().endswith("_tb.dat")
-    vectors = numbers.take(9, "the lattice vectors").reshape(3, 3) if has_vectors else None
-    size, count = numbers.whole(numbers.take(2, "its header"), 1, 1e6, "its two counts").tolist()
-    if size > MAX_MODEL_ORBITALS:
-        raise numbers.error(f"it has {size} orbitals; the limit is {MAX_MODEL_ORBITALS}")
-    weights = numbers.whole(numbers.take(count, "the weights"), 1, 1e4, "the weights")
-    positions = None
-    if vectors is not None:
-        rows = _blocks(numbers, count, size, 4, "the Hamiltonian")
-        moments = _blocks(numbers, count, size, 8, "the positions")
-        centres = moments[~moments[:, :3].any(axis=1) & (moments[:, 3] == moments[:, 4]), 5::2]
-        positions = centres @ np.linalg.pinv(vectors)
+def _by_cell(
+    path: Path, rows: np.ndarray, size: int, weight_of: dict[Cell, int], wsvec: Path | None
+) -> dict[Cell, np.ndarray]:
+    """Each matrix, averaged over the images of its cell, for the rows R1 R2 R3 m n re im."""
+    places, values = rows[:, :5].astype(int), rows[:, 5] + 1j * rows[:, 6]
+    _, firsts, which = np.unique(_codes(places[:, :3]), return_index=True, return_inverse=True)
+    values = (
+        values / np.array([weight_of[tuple(cell)] for cell in places[firsts, :3].tolist()])[which]
+    )
+    if wsvec and len(places):
+        shifts = _shifts(wsvec)
+        try:
+            images = [shifts[tuple(place)] for place in places.tolist()]
+        except KeyError as lacking:
+            *cell, m, n = lacking.args[0]
+            text = f"{wsvec.name} is truncated: it lacks R = {tuple(cell)}, m = {m}, n = {n}"
+            raise refusal(path, text) from None
+        counts = list(map(len, images))
+        places, values = np.repeat(places, counts, axis=0), np.repeat(values / counts, counts)
+        places[:, :3] += np.concatenate(images)
+        _, firsts, which = np.unique(_codes(places[:, :3]), return_index=True, return_inverse=True)
+    matrices = np.zeros((len(firsts), size, size), complex)
+    np.add.at(matrices, (which, places[:, 3] - 1, places[:, 4] - 1), values)
+    by_cell = dict(zip(map(tuple, places[firsts, :3].tolist()), matrices, strict=True))
+    return {(0, 0, 0): np.zeros((size, size), complex)} | by_cell
+
+
+def _require_hermitian(path: Path, by_cell: dict[Cell, np.ndarray]) -> None:
+    nothing = 0 * by_cell[0, 0, 0]
+    partners = np.array([by_cell.get((-x, -y, -z), nothing) for x, y, z in by_cell])
+    misses = np.abs(np.array(list(by_cell.values())) - partners.conj().swapaxes(1, 2))
+    if misses.max() > 1e-4:
+        cell = list(by_cell)[misses.max(axis=(1, 2)).argmax()]
+        raise refusal(
+            path, f"h(R) at R = {cell} is not the adjoint of h(-R); is the file truncated?"
+        )
+
+
+def _unit_cell(path: Path) -> np.ndarray | None:
+    """From a .win file, in angstrom."""
+    block = r"begin[\s:=]*unit_cell_cart\s*(bohr|ang\w*)?(.*?)end[\s:=]*unit_cell_cart"
+    if not (found := re.search(block, read_text(path).lower(), re.DOTALL)):
+        return None
+    if len(values := numbers(path, "\n" + found[2].replace(",", " "))) != 9:
+        raise refusal(path, f"unit_cell_cart has {len(values)} numbers, not 9")
+    return values.reshape(3, 3) * (_BOHR if found[1] == "bohr" else 1)
+
+
+def _centres(path: Path, size: int) -> np.ndarray:
+    """Their lines begin with X; the atoms follow."""
+    lines = [line.split(None, 1) for line in read_text(path).split("\n")[2:]]
+    values = numbers(path, "\n" + " ".join(line[-1] for line in lines if line[:1] == ["X"]))
+    if len(values) != 3 * size:
+        raise refusal(path, f"it has {len(values) // 3} centres, for {size} orbitals")
+    return values.reshape(size, 3)
+
+
+def _stray_shifts(path: Path) -> list[str]:
+    """A _wsvec.dat that no Hamiltonian beside it claims may belong to a renamed file."""
+    others = [other for other in path.parent.iterdir() if re.search("_hr|_tb", other.name.lower())]
+    claimed = {beside(other, "_wsvec") for other in others}
+    found = (
+        other for other in path.parent.iterdir() if re.search(r"wsvec\.dat", other.name.lower())
+    )
+    stray = [other.name for other in found if other not in claimed]
+    remedy = "if it is this file's, name the two SEED_hr.dat and SEED_wsvec.dat"
+    return [f"{name} beside {path.name} is not used; {remedy}" for name in sorted(stray)[:1]]
+
+
+def _require_few(path: Path, rows: np.ndarray, size: int, dimensions: int) -> None:
+    """Before the slow work. Rows that the grid's lack of a direction would merge do not count."""
+    own = rows[:, 5:7].any(axis=1) & ~rows[:, dimensions:3].any(axis=1)
+    if (count := (np.count_nonzero(own) - size) // 2) > MAX_HOPPINGS:
+        raise refusal(path, f"it has {count} hoppings or more; the limit is {MAX_HOPPINGS}")
+
+
+def read_wannier90(path: Path, dimensions: int = 3) -> WannierModel:
+    length, size, count = _header(path)
+    values = numbers(path, text := read_text(path))
+    if len(values) < length + count:
+        raise _truncated(path, "the weights")
+    weights = _whole(path, values[length : length + count], 1, 1e4, "the weights")
+    vectors = centres = None
+    if length > 2:
+        rows, moments, cells = _block_rows(path, text, count)
+        _require_few(path, rows, size, dimensions)
+        _places(path, rows, size)
+        places, vectors, centres = (
+            _places(path, moments, size),
+            values[:9].reshape(3, 3),
+            np.zeros((size, 3)),
+        )
+        own = ~places[:, :3].any(axis=1) & (places[:, 3] == places[:, 4])
+        centres[places[own, 3] - 1] = moments[own, 5::2]
     else:
-        rows = numbers.take(-(-numbers.left // 7) * 7, "a row").reshape(-1, 7)
-    cells = list(map(tuple, numbers.whole(rows[:, :3], -1e3, 1e3, "the cells").tolist()))
-    orbitals = numbers.whole(rows[:, 3:5], 1, size, "the orbitals").tolist()
-    order = list(dict.fromkeys(cells))
-    # Other programs leave out rows that are zero. A file that was cut has all rows up to there.
-    cut = len(rows) < count * size**2 and len(rows) > (len(order) - 1) * size**2
-    if len(order) > count or (len(order) < count and (cut or weights.max() > 1)):
-        fault = "the file is truncated: " if len(order) < count else ""
-        raise numbers.error(f"{fault}it has {len(order)} cells, where its header says {count}")
-    beside = path.with_name(re.sub(r"(_hr|_tb)?\.dat$|$", "_wsvec.dat", path.name, count=1))
-    shifts = _shifts(beside) if beside.exists() else {}
-    weight_of = dict(zip(order, weights, strict=False))
-    by_cell: dict[Cell, np.ndarray] = defaultdict(lambda: np.zeros((size, size), complex))
-    for cell, (m, n), value in zip(cells, orbitals, rows[:, 5] + 1j * rows[:, 6], strict=True):
-        if shifts and (*cell, m, n) not in shifts:
-            raise numbers.error(
-                f"{beside.name} is truncated: it lacks R = {cell}, m = {m}, n = {n}"
-            )
-        images = shifts[(*cell, m, n)] + cell if shifts else np.array([cell])
-        for image in images.tolist():
-            by_cell[tuple(image)][m - 1, n - 1] += value / (weight_of[cell] * len(images))
-    for cell, matrix in by_cell.items():
-        partner = by_cell.get(tuple(-x for x in cell), 0 * matrix)
-        if not np.abs(matrix - partner.conj().T).max() < 1e-4:
-            raise numbers.error(
-                f"h(R) at R = {cell} is not the adjoint of h(-R); is the file truncated?"
-            )
-    return WannierModel(dict(by_cell), vectors, positions)
+        if (len(values) - length - count) % 7 or len(values) == length + count:
+            raise _truncated(path, "a row")
+        rows = values[length + count :].reshape(-1, 7)
+        _require_few(path, rows, size, dimensions)
+        cells = _cells_in_order(path, _places(path, rows, size), weights)
+        vectors = _unit_cell(win) if (win := beside(path, ".win")) else None
+        centres = _centres(xyz, size) if (xyz := beside(path, "_centres")) else None
+    wsvec = beside(path, "_wsvec")
+    by_cell = _by_cell(path, rows, size, dict(zip(cells, weights.tolist(), strict=False)), wsvec)
+    _require_hermitian(path, by_cell)
+    return WannierModel(by_cell, vectors, centres, [] if wsvec else _stray_shifts(path))
