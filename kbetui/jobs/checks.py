@@ -8,6 +8,7 @@ from kbesolver import MIN_POINTS
 from kbetui.analysis.spectrum import envelope
 from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Grid
+from kbetui.config.drive_doubts import doubts_about
 from kbetui.config.problem import (
     grid_of,
     pending_drive,
@@ -71,11 +72,10 @@ def check_config(config: Config) -> list[str]:
     energies += [term.energy_spread for term in system.terms]
     if (system.branch_beta or 0) * max(energies) > _COLDEST:
         raise InputError(f"times the largest energy must stay below {_COLDEST:g}", "start.beta")
+    t_max = grid_of(config).time(target_points(config.fit, grid_of(config), points) - 1)
     for place, drive in enumerate(system.drives):
-        form = drive.waveform
-        if form.shape == "gaussian" and form.center < 3 * form.width:
-            path = physics.drive_names(place)[0]
-            warnings.append(f"{path}.center is less than 3 widths, so t = 0 cuts the pulse off")
+        path = physics.drive_names(place)[0]
+        warnings += [path + doubt for doubt in doubts_about(drive, system.lattice, t_max)]
     return warnings + _step_warnings(config) + physics.warnings()
 
 
