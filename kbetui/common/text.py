@@ -15,6 +15,16 @@ if TYPE_CHECKING:
     import numpy as np
 
 _NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf(inity)?)")
+_HIDDEN_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})$")  # Fortran drops the E before three digits
+_NO_VALUE = re.compile(r"n/?a|null|none|[-?*#]+.*|.*\d.*", re.IGNORECASE)
+# A string or a comment, which stays; or else a number that TOML does not take.
+_ODD_NUMBER = re.compile(
+    r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|(?<![\w.+-])(?P<odd>
+        [+-]?(?:\.\d+(?:[eEdD][+-]?\d+)?|\d+\.(?:[eEdD][+-]?\d+)?|\d+\.?\d*[dD][+-]?\d+)
+      | (?:[+-]?[\d.]+(?:[eE][+-]?\d+)?)?[+-]?[\d.]+(?:[eE][+-]?\d+)?[ij]
+    )(?=\s*(?:[,\]}]|\#|$))""",
+    re.VERBOSE | re.MULTILINE,
+)
 _COMMENT = re.compile(r"#|%|!|//")
 _COMPLEX = re.compile(r"(?<=[\d.])\s*([+-])\s*([\d.]+(?:[eE][+-]?\d+)?)\s*\*?(?:im|[ijI])\b")
 _MARKS = [
@@ -36,9 +46,14 @@ def decoded(raw: bytes) -> str:
 
 
 def parse_number(text: str) -> float | None:
-    """Also takes Fortran's 1d-3 and a typographic minus. None if it is no number."""
-    text = text.strip().casefold().replace("\u2212", "-")
+    """Also takes Fortran's 1d-3 and 0.5-100, and a typographic minus. None if it is no number."""
+    text = _HIDDEN_EXPONENT.sub(r"\1e\2", text.strip().casefold().replace("\u2212", "-"))
     return float(text.replace("d", "e")) if _NUMBER.fullmatch(text) else None
+
+
+def with_odd_numbers_quoted(toml: str) -> str:
+    """So that -.5, 1d-3 and 1+2j pass inside brackets; each key's own parser then judges them."""
+    return _ODD_NUMBER.sub(lambda found: f'"{found[0]}"' if found["odd"] else found[0], toml)
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
@@ -89,6 +104,18 @@ def _titles(line: str, count: int) -> list[str]:
     return next((found for found in titles if len(found) == count), [])
 
 
+def _is_bad_row(line: str, commas_part: bool, following: list[float]) -> bool:
+    """Whether the line above the first row is a row with a bad value, and not a title."""
+    cells = _cells(line, commas_part)
+    numbers = [parse_number(cell) for cell in cells]
+    as_wide = len(following) in (len(cells), 1 + len(re.findall("[,;]", line)))
+    if not (as_wide and cells and len(following) > 1):
+        return False
+    if numbers[0] is not None:
+        return numbers[0] <= following[0]
+    return None not in numbers[1:] and len(cells) > 1 and bool(_NO_VALUE.fullmatch(cells[0]))
+
+
 def read_table(path: Path) -> Table:
     """Columns of numbers, whatever parts them, below any titles and among any comments."""
     import numpy as np  # the command line starts without it
@@ -102,6 +129,11 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path} has no line of numbers alone; it ends with {last[:60]!r}")
     width = int(widths.argmax())
     first = next(place for place, row in enumerate(parsed) if row and len(row) == width)
+    top = next((place for place in reversed(range(first)) if parsed[place] != []), first)
+    if top < first and _is_bad_row(
+        _COMMENT.split(lines[top], 1)[0], commas_part, parsed[first] or []
+    ):
+        first = top
     for place, row in list(enumerate(parsed))[first:]:
         if (row is None or len(row) not in (0, width)) and lines[place] not in lines[:first]:
             raise InputError(

@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import Annotated, Any, cast
 
+import numpy as np
+
 from kbesolver import Drive, Waveform
 from kbesolver.model.checks import inside
+from kbetui.common.limits import MAX_CONFIG_BYTES, MAX_TABLE_ROWS
 from kbetui.common.text import read_table, user_path
 from kbetui.config.matrix_elements import Elements, MatrixElement, PerDirectionList, as_matrix
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
@@ -148,8 +151,8 @@ class Linear(Shape):
 class Tabulated(Shape):
     tag = "table"
     summary = (
-        "a cubic spline through a `file`, or through the lists `times` and `values`; "
-        "constant beyond them"
+        "a cubic spline through a `file`, or through the lists `times` and `values`, which is "
+        "kept from overshooting where they are coarse; constant beyond them"
     )
 
     amplitude: float | None = _amplitude(None, implied=Waveform.amplitude)
@@ -162,9 +165,11 @@ class Tabulated(Shape):
         in_form=False,
     )
     times: tuple[float, ...] | None = key(
-        "Times", "The times of a table, which increase.", None, in_form=False
+        "Times", "The times of a table, which increase.", None, in_form=False, most=MAX_TABLE_ROWS
     )
-    values: tuple[float, ...] | None = key("Values", "f at those times.", None, in_form=False)
+    values: tuple[float, ...] | None = key(
+        "Values", "f at those times.", None, in_form=False, most=MAX_TABLE_ROWS
+    )
 
     def checked(self, path: str, scope: Scope) -> Tabulated:
         if self.times is None or self.values is None:
@@ -181,14 +186,32 @@ class Delta(Shape):
 
 
 def _read_samples(name: object, path: str) -> dict[str, list[float]]:
+    file = user_path(str(name))
     try:
-        rows = read_table(user_path(str(name))).rows
+        if file.stat().st_size > MAX_CONFIG_BYTES:
+            raise InputError(f"{name} is larger than the limit of {MAX_CONFIG_BYTES} bytes")
+        table = read_table(file)
     except OSError as error:
         raise InputError(f"{name}: {error.strerror}", path) from None
     except InputError as error:
         raise InputError(error.text, path) from None
+    rows, steps = table.rows, np.diff(table.rows, axis=0)
+    if (
+        rows.shape[1] == 3
+        and rows[0, 0] in (0, 1)
+        and (steps[:, 0] == 1).all()
+        and (steps[:, 1] > 0).all()
+    ):
+        rows = rows[:, 1:]  # the first column only counts the rows
     if rows.shape[1] != 2:
         raise InputError(f"needs two columns, t and f, not {rows.shape[1]}", path)
+    faults = {
+        "a number is not finite": ~np.isfinite(rows).all(axis=1),
+        "the time is no later than the one before": np.diff(rows[:, 0], prepend=-np.inf) <= 0,
+    }
+    for fault, found in faults.items():
+        if found.any():
+            raise InputError(f"{name}, line {table.lines[found.argmax()]}: {fault}", path)
     return {"times": rows[:, 0].tolist(), "values": rows[:, 1].tolist()}
 
 

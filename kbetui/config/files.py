@@ -10,12 +10,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from kbetui.common.limits import MAX_CONFIG_BYTES
-from kbetui.common.text import decoded, user_path
+from kbetui.common.limits import MAX_CONFIG_BYTES, MAX_HOPPINGS
+from kbetui.common.text import decoded, user_path, with_odd_numbers_quoted
 from kbetui.config.presets import preset
 from kbetui.config.schema import Config, find_key, flatten
 from kbetui.config.structure import file_keys, table_of
-from kbetui.config.system import SystemConfig, is_system_key
+from kbetui.config.system import SYSTEM_PATHS, SystemConfig, is_system_key
 from kbetui.errors import InputError
 
 _HEADER = re.compile(r"\s*\[\s*[\"']?([^\]\"']*?)[\"']?\s*\]\s*(#.*)?")
@@ -36,7 +36,7 @@ def _parse(raw: bytes) -> dict[str, Any]:
     """Valid TOML is taken as it is. Otherwise only the lines that it stumbles over are mended."""
     with suppress(UnicodeDecodeError, tomllib.TOMLDecodeError):
         return tomllib.loads(raw.decode())
-    lines = [*decoded(raw).split("\n"), ""]
+    lines = [*with_odd_numbers_quoted(decoded(raw)).split("\n"), ""]
     mended = 0
     while True:
         try:
@@ -49,6 +49,15 @@ def _parse(raw: bytes) -> dict[str, Any]:
             if quoted == lines[index] or mended > _MOST_MENDED_LINES:
                 raise
             lines[index] = quoted
+
+
+def _count_of_hoppings(raw: bytes) -> int:
+    """Without parsing, which takes seconds at the limit."""
+    if raw.count(b"=") <= MAX_HOPPINGS:
+        return 0
+    text = re.sub(rb"#.*", b"", raw).lower()
+    inline = re.search(rb"hoppings\s*=\s*\[(.*?\})[\s,]*\]", text, re.DOTALL)
+    return inline[1].count(b"{") if inline else text.count(b"hoppings]]")
 
 
 def _line_numbers(raw: bytes, name: str) -> list[int]:
@@ -83,6 +92,9 @@ def read_config_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is an HDF5 file, not a config", hint="try `kbetui replay`")
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a config file may have at most {MAX_CONFIG_BYTES} bytes")
+    if (count := _count_of_hoppings(raw)) > MAX_HOPPINGS:
+        text = f"has {count} entries; the limit is {MAX_HOPPINGS}"
+        raise InputError(f"{path}: lattice.hoppings: {text}")
     try:
         document = _parse(raw)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -90,6 +102,10 @@ def read_config_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {cause}") from None
     values = {name: document.pop(name) for name in list(document) if is_system_key(name)}
     _anchor_files(values, user_path(path).parent)
+    for name, value in document.items():
+        lists = [path for path in SYSTEM_PATHS if path.casefold().endswith(f".{name.casefold()}")]
+        if lists and isinstance(value, list) and value and isinstance(value[0], dict):
+            raise InputError(f"{path}: there is no [[{name}]]", hint=f"write [[{lists[0]}]]")
     for name, value in flatten(document).items():
         try:
             key = find_key(name)

@@ -57,10 +57,13 @@ class _Amplitude(ValueType):
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         value = plain(value)
+        if isinstance(value, str) and value.strip("() ").endswith(("i", "j")):
+            try:
+                value = complex(value.replace(" ", "").replace("i", "j"))
+            except ValueError:
+                raise InputError(f"must be a number or [re, im], not {value!r}", path) from None
         if isinstance(value, complex):
             value = [value.real, value.imag]
-        if isinstance(value, str) and value.strip().endswith(("i", "j")):
-            raise InputError(f"must be a number or [re, im], not {value!r}", path)
         if not isinstance(value, list):
             return complex(self._part.read(value, path, scope))
         real, imaginary = listed(value, path, 2, "of re and im")

@@ -20,7 +20,7 @@ from kbetui.config.system import (
     is_system_key,
     system_key,
 )
-from kbetui.config.values import Key
+from kbetui.config.values import Key, require_one_spelling
 from kbetui.errors import InputError
 
 Scheme = Literal["ft", "fk", "pencil", "direct"]
@@ -166,8 +166,10 @@ class _Sections:
     def updated(self, values: Mapping[str, Any]) -> Self:
         """A copy with {"section.key": value} or {"section": {"key": value}} applied."""
         tables: dict[str, dict[str, Any]] = {}
+        spellings: dict[str, str] = {}
         for name, value in flatten(values).items():
             found = find_key(name)
+            require_one_spelling(spellings, found.path, name)
             if found.section not in tables:
                 tables[found.section] = written(self._section_of(found))
             tables[found.section][found.name] = value

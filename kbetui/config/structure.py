@@ -14,6 +14,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 
 import numpy as np
 
+from kbetui.common.text import with_odd_numbers_quoted
 from kbetui.config.sections import Scope, Section, TaggedSection, Variant
 from kbetui.config.values import SHOWN_LETTERS, Key
 from kbetui.errors import InputError
@@ -32,7 +33,7 @@ def plain(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
         try:
-            return tomllib.loads(f"value = {value}")["value"]
+            return tomllib.loads(f"value = {with_odd_numbers_quoted(value)}")["value"]
         except tomllib.TOMLDecodeError:
             return value
     return list(value) if isinstance(value, tuple | Iterator) else value
@@ -121,7 +122,10 @@ class ListOf(ValueType):
         return None
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
-        entries = enumerate(listed(value, path, self.count(scope), self.counted))
+        given = listed(value, path, self.count(scope), self.counted)
+        if len(given) > self.key.most:
+            raise InputError(f"has {len(given)} entries; the limit is {self.key.most}", path)
+        entries = enumerate(given)
         return tuple([self.entry.read(entry, f"{path}.{place}", scope) for place, entry in entries])
 
     def write(self, value: Any) -> Any:

@@ -12,21 +12,22 @@ import numpy as np
 
 from kbesolver import ModelError, System
 from kbesolver.model.checks import inside
+from kbetui.common.limits import MAX_DRIVES
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
 from kbetui.config.drives import DriveSection
 from kbetui.config.interaction import InteractionSection
-from kbetui.config.lattice import EXPLICIT, LatticeSection, read_lattice
+from kbetui.config.lattice import EXPLICIT, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
 from kbetui.config.sections import Section, key
 from kbetui.config.start import RIVALS, StartSection
 from kbetui.config.structure import Table, key_at, plain, table_of, with_entry
-from kbetui.config.values import Key
+from kbetui.config.values import Key, require_one_spelling
 from kbetui.errors import InputError
 
 # Setting a key takes back the earlier settings that it cannot stand beside.
 _REPLACES = {
-    "lattice.wannier90": EXPLICIT,
+    "lattice.wannier90": (*EXPLICIT, *GEOMETRY),
     "lattice.hamiltonian": EXPLICIT,
     **{f"start.{name}": rivals for name, rivals in RIVALS.items()},
 }
@@ -40,8 +41,10 @@ class SystemConfig(Section):
     lattice: LatticeSection = key("Lattice", "A tight-binding model, in place of the paper's ring.")
     interaction: InteractionSection = key("Interaction", "The interaction and its self-energy.")
     start: StartSection = key("Start", "The state at t = 0.")
-    drive: tuple[DriveSection, ...] = key("Drive", "Each has a coupling and a shape f(t).")
-    bath: tuple[BathSection, ...] = key("Bath", "Each adds to the self-energy.")
+    drive: tuple[DriveSection, ...] = key(
+        "Drive", "Each has a coupling and a shape f(t).", most=MAX_DRIVES
+    )
+    bath: tuple[BathSection, ...] = key("Bath", "Each adds to the self-energy.", most=MAX_DRIVES)
 
     size_key = "lattice.grid"
     zone_centre = 0
@@ -50,12 +53,12 @@ class SystemConfig(Section):
     @classmethod
     def changed(cls, before: SystemConfig | None, values: Mapping[str, Any]) -> SystemConfig:
         """With whole sections, their keys, or single entries such as drive.0.amplitude set."""
-        changes = list(_changes(values))
+        changes = list(_changes(values, {}))
         edited = _edited(before, changes)
         if before and "lattice" not in edited:
             lattice = before.lattice  # reading a large one takes seconds
         elif edited.get("lattice"):
-            lattice = read_lattice(edited["lattice"])
+            lattice = read_lattice(edited["lattice"], before.lattice if before else None)
         else:
             raise InputError(
                 "belongs to a model with a [lattice]",
@@ -191,11 +194,12 @@ class SystemConfig(Section):
         system = self.built
         filling = system.weights @ system.initial_density.trace(0, 1, 2).real / system.orbitals
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
-            return []
+            return list(self.lattice.file_warnings)
         levels = np.linalg.eigvalsh(system.bare)
         return [
+            *self.lattice.file_warnings,
             f"the start has every state {'empty' if filling < 0.5 else 'filled'}; the levels lie "
-            f"from {levels.min():.4g} to {levels.max():.4g}, so set start.mu or start.filling"
+            f"from {levels.min():.4g} to {levels.max():.4g}, so set start.mu or start.filling",
         ]
 
 
@@ -230,16 +234,18 @@ def _config_path(path: str) -> str:
     return path.replace(".waveform", "").replace(".term", ".bath")
 
 
-def _changes(values: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _changes(values: Mapping[str, Any], spellings: dict[str, str]) -> Iterator[tuple[str, Any]]:
     """Paths in their proper spelling, with their values. A section's table sets only its keys."""
     for name, value in values.items():
         path = system_key(name).path
-        if path not in SYSTEM_SECTIONS or not isinstance(value, Mapping):
-            yield path, plain(value)
-        elif path in _REPEATED and not all(str(place).isdecimal() for place in value):
-            yield path, [value]  # written as [drive], not [[drive]]
+        is_table = path in SYSTEM_SECTIONS and isinstance(value, Mapping)
+        if is_table and (path not in _REPEATED or all(str(place).isdecimal() for place in value)):
+            yield from _changes(
+                {f"{name}.{part}": entry for part, entry in value.items()}, spellings
+            )
         else:
-            yield from _changes({f"{path}.{part}": entry for part, entry in value.items()})
+            require_one_spelling(spellings, path, name)
+            yield path, [value] if is_table else plain(value)  # a [drive] stands for a [[drive]]
 
 
 def _table(system: SystemConfig | None, name: str) -> Any:

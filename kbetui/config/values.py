@@ -41,6 +41,7 @@ class Key:
     needed: bool = False  # though it may be read as unset, for the solver to say that it is missing
     aliases: tuple[str, ...] = ()
     in_form: bool = True
+    most: float = math.inf  # entries of its list
 
     @property
     def path(self) -> str:
@@ -102,3 +103,9 @@ def _refusal(rule: str, value: Any, path: str, hint: str = "") -> InputError:
 def argument(name: str, value: Any, kind: type = float, low: float = -math.inf) -> Any:
     """A number given to a function, read as a config value is."""
     return Key("", name, 0, kind, "", low=low).parse(value)
+
+
+def require_one_spelling(seen: dict[str, str], path: str, spelt: str) -> None:
+    """Keys that differ only in their letter case would overwrite each other."""
+    if seen.setdefault(path, spelt) != spelt:
+        raise InputError(f"is set twice, as {seen[path]} and as {spelt}", path)
