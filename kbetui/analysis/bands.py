@@ -42,7 +42,8 @@ def band_occupations(system: System, times: np.ndarray, density: np.ndarray) -> 
     for first in range(0, len(times), count):
         some = slice(first, first + count)
         potentials, which = np.unique(fields.potential[some], axis=0, return_inverse=True)
-        hamiltonian = np.array([system.under(potential) for potential in potentials])
+        own = system.hamiltonian if system.thermal else system.hamiltonian.given
+        hamiltonian = np.array([own.matrices(potential) for potential in potentials])
         hamiltonian = hamiltonian[which.ravel()] if len(potentials) > 1 else hamiltonian
         if system.thermal:
             strengths = 1 + fields.interaction[some, None, None, None]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kbesolver.model import System
-from kbesolver.quadrature import MOULTON, PAST, STARTING
+from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
 # Shares of the interaction's own strength. Below the first the pairs are measured, and below the
@@ -55,7 +55,8 @@ class Observables:
     energy : <H(t)> = spin (tr h rho + tr S_HF rho / 2 + Im tr I^<(t, t) / 2), by the formula of
         Galitskii and Migdal, where h is without the mean field.
     work : what the drives have added to `energy` since t = 0+.
-    current : -dH/dA along each reduced axis, as (t, direction).
+    current : -dH/dA along each reduced axis, as (t, direction); under a laser, plus dP/dt of the
+        lattice's dipoles.
     double_occupancy : <n_up n_down> as (t, n); it has no columns where it is unknown.
     keeps_number, keeps_energy : whether no bath breaks that law.
     lead_current : the particles that pass into each of `System.leads` in unit time, as (t, lead).
@@ -99,27 +100,43 @@ class Meter:
         self.columns = Columns(system)
         self._measured: list[np.ndarray] = []
 
-    def hopping(self, times: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The energy of the hoppings and the current, for rho as (t, distinct k, n, n)."""
-        lattice, parts = self._system.lattice, []
-        bonds, potential = lattice.bonds, self._system.fields(times)[0].potential
+    def _lattice_means(self, times: np.ndarray, density: np.ndarray) -> list[np.ndarray]:
+        """The energy of `System.hamiltonian`, its -dH/dA, and the mean of its `moments`."""
+        hamiltonian, fields, parts = self._system.hamiltonian, self._system.fields(times)[0], []
         for first in range(0, len(times), _TIMES_AT_ONCE):
             some = slice(first, first + _TIMES_AT_ONCE)
-            by_cell = self._system.waves.at_cells(
-                density[some].reshape(*density[some].shape[:2], -1)
-            )
-            across = by_cell[:, bonds.cell, lattice.orbitals * bonds.b + bonds.a]
-            terms = lattice.spin * bonds.with_phases(potential[some]) * across
-            parts.append((terms.real.sum(axis=1), terms.imag @ bonds.spans))
-        energy, current = map(np.concatenate, zip(*parts, strict=True))
-        return energy, current
+            given = fields.potential[some], density[some]
+            static = [part.mean(*given) for part in hamiltonian.static]
+            energy, current = (np.sum(values, axis=0) for values in zip(*static, strict=True))
+            moments = np.zeros((len(energy), len(hamiltonian.moments)))
+            for axis, part in enumerate(hamiltonian.moments):
+                moments[:, axis], flow = part.mean(*given)
+                electric = fields.electric[some, axis]
+                energy, current = (
+                    energy + electric * moments[:, axis],
+                    current + electric[:, None] * flow,
+                )
+            parts.append((energy, current, moments))
+        return list(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _with_polarisation(self, current: np.ndarray, moments: np.ndarray) -> np.ndarray:
+        """Adds dP/dt, where P is minus the `moments` at successive steps."""
+        if not moments.size or len(moments) < PAST:
+            return current
+        vectors = self._system.lattice.cartesian
+        change = derivative(moments[:, : vectors.shape[1]]) / self._dt
+        return np.asarray(current - change @ np.linalg.pinv(vectors))
+
+    def current(self, times: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """As in `Observables`, for rho as (t, distinct k, n, n) at successive steps."""
+        return self._with_polarisation(*self._lattice_means(times, density)[1:])
 
     def _measure(
         self, times: np.ndarray, density: np.ndarray, correlation: np.ndarray
     ) -> list[np.ndarray]:
         system, spin = self._system, self._system.lattice.spin
         drives, slopes = system.fields(times)
-        kinetic, current = self.hopping(times, density)
+        of_lattice, current, moments = self._lattice_means(times, density)
         mean = np.einsum("k,tkab->tab", system.weights, density)
         occupations, scale = np.einsum("taa->ta", mean).real, 1 + drives.interaction
 
@@ -135,13 +152,12 @@ class Meter:
         correlated = np.where(vanishes, np.nan_to_num(U * pairs), correlated)
         mean_field = np.einsum("tkab,tkba->tk", system.mean_field.of(density), density).real
         interaction = spin * mean_field @ system.weights / 2 + correlated.sum(axis=1)
-        on_site = expected(drives.dipole + np.diag(system.lattice.onsite))
-        energy = (
-            kinetic + on_site + scale * interaction + spin * correlation[:, columns.bath_energy]
-        )
+        energy = of_lattice + expected(drives.dipole) + scale * interaction
+        energy += spin * correlation[:, columns.bath_energy]
         power = expected(slopes.dipole) + slopes.interaction * interaction
         power -= (slopes.potential * current).sum(axis=1)
-        return [occupations, energy, power, current, occupations**2 + pairs]
+        power += (slopes.electric[:, : moments.shape[1]] * moments).sum(axis=1)
+        return [occupations, energy, power, current, moments, occupations**2 + pairs]
 
     def _pairs(
         self, measured: np.ndarray, energies: np.ndarray, vanishes: np.ndarray
@@ -176,7 +192,7 @@ class Meter:
             if done:
                 new = [np.concatenate(both) for both in zip(self._measured, new, strict=True)]
             self._measured = new
-        occupations, energy, power, current, doubles = self._measured
+        occupations, energy, power, current, moments, doubles = self._measured
         has_doubles = self._system.lattice.spin == 2 and not np.isnan(doubles).any()
         flows = self._system.lattice.spin * correlation[:, self.columns.flows]
         early = dt * STARTING @ power[:PAST]
@@ -187,7 +203,7 @@ class Meter:
             energy=energy,
             work=np.concatenate([early, early[-1] + np.cumsum(increments)]),
             occupations=occupations,
-            current=current,
+            current=self._with_polarisation(current, moments),
             double_occupancy=doubles if has_doubles else doubles[:, :0],
             keeps_number=all(term.keeps_number for term in self._system.terms),
             keeps_energy=all(term.keeps_energy for term in self._system.terms),

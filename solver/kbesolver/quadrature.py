@@ -12,6 +12,7 @@ MIN_POINTS = PAST
 """The fewest time points of a solve: those that `Solver.begin` solves together."""
 STENCIL = 7  # points that estimate one Euler-Maclaurin correction; odd, so that it has a centre
 HALF_STENCIL = STENCIL // 2
+_DIFFERENCE_POINTS = 11
 _BERNOULLI = ["-1/2", "1/6", "0", "-1/30", "0", "1/42", "0"]  # B_1 .. B_7
 
 
@@ -59,3 +60,15 @@ def extrapolation(points: int) -> np.ndarray:
     for ahead, row in enumerate(weights, 1):
         row[:points] = _rule(range(0, -points, -1), [Fraction(ahead**m) for m in range(points)])
     return weights
+
+
+def derivative(values: np.ndarray) -> np.ndarray:
+    """Along the first axis and per step, by polynomials through up to 11 of the nearest points."""
+    count = min(len(values), _DIFFERENCE_POINTS)
+    slope = [Fraction(m == 1) for m in range(count)]
+    rules = np.array([_rule(range(-place, count - place), slope) for place in range(count)])
+    firsts = np.clip(np.arange(len(values)) - count // 2, 0, len(values) - count)
+    weights = rules[np.arange(len(values)) - firsts]
+    return np.asarray(
+        np.einsum("tp,tp...->t...", weights, values[firsts[:, None] + np.arange(count)])
+    )

@@ -146,11 +146,10 @@ def test_many_far_hoppings_are_summed_by_fft(monkeypatch):
     lattice = Lattice((4, 3), [0.1, 0], bonds, shift=[0.3, 0], positions=[[0, 0], [0.2, 0.4]])
     exact = lattice.hamiltonian(lattice.waves(lattice.momenta))
     rho = System(lattice).initial_density[None]
-    energy, current = Meter(System(lattice), 1).hopping(np.zeros(1), rho)
+    current = Meter(System(lattice), 1).current(np.zeros(1), rho)
     monkeypatch.setattr("kbesolver.model.waves._LARGEST_TABLE", 0)
     assert np.allclose(System(lattice).bare, exact)
-    ours = Meter(System(lattice), 1).hopping(np.zeros(1), rho)
-    assert np.allclose(ours[0], energy) and np.allclose(ours[1], current)
+    assert np.allclose(Meter(System(lattice), 1).current(np.zeros(1), rho), current)
 
 
 @pytest.mark.parametrize(

@@ -79,15 +79,22 @@ class Waveform:
         x = np.clip((times - self.center) / self.width + 0.5, 0, 1)
         return x**3 * (10 - 15 * x + 6 * x**2), 30 * (x * (1 - x)) ** 2 / self.width
 
+    def complex_at(self, times: np.ndarray) -> np.ndarray:
+        """f and its first two derivatives, as (3, t). A Gaussian has exp(i ...) for its cosine."""
+        if self.shape != "gaussian":
+            return np.array([*self.at(times), 0 * times], complex)
+        delay = times - self.center
+        turn = self.frequency * delay + self.phase
+        wave = self.amplitude * np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
+        rate = 1j * self.frequency - delay / self.width**2
+        return np.array([wave, wave * rate, wave * (rate**2 - 1 / self.width**2)])
+
     def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """f and df/dt for t > 0, each shaped as `times`."""
         if self.shape == "gaussian":
-            delay = times - self.center
-            turn = self.frequency * delay + self.phase
-            wave = np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
-            value = wave.real
-            slope = (wave * (1j * self.frequency - delay / self.width**2)).real
-        elif self.shape == "ramp":
+            value, slope, _ = self.complex_at(times).real
+            return value, slope
+        if self.shape == "ramp":
             value, slope = self._ramp(times)
         elif self.shape == "sine":
             ramp, rise = self._ramp(times)
@@ -179,6 +186,7 @@ class Drive:
     matrix : of a dipole, Hermitian, as (n, n).
     direction : of Peierls phases, in reduced coordinates, as (direction,).
     term : of a bias, the place of its lead among the system's terms.
+    polarisation : see `laser`.
     """
 
     coupling: Coupling
@@ -186,12 +194,28 @@ class Drive:
     matrix: ArrayLike = 0.0
     direction: ArrayLike = 0.0
     term: int | None = None
+    polarisation: ArrayLike | None = None
+
+    @classmethod
+    def laser(cls, lattice: Lattice, waveform: Waveform, polarisation: ArrayLike) -> Drive:
+        """The Cartesian A = Re(polarisation f), for a Gaussian f with exp(i ...) for its cosine.
+
+        It gives Peierls phases, and E = -dA/dt adds E.r for the lattice's `dipoles` r.
+        """
+        jones = checks.array("polarisation", [*np.ravel(polarisation), 0, 0][:3], complex)
+        direction = lattice.cartesian @ jones[: lattice.cartesian.shape[1]]
+        return cls("peierls", waveform, direction=direction, polarisation=jones)
 
     def __post_init__(self) -> None:
         checks.choice("coupling", self.coupling, get_args(Coupling))
         checks.instance("waveform", self.waveform, Waveform)
         matrix = checks.array("matrix", self.matrix, complex)
-        direction = checks.array("direction", self.direction)
+        direction = checks.array(
+            "direction", self.direction, float if self.polarisation is None else complex
+        )
+        direction = direction if direction.imag.any() else direction.real
+        if self.polarisation is not None and self.waveform.shape != "gaussian":
+            raise ModelError("waveform.shape", "must be gaussian for a laser")
         if self.waveform.shape == "delta" and self.coupling != "dipole":
             raise ModelError("waveform.shape", "a delta needs the dipole coupling", "use a step")
         if self.coupling == "dipole":
@@ -226,25 +250,30 @@ class Fields:
     dipole : what is added to h, as (t, n, n).
     potential : the vector potential A, as (t, direction).
     interaction : f in the interaction's strength 1 + f, as (t,).
+    electric : the lasers' Cartesian E, as (t, 3).
     """
 
     dipole: np.ndarray
     potential: np.ndarray
     interaction: np.ndarray
+    electric: np.ndarray
 
     @classmethod
     def of(
         cls, drives: Sequence[Drive], strengths: np.ndarray, orbitals: int, dimensions: int
     ) -> Fields:
-        """`strengths` is each drive's f, or df/dt, as (drive, time)."""
-        count = strengths.shape[1]
+        """`strengths` is each drive's f and df/dt, or the next two, as (drive, 2, time)."""
+        count = strengths.shape[2]
+        electric = np.zeros((count, 3))
         dipole = np.zeros((count, orbitals, orbitals), complex)
         potential, interaction = np.zeros((count, dimensions)), np.zeros(count)
-        for drive, values in zip(drives, strengths, strict=True):
+        for drive, (values, slopes) in zip(drives, strengths, strict=True):
+            if drive.polarisation is not None:
+                electric -= np.outer(slopes, np.asarray(drive.polarisation)).real
             if drive.coupling == "dipole":
-                dipole += values[:, None, None] * np.asarray(drive.matrix)
+                dipole += values.real[:, None, None] * np.asarray(drive.matrix)
             elif drive.coupling == "peierls":
-                potential += values[:, None] * np.asarray(drive.direction)
+                potential += (values[:, None] * np.asarray(drive.direction)).real
             elif drive.coupling == "interaction":
-                interaction += values
-        return cls(dipole, potential, interaction)
+                interaction += values.real
+        return cls(dipole, potential, interaction, electric)

@@ -28,6 +28,8 @@ class Interaction:
         or "t-matrix". All but "none" include Hartree-Fock. docs/method.md has their
         equations.
     between_cells : V n_(0 a) n_(cell b), each pair once. Only Hartree-Fock and GW take it.
+    keep_bands : subtract from h the Hartree-Fock field of the Fermi sea of h. The start then has
+        the bands of h, and only changes of the density act.
 
     References
     ----------
@@ -38,6 +40,7 @@ class Interaction:
     V: ArrayLike = 0.0
     self_energy: Approximation = "second-born"
     between_cells: Sequence[Hopping] = ()
+    keep_bands: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("self_energy", self.self_energy, get_args(Approximation))

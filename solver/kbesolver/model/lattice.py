@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -104,6 +104,8 @@ class Lattice:
     shift : of the momenta, in steps of the grid, for each direction.
     positions : of the orbitals in the cell, as (orbital, direction). Peierls phases use them.
     vectors : the Cartesian lattice vectors, as (direction, axis). They leave G as it is.
+    dipoles : the position operator beyond `positions`, as `Hopping`s whose values are Cartesian
+        vectors. An orbital may be joined to itself. Only a `Drive.laser` couples to them.
     """
 
     grid: tuple[int, ...]
@@ -113,6 +115,7 @@ class Lattice:
     shift: Sequence[float] | None = None
     positions: ArrayLike | None = None
     vectors: ArrayLike | None = None
+    dipoles: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         sides = enumerate(checks.sequence("grid", self.grid))
@@ -148,6 +151,44 @@ class Lattice:
             if vectors.shape[1] > MAX_DIMENSIONS:
                 raise ModelError("vectors", f"must have at most {MAX_DIMENSIONS} Cartesian axes")
             checks.settle(self, vectors=vectors)
+        checks.settle(self, dipoles=checks.sequence("dipoles", self.dipoles))
+        if self.dipoles:
+            self.moments  # noqa: B018  (building them checks them)
+
+    @cached_property
+    def moments(self) -> list[Lattice]:
+        """The `dipoles` along x, y and z, each as the energies and hoppings of a lattice."""
+        onsite, bonds, places = np.zeros((3, self.orbitals)), [], []
+        self.require_bonds("dipoles", self.dipoles)
+        for place, (a, b, cell, value) in enumerate(self.dipoles):
+            vector = checks.array(f"dipoles.{place}.value", [*np.ravel(value), 0, 0][:3], complex)
+            if a != b or any(cell):
+                bonds.append((a, b, cell, vector))
+                places.append(place)
+            elif vector.imag.any() or onsite[:, a].any():
+                raise ModelError(f"dipoles.{place}", "must be real, and given once")
+            else:
+                onsite[:, a] = vector.real
+        try:
+            return [
+                replace(
+                    self,
+                    onsite=own.tolist(),
+                    hoppings=[Hopping(a, b, cell, vector[axis]) for a, b, cell, vector in bonds],
+                    dipoles=(),
+                )
+                for axis, own in enumerate(onsite)
+            ]
+        except ModelError as error:
+            place = places[int(error.path.split(".")[1])]
+            raise ModelError(f"dipoles.{place}", "repeats a bond, or its partner") from None
+
+    @cached_property
+    def largest_dipole(self) -> float:
+        """A bound on how far they move or mix the orbitals."""
+        return max(
+            float(np.ptp(m.onsite) + np.abs(m.bonds.values).max(initial=0)) for m in self.moments
+        )
 
     def require_bonds(self, path: str, bonds: Sequence[Hopping]) -> None:
         """Raise unless these join orbitals and cells of this lattice."""

@@ -31,9 +31,14 @@ class MeanField:
         for values in (self.couplings, self.to_cells, self.to_momenta):
             read_only(values)
 
+    def by_cell(self, density: np.ndarray) -> np.ndarray:
+        """S(R) as (..., R, n, n), for rho(k) as (..., k, n, n)."""
+        rho = np.einsum("rk,...kab->...rab", self.to_cells, density)
+        hartree = rho[..., 0, :, :].diagonal(0, -2, -1).real @ self.couplings.sum(axis=0)
+        sigma = -self.couplings * rho
+        sigma[..., 0, :, :] += self.spin * hartree[..., None] * np.eye(density.shape[-1])
+        return np.asarray(sigma)
+
     def of(self, density: np.ndarray) -> np.ndarray:
         """S(k) for rho(k), both as (..., k, n, n)."""
-        by_cell = np.einsum("rk,...kab->...rab", self.to_cells, density)
-        fock = np.einsum("kr,...rab->...kab", self.to_momenta, self.couplings * by_cell)
-        hartree = by_cell[..., :1, :, :].diagonal(0, -2, -1).real @ self.couplings.sum(axis=0)
-        return np.asarray(self.spin * hartree[..., None] * np.eye(density.shape[-1]) - fock)
+        return np.asarray(np.einsum("kr,...rab->...kab", self.to_momenta, self.by_cell(density)))

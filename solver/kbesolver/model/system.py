@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Protocol
 
@@ -14,12 +14,12 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError, cached_array
 from kbesolver.model.drives import Drive, Fields
 from kbesolver.model.interaction import Interaction
-from kbesolver.model.lattice import Lattice
+from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.mean_field import MeanField
 from kbesolver.model.rhythm import Rhythm, rhythm_of
 from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
-from kbesolver.model.waves import Waves
+from kbesolver.model.waves import Hamiltonian, Operator
 
 _SAMPLES = 1000  # of a drive, to see that it is off
 _COLDEST = 300  # beta times a half-width; energies are then within 1e-4 of those at T = 0
@@ -122,6 +122,9 @@ class System:
             if drive.coupling == "bias" and drive.term not in self.leads:
                 hint = f"choose from {', '.join(map(str, self.leads))}" if self.leads else "add one"
                 raise ModelError(f"drives.{place}.term", "must be the index of a lead", hint)
+        if self.interaction.keep_bands and any(term.is_lattice for term in self.terms):
+            text = "has no bands to keep on the Bethe lattice"
+            raise ModelError("interaction.keep_bands", text, "shift start.mu")
         if (self.branch_beta or 0) < 0:
             raise ModelError("start.beta", "must not be negative on the Bethe lattice")
 
@@ -220,8 +223,9 @@ class System:
 
     def fields(self, times: np.ndarray) -> tuple[Fields, Fields]:
         """The drives at these times, and their time derivatives."""
-        both = np.reshape([drive.waveform.at(times) for drive in self.drives], (-1, 2, len(times)))
-        return self._fields(both[:, 0]), self._fields(both[:, 1])
+        forms = [drive.waveform.complex_at(times) for drive in self.drives]
+        derivatives = np.reshape(forms, (-1, 3, len(times)))
+        return self._fields(derivatives[:, :2]), self._fields(derivatives[:, 1:])
 
     def acts_until(self, t_max: float) -> float:
         """When the last drive has all but done the change that it makes before `t_max`."""
@@ -251,18 +255,22 @@ class System:
     def _generic_fields(self) -> Fields:
         """No drive, and two values of all drives that favour no symmetry."""
         lasting = [d.waveform.peak > 0 and d.waveform.shape != "delta" for d in self.drives]
-        strengths = np.sin(np.outer(1 + np.arange(len(lasting)) ** 1.5, [0, 0.77, 2.31]))
-        return self._fields(strengths * np.array(lasting, bool)[:, None])
+        angles = np.outer(1 + np.arange(len(lasting)) ** 1.5, [0, 0.77, 2.31])[:, None]
+        strengths = np.sin(angles * [[1], [1.7]]) + 1j * np.sin(angles * [[2.3], [0.6]])
+        return self._fields(strengths * np.array(lasting, bool)[:, None, None])
 
     @cached_property
     def momenta(self) -> Momenta:
         """The grid's momenta, in the classes that the symmetries make equal."""
         if not self.symmetries:
             return Momenta(self.lattice)
-        lattice, waves = self.lattice, Waves(Momenta(self.lattice), self.lattice.bonds.cells)
-        blocks = map(lattice.blocks, self._generic_fields.potential)
-        samples = np.array([lattice.assembled(waves.at_momenta(one)) for one in blocks])
-        return Momenta(lattice, find_operations(lattice, samples, self._between_cells))
+        whole, generic = self._hamiltonian_at(Momenta(self.lattice)), self._generic_fields
+        samples = [
+            whole.given.matrices(),
+            *map(whole.matrices, generic.potential, generic.electric),
+        ]
+        operations = find_operations(self.lattice, np.array(samples), self._between_cells)
+        return Momenta(self.lattice, operations)
 
     @property
     def unfolding(self) -> np.ndarray:
@@ -285,25 +293,58 @@ class System:
         return self.momenta.weights
 
     @cached_property
-    def waves(self) -> Waves:
-        """Between the distinct k and the cells of the bonds."""
-        return Waves(self.momenta, self.lattice.bonds.cells)
+    def _counterterm(self) -> Lattice | None:
+        """Minus the mean field of the bare Fermi sea. As part of h, it takes Peierls phases too."""
+        if not self.interaction.keep_bands:
+            return None
+        start, interaction = self.start, replace(self.interaction, keep_bands=False)
+        plain = System(
+            self.lattice, interaction, replace(start, state="uncorrelated"), symmetries=False
+        )
+        by_cell = -plain.mean_field.by_cell(plain.uncorrelated_density)
+        cells = [
+            (0,) * self.lattice.dimensions,
+            *map(tuple, self._between_cells.bonds.cells.tolist()),
+        ]
+        hoppings = [
+            Hopping(a, b, cells[place], by_cell[place, a, b])
+            for place, a, b in np.argwhere(by_cell).tolist()
+            if (cells[place], b) > (cells[0], a)  # each bond once
+        ]
+        return replace(
+            self.lattice, onsite=by_cell[0].diagonal().real, hoppings=hoppings, dipoles=()
+        )
 
-    def _hamiltonian(self, potential: np.ndarray | None = None) -> np.ndarray:
-        return self.lattice.assembled(self.waves.at_momenta(self.lattice.blocks(potential)))
+    def _hamiltonian_at(self, momenta: Momenta) -> Hamiltonian:
+        lasers = any(drive.polarisation is not None for drive in self.drives)
+        moments = self.lattice.moments if lasers and self.lattice.dipoles else []
+        return Hamiltonian(
+            Operator(self.lattice, momenta),
+            Operator(self._counterterm, momenta) if self._counterterm else None,
+            [Operator(moment, momenta) for moment in moments],
+        )
+
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        """At the distinct k."""
+        return self._hamiltonian_at(self.momenta)
 
     @cached_array
     def bare(self) -> np.ndarray:
-        """h(k) as (k, n, n), without drives and mean field."""
-        return self._hamiltonian()
+        """The lattice's h(k) as (k, n, n), without drives and mean field."""
+        return self.hamiltonian.given.matrices()
 
-    def under(self, potential: np.ndarray) -> np.ndarray:
-        """The same under a vector potential, as (direction,)."""
-        return self._hamiltonian(potential) if potential.any() else self.bare
+    @cached_array
+    def undriven(self) -> np.ndarray:
+        """The same, less what `Interaction.keep_bands` subtracts."""
+        return self.hamiltonian.matrices(np.zeros(self.lattice.dimensions))
 
     def driven(self, fields: Fields, index: int) -> np.ndarray:
         """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
-        return np.asarray(self.under(fields.potential[index]) + fields.dipole[index])
+        potential, electric = fields.potential[index], fields.electric[index]
+        if not (potential.any() or electric.any()):
+            return np.asarray(self.undriven + fields.dipole[index])
+        return np.asarray(self.hamiltonian.matrices(potential, electric) + fields.dipole[index])
 
     @cached_array
     def kick(self) -> np.ndarray:
@@ -318,7 +359,7 @@ class System:
     def uncorrelated_density(self) -> np.ndarray:
         """rho at t = 0, as (k, n, n). For a thermal start, a first guess in the Hartree field."""
         density = self.start.density(self.bare, self.weights)
-        if not self.thermal:
+        if self.interaction.keep_bands or not self.thermal:
             return density
         for count in range(2, _HARTREE_ITERATIONS + 2):
             update = self.start.density(self.bare + self._hartree(density), self.weights)
@@ -342,7 +383,7 @@ class System:
         """h at t = 0+ with the Hartree field, and of the drives only the steps."""
         forms = [drive.waveform for drive in self.drives]
         steps = [form.amplitude if form.shape == "step" else 0.0 for form in forms]
-        return self._with_hartree(self._fields(np.reshape(steps, (-1, 1))), 0)
+        return self._with_hartree(self._fields(np.reshape(steps, (-1, 1, 1)) * [[1], [0]]), 0)
 
     @cached_property
     def energy_zero(self) -> float:

@@ -1,9 +1,12 @@
-"""Sums over the cells of a lattice's bonds at the momenta of its grid, and back."""
+"""A lattice's operators at the momenta of its grid, and their means."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from kbesolver.model.lattice import Lattice
 from kbesolver.model.symmetry import Momenta
 
 _LARGEST_TABLE = 1 << 21  # phases; beyond, the FFT of the grid takes less memory and time
@@ -42,3 +45,44 @@ class Waves:
             return np.asarray(self._folded @ by_k)
         whole = self._transformed(by_k[..., self._momenta.unfolding, :])
         return np.asarray(self._shifts * whole[..., self._places, :])
+
+
+class Operator:
+    """The on-site energies and hoppings of a lattice, at some momenta and under a Peierls phase."""
+
+    def __init__(self, lattice: Lattice, momenta: Momenta) -> None:
+        self._lattice, self._weights = lattice, momenta.weights
+        self._waves = Waves(momenta, lattice.bonds.cells)
+
+    def matrices(self, potential: np.ndarray | None = None) -> np.ndarray:
+        """As (k, n, n)."""
+        return self._lattice.assembled(self._waves.at_momenta(self._lattice.blocks(potential)))
+
+    def mean(self, potentials: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Per cell and for all spins, as (t,), and minus its derivative in A, as (t, direction)."""
+        lattice, bonds = self._lattice, self._lattice.bonds
+        by_cell = self._waves.at_cells(density.reshape(*density.shape[:2], -1))
+        across = by_cell[:, bonds.cell, lattice.orbitals * bonds.b + bonds.a]
+        terms = lattice.spin * bonds.with_phases(potentials) * across
+        onsite = lattice.spin * self._weights @ density.diagonal(0, 2, 3).real @ lattice.onsite
+        return terms.real.sum(axis=1) + onsite, terms.imag @ bonds.spans
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """h(k) without the mean field, in its parts. `moments` are empty unless a laser meets them."""
+
+    given: Operator
+    counterterm: Operator | None
+    moments: list[Operator]
+
+    @property
+    def static(self) -> list[Operator]:
+        return [self.given, self.counterterm] if self.counterterm else [self.given]
+
+    def matrices(self, potential: np.ndarray, electric: np.ndarray | None = None) -> np.ndarray:
+        """As (k, n, n)."""
+        total = sum(part.matrices(potential) for part in self.static)
+        for field, moment in zip(() if electric is None else electric, self.moments, strict=False):
+            total = total + field * moment.matrices(potential) if field else total
+        return np.asarray(total)

@@ -124,7 +124,7 @@ class _Iteration:
         given = as_kinds(at_time_zero(green, FERMION))
         mixed = self._self_energy.of_values(given, self._times, self._screen)[:, 0, : basis.size]
         sigma = transformed(basis.to_fermionic, from_time_zero(mixed, FERMION))
-        return self.green_in(system.bare + self.strength * system.mean_field.of(density), sigma)
+        return self.green_in(system.undriven + self.strength * system.mean_field.of(density), sigma)
 
 
 def _converge(
@@ -155,7 +155,7 @@ def solve_equilibrium(
     for strengths, mixing in _ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
         try:
             guess = strengths[0] * system.mean_field.of(system.uncorrelated_density)
-            green = iterate.green_in(system.bare + guess, 0.0)
+            green = iterate.green_in(system.undriven + guess, 0.0)
             for strength in strengths:
                 iterate.strength = strength
                 green, size = _converge(iterate, green, mixing, progress)
