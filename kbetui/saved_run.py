@@ -16,9 +16,10 @@ from kbetui.analysis.report import Report
 from kbetui.analysis.route import Route
 from kbetui.analysis.step_error import StepError
 from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
+from kbetui.common.units import Quantity
 from kbetui.config.problem import is_solvable, solver_points, system_of
 from kbetui.config.schema import Config
-from kbetui.config.values import argument
+from kbetui.config.values import Key, argument
 from kbetui.errors import InputError
 from kbetui.events import Event
 from kbetui.extrapolation.accuracy.agreement import Direction
@@ -112,6 +113,16 @@ class SavedRun:
         if self.stored.points_at("background", self.dt) < self.solved_points:
             return None
         return ExtendedGreen(self.stored.green("background"))
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the model is in eV and angstrom. Arrays are then still in hbar = 1."""
+        return self.run_config.has_units
+
+    def time_of(self, value: float | str, name: str = "time") -> float:
+        """In the model's own unit, from a number or, with units, from text such as "50 fs"."""
+        quantity: Quantity | None = "time" if self.has_units else None
+        return float(Key("", name, 0, float, "", quantity=quantity).parse(value))
 
     @property
     def dt(self) -> float:

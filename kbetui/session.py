@@ -122,7 +122,7 @@ class Session(SavedRun):
     @cached_property
     def current(self) -> np.ndarray:
         """-dH/dA per cell on the whole window, as (t, direction), in reduced coordinates."""
-        return Meter(self._require_system(), self.dt).hopping(self.times, self._stored_density)[1]
+        return Meter(self._require_system(), self.dt).current(self.times, self._stored_density)
 
     @cached_property
     def cartesian_current(self) -> TimeSeries:
@@ -286,7 +286,9 @@ class Session(SavedRun):
         """A / 2 pi along each direction, averaged over a probe. Imports have none."""
         if self.system is None:
             return np.zeros(0)
-        probe = spectra.probe(self.extended, argument("time", time), argument("width", width))
+        probe = spectra.probe(
+            self.extended, self.time_of(time, "time"), self.time_of(width, "width")
+        )
         return measured_momenta.mean_shift(self.system, self.times, probe)
 
     def _measured(self, time: float, width: float) -> tuple[np.ndarray, np.ndarray]:
@@ -309,7 +311,7 @@ class Session(SavedRun):
         time, width : the probe's centre and width, in units of time. It warns if they cut it.
         measured : order the rows by the gauge-invariant `measured_momenta`, and not by k.
         """
-        time, width = argument("time", time), argument("width", width)
+        time, width = self.time_of(time, "time"), self.time_of(width, "width")
         omega, values = spectra.photoemission(
             self.extended, time, width, 1024, self._orbital(orbital)
         )
@@ -325,7 +327,7 @@ class Session(SavedRun):
         ----------
         time, width : as in `photoemission`. The probe is moved or narrowed to fit the window.
         """
-        return distribution(self.extended, argument("time", time), argument("width", width))
+        return distribution(self.extended, self.time_of(time, "time"), self.time_of(width, "width"))
 
     def temperatures(self, width: float) -> tuple[np.ndarray, np.ndarray]:
         """Times that resolve the drives, and 1 / beta of the `distribution` at each."""
@@ -333,7 +335,7 @@ class Session(SavedRun):
         for drive in self.system.drives if self.system else ():
             slopes += np.abs(drive.waveform.at(self.times)[1])
         driven = self.times[slopes > _ACTING * slopes.max()]
-        return temperatures(self.extended, argument("width", width), driven)
+        return temperatures(self.extended, self.time_of(width, "width"), driven)
 
 
 def open_session(path: str | os.PathLike[str], fit: int | None = None) -> Session:

@@ -45,6 +45,8 @@ class Response:
 
 def _polarisation(lattice: Lattice, drive: Drive) -> np.ndarray:
     """The Cartesian vector whose projections on the lattice vectors are the drive's direction."""
+    if np.iscomplexobj(drive.direction):
+        raise InputError("the last drive is not linearly polarised, as a probe must be")
     return np.asarray(np.linalg.pinv(lattice.cartesian) @ np.asarray(drive.direction))
 
 

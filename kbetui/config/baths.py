@@ -19,7 +19,12 @@ class Bath(Variant):
 
 
 def _coupling(**rules: Any) -> Any:
-    return key("Coupling", "g of a phonon or a lead, or the Bethe lattice's hopping v.", **rules)
+    return key(
+        "Coupling",
+        "g of a phonon or a lead, or the Bethe lattice's hopping v.",
+        quantity="energy",
+        **rules,
+    )
 
 
 def _orbitals() -> Any:
@@ -34,7 +39,7 @@ class PhononBath(Bath):
     term = Phonon
 
     coupling: float = _coupling()
-    frequency: float = key("Frequency", "The phonon's energy.", low=SHORTEST)
+    frequency: float = key("Frequency", "The phonon's energy.", low=SHORTEST, quantity="frequency")
     orbitals: tuple[OrbitalIndex, ...] | None = _orbitals()
 
 
@@ -52,12 +57,17 @@ class LeadBath(Bath):
         implied=Lead.bandwidth,
         low=SHORTEST,
         high=_WIDEST_BAND,
+        quantity="energy",
     )
     center: float | None = key(
-        "Centre", "The middle of the lead's band.", None, implied=Lead.center
+        "Centre", "The middle of the lead's band.", None, implied=Lead.center, quantity="energy"
     )
     mu: float | None = key(
-        "Chem. potential", "The lead's chemical potential.", None, implied="the start's"
+        "Chem. potential",
+        "The lead's chemical potential.",
+        None,
+        implied="the start's",
+        quantity="energy",
     )
     beta: float | None = key(
         "1 / temperature",
@@ -65,6 +75,7 @@ class LeadBath(Bath):
         None,
         implied="the start's",
         low=SHORTEST,
+        quantity="beta",
     )
     orbitals: tuple[OrbitalIndex, ...] | None = _orbitals()
 

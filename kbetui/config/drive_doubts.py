@@ -36,7 +36,12 @@ def doubts_about(drive: Drive, lattice: Lattice, t_max: float) -> Iterator[str]:
     if is_late and form.acts_until(np.finfo(float).max) > t_max:
         yield f" acts only after the last time, t = {t_max:g}"
     mixed = (lattice.bonds.a != lattice.bonds.b).any()
-    if drive.coupling == "peierls" and form.peak and mixed and lattice.positions is None:
+    if drive.polarisation is not None and not lattice.dipoles:
+        inside = np.linalg.pinv(lattice.cartesian) @ np.asarray(drive.direction)
+        if np.linalg.norm(inside) < 0.999:
+            yield " has a part across the lattice, which does nothing without lattice.dipoles"
+    placed = lattice.positions is not None or (lattice.dipoles and drive.polarisation is not None)
+    if drive.coupling == "peierls" and form.peak and mixed and not placed:
         yield (
             " takes all orbitals to lie at the cell's origin; "
             "set lattice.positions, also if they are 0"

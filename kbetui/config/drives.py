@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Self, cast
 
 import numpy as np
 
-from kbesolver import Drive, Waveform
+from kbesolver import Drive, Lattice, Waveform
 from kbesolver.model.checks import inside
 from kbetui.common.limits import MAX_CONFIG_BYTES, MAX_TABLE_ROWS
 from kbetui.common.text import read_table, user_path
+from kbetui.common.units import Measured
+from kbetui.config.laser import LEAD_IN, jones_vector, vector_potential
 from kbetui.config.matrix_elements import Elements, MatrixElement, PerDirectionList, as_matrix
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
 from kbetui.config.structure import TaggedTable, table_of, written
@@ -53,6 +55,30 @@ class Peierls(Coupling):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Laser(Coupling):
+    tag = "laser"
+    summary = "an electric field in space, through the Peierls phase and `lattice.dipoles`"
+    implies = {"shape": "pulse"}
+
+    polarisation: tuple[float, ...] = key(
+        "Polarisation",
+        "The Cartesian direction of a laser's field, or of its ellipse's long axis.",
+        aliases=("polarization",),
+    )
+    ellipticity: float | None = key(
+        "Ellipticity",
+        "The short axis over the long: 0 is linear, and 1 turns anticlockwise around the beam.",
+        None,
+        implied=0,
+        low=-1,
+        high=1,
+    )
+    propagation: tuple[float, ...] | None = key(
+        "Beam", "The Cartesian direction in which a laser travels.", None, implied="z"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class InteractionScaling(Coupling):
     tag = "interaction"
     summary = "scales U and V by 1 + f(t)"
@@ -77,19 +103,29 @@ class Shape(Variant):
 
 def _amplitude(default: Any = MISSING, **rules: Any) -> Any:
     meaning = "The peak of f, the slope of a linear f, or the weight of a delta."
-    return key("Amplitude", meaning, default, **rules)
+    return key("Amplitude", meaning, default, quantity="energy", **rules)
 
 
 def _center(default: Any = MISSING, **rules: Any) -> Any:
-    return key("Centre", "The time of a pulse's peak, or of a ramp's middle.", default, **rules)
+    return key(
+        "Centre",
+        "The time of a pulse's peak, or of a ramp's middle.",
+        default,
+        quantity="time",
+        **rules,
+    )
 
 
 def _width() -> Any:
-    return key("Width", "A pulse's standard deviation, or a ramp's length.", low=SHORTEST)
+    return key(
+        "Width", "A pulse's standard deviation, or a ramp's length.", low=SHORTEST, quantity="time"
+    )
 
 
 def _frequency(default: Any = MISSING, **rules: Any) -> Any:
-    return key("Frequency", "The carrier's angular frequency.", default, **rules)
+    return key(
+        "Frequency", "The carrier's angular frequency.", default, quantity="frequency", **rules
+    )
 
 
 def _phase() -> Any:
@@ -165,7 +201,12 @@ class Tabulated(Shape):
         in_form=False,
     )
     times: tuple[float, ...] | None = key(
-        "Times", "The times of a table, which increase.", None, in_form=False, most=MAX_TABLE_ROWS
+        "Times",
+        "The times of a table, which increase.",
+        None,
+        in_form=False,
+        most=MAX_TABLE_ROWS,
+        quantity="time",
     )
     values: tuple[float, ...] | None = key(
         "Values", "f at those times.", None, in_form=False, most=MAX_TABLE_ROWS
@@ -183,6 +224,26 @@ class Delta(Shape):
     summary = "delta(t), for a dipole only: exp(-i amplitude d) at t = 0+"
 
     amplitude: float = _amplitude()
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaserPulse(Shape):
+    tag = "pulse"
+    summary = "for a laser only, which has no `amplitude`: see [the laser](materials.md#the-laser)"
+
+    field: float = key("Peak field", "A laser's peak electric field.", quantity="field")
+    frequency: float = _frequency(low=SHORTEST)
+    duration: float = key(
+        "Duration",
+        "The full width at half maximum of a laser's intensity.",
+        low=SHORTEST,
+        quantity="time",
+    )
+    center: float | None = _center(None, implied="the same for all lasers")
+    delay: float | None = key(
+        "Delay", "Of a laser's peak after `center`.", None, implied=0, quantity="time"
+    )
+    phase: float | None = _phase()
 
 
 def _read_samples(name: object, path: str) -> dict[str, list[float]]:
@@ -218,10 +279,10 @@ def _read_samples(name: object, path: str) -> dict[str, list[float]]:
 @dataclass(frozen=True, kw_only=True)
 class DriveSection(TaggedSection):
     # The form names the coupling in the panel's title.
-    coupling: Dipole | Peierls | InteractionScaling | Bias = key(
+    coupling: Dipole | Peierls | Laser | InteractionScaling | Bias = key(
         "Coupling", "What f(t) multiplies.", in_form=False
     )
-    shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta = key(
+    shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta | LaserPulse = key(
         "Shape", "The form of f(t)."
     )
     idle: tuple[tuple[str, Any], ...] = ()  # so that another shape can be tried, and undone
@@ -233,14 +294,45 @@ class DriveSection(TaggedSection):
         others = {name: value for name, value in given.items() if name != "file"}
         return others | _read_samples(given["file"], f"{path}.file")
 
+    def checked(self, path: str, scope: Scope) -> Self:
+        if isinstance(self.coupling, Laser) != isinstance(self.shape, LaserPulse):
+            text = "the coupling laser and the shape pulse go only with each other"
+            raise InputError(text, f"{path}.shape")
+        amplitude = getattr(self.shape, "amplitude", None)
+        is_energy = isinstance(self.coupling, Dipole | Bias) and self.shape.tag not in (
+            "delta",
+            "linear",
+        )
+        if isinstance(amplitude, Measured) and not is_energy:
+            raise InputError("has no unit with this coupling and shape", f"{path}.amplitude")
+        return self
+
     def unused_with(self, shape: str) -> list[str]:
         """The keys that would have no use with this shape."""
         table = cast(TaggedTable, table_of(DriveSection))
         return table.unused({"coupling": self.coupling.tag, "shape": shape})
 
-    def built(self, names: Sequence[str]) -> Drive:
+    def built(self, names: Sequence[str], lattice: Lattice, time_zero: float) -> Drive:
+        """`time_zero` is the `center` of a laser that names none."""
+        if isinstance(laser := self.coupling, Laser) and isinstance(
+            pulse := self.shape, LaserPulse
+        ):
+            jones = jones_vector(
+                lattice, laser.polarisation, laser.ellipticity or 0, laser.propagation
+            )
+            peak = (time_zero if pulse.center is None else pulse.center) + (pulse.delay or 0)
+            form = vector_potential(
+                pulse.field, pulse.frequency, pulse.duration, peak, pulse.phase or 0
+            )
+            return Drive.laser(lattice, form, jones)
         coupling: Any = self.coupling.tag  # which the solver checks against its own words
         shape: Any = self.shape.tag
         with inside("waveform"):
             waveform = Waveform(shape, **self.shape.arguments())
         return Drive(coupling, waveform, **self.coupling.arguments(names))
+
+
+def time_zero(drives: Sequence[DriveSection]) -> float:
+    """At which every laser fits after t = 0. It does not depend on their delays."""
+    pulses = [drive.shape for drive in drives if isinstance(drive.shape, LaserPulse)]
+    return LEAD_IN * max((pulse.duration for pulse in pulses), default=0)

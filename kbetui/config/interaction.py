@@ -25,7 +25,10 @@ class Pair(Bond):
 @dataclass(frozen=True, kw_only=True)
 class InteractionSection(Section):
     U: float | PerOrbital[float] = key(
-        "Interaction U", "U_a n_a,up n_a,down: one number, or one for each orbital.", 0.0
+        "Interaction U",
+        "U_a n_a,up n_a,down: one number, or one for each orbital.",
+        0.0,
+        quantity="energy",
     )
     V: Elements[Pair] = key(
         "V",
@@ -38,6 +41,14 @@ class InteractionSection(Section):
         "Self-energy", "The approximation.", "second-born", details="`t-matrix` takes U alone."
     )
 
+    keep_bands: bool | None = key(
+        "Keep the bands",
+        "Subtract the mean field of the start, so that the lattice's bands stay as they are.",
+        None,
+        implied="false",
+        details="Use it where they already hold the interaction, as those of DFT or GW do.",
+    )
+
     def built(self, names: Sequence[str]) -> Interaction:
         try:
             return self._with_pairs(self.V, names)
@@ -48,7 +59,7 @@ class InteractionSection(Section):
     def _with_pairs(self, pairs: Sequence[Pair], names: Sequence[str]) -> Interaction:
         inside = as_matrix([pair for pair in pairs if not pair.cell], names)
         between = as_hoppings([pair for pair in pairs if pair.cell], names)
-        return Interaction(self.U, inside, self.self_energy, between)
+        return Interaction(self.U, inside, self.self_energy, between, bool(self.keep_bands))
 
     def _blame_a_pair(self, names: Sequence[str]) -> None:
         """The solver takes V as a matrix and a list, so it cannot name the config's entry."""

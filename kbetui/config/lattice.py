@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from kbetui.common.limits import MAX_HOPPINGS, MAX_MODEL_ORBITALS, MAX_MOMENTA
 from kbetui.common.text import user_path
 from kbetui.config.matrix_elements import (
     HERMITIAN_WITHIN,
+    Amplitude,
     Bond,
     Elements,
     OnsiteEnergy,
@@ -29,7 +30,8 @@ from kbetui.config.wannier import Cell, WannierModel, read_wannier90
 from kbetui.errors import InputError
 
 EXPLICIT = ("orbitals", "onsite", "hoppings")  # what a Wannier90 file or a mapping of h(R) gives
-GEOMETRY = ("vectors", "positions")  # and what the file may give too
+GEOMETRY = ("vectors", "positions", "dipoles")  # and what the file may give too
+_DIGITS = 10  # of a length in angstrom that are not round-off
 _MOST_DIMENSIONS = 3
 _LONGEST_NAME = 20  # letters of an orbital's name, which legends and labels must hold
 
@@ -111,6 +113,16 @@ class Hopping(Bond):
 
 
 @dataclass(frozen=True, kw_only=True)
+class DipoleElement(Hopping):
+    value: tuple[Amplitude, ...] = key(  # type: ignore[assignment]
+        "Value",
+        "Up to three Cartesian components, each a number or [re, im].",
+        quantity="length",
+        most=3,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class LatticeSection(Section):
     grid: Annotated[tuple[int, ...], _Grid] = key(
         "Cells",
@@ -136,8 +148,15 @@ class LatticeSection(Section):
         low=1,
         high=2,
     )
+    units: Literal["ev-angstrom"] | None = key(
+        "Units",
+        "That plain energies are in eV and lengths in angstrom.",
+        None,
+        details="Values may then be written [with units](materials.md#units).",
+        unset="none",
+    )
     onsite: PerOrbital[OnsiteEnergy] = key(
-        "On-site energies", "One real energy for each orbital.", (), implied=0
+        "On-site energies", "One real energy for each orbital.", (), implied=0, quantity="energy"
     )
     shift: PerDirection[float] | None = key(
         "Shift", "Of the k-grid, in steps.", None, implied=0, in_form=False
@@ -155,6 +174,7 @@ class LatticeSection(Section):
         None,
         details="They leave G alone. The conductivity, the emitted spectrum and the names of the "
         "k-points follow them.",
+        quantity="length",
         in_form=False,
     )
     hoppings: Elements[Hopping] = key(
@@ -162,6 +182,14 @@ class LatticeSection(Section):
         "`{a, b, cell, value}` is <0 a|H|cell b>, a number or `[re, im]`.",
         (),
         details="Give each bond once: its Hermitian partner is implied.",
+    )
+    dipoles: tuple[DipoleElement, ...] | None = key(
+        "Dipoles",
+        "`{a, b, cell, value}` is the Cartesian <0 a|r|cell b> = [x, y, z], beyond `positions`.",
+        None,
+        details="Partners are implied. Only a laser couples to them.",
+        most=MAX_HOPPINGS,
+        in_form=False,
     )
     # `read_lattice` puts what these two stand for in their place.
     wannier90: str | None = key(
@@ -191,7 +219,7 @@ class LatticeSection(Section):
 
     @property
     def scope(self) -> Scope:
-        return Scope(_names(self.orbitals), len(self.grid))
+        return Scope(_names(self.orbitals), len(self.grid), self.units is not None)
 
     # These two are kept, as a large lattice outlives many edits of the other sections.
     @cached_property
@@ -202,45 +230,60 @@ class LatticeSection(Section):
     def built(self) -> Lattice:
         hoppings = as_hoppings(self.hoppings, self.scope.names)
         geometry = self.shift, self.positions, self.vectors or None
-        return Lattice(self.grid, self.onsite, hoppings, self.spin, *geometry)
+        dipoles = as_hoppings(self.dipoles or (), self.scope.names)
+        return Lattice(self.grid, self.onsite, hoppings, self.spin, *geometry, dipoles)
 
 
 def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:
     return orbitals if isinstance(orbitals, tuple) else tuple(map(str, range(orbitals)))
 
 
-def _from_cells(by_cell: Mapping[Cell, np.ndarray], dimensions: int, path: str) -> dict[str, Any]:
-    """From h(R) at all R. Directions that the grid lacks are taken at k = 0."""
+def _elements(
+    by_cell: Mapping[Cell, np.ndarray], dimensions: int, path: str
+) -> tuple[np.ndarray, list[dict[str, Any]]]:
+    """Of a Hermitian operator, given as (n, n, ...) at all R: its diagonal, and each bond once.
+
+    Directions that the grid lacks are taken at k = 0.
+    """
     matrices = np.array(list(by_cell.values())) / 2
     steps = np.array([cell[:dimensions] for cell in by_cell], int).reshape(len(by_cell), dimensions)
     both = np.concatenate([0 * steps[:1], steps, -steps])
     cells, which = np.unique(both, axis=0, return_inverse=True)
-    sums, home = np.zeros((len(cells), *matrices.shape[1:]), complex), len(cells) // 2
+    sums, size = np.zeros((len(cells), *matrices.shape[1:]), complex), matrices.shape[1]
     np.add.at(sums, which.ravel()[1:], np.concatenate([matrices, matrices.conj().swapaxes(1, 2)]))
-    onsite, sums[home] = sums[home].diagonal().real.tolist(), np.triu(sums[home], 1)
-    if len(bonds := np.argwhere(sums[home:])) > MAX_HOPPINGS:
+    cells, sums = cells[len(cells) // 2 :], sums[len(cells) // 2 :]
+    present = np.asarray(sums.reshape(len(cells), size, size, -1).any(axis=-1))
+    present[0] = np.triu(present[0], 1)
+    if len(bonds := np.argwhere(present)) > MAX_HOPPINGS:
         raise InputError(f"has {len(bonds)} hoppings; the limit is {MAX_HOPPINGS}", path)
-    hoppings = [
-        {
-            "a": a,
-            "b": b,
-            "cell": cells[home + cell].tolist(),
-            "value": complex(sums[home + cell, a, b]),
-        }
+    return sums[0, range(size), range(size)].real, [
+        {"a": a, "b": b, "cell": cells[cell].tolist(), "value": sums[cell, a, b].tolist()}
         for cell, a, b in bonds.tolist()
     ]
-    return {"orbitals": len(onsite), "onsite": onsite, "hoppings": hoppings}
+
+
+def _from_cells(by_cell: Mapping[Cell, np.ndarray], dimensions: int, path: str) -> dict[str, Any]:
+    onsite, hoppings = _elements(by_cell, dimensions, path)
+    return {"orbitals": len(onsite), "onsite": onsite.tolist(), "hoppings": hoppings}
 
 
 def _geometry(model: WannierModel, given: Any, dimensions: int) -> dict[str, Any]:
     """The vectors and positions that a file tells. Its centres can use the `given` vectors."""
-    found, vectors = {}, model.vectors
+    found: dict[str, Any] = {}
+    vectors = model.vectors
     if vectors is not None:
         found["vectors"] = vectors[:dimensions].tolist()
     elif given:
         vectors = np.array([[*vector, 0, 0][:3] for vector in given])
     if vectors is not None and model.centres is not None:
-        found["positions"] = (model.centres @ np.linalg.pinv(vectors))[:, :dimensions].tolist()
+        positions = (model.centres @ np.linalg.pinv(vectors))[:, :dimensions]
+        found["positions"] = positions.tolist()
+        # What the positions cannot hold, such as a height above a sheet, is a dipole.
+        rest = (model.centres - positions @ vectors[:dimensions]).round(_DIGITS)
+        dipoles = [{"a": a, "b": a, "value": r} for a, r in enumerate(rest.tolist()) if any(r)]
+        if model.moments:
+            dipoles += _elements(model.moments, dimensions, "lattice.wannier90")[1]
+        found |= {"dipoles": dipoles} if dipoles else {}
     return found
 
 
@@ -254,7 +297,7 @@ def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSec
         return table.members[name].read(given[name], f"lattice.{name}", scope)
 
     given["grid"] = read("grid", Scope())
-    scope = Scope(dimensions=len(given["grid"]))
+    scope = Scope((), len(given["grid"]), "units" in given and read("units", Scope()) is not None)
     from_file, warnings = (before.from_file, before.file_warnings) if before else ((), ())
     for name in ("wannier90", "hamiltonian"):
         if name in given and (clash := given.keys() & {"onsite", "hoppings"}):

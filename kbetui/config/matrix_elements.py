@@ -143,7 +143,7 @@ class Bond(_Ends):
     cell: PerDirection[int] | None = key(
         "Cell", "The cell of b, seen from that of a.", None, low=-FARTHEST_CELL, high=FARTHEST_CELL
     )
-    value: Amplitude = key("Value", "A number, or [re, im].")
+    value: Amplitude = key("Value", "A number, or [re, im].", quantity="energy")
 
     @property
     def step(self) -> tuple[int, ...]:

@@ -25,6 +25,8 @@ def find_probing_drive(system: System) -> Drive | None:
 def is_weak(drive: Drive, system: System, t_max: float) -> bool:
     if drive.coupling == "peierls":
         size = np.abs(system.lattice.bonds.spans @ np.asarray(drive.direction)).max(initial=0)
+        if drive.polarisation is not None:  # its field is the frequency times A
+            size = max(size, drive.waveform.rate * system.lattice.largest_dipole)
     else:
         size = np.linalg.norm(np.asarray(drive.matrix), 2)
     return bool(size * drive.waveform.peak_until(t_max) < _WEAK)
@@ -36,7 +38,8 @@ def background_of(config: Config) -> Config:
         return config.updated({"pulse": {"intensity": 0, "amplitude": 0}})
     system = system_of(config)
     place = [drive is find_probing_drive(system) for drive in system.drives].index(True)
-    return config.updated({f"drive.{place}.amplitude": 0})
+    strength = "amplitude" if system.drives[place].polarisation is None else "field"
+    return config.updated({f"drive.{place}.{strength}": 0})
 
 
 def coupled_signals(
@@ -47,7 +50,7 @@ def coupled_signals(
     `density` is rho as (t, distinct k, n, n). The drive need not be the system's own.
     """
     if drive.coupling == "peierls":
-        return Meter(system, 1.0).hopping(times, density)[1]
+        return Meter(system, times[1] - times[0] if len(times) > 1 else 1).current(times, density)
     mean = np.tensordot(density, system.weights, (1, 0))
     moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean).real
     return np.asarray(system.lattice.spin * moment[:, None])
@@ -62,7 +65,7 @@ def moves_unprobed(config: Config, drive: Drive) -> bool:
     if not system.is_undriven(t_max):
         return True
     if not (system.scatters or system.thermal):
-        h = system.bare + system.mean_field.of(rho)
+        h = system.undriven + system.mean_field.of(rho)
         return bool(np.abs(h @ rho - rho @ h).max() > _NOTHING)
     # An equilibrium drifts by the step's error, unless a symmetry holds the signal at zero.
     signal = np.abs(coupled_signals(system, drive, np.zeros(1), rho[None])).max()
@@ -72,5 +75,7 @@ def moves_unprobed(config: Config, drive: Drive) -> bool:
 def needs_background(config: Config) -> bool:
     system, wanted = system_of(config), config.solver.background
     if wanted is False or (drive := find_probing_drive(system)) is None:
+        return False
+    if np.iscomplexobj(drive.direction):  # light that turns has no response here
         return False
     return (wanted or is_weak(drive, system, config.solver.t_max)) and moves_unprobed(config, drive)

@@ -36,13 +36,13 @@ def _count(label: str, help: str, low: int = 1) -> Any:
     return key(label, help, None, low=low, high=MAX_POINTS)
 
 
-def _duration(label: str, help: str, default: float | None) -> Any:
-    return key(label, help, default, low=1 / _LONGEST_TIME, high=_LONGEST_TIME)
+def _duration(label: str, help: str, default: float | None, quantity: str = "time") -> Any:
+    return key(label, help, default, low=1 / _LONGEST_TIME, high=_LONGEST_TIME, quantity=quantity)
 
 
 def _instant(label: str, help: str, default: float | None) -> Any:
     """It may be negative, as imported data can start at any time."""
-    return key(label, help, default, low=-_LONGEST_TIME, high=_LONGEST_TIME)
+    return key(label, help, default, low=-_LONGEST_TIME, high=_LONGEST_TIME, quantity="time")
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class SolverSection(PlainSection):
         "auto",
         low=1 / _LONGEST_TIME,
         high=_LONGEST_TIME,
+        quantity="time",
     )
     tolerance: float = key(
         "Step tolerance",
@@ -158,11 +159,17 @@ class SpectrumSection(PlainSection):
         "Broadening",
         "Half-width eta of the absorption's peaks. Auto is 6 / (time after the probe).",
         None,
+        "energy",
     )
 
 
 @dataclass(frozen=True)
 class _Sections:
+    @property
+    def has_units(self) -> bool:
+        """Whether values may be written with units. A fit's config leaves that to its run."""
+        return True
+
     def updated(self, values: Mapping[str, Any]) -> Self:
         """A copy with {"section.key": value} or {"section": {"key": value}} applied."""
         tables: dict[str, dict[str, Any]] = {}
@@ -174,7 +181,7 @@ class _Sections:
                 tables[found.section] = written(self._section_of(found))
             tables[found.section][found.name] = value
         sections = {
-            name: table_of(SECTION_TYPES[name]).read(table, name, Scope())
+            name: table_of(SECTION_TYPES[name]).read(table, name, Scope(has_units=self.has_units))
             for name, table in tables.items()
         }
         return replace(self, **sections)
@@ -250,6 +257,10 @@ class Config(_Sections):
             system = SystemConfig.changed(self.system, of_system)
             config = replace(self, model=None, pulse=None, system=system)
         return _Sections.updated(config, others)
+
+    @property
+    def has_units(self) -> bool:
+        return self.system is not None and self.system.lattice.units is not None
 
     @property
     def physics(self) -> Physics | None:

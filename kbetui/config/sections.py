@@ -24,6 +24,7 @@ class Scope:
 
     names: tuple[str, ...] = ()  # of the orbitals
     dimensions: int = 0
+    has_units: bool = False
 
 
 class Section:
@@ -53,6 +54,7 @@ class Variant(Section):
 
     tag: ClassVar[str]
     summary: ClassVar[str]  # for the docs and the JSON Schema
+    implies: ClassVar[dict[str, str]] = {}  # words for the section's other tags, if they are unset
 
 
 class TaggedSection(Section):

@@ -32,9 +32,15 @@ class StartSection(Section):
         "the run's own approximation, baths included; it needs `beta`.",
     )
     beta: float | None = key(
-        "1 / temperature", "The inverse temperature. Without it, the temperature is 0.", None, low=0
+        "1 / temperature",
+        "The inverse temperature. Without it, the temperature is 0.",
+        None,
+        low=0,
+        quantity="beta",
     )
-    mu: float | None = key("Chem. potential", "The chemical potential.", None, implied=Start.mu)
+    mu: float | None = key(
+        "Chem. potential", "The chemical potential.", None, implied=Start.mu, quantity="energy"
+    )
     filling: float | None = key(
         "Filling",
         "The mean occupation of a state, 0.5 at half filling.",

@@ -6,6 +6,7 @@ Each annotation becomes a `ValueType`. `Annotated[..., SomeValueType]` names one
 from __future__ import annotations
 
 import difflib
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import MISSING, fields, replace
@@ -15,6 +16,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 import numpy as np
 
 from kbetui.common.text import with_odd_numbers_quoted
+from kbetui.common.units import Measured, units_of
 from kbetui.config.sections import Scope, Section, TaggedSection, Variant
 from kbetui.config.values import SHOWN_LETTERS, Key
 from kbetui.errors import InputError
@@ -86,7 +88,13 @@ class Single(ValueType):
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         if type(value) is self._number and self.key.low <= value <= self.key.high:
             return value  # a large lattice has a million of these
-        return self.key.parse(plain(value), path)
+        parsed = self.key.parse(plain(value), path)
+        if isinstance(parsed, Measured) and not scope.has_units:
+            hint = 'set lattice.units = "ev-angstrom" if its plain numbers are in those'
+            raise InputError(
+                f"{parsed.text!r} needs a model that declares its units", path, hint=hint
+            )
+        return parsed
 
     def json_schema(self) -> Json:
         key = self.key
@@ -96,7 +104,11 @@ class Single(ValueType):
         if self._number:
             schema |= {"minimum": key.low, "maximum": key.high}
         words = (*key.words, key.unset) if key.default is None else key.words
-        return {"anyOf": [schema, *({"const": word} for word in words)]} if words else schema
+        others: list[Json] = [{"const": word} for word in words]
+        if key.quantity:
+            units = "|".join(map(re.escape, units_of(key.quantity)))
+            others.append({"type": "string", "pattern": f"^[-+.0-9eE]+ ?({units})$"})
+        return {"anyOf": [schema, *others]} if others else schema
 
 
 class FileName(ValueType):
@@ -307,6 +319,10 @@ class TaggedTable(Table):
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         value = plain(value)
         given = self.section.expanded(self.given(value, path), path)
+        for name, tag in self.tags.items():
+            if name in given:
+                word = tag.read(given[name], f"{path}.{name}", scope)
+                given = tag.variants[word].section.implies | given
         self.require(given, path)
         words = {
             name: tag.read(given[name], f"{path}.{name}", scope) for name, tag in self.tags.items()
@@ -346,11 +362,13 @@ class TaggedTable(Table):
         return values
 
     def json_schema(self) -> Json:
-        schema = super().json_schema() | {"required": list(self.tags), "allOf": []}
+        schema = super().json_schema() | {"required": list(self.tags)[:1], "allOf": []}
         for name, tag in self.tags.items():
             for word, variant in tag.variants.items():
                 rules = variant.json_schema() | {"description": variant.section.summary}
                 rules["properties"] |= dict.fromkeys(self.tags, True)
+                others = [other for other in self.tags if other not in variant.section.implies]
+                rules["required"] = [*rules.get("required", []), *others]
                 rules["additionalProperties"] = self.keeps_idle
                 is_chosen = {"properties": {name: {"const": word}}, "required": [name]}
                 schema["allOf"].append({"if": is_chosen, "then": rules})

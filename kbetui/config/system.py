@@ -13,9 +13,10 @@ import numpy as np
 from kbesolver import ModelError, System
 from kbesolver.model.checks import inside
 from kbetui.common.limits import MAX_DRIVES
+from kbetui.common.units import FEMTOSECONDS
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
-from kbetui.config.drives import DriveSection
+from kbetui.config.drives import DriveSection, time_zero
 from kbetui.config.interaction import InteractionSection
 from kbetui.config.lattice import EXPLICIT, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
@@ -102,7 +103,7 @@ class SystemConfig(Section):
         drives = []
         for place, drive in enumerate(self.drive):
             with inside(f"drives.{place}"):
-                drives.append(drive.built(self.names))
+                drives.append(drive.built(self.names, lattice, time_zero(self.drive)))
         baths = [bath.built() for bath in self.bath]
         return System(lattice, interaction, start, drives, baths, mirrors_freely=True)
 
@@ -151,6 +152,8 @@ class SystemConfig(Section):
             "interaction": in_words(self.tables["interaction"]),
             "start": in_words(self.tables["start"]),
         }
+        if lattice.units:
+            rows["units"] = f"eV and angstrom; a plain time is in hbar / eV = {FEMTOSECONDS:.4f} fs"
         if self.interaction.V:
             rows["interaction"] += f", V on {plural(len(self.interaction.V), 'pair')}"
         for section in _REPEATED:

@@ -30,6 +30,8 @@ def _drive_rate(drive: Drive, system: System, t_max: float) -> float:
     if drive.coupling == "peierls":
         spans = np.abs(system.lattice.bonds.spans)
         largest_phase = form.peak * (spans @ np.abs(drive.direction)).max(initial=0)
+        if drive.polarisation is not None:
+            largest_phase += form.peak * system.lattice.largest_dipole
         return largest_phase if form.shape == "linear" else form.rate * max(largest_phase, 1)
     if drive.coupling == "dipole" and form.shape != "step":  # a step is part of the levels
         return form.rate + form.peak_until(t_max) * _dipole_norm(drive)

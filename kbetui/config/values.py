@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from kbetui.common.text import parse_number
+from kbetui.common.units import Measured, Quantity, measured, split_unit, units_of
 from kbetui.errors import InputError
 
 _TRUTH = {
@@ -41,6 +42,7 @@ class Key:
     needed: bool = False  # though it may be read as unset, for the solver to say that it is missing
     aliases: tuple[str, ...] = ()
     in_form: bool = True
+    quantity: Quantity | None = None  # whose units its numbers may be written in
     most: float = math.inf  # entries of its list
 
     @property
@@ -52,6 +54,8 @@ class Key:
         return f"{self.help} {self.details}".strip()
 
     def format(self, value: Any) -> str:
+        if isinstance(value, Measured):
+            return value.text.replace(" ", "").replace("/", "_per_")  # it may name a file
         return self.unset if value is None else str(value).lower()
 
     def parse(self, value: Any, path: str = "") -> Any:
@@ -78,6 +82,12 @@ class Key:
 
     def _parse_numeric(self, value: Any, path: str) -> float:
         number: Any = parse_number(value) if isinstance(value, str) else value
+        if isinstance(value, str) and self.quantity and (parts := split_unit(value)):
+            if (number := measured(*parts, self.quantity)) is None:
+                units = ", ".join(units_of(self.quantity))
+                raise _refusal(f"takes a plain number or one in {units}", value, path)
+            if math.isinf(number) and self.quantity == "beta":
+                raise InputError("leave it out for zero temperature", path)
         if isinstance(number, bool) or not issubclass(type(number), numbers.Real):
             if re.fullmatch(r"[+-]?[\d.]+,\d+", str(value)):
                 raise _refusal("a comma is ambiguous; write the number with a point", value, path)
@@ -93,7 +103,7 @@ class Key:
             raise _refusal(f"must be at most {self.high:g}", value, path)
         if self.kind is int and float(number) % 1:
             raise _refusal("must be a whole number", value, path)
-        return self.kind(number)
+        return number if isinstance(number, Measured) else self.kind(number)
 
 
 def _refusal(rule: str, value: Any, path: str, hint: str = "") -> InputError:

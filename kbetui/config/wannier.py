@@ -20,11 +20,13 @@ _BOHR = 0.529177210903  # angstrom
 
 @dataclass(frozen=True)
 class WannierModel:
-    """h(R), with the weights divided out. `vectors` and the orbitals' `centres` are Cartesian."""
+    """h(R), with the weights divided out. The rest is Cartesian: the lattice `vectors`, the
+    orbitals' `centres`, and the position operator's `moments` r(R), each as (n, n, axis)."""
 
     by_cell: dict[Cell, np.ndarray]
     vectors: np.ndarray | None = None
     centres: np.ndarray | None = None
+    moments: dict[Cell, np.ndarray] | None = None
     warnings: list[str] = field(default_factory=list)
 
 
@@ -122,12 +124,14 @@ def _shifts(path: Path) -> dict[Cell, np.ndarray]:
 def _by_cell(
     path: Path, rows: np.ndarray, size: int, weight_of: dict[Cell, int], wsvec: Path | None
 ) -> dict[Cell, np.ndarray]:
-    """Each matrix, averaged over the images of its cell, for the rows R1 R2 R3 m n re im."""
-    places, values = rows[:, :5].astype(int), rows[:, 5] + 1j * rows[:, 6]
+    """Each matrix, averaged over the images of its cell, as (n, n, value).
+
+    The rows are R1 R2 R3 m n, and re and im of each value.
+    """
+    places, values = rows[:, :5].astype(int), rows[:, 5::2] + 1j * rows[:, 6::2]
     _, firsts, which = np.unique(_codes(places[:, :3]), return_index=True, return_inverse=True)
-    values = (
-        values / np.array([weight_of[tuple(cell)] for cell in places[firsts, :3].tolist()])[which]
-    )
+    weights = np.array([weight_of[tuple(cell)] for cell in places[firsts, :3].tolist()])
+    values = values / weights[which, None]
     if wsvec and len(places):
         shifts = _shifts(wsvec)
         try:
@@ -137,13 +141,16 @@ def _by_cell(
             text = f"{wsvec.name} is truncated: it lacks R = {tuple(cell)}, m = {m}, n = {n}"
             raise refusal(path, text) from None
         counts = list(map(len, images))
-        places, values = np.repeat(places, counts, axis=0), np.repeat(values / counts, counts)
+        places, values = (
+            np.repeat(places, counts, axis=0),
+            np.repeat(values / np.array(counts)[:, None], counts, axis=0),
+        )
         places[:, :3] += np.concatenate(images)
         _, firsts, which = np.unique(_codes(places[:, :3]), return_index=True, return_inverse=True)
-    matrices = np.zeros((len(firsts), size, size), complex)
+    matrices = np.zeros((len(firsts), size, size, values.shape[1]), complex)
     np.add.at(matrices, (which, places[:, 3] - 1, places[:, 4] - 1), values)
     by_cell = dict(zip(map(tuple, places[firsts, :3].tolist()), matrices, strict=True))
-    return {(0, 0, 0): np.zeros((size, size), complex)} | by_cell
+    return {(0, 0, 0): np.zeros(matrices.shape[1:], complex)} | by_cell
 
 
 def _require_hermitian(path: Path, by_cell: dict[Cell, np.ndarray]) -> None:
@@ -201,7 +208,7 @@ def read_wannier90(path: Path, dimensions: int = 3) -> WannierModel:
     if len(values) < length + count:
         raise _truncated(path, "the weights")
     weights = _whole(path, values[length : length + count], 1, 1e4, "the weights")
-    vectors = centres = None
+    vectors = centres = moments = None
     if length > 2:
         rows, moments, cells = _block_rows(path, text, count)
         _require_few(path, rows, size, dimensions)
@@ -222,6 +229,8 @@ def read_wannier90(path: Path, dimensions: int = 3) -> WannierModel:
         vectors = _unit_cell(win) if (win := beside(path, ".win")) else None
         centres = _centres(xyz, size) if (xyz := beside(path, "_centres")) else None
     wsvec = beside(path, "_wsvec")
-    by_cell = _by_cell(path, rows, size, dict(zip(cells, weights.tolist(), strict=False)), wsvec)
+    weight_of = dict(zip(cells, weights.tolist(), strict=False))
+    by_cell = {cell: h[..., 0] for cell, h in _by_cell(path, rows, size, weight_of, wsvec).items()}
     _require_hermitian(path, by_cell)
-    return WannierModel(by_cell, vectors, centres, [] if wsvec else _stray_shifts(path))
+    operator = None if moments is None else _by_cell(path, moments, size, weight_of, wsvec)
+    return WannierModel(by_cell, vectors, centres, operator, [] if wsvec else _stray_shifts(path))

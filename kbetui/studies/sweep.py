@@ -13,6 +13,7 @@ from typing import Any
 
 from kbetui.common.limits import MAX_SWEEP_POINTS
 from kbetui.common.text import parse_number
+from kbetui.common.units import Measured, split_unit
 from kbetui.config.schema import Config, find_key
 from kbetui.config.structure import plain
 from kbetui.config.values import Key, argument
@@ -76,10 +77,13 @@ def _values(key: Key, text: str) -> list[Any]:
             f"a range is FIRST:LAST:COUNT with a count from 2 to {MAX_SWEEP_POINTS}, not {text!r}",
             key.path,
         )
-    first, last = (argument(key.path, end) for end in ends)
-    return [
-        key.parse(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(int(count))
-    ]
+    (first, unit), (last, other) = (
+        split_unit(end) or (argument(key.path, end), "") for end in ends
+    )
+    if unit != other:
+        raise InputError(f"both ends of a range need the same unit, not {text!r}", key.path)
+    steps = (first + (last - first) * i / (count - 1) for i in range(int(count)))
+    return [key.parse(f"{value:.12g}{unit}") for value in steps]
 
 
 def sweep_points(config: Config, axes: Iterable[str], folder: Path) -> list[Point]:
@@ -139,4 +143,5 @@ def result_row(point: Point) -> list[Any]:
             ]
     except KbetuiError:
         pass
-    return [*point.values.values(), *results, point.path.name, error]
+    values = [v.text if isinstance(v, Measured) else v for v in point.values.values()]
+    return [*values, *results, point.path.name, error]
