@@ -14,6 +14,7 @@ from kbetui.charts import dynamics, observables, optics, spectra, trust
 from kbetui.charts.chart import Chart
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
+from kbetui.charts.units import in_units
 from kbetui.config.probing import find_probing_drive
 from kbetui.errors import InputError
 from kbetui.session import Session
@@ -44,6 +45,7 @@ class ChartKind:
         selection = replace(selection, variant=selection.variant % max(len(self.views(session)), 1))
         with reading(session.path), np.errstate(all="ignore"):
             chart = self.draw(session, selection.clipped(session))
+        chart = in_units(chart) if session.has_units else chart
         chart = replace(chart, orbital_names=tuple(session.grid.orbital_names))
         if self in _PHYSICS and session.accuracy.verdict not in (None, RELIABLE):
             return chart.warned(f"G is {session.accuracy.headline()}.")
@@ -60,6 +62,13 @@ def _dimensions(session: Session) -> int:
 
 def _has_field(session: Session) -> object:
     return session.system and find_probing_drive(session.system)
+
+
+def _has_probe(session: Session) -> bool:
+    drive = session.system and find_probing_drive(session.system)
+    if drive and drive.coupling == "peierls":
+        return bool(np.any(drive.direction)) and not np.iscomplexobj(drive.direction)
+    return bool(drive)
 
 
 def _has_hall_part(session: Session) -> bool:
@@ -144,7 +153,7 @@ _PHYSICS = (
         "optical conductivity if it is a Peierls field. Peaks have a half-width of eta or more. "
         "Bad: a curve that changes when the amplitude is halved.",
         optics.ABSORPTION_VIEWS,
-        _has_field,
+        _has_probe,
         comparable=True,
         view_count=lambda session: None if _has_hall_part(session) else 2,
     ),

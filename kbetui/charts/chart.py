@@ -84,6 +84,7 @@ class Chart:
     near_one: bool = False
     warning: str = ""
     momenta: np.ndarray | None = None
+    quantity: str = ""  # what y measures, where its label does not tell its unit
     orbital_names: tuple[str, ...] = ()  # which its text may hold, and which are no symbols
 
     def warned(self, *warnings: str) -> Chart:

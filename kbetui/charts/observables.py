@@ -21,6 +21,7 @@ from kbetui.charts.momenta import (
 )
 from kbetui.charts.notation import momentum_text
 from kbetui.charts.selection import Selection
+from kbetui.charts.units import time_text
 from kbetui.session import Session
 
 OCCUPATION_VIEWS = ("orbitals", "orbitals at one k", "bands", "bands at one k")
@@ -49,7 +50,7 @@ def _moved_by_a_field(session: Session, index: int) -> str:
     if session.system is None:
         return ""
     potential = session.system.fields(session.times[[index]])[0].potential[0].round(3)
-    moved = f"A = ({momentum_text(potential)}) at t={session.times[index]:g}"
+    moved = f"A = ({momentum_text(potential)}) at t={time_text(session, session.times[index])}"
     return f"{moved}, so each k has the momentum k + A there." if potential.any() else ""
 
 
@@ -168,7 +169,7 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     x, y = np.argsort(k[:, 0, 0]), np.argsort(k[0, :, 1])
     heat = Heat(name, k[x, 0, 0], k[0, y, 1], values[in_plane].reshape(lattice.grid[:2])[x][:, y].T)
     title = f"{('Occupation', 'Change of')[change]} {name}(k) of {of}"
-    title += f" at t={session.times[selection.start]:g}"
+    title += f" at t={time_text(session, session.times[selection.start])}"
     title += "".join(f", k3={momentum_text(k3)}" for k3 in k[0, 0, 2:])
     note = _moved_by_a_field(session, selection.start)
     return Chart(title, "k1", "k2", heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
@@ -194,7 +195,8 @@ def current(session: Session, selection: Selection) -> Chart:
     if selection.variant:
         labels = [f"j{name}" for name in axis_names(lattice)]
         title = "Current per cell, along each Cartesian axis"
-        return _observable_chart(session, session.cartesian_current, title, "j", labels)
+        chart = _observable_chart(session, session.cartesian_current, title, "j", labels)
+        return replace(chart, quantity="Cartesian current")
     labels = [f"j{axis + 1}" for axis in range(lattice.dimensions)]
     title = "Current per cell, in units of each lattice vector"
     return _observable_chart(session, session.observable("current"), title, "j", labels)

@@ -94,6 +94,7 @@ def absorption(session: Session, selection: Selection) -> Chart:
         x_range=(0, support(omega, np.array([curve.y for curve in series]))[1]),
         table=None if view else peak_table(omega, series[0].y),
         note=note,
+        quantity=f"conductivity per {found.per}" if len(found.axes) else "",
     ).warned(*found.warnings)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from kbetui.charts.chart import Chart, Series
 from kbetui.charts.momenta import HALF_TURNS, along_path
+from kbetui.charts.units import in_units
 from kbetui.config.problem import model_of, momenta_of, system_of
 from kbetui.config.schema import Config
 
@@ -35,7 +36,8 @@ def bands(config: Config) -> Chart:
             [Series("bare", np.arange(system.orbitals), levels[0], True)],
         )
     series = [Series("bare", np.repeat(axis.x, system.orbitals), levels.ravel(), True)]
-    return Chart("Bands", "k", "energy", series, x_names=axis.names, momenta=axis.momenta)
+    chart = Chart("Bands", "k", "energy", series, x_names=axis.names, momenta=axis.momenta)
+    return in_units(chart) if config.has_units else chart
 
 
 def drives(config: Config) -> Chart:
@@ -53,4 +55,5 @@ def drives(config: Config) -> Chart:
         for place, drive in enumerate(system.drives)
         if drive.waveform.shape != "delta"
     ]
-    return Chart("Drive", "t", "f(t)", series, note="" if series else "Nothing acts after t = 0.")
+    chart = Chart("Drive", "t", "f(t)", series, note="" if series else "Nothing acts after t = 0.")
+    return in_units(chart) if config.has_units else chart

@@ -10,8 +10,10 @@ import numpy as np
 from kbetui.analysis.response import DAMPING
 from kbetui.charts.momenta import in_zone, is_cluster, momentum_axis
 from kbetui.charts.notation import momentum_text
+from kbetui.charts.units import time_text
 from kbetui.common.text import parse_number
 from kbetui.common.twotime import Entry, component_name
+from kbetui.common.units import measured, split_unit
 from kbetui.errors import InputError
 from kbetui.session import Session
 
@@ -98,6 +100,8 @@ class Selection:
                     f"expected k=, l=, t=, c=, w=, h=, v=, d= or p= and a value, not {assignment!r}"
                 )
             value, (low, high) = parse_number(text), ranges[control]
+            if session.has_units and control in "twh" and (parts := split_unit(text)):
+                value = measured(*parts, "energy" if control == "h" else "time")
             if value is None or not low <= value <= high:
                 raise InputError(
                     f"{control} must be a number from {low:g} to {high:g}, not {text!r}"
@@ -137,8 +141,8 @@ class Selection:
             "c": entry_label(session, self.entry),
             "k": f"k={self.k}{momentum}",
             "l": f"l={self.lag}",
-            "t": f"t'={session.grid.time(self.start):g}",
-            "w": f"width={self.width:g}",
+            "t": f"t'={time_text(session, session.grid.time(self.start))}",
+            "w": f"width={time_text(session, self.width)}",
             "h": f"eta={self.broadening or session.fit_config.spectrum.broadening or 'auto'}",
         }
         return (

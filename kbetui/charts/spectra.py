@@ -22,6 +22,7 @@ from kbetui.charts.momenta import (
 )
 from kbetui.charts.notation import momentum_text
 from kbetui.charts.selection import Selection
+from kbetui.charts.units import temperature_text, time_text
 from kbetui.session import Session
 
 BAND_VIEWS = (*SPECTRA, "one orbital")
@@ -147,7 +148,9 @@ def photoemission(session: Session, selection: Selection) -> Chart:
         omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital)
         return omega, values / (2 * np.pi)  # so that its area is the number of states
 
-    title = f"Photoemission, probe at t={time:g} of width {width:g}"
+    title = (
+        f"Photoemission, probe at t={time_text(session, time)} of width {time_text(session, width)}"
+    )
     shift, cut = (
         session.momentum_shift(time, width),
         spectrum.cut_probe_warning(session.extended, time, width),
@@ -179,6 +182,7 @@ def photoemission(session: Session, selection: Selection) -> Chart:
 def distribution(session: Session, selection: Selection) -> Chart:
     if selection.variant:
         times, temperatures = session.temperatures(selection.width)
+        width = time_text(session, selection.width)
         lacking = "" if np.isfinite(temperatures).all() else " No temperature fits at some times."
         return Chart(
             "Fitted temperature in time",
@@ -186,23 +190,25 @@ def distribution(session: Session, selection: Selection) -> Chart:
             "T",
             [Series("temperature", times, temperatures)],
             shade=solved_shade(session),
-            note=f"Each point is a mean over the probe, of width {selection.width:g}.{lacking}",
+            note=f"Each point is a mean over the probe, of width {width}.{lacking}",
         )
     found = session.distribution(session.grid.time(selection.start), selection.width)
     shown = np.isfinite(found.occupation)
     series, fits = [Series("G< / A", found.omega, found.occupation)], np.isfinite(found.beta)
     if fits:
-        label = f"Fermi function, T = {1 / found.beta:.3g}"
+        label = f"Fermi function, T = {temperature_text(session, found.beta)}"
         series.append(Series(label, found.omega, np.where(shown, found.fermi, np.nan)))
     return Chart(
-        f"Distribution, probe at t={found.time:.4g} of width {found.width:.3g}",
+        f"Distribution, probe at t={time_text(session, round(found.time, 3))} "
+        f"of width {time_text(session, round(found.width, 3))}",
         "w",
         "f(w)",
         series,
         x_range=support(found.omega, shown),
         y_range=(-0.05, 1.05),
         coincide=True,
-        note=f"T = {1 / found.beta:.3g} (beta = {found.beta:.3g}), mu = {found.mu:.3g}."
+        note=f"T = {temperature_text(session, found.beta)} (beta = {found.beta:.3g}), "
+        f"mu = {found.mu:.3g}."
         if fits
         else "No temperature fits. A cold or gapped state needs a wider probe.",
     )

@@ -90,7 +90,10 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
         if "c" not in kind.controls or _has_entry(selection, first, session)
     }
     model = next((c for c in charts.values() if not c.is_empty), next(iter(charts.values())))
-    charts = {label: c for label, c in charts.items() if c.series and c.y_label == model.y_label}
+    axes = model.x_label, model.y_label
+    charts = {
+        label: c for label, c in charts.items() if c.series and (c.x_label, c.y_label) == axes
+    }
     if not charts:
         return model
     series = [

@@ -8,6 +8,7 @@ from typing import Any
 from kbetui.analysis.checks import CHECKS
 from kbetui.analysis.report import RELIABLE, Errors, Report, grade
 from kbetui.common import wording
+from kbetui.common.units import spoken
 from kbetui.config.describing import model_rows
 from kbetui.session import Session
 
@@ -132,6 +133,9 @@ def summary_text(session: Session) -> str:
     storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
     step = f"dt={info['dt']:g}" + (" (auto)" if config.solver.dt == "auto" else "")
     rows["solved"] = f"t <= {info['t_solved']:g}: {info['solved_points']} points, {step}, {storage}"
+    if session.has_units:
+        reach, dt = (spoken(info[name], "time", 4) for name in ("t_solved", "dt"))
+        rows["solved"] += f"; that is {reach} in steps of {dt}"
     if session.solved.cuts:
         rows["memory"] = session.route.memory()
     if session.background:

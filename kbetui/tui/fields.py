@@ -16,6 +16,7 @@ from textual.widget import Widget
 from textual.widgets import Input, Label
 
 from kbetui.common.text import parse_number
+from kbetui.common.units import Measured, split_unit, spoken
 from kbetui.common.wording import printable
 from kbetui.config.values import Key
 
@@ -52,7 +53,8 @@ class NumberInput(Input):
     """While it holds a number or nothing, r and ? are commands. All else is typed."""
 
     def on_key(self, event: events.Key) -> None:
-        if event.key in _COMMANDS and (not self.value or parse_number(self.value) is not None):
+        is_number = parse_number(self.value) is not None or split_unit(self.value)
+        if event.key in _COMMANDS and (is_number or not self.value):
             event.prevent_default().stop()
             self.app.simulate_key(_COMMANDS[event.key])
 
@@ -60,13 +62,13 @@ class NumberInput(Input):
 class Field(Horizontal):
     """Free text gets a line of its own below the label."""
 
-    def __init__(self, key: Key, value: Any) -> None:
+    def __init__(self, key: Key, value: Any, in_units: bool = False) -> None:
         is_free_text = key.kind is str and not key.choices and key.default is None
         super().__init__(classes="-text" if is_free_text else "")
         self.key = key
         self.editor = self._editor(key)
         self.label = key.label or key.name.capitalize()
-        self.set_value(value)
+        self.set_value(value, in_units)
 
     @staticmethod
     def _editor(key: Key) -> Choice | Input:
@@ -90,9 +92,15 @@ class Field(Horizontal):
 
     @property
     def value(self) -> str:
-        return self.editor.value.strip()
+        """As typed. A number that is shown in a unit keeps all its digits until it is edited."""
+        text = self.editor.value.strip()
+        return self._exact.get(text, text)
 
-    def set_value(self, value: Any) -> None:
+    def set_value(self, value: Any, in_units: bool = False) -> None:
+        self._exact: dict[str, str] = {}
+        if in_units and self.key.quantity and isinstance(value, float):
+            shown = value.text if isinstance(value, Measured) else spoken(value, self.key.quantity)
+            self._exact, value = {shown: repr(float(value))}, shown
         if value is None:
             value = self.key.unset if isinstance(self.editor, Choice) else ""
         text = ("no", "yes")[value] if isinstance(value, bool) else str(value)

@@ -108,7 +108,7 @@ class HomeScreen(FormScreen):
             self._files[name] = config
         fields, self.fields = self.fields, {}
         for path in paths_in("solver", "extrapolation", "spectrum"):
-            fields[path].set_value(values[path])
+            fields[path].set_value(values[path], config.has_units)
         column = self.query(".column").first(Vertical)
         with self.app.batch_update():
             self.set_focus(None)

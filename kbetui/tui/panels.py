@@ -27,7 +27,7 @@ USUAL = (
 
 
 def fields_for(paths: Iterable[str], values: Mapping[str, Any]) -> Iterator[Field]:
-    return (Field(KEYS[path], values[path]) for path in paths)
+    return (Field(KEYS[path], values[path], "lattice.units" in values) for path in paths)
 
 
 def paths_in(*sections: str) -> list[str]:
@@ -44,7 +44,7 @@ def _bond_fields(key: Key, bonds: list[dict[str, Any]]) -> Iterator[Field]:
         yield Field(replace(key, name=name, label=label), bond["value"])
 
 
-def _part_fields(part: Part) -> list[Field]:
+def _part_fields(part: Part, in_units: bool) -> list[Field]:
     table = table_of(type(part.section))
     values = table.values_of(part.section)
     fields: list[Field] = []
@@ -61,16 +61,19 @@ def _part_fields(part: Part) -> list[Field]:
             continue
         if part.section.omits_unset and not key.choices:
             key = replace(key, default=None, unset="none")  # an empty field leaves the key out
-        fields.append(Field(key, None if value is None else member.write(value)))
+        is_phase = name == "amplitude"  # its unit depends on the coupling
+        fields.append(
+            Field(key, None if value is None else member.write(value), in_units and not is_phase)
+        )
     return fields + bonds
 
 
 def model_panels(config: Config, choice: Field) -> Iterator[Panel]:
     """`choice` picks the model, and comes first."""
     first, *others = physics_of(config).parts()
-    yield Panel(first.title, choice, *_part_fields(first))
+    yield Panel(first.title, choice, *_part_fields(first, config.has_units))
     for part in others:
-        yield Panel(part.title, *_part_fields(part))
+        yield Panel(part.title, *_part_fields(part, config.has_units))
 
 
 def hide_idle_fields(config: Config, fields: Mapping[str, Field]) -> None:
