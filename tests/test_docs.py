@@ -35,6 +35,11 @@ def test_the_examples_of_lattice_models():
     assert Config().updated(tomllib.loads(blocks("models.md", "toml"))).system.built.distinct == 12
 
 
+def test_the_example_of_a_material():
+    system = Config().updated(tomllib.loads(blocks("materials.md", "toml"))).system.built
+    assert np.abs(system.drives[0].direction) == pytest.approx(2.46 / np.sqrt(2), rel=1e-4)
+
+
 def test_reading_a_session_with_plain_h5py():
     shutil.copy(ROOT / "sessions" / "example.h5", ".")
     names = {}
