@@ -20,6 +20,7 @@ _WORTH_CUTTING = 1.5  # the planned points over those at a first cut
 _AIM = 0.7  # share of the tolerance; the error swings, and may grow before the next reading
 _TO_SHORTEN = 0.35  # the same for a shorter memory, so that the length stays put
 _SHORTER = 0.8
+_FED_BACK = 2  # on the Bethe lattice a change of G returns through S at once, beyond first order
 _LAGS_PER_READ_STEP = 4  # a reading of so many lags costs about as much as a step
 _PACKING_SHARE = 0.15  # of the memory's error, that storing the forgotten lines may add
 _LARGEST_PACKING_ERROR = 1e-3
@@ -132,7 +133,11 @@ class Cutter:
     def _measure(self, n: int, gauge: Gauge | None) -> int | None:
         @cache
         def read(length: int) -> Reading:
-            return gauge.read(length, length + _interval(length)) if gauge else Reading(0, 0)
+            if gauge is None:
+                return Reading(0, 0)
+            error, drift = gauge.read(length, length + _interval(length))
+            gain = _FED_BACK if any(term.is_lattice for term in self._system.terms) else 1
+            return Reading(gain * error, gain * drift)
 
         length = self._chosen(n, read)
         kept = length or n - self.horizon
