@@ -39,6 +39,8 @@ _INTERPOLATED_FROM = 10  # points
 _HARDER = 1.5  # later misses of the predictor over the first ones
 _TRIVIAL_MISS = 1e-7
 _LEAST_OWN_SHARE = 0.25  # of a distance that the errors of two cut memories could explain
+_BLURRED = 5  # times the memory's error, below which a distance may be that of the cuts
+_PACKED = 0.1  # share of the step's tolerance, from which a memory's error spoils the stored lines
 _PILOT_MEMORY = 0.01  # the share of the tolerance that a pilot's own cuts may cost
 _COLUMNS = 400  # of a row that are compared, at most
 
@@ -105,6 +107,12 @@ def _at_least(error: StepError, run: _Sample, share: float) -> StepError:
         for name, errors in error.observables.items()
     }
     return replace(error, green=np.maximum(error.green, share), observables=observables)
+
+
+def _scaled(error: StepError, factor: float) -> StepError:
+    factor = max(factor, 1)
+    observables = {name: factor * errors for name, errors in error.observables.items()}
+    return replace(error, green=factor * error.green, observables=observables)
 
 
 class StepCheck:
@@ -193,6 +201,8 @@ class StepCheck:
         if stored.cuts and checked > stored.cuts[0].row:
             memory = memory_for(self._config, solved) or Memory(stored.usual_memory * dt)
             memory = replace(memory, until=solved * dt)
+        elif stored.memory_errors.overall(solved) > _PACKED * self._config.solver.tolerance:
+            run = self._solve(dt, STRIDE, rows, progress)  # the stored lines share the cut's error
         for rival in rivals:
             with suppress(DivergenceError):
                 sample = self._solve(dt, rival.steps, rows, progress, memory)
@@ -213,15 +223,23 @@ class StepCheck:
         solved, hardest = stored.points, _hardest(misses)
         checked, rivals = check_plan(self._config, solved, stored.usual_memory, hardest)
         uncut = stored.cuts[0].row if stored.cuts else solved
-        untypical = late_drives(self._config, uncut, solved) or hardest > uncut
-        if uncut >= checked or untypical:
+        if uncut >= checked:
             return self._measure(stored, checked, rivals, progress)
-        early = self._measure(stored, uncut, rivals, progress)
-        harmless = max(self._config.solver.tolerance, stored.memory_errors.overall(solved))
-        if early[0].overall(solved) <= harmless:
-            return early
+        early, run = self._measure(stored, uncut, rivals, progress)
+        forgotten, driven = (
+            stored.memory_errors.overall(solved),
+            late_drives(self._config, uncut, solved),
+        )
+        # A cut adds misses of its own, which say nothing of the step.
+        untypical = driven or (hardest > uncut and misses.max() > forgotten)
+        if not untypical and early.overall(solved) <= max(self._config.solver.tolerance, forgotten):
+            return early, run
         longer = self._measure(stored, checked, rivals, progress)
-        return min(early, longer, key=lambda measured: measured[0].overall(solved))
+        if untypical and longer[0].green.max() > _BLURRED * forgotten:
+            return longer
+        if untypical:  # the two solves cut at other times, and that may be all that they differ by
+            early = _scaled(early, misses.max() / max(misses[:uncut].max(), _TRIVIAL_MISS))
+        return min((early, run), longer, key=lambda measured: measured[0].overall(solved))
 
     def of_stored(
         self, stored: StoredGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
