@@ -57,9 +57,14 @@ def obstacle(system: System, source: TwoTime, comm: Communicator) -> str:
     if lives > window / 2:
         late = times > window / 3
         rate = -np.polyfit(times[late], np.log(sizes[late] + 1e-300), 1)[0]
-        lifetime = f"of about {1 / rate:.2g}" if rate * window * _UNDAMPED > 1 else "with no end"
+        lifetime = (
+            f"a lifetime of about {1 / rate:.2g}"
+            if rate * window * _UNDAMPED > 1
+            else "hardly any damping"
+        )
+        verb = "outlive the window" if rate * window < 1 else "have not died out within the window"
         sentences.append(
-            f"Quasiparticles outlive the window: they have a lifetime {lifetime}, "
+            f"Quasiparticles {verb}: they have {lifetime}, "
             f"and |G| is still {sizes[alive[-1]]:.1g} after t = {lives:.3g}."
         )
     if lives > 2 * crossing:

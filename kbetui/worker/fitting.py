@@ -30,6 +30,7 @@ from kbetui.jobs.windows import is_worth_fitting, next_window
 from kbetui.worker.window import SolvedWindow
 
 _LEAST_FOR_A_FIT = 0.3  # share of the tolerance, however much the memory has taken
+_LIKE_THE_STEP = 2  # times its error
 _HOPELESS = 1.5  # times what is allowed; a few k tell the error only roughly
 
 
@@ -90,6 +91,14 @@ def _fit_within(window: SolvedWindow, allowed: float) -> Fit | float:
     report = fitted.result.report
     if report is None or report.judged_error <= allowed:
         return fitted
+    if report.verdict == RELIABLE and system_of(window.config).is_at_rest(
+        window.config.extrapolation.t_max
+    ):
+        drift = window.step_error().overall(fitted.result.points)
+        if report.judged_error < _LIKE_THE_STEP * drift:
+            cause = "this equilibrium drifts by the step's error, so solving on would not help"
+            window.reporter.emit(Notice(f"{cause}; for the tolerance, lower solver.dt", "warning"))
+            return fitted
     announce(window, fitted.result, None)
     return report.judged_error
 

@@ -186,7 +186,7 @@ def test_the_advice_names_a_long_lifetime_and_a_small_grid():
     }
     with open_session(make_session("a.h5", values)) as s:
         assert s.accuracy.verdict == "unreliable"
-        assert "outlive the window" in s.accuracy.advice()
+        assert "have not died out within the window" in s.accuracy.advice()
         # The fastest two particles have the velocities +-2, and 8 cells between them.
         assert "cross it in t = 2.2" in s.accuracy.advice()
 
@@ -205,3 +205,34 @@ def test_a_memory_that_returns_is_solved_anew():
     with open_session(make_session("a.h5", values)) as s:
         assert "has proved too short; solving anew" in notices(s)
         assert s.accuracy.memory < 2.5e-3
+
+
+def test_a_short_memory_on_the_bethe_lattice_is_not_blamed_on_the_step():
+    values = {
+        **BETHE,
+        **UNFITTED,
+        "interaction.U": 0.4,
+        "bath": BETHE["bath"][:1],
+        "solver.t_max": 150,
+    }
+    values["start"] = {"beta": 10, "filling": 0.5}
+    with open_session(make_session("all.h5", {**values, "solver.memory": "all"})) as kept:
+        for memory in (6, 12):
+            with open_session(
+                make_session(f"{memory}.h5", {**values, "solver.memory": memory})
+            ) as s:
+                assert s.accuracy.step < 1e-3 and s.accuracy.verdict != "reliable"
+                assert distance(s, kept) < 3 * s.accuracy.memory
+
+
+def test_an_equilibrium_is_not_solved_on_for_a_tolerance_below_the_steps_error():
+    values = {
+        **BETHE,
+        "bath": BETHE["bath"][:1],
+        "start.beta": 5,
+        "start.filling": 0.5,
+        "solver.t_max": 20,
+    }
+    values["extrapolation"] = {"t_max": 2000, "tolerance": 1e-4}
+    with open_session(make_session("a.h5", values)) as s:
+        assert s.solved_points < 1000 and "for the tolerance, lower solver.dt" in notices(s)
