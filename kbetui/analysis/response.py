@@ -15,7 +15,8 @@ from kbetui.errors import InputError
 DAMPING = 6.0  # e-foldings from the drive's onset to the window's end
 _FEWEST_DAMPINGS = 4
 _FAINTEST = 0.02  # of the drive's strongest frequency; dividing by less would amplify errors
-_ONSET = 1e-4  # of the drive's peak
+_ONSET, _TRACE = 1e-4, 1e-12  # of the drive's peak
+_FINER, _UNRESOLVED = 8, 0.02  # samples of the drive, and the share that it may change by them
 _FEWEST_POINTS = 8
 
 
@@ -88,16 +89,21 @@ def driven_signal(
     return signal if drive.coupling == "peierls" else signal - signal[0]
 
 
-def _cause(drive: Drive, times: np.ndarray, omega: np.ndarray, eta: float) -> np.ndarray:
-    """The transform of E, or of -f. It goes by df/dt, as f itself need not fade."""
-    form, z = drive.waveform, omega + 1j * eta
+def _cause(drive: Drive, times: np.ndarray, eta: float, finer: int = 1) -> np.ndarray:
+    """The transform of E, or of -f, from samples that are so much `finer` than the times."""
+    form, dt = drive.waveform, times[1] - times[0]
+    z = frequencies(len(times), dt) + 1j * eta
     if form.shape == "delta":
         return np.full(len(z), -form.amplitude, complex)
-    values, slopes = form.at(times)
-    lasting = slopes[-1] if form.shape == "linear" else 0
-    change = values[0] + laplace((slopes - lasting)[:, None], times[1] - times[0], eta)[:, 0]
-    change += lasting * 1j / z
-    return np.asarray(-change if drive.coupling == "peierls" else -1j / z * change)
+    if form.shape == "linear":
+        field = form.amplitude * (1j / z) ** 2
+    else:  # what stays at the end need not fade, and is taken exactly
+        values = form.at(times[0] + dt / finer * np.arange(finer * len(times)))[0]
+        lasting = 0 if form.shape == "sine" else values[-1]
+        field = (
+            laplace((values - lasting)[:, None], dt / finer, eta)[: len(z), 0] + lasting * 1j / z
+        )
+    return np.asarray(field * (1j * z if drive.coupling == "peierls" else -1))
 
 
 def response(
@@ -105,19 +111,22 @@ def response(
 ) -> Response:
     """From the `probed_signals` that the drive causes, as far as their errors are finite."""
     form, end = drive.waveform, int(np.isfinite(signals.errors).all(axis=1).sum())
-    acting = np.abs(form.at(signals.times[:end])[0]) > _ONSET * form.peak
-    first = 0 if form.shape in ("linear", "delta") else max(int(np.argmax(acting)) - 1, 0)
-    if end - first < _FEWEST_POINTS or not (acting.any() or form.shape == "delta"):
-        raise InputError("the probe comes too late for this window")
-    times, values, errors = (
-        part[first:end] for part in (signals.times, signals.values, signals.errors)
+    sizes, at_once = np.abs(form.at(signals.times[:end])[0]), form.shape in ("linear", "delta")
+    onset, trace = (
+        0 if at_once else int(np.argmax(sizes > s * form.peak)) for s in (_ONSET, _TRACE)
     )
-    dt, span = times[1] - times[0], times[-1] - times[0]
+    if end - onset < _FEWEST_POINTS or not (at_once or sizes.max() > _ONSET * form.peak):
+        raise InputError("the probe comes too late for this window")
+    # The transform begins where nothing moves, as no polynomial follows the foot of a pulse.
+    used = slice(max(trace - _FEWEST_POINTS, 0), end)
+    times, values, errors = signals.times[used], signals.values[used], signals.errors[used]
+    dt, span = times[1] - times[0], times[-1] - signals.times[onset]
     omega, eta = frequencies(len(times), dt), broadening or DAMPING / span
-    cause = _cause(drive, times, omega, eta)[:, None]
+    cause, exact_cause = (_cause(drive, times, eta, finer)[:, None] for finer in (1, _FINER))
     cause[np.abs(cause) <= _FAINTEST * np.abs(cause).max()] = np.nan
-    unseen = np.abs(values[len(values) // 2 :]).max(axis=0) * np.exp(-eta * span) / eta
-    error = unseen + dt * np.exp(-eta * (times - times[0])) @ errors
+    damping = np.exp(-eta * (times - times[0]))
+    unseen = np.abs(values[len(values) // 2 :]).max(axis=0) * damping[-1] / eta
+    error = unseen + dt * damping[onset - used.start :] @ errors[onset - used.start :]
     axes, per = np.zeros((0, 0)), "cell"
     if drive.coupling == "peierls":
         axes = _axes(lattice, drive)
@@ -128,7 +137,11 @@ def response(
         warnings.append(f"The window ends too soon for a broadening below {least:.2g}: it rings.")
     with np.errstate(invalid="ignore"):
         found = laplace(values, dt, eta) / cause
-    return Response(omega, found, error / np.abs(cause), eta, axes, per, warnings)
+    unresolved = np.abs(exact_cause - cause) / np.abs(cause)
+    if np.nanmax(unresolved[omega * dt < 1], initial=0) > _UNRESOLVED:
+        warnings.append("The probe is too short for this time step; lower solver.dt.")
+    errors = error / np.abs(cause) + unresolved * np.abs(found)
+    return Response(omega, found, errors, eta, axes, per, warnings)
 
 
 # Their released names.

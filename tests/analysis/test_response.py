@@ -12,7 +12,7 @@ from kbetui.analysis.laplace import frequencies, laplace
 from kbetui.analysis.spectrum import find_peaks
 from kbetui.config.probing import needs_background
 from kbetui.config.schema import Config
-from reference import OBLIQUE, FreeLattice, bond
+from reference import OBLIQUE, FreeLattice, bond, fermi
 from support import chart_of, cli, make_session, pumped_chain
 
 ETA = 0.6
@@ -223,3 +223,16 @@ def test_the_ends_of_a_curve_are_no_peaks():
     curve = 1 / (1 + omega**2) + 0.2 / (1 + 25 * (omega - 4) ** 2) + 0.01 * np.exp(omega - 5)
     (peak,) = find_peaks(omega, np.where(omega < 9, curve, np.nan))
     assert peak.position == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.parametrize(("width", "dt"), [(0.3, 0.18), (0.05, 0.1)])
+def test_a_short_pulse_gives_drudes_form_or_a_warning(width, dt):
+    chain = {"grid": [6], "orbitals": 1, "hoppings": [bond(0, 0, -1, 1)]}
+    probe = {"coupling": "peierls", "direction": [1], **PULSE, "center": 3, "width": width}
+    found = response_of({**FREE, "lattice": chain, "drive": [probe], "solver.dt": dt})
+    levels = -2 * np.cos(np.pi / 3 * np.arange(6))
+    drude = -1j * np.mean(levels * fermi(levels, 4, -0.6)) / (found.omega + 1j * found.broadening)
+    assert np.nanmax(np.abs(found.values[:, 0] / drude - 1)) < 1e-6
+    assert ["too short for this time step" in text for text in found.warnings] == [True] * (
+        width < dt
+    )
