@@ -17,6 +17,7 @@ from kbetui.analysis import bands, emission, measured_momenta, response, time_se
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.distribution import Distribution, distribution, temperatures
 from kbetui.analysis.emission import Emission, axis_names
+from kbetui.analysis.report import RELIABLE
 from kbetui.analysis.response import Response
 from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
 from kbetui.analysis.time_series import Span, TimeSeries
@@ -31,6 +32,7 @@ from kbetui.errors import InputError
 from kbetui.saved_run import SavedRun
 from kbetui.storage.reader import reading
 
+_EQUAL_TIMES = 10  # times the relative error of G, that one of its entries there may have
 _ACTING = 0.01  # of the steepest slope of the drives
 _NEEDS = {
     "current": "a lattice",
@@ -94,17 +96,27 @@ class Session(SavedRun):
 
     def with_errors(self, values: np.ndarray, name: Observable | None = None) -> TimeSeries:
         """For entries of `density`, or the observable `name`, as real (t, column)."""
-        return self._extended(values, partial(time_series.step_errors, name=name))
+        most = np.inf
+        if len(values) == self.points and self.report and self.report.verdict == RELIABLE:
+            # They come from the fit of G, whose error bounds theirs if their own fits fail.
+            most = _EQUAL_TIMES * self.report.errors.decisive * np.abs(values).max(initial=1)
+        return self._extended(values, partial(time_series.step_errors, name=name), most)
 
     def _extended(
-        self, values: np.ndarray, step_errors: Callable[[np.ndarray, StepError], np.ndarray]
+        self,
+        values: np.ndarray,
+        step_errors: Callable[[np.ndarray, StepError], np.ndarray],
+        most: float = np.inf,
     ) -> TimeSeries:
+        """`most` bounds the fit's part of the errors."""
         solved, driven = min(len(values), self.solved_points), driven_points(self.config, self.grid)
         values, errors = time_series.extended(values, Span(solved, self.points, driven))
         lost = (self.accuracy.compression or 0) * np.abs(values).max(axis=0, initial=0)
         lost = lost + time_series.memory_errors(values, self.solved.memory_errors)
         step = step_errors(values, self.step_error) if self.step_error else 0
-        return TimeSeries(self.times, values, errors + step + lost, self.step_error is not None)
+        return TimeSeries(
+            self.times, values, np.minimum(errors, most) + step + lost, self.step_error is not None
+        )
 
     @cached_property
     def band_occupations(self) -> np.ndarray:
@@ -190,7 +202,7 @@ class Session(SavedRun):
                 )
         series = self._extended(signals, time_series.errors_like_green)
         found = response.response(system.lattice, drive, series, fit.spectrum.broadening)
-        return replace(found, warnings=doubts + found.warnings)
+        return replace(found, warnings=[*doubts, *found.warnings, *self.accuracy.warnings()])
 
     def response(
         self, without: Session | None = None, broadening: float | None = None

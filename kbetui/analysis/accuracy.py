@@ -89,6 +89,10 @@ class Accuracy:
             text += report.reservation()
         return text + (" of the fit alone" if self.step is None else "")
 
+    def warnings(self) -> list[str]:
+        """For all that follows from G."""
+        return [] if self.verdict in (None, RELIABLE) else [f"G is {self.headline()}."]
+
     def parts(self) -> str:
         known = self.known
         return ", ".join(
@@ -104,7 +108,8 @@ class Accuracy:
         solver = self._config.solver
         if part == "memory":
             chosen = solver.memory == "auto" and named_tolerance(self._config)
-            return "lower the tolerance" if chosen else "raise solver.memory"
+            remedy = "lower the tolerance" if chosen else "raise solver.memory"
+            return "run anew" if solver.memory == "all" else f"{remedy}, and run anew"
         if self.step is not None and self.step > solver.tolerance:
             dt = better_step(self._config, self.step)
             return f"use solver.dt = {dt:.2g}" + ("" if solver.dt == "auto" else " or auto")

@@ -21,6 +21,7 @@ from kbetui.extrapolation.view import ExtendedGreen
 
 _FLOOR = 2e-3  # of the highest peak; the probe's cut tails ring below it
 _LARGEST_SHIFT = 4.0  # in units of the blur
+_INFINITELY_HOT = 1e-6  # beta over the probe's width; no mu gives the filling there
 _FIRST_TIMES, _MOST_TIMES = 12, 90
 _VISIBLE = 0.04  # of the range of the temperature
 
@@ -91,7 +92,8 @@ def distribution(green: ExtendedGreen, time: float, width: float) -> Distributio
                 middle = (low + high) / 2
                 low, high = (middle, high) if excess(middle) * before > 0 else (low, middle)
             beta = low + (high - low) * excess(low) / (excess(low) - excess(high))
-            mu = -line(beta)[1] / beta
+            beta = beta if abs(beta) > _INFINITELY_HOT * width else np.nan
+            mu = -line(beta)[1] / beta if np.isfinite(beta) else np.nan
             break
     occupied, empty = shifted(np.nan_to_num(beta))
     total = np.where(occupied + empty > 5 * floor, occupied + empty, np.nan)

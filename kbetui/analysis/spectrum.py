@@ -91,7 +91,8 @@ def cut_probe_warning(green: ExtendedGreen, time: float, width: float) -> str:
     outside = sum(math.erfc(margin / width) / 2 for margin in margins)
     if outside < _CUT_SHARE:
         return ""
-    return f"The probe is cut: {100 * outside:.2g} % of it lies outside the window, so it rings."
+    percent = float(f"{100 * outside:.2g}")
+    return f"The probe is cut: {percent:g} % of it lies outside the window, so it rings."
 
 
 def probed_sums(

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbetui.analysis.report import RELIABLE
 from kbetui.analysis.spectrum import SPECTRA
 from kbetui.charts import dynamics, observables, optics, spectra, trust
 from kbetui.charts.chart import Chart
@@ -47,9 +46,7 @@ class ChartKind:
             chart = self.draw(session, selection.clipped(session))
         chart = in_units(chart) if session.has_units else chart
         chart = replace(chart, orbital_names=tuple(session.grid.orbital_names))
-        if self in _PHYSICS and session.accuracy.verdict not in (None, RELIABLE):
-            return chart.warned(f"G is {session.accuracy.headline()}.")
-        return chart
+        return chart.warned(*session.accuracy.warnings()) if self in _PHYSICS else chart
 
 
 def _fitted(session: Session) -> object:

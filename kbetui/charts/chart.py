@@ -88,7 +88,8 @@ class Chart:
     orbital_names: tuple[str, ...] = ()  # which its text may hold, and which are no symbols
 
     def warned(self, *warnings: str) -> Chart:
-        return replace(self, warning=" ".join(filter(None, [self.warning, *warnings])))
+        new = [text for text in warnings if text not in self.warning]
+        return replace(self, warning=" ".join([self.warning, *new]).strip())
 
     def as_drawn(self) -> Chart:
         if not self.near_one:

@@ -210,5 +210,5 @@ def distribution(session: Session, selection: Selection) -> Chart:
         note=f"T = {temperature_text(session, found.beta)} (beta = {found.beta:.3g}), "
         f"mu = {found.mu:.3g}."
         if fits
-        else "No temperature fits. A cold or gapped state needs a wider probe.",
+        else "No finite temperature fits. A cold or gapped state needs a wider probe.",
     )

@@ -80,7 +80,7 @@ def _set_ticks(
     """Each label is the value itself, with no offset or factor beside the axis."""
     places, labels = ticks(limits, most, log, names)
     named = {name for _, name in names}
-    spelt = verbatim if sites else typeset
+    spelt = typeset if not sites and any("pi" in name for name in named) else verbatim
     labels = [spelt(label) if label in named else _number(label) for label in labels]
     axis.set_ticks(np.power(10, places) if log else places, labels)
     axis.set_tick_params(which="minor", label1On=False, label2On=False)

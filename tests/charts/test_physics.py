@@ -260,3 +260,20 @@ def test_the_lead_current_has_a_band_that_holds():
     assert [curve.label for curve in chart.series] == ["bath 0", "bath 1"] and exact[-1, 0] > 0.02
     for curve, true in zip(chart.series, exact.T, strict=True):
         assert np.mean(np.abs(curve.y - true) <= curve.error + 1e-8) > 0.9 > 200 * curve.error.max()
+
+
+def test_a_reliable_fit_of_many_frequencies_keeps_its_bands_narrow():
+    form = {"shape": "gaussian", "amplitude": 0.7, "center": 3, "width": 0.6, "frequency": 2}
+    drive = {"coupling": "peierls", "direction": np.dot(OBLIQUE["vectors"], [1, 0]), **form}
+    values = {"lattice": OBLIQUE, "start": {"beta": 4, "mu": -0.6}, "drive": [drive]}
+    with kbetui.run({**values, "solver.t_max": 18, "extrapolation.t_max": 40}, ranks=1) as s:
+        free, ours = FreeLattice(OBLIQUE, 4, -0.6), s.observable("occupations")
+        rho = free.evolved(free.propagators(s.times, lambda t: pulse(t) * np.array([1, 0])))
+    apart = np.abs(ours.values - rho.diagonal(0, 2, 3).real.mean(axis=1))
+    assert (apart < ours.errors + 1e-6).all() and ours.errors.max() < 2e-3
+
+
+def test_no_temperature_fits_an_infinite_one():
+    values = {"lattice": CHAIN, "start": {"beta": 0, "filling": 0.3}, "solver.t_max": 10}
+    with kbetui.run({**values, **UNFITTED}, ranks=1) as s:
+        assert np.isnan(s.distribution(5, 1).beta)
