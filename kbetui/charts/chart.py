@@ -27,7 +27,7 @@ class Series:
 
     def extremes(self, low: float, high: float) -> np.ndarray:
         """What a plot of these x should have room for. A wide band must not flatten the curve."""
-        inside = (self.x >= low) & (self.x <= high)
+        inside = (self.x >= low) & (self.x <= high) & np.isfinite(self.y)
         y = self.y[inside]
         if self.error is None or not len(y):
             return y

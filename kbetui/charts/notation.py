@@ -91,4 +91,4 @@ def typeset(text: str, names: Sequence[str] = ()) -> str:
 def momentum_text(k: np.ndarray) -> str:
     """For k in radians."""
     in_pi = np.atleast_1d(k / np.pi).round(6) + 0
-    return ", ".join(f"{x:.3g}" for x in in_pi) + (" pi" if in_pi.any() else "")
+    return ", ".join(f"{x:.3g} pi" if x else "0" for x in in_pi)

@@ -247,3 +247,8 @@ def test_orbital_names_stay_as_they_are_written(run):
         re.findall("<!-- (.*) -->", Path("bands.svg").read_text())
     )
     assert "$n_{\\mathrm{d\\_x2\u2010y2}}$" in Path("occupations.svg").read_text()
+
+
+def test_a_gap_in_a_banded_curve_leaves_its_scale_alone():
+    curve = Series("c", np.arange(3), np.array([np.nan, 40, 80]), error=np.array([np.nan, 1, 1]))
+    assert sorted(curve.extremes(0, 2)) == [39, 41, 79, 81]

@@ -76,7 +76,7 @@ def test_a_point_off_the_grid_has_no_name_and_the_cursor_tells_the_true_k():
         usual = chart_of("bands", [s])
     assert [name for _, name in usual.x_names] == [GAMMA, "M", GAMMA] and "lacks K" in usual.warning
     text = render(chart, 80, 24, Look(ascii=True), Viewport(cursor=(0.99, 0.5))).plain
-    assert "k=(0.75, 1.25 pi)" in text and "The grid lacks" in text
+    assert "k=(0.75 pi, 1.25 pi)" in text and "The grid lacks" in text
     export_chart(chart, Path("a.csv"))
     rows = np.loadtxt("a.csv", delimiter=",", skiprows=1)
     assert rows[-1, 3:] == pytest.approx([0.75 * np.pi, 1.25 * np.pi])
