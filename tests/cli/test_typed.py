@@ -81,7 +81,7 @@ def test_a_tilde_is_the_home_folder(run, monkeypatch):
         ("U=2", "model.U or interaction.U?"),
         ("drives=[]", "did you mean drive?"),
         ("drive.0.shape=gauss", "did you mean gaussian?"),
-        ("lattice.hoppings.0.value=1+2j", "a number or [re, im]"),
+        ("lattice.hoppings.0.value=1+2xj", "a number or [re, im]"),
         ("lattice.grid=[4, 4]", "lattice.hoppings.0.cell: needs 2"),
     ],
 )

@@ -147,11 +147,16 @@ def test_a_restored_solver_goes_on_alike(name, finished):
     straight = solve(system, None, DT, 35, 1e-6, memory)
     for t_max in (9, 20.3):  # before the first cut, and after
         resumed = Solver(system, None, DT, 351, 1e-6, memory=memory)
-        resumed.restore(StoredGreen(saved(solve(system, None, DT, t_max, 1e-6, memory), finished)))
+        points = round(t_max / DT) + 1
+        first = Solver(system, None, DT, points if finished else 351, 1e-6, memory=memory)
+        first.begin()
+        while first.points < points:
+            first.step()
+        resumed.restore(StoredGreen(saved(first, finished)))
         advance(resumed)
         assert resumed.cuts == straight.cuts
         apart = np.abs(resumed.density - straight.density).max()
-        assert apart < (1e-6 + 1e-3 * straight.memory_errors.overall(351) if finished else 1e-8)
+        assert apart < (1e-6 + 1e-3 * straight.memory_errors.overall(351) if finished else 1e-13)
         assert np.abs(lines(resumed) - lines(straight)).max() < 2e-3
 
 
