@@ -51,7 +51,11 @@ def drives(config: Config) -> Chart:
     system, t_max = system_of(config), config.solver.t_max
     times = np.linspace(0, min(t_max, 1.5 * system.acts_until(t_max) or t_max), 400)
     series = [
-        Series(f"{place}: {drive.coupling}", times, drive.waveform.at(times)[0])
+        Series(
+            f"{place}: {drive.coupling if drive.polarisation is None else 'laser'}",
+            times,
+            drive.waveform.at(times)[0],
+        )
         for place, drive in enumerate(system.drives)
         if drive.waveform.shape != "delta"
     ]

@@ -49,6 +49,9 @@ class InteractionSection(Section):
         details="Use it where they already hold the interaction, as those of DFT or GW do.",
     )
 
+    def checked(self, path: str, scope: Scope) -> Self:
+        return replace(self, keep_bands=self.keep_bands or None)
+
     def built(self, names: Sequence[str]) -> Interaction:
         try:
             return self._with_pairs(self.V, names)

@@ -34,13 +34,13 @@ def paths_in(*sections: str) -> list[str]:
     return [path for path, key in KEYS.items() if key.section in sections]
 
 
-def _bond_fields(key: Key, bonds: list[dict[str, Any]]) -> Iterator[Field]:
+def _bond_fields(key: Key, bonds: list[dict[str, Any]], in_units: bool) -> Iterator[Field]:
     """One for the value of each entry in the list that `key` names."""
     for place, bond in enumerate(bonds):
         label = f"{key.label} {bond['a']}-{bond['b']}"
         if any(bond.get("cell", ())):
             label += f" ({','.join(map(str, bond['cell']))})"
-        name = f"{key.name}.{place}.value"
+        name, label = f"{key.name}.{place}.value", label + ", eV" * in_units
         yield Field(replace(key, name=name, label=label), bond["value"])
 
 
@@ -57,10 +57,16 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
         value = values.get(name)
         if isinstance(member, ElementList):
             if value and len(value) <= _MOST_BONDS:
-                bonds += _bond_fields(key, member.write(value))
+                bonds += _bond_fields(key, member.write(value), in_units)
             continue
-        if part.section.omits_unset and not key.choices:
-            key = replace(key, default=None, unset="none")  # an empty field leaves the key out
+        if in_units and key.quantity == "energy" and isinstance(value, tuple):
+            key = replace(key, label=f"{key.label}, eV")
+        if key.kind is bool:
+            key, value = replace(key, default=False), bool(value)
+        elif part.section.omits_unset and not key.choices:
+            key = replace(
+                key, default=None, unset="no" if key.kind is bool else "none"
+            )  # an empty field leaves the key out
         is_phase = name == "amplitude"  # its unit depends on the coupling
         fields.append(
             Field(key, None if value is None else member.write(value), in_units and not is_phase)
