@@ -158,10 +158,7 @@ class DensityStepper:
     def __init__(self, system: System, dt: float, capacity: int, predictor_points: int) -> None:
         self._system, self._dt = system, dt
         self._drives = system.fields(dt * np.arange(capacity))[0]
-        values = np.column_stack(
-            [part.reshape(capacity, -1) for part in vars(self._drives).values()]
-        )
-        self._changes = np.append(0, np.cumsum(np.diff(values, axis=0).any(axis=1)))
+        self._changes = self._drives.changes()
         self._parts = 0, self._new_field_parts(0)
         levels, states = np.linalg.eigh(system.static_hamiltonian)
         self._bases = np.array([states, states.conj().swapaxes(1, 2)])

@@ -15,11 +15,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from kbesolver.kernels.compiling import cache_folder
+from kbesolver.snapshot import EVEN_STEPS
 
 FERMION, BOSON = -1, 1
 _ACCURACY = 1e-10  # far below the error of any time step
 _LEAST_CUTOFF = 16  # of beta times the energy; a smaller basis would save next to nothing
-_EVEN_STEPS = 400  # for codes that take an even grid in tau
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _sampled(cutoff: int) -> dict[str, np.ndarray]:
     return {
         "tau": tau,
         "at_tau": fermions.u(tau).T,
-        "evenly": fermions.u(np.linspace(0, 1, _EVEN_STEPS + 1)).T,
+        "evenly": fermions.u(np.linspace(0, 1, EVEN_STEPS + 1)).T,
         "odd": odd,
         "fermionic": fermions.uhat(odd).T,
         "bosonic": bosons.uhat(even).T,

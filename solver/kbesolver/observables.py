@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -10,9 +11,25 @@ from kbesolver.model import System
 from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
+_ENTRIES_AT_ONCE = 1 << 20
 # Shares of the interaction's own strength. Below the first the pairs are measured, and below the
 # second its energy is round-off.
 _WEAK, _VANISHING = 0.05, 1e-6
+
+
+class Densities(Protocol):
+    """rho as (t, distinct k, n, n): an array, or what gives one for some times."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, times: slice, /) -> np.ndarray: ...
+
+
+def time_blocks(count: int, entries: int) -> list[slice]:
+    """Of so many times, in which to work through a rho that has so many `entries` at each."""
+    size = min(max(_ENTRIES_AT_ONCE // entries, 1), _TIMES_AT_ONCE)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 class Columns:
@@ -98,13 +115,13 @@ class Meter:
     def __init__(self, system: System, dt: float) -> None:
         self._system, self._dt = system, dt
         self.columns = Columns(system)
-        self._measured: list[np.ndarray] = []
+        self._measured: list[list[np.ndarray]] = []
+        self._points = 0
 
-    def _lattice_means(self, times: np.ndarray, density: np.ndarray) -> list[np.ndarray]:
+    def _lattice_means(self, times: np.ndarray, density: Densities) -> list[np.ndarray]:
         """The energy of `System.hamiltonian`, its -dH/dA, and the mean of its `moments`."""
         hamiltonian, fields, parts = self._system.hamiltonian, self._system.fields(times)[0], []
-        for first in range(0, len(times), _TIMES_AT_ONCE):
-            some = slice(first, first + _TIMES_AT_ONCE)
+        for some in time_blocks(len(times), self._system.bare.size):
             given = fields.potential[some], density[some]
             static = [part.mean(*given) for part in hamiltonian.static]
             energy, current = (np.sum(values, axis=0) for values in zip(*static, strict=True))
@@ -127,7 +144,7 @@ class Meter:
         change = derivative(moments[:, : vectors.shape[1]]) / self._dt
         return np.asarray(current - change @ np.linalg.pinv(vectors))
 
-    def current(self, times: np.ndarray, density: np.ndarray) -> np.ndarray:
+    def current(self, times: np.ndarray, density: Densities) -> np.ndarray:
         """As in `Observables`, for rho as (t, distinct k, n, n) at successive steps."""
         return self._with_polarisation(*self._lattice_means(times, density)[1:])
 
@@ -137,7 +154,7 @@ class Meter:
         system, spin = self._system, self._system.lattice.spin
         drives, slopes = system.fields(times)
         of_lattice, current, moments = self._lattice_means(times, density)
-        mean = np.einsum("k,tkab->tab", system.weights, density)
+        mean = system.mean_field.in_cells(density)[:, 0]
         occupations, scale = np.einsum("taa->ta", mean).real, 1 + drives.interaction
 
         def expected(operator: np.ndarray) -> np.ndarray:
@@ -150,14 +167,14 @@ class Meter:
         correlated /= np.where(vanishes, 1, scale[:, None])
         pairs = self._pairs(correlation[:, columns.pairs], correlated, vanishes)
         correlated = np.where(vanishes, np.nan_to_num(U * pairs), correlated)
-        mean_field = np.einsum("tkab,tkba->tk", system.mean_field.of(density), density).real
-        interaction = spin * mean_field @ system.weights / 2 + correlated.sum(axis=1)
+        interaction = system.mean_field.energy(density) + correlated.sum(axis=1)
         energy = of_lattice + expected(drives.dipole) + scale * interaction
         energy += spin * correlation[:, columns.bath_energy]
         power = expected(slopes.dipole) + slopes.interaction * interaction
         power -= (slopes.potential * current).sum(axis=1)
         power += (slopes.electric[:, : moments.shape[1]] * moments).sum(axis=1)
-        return [occupations, energy, power, current, moments, occupations**2 + pairs]
+        flows = spin * correlation[:, columns.flows]
+        return [occupations, energy, power, current, moments, occupations**2 + pairs, flows]
 
     def _pairs(
         self, measured: np.ndarray, energies: np.ndarray, vanishes: np.ndarray
@@ -183,18 +200,26 @@ class Meter:
         result[..., own] = whole - measured[..., own]
         return result
 
+    def measure(self, density: np.ndarray, correlation: np.ndarray | None = None) -> None:
+        """The next times. A system that does not scatter has no `correlation`."""
+        if correlation is None:
+            correlation = np.zeros((len(density), self.columns.count))
+        times = self._dt * (self._points + np.arange(len(density)))
+        self._measured.append(self._measure(times, density, correlation))
+        self._points += len(density)
+
     def observables(self, density: np.ndarray, correlation: np.ndarray) -> Observables:
         """For rho as (t, distinct k, n, n), and `correlation` at the same times."""
-        done, dt = len(self._measured[0]) if self._measured else 0, self._dt
-        if done < len(density):
-            times = dt * np.arange(done, len(density))
-            new = self._measure(times, density[done:], correlation[done:])
-            if done:
-                new = [np.concatenate(both) for both in zip(self._measured, new, strict=True)]
-            self._measured = new
-        occupations, energy, power, current, moments, doubles = self._measured
+        if self._points < len(density):
+            self.measure(density[self._points :], correlation[self._points :])
+        return self.measured()
+
+    def measured(self) -> Observables:
+        """Those of all times so far."""
+        self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
+        occupations, energy, power, current, moments, doubles, flows = self._measured[0]
+        dt = self._dt
         has_doubles = self._system.lattice.spin == 2 and not np.isnan(doubles).any()
-        flows = self._system.lattice.spin * correlation[:, self.columns.flows]
         early = dt * STARTING @ power[:PAST]
         increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
         return Observables(

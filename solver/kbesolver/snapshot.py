@@ -13,6 +13,7 @@ LEAF = 32  # rows that are compressed together, and the side of the dense diagon
 # From this tolerance up, single-precision round-off is far below it, and the product is twice
 # as fast.
 SINGLE_PRECISION_FROM = 1e-6
+EVEN_STEPS = 400  # for codes that take an even grid in tau
 RESTART_BYTES = 416  # per entry of G and column: the 25 rows that a `KPoint` keeps, and a little
 
 
@@ -141,3 +142,18 @@ class SavedSolution(Protocol):
 
     def restart(self, k: int | None) -> Mapping[str, np.ndarray]:
         """What `Solver.restart_arrays` gave for this k; for None, what `Solver.state` gave."""
+
+
+class SavedStates(Protocol):
+    """What `Propagator.restore` reads."""
+
+    points: int
+
+    def states(self, k: int) -> np.ndarray:
+        """As (t, orbital, state)."""
+
+    def fetch_restart(self, momenta: list[int]) -> None:
+        """Make these k readable. Collective."""
+
+    def restart(self, k: None) -> Mapping[str, np.ndarray]:
+        """What `FreeStart.state` gave."""

@@ -258,10 +258,15 @@ class Solver:
 
     def _forget(self) -> None:
         """Make the last of the `cuts`."""
-        traces = self.density[self.points - 1].trace(0, 1, 2).real
+        traces = self.newest_density.trace(0, 1, 2).real
         filling = self.system.weights @ traces / self.system.orbitals
         fainter = math.sqrt(2) * max(min(filling, 1 - filling), 0)  # of both kinds' size
         self._steppers.forget(self.cuts, fainter * self._cutter.packing_error)
+
+    @property
+    def newest_density(self) -> np.ndarray:
+        """rho at the last solved time, as (distinct k, n, n)."""
+        return np.asarray(self.density[self.points - 1])
 
     def newest_rows(self) -> list[np.ndarray]:
         """The last row of G, shifted as in `channels`, as (kind, t', n, n) at each of `kpoints`."""

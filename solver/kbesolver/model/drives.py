@@ -258,6 +258,11 @@ class Fields:
     interaction: np.ndarray
     electric: np.ndarray
 
+    def changes(self) -> np.ndarray:
+        """How often any drive has changed up to each time."""
+        moves = [np.diff(part, axis=0).reshape(len(part) - 1, -1) for part in vars(self).values()]
+        return np.append(0, np.cumsum(np.column_stack(moves).any(axis=1)))
+
     @classmethod
     def of(
         cls, drives: Sequence[Drive], strengths: np.ndarray, orbitals: int, dimensions: int

@@ -11,6 +11,8 @@ import numpy as np
 
 from kbesolver.model.checks import read_only
 
+_ALL = slice(None)
+
 
 @dataclass(frozen=True)
 class MeanField:
@@ -31,14 +33,36 @@ class MeanField:
         for values in (self.couplings, self.to_cells, self.to_momenta):
             read_only(values)
 
-    def by_cell(self, density: np.ndarray) -> np.ndarray:
-        """S(R) as (..., R, n, n), for rho(k) as (..., k, n, n)."""
-        rho = np.einsum("rk,...kab->...rab", self.to_cells, density)
+    def in_cells(self, density: np.ndarray, momenta: slice = _ALL) -> np.ndarray:
+        """rho(R) as (..., R, n, n), or the part of it that these `momenta` give."""
+        return _transformed(self.to_cells[:, momenta], density)
+
+    def of_cells(self, rho: np.ndarray) -> np.ndarray:
+        """S(R) for rho(R)."""
         hartree = rho[..., 0, :, :].diagonal(0, -2, -1).real @ self.couplings.sum(axis=0)
         sigma = -self.couplings * rho
-        sigma[..., 0, :, :] += self.spin * hartree[..., None] * np.eye(density.shape[-1])
+        sigma[..., 0, :, :] += self.spin * hartree[..., None] * np.eye(rho.shape[-1])
         return np.asarray(sigma)
+
+    def at_momenta(self, sigma: np.ndarray, momenta: slice = _ALL) -> np.ndarray:
+        """S(k) for S(R)."""
+        return _transformed(self.to_momenta[momenta], sigma)
+
+    def by_cell(self, density: np.ndarray) -> np.ndarray:
+        """S(R) as (..., R, n, n), for rho(k) as (..., k, n, n)."""
+        return self.of_cells(self.in_cells(density))
 
     def of(self, density: np.ndarray) -> np.ndarray:
         """S(k) for rho(k), both as (..., k, n, n)."""
-        return np.asarray(np.einsum("kr,...rab->...kab", self.to_momenta, self.by_cell(density)))
+        return self.at_momenta(self.by_cell(density))
+
+    def energy(self, density: np.ndarray) -> np.ndarray:
+        """Per cell and for all spins."""
+        rho = self.in_cells(density)
+        return np.asarray(self.spin * (self.of_cells(rho) * rho.conj()).real.sum((-3, -2, -1)) / 2)
+
+
+def _transformed(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    *others, size, _ = values.shape
+    flat = matrix @ values.reshape(*others, size**2)
+    return np.asarray(flat.reshape(*flat.shape[:-1], size, size))

@@ -12,10 +12,12 @@ import numpy as np
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Lattice
+from kbesolver.stacks import from_states
 
 State = Literal["uncorrelated", "thermal"]
 _DEGENERATE = 1e-9  # levels this close count as one at zero temperature
 _FERMI_TAIL = 80  # temperatures from mu, where the Fermi function is far below round-off
+_FILLING_NOISE = 1e-12
 _BISECTIONS = 70  # more than a float has bits
 
 
@@ -74,13 +76,32 @@ class Start:
             return np.diag(self.occupations) + np.zeros_like(hamiltonian)
         levels, states = np.linalg.eigh(hamiltonian)
         filled = self._filled(levels, weights)
-        return np.asarray((states * filled[:, None]) @ states.conj().swapaxes(1, 2))
+        return np.ascontiguousarray(from_states(states, filled))
 
     def fermi(self, energies: np.ndarray) -> np.ndarray:
         """1 / (1 + exp(beta e)), for energies e that count from mu."""
         if self.beta is None:
             return np.where(np.abs(energies) < _DEGENERATE, 0.5, energies < 0)
         return 0.5 - 0.5 * np.tanh(self.beta * energies / 2)
+
+    def _mean(self, levels: np.ndarray, weights: np.ndarray, mu: float) -> float:
+        return float(weights @ self.fermi(levels - mu).sum(axis=1)) / levels.shape[1]
+
+    def _bracket(self, levels: np.ndarray, weights: np.ndarray, filling: float) -> list[float]:
+        """Of the least mu that gives this filling."""
+        margin = 1 + _FERMI_TAIL / (self.beta or np.inf)
+        ends = [levels.min() - margin, levels.max() + margin]
+        for _ in range(_BISECTIONS):
+            middle = sum(ends) / 2
+            ends[self._mean(levels, weights, middle) >= filling] = middle
+        return ends
+
+    def chemical_potential(self, levels: np.ndarray, weights: np.ndarray) -> float:
+        """For `levels` as (k, n). In a gap, it is the middle of those that give the filling."""
+        if self.filling is None:
+            return self.mu
+        fillings = self.filling - _FILLING_NOISE, self.filling + _FILLING_NOISE
+        return float(np.mean([self._bracket(levels, weights, filling) for filling in fillings]))
 
     def _filled(self, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.filling is None:
@@ -91,14 +112,7 @@ class Start:
         def mean(occupations: np.ndarray) -> float:
             return float(weights @ occupations.mean(axis=1))
 
-        margin = 1 + _FERMI_TAIL / (self.beta or np.inf)
-        low, high = levels.min() - margin, levels.max() + margin
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            if mean(self.fermi(levels - middle)) >= self.filling:
-                high = middle
-            else:
-                low = middle
+        low, high = self._bracket(levels, weights, self.filling)
         # At zero temperature the filling jumps, and the levels at mu share what is left.
         fewer = self.fermi(levels - low + 2 * _DEGENERATE)
         more = self.fermi(levels - high - 2 * _DEGENERATE)

@@ -363,6 +363,8 @@ class System:
             return density
         for count in range(2, _HARTREE_ITERATIONS + 2):
             update = self.start.density(self.bare + self._hartree(density), self.weights)
+            if np.abs(update - density).max() < SAME:
+                break
             density += (update - density) / count
         return density
 
@@ -379,11 +381,16 @@ class System:
         return np.asarray(self.driven(fields, index) + (1 + fields.interaction[index]) * own)
 
     @cached_property
-    def _settled(self) -> np.ndarray:
-        """h at t = 0+ with the Hartree field, and of the drives only the steps."""
+    def step_fields(self) -> Fields:
+        """Those of the steps among the drives, as at one time."""
         forms = [drive.waveform for drive in self.drives]
         steps = [form.amplitude if form.shape == "step" else 0.0 for form in forms]
-        return self._with_hartree(self._fields(np.reshape(steps, (-1, 1, 1)) * [[1], [0]]), 0)
+        return self._fields(np.reshape(steps, (-1, 1, 1)) * [[1], [0]])
+
+    @cached_property
+    def _settled(self) -> np.ndarray:
+        """h at t = 0+ with the Hartree field, and of the drives only the steps."""
+        return self._with_hartree(self.step_fields, 0)
 
     @cached_property
     def energy_zero(self) -> float:

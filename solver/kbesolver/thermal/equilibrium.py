@@ -6,7 +6,6 @@ The self-energy is the real-time one at t = 0, where the mixed G is the Matsubar
 from __future__ import annotations
 
 import math
-from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -14,21 +13,15 @@ import numpy as np
 
 from kbesolver.contour.branch import as_kinds, at_time_zero, from_time_zero, transformed
 from kbesolver.imaginary import BOSON, FERMION, Basis
-from kbesolver.model import EquilibriumError, System
+from kbesolver.model import System
 from kbesolver.parallel import SingleRank
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import IMAGINARY
+from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, converge, failure
 
-_TOLERANCE = 1e-10  # of G, which is the accuracy of the basis
-_FILLING_NOISE = 10 * _TOLERANCE
+_FILLING_NOISE = 10 * TOLERANCE
 _ACAUSAL = 1e-6  # G^M_aa(tau) is negative; a solution that rises above this is not physical
-_RUNAWAY = 1e3  # a change of G, whose entries stay below 1
-_MOST_ITERATIONS = 250  # for one strength; then the gentler attempt takes over
-_REMEMBERED = 8  # iterates that Anderson's mixing combines
-_LINEAR_BELOW = 0.05  # the change of G from which that starts, as it takes the map to be linear
 _FERMI_TAIL = 30  # temperatures, by which the search for mu reaches past the spectrum
-# The interaction's strengths on the way to its own, and the mixing.
-_ATTEMPTS = (((1.0,), 0.6), ((0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0), 0.2))
 _FREE_ATTEMPTS = ((0.0,), 0.6), ((0.0,), 0.2)
 
 
@@ -127,44 +120,20 @@ class _Iteration:
         return self.green_in(system.undriven + self.strength * system.mean_field.of(density), sigma)
 
 
-def _converge(
-    iterate: _Iteration, green: np.ndarray, mixing: float, progress: Callable[[float], None]
-) -> tuple[np.ndarray, float]:
-    """Anderson's mixing. Returns G and its last change."""
-    past: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
-    for _ in range(_MOST_ITERATIONS):
-        change = iterate(green) - green
-        size = float(np.abs(change).max())
-        if not _TOLERANCE < size < _RUNAWAY:
-            break
-        progress(max(math.log(size) / math.log(_TOLERANCE), 0))
-        newest = np.array([green + mixing * change, change]).view(float).reshape(2, -1)
-        step = newest[0]
-        if past and size < _LINEAR_BELOW:
-            moves = np.array(past) - newest
-            step = step - np.linalg.lstsq(moves[:, 1].T, newest[1], rcond=1e-12)[0] @ moves[:, 0]
-        past.append(newest)
-        green = step.view(complex).reshape(green.shape)
-    return green, size
-
-
 def solve_equilibrium(
     system: System, basis: Basis, progress: Callable[[float], None]
 ) -> Equilibrium:
     iterate, size = _Iteration(system, basis), math.inf
-    for strengths, mixing in _ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
+    for strengths, mixing in ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
         try:
             guess = strengths[0] * system.mean_field.of(system.uncorrelated_density)
             green = iterate.green_in(system.undriven + guess, 0.0)
             for strength in strengths:
                 iterate.strength = strength
-                green, size = _converge(iterate, green, mixing, progress)
+                green, size = converge(iterate, green, mixing, progress)
         except (np.linalg.LinAlgError, ValueError):
             continue
         causal = green.diagonal(0, 2, 3).real.max() < _ACAUSAL
-        if size <= _TOLERANCE and iterate.stable and causal:
+        if size <= TOLERANCE and iterate.stable and causal:
             return Equilibrium(basis, iterate.mu, green, iterate.screened)
-    cause = f"does not converge (G changes by {size:.1g})"
-    if size <= _TOLERANCE:
-        cause = "has no stable solution"
-    raise EquilibriumError(f"the thermal start {cause}, as happens near an ordered state")
+    raise failure(size)

@@ -1,0 +1,210 @@
+"""The time loop of a system that does not scatter, whose cost is linear in the steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from kbesolver.memory.error import MemoryErrors
+from kbesolver.model import DivergenceError, ModelError, System, checks
+from kbesolver.observables import Meter, Observables, time_blocks
+from kbesolver.parallel import Communicator, SingleRank, gathered, own_share, summed
+from kbesolver.quadrature import MIN_POINTS
+from kbesolver.snapshot import Cut, SavedStates
+from kbesolver.stacks import adjoint, by_entry, from_states, product
+from kbesolver.thermal.free_start import FreeStart, free_start
+
+# Gauss's collocation with three nodes: of order 6, unitary, and symmetric in time.
+_ROOT = math.sqrt(15)
+_NODES = np.array([0.5 - _ROOT / 10, 0.5, 0.5 + _ROOT / 10])
+_TO_THE_END = np.array([5, 8, 5]) / 18
+_TO_NODES = _TO_THE_END / 2 + _ROOT * np.array(
+    [[0, -1 / 15, -1 / 30], [1 / 24, 0, -1 / 24], [1 / 30, 1 / 15, 0]]
+)
+_MOST_ITERATIONS = 60  # each gains a factor of a fifth of the field times dt
+_ROUND_OFF, _RUNAWAY = 1e-14, 1e3  # of the states, whose entries stay below 1
+
+
+def _largest(values: np.ndarray) -> float:
+    parts = values.ravel(order="K").view(float)
+    return float(max(parts.max(initial=0), -parts.min(initial=0)))
+
+
+class Propagator:
+    """Solves a free or Hartree-Fock system by its one-particle states W, with occupations f:
+
+        i dW/dt = h(t) W,    G^<(t, t') = i W(t) f W(t')+,    G^>(t, t') = -i W(t) (1 - f) W(t')+
+
+    The h at t = 0+ is taken exactly, and the rest of it by Gauss's collocation. Call `begin` or
+    `restore`, then `step`; all three are collective over `comm`.
+
+    Parameters
+    ----------
+    system : one that has no bath, and no self-energy beyond Hartree-Fock.
+    dt, capacity, comm : as for `Solver`.
+
+    Attributes
+    ----------
+    points : how many time points are solved so far.
+    own_momenta : the distinct k of this rank.
+    states : W exp(i `System.energy_zero` t) at those, as (k, capacity, orbital, state).
+    equilibrium : the start, once it is known.
+
+    References
+    ----------
+    Hairer, Lubich and Wanner, Geometric Numerical Integration, sections II.1 and IV.2.
+    """
+
+    compression, horizon = 0.0, 0  # there is no history to compress or to cut
+
+    def __init__(
+        self, system: System, dt: float, capacity: int, comm: Communicator | None = None
+    ) -> None:
+        self.system = checks.instance("system", system, System)
+        if system.scatters:
+            raise ModelError("system", "has a self-energy with a memory", "use Solver")
+        self.dt = checks.positive("dt", dt)
+        self.capacity = checks.whole("capacity", capacity, low=MIN_POINTS)
+        self.comm: Communicator = comm or SingleRank()
+        self.own_momenta = own = own_share(system.distinct, self.comm)
+        self.points = 0
+        self.equilibrium: FreeStart | None = None
+        self.cuts: list[Cut] = []
+        self.memory_errors = MemoryErrors()
+        self.states = np.zeros((len(own), capacity, system.orbitals, system.orbitals), complex)
+        self._own = slice(own.start, own.stop)
+        self._interacts = bool(system.mean_field.couplings.any())
+        times = dt * (np.arange(capacity)[:, None] + _NODES)
+        self._drives = system.fields(times.ravel())[0]
+        self._changes = self._drives.changes()
+        self._driven: tuple[int, np.ndarray] | None = None
+        self._meter = Meter(system, dt)
+        self._unmeasured: list[np.ndarray] = []
+
+    def _set_up(self, start: FreeStart) -> np.ndarray:
+        """Returns the states at t = 0+."""
+        if self.points:
+            raise ValueError("this solver has begun already; make a new one")
+        system, steps = self.system, self.system.step_fields
+        self.equilibrium, self._occupations = start, start.occupations[self._own]
+        first = by_entry(system.kick @ start.states[self._own])
+        self._static = system.driven(steps, 0)[self._own]
+        if self._interacts:
+            self._static = self._static + (1 + steps.interaction[0]) * self._mean_field(first)
+        levels, bases = np.linalg.eigh(self._static)
+        phases = -1j * self.dt * (levels - system.energy_zero)
+        turns = by_entry(from_states(bases, np.exp(np.multiply.outer([*_NODES, 1], phases))))
+        self._turns, self._whole_turn = by_entry(turns[:-1]), by_entry(turns[-1])
+        self._back = by_entry(-1j * self.dt * adjoint(self._turns))
+        return first
+
+    def begin(
+        self,
+        progress: Callable[[float], None] = lambda _: None,
+        equilibrium: FreeStart | None = None,
+    ) -> None:
+        """Solve the first `MIN_POINTS` times. The arguments are as for `Solver.begin`."""
+        if equilibrium is None:  # on one rank, as degenerate states must be the same on all
+            own = free_start(self.system, progress)
+            equilibrium = self.comm.bcast(own if self.comm.rank == 0 else None)
+        self._keep(self._set_up(equilibrium))
+        while self.points < MIN_POINTS:
+            self.step()
+
+    def restore(self, saved: SavedStates) -> None:
+        """Continue a saved solution, with any number of ranks."""
+        saved.fetch_restart(list(self.own_momenta))
+        self._set_up(FreeStart.from_state(saved.restart(None)))
+        for slot, k in enumerate(self.own_momenta):
+            self.states[slot, : saved.points] = saved.states(k)
+        for time in range(saved.points):
+            self._keep(by_entry(self.states[:, time].copy()))
+
+    def _mean_field(self, states: np.ndarray) -> np.ndarray:
+        mean, density = self.system.mean_field, from_states(states, self._occupations)
+        in_cells = summed(mean.in_cells(density, self._own), self.comm)
+        return by_entry(mean.at_momenta(mean.of_cells(in_cells), self._own))
+
+    def _external(self, nodes: range) -> np.ndarray:
+        """h less its static part and the mean field. It serves again while no drive changes."""
+        first, last = self._changes[nodes[0]], self._changes[nodes[-1]]
+        if self._driven is None or self._driven[0] != last:
+            driven = [self.system.driven(self._drives, node)[self._own] for node in nodes]
+            self._driven = first if first == last else -1, by_entry(np.array(driven) - self._static)
+        return self._driven[1]
+
+    def _rates(self, before: np.ndarray, nodes: range) -> np.ndarray:
+        """dt times the rates of W at the nodes, in the frame that turns with the static h."""
+        field = self._external(nodes)
+        external = product(self._back, product(field, self._turns))
+        strengths = 1 + self._drives.interaction[nodes, None, None, None]
+        values = before
+        for _ in range(_MOST_ITERATIONS):
+            rates = product(external, values)
+            if self._interacts:
+                states = product(self._turns, values)
+                rates += product(self._back, product(strengths * self._mean_field(states), states))
+            earlier, values = values, before + _combined(_TO_NODES, rates)
+            change = np.max(self.comm.allgather(_largest(values - earlier)))
+            if change < _ROUND_OFF * self.system.orbitals:
+                return rates
+            if not change < _RUNAWAY:
+                break
+        cause = "dt is too large for these drives, or for this interaction"
+        raise DivergenceError(f"the solution diverges at t = {self.points * self.dt:g}: {cause}")
+
+    def step(self) -> None:
+        """Add one time point.
+
+        Raises
+        ------
+        DivergenceError
+        """
+        n, count = self.points, len(_NODES)
+        if not n:
+            raise ValueError("call begin or restore before step")
+        if n == self.capacity:
+            raise ValueError(f"cannot step from {n} points with room for {self.capacity}")
+        rates = self._rates(self._newest, range(count * (n - 1), count * n))
+        change = _combined(_TO_THE_END[None], rates)[0]
+        self._keep(product(self._whole_turn, self._newest + change))
+
+    def _keep(self, states: np.ndarray) -> None:
+        self._newest = self.states[:, self.points] = states
+        self.points += 1
+        own = np.ascontiguousarray(from_states(states, self._occupations))
+        self.newest_density = gathered(own, self.system.distinct, self.comm)
+        """rho at the last solved time, as (distinct k, n, n)."""
+        self._unmeasured.append(self.newest_density)
+        if len(time_blocks(len(self._unmeasured) + 1, self.newest_density.size)) > 1:
+            self._measure()
+
+    def _measure(self) -> None:
+        if self._unmeasured:
+            self._meter.measure(np.array(self._unmeasured))
+            self._unmeasured.clear()
+
+    def observables(self) -> Observables:
+        """Occupations, energy, current and double occupancy at the times solved so far."""
+        self._measure()
+        return self._meter.measured()
+
+    @property
+    def remembered(self) -> int:
+        """All `points`."""
+        return self.points
+
+    @property
+    def saved_bytes(self) -> int:
+        """About what this rank's share of a checkpoint takes."""
+        return self.states[:, : self.points].nbytes
+
+
+def _combined(weights: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Sums over the nodes, in the layout that the `rates` have."""
+    if rates.flags.c_contiguous:
+        return np.tensordot(weights, rates, 1)
+    entries_first = np.ascontiguousarray(np.moveaxis(rates, (-2, -1), (0, 1)))
+    return np.moveaxis((weights @ entries_first.view(float)).view(complex), (0, 1), (-2, -1))

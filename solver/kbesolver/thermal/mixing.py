@@ -1,0 +1,52 @@
+"""Iterating a thermal start to its fixed point."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from kbesolver.model import EquilibriumError
+
+TOLERANCE = 1e-10  # of G, which is the accuracy of the basis
+# The interaction's strengths on the way to its own, and the mixing.
+ATTEMPTS = (((1.0,), 0.6), ((0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0), 0.2))
+_RUNAWAY = 1e3  # a change of G, whose entries stay below 1
+_MOST_ITERATIONS = 250  # for one strength; then the gentler attempt takes over
+_REMEMBERED = 8  # iterates that Anderson's mixing combines
+_LINEAR_BELOW = 0.05  # the change of G from which that starts, as it takes the map to be linear
+
+
+def converge(
+    iterate: Callable[[np.ndarray], np.ndarray],
+    green: np.ndarray,
+    mixing: float,
+    progress: Callable[[float], None],
+    tolerance: float = TOLERANCE,
+) -> tuple[np.ndarray, float]:
+    """Anderson's mixing, of G or of rho. Returns that and its last change."""
+    past: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
+    for _ in range(_MOST_ITERATIONS):
+        change = iterate(green) - green
+        size = float(np.abs(change).max())
+        if not tolerance < size < _RUNAWAY:
+            break
+        progress(max(math.log(size) / math.log(tolerance), 0))
+        newest = np.array([green + mixing * change, change], order="C").view(float).reshape(2, -1)
+        step = newest[0]
+        if past and size < _LINEAR_BELOW:
+            moves = np.array(past) - newest
+            step = step - np.linalg.lstsq(moves[:, 1].T, newest[1], rcond=1e-12)[0] @ moves[:, 0]
+        past.append(newest)
+        green = step.view(complex).reshape(green.shape)
+    return green, size
+
+
+def failure(change: float) -> EquilibriumError:
+    """For an iteration that has ended with this last change."""
+    cause = f"does not converge (G changes by {change:.1g})"
+    if change <= TOLERANCE:
+        cause = "has no stable solution"
+    return EquilibriumError(f"the thermal start {cause}, as happens near an ordered state")
