@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
@@ -9,7 +11,7 @@ from typing import Literal, Self
 import numpy as np
 
 from kbesolver import System
-from kbesolver.observables import Observables
+from kbesolver.observables import Densities, Observables, time_blocks
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.accuracy import Accuracy, assess
 from kbetui.analysis.report import Report
@@ -234,20 +236,37 @@ class SavedRun:
         kind = KINDS.index(component)
         if kind == GREATER:
             spectra.require_greater(self.grid)
-        start, lag = np.array([min(i, j)]), np.array([abs(i - j)])
         with reading(self.path):
-            ks = range(self.grid.distinct)
-            values = np.stack([self.extended.lines(kind, k, start, lag)[0, 0] for k in ks])
+            values = self.extended.between(kind, max(i, j), min(i, j))
         return self._unfolded(values if i >= j else flip(values))
 
+    @property
+    def _stored_density(self) -> Densities:
+        return self.extended.density
+
+    def _of_density(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The values of a function of rho as (t, stored k, n, n), taken some times at once."""
+        density = self._stored_density
+        blocks = time_blocks(self.points, math.prod(density.shape[1:]))
+        return np.concatenate([function(density[times]) for times in blocks])
+
     @cached_property
-    def _stored_density(self) -> np.ndarray:
-        return -1j * self.extended.diagonal(LESSER)
+    def mean_density(self) -> np.ndarray:
+        """The mean of `density` over all k, as (t, n, n)."""
+        weights = self.grid.multiplicity / len(self.grid.unfolding)
+        return self._of_density(lambda rho: np.tensordot(weights, rho, (0, 1)))
+
+    def density_at(self, momenta: Sequence[int] | np.ndarray) -> np.ndarray:
+        """`density[:, momenta]`, without the others."""
+        stored = np.array(self.grid.unfolding)[momenta]
+        if whole := self.extended.propagated:
+            return -1j * whole.at(stored).diagonal(LESSER)
+        return self._stored_density[:][:, stored]
 
     @cached_property
     def density(self) -> np.ndarray:
         """rho = -i G^<(t, t) on the whole window, as (t, nk, n, n)."""
-        return self._stored_density[:, list(self.grid.unfolding)]
+        return self._of_density(lambda rho: rho[:, self.grid.unfolding])
 
     @cached_property
     def system(self) -> System | None:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from kbesolver import Drive
-from kbesolver.observables import Meter, pair_share
+from kbesolver.observables import Meter, Observables, pair_share
 from kbetui.analysis import bands, emission, measured_momenta, response, time_series
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.distribution import Distribution, distribution, temperatures
@@ -29,6 +29,7 @@ from kbetui.config.problem import driven_points, system_of
 from kbetui.config.schema import FitConfig
 from kbetui.config.values import argument
 from kbetui.errors import InputError
+from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.saved_run import SavedRun
 from kbetui.storage.reader import reading
 
@@ -85,10 +86,17 @@ class Session(SavedRun):
         unknown = np.outer(strengths, system.couplings.diagonal()) == 0
         return replace(series, errors=np.where(unknown, np.inf, series.errors))
 
+    @property
+    def _measured_throughout(self) -> Observables | None:
+        """What the propagator measured, which spares a pass through all its states."""
+        return self.observables if self.extended.propagated else None
+
     def _values_of(self, name: Observable) -> np.ndarray:
         """The others need S, which is not extrapolated."""
         if name == "occupations":
-            return np.asarray(self.density.diagonal(0, 2, 3).real.mean(axis=1))
+            if seen := self._measured_throughout:
+                return seen.occupations
+            return self.mean_density.diagonal(0, 1, 2).real
         if name == "current":
             return self.current
         self._require_system()
@@ -121,19 +129,32 @@ class Session(SavedRun):
     @cached_property
     def band_occupations(self) -> np.ndarray:
         """As (t, nk, band), from the lowest. See `analysis.bands` for what a band is."""
-        stored = bands.band_occupations(self._require_system(), self.times, self._stored_density)
-        return stored[:, list(self.grid.unfolding)]
+        return self._stored_band_occupations[:, self.grid.unfolding]
+
+    @cached_property
+    def _stored_band_occupations(self) -> np.ndarray:
+        return bands.band_occupations(self._require_system(), self.times, self._stored_density)
+
+    def stored_occupations(self, of_bands: bool) -> np.ndarray:
+        """Of the bands or the orbitals, as (t, stored k, n)."""
+        return self._stored_band_occupations if of_bands else self._stored_orbital_occupations
+
+    @cached_property
+    def _stored_orbital_occupations(self) -> np.ndarray:
+        return self._of_density(lambda rho: rho.diagonal(0, 2, 3).real.copy())
 
     @cached_property
     def band_orbitals(self) -> np.ndarray | None:
         """Where nothing mixes the orbitals, the one that each band is."""
         with reading(self.path):
-            first = [self.solved.channel(LESSER, k).diagonal[0] for k in range(self.grid.distinct)]
-        return bands.orbitals_as_bands(self._require_system(), -1j * np.array(first))
+            first = -1j * ExtendedGreen(self.solved).between(LESSER, 0, 0)
+        return bands.orbitals_as_bands(self._require_system(), first)
 
     @cached_property
     def current(self) -> np.ndarray:
         """-dH/dA per cell on the whole window, as (t, direction), in reduced coordinates."""
+        if seen := self._measured_throughout:
+            return seen.current
         return Meter(self._require_system(), self.dt).current(self.times, self._stored_density)
 
     @cached_property
@@ -159,14 +180,14 @@ class Session(SavedRun):
                 hint = f"run it with solver.dt = {self.dt!r} and the same window"
                 raise InputError(f"{without.path} has other times than {self.path}", hint=hint)
             system, density = without._require_system(), without._stored_density
-            density = density[: min(without.solved_points, self.solved_points)]
+            count = min(without.solved_points, self.solved_points)
         elif self.background:
             system = system_of(probing.background_of(self.run_config))
             with reading(self.path):
-                density = -1j * self.background.diagonal(LESSER)[: self.solved_points]
+                density, count = self.background.density, self.solved_points
         else:
             return None
-        return response.probed_signals(system, drive, self.times[: len(density)], density)
+        return response.probed_signals(system, drive, self.times[:count], density)
 
     def linear_response(
         self, without: Session | None = None, broadening: float | None = None
@@ -193,7 +214,7 @@ class Session(SavedRun):
             signals = signals[: len(unprobed)] - unprobed
         else:
             still = system_of(probing.background_of(config))
-            first = self.density[:1, still.momenta.representatives]
+            first = self._stored_density[:1][:, system.unfolding[still.momenta.representatives]]
             signals = signals - response.probed_signals(still, drive, self.times[:1], first)
             if probing.moves_unprobed(config, drive):
                 doubts.append(
@@ -264,8 +285,9 @@ class Session(SavedRun):
 
     @cached_property
     def lag_sums(self) -> np.ndarray:
-        if self.result and self.result.solved_points == self.solved_points:
-            return self.result.lag_sums
+        result = self.result
+        if result and result.solved_points == self.solved_points and result.lag_sums.size:
+            return result.lag_sums
         return self._compute_lag_sums(self.fit_config)
 
     def spectrum(

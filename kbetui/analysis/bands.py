@@ -9,9 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from kbesolver import System
+from kbesolver.observables import Densities, time_blocks
+from kbesolver.stacks import product
 
 _DEGENERATE = 1e-9  # levels this close share their occupation, as no basis is singled out
-_ENTRIES_AT_ONCE = 1 << 20
+_DIGITS = 13  # of A; the foot of a pulse then counts as no field
 
 
 def orbitals_as_bands(system: System, first_density: np.ndarray) -> np.ndarray | None:
@@ -25,28 +27,43 @@ def orbitals_as_bands(system: System, first_density: np.ndarray) -> np.ndarray |
     )
 
 
+def _projected_on_two(h: np.ndarray, rho: np.ndarray) -> np.ndarray:
+    """By their Bloch vectors, which is ten times as fast as LAPACK."""
+    split, imbalance = ((m[..., 0, 0] - m[..., 1, 1]).real for m in (h, rho))
+    gap = np.hypot(split, 2 * np.abs(h[..., 0, 1]))
+    along = split * imbalance + 4 * (h[..., 0, 1] * rho[..., 1, 0]).real
+    along = np.where(gap < _DEGENERATE, 0, along / np.maximum(gap, _DEGENERATE))
+    total = (rho[..., 0, 0] + rho[..., 1, 1]).real
+    return np.stack([total - along, total + along], axis=-1) / 2
+
+
 def projected(hamiltonian: np.ndarray, density: np.ndarray) -> np.ndarray:
     """The occupations of the eigenstates as (..., n), from two matrices as (..., n, n)."""
+    if hamiltonian.shape[-1] == 2:
+        return _projected_on_two(hamiltonian, density)
     levels, states = np.linalg.eigh(hamiltonian)
-    filled = (states.conj() * (density @ states)).sum(axis=-2).real
+    filled = (states.conj() * product(density, states)).sum(axis=-2).real
     alike = np.abs(levels[..., :, None] - levels[..., None, :]) < _DEGENERATE
     return np.asarray((alike * filled[..., None, :]).sum(axis=-1) / alike.sum(axis=-1))
 
 
-def band_occupations(system: System, times: np.ndarray, density: np.ndarray) -> np.ndarray:
+def band_occupations(system: System, times: np.ndarray, density: Densities) -> np.ndarray:
     """As (t, distinct k, band), from rho at these times, of which the first is 0."""
-    if (order := orbitals_as_bands(system, density[0])) is not None:
-        return np.asarray(density.diagonal(0, 2, 3).real[..., order])
-    fields, parts = system.fields(times)[0], []
-    count = max(_ENTRIES_AT_ONCE // density[0].size, 1)
-    for first in range(0, len(times), count):
-        some = slice(first, first + count)
-        potentials, which = np.unique(fields.potential[some], axis=0, return_inverse=True)
+    order, fields = orbitals_as_bands(system, density[:1][0]), system.fields(times)[0]
+    result = np.empty(density.shape[:3])
+    for some in time_blocks(len(times), system.bare.size):
+        rho = density[some]
+        if order is not None:
+            result[some] = rho.diagonal(0, 2, 3).real[..., order]
+            continue
+        potentials, which = np.unique(
+            fields.potential[some].round(_DIGITS), axis=0, return_inverse=True
+        )
         own = system.hamiltonian if system.thermal else system.hamiltonian.given
         hamiltonian = np.array([own.matrices(potential) for potential in potentials])
         hamiltonian = hamiltonian[which.ravel()] if len(potentials) > 1 else hamiltonian
         if system.thermal:
             strengths = 1 + fields.interaction[some, None, None, None]
-            hamiltonian = hamiltonian + strengths * system.mean_field.of(density[some])
-        parts.append(projected(hamiltonian, density[some]))
-    return np.concatenate(parts)
+            hamiltonian = hamiltonian + strengths * system.mean_field.of(rho)
+        result[some] = projected(hamiltonian, rho)
+    return result

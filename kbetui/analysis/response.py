@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kbesolver import Drive, Lattice, System
+from kbesolver.observables import Densities
 from kbetui.analysis.laplace import frequencies, laplace
 from kbetui.analysis.time_series import TimeSeries
 from kbetui.config.probing import coupled_signals, find_probing_drive
@@ -71,7 +72,7 @@ def _axes(lattice: Lattice, drive: Drive) -> np.ndarray:
 
 
 def probed_signals(
-    system: System, drive: Drive, times: np.ndarray, density: np.ndarray
+    system: System, drive: Drive, times: np.ndarray, density: Densities
 ) -> np.ndarray:
     """As (t, component of `Response`): the current density over the field's norm, or the moment."""
     signals, lattice = coupled_signals(system, drive, times, density), system.lattice
@@ -82,7 +83,7 @@ def probed_signals(
 
 
 def driven_signal(
-    system: System, drive: Drive, times: np.ndarray, density: np.ndarray
+    system: System, drive: Drive, times: np.ndarray, density: Densities
 ) -> np.ndarray:
     """The current along a Peierls drive, or the change of the moment that a dipole couples to."""
     signal = probed_signals(system, drive, times, density)[:, 0]

@@ -96,18 +96,32 @@ def cut_probe_warning(green: ExtendedGreen, time: float, width: float) -> str:
 
 
 def probed_sums(
-    green: ExtendedGreen, kind: int, time: float, width: float, orbital: int | None = None
+    green: ExtendedGreen,
+    kind: int,
+    time: float,
+    width: float,
+    orbital: int | None = None,
+    stored: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The lag sums at each stored k, under the `probe`."""
+    """The lag sums at these `stored` k or at all, under the `probe`."""
     weights = probe(green, time, width)
-    return green.lag_sums(kind, weights, orbital)[:, : np.count_nonzero(weights)]
+    if green.propagated and stored is not None:
+        sums = green.propagated.at(stored).lag_sums(kind, weights, orbital)
+    else:
+        sums = green.lag_sums(kind, weights, orbital)[slice(None) if stored is None else stored]
+    return sums[:, : np.count_nonzero(weights)]
 
 
 def photoemission(
-    green: ExtendedGreen, time: float, width: float, count: int = 0, orbital: int | None = None
+    green: ExtendedGreen,
+    time: float,
+    width: float,
+    count: int = 0,
+    orbital: int | None = None,
+    stored: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The occupied spectrum that the probe sees at each stored k."""
-    return transform(probed_sums(green, LESSER, time, width, orbital), green.grid, count)
+    """The occupied spectrum that the probe sees at these `stored` k, or at all."""
+    return transform(probed_sums(green, LESSER, time, width, orbital, stored), green.grid, count)
 
 
 @dataclass(frozen=True)

@@ -29,21 +29,23 @@ IN_TIME_VIEWS = ("upper band", "lower band", "band of c", "orbital of c")
 MAP_VIEWS = ("orbital", "its change", "band", "its change")
 
 
-def _orbital_name(session: Session, orbital: int) -> str:
-    return f"n_{session.grid.orbital_names[orbital]}"
+def _orbital_names(session: Session) -> list[str]:
+    return [f"n_{name}" for name in session.grid.orbital_names]
 
 
 def _occupations(session: Session, of_bands: bool) -> tuple[np.ndarray, list[str], str]:
-    """As (t, k, band or orbital), with their names and that word. An import has no known bands.
-
-    Round-off is removed, as it would fill a colour scale.
-    """
-    names = [_orbital_name(session, a) for a in range(session.grid.orbitals)]
+    """As (t, stored k, band or orbital), their names and that word. An import has no bands."""
+    names = _orbital_names(session)
     if not (of_bands and session.system):
-        return session.density.diagonal(0, 2, 3).real.round(12), names, "orbital"
+        return session.stored_occupations(False), names, "orbital"
     word, order = "level" if is_cluster(session) else "band", session.band_orbitals
     names = [f"{word} {n}" if order is None else names[order[n]] for n in range(len(names))]
-    return session.band_occupations.round(12), names, word
+    return session.stored_occupations(True), names, word
+
+
+def _rounded(occupations: np.ndarray) -> np.ndarray:
+    """Round-off would fill a colour scale."""
+    return occupations.round(12)
 
 
 def _moved_by_a_field(session: Session, index: int) -> str:
@@ -73,15 +75,18 @@ def _band_note(series: TimeSeries) -> str:
 
 def occupations(session: Session, selection: Selection) -> Chart:
     of_bands, at_k = divmod(selection.variant, 2)
-    values, names, word = _occupations(session, bool(of_bands))
-    if at_k or word != "orbital":
-        seen = session.with_errors(values[:, selection.k] if at_k else values.mean(axis=1))
+    if at_k or (of_bands and session.system):
+        values, names, word = _occupations(session, bool(of_bands))
+        weights = session.grid.multiplicity / len(session.grid.unfolding)
+        values = values[:, selection.stored_k(session)] if at_k else weights @ values
+        seen = session.with_errors(_rounded(values))
     else:
+        names, word = _orbital_names(session), "orbital"
         seen = session.observable("occupations")
     series = _banded(names, seen)
     if len(names) == 2 and word == "orbital":
-        coherence = session.density[:, :, 0, 1]
-        coherence = coherence[:, selection.k] if at_k else coherence.mean(axis=1)
+        density = session.density_at([selection.k])[:, 0] if at_k else session.mean_density
+        coherence = density[:, 0, 1]
         parts = session.with_errors(np.column_stack([coherence.real, coherence.imag]))
         size, error = np.hypot(*parts.values.T), np.hypot(*parts.errors.T)
         series.append(Series("|coherence|", session.times, size, error=error))
@@ -133,7 +138,8 @@ def excitation_map(session: Session, selection: Selection) -> Chart:
     view, axis = selection.variant, momentum_axis(session, selection.path)
     occupied, names, word = _occupations(session, view < 3 and not is_cluster(session))
     which = (len(names) - 1, 0, selection.entry[1], selection.entry[1])[view]
-    name, label, values = names[which], "k", occupied[:, axis.indices, which].T
+    stored = np.array(session.grid.unfolding)[axis.indices]
+    name, label, values = names[which], "k", occupied[:, stored, which].T
     title = f"Occupation {name}(k, t) of the {word}"
     if not name.startswith("n_"):
         name, title = "n", f"Occupation n(k, t) of {name}"
@@ -145,7 +151,7 @@ def excitation_map(session: Session, selection: Selection) -> Chart:
         title,
         "t",
         label,
-        heat=Heat(name, session.times, axis.x, values),
+        heat=Heat(name, session.times, axis.x, _rounded(values)),
         mark=solved if session.report else None,
         note=_moved_by_a_field(session, session.points - 1),
         y_names=axis.names,
@@ -160,7 +166,8 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     assert lattice is not None
     of_bands, change = divmod(selection.variant, 2)
     occupied, names, word = _occupations(session, bool(of_bands))
-    values = occupied[selection.start, :, which] - change * occupied[0, :, which]
+    values = _rounded(occupied[selection.start, :, which] - change * occupied[0, :, which])
+    values = values[list(session.grid.unfolding)]
     name, of = (
         (names[which], f"the {word}") if names[which].startswith("n_") else ("n", names[which])
     )

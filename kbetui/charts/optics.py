@@ -24,7 +24,7 @@ def polarisation(session: Session, _: Selection) -> Chart:
     if dipoles := [drive for drive in drives if drive.coupling == "dipole"]:
         signal, what = session.driven_signal(dipoles[-1]), "dipole moment"
     else:
-        signal = 2 * session.density[:, :, 0, 1].real.mean(axis=1)
+        signal = 2 * session.mean_density[:, 0, 1].real
         what = "coherence of the orbitals {} and {}".format(*session.grid.orbital_names)
         if session.system and session.system.orbitals == 2 and session.band_orbitals is not None:
             what = "interband polarisation"

@@ -29,6 +29,7 @@ BAND_VIEWS = (*SPECTRA, "one orbital")
 _MOVED = 0.25  # steps of the grid, from which a field has moved the momenta visibly
 _OVERSAMPLING = 4  # frequencies for each lag, so that a peak is drawn with several points
 _VISIBLE = 2e-3  # of the highest peak
+_FOR_THE_RANGE = 500  # k-points
 
 
 def _lacking(session: Session, which: Spectrum, title: str) -> Chart | None:
@@ -41,6 +42,11 @@ def _spectrum(session: Session, sums: np.ndarray) -> tuple[np.ndarray, np.ndarra
     omega, values = spectrum.transform(sums, session.grid, _OVERSAMPLING * sums.shape[-1])
     envelope = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
     return omega, values / (2 * np.pi * session.dt * (envelope**2).sum())
+
+
+def _spread(session: Session) -> np.ndarray:
+    """Enough stored k to find the frequencies at which any has weight."""
+    return np.unique(np.linspace(0, session.grid.distinct - 1, _FOR_THE_RANGE).round().astype(int))
 
 
 def support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -61,8 +67,9 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
     title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
     if empty := _lacking(session, which, title):
         return empty
-    omega, values = _spectrum(session, session.spectral_sums(which))
-    series = [Series("extrapolated" if session.report else "solved", omega, values[k])]
+    sums = session.spectral_sums(which)
+    omega, values = _spectrum(session, sums[[k, *_spread(session)]])
+    series = [Series("extrapolated" if session.report else "solved", omega, values[0])]
     if session.result and session.result.reference_lag_sums is not None:
         omega_true, truth = _spectrum(
             session, spectrum.combine(session.result.reference_lag_sums, session.grid, which)
@@ -74,7 +81,7 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
         "A(k, w)",
         series,
         x_range=support(omega, values),
-        table=peak_table(omega, values[k]),
+        table=peak_table(omega, values[0]),
         lead=-1,
         coincide=True,
         warning=_lasting_field(session),
@@ -86,15 +93,15 @@ def _band_chart(
     axis: MomentumAxis,
     title: str,
     orbital: int | None,
-    of: Callable[[int | None], tuple[np.ndarray, np.ndarray]],
+    of: Callable[[int | None, np.ndarray], tuple[np.ndarray, np.ndarray]],
 ) -> Chart:
-    """`of` gives omega, and the spectrum of an orbital or of all at each stored k."""
+    """`of` gives omega, and the spectrum of an orbital or of all at some stored k."""
     if is_cluster(session):
-        axis, spectra = site_axis(session), list(map(of, range(session.grid.orbitals)))
+        axis = site_axis(session)
+        spectra = [of(site, np.zeros(1, int)) for site in range(session.grid.orbitals)]
         omega, values = spectra[0][0], np.concatenate([values for _, values in spectra])
     else:
-        omega, values = of(orbital)
-        values = values[np.array(session.grid.unfolding)[axis.indices]]
+        omega, values = of(orbital, np.array(session.grid.unfolding)[axis.indices])
         title += "" if orbital is None else f", orbital {session.grid.orbital_names[orbital]}"
     low, high = support(omega, values)
     shown = (omega >= low) & (omega <= high)
@@ -137,15 +144,15 @@ def bands(session: Session, selection: Selection) -> Chart:
         momentum_axis(session, selection.path),
         title,
         orbital,
-        lambda a: _spectrum(session, session.spectral_sums(which, a)),
+        lambda a, stored: _spectrum(session, session.spectral_sums(which, a)[stored]),
     ).warned(_lasting_field(session))
 
 
 def photoemission(session: Session, selection: Selection) -> Chart:
     time, width, view = session.grid.time(selection.start), selection.width, selection.variant
 
-    def of(orbital: int | None) -> tuple[np.ndarray, np.ndarray]:
-        omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital)
+    def of(orbital: int | None, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital, stored)
         return omega, values / (2 * np.pi)  # so that its area is the number of states
 
     title = (
@@ -165,8 +172,8 @@ def photoemission(session: Session, selection: Selection) -> Chart:
     if note and (lattice := lattice_of(session)):
         k, place = (values[k] for values in measured_at(lattice, shift))
         where = f"k + A = ({momentum_text(in_zone(2 * np.pi * place))})"
-    omega, values = of(None)
-    curve = values[session.grid.unfolding[k]]
+    omega, values = of(None, np.append(session.grid.unfolding[k], _spread(session)))
+    curve = values[0]
     return Chart(
         f"{title}, {where}",
         "w",

@@ -1,10 +1,11 @@
 """Sizes past which input is refused."""
 
 MAX_POINTS = 200_001  # time points, solved or extrapolated
-MAX_MOMENTA = 4096
 MAX_ORBITALS = 64
+MAX_MOMENTA, MAX_SCATTERING_ORBITALS = 4096, 16  # where the self-energy has a memory
+MAX_FREE_MOMENTA = 100_000
+MAX_ENTRIES = 1 << 25  # of h at all k
 MAX_RANKS = 100_000
-MAX_MODEL_ORBITALS = 16  # that the solver takes
 MAX_HOPPINGS = 200_000
 MAX_DRIVES = 1000  # and as many baths
 MAX_TABLE_ROWS = 1_000_000

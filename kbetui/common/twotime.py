@@ -7,11 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from kbesolver.snapshot import LowRankBlock
+from kbetui.common.limits import MAX_MOMENTA, MAX_SCATTERING_ORBITALS
 
 LESSER, GREATER = 0, 1
 KINDS = ("lesser", "greater")
@@ -32,6 +34,7 @@ class Grid:
     t_start: float = 0.0
     names: tuple[str, ...] = ()  # of the orbitals, if the model gives them
     energy_zero: float = 0.0  # what is stored and fitted is G exp(i energy_zero (t - t'))
+    propagated: bool = False  # nothing scatters, and the one-particle states stand for G
 
     @property
     def orbital_names(self) -> tuple[str, ...]:
@@ -39,7 +42,7 @@ class Grid:
             ("v", "c") if self.orbitals == 2 else tuple(map(str, range(self.orbitals)))
         )
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         return max(self.unfolding) + 1
 
@@ -54,6 +57,12 @@ class Grid:
     @property
     def has_greater(self) -> bool:
         return self.mirrored or self.kinds == 2
+
+    @property
+    def can_be_fitted(self) -> bool:
+        """A larger model is propagated, which is far cheaper than any fit."""
+        small = len(self.unfolding) <= MAX_MOMENTA and self.orbitals <= MAX_SCATTERING_ORBITALS
+        return small or not self.propagated
 
     def time(self, index: int) -> float:
         return self.t_start + self.dt * index
@@ -138,6 +147,12 @@ def read_lines(
             values = pick(channel.rectangle(entries, some, times))
             result[:, first : first + len(some), : len(in_window)] = values
     return result
+
+
+def matrix_lines(channel: Channel, size: int, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """`Channel.lines`, for so many orbitals."""
+    values = read_lines(channel, list(np.ndindex(size, size)), starts, lags)
+    return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), size, size)
 
 
 def skewed(

@@ -51,6 +51,8 @@ def idle_key_warnings(
         in_model.append(
             Idle(["solver.background", "spectrum.broadening"], "no field to probe with")
         )
+    if config.physics and not config.physics.built.scatters:
+        in_model.append(Idle(["solver.compression", "solver.memory"], "nothing that scatters"))
     warnings = []
     for paths, cause in [*in_model, *_idle_in_fit(config.extrapolation)]:
         if idle := list(filter(was_set, paths)):

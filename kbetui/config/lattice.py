@@ -11,7 +11,13 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 
 from kbesolver import Lattice
-from kbetui.common.limits import MAX_HOPPINGS, MAX_MODEL_ORBITALS, MAX_MOMENTA
+from kbetui.common.limits import (
+    MAX_FREE_MOMENTA,
+    MAX_HOPPINGS,
+    MAX_MOMENTA,
+    MAX_ORBITALS,
+    MAX_SCATTERING_ORBITALS,
+)
 from kbetui.common.text import user_path
 from kbetui.config.matrix_elements import (
     HERMITIAN_WITHIN,
@@ -65,10 +71,10 @@ class _Names(ListOf):
 class _Grid(ListOf):
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         grid = super().read(value, path, scope)
-        if len(grid) > _MOST_DIMENSIONS or math.prod(grid) > MAX_MOMENTA:
+        if len(grid) > _MOST_DIMENSIONS or math.prod(grid) > MAX_FREE_MOMENTA:
             raise InputError(
                 f"has {len(grid)} directions and {math.prod(grid)} k-points; "
-                f"the limits are {_MOST_DIMENSIONS} and {MAX_MOMENTA}",
+                f"the limits are {_MOST_DIMENSIONS} and {MAX_FREE_MOMENTA}",
                 path,
             )
         return grid
@@ -127,17 +133,20 @@ class LatticeSection(Section):
     grid: Annotated[tuple[int, ...], _Grid] = key(
         "Cells",
         "Cells, and k-points, N_i in each of 0 to 3 directions; `[]` is a cluster.",
+        details=f"Up to {MAX_FREE_MOMENTA:,} in all, or {MAX_MOMENTA} with a bath or beyond "
+        "Hartree-Fock.",
         low=1,
-        high=MAX_MOMENTA,
+        high=MAX_FREE_MOMENTA,
     )
     orbitals: int | Annotated[tuple[Annotated[str, _Name], ...], _Names] = key(
         "Orbitals",
-        f"Their count, up to {MAX_MODEL_ORBITALS}, or their names.",
+        "Their count, or their names.",
         (),
         details="Every `a` and `b` takes a name or an index. It must be given, unless "
-        "`wannier90` or `hamiltonian` is.",
+        f"`wannier90` or `hamiltonian` is. A bath or a self-energy beyond Hartree-Fock allows "
+        f"{MAX_SCATTERING_ORBITALS}.",
         low=1,
-        high=MAX_MODEL_ORBITALS,
+        high=MAX_ORBITALS,
         in_form=False,
     )
     spin: int = key(

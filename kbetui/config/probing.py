@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kbesolver import Drive, System
-from kbesolver.observables import Meter
+from kbesolver.observables import Densities, Meter, time_blocks
 from kbetui.config.problem import system_of
 from kbetui.config.schema import Config
 
@@ -43,7 +43,7 @@ def background_of(config: Config) -> Config:
 
 
 def coupled_signals(
-    system: System, drive: Drive, times: np.ndarray, density: np.ndarray
+    system: System, drive: Drive, times: np.ndarray, density: Densities
 ) -> np.ndarray:
     """-dH/dA per cell as (t, direction), or the moment of a dipole drive as (t, 1).
 
@@ -51,7 +51,8 @@ def coupled_signals(
     """
     if drive.coupling == "peierls":
         return Meter(system, times[1] - times[0] if len(times) > 1 else 1).current(times, density)
-    mean = np.tensordot(density, system.weights, (1, 0))
+    blocks = time_blocks(len(times), system.bare.size)
+    mean = np.concatenate([np.tensordot(density[some], system.weights, (1, 0)) for some in blocks])
     moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean).real
     return np.asarray(system.lattice.spin * moment[:, None])
 

@@ -80,6 +80,7 @@ def grid_of(config: Config) -> Grid:
         mirrored=system.kinds == 1,
         names=tuple(physics_of(config).names),
         energy_zero=system.energy_zero,
+        propagated=not system.scatters,
     )
 
 
@@ -99,6 +100,8 @@ def never_forgets(system: System) -> bool:
 
 def compression_for(config: Config, points: int) -> float:
     """The automatic tolerance shrinks with the weakest drive, whose signal needs its digits."""
+    if not system_of(config).scatters:
+        return 0.0
     if config.solver.compression is not None:
         return config.solver.compression
     if points <= DENSE_UP_TO:
@@ -128,6 +131,8 @@ def named_tolerance(config: Config) -> float | None:
 def memory_for(config: Config, points: int) -> Memory | None:
     """For a window of so many points. None keeps all of it."""
     given, compression = config.solver.memory, compression_for(config, points)
+    if not system_of(config).scatters:
+        return None
     if not isinstance(given, str):
         return Memory(time=given)
     named, fit = named_tolerance(config), config.extrapolation
@@ -139,9 +144,10 @@ def memory_for(config: Config, points: int) -> Memory | None:
 
 def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
     """The time points after extrapolation; `solved` if there is nothing to extrapolate."""
-    if config.extrapolation.method == "none":
+    fit = config.extrapolation
+    if fit.method == "none" or not (grid.can_be_fitted or fit.tolerance):
         return solved
-    return max(round((config.extrapolation.t_max - grid.t_start) / grid.dt) + 1, solved)
+    return max(round((fit.t_max - grid.t_start) / grid.dt) + 1, solved)
 
 
 def drive_end(config: Config) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import numpy as np
 
 from kbesolver import ModelError, System
 from kbesolver.model.checks import inside
-from kbetui.common.limits import MAX_DRIVES
+from kbetui.common.limits import MAX_DRIVES, MAX_ENTRIES, MAX_MOMENTA, MAX_SCATTERING_ORBITALS
 from kbetui.common.units import FEMTOSECONDS
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
@@ -75,7 +76,28 @@ class SystemConfig(Section):
         system._check()
         return system
 
+    def _check_size(self) -> None:
+        """Before anything is built."""
+        count, size, given = math.prod(self.lattice.grid), len(self.names), self.interaction
+        if count * size**2 > MAX_ENTRIES:
+            text = f"with {size} orbitals, the limit is {MAX_ENTRIES // size**2}"
+            raise InputError(f"has {count} k-points; {text}", "lattice.grid")
+        interacts = np.any(given.U) or given.V
+        if not (self.bath or (interacts and given.self_energy not in ("none", "hartree-fock"))):
+            return
+        cause = "a bath" if self.bath else f"the self-energy {given.self_energy}"
+        for path, what, number, most in (
+            ("lattice.grid", "k-points", count, MAX_MOMENTA),
+            ("lattice.orbitals", "orbitals", size, MAX_SCATTERING_ORBITALS),
+        ):
+            if number > most:
+                hint = "a free or Hartree-Fock run without baths takes more"
+                raise InputError(
+                    f"has {number} {what}; with {cause}, the limit is {most}", path, hint=hint
+                )
+
     def _check(self) -> None:
+        self._check_size()
         try:
             self.built  # noqa: B018  (building it runs the solver's checks)
         except ModelError as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kbetui.common.limits import MAX_HOPPINGS, MAX_MODEL_ORBITALS
+from kbetui.common.limits import MAX_HOPPINGS, MAX_ORBITALS
 from kbetui.config.matrix_elements import FARTHEST_CELL
 from kbetui.config.wannier_text import beside, mended, numbers, read_text, refusal
 
@@ -49,8 +49,8 @@ def _header(path: Path) -> tuple[int, int, int]:
     if len(head) < length:
         raise _truncated(path, "its header")
     size, count = _whole(path, head[length - 2 : length], 1, 1e6, "its two counts").tolist()
-    if size > MAX_MODEL_ORBITALS:
-        raise refusal(path, f"it has {size} orbitals; the limit is {MAX_MODEL_ORBITALS}")
+    if size > MAX_ORBITALS:
+        raise refusal(path, f"it has {size} orbitals; the limit is {MAX_ORBITALS}")
     if count * size**2 > _MOST_ROWS:
         text = f"it has {count * size**2 // 2} hoppings; the limit is {MAX_HOPPINGS}"
         raise refusal(path, text, "write it from a coarser k-mesh")

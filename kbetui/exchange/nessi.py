@@ -40,9 +40,10 @@ def export_nessi(
     points = session.points if extrapolated else session.solved_points
     with written_atomically(path, force) as draft, open_writable(draft) as file:
         file.attrs["dt"] = grid.dt
+        firsts: dict[int, int] = {}
         for index, k in enumerate(grid.unfolding):
-            if grid.unfolding.index(k) < index:
-                file.copy(f"k{grid.unfolding.index(k)}", f"k{index}")
+            if firsts.setdefault(k, index) < index:
+                file.copy(f"k{firsts[k]}", f"k{index}")
                 continue
             group = file.create_group(f"k{index}")
             parts = session.solved.imaginary_parts(k)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from kbesolver.observables import Densities
+from kbetui.common.propagated import Propagated, PropagatedDensity, propagated_of
 from kbetui.common.twotime import (
     GREATER,
     LESSER,
@@ -33,6 +36,11 @@ class ExtendedGreen:
         for extrapolant in extrapolants:
             for k in extrapolant.momenta:
                 self._extrapolants_at[k].append(extrapolant)
+
+    @cached_property
+    def propagated(self) -> Propagated | None:
+        """The states at all k, if they give the whole window."""
+        return propagated_of(self.solved) if self.points == self.solved.points else None
 
     def stored_entry(self, entry: Entry) -> Entry:
         """Where G^> is the mirror image of G^<, the entry of G^< that stands for this one."""
@@ -89,14 +97,32 @@ class ExtendedGreen:
             values = values.conj() * (1 if a == b else -1)
         return self._unshifted(values, lags)
 
+    def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
+        """G at two time indices, as (stored k, n, n)."""
+        start, lag = np.array([earlier]), np.array([later - earlier])
+        if self.propagated:
+            return self._unshifted(self.propagated.between(kind, later, earlier), lag)
+        return np.stack([self.lines(kind, k, start, lag)[0, 0] for k in range(self.grid.distinct)])
+
+    @cached_property
+    def density(self) -> Densities:
+        """rho at the stored k."""
+        return (
+            PropagatedDensity(self.propagated) if self.propagated else -1j * self.diagonal(LESSER)
+        )
+
     def diagonal(self, kind: int) -> np.ndarray:
         """G(t, t) as (t, stored k, n, n)."""
+        if self.propagated:
+            return self.propagated.diagonal(kind)
         times, lag = np.arange(self.points), np.zeros(1, int)
         ks = range(self.grid.distinct)
         return np.stack([self.lines(kind, k, times, lag)[:, 0] for k in ks], axis=1)
 
     def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
         """`Channel.lag_sums` at every stored k, for a stored kind; the shift stays in."""
+        if self.propagated:
+            return self.propagated.lag_sums(kind, weights, orbital)
         ks = range(self.grid.distinct)
         sums = np.stack([self.solved.channel(kind, k).lag_sums(weights, orbital) for k in ks])
         summer = LagSummer(weights, self.solved.points, orbital)

@@ -33,6 +33,7 @@ class Rival(NamedTuple):
 
 
 FINER, _PAST_A_KINK, COARSER = Rival(4, 1.2), Rival(4, 3), Rival(2, 1 / 12, 5e-3)
+_COARSER_STATES = Rival(2, 1 / 8, 5e-3)  # for the propagator, whose order is 6
 
 
 def checked_points(config: Config, points: int, pilot: bool = False, kept: float = math.inf) -> int:
@@ -71,6 +72,10 @@ def check_plan(
     """
     dt, early = step_of(config), checked_points(config, points, kept=kept)
     finer = _PAST_A_KINK if has_kink(system_of(config), points * dt) else FINER
+    if not system_of(config).scatters:  # it has no misses that could tell where it is hardest
+        smooth = are_smooth(late_drives(config, 0, points), dt)
+        longer = max(_past_the_drives(config, points), early)
+        return longer, [_COARSER_STATES, finer] if smooth else [finer]
     smooth = are_smooth(late_drives(config, early, points), dt)
     if smooth and hardest <= early:
         return early, [finer]

@@ -49,6 +49,11 @@ def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
             warnings.append(
                 "extrapolation.m1 limits the data that a fit sees, so solving on will help little"
             )
+    elif settings.method != "none" and not (grid.can_be_fitted or settings.tolerance):
+        warnings.append(
+            "nothing is extrapolated, as solving so large a model costs less than a fit; "
+            "raise solver.t_max, and set extrapolation.method = none"
+        )
     elif settings.method != "none":
         warnings.append("extrapolation.t_max lies inside the solved window: nothing to extrapolate")
     if config.spectrum.t_max is not None and config.spectrum.t_max > grid.time(target):
@@ -70,7 +75,7 @@ def check_config(config: Config) -> list[str]:
     system = physics.built
     energies = [np.abs(physics.levels).max(), 2 * system.strongest_coupling]
     energies += [term.energy_spread for term in system.terms]
-    if (system.branch_beta or 0) * max(energies) > _COLDEST:
+    if system.scatters and (system.branch_beta or 0) * max(energies) > _COLDEST:
         raise InputError(f"times the largest energy must stay below {_COLDEST:g}", "start.beta")
     t_max = grid_of(config).time(target_points(config.fit, grid_of(config), points) - 1)
     for place, drive in enumerate(system.drives):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from kbesolver import System
 from kbesolver.snapshot import LEAF, RESTART_BYTES
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
@@ -37,6 +38,10 @@ _CUT_SECONDS = 1.2e-8  # per entry of G, column and step, to pack and step the f
 _USUAL_MEMORY = 450  # points, where "auto" cuts
 _WORTH_TELLING = 0.7  # of the time with all memory
 _CHANNEL_BYTES = 4e3  # that HDF5 needs for a channel's datasets
+_PROPAGATION_SECONDS = 3.5e-7  # per entry of the states and step
+_ARITHMETIC_FROM = 16  # orbitals, where products cost as much as the rest
+_SELF_CONSISTENT = 4  # times as long as a free step
+_WORKING_COPIES, _WHOLE_COPIES = 45, 15  # of one time's states: at a rank's k, and at all
 
 
 @dataclass(frozen=True)
@@ -90,11 +95,25 @@ def solve_work(
     return arithmetic * (reading / _BYTES_PER_SECOND + stepping) + _CALL_SECONDS * points
 
 
+def _propagation(system: System, done: int, points: int, ranks: int) -> Forecast:
+    """As if a field acted all the time."""
+    size, entries = system.orbitals, system.bare.size
+    own = size**2 * math.ceil(system.distinct / ranks)
+    per_entry = _PROPAGATION_SECONDS * (1 + size / _ARITHMETIC_FROM)
+    per_entry *= _SELF_CONSISTENT if system.mean_field.couplings.any() else 1
+    stored = 16.0 * entries * points
+    seconds = (_ROW_SECONDS + per_entry * own) * max(points - done, 0) + stored / 3e8
+    each = 16.0 * (own * (points + _WORKING_COPIES) + entries * _WHOLE_COPIES)
+    return Forecast(seconds, ranks * each, each, stored)
+
+
 def solve_forecast(
     config: Config, done: int, points: int, ranks: int, kept: float = math.inf
 ) -> Forecast:
     """From `done` to `points`, remembering `kept` of them at most."""
     grid, system, compression = grid_of(config), system_of(config), compression_for(config, points)
+    if grid.propagated:
+        return _propagation(system, done, points, ranks)
     size, count, held = grid.orbitals, grid.kinds * grid.distinct, min(points, kept)
     channels = 1 if ranks >= count else grid.kinds * math.ceil(grid.distinct / ranks)
     work = solve_work(points, compression, size, kept) - (

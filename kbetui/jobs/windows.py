@@ -22,6 +22,8 @@ def _rest(config: Config, points: int, kept: float) -> float:
 
 def is_worth_fitting(config: Config, points: int, kept: float = math.inf) -> bool:
     """Whether a fit of so many points would save enough over solving to the target."""
+    if not grid_of(config).can_be_fitted:
+        return False
     unchecked = config.updated({"extrapolation.reference": False})
     fitting = fit_forecast(unchecked, grid_of(config), points, 1).seconds
     rest = _rest(config, points, kept)

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
-from kbetui.common.twotime import KINDS, Pair, block_lag_sums, read_lines
+from kbetui.common.twotime import KINDS, Pair, block_lag_sums, matrix_lines
 from kbetui.storage.forgotten import StoredForgotten
 from kbetui.storage.hdf import read
 from kbetui.storage.records import Record
@@ -133,9 +133,7 @@ class StoredChannel:
         return values.T.reshape(-1, *shape)
 
     def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        shape = self.diagonal.shape[1:]
-        values = read_lines(self, list(np.ndindex(shape)), starts, lags)
-        return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), *shape)
+        return matrix_lines(self, self.diagonal.shape[-1], starts, lags)
 
     def lag_sums(self, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
         traced = list(range(self.diagonal.shape[1])) if orbital is None else [orbital]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kbesolver.propagator import Propagator
 from kbesolver.snapshot import LEAF, ChannelSnapshot
 from kbetui.common.twotime import Grid
 from kbetui.storage.channel import channel_records
@@ -19,6 +20,32 @@ if TYPE_CHECKING:
     from kbesolver.solver import Solver
 
 _OUTSIDE_RESTART = "cuts", "memory_errors"  # readers need them too
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+def _measured_records(
+    name: str, solver: Solver | Propagator, momenta: np.ndarray
+) -> Iterator[Record]:
+    yield Record(f"{name}/momenta", momenta)
+    for key, values in vars(solver.observables()).items():
+        yield Record(f"{name}/observables/{key}", np.asarray(values))
+
+
+def propagator_records(
+    name: str, solver: Propagator, grid: Grid, momenta: np.ndarray
+) -> Iterator[Record]:
+    """This rank's k-points, and from rank 0 what all ranks share."""
+    if solver.comm.rank == 0:
+        assert solver.equilibrium is not None
+        yield from green_records(name, grid, solver.points)
+        yield from _measured_records(name, solver, momenta)
+        for key, values in solver.equilibrium.state().items():
+            yield Record(f"{name}/start/{key}", values)
+    states = solver.states[:, : solver.points]
+    at_once = max(_ENTRIES_AT_ONCE // (solver.points * grid.orbitals**2), 1)
+    for slot in range(0, len(states), at_once):
+        rows = solver.own_momenta[slot], grid.distinct
+        yield Record(f"{name}/propagator/states", states[slot : slot + at_once], rows=rows)
 
 
 def solver_records(
@@ -33,9 +60,7 @@ def solver_records(
     for forgotten in solver.forgotten():
         yield from forgotten_records(name, forgotten)
     if solver.comm.rank == 0:
-        yield Record(f"{name}/momenta", momenta)
-        for key, values in vars(solver.observables()).items():
-            yield Record(f"{name}/observables/{key}", np.asarray(values))
+        yield from _measured_records(name, solver, momenta)
         for key, values in solver.state().items():
             if key != "density":  # which the diagonals hold
                 folder = name if key in _OUTSIDE_RESTART else f"{name}/restart"

@@ -12,10 +12,12 @@ import numpy as np
 
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.observables import Observables
-from kbesolver.snapshot import LESSER, Cut, ForgottenSnapshot
+from kbesolver.snapshot import EVEN_STEPS, LESSER, Cut, ForgottenSnapshot
+from kbesolver.thermal.free_start import FreeStart
 from kbetui.analysis.step_error import OBSERVABLES, StepError
-from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, Grid
+from kbetui.common.limits import MAX_FREE_MOMENTA, MAX_ORBITALS, MAX_POINTS
+from kbetui.common.propagated import Propagated, PropagatedChannel
+from kbetui.common.twotime import KINDS, Channel, Grid
 from kbetui.storage.channel import StoredChannel, first_dense_columns
 from kbetui.storage.forgotten import StoredForgotten
 from kbetui.storage.hdf import mapped, read
@@ -69,21 +71,24 @@ class StoredGreen:
         self.noise = max(_NOISE_SHARE * lost, float(attributes.get("noise", 1e-14)))
         sizes = self.points, len(group["unfolding"]), orbitals
         if not all(
-            0 < s <= m for s, m in zip(sizes, (MAX_POINTS, MAX_MOMENTA, MAX_ORBITALS), strict=True)
+            0 < s <= m
+            for s, m in zip(sizes, (MAX_POINTS, MAX_FREE_MOMENTA, MAX_ORBITALS), strict=True)
         ):
             raise ValueError(
                 "it claims {} time points, {} k-points and {} orbitals; ".format(*sizes)
-                + f"the limits are {MAX_POINTS}, {MAX_MOMENTA} and {MAX_ORBITALS}"
+                + f"the limits are {MAX_POINTS}, {MAX_FREE_MOMENTA} and {MAX_ORBITALS}"
             )
+        propagated = "propagator" in group
         self.grid = Grid(
             dt=float(attributes["dt"]),
             orbitals=orbitals,
             unfolding=tuple(read(group["unfolding"]).tolist()),
-            kinds=2 if "greater" in group else 1,
+            kinds=2 if "greater" in group or (propagated and not attributes["mirrored"]) else 1,
             mirrored=bool(attributes["mirrored"]),
             t_start=float(attributes["t_start"]),
             names=tuple(json.loads(attributes.get("names", "[]"))),
             energy_zero=float(attributes.get("energy_zero", 0)),
+            propagated=propagated,
         )
         remembered = self.points - self.horizon
         self._first = first_dense_columns(remembered, self.compressed_rows, attributes["leaf"])
@@ -98,6 +103,11 @@ class StoredGreen:
         return float(np.average(means, weights=np.diff(rows)))
 
     def require_whole(self) -> None:
+        if self.grid.propagated:
+            shape = self.grid.distinct, self.points, self.grid.orbitals, self.grid.orbitals
+            if (states := self.group["propagator/states"]).shape != shape:
+                raise ValueError(f"{states.name} does not have the shape {shape}")
+            return
         entries = int((np.arange(len(self._first)) - self._first).sum())
         if self.cuts and len(self.group["forgotten"]) != self.grid.distinct:
             raise ValueError(f"{self.group.name}/forgotten lacks some of its k-points")
@@ -125,7 +135,27 @@ class StoredGreen:
     def forgotten(self, k: int) -> ForgottenSnapshot:
         return self._forgotten(k).snapshot(k)
 
-    def channel(self, kind: int, k: int) -> StoredChannel:
+    @cached_property
+    def _occupations(self) -> np.ndarray:
+        return read(self.group["start"]["occupations"])
+
+    @property
+    def propagated(self) -> Propagated | None:
+        """Where the file holds one-particle states for G. They are mapped anew for each use."""
+        if not self.grid.propagated:
+            return None
+        return Propagated(mapped(self.group["propagator/states"]), self._occupations)
+
+    def states(self, k: int) -> np.ndarray:
+        return np.asarray(self._states[k])
+
+    @cached_property
+    def _states(self) -> h5py.Dataset:
+        return self.group["propagator"]["states"]
+
+    def channel(self, kind: int, k: int) -> Channel:
+        if self.grid.propagated:
+            return PropagatedChannel(kind, self.states(k), self._occupations[k])
         if channel := self._kept.get((kind, k)):
             return channel
         group, load = self.group[KINDS[kind]][str(k)], read if self._has_room else mapped
@@ -144,21 +174,31 @@ class StoredGreen:
 
     def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
         """After a thermal start, G^M(tau) and G(t, -i tau) at even steps from 0 to beta."""
+        turns = np.exp(-1j * self.grid.energy_zero * self.grid.times(self.points))
+        if self.grid.propagated and self.mu is not None:
+            start, states = FreeStart.from_state(self._start), self.states(k)
+            return start.imaginary_parts(k, states * turns[:, None, None], EVEN_STEPS)
         if "basis_evenly" not in (restart := self.group.get("restart", ())):
             return None
         evenly, mixed = read(restart["basis_evenly"]), read(restart[f"{k}/mixed"])
         if self.cuts:
             mixed = np.concatenate([mixed[: self.cuts[0].tail_row], self._forgotten(k).mixed()])
-        turns = np.exp(-1j * self.grid.energy_zero * self.grid.times(self.points))
         mixed = (evenly @ mixed).swapaxes(1, 2) * turns[:, None, None, None]
         return np.tensordot(evenly, restart["matsubara"][k], 1), mixed
 
     @property
     def mu(self) -> float | None:
         """The chemical potential of a thermal start."""
-        return float(self.group["restart/mu"][()]) if "restart/mu" in self.group else None
+        path = "start/mu" if self.grid.propagated else "restart/mu"
+        return float(self.group[path][()]) if path in self.group else None
+
+    @cached_property
+    def _start(self) -> dict[str, np.ndarray]:
+        return {name: read(values) for name, values in self.group["start"].items()}
 
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
+        if self.grid.propagated:
+            return self._start
         stored = self.group["restart"] if k is None else self.group["restart"][str(k)]
         arrays = {name: read(stored[name]) for name in stored if not name.isdigit()}
         if k is None and "density" not in arrays:

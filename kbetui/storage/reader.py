@@ -97,7 +97,8 @@ class SessionFile:
             ),
         }
         config = Config.from_tables(upgraded("run", run, self.format_version)["config"])
-        return replace(config.with_step(self.dt), mirrors="greater" not in self._file["green"])
+        mirrors = StoredGreen(self._file["green"]).grid.kinds == 1
+        return replace(config.with_step(self.dt), mirrors=mirrors)
 
     @property
     def dt(self) -> float:

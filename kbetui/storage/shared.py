@@ -4,22 +4,40 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from kbesolver.parallel import Communicator
 from kbetui.common.twotime import KINDS
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.records import MemoryGroup
+
+_AT_EACH_K = (*KINDS, "forgotten", "restart", "screening", "propagator")
 
 
 class SharedGreen(StoredGreen):
     """Collective. The other ranks hold just the k-points that they have fetched."""
 
     def __init__(self, stored: StoredGreen | None, comm: Communicator) -> None:
-        outline = comm.bcast(
-            stored
-            and MemoryGroup(stored.group, emptied=(*KINDS, "forgotten", "restart", "screening"))
-        )
+        outline = comm.bcast(stored and MemoryGroup(stored.group, emptied=_AT_EACH_K))
         super().__init__(stored.group if stored else outline)
         self._comm = comm
+        if self.grid.propagated and comm.rank:
+            self.group["propagator"]["states"] = {}
+
+    def _deliver_states(self, momenta: list[int]) -> None:
+        comm = self._comm
+        wanted = [k for k in momenta if comm.rank and k not in self._states]
+        wishes = comm.allgather(wanted)
+        for k in wanted:
+            self._states[k] = comm.recv(source=0)
+        for rank, theirs in enumerate(wishes if comm.rank == 0 else ()):
+            for k in theirs:
+                comm.send(self.states(k), dest=rank)
+
+    def states_at(self, times: np.ndarray) -> np.ndarray:
+        """Those of a propagated window, as (k, t, orbital, state)."""
+        whole = None if self._comm.rank else self.propagated
+        return np.asarray(self._comm.bcast(whole and whole.states[:, times]))
 
     def _deliver(self, parent: str, momenta: Iterable[int]) -> None:
         comm, held = self._comm, self.group[parent]
@@ -34,6 +52,9 @@ class SharedGreen(StoredGreen):
 
     def fetch(self, momenta: Iterable[int]) -> None:
         wanted = sorted(set(momenta))
+        if self.grid.propagated:
+            self._deliver_states(wanted)
+            return
         for kind in KINDS[: self.grid.kinds]:
             self._deliver(kind, wanted)
         if self.cuts:
@@ -42,6 +63,8 @@ class SharedGreen(StoredGreen):
     def fetch_restart(self, momenta: list[int]) -> None:
         """All that a solver of these k needs in order to go on."""
         self.fetch(momenta)
+        if self.grid.propagated:
+            return
         self._deliver("restart", momenta)
         common = self._comm.bcast(None if self._comm.rank else self.restart(None))
         if self._comm.rank:

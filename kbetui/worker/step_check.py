@@ -7,6 +7,7 @@ its error is a known multiple.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -17,10 +18,14 @@ import numpy as np
 from kbesolver import MIN_POINTS, DivergenceError, Memory
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, own_share
+from kbesolver.propagator import Propagator
 from kbesolver.solver import Solver
+from kbesolver.stacks import adjoint, product
 from kbesolver.thermal.equilibrium import Equilibrium
+from kbesolver.thermal.free_start import FreeStart
 from kbetui.analysis.checks import occupation_excess
 from kbetui.analysis.step_error import OBSERVABLES, StepError
+from kbetui.common.twotime import Grid
 from kbetui.config.problem import (
     DENSE_UP_TO,
     compression_for,
@@ -32,7 +37,7 @@ from kbetui.config.schema import Config
 from kbetui.config.time_step import unresolved_angle
 from kbetui.jobs.check_plan import COARSER, FINER, STRIDE, Rival, check_plan, checked_points
 from kbetui.jobs.costs import usual_memory
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.shared import SharedGreen
 
 _ROWS = 24  # that are compared
 _INTERPOLATED_FROM = 10  # points
@@ -150,7 +155,7 @@ class StepCheck:
             solver.step()
             progress((solver.points / points) ** 2)
 
-    def _read(self, stored: StoredGreen, rows: np.ndarray) -> _Sample:
+    def _read(self, stored: SharedGreen, rows: np.ndarray) -> _Sample:
         system, seen, size = self._system, stored.observables(), self._system.orbitals
         assert seen is not None
         stored.fetch(self._own)
@@ -164,13 +169,17 @@ class StepCheck:
             green[slot, kind] = np.moveaxis(values, 0, -1).reshape(green.shape[2:])
         return _Sample(green, _at_the_runs_times(seen, STRIDE, rows))
 
+    def _squares(self, rows: np.ndarray, run: _Sample, rival: _Sample) -> np.ndarray:
+        """This rank's part of the squared distance and norm of each row, as (2, row)."""
+        both = np.abs(np.array([run.green - rival.green, rival.green])) ** 2
+        widths = -np.gradient(_shared_columns(rows)[:, 0])
+        weights = self._system.weights[self._own]
+        return np.asarray(np.einsum("k,s,xkcsrab->xr", weights, widths, both))
+
     def _compared(
         self, solved: int, rows: np.ndarray, run: _Sample, rival: _Sample, factor: float
     ) -> StepError:
-        both = np.abs(np.array([run.green - rival.green, rival.green])) ** 2
-        widths = -np.gradient(_shared_columns(rows)[:, 0])
-        squares = np.einsum("k,s,xkcsrab->xr", self._system.weights[self._own], widths, both)
-        distance, norm = np.sqrt(sum(self._comm.allgather(squares)))
+        distance, norm = np.sqrt(sum(self._comm.allgather(self._squares(rows, run, rival))))
         observables = {
             name: factor
             * np.maximum.accumulate(np.abs(values - rival.observables[name]))[STRIDE * rows]
@@ -191,7 +200,7 @@ class StepCheck:
 
     def _measure(
         self,
-        stored: StoredGreen,
+        stored: SharedGreen,
         checked: int,
         rivals: list[Rival],
         progress: Callable[[float], None],
@@ -217,7 +226,7 @@ class StepCheck:
         return _at_least(self._compared(solved, rows, run, run, 0), run, 1), run
 
     def _shortest_sufficient(
-        self, stored: StoredGreen, misses: np.ndarray, progress: Callable[[float], None]
+        self, stored: SharedGreen, misses: np.ndarray, progress: Callable[[float], None]
     ) -> tuple[StepError, _Sample]:
         """The times before the first cut are cheap, and have no other error. They often do."""
         solved, hardest = stored.points, _hardest(misses)
@@ -242,12 +251,81 @@ class StepCheck:
         return min((early, run), longer, key=lambda measured: measured[0].overall(solved))
 
     def of_stored(
-        self, stored: StoredGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
+        self, stored: SharedGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
     ) -> StepError:
         """`state` is the solver's, from `stored.restart(None)`."""
         self.equilibrium = Equilibrium.from_state(state) if self._system.branch_beta else None
         error, run = self._shortest_sufficient(stored, state["misses"], progress)
-        unphysical = occupation_excess(state["density"])
+        return replace(
+            self._with_unresolved(stored, error, run),
+            unphysical=occupation_excess(state["density"]),
+        )
+
+    def _with_unresolved(self, stored: SharedGreen, error: StepError, run: _Sample) -> StepError:
         dt = stored.grid.dt
         missed = min(unresolved_angle(self._system, dt, stored.points * dt), 1)  # by both solves
-        return replace(_at_least(error, run, missed), unphysical=unphysical)
+        return _at_least(error, run, missed)
+
+
+class _PropagatorCheck(StepCheck):
+    """A sample's `green` holds the states, as (own k, row, orbital, state)."""
+
+    def __init__(self, config: Config, comm: Communicator) -> None:
+        super().__init__(config, comm)
+        self._start: FreeStart | None = None
+
+    def _solve(
+        self,
+        dt: float,
+        steps: int,
+        rows: np.ndarray,
+        progress: Callable[[float], None],
+        memory: Memory | None = None,
+    ) -> _Sample:
+        points = max(steps * int(rows[-1]) + 1, MIN_POINTS)
+        solver = Propagator(self._system, dt * STRIDE / steps, points, self._comm)
+        solver.begin(lambda _: progress(0), self._start)
+        self._start = solver.equilibrium
+        while solver.points < points:
+            solver.step()
+            progress(solver.points / points)
+        seen = _at_the_runs_times(solver.observables(), steps, rows)
+        return _Sample(solver.states[:, np.append(0, steps * rows)], seen)
+
+    def _read(self, stored: SharedGreen, rows: np.ndarray) -> _Sample:
+        seen, states = stored.observables(), stored.states_at(np.append(0, STRIDE * rows))
+        assert seen is not None
+        return _Sample(states[self._own], _at_the_runs_times(seen, STRIDE, rows))
+
+    def _squares(self, rows: np.ndarray, run: _Sample, rival: _Sample) -> np.ndarray:
+        """G(t, t') = W(t) g W(t')+ errs by D(t) g - g D(t'), where the run has W (1 + D)."""
+        assert self._start is not None
+        filled, weights = self._start.occupations[self._own], self._system.weights[self._own]
+        factors = np.array([filled, filled - 1])[: self._system.kinds, :, None]
+        distances = np.zeros(len(rows))
+        mean, mean_square = np.zeros(1, complex), 0.0  # over the earlier rows
+        for row in range(1, len(rows) + 1):
+            turn = product(adjoint(rival.green[:, row]), run.green[:, row] - rival.green[:, row])
+            later, earlier = turn * factors, factors.swapaxes(2, 3) * turn
+            mean = mean + (earlier - mean) / (row + 1)
+            mean_square += (weights @ _squared(earlier) - mean_square) / (row + 1)
+            spread = max(mean_square - weights @ _squared(mean), 0)
+            distances[row - 1] = weights @ _squared(later - mean) + spread
+        return np.array([distances, np.full(len(rows), weights @ _squared(factors))])
+
+    def of_stored(
+        self, stored: SharedGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
+    ) -> StepError:
+        self._start = FreeStart.from_state(state)
+        plan = check_plan(self._config, stored.points, math.inf)
+        return self._with_unresolved(stored, *self._measure(stored, *plan, progress))
+
+
+def _squared(values: np.ndarray) -> np.ndarray:
+    """The squared norm at each k of (kind, k, n, n)."""
+    return np.asarray((np.abs(values) ** 2).sum(axis=(0, 2, 3)))
+
+
+def step_check_for(config: Config, comm: Communicator, grid: Grid) -> StepCheck:
+    """For a window on this grid."""
+    return (_PropagatorCheck if grid.propagated else StepCheck)(config, comm)

@@ -79,6 +79,8 @@ class SolvedWindow:
             self.solve(own.points, "background", alike)
 
     def note_compiling(self, points: int) -> None:
+        if grid_of(self.config).propagated:
+            return
         from kbesolver import needs_compiling
 
         compression, reporter = compression_for(self.config, points), self.reporter
@@ -93,12 +95,12 @@ class SolvedWindow:
         if known := self.known_step_error():
             return known
         from kbesolver import watching_compilation
-        from kbetui.worker.step_check import StepCheck
+        from kbetui.worker.step_check import step_check_for
 
         self.reporter.enter("check")
         state: dict[str, np.ndarray] = self.writer.ask(lambda file: file.green().restart(None), {})
         progress = self.reporter.progress("checking the step", quiet=2)
-        check = StepCheck(self.config, self.reporter.comm)
+        check = step_check_for(self.config, self.reporter.comm, self.writer.green().grid)
         with watching_compilation(self.reporter.note_compiling):
             self.measured = check.of_stored(self.writer.green(), state, progress)
         return self.measured

@@ -131,6 +131,7 @@ def test_auto_solves_anew_if_its_pilot_has_missed_a_pulse():
         "start.occupations": [1, 0.1],
         "interaction": {"V": [{"a": 0, "b": 1, "value": 1}], "self_energy": "hartree-fock"},
         "drive": [{"coupling": "dipole", "matrix": [{"a": 0, "b": 1, "value": 1}], **pulse}],
+        "bath": [{"kind": "phonon", "coupling": 0, "frequency": 1}],  # for the two-time solver
         "solver": {"dt": "auto", "t_max": 32},
         "extrapolation.t_max": 3000,
     }

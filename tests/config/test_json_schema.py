@@ -63,7 +63,7 @@ def test_other_documented_forms_are_valid(document):
         {**SITE, "model": {"nk": 4}},
         {"lattice": {"orbitals": 1}},
         {"lattice": {"grid": [2, 2, 2, 2], "orbitals": 1}},
-        {"lattice": {"grid": [], "orbitals": 17}},
+        {"lattice": {"grid": [], "orbitals": 65}},
         {"lattice": {"grid": [], "orbitals": 2, "hoppings": [{"a": 0, "b": 1}]}},
         {"lattice": {"grid": [], "orbitals": 1, "onsite": [[1, 0, 0]]}},
         {**SITE, "start": {"filling": 2}},
