@@ -10,6 +10,7 @@ from scipy import constants
 import kbetui
 from kbesolver import Drive, Hopping, Interaction, Lattice, Start, System, Waveform
 from kbetui import InputError, open_session
+from kbetui.config.presets import preset
 from kbetui.config.schema import Config
 from kbetui.studies.sweep import sweep_points
 from kbetui.tui.panels import fields_for
@@ -197,3 +198,18 @@ def test_the_interaction_keeps_the_bands(state):
         states * np.exp(-1j * (levels - system.energy_zero))[:, None] @ states.conj().swapaxes(1, 2)
     )
     assert np.abs(greater - lesser + 1j * turn).max() < 1e-7
+
+
+def test_the_preset_of_mos2_has_the_hamiltonian_of_its_paper():
+    """Equations 11 to 17 of Liu et al., Phys. Rev. B 88, 085433."""
+    lattice, k = preset("mos2").physics.built.lattice, np.array([[0.137, 0.291]])
+    a, b = 2 * np.pi * np.linalg.solve(lattice.cartesian, k[0]) * 3.19 * [0.5, np.sqrt(3) / 2]
+    t0, t1, t2, t11, t12, t22, root = -0.184, 0.401, 0.507, 0.218, 0.338, 0.057, np.sqrt(3)
+    sin, cos, h = np.sin, np.cos, np.zeros((3, 3), complex)
+    h[0, 0] = 2 * t0 * (cos(2 * a) + 2 * cos(a) * cos(b)) + 1.046
+    h[0, 1] = -2 * root * t2 * sin(a) * sin(b) + 2j * t1 * (sin(2 * a) + sin(a) * cos(b))
+    h[0, 2] = 2 * t2 * (cos(2 * a) - cos(a) * cos(b)) + 2j * root * t1 * cos(a) * sin(b)
+    h[1, 1] = 2 * t11 * cos(2 * a) + (t11 + 3 * t22) * cos(a) * cos(b) + 2.104
+    h[2, 2] = 2 * t22 * cos(2 * a) + (3 * t11 + t22) * cos(a) * cos(b) + 2.104
+    h[1, 2] = root * (t22 - t11) * sin(a) * sin(b) + 4j * t12 * sin(a) * (cos(a) - cos(b))
+    assert np.abs(np.triu(lattice.hamiltonian(lattice.waves(k))[0]) - h).max() < 5e-6
