@@ -60,6 +60,12 @@ def allowed_phase(rate: float, solver: SolverSection) -> float:
     return float(_USUAL_PHASE * (solver.tolerance / _USUAL_ERROR / length) ** (1 / _ORDER))
 
 
+def warned_phase(physics: Physics, rate: float, solver: SolverSection) -> float:
+    """From which a step that was given is too coarse. The propagator's own error is small."""
+    allowed = allowed_phase(rate, solver)
+    return allowed if physics.built.scatters else max(allowed, _COARSEST_PHASE)
+
+
 def has_kink(system: System, t_max: float) -> bool:
     return any(drive.waveform.has_kink_before(t_max) for drive in system.drives)
 

@@ -17,7 +17,7 @@ from kbetui.config.problem import (
     target_points,
 )
 from kbetui.config.schema import Config
-from kbetui.config.time_step import allowed_phase, rates_of
+from kbetui.config.time_step import rates_of, warned_phase
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
 
@@ -88,7 +88,7 @@ def _step_warnings(config: Config) -> list[str]:
     dt, rates = config.solver.dt, rates_of(physics_of(config), config.solver.t_max)
     cause = max(rates, key=rates.__getitem__)
     rate = rates[cause]
-    allowed = allowed_phase(rate, config.solver)
+    allowed = warned_phase(physics_of(config), rate, config.solver)
     if dt == "auto" or rate * dt <= allowed:
         return []
     return [
