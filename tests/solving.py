@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from kbesolver import Drive, Hopping, Interaction, Lattice, Start, System, Waveform
+from kbesolver.propagator import Propagator
 from kbesolver.solver import Solver
 from kbetui.common.twotime import Grid
 from kbetui.extrapolation.view import ExtendedGreen
@@ -25,6 +26,15 @@ def advance(solver):
 
 def solve(model, pulse, dt, t_max, compression=0.0, memory=None):
     solver = Solver(model, pulse, dt, round(t_max / dt) + 1, compression, memory=memory)
+    solver.begin()
+    return advance(solver)
+
+
+def solve_any(system, dt, t_max):
+    """By the propagator, where that will do."""
+    if system.scatters:
+        return solve(system, None, dt, t_max)
+    solver = Propagator(system, dt, round(t_max / dt) + 1)
     solver.begin()
     return advance(solver)
 

@@ -153,12 +153,15 @@ class DensityStepper:
     ----------
     density : rho as (t, k, n, n).
     rates : a ring of its rates at the last PAST times, apart from the static h.
+    displacements : <X> of the dynamic phonons as (t, mode), for the caller to fill in.
     """
 
     def __init__(self, system: System, dt: float, capacity: int, predictor_points: int) -> None:
         self._system, self._dt = system, dt
         self._drives = system.fields(dt * np.arange(capacity))[0]
         self._changes = self._drives.changes()
+        self.displacements = np.zeros((capacity, len(system.modes)))
+        self._of_no_density = system.mean_field.of(0 * system.bare)  # which holes have
         self._parts = 0, self._new_field_parts(0)
         levels, states = np.linalg.eigh(system.static_hamiltonian)
         self._bases = np.array([states, states.conj().swapaxes(1, 2)])
@@ -173,13 +176,17 @@ class DensityStepper:
         """Those of the last time serve again while no drive changes."""
         if self._parts[0] != self._changes[n]:
             self._parts = self._changes[n], self._new_field_parts(n)
-        return self._parts[1]
+        parts = self._parts[1]
+        if not self.displacements.size:
+            return parts
+        field = self._system.modes.field((1 + self._drives.phonon[n]) * self.displacements[n])
+        return parts._replace(external=parts.external + field)
 
     def _new_field_parts(self, n: int) -> _FieldParts:
-        mean = self._system.mean_field
+        mean, strength = self._system.mean_field, 1 + self._drives.interaction[n]
         return _FieldParts(
-            external=self._system.external_field(self._drives, n),
-            couplings=mean.couplings * (1 + self._drives.interaction[n]),
+            external=self._system.external_field(self._drives, n) + strength * self._of_no_density,
+            couplings=mean.couplings * strength,
             to_cells=mean.to_cells,
             to_momenta=mean.to_momenta,
             spin=mean.spin,
@@ -190,6 +197,11 @@ class DensityStepper:
         self.density[: len(density)], self.rates[:] = density, rates
         for n in range(len(density) - PAST, len(density)):
             _set_field(self.density[n], self._field_parts(n), self._fields[n % PAST])
+
+    def phonon_forces(self, n: int) -> np.ndarray:
+        """Those of rho as it stands, as (mode,)."""
+        mean = self._system.mean_field.in_cells(self.density[n])[0]
+        return np.asarray((1 + self._drives.phonon[n]) * self._system.modes.forces(mean))
 
     def recent_fields(self, momenta: range) -> np.ndarray:
         """The ring of h less its static part at the last PAST times, as (k, PAST, n, n)."""

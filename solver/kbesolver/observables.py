@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from kbesolver.model import System
+from kbesolver.model import Lattice, System
 from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
@@ -15,6 +15,7 @@ _ENTRIES_AT_ONCE = 1 << 20
 # Shares of the interaction's own strength. Below the first the pairs are measured, and below the
 # second its energy is round-off.
 _WEAK, _VANISHING = 0.05, 1e-6
+PHONON_COLUMNS = "displacement", "phonon_momentum", "phonon_variance", "phonon_number", "coupling"
 
 
 class Densities(Protocol):
@@ -39,8 +40,9 @@ class Columns:
     ----------
     correlation : the mean Im I^<_aa(t, t) / 2 of each orbital.
     bath_energy : the energy of the terms that count theirs.
-    pairs : <n_up n_down> - n^2 of each orbital; NaN where it was not measured.
+    pairs : <n_up n_down> of each orbital beyond Hartree-Fock; NaN where it was not measured.
     flows : the particles of one spin that pass into each of `System.leads` in unit time.
+    phonons : the `PHONON_COLUMNS` of each dynamic one. The last is the energy of <dX dn>.
     """
 
     def __init__(self, system: System) -> None:
@@ -48,7 +50,8 @@ class Columns:
         self.correlation, self.bath_energy = slice(size), size
         self.pairs = slice(size + 1, 2 * size + 1)
         self.flows = slice(self.pairs.stop, self.pairs.stop + len(system.leads))
-        self.count = self.flows.stop
+        self.count = self.flows.stop + len(PHONON_COLUMNS) * len(system.modes)
+        self.phonons = slice(self.flows.stop, self.count)
 
 
 def pair_share(system: System) -> float:
@@ -56,9 +59,22 @@ def pair_share(system: System) -> float:
     return 0.5 if system.interaction.self_energy == "gw" else 1
 
 
+def uncorrelated_doubles(lattice: Lattice, density: np.ndarray) -> np.ndarray:
+    """Hartree-Fock's <n_up n_down> as (t, site), for the mean rho as (t, n, n)."""
+    filled = lattice.charges * (density - lattice.holes).diagonal(0, 1, 2).real
+    if not lattice.spinors:
+        return np.asarray(filled**2)
+    mixing = np.abs(density[:, ::2, 1::2].diagonal(0, 1, 2)) ** 2
+    return np.asarray(filled[:, ::2] * filled[:, 1::2] - lattice.charges[1] * mixing)
+
+
 def energy_tells_pairs(system: System, strengths: np.ndarray) -> bool:
     """Whether each orbital's correlation energy gives its `Columns.pairs`."""
     return system.is_hubbard and bool(np.abs(strengths).min() > _WEAK)
+
+
+def _nothing() -> np.ndarray:
+    return np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -67,16 +83,19 @@ class Observables:
 
     Attributes
     ----------
-    occupations : of each orbital, for one spin, as (t, n).
+    occupations : of each orbital, for one spin, as (t, n). A hole has that of its electron.
     valence, conduction : those of the first and the last orbital.
     energy : <H(t)> = spin (tr h rho + tr S_HF rho / 2 + Im tr I^<(t, t) / 2), by the formula of
-        Galitskii and Migdal, where h is without the mean field.
+        Galitskii and Migdal, where h is without the mean field. Dynamic phonons count with all
+        of theirs, and in the Nambu form it is that of H - mu N.
     work : what the drives have added to `energy` since t = 0+.
     current : -dH/dA along each reduced axis, as (t, direction); under a laser, plus dP/dt of the
         lattice's dipoles.
-    double_occupancy : <n_up n_down> as (t, n); it has no columns where it is unknown.
+    double_occupancy : <n_up n_down> as (t, site); it has no columns where it is unknown.
     keeps_number, keeps_energy : whether no bath breaks that law.
     lead_current : the particles that pass into each of `System.leads` in unit time, as (t, lead).
+    displacement, phonon_momentum, phonon_variance, phonon_number : <X>, <P>, <X^2> - <X>^2 and
+        <b+ b> of each dynamic phonon, as (t, mode).
     """
 
     valence: np.ndarray
@@ -88,7 +107,11 @@ class Observables:
     double_occupancy: np.ndarray
     keeps_number: bool = True
     keeps_energy: bool = True
-    lead_current: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    lead_current: np.ndarray = field(default_factory=_nothing)
+    displacement: np.ndarray = field(default_factory=_nothing)
+    phonon_momentum: np.ndarray = field(default_factory=_nothing)
+    phonon_variance: np.ndarray = field(default_factory=_nothing)
+    phonon_number: np.ndarray = field(default_factory=_nothing)
 
     @property
     def number_drift(self) -> float | None:
@@ -151,16 +174,17 @@ class Meter:
     def _measure(
         self, times: np.ndarray, density: np.ndarray, correlation: np.ndarray
     ) -> list[np.ndarray]:
-        system, spin = self._system, self._system.lattice.spin
+        system, spin = self._system, self._system.lattice.degeneracy
         drives, slopes = system.fields(times)
         of_lattice, current, moments = self._lattice_means(times, density)
-        mean = system.mean_field.in_cells(density)[:, 0]
-        occupations, scale = np.einsum("taa->ta", mean).real, 1 + drives.interaction
+        whole, lattice = system.mean_field.in_cells(density)[:, 0], system.lattice
+        mean, scale = whole - lattice.holes, 1 + drives.interaction
+        occupations = lattice.charges * np.einsum("taa->ta", mean).real
 
         def expected(operator: np.ndarray) -> np.ndarray:
             return np.asarray(spin * np.einsum("tab,tba->t", operator, mean).real)
 
-        columns, U = self.columns, system.couplings.diagonal()
+        columns, U = self.columns, system.hubbard * lattice.sites / lattice.orbitals
         # The correlation energy vanishes with the interaction's strength, and is divided by it.
         vanishes = np.abs(scale[:, None]) < _VANISHING
         correlated = spin * correlation[:, columns.correlation]
@@ -174,20 +198,39 @@ class Meter:
         power -= (slopes.potential * current).sum(axis=1)
         power += (slopes.electric[:, : moments.shape[1]] * moments).sum(axis=1)
         flows = spin * correlation[:, columns.flows]
-        return [occupations, energy, power, current, moments, occupations**2 + pairs, flows]
+        phonons = correlation[:, columns.phonons].reshape(
+            len(times), len(system.modes), len(PHONON_COLUMNS)
+        )
+        if system.modes:
+            own, coupling = self._of_phonons(phonons, whole, 1 + drives.phonon)
+            energy += own + (1 + drives.phonon) * coupling
+            power += slopes.phonon * coupling
+        doubles = (
+            uncorrelated_doubles(lattice, whole) + pairs[:, :: lattice.orbitals // lattice.sites]
+        )
+        return [occupations, energy, power, current, moments, doubles, flows, phonons]
+
+    def _of_phonons(
+        self, phonons: np.ndarray, density: np.ndarray, scale: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Their own energy, and that of their coupling at its undriven strength."""
+        modes, (displacement, _, _, number, correlated) = self._system.modes, phonons.T
+        correlated = correlated.sum(axis=0) / np.where(np.abs(scale) < _VANISHING, np.inf, scale)
+        coupling = correlated - (displacement.T * modes.forces(density)).sum(axis=1)
+        return modes.frequencies @ (number + 0.5), coupling
 
     def _pairs(
         self, measured: np.ndarray, energies: np.ndarray, vanishes: np.ndarray
     ) -> np.ndarray:
-        """<n_up n_down> - n^2, from the correlation energy where it was not measured."""
+        """`Columns.pairs`, from the correlation energy where it was not measured."""
         system = self._system
         if not system.correlated:
             return np.zeros_like(measured)
         if not system.is_hubbard:
             return measured
-        told = np.where(
-            vanishes, np.nan, pair_share(system) * energies / system.couplings.diagonal()
-        )
+        if system.lattice.spinors:
+            energies = energies + energies[:, np.arange(system.orbitals) ^ 1]
+        told = np.where(vanishes, np.nan, pair_share(system) * energies / system.hubbard)
         return np.where(np.isnan(measured), told, measured)
 
     def correlation(self, collisions: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -217,9 +260,9 @@ class Meter:
     def measured(self) -> Observables:
         """Those of all times so far."""
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
-        occupations, energy, power, current, moments, doubles, flows = self._measured[0]
+        occupations, energy, power, current, moments, doubles, flows, phonons = self._measured[0]
         dt = self._dt
-        has_doubles = self._system.lattice.spin == 2 and not np.isnan(doubles).any()
+        has_doubles = self._system.lattice.has_spin and not np.isnan(doubles).any()
         early = dt * STARTING @ power[:PAST]
         increments = dt * np.convolve(power, MOULTON)[PAST : len(power)]
         return Observables(
@@ -230,7 +273,8 @@ class Meter:
             occupations=occupations,
             current=self._with_polarisation(current, moments),
             double_occupancy=doubles if has_doubles else doubles[:, :0],
-            keeps_number=all(term.keeps_number for term in self._system.terms),
+            keeps_number=self._system.keeps_number,
             keeps_energy=all(term.keeps_energy for term in self._system.terms),
             lead_current=flows[:, :0] if np.isnan(flows).any() else flows,
+            **dict(zip(PHONON_COLUMNS[:-1], np.moveaxis(phonons, 2, 0), strict=False)),
         )

@@ -80,14 +80,14 @@ class Propagator:
         self._drives = system.fields(times.ravel())[0]
         self._changes = self._drives.changes()
         self._driven: tuple[int, np.ndarray] | None = None
-        self._meter = Meter(system, dt)
         self._unmeasured: list[np.ndarray] = []
 
     def _set_up(self, start: FreeStart) -> np.ndarray:
         """Returns the states at t = 0+."""
         if self.points:
             raise ValueError("this solver has begun already; make a new one")
-        system, steps = self.system, self.system.step_fields
+        self.system = system = self.system.at_mu(start.mu)
+        steps, self._meter = system.step_fields, Meter(system, self.dt)
         self.equilibrium, self._occupations = start, start.occupations[self._own]
         first = by_entry(system.kick @ start.states[self._own])
         self._static = system.driven(steps, 0)[self._own]

@@ -6,14 +6,14 @@ implicitly, and through a few corrections near the diagonal, which are iterated.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from kbesolver.contour.branch import Branch, from_left, with_room
-from kbesolver.contour.continuation import Continuation, around_the_diagonal, weighted_past
-from kbesolver.contour.row import Convolution, Workspace
+from kbesolver.bosons import Bosons
+from kbesolver.contour.branch import from_left
+from kbesolver.contour.continuation import around_the_diagonal, weighted_past
+from kbesolver.contour.row import Workspace
 from kbesolver.contour.square import Square
 from kbesolver.contour.sums import (
     EDGE_COLUMNS,
@@ -26,9 +26,8 @@ from kbesolver.contour.sums import (
     tiles,
 )
 from kbesolver.history.store import HistoryStore
-from kbesolver.imaginary import BOSON
 from kbesolver.kernels.compiling import helper, kernel
-from kbesolver.kernels.planes import LANES, Tile, aligned_zeros, from_planes, to_planes
+from kbesolver.kernels.planes import LANES, Tile, aligned_zeros, to_planes
 from kbesolver.kernels.simd import (
     constant,
     flip,
@@ -46,7 +45,7 @@ from kbesolver.model.symmetry import Momenta
 from kbesolver.parallel import Communicator, own_share, summed
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.row import Row
-from kbesolver.snapshot import GREATER, LESSER, ChannelSnapshot, Cut, SavedSolution
+from kbesolver.snapshot import LESSER
 from kbesolver.stability import Orders
 from kbesolver.thermal.equilibrium import Equilibrium
 
@@ -207,17 +206,15 @@ def _solve_row(
     return False
 
 
-class Screening:
+class Screening(Bosons):
     """chi at this rank's share of the distinct `momenta`, which are those of pairs.
-
-    Rows are counted from the horizon, and what a cut forgets is gone.
 
     Attributes
     ----------
-    store : the histories of chi.
-    continuation : of chi past the newest time.
-    excess : after a `step`, the mean of i (chi - P)^<_aa(t, t) over q.
+    excess : after a `step`, the mean of i (chi - P)^<(t, t) over q, as (n, n).
     """
+
+    name, saves = "screening", True
 
     def __init__(
         self,
@@ -229,47 +226,25 @@ class Screening:
         equilibrium: Equilibrium | None,
         orders: Orders,
     ) -> None:
-        self.momenta, self.store, self._work, self._comm = momenta, store, work, comm
-        self._own = own_share(len(momenta.representatives), comm)
-        self._couplings = system.couplings_at(momenta.distinct[self._own])
-        self._weights = momenta.weights[self._own]
-        self._system, size = system, system.orbitals
-        self.set_horizon(0)
-        at_rest = np.zeros_like(self._couplings)  # chi turns both ways, so no frame helps
-        self.continuation = Continuation(at_rest, work.dt, orders.continuation)
-        self._pasts = [
-            Convolution([store.add(LESSER, q), store.add(GREATER, q)], work) for q in self._own
-        ]
-        self._rows = aligned_zeros((len(self._own), *work.row_shape))
+        own = own_share(len(momenta.representatives), comm)
+        branch = (equilibrium.basis, equilibrium.screened) if equilibrium else (None, None)
+        super().__init__(own, work, store, orders.continuation, *branch)
+        self.momenta, self.unfolding = momenta, momenta.unfolding
+        self._system, self._comm = system, comm
+        self._couplings = system.couplings_at(momenta.distinct[own])
+        self._weights = momenta.weights[own]
         self._source, self._factor = aligned_zeros((2, *work.row_shape))
-        self._branch, nodes = None, 0
-        if equilibrium:
-            self._branch = Branch(equilibrium.basis, BOSON, equilibrium.screened[self._own])
-            nodes = equilibrium.basis.size
-        self._mixed = np.zeros((len(self._own), work.room, size, nodes, size), complex)
+        self.set_horizon(0)
 
     def set_horizon(self, horizon: int) -> None:
-        self._horizon = horizon
+        super().set_horizon(horizon)
         times = self._work.dt * (horizon + np.arange(self._work.row_shape[-1]))
         self._strengths = 1 + self._system.fields(times)[0].interaction
-        if horizon:
-            self._branch, self._mixed = None, self._mixed[:, :, :, :0]
 
-    def make_room(self) -> None:
-        """Follow the workspace."""
-        work = self._work
-        self._rows, self._mixed = work.moved(self._rows, 0), with_room(self._mixed, work.room)
-        self._source, self._factor = aligned_zeros((2, *work.row_shape))
-        self.store.make_room(work.room)
-        for past in self._pasts:
-            past.make_room()
+    def make_room(self, room: int) -> None:
+        super().make_room(room)
+        self._source, self._factor = aligned_zeros((2, *self._work.row_shape))
         self.set_horizon(self._horizon)
-
-    def forget(self, cut: Cut) -> None:
-        for past in self._pasts:
-            past.forget(cut.row - cut.first, cut.lines)
-        self._rows = self._work.moved(self._rows, cut.lines)
-        self.set_horizon(cut.horizon)
 
     def lowest_order(self, source: np.ndarray) -> np.ndarray:
         """w P w, for P as (own q, kind, t', n, n)."""
@@ -324,17 +299,12 @@ class Screening:
             )
             _write_screened(work.tile, n, row, couplings, integral[LESSER], screened.real, slot)
         given = source.real[n // LANES, :, LESSER, :, :, 1, n % LANES]
-        excess = self._weights @ (given - self._rows[:, LESSER, :, :, 1, n]).diagonal(0, 1, 2)
+        excess = np.tensordot(self._weights, given - self._rows[:, LESSER, :, :, 1, n], 1)
         sums = summed(np.append(excess, not converged), self._comm)
-        self.excess = sums[:-1]
+        self.excess = sums[:-1].reshape(excess.shape)
         if sums[-1]:  # on any rank, so that all can try another step
             time = (self._horizon + n) * work.dt
             raise DivergenceError(f"the screened interaction diverges at t = {time:g}")
-
-    def keep_rows(self) -> None:
-        """Add the rows of the last `step` to the histories."""
-        for past, row in zip(self._pasts, self._rows, strict=True):
-            past.append(row)
 
     def _as_factor(self, values: np.ndarray, first: int) -> np.ndarray:
         """K from P, both as (q, s, n, n) with s from `first` on."""
@@ -355,32 +325,3 @@ class Screening:
         result = couplings @ self._mixed[:, n].swapaxes(1, 2) @ couplings
         screened.set_mixed(np.stack([result, result], axis=1))
         return self._branch.real_integral(factor, self._mixed[:, : n + 1])[:, 0]
-
-    def channels(self, points: int) -> Iterator[ChannelSnapshot]:
-        """chi on the solved triangle."""
-
-        def diagonal(kind: int, q: int) -> np.ndarray:
-            past = self._pasts[self._own.index(q)]
-            return from_planes(past.subdiagonals[0, kind, ..., :points])
-
-        return self.store.channels(diagonal)
-
-    def restart_arrays(
-        self, points: int, slim: bool = False
-    ) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
-        """For each q of this rank, what the next step needs besides chi, by its name in files."""
-        for q, past, mixed in zip(self._own, self._pasts, self._mixed, strict=True):
-            near = {} if slim else {"near": from_planes(past.subdiagonals[..., :points])}
-            yield q, near | {"mixed": mixed[:points]}
-
-    def restore(self, saved: SavedSolution, points: int) -> None:
-        """Collective."""
-        saved.fetch_restart(list(self._own))
-        for q, past, mixed in zip(self._own, self._pasts, self._mixed, strict=True):
-            state = saved.restart(q)
-            if "near" in state:
-                past.subdiagonals[..., :points] = to_planes(state["near"])
-            else:
-                past.load_subdiagonals(saved, q, points)
-            mixed[:points] = state["mixed"]
-        self.store.load(saved, self._horizon, points)

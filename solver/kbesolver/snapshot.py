@@ -140,6 +140,9 @@ class SavedSolution(Protocol):
     def screening(self) -> SavedSolution:
         """The same for chi, at the momenta q."""
 
+    def phonons(self) -> SavedSolution:
+        """The same for the D of each dynamic phonon."""
+
     def restart(self, k: int | None) -> Mapping[str, np.ndarray]:
         """What `Solver.restart_arrays` gave for this k; for None, what `Solver.state` gave."""
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kbesolver.bosons import Bosons
 from kbesolver.imaginary import make_basis
 from kbesolver.kernels.compiling import note_compiled
 from kbesolver.kpoint import KPoint
@@ -66,7 +67,7 @@ class Solver:
 
     Attributes
     ----------
-    system : what is solved.
+    system : what is solved. In the Nambu form, `begin` puts in it the mu of a given filling.
     points : how many time points are solved so far.
     density : rho = -i G^<(t, t) as (capacity, distinct k, n, n); zero from `points` on.
         `density[:, system.unfolding]` has every k.
@@ -89,23 +90,26 @@ class Solver:
         memory: Memory | None = None,
     ) -> None:
         self.model, self.pulse = model, pulse
-        self.system = system = _system_of(model, pulse)
+        system = _system_of(model, pulse)
         self.dt = checks.positive("dt", dt)
         self.capacity = checks.whole("capacity", capacity, low=MIN_POINTS)
         self.compression = checks.number("compression", compression, low=0)
         self.comm: Communicator = comm or SingleRank()
         self.points = 0
         self.equilibrium: Equilibrium | None = None
-        self._cutter = Cutter(
-            memory and checks.instance("memory", memory, Memory), system, self.dt, self.capacity
-        )
+        self._memory = memory and checks.instance("memory", memory, Memory)
+        self._cutter = Cutter(self._memory, system, self.dt, self.capacity)
+        self._take(system)
+
+    def _take(self, system: System) -> None:
+        self.system = system
         self._steppers = Steppers(
             system,
             self.dt,
             self.capacity,
             self.compression,
             self.comm,
-            growing=memory is not None,
+            growing=self._memory is not None,
             may_cut=self._cutter.may_cut,
         )
         self.density = self._steppers.diagonal.density
@@ -118,6 +122,10 @@ class Solver:
     def _set_up(self, equilibrium: Equilibrium | None, points: int) -> None:
         if self.points:
             raise ValueError("this solver has begun already; make a new one")
+        if (
+            system := self.system.at_mu(equilibrium.mu if equilibrium else None)
+        ) is not self.system:
+            self._take(system)
         self.equilibrium, self.points = equilibrium, points
         self._steppers.set_up(equilibrium, self.horizon, self.remembered)
 
@@ -130,6 +138,11 @@ class Solver:
     def screening(self) -> Screening | None:
         """chi under GW and the T-matrix, once the solver has begun."""
         return self._steppers.screening
+
+    @property
+    def bosons(self) -> list[Bosons]:
+        """That and the dynamic phonons, as far as the system has them."""
+        return self._steppers.bosons
 
     @property
     def cuts(self) -> list[Cut]:
@@ -182,10 +195,18 @@ class Solver:
         with np.errstate(all="ignore"):  # an iteration that runs away is reported as such
             if self.system.branch_beta and equilibrium is None:
                 equilibrium = self._equilibrate(progress)
-            square = solve_starting_square(self.system, self.dt, equilibrium)
+            system = self.system.at_mu(equilibrium.mu if equilibrium else None)
+            square = solve_starting_square(system, self.dt, equilibrium)
         self._set_up(equilibrium, PAST)
         self._steppers.begin(square)
         self._correlation[:PAST] = self._meter.correlation(square.collisions, square.measured)
+        if square.phonons:
+            self._note_phonons(slice(PAST), square.phonons.measured.swapaxes(0, 1))
+
+    def _note_phonons(self, times: int | slice, measured: np.ndarray) -> None:
+        self._correlation[times, self._meter.columns.phonons] = measured.reshape(
+            *measured.shape[:-2], -1
+        )
 
     def step(self) -> None:
         """Add one row. That takes one evaluation of S and one pass through the histories, or two
@@ -221,12 +242,14 @@ class Solver:
             sigma = steppers.evaluate_self_energy(n, weights)
             # The diagonal goes first, as the rest of the row needs its mean field.
             collisions = steppers.integrate_collisions(n)
-            steppers.diagonal.correct(time, collisions)
+            steppers.correct_diagonal(n, collisions)
             steppers.integrate_and_correct(n, sigma, steppers.corrector(n, sigma), not passes_left)
 
         self._watch_misses(n, predicted_misses)
         measured = steppers.self_energy.measured[0]
         self._correlation[time] = self._meter.correlation(collisions, measured)
+        if steppers.phonons:
+            self._note_phonons(time, steppers.phonons.measured)
 
     def _misses(self, n: int) -> list[np.ndarray]:
         """Copies for each k of this rank, if row n is watched."""
@@ -305,6 +328,8 @@ class Solver:
             "misses": self._watch.misses[: self.points],
             "passes": np.array(self._passes),
         }
+        if self.system.modes:
+            state["displacements"] = self._steppers.diagonal.displacements[: self.points]
         return state | self._cutter.state() | (self.equilibrium.state() if self.equilibrium else {})
 
     @property
@@ -316,7 +341,7 @@ class Solver:
     @property
     def can_rebuild(self) -> bool:
         """Whether `restore` could rebuild the last rates from G, to a share of the step's error."""
-        return self.compression > 0 and self.remembered >= 3 * PAST
+        return self.compression > 0 and self.remembered >= 3 * PAST and not self.system.modes
 
     def restart_arrays(self, slim: bool = False) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """For each k of this rank, what the next step needs besides G.
@@ -348,6 +373,8 @@ class Solver:
         self._cutter.load_state(state)
         points = len(state["density"])
         self._set_up(Equilibrium.from_state(state) if self.system.branch_beta else None, points)
+        if self.system.modes:
+            self._steppers.diagonal.displacements[:points] = state["displacements"][()]
         self._steppers.diagonal.load(state["density"][()], state["density_rates"][()])
         correlation = state["correlation"][()]  # earlier releases measured fewer columns
         self._correlation[:points, : correlation.shape[1]] = correlation

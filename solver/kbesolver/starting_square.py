@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbesolver.contour.branch import Branch, as_kinds, from_left, transformed
-from kbesolver.contour.square import Square, convolve
+from kbesolver.contour.square import Square, convolve, flip, from_lower
 from kbesolver.imaginary import BOSON, FERMION
 from kbesolver.kernels.planes import LANES, chunks_for
 from kbesolver.model import DivergenceError, ModelError, System
@@ -16,6 +16,7 @@ from kbesolver.quadrature import PAST, STARTING
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import Times
 from kbesolver.snapshot import LESSER
+from kbesolver.starting_phonons import PhononSquare, StartingPhonons
 from kbesolver.thermal.equilibrium import Equilibrium
 
 _MOST_ITERATIONS = 300  # reached only close to the step at which the iteration diverges
@@ -35,6 +36,7 @@ class StartingSquare:
     screened : chi, if there is one.
     density, density_rates, collisions : rho, its rate and I^<(t, t), as (t, k, n, n).
     measured : as in `SelfEnergy`.
+    phonons : the dynamic ones, if there are any.
     """
 
     green: Square
@@ -45,16 +47,7 @@ class StartingSquare:
     density_rates: np.ndarray
     collisions: np.ndarray
     measured: np.ndarray
-
-
-def _flip(matrices: np.ndarray) -> np.ndarray:
-    return -matrices.conj().swapaxes(-1, -2)
-
-
-def _from_lower(real: np.ndarray) -> np.ndarray:
-    """The whole square, from its part at t >= t'."""
-    shares = (np.tri(PAST) - np.eye(PAST) / 2)[:, :, None, None]
-    return np.asarray(shares * real + _flip(shares * real).swapaxes(2, 3))
+    phonons: PhononSquare | None
 
 
 def _lesser_diagonal(real: np.ndarray) -> np.ndarray:
@@ -75,7 +68,14 @@ class _SquareSelfEnergy:
         self._strengths = 1 + system.fields(dt * np.arange(PAST))[0].interaction
         self._starts_correlated = system.thermal
         self.screened: Square | None = None
-        self._branch = None
+        self._branch = self.phonons = None
+        if system.modes:
+            matsubara = (
+                (equilibrium.phonons, equilibrium.polarisation)
+                if equilibrium
+                else (np.zeros(0),) * 2
+            )
+            self.phonons = StartingPhonons(system, dt, basis, *matsubara)
         if momenta := screened_momenta(system):
             self._couplings, self._weights = system.couplings_at(momenta.distinct), momenta.weights
             if equilibrium:
@@ -103,15 +103,25 @@ class _SquareSelfEnergy:
             source.mixed @ for_mixed * self._starts_correlated,
         )
         integral = convolve(factor, self.screened or source, self._dt, self._branch)
-        chi = Square(_from_lower(source.real + integral.real), source.mixed + integral.mixed)
+        chi = Square(from_lower(source.real + integral.real), source.mixed + integral.mixed)
         self.screened = chi
-        excess = _lesser_diagonal(source.real - chi.real).diagonal(0, 2, 3).imag
+        excess = _lesser_diagonal(source.real - chi.real).imag
         self._excess = np.tensordot(self._weights, excess, 1)
         mixed = (for_mixed @ chi.mixed.swapaxes(2, 3) @ for_mixed).swapaxes(2, 3)
         return self._packed(Square(for_real @ chi.real @ for_real, mixed))
 
+    def _dress(self, values: np.ndarray) -> np.ndarray:
+        assert self.phonons is not None
+        return self._packed(self.phonons.dress(self._unpacked(values[..., None, None])))[..., 0, 0]
+
+    def bosons(self) -> list[Square]:
+        """Those that converge along with G, as they stand."""
+        return [one for one in (self.screened, self.phonons and self.phonons.green) if one]
+
     def __call__(self, green: Square) -> Square:
-        sigma = self.evaluation.of_values(self._packed(green), self._times, self._screen)
+        sigma = self.evaluation.of_values(
+            self._packed(green), self._times, self._screen, self._dress
+        )
         if self.screened:
             self.evaluation.note_screening(self._excess)
         return self._unpacked(sigma)
@@ -132,7 +142,7 @@ class _Propagator:
 
     def _turned(self, real: np.ndarray, mixed: np.ndarray) -> Square:
         real = self._turns[:, None, :, None] @ real @ self._back[:, None, None]
-        return Square(_from_lower(real), from_left(self._turns, mixed))
+        return Square(from_lower(real), from_left(self._turns, mixed))
 
     def free(self) -> Square:
         """G where all rates are zero."""
@@ -143,7 +153,7 @@ class _Propagator:
         """Along the diagonal first, and from there along t."""
         weights, index = self._weights, np.arange(PAST)
         slope = self._back[:, None, :, None] @ rates.real @ self._turns[:, None, None]
-        diagonal_slope = _lesser_diagonal(slope) + _flip(_lesser_diagonal(slope))
+        diagonal_slope = _lesser_diagonal(slope) + flip(_lesser_diagonal(slope))
         diagonal = 1j * self._density[:, None] + np.einsum("ts,ksab->ktab", weights, diagonal_slope)
         rise = np.einsum("ts,kxsjab->kxtjab", weights, slope, optimize=True)
         rise -= rise[:, :, index, index][:, :, None]
@@ -167,7 +177,7 @@ def _initial(
 
 def _require_physical(sigma: np.ndarray) -> None:
     """The steps take S(t', t) from S(t, t'), so they would not notice a term that breaks this."""
-    if not np.allclose(sigma, _flip(sigma).swapaxes(2, 3), atol=1e-8 * np.abs(sigma).max()):
+    if not np.allclose(sigma, flip(sigma).swapaxes(2, 3), atol=1e-8 * np.abs(sigma).max()):
         hint = "is there a factor of i too many?"
         raise ModelError("terms", "must obey S(t', t) = -S(t, t')+, as G does", hint)
 
@@ -184,11 +194,18 @@ def solve_starting_square(
     strengths = (1 + drives.interaction)[:, None, None, None]
     converged = _ROUND_OFF * (1 + system.orbitals) * (_BRANCH_ROUND_OFF if branch else 1)
 
+    phonons, first_shifts = self_energy.phonons, np.zeros(len(system.modes))
+    if system.thermal:
+        unkicked = system.kick.conj().T @ first_density @ system.kick
+        first_shifts = system.modes.at_rest(np.tensordot(system.weights, unkicked, 1))
+
     green = propagate.free()
     for iteration in range(_MOST_ITERATIONS):
         density = -1j * _lesser_diagonal(green.real).swapaxes(0, 1)
         field = (external + strengths * system.mean_field.of(density)).swapaxes(0, 1)
-        earlier = self_energy.screened
+        mean = np.tensordot(system.weights, density, (0, 1))
+        field = field + phonons.field(first_shifts, mean) if phonons else field
+        earlier = self_energy.bosons()
         sigma = self_energy(green)
         if iteration == 0 and system.terms:
             _require_physical(sigma.real)
@@ -200,19 +217,20 @@ def solve_starting_square(
         updated = propagate(rates)
 
         change = updated.distance(green)
-        if screened := self_energy.screened:
-            change = max(change, screened.distance(earlier) / _SCREENED_SLACK if earlier else 1)
-        if change < converged:
+        for now, before in zip(self_energy.bosons(), earlier, strict=False) if iteration else ():
+            change = max(change, now.distance(before) / _SCREENED_SLACK)
+        if change < converged and (iteration or not self_energy.bosons()):
             along_t = _lesser_diagonal(rates.real).swapaxes(0, 1)
             return StartingSquare(
                 green=green,
                 sigma=sigma,
                 rates=rates,
-                screened=screened,
+                screened=self_energy.screened,
                 density=density,
-                density_rates=-1j * (along_t + _flip(along_t)),
+                density_rates=-1j * (along_t + flip(along_t)),
                 collisions=_lesser_diagonal(integral.real).swapaxes(0, 1),
                 measured=self_energy.evaluation.measured,
+                phonons=phonons.square(first_shifts, mean) if phonons else None,
             )
         if not change < _RUNAWAY:
             break

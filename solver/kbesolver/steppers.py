@@ -1,4 +1,4 @@
-"""All that one rank advances together: rho, the rows of G, the mixed G and chi."""
+"""All that one rank advances together: rho, the rows of G, the mixed G, chi and the phonons."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from kbesolver.adams import INSTANT, ON_KNOWN, Adams
+from kbesolver.bosons import Bosons
 from kbesolver.contour.branch import Branch
 from kbesolver.contour.continuation import Continuation, around_the_diagonal
 from kbesolver.contour.row import Workspace
@@ -19,6 +20,7 @@ from kbesolver.kpoint import Corrector, Formulas, KPoint
 from kbesolver.memory.forgotten import Forgotten
 from kbesolver.model import System
 from kbesolver.parallel import Communicator, gathered, own_share
+from kbesolver.phonons import Phonons
 from kbesolver.quadrature import PAST
 from kbesolver.row import Row
 from kbesolver.screening import Screening
@@ -39,7 +41,7 @@ class Steppers:
 
     Attributes
     ----------
-    diagonal, kpoints, screening : the steppers of rho, of G at this rank's k, and of chi.
+    diagonal, kpoints, screening, phonons : the steppers of rho, of G at this rank's k, chi and D.
     self_energy : what they exchange their rows with.
     store : the histories of G.
     """
@@ -59,6 +61,7 @@ class Steppers:
         self.horizon = 0
         self.kpoints: list[KPoint] = []
         self.screening: Screening | None = None
+        self.phonons: Phonons | None = None
         self._mixed: MixedGreen | None = None
         self._basis: Basis | None = None  # of the imaginary branch, until that is forgotten
 
@@ -74,14 +77,18 @@ class Steppers:
         self.store = self._new_store()
         self._histories, self._keeper = share_out(self.store, system.distinct, system.kinds, comm)
 
-    def _new_store(self) -> HistoryStore:
-        sizes = self.work.room, self._capacity, self._system.orbitals
+    def _new_store(self, size: int = 0) -> HistoryStore:
+        sizes = self.work.room, self._capacity, size or self._system.orbitals
         return HistoryStore(*sizes, self._compression, self._may_cut)
 
     @property
+    def bosons(self) -> list[Bosons]:
+        return [one for one in (self.screening, self.phonons) if one]
+
+    @property
     def stores(self) -> list[HistoryStore]:
-        """Those of G and of chi."""
-        return [self.store, self.screening.store] if self.screening else [self.store]
+        """Those of G and of the bosons."""
+        return [self.store, *(one.store for one in self.bosons)]
 
     def set_up(self, equilibrium: Equilibrium | None, horizon: int = 0, rows: int = 0) -> None:
         """What depends on the imaginary-time basis, which a saved solution brings along."""
@@ -101,7 +108,11 @@ class Steppers:
             self.screening = Screening(
                 system, momenta, work, self._new_store(), self._comm, equilibrium, self._orders
             )
-            self.screening.set_horizon(horizon)
+        if system.modes:
+            own, store = Workspace(1, 2, self._dt, work.room), self._new_store(1)
+            self.phonons = Phonons(system, own, store, self._comm.rank, equilibrium, self._orders)
+        for bosons in self.bosons:
+            bosons.set_horizon(horizon)
         for slot, k in enumerate(self._own):
             histories, forgotten = self._histories[slot], Forgotten(work, self._compression)
             self.kpoints.append(
@@ -110,6 +121,9 @@ class Steppers:
 
     def begin(self, square: StartingSquare) -> None:
         """Take over the starting square."""
+        if self.phonons and square.phonons:
+            self.phonons.begin(square.phonons)
+            self.diagonal.displacements[:PAST] = square.phonons.moments[..., -1].real.T
         self.diagonal.load(square.density, square.density_rates)
         green, sigma, rates, own = square.green, square.sigma, square.rates, self._own
         if self._mixed:
@@ -140,8 +154,8 @@ class Steppers:
             point.make_room(rows)
         if self._mixed:
             self._mixed.make_room(work.room)
-        if self.screening:
-            self.screening.make_room()
+        for bosons in self.bosons:
+            bosons.make_room(work.room)
 
     def predict(self, n: int) -> None:
         self.diagonal.predict(self.horizon + n)
@@ -159,7 +173,8 @@ class Steppers:
             self._mixed.give_row(n, self.self_energy.green)
         screen = partial(self.screening.step, n) if self.screening else None
         times = self.self_energy.times(self.horizon + n, weights, self.horizon)
-        sigma = self.self_energy.of_row(times, screen)
+        dress = partial(self.phonons.step, n) if self.phonons else None
+        sigma = self.self_energy.of_row(times, screen, dress)
         if self.screening:
             self.self_energy.note_screening(self.screening.excess)
         for point in self.kpoints:
@@ -178,6 +193,15 @@ class Steppers:
         if self._mixed:
             own += self._mixed.in_row[:, n]
         return gathered(own, self._system.distinct, self._comm)
+
+    def correct_diagonal(self, n: int, collisions: np.ndarray) -> None:
+        """rho and the phonons' displacements, each from the other as it stands."""
+        diagonal, time = self.diagonal, self.horizon + n
+        if self.phonons:
+            diagonal.displacements[time] = self.phonons.displace(n, diagonal.phonon_forces(time))
+        diagonal.correct(time, collisions)
+        if self.phonons:
+            self.phonons.displace(n, diagonal.phonon_forces(time))
 
     def corrector(self, n: int, sigma: Row) -> Corrector:
         fields = self.diagonal.recent_fields(self._own)
@@ -200,14 +224,14 @@ class Steppers:
             self._keeper.multiply(self.work.vectors[GREATER])
         if self._keeper and keep:
             self._keeper.append(self.work.vectors[GREATER])
-        if self.screening and keep:
-            self.screening.keep_rows()
+        for bosons in self.bosons if keep else ():
+            bosons.keep_rows()
 
     def lower_the_orders(self) -> None:
         """To those that are stable at any step."""
         self._formulas.continuation.set_points(CAUTIOUS.continuation)
-        if self.screening:
-            self.screening.continuation.set_points(CAUTIOUS.continuation)
+        for bosons in self.bosons:
+            bosons.continuation.set_points(CAUTIOUS.continuation)
 
     def forget(self, cuts: list[Cut], error: float) -> None:
         """Make the last of the `cuts`. Its lines may be stored with this relative error."""
@@ -217,8 +241,8 @@ class Steppers:
             point.forget(cuts, error)
         if self._keeper:
             self._keeper.forget(np.zeros((cut.row - cut.first, size, cut.lines, size), complex))
-        if self.screening:
-            self.screening.forget(cut)
+        for bosons in self.bosons:
+            bosons.forget(cut)
         if self._mixed:
             self._mixed = self._basis = None
             self.self_energy.make_room(self.work.room, None)
@@ -235,6 +259,8 @@ class Steppers:
         self.store.load(saved, self.horizon, rows)
         if self.screening:
             self.screening.restore(saved.screening(), rows)
+        if self.phonons:
+            self.phonons.restore(saved.phonons(), rows)
         if slim := any(self._comm.allgather(slim)):
             self._rebuild_rates(saved, rows)
         return slim

@@ -67,6 +67,15 @@ def _finish_row(
 
 
 @kernel
+def continue_row(
+    tile: Tile, n: int, continuation: np.ndarray, row: np.ndarray, subdiagonals: np.ndarray
+) -> None:
+    """Past the diagonal, for a row that has its own."""
+    copy_subdiagonals(n, row, subdiagonals)
+    continue_past(tile, n, continuation, row, subdiagonals)
+
+
+@kernel
 def predict(
     tile: Tile,
     n: int,

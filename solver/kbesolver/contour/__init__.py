@@ -1,4 +1,4 @@
-"""The convolution (A * C)(z, z') over the contour, for S * G and for K * chi alike.
+"""The convolution (A * C)(z, z') over the contour, for S * G, K * chi and Pi * D alike.
 
     (A * C)^X(t, t') = int_0^t (A^> - A^<)(t, s) C^X(s, t') ds
                      + int_0^t' A^X(t, s) (C^< - C^>)(s, t') ds

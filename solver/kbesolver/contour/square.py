@@ -27,6 +27,17 @@ class Square:
         return retarded_part(self.real)[:, None]
 
 
+def flip(matrices: np.ndarray) -> np.ndarray:
+    """C(t', t) from C(t, t')."""
+    return -matrices.conj().swapaxes(-1, -2)
+
+
+def from_lower(real: np.ndarray) -> np.ndarray:
+    """The whole square, from its part at t >= t'."""
+    shares = (np.tri(PAST) - np.eye(PAST) / 2)[:, :, None, None]
+    return np.asarray(shares * real + flip(shares * real).swapaxes(2, 3))
+
+
 def _sum_over_times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     size = left.shape[-1]
 

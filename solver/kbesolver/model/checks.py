@@ -128,6 +128,14 @@ def require_hermitian(path: str, matrix: np.ndarray) -> None:
         raise ModelError(path, "must be Hermitian" if matrix.imag.any() else "must be symmetric")
 
 
+def operator(path: str, values: Any, orbitals: int) -> np.ndarray:
+    """A Hermitian matrix over so many orbitals."""
+    matrix = np.atleast_2d(array(path, values, complex))
+    require_shape(path, matrix, (orbitals, orbitals), "the orbitals")
+    require_hermitian(path, matrix)
+    return matrix
+
+
 def settle(frozen: object, **values: Any) -> None:
     """Put checked values in the place of a frozen dataclass's arguments."""
     for name, value in values.items():

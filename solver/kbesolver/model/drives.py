@@ -19,7 +19,7 @@ from kbesolver.model.lattice import Lattice
 from kbesolver.model.spline import spline_through
 
 Form = Literal["step", "ramp", "gaussian", "sine", "linear", "table", "delta"]
-Coupling = Literal["dipole", "peierls", "interaction", "bias"]
+Coupling = Literal["dipole", "peierls", "interaction", "bias", "phonon"]
 _NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
 _GAUSS_NODES = 6  # in each step
 _KINK = 1e-2  # share of the steepest slope
@@ -180,10 +180,11 @@ class Drive:
     peierls      multiplies h_ab(R) by exp(i f(t) direction.(R + r_b - r_a))
     interaction  scales U and V by 1 + f(t)
     bias         raises every level of a lead by f(t), and so its chemical potential too
+    phonon       scales the coupling of all phonons by 1 + f(t)
 
     Parameters
     ----------
-    matrix : of a dipole, Hermitian, as (n, n).
+    matrix : of a dipole, Hermitian, as (n, n). With spinors it may be in the indices of G.
     direction : of Peierls phases, in reduced coordinates, as (direction,).
     term : of a bias, the place of its lead among the system's terms.
     polarisation : see `laser`.
@@ -251,12 +252,14 @@ class Fields:
     potential : the vector potential A, as (t, direction).
     interaction : f in the interaction's strength 1 + f, as (t,).
     electric : the lasers' Cartesian E, as (t, 3).
+    phonon : f in the phonons' coupling, as (t,).
     """
 
     dipole: np.ndarray
     potential: np.ndarray
     interaction: np.ndarray
     electric: np.ndarray
+    phonon: np.ndarray
 
     def changes(self) -> np.ndarray:
         """How often any drive has changed up to each time."""
@@ -271,7 +274,7 @@ class Fields:
         count = strengths.shape[2]
         electric = np.zeros((count, 3))
         dipole = np.zeros((count, orbitals, orbitals), complex)
-        potential, interaction = np.zeros((count, dimensions)), np.zeros(count)
+        potential, (interaction, phonon) = np.zeros((count, dimensions)), np.zeros((2, count))
         for drive, (values, slopes) in zip(drives, strengths, strict=True):
             if drive.polarisation is not None:
                 electric -= np.outer(slopes, np.asarray(drive.polarisation)).real
@@ -281,4 +284,6 @@ class Fields:
                 potential += (values[:, None] * np.asarray(drive.direction)).real
             elif drive.coupling == "interaction":
                 interaction += values.real
-        return cls(dipole, potential, interaction, electric)
+            elif drive.coupling == "phonon":
+                phonon += values.real
+        return cls(dipole, potential, interaction, electric, phonon)

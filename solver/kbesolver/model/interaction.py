@@ -30,6 +30,8 @@ class Interaction:
     between_cells : V n_(0 a) n_(cell b), each pair once. Only Hartree-Fock and GW take it.
     keep_bands : subtract from h the Hartree-Fock field of the Fermi sea of h. The start then has
         the bands of h, and only changes of the density act.
+    local : beyond Hartree-Fock, take the self-energy of each site alone from its own G, as DMFT
+        does. Orbitals that a V joins inside a cell are one site.
 
     References
     ----------
@@ -41,6 +43,7 @@ class Interaction:
     self_energy: Approximation = "second-born"
     between_cells: Sequence[Hopping] = ()
     keep_bands: bool = False
+    local: bool = False
 
     def __post_init__(self) -> None:
         checks.choice("self_energy", self.self_energy, get_args(Approximation))
@@ -62,7 +65,7 @@ class Interaction:
                 "the T-matrix sums the ladders of U alone",
                 "use second-born or gw",
             )
-        if self.self_energy == "second-born" and between_cells:
+        if self.self_energy == "second-born" and between_cells and not self.local:
             raise ModelError(
                 "between_cells.0.cell",
                 "second Born's exchange term is built for an interaction inside one cell",
@@ -71,20 +74,23 @@ class Interaction:
 
     def check(self, lattice: Lattice) -> None:
         """Raise a `ModelError` if this does not suit the lattice."""
-        size = lattice.orbitals
+        size = lattice.sites
         if np.ndim(self.U):
             checks.require_shape("U", self.U, (size,), "the orbitals")
         if np.ndim(self.V):
             checks.require_shape("V", self.V, (size, size), "the orbitals")
-        lattice.require_bonds("between_cells", self.between_cells)
-        if lattice.spin == 1 and np.any(self.U):
+        lattice.require_bonds("between_cells", self.between_cells, size)
+        if not lattice.has_spin and np.any(self.U):
             hint = (
                 "set lattice.spin = 2 if each orbital holds both spins; "
-                "if the orbitals are spinors already, give V between the two spins of each"
+                'if the orbitals are spinors already, set spin = "resolved" and lattice.spinors'
             )
             raise ModelError("U", "acts between two spins", hint)
-        if lattice.spin == 1 and self.self_energy == "t-matrix":
+        if not lattice.has_spin and self.self_energy == "t-matrix":
             raise ModelError("self_energy", "the T-matrix needs lattice.spin = 2")
+        if lattice.has_holes and self.self_energy == "t-matrix":
+            text = "the T-matrix has no anomalous ladders, and its own diverge where pairs condense"
+            raise ModelError("self_energy", text, "use second-born or gw")
 
     def matrix(self, orbitals: int) -> np.ndarray:
         """w as (n, n): V with U on its diagonal, or zero where the self-energy is "none"."""

@@ -7,7 +7,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError, cached_array, read_only
 
 MAX_DIMENSIONS = 3
+Spinors = Literal["resolved", "nambu"]
 
 
 class Hopping(NamedTuple):
@@ -35,7 +36,10 @@ class Hopping(NamedTuple):
 
 
 def checked_hoppings(path: str, given: Any, on_site: str) -> tuple[Hopping, ...]:
-    """Each bond once, as it would count twice otherwise. `on_site` names what takes a = b."""
+    """Each bond once, as it would count twice otherwise. `on_site` names what takes a = b.
+
+    Without that, they may join an orbital to itself.
+    """
     hoppings, seen = [], dict[tuple[int, int, tuple[int, ...]], int]()
     for place, hopping in enumerate(checks.sequence(path, given)):
         try:
@@ -51,10 +55,12 @@ def checked_hoppings(path: str, given: Any, on_site: str) -> tuple[Hopping, ...]
         if not finite:
             raise ModelError(f"{path}.{place}.value", f"must be finite, not {value!r}")
         partner = b, a, tuple([-step for step in cell])
-        if (a, b, cell) == partner:
+        if (a, b, cell) == partner and not on_site and complex(value).imag:
+            raise ModelError(f"{path}.{place}.value", "must be real")
+        if (a, b, cell) == partner and on_site:
             hint = f"give a cell, or use {on_site}"
             raise ModelError(f"{path}.{place}", "joins an orbital to itself", hint)
-        if partner in seen:
+        if partner in seen and partner != (a, b, cell):
             text = f"is the Hermitian partner of {path}.{seen[partner]}, which implies it"
             raise ModelError(f"{path}.{place}", text)
         if seen.setdefault((a, b, cell), place) != place:
@@ -70,7 +76,7 @@ class Bonds:
     ----------
     a, b, values : as in `Hopping`, each as (bond,).
     cell, cells : `cells[cell]` is R, as (bond, direction).
-    spans : R + r_b - r_a, as (bond, direction).
+    spans : R + r_b - r_a times the charge, as (bond, direction).
     """
 
     a: np.ndarray
@@ -100,22 +106,28 @@ class Lattice:
     grid : the cells in each direction; () is a cluster.
     onsite : one real energy for each orbital.
     hoppings : each bond once.
-    spin : 1 for spinless fermions, 2 for two equal spins.
+    spin : 1 for spinless fermions, 2 for two equal spins. Under "resolved" and "nambu", G has an
+        index for the spin: see `kbesolver.model.spinors`.
     shift : of the momenta, in steps of the grid, for each direction.
     positions : of the orbitals in the cell, as (orbital, direction). Peierls phases use them.
     vectors : the Cartesian lattice vectors, as (direction, axis). They leave G as it is.
     dipoles : the position operator beyond `positions`, as `Hopping`s whose values are Cartesian
         vectors. An orbital may be joined to itself. Only a `Drive.laser` couples to them.
+    spin_terms : under "resolved", what is added to the hoppings, in the indices of G. An index may
+        be joined to itself.
+    spinors : what `spin` was, in the doubled lattice that a `System` makes of it.
     """
 
     grid: tuple[int, ...]
     onsite: Sequence[float]
     hoppings: Sequence[Hopping] = ()
-    spin: int = 1
+    spin: int | Spinors = 1
     shift: Sequence[float] | None = None
     positions: ArrayLike | None = None
     vectors: ArrayLike | None = None
     dipoles: Sequence[Any] = ()
+    spin_terms: Sequence[Hopping] = ()
+    spinors: Spinors | None = None
 
     def __post_init__(self) -> None:
         sides = enumerate(checks.sequence("grid", self.grid))
@@ -124,8 +136,12 @@ class Lattice:
             grid=tuple(checks.whole(f"grid.{place}", side, low=1) for place, side in sides),
             onsite=checks.reals("onsite", self.onsite),
             hoppings=checked_hoppings("hoppings", self.hoppings, "lattice.onsite"),
-            spin=checks.whole("spin", self.spin, low=1, high=2),
         )
+        if isinstance(self.spin, str):
+            checks.choice("spin", self.spin, get_args(Spinors))
+        else:
+            checks.settle(self, spin=checks.whole("spin", self.spin, low=1, high=2))
+        self._check_spin_terms()
         if self.dimensions > MAX_DIMENSIONS:
             raise ModelError(
                 "grid", f"has {self.dimensions} directions; the limit is {MAX_DIMENSIONS}"
@@ -154,6 +170,13 @@ class Lattice:
         checks.settle(self, dipoles=checks.sequence("dipoles", self.dipoles))
         if self.dipoles:
             self.moments  # noqa: B018  (building them checks them)
+
+    def _check_spin_terms(self) -> None:
+        terms = checked_hoppings("spin_terms", self.spin_terms, "")
+        checks.settle(self, spin_terms=terms)
+        if terms and self.spin != "resolved":
+            raise ModelError("spin_terms", "tell the spins apart", 'set lattice.spin = "resolved"')
+        self.require_bonds("spin_terms", terms, 2 * self.orbitals)
 
     @cached_property
     def moments(self) -> list[Lattice]:
@@ -190,9 +213,9 @@ class Lattice:
             float(np.ptp(m.onsite) + np.abs(m.bonds.values).max(initial=0)) for m in self.moments
         )
 
-    def require_bonds(self, path: str, bonds: Sequence[Hopping]) -> None:
-        """Raise unless these join orbitals and cells of this lattice."""
-        orbitals, dimensions = range(self.orbitals), self.dimensions
+    def require_bonds(self, path: str, bonds: Sequence[Hopping], count: int = 0) -> None:
+        """Raise unless these join cells of this lattice, and its orbitals or so many."""
+        orbitals, dimensions = range(count or self.orbitals), self.dimensions
         for place, (a, b, cell, _) in enumerate(bonds):
             if a not in orbitals or b not in orbitals:
                 raise ModelError(
@@ -209,6 +232,36 @@ class Lattice:
     def orbitals(self) -> int:
         """How many there are in a cell, the n of every matrix."""
         return len(self.onsite)
+
+    @property
+    def sites(self) -> int:
+        """The orbitals as they were given, before any doubling."""
+        return self.orbitals // 2 if self.spinors else self.orbitals
+
+    @property
+    def degeneracy(self) -> int:
+        """For how many spins G stands."""
+        return 2 if self.spin == 2 else 1
+
+    @property
+    def has_spin(self) -> bool:
+        """In any of its forms."""
+        return self.spin != 1 or self.spinors is not None
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether it is the doubled lattice of the Nambu form."""
+        return self.spinors == "nambu"
+
+    @cached_array
+    def charges(self) -> np.ndarray:
+        """Of each orbital: 1, or -1 for a hole."""
+        return np.where(self.has_holes & (np.arange(self.orbitals) % 2 == 1), -1.0, 1.0)
+
+    @cached_array
+    def holes(self) -> np.ndarray:
+        """The rho that has no electron, as (n, n). The mean of an operator is taken from there."""
+        return np.diag((1 - self.charges) / 2)
 
     @property
     def dimensions(self) -> int:
@@ -258,7 +311,7 @@ class Lattice:
             b=b,
             cell=np.array(cell, int),
             values=np.append(values, values.conj()),
-            spans=steps + positions[b] - positions[a],
+            spans=self.charges[a, None] * (steps + positions[b] - positions[a]),
             cells=np.array(list(places), int).reshape(len(places), self.dimensions),
         )
 

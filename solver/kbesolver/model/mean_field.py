@@ -22,12 +22,14 @@ class MeanField:
     ----------
     couplings : w(R) as (R, n, n), with R = 0 first.
     to_cells, to_momenta : turn the distinct k into R and back, as (R, k) and (k, R).
+    holes : as in `Lattice`.
     """
 
     spin: int
     couplings: np.ndarray
     to_cells: np.ndarray
     to_momenta: np.ndarray
+    holes: np.ndarray
 
     def __post_init__(self) -> None:
         for values in (self.couplings, self.to_cells, self.to_momenta):
@@ -37,8 +39,14 @@ class MeanField:
         """rho(R) as (..., R, n, n), or the part of it that these `momenta` give."""
         return _transformed(self.to_cells[:, momenta], density)
 
+    def _filled(self, rho: np.ndarray) -> np.ndarray:
+        filled = rho.copy()
+        filled[..., 0, :, :] -= self.holes
+        return filled
+
     def of_cells(self, rho: np.ndarray) -> np.ndarray:
         """S(R) for rho(R)."""
+        rho = self._filled(rho)
         hartree = rho[..., 0, :, :].diagonal(0, -2, -1).real @ self.couplings.sum(axis=0)
         sigma = -self.couplings * rho
         sigma[..., 0, :, :] += self.spin * hartree[..., None] * np.eye(rho.shape[-1])
@@ -59,7 +67,9 @@ class MeanField:
     def energy(self, density: np.ndarray) -> np.ndarray:
         """Per cell and for all spins."""
         rho = self.in_cells(density)
-        return np.asarray(self.spin * (self.of_cells(rho) * rho.conj()).real.sum((-3, -2, -1)) / 2)
+        return np.asarray(
+            self.spin * (self.of_cells(rho) * self._filled(rho).conj()).real.sum((-3, -2, -1)) / 2
+        )
 
 
 def _transformed(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Lattice
+from kbesolver.model.order import Order
 from kbesolver.stacks import from_states
 
 State = Literal["uncorrelated", "thermal"]
@@ -36,6 +38,8 @@ class Start:
     occupations : one for each orbital. They override these three, which the baths still use.
     state : "uncorrelated", or "thermal" for the equilibrium of the run's own approximation,
         which needs `beta`.
+    seed : a field that begins a thermal start's iteration, and is then dropped: a Hermitian matrix
+        in the indices of G, or the name of an `Order`.
     """
 
     beta: float | None = None
@@ -43,6 +47,7 @@ class Start:
     filling: float | None = None
     occupations: Sequence[float] | None = None
     state: State = "uncorrelated"
+    seed: Order | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         checks.choice("state", self.state, get_args(State))
@@ -55,6 +60,10 @@ class Start:
             checks.settle(self, occupations=checks.reals("occupations", self.occupations))
             for place, occupation in enumerate(self.occupations):
                 checks.number(f"occupations.{place}", occupation, low=0, high=1)
+        if isinstance(self.seed, str):
+            checks.choice("seed", self.seed, get_args(Order))
+        if self.seed is not None and self.state != "thermal":
+            raise ModelError("seed", "needs a thermal start", 'set start.state = "thermal"')
         if self.state == "thermal":
             if (beta or 0) <= 0 or self.occupations is not None:
                 raise ModelError(
@@ -69,6 +78,8 @@ class Start:
             checks.require_shape(
                 "occupations", self.occupations, (lattice.orbitals,), "the orbitals"
             )
+        if not (self.seed is None or isinstance(self.seed, str)):
+            checks.operator("seed", self.seed, lattice.orbitals)
 
     def density(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The uncorrelated rho for h, both as (k, n, n), where the k have these weights."""

@@ -16,13 +16,17 @@ from kbesolver.model.drives import Drive, Fields
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.mean_field import MeanField
+from kbesolver.model.modes import Modes
+from kbesolver.model.order import NEEDS, field_for, order_parameters
 from kbesolver.model.rhythm import Rhythm, rhythm_of
+from kbesolver.model.spinors import doubled, lifted_couplings, lifted_drive, lifted_pairs
 from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
 from kbesolver.model.waves import Hamiltonian, Operator
 
 _SAMPLES = 1000  # of a drive, to see that it is off
 _COLDEST = 300  # beta times a half-width; energies are then within 1e-4 of those at T = 0
+_SEED_SHARE = 0.25  # of the interaction, for a seed that is given by its name
 _HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
 
 
@@ -72,7 +76,8 @@ class System:
 
     Parameters
     ----------
-    lattice, interaction, start, drives : see their classes.
+    lattice, interaction, start, drives : see their classes. A lattice with spinors is replaced by
+        its double, and the start and the drives follow.
     terms : baths, and any other `Term` that adds to the interaction's self-energy. They are copied.
     symmetries : use those that the lattice and the drives have. They change only the cost.
     recentre : where the levels lie far from zero, solve for G(t, t') exp(i E (t - t')), with
@@ -104,13 +109,18 @@ class System:
             drives=checks.sequence("drives", self.drives),
             terms=checks.sequence("terms", self.terms),
         )
+        checks.instance("start", self.start, Start)
+        for place, drive in enumerate(self.drives):
+            checks.instance(f"drives.{place}", drive, Drive)
+        if isinstance(self.lattice.spin, str):
+            self._double()
         with checks.inside("interaction"):
             checks.instance("", self.interaction, Interaction).check(self.lattice)
         with checks.inside("start"):
-            checks.instance("", self.start, Start).check(self.lattice)
+            self.start.check(self.lattice)
         for place, drive in enumerate(self.drives):
             with checks.inside(f"drives.{place}"):
-                checks.instance("", drive, Drive).check(self.lattice)
+                drive.check(self.lattice)
         terms = []
         for place, term in enumerate(self.terms):
             with checks.inside(f"terms.{place}"):
@@ -127,6 +137,70 @@ class System:
             raise ModelError("interaction.keep_bands", text, "shift start.mu")
         if (self.branch_beta or 0) < 0:
             raise ModelError("start.beta", "must not be negative on the Bethe lattice")
+        if isinstance(name := self.start.seed, str) and name not in self.order_parameters:
+            raise ModelError("start.seed", f"{name} needs {NEEDS[name]}")
+
+    def _double(self) -> None:
+        lattice, start = self.lattice, self.start
+        if start.occupations is not None and len(start.occupations) == lattice.orbitals:
+            start = replace(start, occupations=np.repeat(start.occupations, 2).tolist())
+        if lattice.spin == "nambu" and start.filling is not None:
+            levels = np.linalg.eigvalsh(lattice.hamiltonian(lattice.waves(lattice.momenta)))
+            mu = start.chemical_potential(levels, Momenta(lattice).weights)
+            start = replace(start, mu=mu)
+        lattice = doubled(lattice, start.mu)
+        drives = tuple(lifted_drive(lattice, drive) for drive in self.drives)
+        checks.settle(self, lattice=lattice, start=start, drives=drives)
+
+    def at_mu(self, mu: float | None) -> System:
+        """With the mu that its equilibrium has found for a filling, which is part of a Nambu h."""
+        if mu is None or self.start.filling is None or not self.lattice.has_holes:
+            return self
+        onsite = self.lattice.onsite - (mu - self.start.mu) * self.lattice.charges
+        lattice, start = (
+            replace(self.lattice, onsite=onsite.tolist()),
+            replace(self.start, mu=mu, filling=None),
+        )
+        return replace(self, lattice=lattice, start=start)
+
+    def chemical_term(self, mu: float) -> np.ndarray:
+        """What mu N is beyond that which h has taken off already, as (n, n)."""
+        return np.diag((mu - self.lattice.has_holes * self.start.mu) * self.lattice.charges)
+
+    def filling_of(self, density: np.ndarray) -> float:
+        """The mean occupation of an electron's state, for rho as (k, n, n)."""
+        filled = self.weights @ density.diagonal(0, 1, 2).real - self.lattice.holes.diagonal()
+        return float(np.mean(self.lattice.charges * filled))
+
+    @cached_property
+    def order_parameters(self) -> dict[str, np.ndarray]:
+        """By name, each as the w of sum_ab w_ab (rho - `Lattice.holes`)_ab."""
+        return order_parameters(self.lattice, self._given_couplings, self.terms)
+
+    @property
+    def usual_seeds(self) -> list[np.ndarray]:
+        """The fields of those."""
+        return list(map(field_for, self.order_parameters.values()))
+
+    @cached_property
+    def seed(self) -> np.ndarray | None:
+        """The start's, as a matrix."""
+        if not isinstance(seed := self.start.seed, str):
+            return None if seed is None else np.atleast_2d(np.asarray(seed, complex))
+        binding = (np.abs(self.modes.vertices).sum(axis=2) ** 2).T @ (1 / self.modes.frequencies)
+        scale = max(self.strongest_coupling, 2 * binding.max())
+        return _SEED_SHARE * scale * field_for(self.order_parameters[seed])
+
+    @property
+    def may_order(self) -> bool:
+        """Whether anything could make its equilibrium unstable."""
+        phonons = any(term.keeps_number and not term.is_lattice for term in self.terms)
+        return phonons or bool(self.mean_field.couplings.any())
+
+    @cached_property
+    def modes(self) -> Modes:
+        """The dynamic phonons."""
+        return Modes.of(self.lattice, self.terms)
 
     @property
     def orbitals(self) -> int:
@@ -139,9 +213,24 @@ class System:
         return len(self.lattice.momenta)
 
     @cached_array
+    def _given_couplings(self) -> np.ndarray:
+        return self.interaction.matrix(self.lattice.sites)
+
+    @cached_array
     def couplings(self) -> np.ndarray:
-        """w inside one cell, as (n, n): V with U on its diagonal."""
-        return self.interaction.matrix(self.orbitals)
+        """w inside one cell, as (n, n): V, and U on its diagonal or between the two spins."""
+        return lifted_couplings(self.lattice, self._given_couplings)
+
+    @cached_array
+    def hubbard(self) -> np.ndarray:
+        """The U of each orbital's site, as (n,)."""
+        return np.repeat(self._given_couplings.diagonal(), self.orbitals // self.lattice.sites)
+
+    @cached_array
+    def same_site(self) -> np.ndarray:
+        """Whether the interaction inside a cell joins two orbitals, directly or not, as (n, n)."""
+        joined = (self.couplings != 0) | np.eye(self.orbitals, dtype=bool)
+        return np.asarray(np.linalg.matrix_power(joined, self.orbitals))
 
     @property
     def strongest_coupling(self) -> float:
@@ -153,18 +242,27 @@ class System:
     def correlated(self) -> bool:
         """Whether the interaction's self-energy has a memory."""
         beyond = self.interaction.self_energy != "hartree-fock"
-        return beyond and bool(self.mean_field.couplings.any())
+        acting = self.couplings if self.interaction.local else self.mean_field.couplings
+        return beyond and bool(acting.any())
 
     @cached_property
     def is_hubbard(self) -> bool:
         """Whether every orbital has a U, and there is no V."""
-        U = self.couplings.diagonal()
+        U = self.hubbard
         return bool(U.all()) and np.count_nonzero(self.mean_field.couplings) == len(U)
 
     @property
     def scatters(self) -> bool:
         """Whether any part of the self-energy has a memory."""
         return self.correlated or bool(self.terms)
+
+    @property
+    def keeps_number(self) -> bool:
+        """Whether no bath and no pair field changes the number of particles."""
+        pairing = np.not_equal.outer(self.lattice.charges, self.lattice.charges)
+        fields = (drive.matrix for drive in self.drives if drive.coupling == "dipole")
+        paired = any(np.asarray(matrix)[pairing].any() for matrix in fields)
+        return not paired and all(term.keeps_number for term in self.terms)
 
     @property
     def leads(self) -> list[int]:
@@ -200,12 +298,22 @@ class System:
     def _between_cells(self) -> Lattice:
         """V beyond one cell, held as the hoppings of a lattice."""
         pairs = self.interaction.between_cells if self.interaction.self_energy != "none" else ()
-        return Lattice(self.lattice.grid, [0.0] * self.orbitals, pairs)
+        return Lattice(self.lattice.grid, [0.0] * self.orbitals, lifted_pairs(self.lattice, pairs))
 
     def couplings_at(self, momenta: np.ndarray) -> np.ndarray:
-        """w(q) as (q, n, n), for `momenta` as (q, direction)."""
-        far = self._between_cells
-        return np.asarray(self.couplings + far.hamiltonian(far.waves(momenta)))
+        """The w(q) that is screened, as (q, n, n), for `momenta` as (q, direction).
+
+        With spinors, GW has U between equal spins too, as it has with spin = 2. The T-matrix has
+        a site's pair in the place of its first orbital.
+        """
+        own, far = self.couplings, self._between_cells
+        if self.lattice.spinors and self.interaction.self_energy == "t-matrix":
+            own = np.diag(self.hubbard * (np.arange(self.orbitals) % 2 == 0))
+        elif self.lattice.spinors:
+            own = own + np.diag(self.hubbard)
+        if self.interaction.local:
+            return np.repeat(own[None], len(momenta), axis=0).astype(complex)
+        return np.asarray(own + far.hamiltonian(far.waves(momenta)))
 
     @cached_property
     def mean_field(self) -> MeanField:
@@ -216,7 +324,8 @@ class System:
         np.add.at(couplings, (1 + bonds.cell, bonds.a, bonds.b), bonds.values.real)
         waves = np.column_stack([np.ones(self.nk), far.waves(self.lattice.momenta)])
         folded = self.momenta.folded(waves.conj())
-        return MeanField(self.lattice.spin, couplings, folded, waves[self.momenta.representatives])
+        back, lattice = waves[self.momenta.representatives], self.lattice
+        return MeanField(lattice.degeneracy, couplings, folded, back, lattice.holes)
 
     def _fields(self, strengths: np.ndarray) -> Fields:
         return Fields.of(self.drives, strengths, self.orbitals, self.lattice.dimensions)
@@ -299,7 +408,10 @@ class System:
             return None
         start, interaction = self.start, replace(self.interaction, keep_bands=False)
         plain = System(
-            self.lattice, interaction, replace(start, state="uncorrelated"), symmetries=False
+            self.lattice,
+            interaction,
+            replace(start, state="uncorrelated", seed=None),
+            symmetries=False,
         )
         by_cell = -plain.mean_field.by_cell(plain.uncorrelated_density)
         cells = [
@@ -355,14 +467,27 @@ class System:
             kick = (axes * np.exp(-1j * angles)) @ axes.conj().T @ kick
         return kick
 
+    def _filled(self, hamiltonian: np.ndarray) -> np.ndarray:
+        """The start's rho, for an h that does not pair."""
+        if not self.lattice.has_holes:
+            return self.start.density(hamiltonian, self.weights)
+        charges = self.lattice.charges[:, None]
+        normal = charges * hamiltonian + self.start.mu * np.eye(self.orbitals)
+        return np.asarray(self.lattice.holes + charges * self.start.density(normal, self.weights))
+
+    def static_field(self, density: np.ndarray) -> np.ndarray:
+        """In equilibrium, Hartree-Fock and that of the displaced phonons, for rho as (k, n, n)."""
+        displacements = self.modes.at_rest(np.tensordot(self.weights, density, 1))
+        return np.asarray(self.mean_field.of(density) + self.modes.field(displacements))
+
     @cached_array
     def uncorrelated_density(self) -> np.ndarray:
         """rho at t = 0, as (k, n, n). For a thermal start, a first guess in the Hartree field."""
-        density = self.start.density(self.bare, self.weights)
+        density = self._filled(self.bare)
         if self.interaction.keep_bands or not self.thermal:
             return density
         for count in range(2, _HARTREE_ITERATIONS + 2):
-            update = self.start.density(self.bare + self._hartree(density), self.weights)
+            update = self._filled(self.bare + self._hartree(density))
             if np.abs(update - density).max() < SAME:
                 break
             density += (update - density) / count
@@ -374,7 +499,8 @@ class System:
         return np.asarray(self.kick @ self.uncorrelated_density @ self.kick.conj().T)
 
     def _hartree(self, density: np.ndarray) -> np.ndarray:
-        return np.diag(self.weights @ self.mean_field.of(density).diagonal(0, 1, 2).real)
+        field = self.static_field if self.thermal else self.mean_field.of
+        return np.diag(self.weights @ field(density).diagonal(0, 1, 2).real)
 
     def _with_hartree(self, fields: Fields, index: int) -> np.ndarray:
         own = self._hartree(self.initial_density)
@@ -400,6 +526,7 @@ class System:
         levels = np.linalg.eigvalsh(self._settled)
         middle = float(levels.max() + levels.min()) / 2
         allowed = self.recentre and all(term.allows_shift for term in self.terms)
+        allowed = allowed and not self.lattice.has_holes
         return middle if allowed and abs(middle) > np.ptp(levels) / 4 + 1e-9 else 0.0
 
     @cached_array
@@ -426,7 +553,11 @@ class System:
         plain = self.interaction.self_energy in ("none", "hartree-fock", "second-born")
         if self.thermal or self.terms or self.interaction.between_cells or not plain:
             return None
-        if not (self.symmetries and self.orbitals == 2):
+        if (
+            self.lattice.spinors
+            or self.interaction.local
+            or not (self.symmetries and self.orbitals == 2)
+        ):
             return None
         if not self.is_even and (self.lattice.momenta[0].any() or not self.mirrors_freely):
             return None

@@ -61,10 +61,13 @@ class Operator:
     def mean(self, potentials: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Per cell and for all spins, as (t,), and minus its derivative in A, as (t, direction)."""
         lattice, bonds = self._lattice, self._lattice.bonds
+        density = density - lattice.holes if lattice.has_holes else density
         by_cell = self._waves.at_cells(density.reshape(*density.shape[:2], -1))
         across = by_cell[:, bonds.cell, lattice.orbitals * bonds.b + bonds.a]
-        terms = lattice.spin * bonds.with_phases(potentials) * across
-        onsite = lattice.spin * self._weights @ density.diagonal(0, 2, 3).real @ lattice.onsite
+        terms = lattice.degeneracy * bonds.with_phases(potentials) * across
+        onsite = (
+            lattice.degeneracy * self._weights @ density.diagonal(0, 2, 3).real @ lattice.onsite
+        )
         return terms.real.sum(axis=1) + onsite, terms.imag @ bonds.spans
 
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kbesolver.model import System, checks
+from kbesolver.model import ModelError, System, checks
+from kbesolver.model.spinors import lifted
 from kbesolver.selfenergy.term import Pairs, Term
 
 
 @dataclass
 class Bethe(Term):
-    """The rest of a Bethe lattice: S = v^2 G. With a local self-energy beside it, this is DMFT.
+    """The rest of a Bethe lattice: S = v^2 T G T. With a local self-energy beside it, this is DMFT.
 
     At U = 0 the band is a semicircle of width 4 v. The term's energy is a site's kinetic energy.
     An uncorrelated start is the Fermi function of that band.
@@ -20,6 +22,9 @@ class Bethe(Term):
     Parameters
     ----------
     coupling : the hopping v.
+    matrix : T between the orbitals of two neighbours, Hermitian, as (n, n); by default 1. A hole
+        has -conj(T).
+    swap : the neighbours have the opposite spins, as in an antiferromagnet.
 
     References
     ----------
@@ -27,18 +32,41 @@ class Bethe(Term):
     """
 
     coupling: float
+    matrix: ArrayLike | None = None
+    swap: bool = False
     keeps_number = keeps_energy = allows_shift = is_lattice = True
     counted_energy = 1.0
 
     @property
     def energy_spread(self) -> float:
-        return 2 * abs(self.coupling)
+        norm = 1 if self.matrix is None else np.linalg.norm(np.asarray(self.matrix), 2)
+        return float(2 * abs(self.coupling) * norm)
 
     def is_at_rest(self, system: System) -> bool:
         return True
 
     def check(self, system: System) -> None:
         self.coupling = checks.number("coupling", self.coupling)
+        if self.matrix is not None:
+            self.matrix = checks.operator("matrix", self.matrix, system.lattice.sites)
+        if self.swap and system.lattice.spinors != "resolved":
+            raise ModelError("swap", "exchanges the two spins", 'set lattice.spin = "resolved"')
+
+    def prepare(self, system: System, times: np.ndarray) -> None:
+        lattice = system.lattice
+        given = np.eye(lattice.sites) if self.matrix is None else np.asarray(self.matrix)
+        hopping = self.coupling * lifted(lattice, given)
+        self._hopping = hopping[np.arange(len(hopping)) ^ 1] if self.swap else hopping
+        diagonal = self._hopping.diagonal()
+        is_diagonal = np.count_nonzero(hopping) == np.count_nonzero(diagonal)
+        self._mask = np.outer(diagonal, diagonal).real if is_diagonal else None
+
+    def _hopped(self, green: np.ndarray) -> np.ndarray:
+        if self._mask is not None:
+            return np.asarray(self._mask * green)
+        size, hopping = len(self._hopping), self._hopping
+        flat = green.reshape(-1, size**2) @ np.kron(hopping.T, hopping)
+        return np.asarray(flat.reshape(green.shape))
 
     def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        return self.coupling**2 * green.lesser, self.coupling**2 * green.greater
+        return self._hopped(green.lesser), self._hopped(green.greater)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
@@ -10,26 +11,29 @@ import numpy as np
 from kbesolver.imaginary import Basis
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, add_to_chunks, chunks_for, from_chunks, to_chunks
-from kbesolver.model import System
+from kbesolver.model import Lattice, System
 from kbesolver.model.symmetry import Momenta
 from kbesolver.observables import Columns, energy_tells_pairs
-from kbesolver.parallel import Communicator, summed
+from kbesolver.parallel import Communicator, own_share, summed
 from kbesolver.quadrature import HALF_STENCIL
 from kbesolver.row import Row
 from kbesolver.selfenergy.gw import GW
+from kbesolver.selfenergy.phonon import Phonon, Sandwich
 from kbesolver.selfenergy.second_born import SecondBorn, needs_opposite_cells
-from kbesolver.selfenergy.t_matrix import TMatrix
+from kbesolver.selfenergy.t_matrix import ResolvedTMatrix, TMatrix
 from kbesolver.selfenergy.term import IMAGINARY, Pairs, ScreenedTerm, Term, Times
+from kbesolver.selfenergy.transforms import LocalTransform, transform_for
 from kbesolver.selfenergy.transposing import Transposer
 from kbesolver.snapshot import GREATER, LESSER
 
 Screen = Callable[[Row, Row], None]  # given P, writes w chi w
+Dress = Callable[[np.ndarray], np.ndarray]  # D from Pi, both as (mode, kind, pair)
 
 _BEYOND_MEAN_FIELD: dict[str, Callable[[System], SecondBorn | ScreenedTerm]] = {
     "second-born": SecondBorn,
-    "gw": lambda system: GW(system.lattice.spin),
-    "gw-single-spin": lambda _: GW(1),
-    "t-matrix": lambda _: TMatrix(),
+    "gw": lambda system: GW(system.lattice.degeneracy, system.lattice),
+    "gw-single-spin": lambda system: GW(0.5 if system.lattice.spinors else 1, system.lattice),
+    "t-matrix": lambda system: ResolvedTMatrix() if system.lattice.spinors else TMatrix(),
 }
 
 
@@ -42,7 +46,11 @@ def _interaction_term(system: System) -> SecondBorn | ScreenedTerm | None:
 def screened_momenta(system: System) -> Momenta | None:
     """The q at which chi is solved, if the interaction is screened."""
     term = _interaction_term(system)
-    return system.momenta.of_pairs(term.sums_momenta) if isinstance(term, ScreenedTerm) else None
+    if not isinstance(term, ScreenedTerm):
+        return None
+    if system.interaction.local:
+        return Momenta(Lattice((), system.lattice.onsite))
+    return system.momenta.of_pairs(term.sums_momenta)
 
 
 @kernel
@@ -53,6 +61,7 @@ def _add_local(
     times: tuple[np.ndarray, np.ndarray, np.ndarray],
     counted: float,
     flow: int,
+    charges: np.ndarray,
     sigma: np.ndarray,
     measured: np.ndarray,
 ) -> None:
@@ -73,15 +82,19 @@ def _add_local(
         own[a] += collision.imag / 2
         own[lesser.shape[1]] += counted * collision.imag
         if flow:
-            own[flow] += 2 * collision.real
+            own[flow] += 2 * charges[a] * collision.real
 
 
 class _LocalTerm(NamedTuple):
-    """`flow` is as in `_add_local`. `turns` is exp(-i int bias dt) at each time, and lastly 1."""
+    """`flow` is as in `_add_local`. `turns` is exp(-i int bias dt) at each time, and lastly 1.
+
+    `modes` are its places among the dynamic phonons.
+    """
 
     term: Term
     flow: int
     turns: np.ndarray | None
+    modes: np.ndarray
 
 
 class SelfEnergy:
@@ -109,7 +122,12 @@ class SelfEnergy:
         self._system, self._comm, self._dt, self._rows = system, comm, dt, rows
         self._times = dt * np.arange(LANES * chunks_for(points + HALF_STENCIL))
         # At the index IMAGINARY, which is the last, the interaction is undriven, or not yet on.
-        self._strengths = np.append(1 + system.fields(self._times)[0].interaction, system.thermal)
+        fields = system.fields(self._times)[0]
+        self._strengths = np.append(1 + fields.interaction, system.thermal)
+        self._phonon_strengths = np.append(1 + fields.phonon, system.thermal)
+        self._sandwich = Sandwich(system.modes.vertices)
+        self._weights = system.weights[own_share(system.distinct, comm)]
+        self._site = system.same_site if system.interaction.local else None
         self._free_branch = basis is not None and not system.thermal
 
         terms = [cast(Term, term).prepared(system, self._times) for term in system.terms]
@@ -126,9 +144,8 @@ class SelfEnergy:
     def _as_local(self, place: int, term: Term) -> _LocalTerm:
         leads, phases = self._system.leads, self._system.bias_phases(place, self._times)
         flow = self._columns.flows.start + leads.index(place) if place in leads else 0
-        return _LocalTerm(
-            term, flow, None if phases is None else np.exp(-1j * np.append(phases, 0))
-        )
+        turns = None if phases is None else np.exp(-1j * np.append(phases, 0))
+        return _LocalTerm(term, flow, turns, np.flatnonzero(self._system.modes.terms == place))
 
     def make_room(self, room: int, basis: Basis | None) -> None:
         """For rows of so many real times. Without a basis they have no imaginary ones."""
@@ -138,10 +155,14 @@ class SelfEnergy:
             self._tau[:nodes], self._tau_weights[:nodes] = basis.tau, basis.weights
         chunks = self._rows * (chunks_for(nodes) + chunks_for(room + HALF_STENCIL))
 
+        is_local = all(term.local for term in system.terms)
+        is_local = is_local and (system.interaction.local or not system.correlated)
+
         def transposer(momenta: Momenta) -> Transposer:
             shape = system.kinds, system.orbitals, system.orbitals, 2, LANES
             every_cell = self._screened is not None or needs_opposite_cells(system)
-            return Transposer(momenta, every_cell, shape, chunks, self._comm)
+            transform = LocalTransform(momenta) if is_local else transform_for(momenta, every_cell)
+            return Transposer(len(momenta.weights), transform, shape, chunks, self._comm)
 
         self._particles = transposer(system.momenta)
         self.green = Row(self._particles.to_cells, nodes)
@@ -171,11 +192,14 @@ class SelfEnergy:
             t_prime=t_prime.reshape(shape),
             scales=(self._strengths[n] * self._strengths[columns]).reshape(shape),
             weights=filled.reshape(shape),
+            phonon_scales=(self._phonon_strengths[n] * self._phonon_strengths[columns]).reshape(
+                shape
+            ),
         )
 
-    def of_row(self, times: Times, screen: Screen | None) -> Row:
+    def of_row(self, times: Times, screen: Screen | None, dress: Dress | None) -> Row:
         """One row of S, from that of G in `green`. Collective."""
-        self._evaluate(times, screen)
+        self._evaluate(times, screen, dress)
         return self._sigma
 
     def of_values(
@@ -183,8 +207,12 @@ class SelfEnergy:
         green: np.ndarray,
         times: Times,
         screen: Callable[[np.ndarray], np.ndarray] | None = None,
+        dress: Dress | None = None,
     ) -> np.ndarray:
-        """S for G as (own k, kind, pair, n, n); `screen` works on such arrays too."""
+        """S for G as (own k, kind, pair, n, n); `screen` works on such arrays too.
+
+        Without `dress`, the dynamic phonons are taken as bare.
+        """
         used = slice(len(times.rows))
 
         def screen_rows(source: Row, screened: Row) -> None:
@@ -192,10 +220,27 @@ class SelfEnergy:
             screened.chunks[used] = to_chunks(screen(from_chunks(source.chunks[used])))
 
         self.green.chunks[used] = to_chunks(green)
-        self._evaluate(times, screen_rows)
+        self._evaluate(times, screen_rows, dress)
         return from_chunks(self._sigma.chunks[used])
 
-    def _evaluate(self, times: Times, screen: Screen | None) -> None:
+    def _polarisation(self, times: Times) -> np.ndarray:
+        """Pi of the dynamic phonons at all pairs, as (mode, kind, pair). Collective."""
+        chunks = self.green.chunks[: len(times.rows)]
+        own = self._weights @ chunks.reshape(*chunks.shape[:2], math.prod(chunks.shape[2:]))
+        local = from_chunks(summed(own, self._comm).reshape(len(chunks), 1, *chunks.shape[2:]))[0]
+        loops = self._sandwich.of_each(local.reshape(-1, *local.shape[2:])).reshape(
+            -1, *local.shape
+        )
+        loops = np.einsum("mxpab,xpab->mxp", loops, local[::-1].conj())
+        return np.asarray(
+            1j * self._system.lattice.degeneracy * times.phonon_scales.ravel() * loops
+        )
+
+    def _interacting(self, green: Pairs) -> Pairs:
+        """What the interaction's self-energy is made from."""
+        return green if self._site is None else green.in_one_cell().masked(self._site)
+
+    def _evaluate(self, times: Times, screen: Screen | None, dress: Dress | None) -> None:
         chunks, first_row, last_row = len(times.rows), int(times.rows[0, 0]), times.rows[-1, 0]
         self.measured = np.zeros((last_row + 1 - first_row, self._columns.count))
         counts_pairs = self._counts_pairs(self._strengths[first_row : last_row + 1])
@@ -203,31 +248,41 @@ class SelfEnergy:
             self.measured[:, self._columns.pairs] = np.nan
         if not self._system.scatters:
             return
-        times = times[self._particles.gather(chunks)]
+        dressed = dress(self._polarisation(times)) if dress and self._system.modes else None
+        mine = self._particles.gather(chunks)
+        times = times[mine]
         if self._screened and screen:
             self._pairs.plan(chunks)
             for first, green in self._batches(times):
                 source = self._pairs.blank(len(green.planes))
-                add_to_chunks(source, *self._screened.source(green))
+                add_to_chunks(source, *self._screened.source(self._interacting(green)))
                 self._pairs.write(first, source)
             self._pairs.scatter()
             screen(self._source, self._interaction)
             self._pairs.gather(chunks)
         for first, green in self._batches(times):
             sigma = self._particles.blank(len(green.planes))
+            interacting = self._interacting(green)
             if self._screened:
                 interaction = Pairs(self._pairs.read(first, len(sigma)), green.times)
-                add_to_chunks(sigma, *self._screened.evaluate(green, interaction))
+                add_to_chunks(sigma, *self._screened.evaluate(interacting, interaction))
                 sigma *= green.times.scales[:, None, None, None, None, None]
             for term in self._nonlocal:
-                term.add_to(sigma, green)
+                term.add_to(sigma, interacting if term is self._second_born else green)
             if self._free_branch:
                 sigma *= (green.times.columns != IMAGINARY)[:, None, None, None, None, None]
             in_one_cell = green.in_one_cell() if self._local else green
+            pairs = slice(LANES * (mine.start + first), LANES * (mine.start + first + len(sigma)))
             for local in self._local:
-                self._add_local(local, sigma, in_one_cell, green.planes, first_row)
+                if dressed is not None and len(local.modes):
+                    values = cast(Phonon, local.term).with_propagator(
+                        in_one_cell, dressed[local.modes, :, pairs]
+                    )
+                else:
+                    values = local.term.checked_values(in_one_cell)
+                self._add_local(local, values, sigma, green, first_row)
             if counts_pairs:
-                self._count_pairs(green, first_row)
+                self._count_pairs(interacting, first_row)
             self._particles.write(first, sigma)
         self._particles.scatter()
         if self._local or counts_pairs:
@@ -235,7 +290,7 @@ class SelfEnergy:
 
     def _counts_pairs(self, strengths: np.ndarray) -> bool:
         """It costs about as much as S, so it is left out where the energy tells the same."""
-        if not self._second_born or self._system.lattice.spin == 1:
+        if not self._second_born or not self._system.lattice.has_spin:
             return False
         return not energy_tells_pairs(self._system, strengths)
 
@@ -243,14 +298,14 @@ class SelfEnergy:
         assert self._second_born is not None
         times, by_cell = green.times, self._second_born.pair_integrand(green)
         weights = (times.weights * self._strengths[times.columns]).reshape(-1, 1)
-        integrand = np.tensordot(self._particles.cell_weights, by_cell, 1) * weights
+        integrand = np.tensordot(self._particles.cell_weights[: len(by_cell)], by_cell, 1) * weights
         pairs = self.measured[:, self._columns.pairs]
         np.add.at(pairs, times.rows.ravel() - first_row, integrand.imag)
 
     def note_screening(self, excess: np.ndarray) -> None:
-        """Complete `measured`, given the mean of i (chi - P)^<_aa(t, t) over q as (row, n)."""
+        """Complete `measured`, given the mean of i (chi - P)^<(t, t) over q as (row, n, n)."""
         assert self._screened is not None
-        self.measured[:, self._columns.pairs] = self._screened.pair_share * excess
+        self.measured[:, self._columns.pairs] = self._screened.pairs(excess)
 
     def _batches(self, times: Times) -> Iterator[tuple[int, Pairs]]:
         """G in real space, a few of this rank's chunks at a time, each after its first chunk."""
@@ -260,21 +315,25 @@ class SelfEnergy:
             yield first, Pairs(self._particles.read(first, len(some.rows)), some)
 
     def _add_local(
-        self, local: _LocalTerm, sigma: np.ndarray, green: Pairs, planes: np.ndarray, first_row: int
+        self,
+        local: _LocalTerm,
+        values: tuple[np.ndarray, np.ndarray],
+        sigma: np.ndarray,
+        green: Pairs,
+        first_row: int,
     ) -> None:
-        """Also measures the term's part of I^<(t, t), which is not the interaction's energy.
-
-        `planes` are those of `green` with all cells, which unlike its own are contiguous.
-        """
-        term, flow, turns = local
-        lesser, greater = (
-            np.require(kind[0], complex, ["C", "W"]) for kind in term.checked_values(green)
-        )
+        """Also measures the term's part of I^<(t, t), which is not the interaction's energy."""
+        term, flow, turns, _ = local
+        lesser, greater = (np.require(kind[0], complex, ["C", "W"]) for kind in values)
+        charges = self._system.lattice.charges
         if turns is not None:
             bias = (turns[green.times.rows] * turns[green.times.columns].conj()).reshape(-1, 1, 1)
+            bias = bias.real + 1j * charges * bias.imag
             lesser, greater = bias * lesser, bias * greater
         if self._free_branch and not term.is_lattice:
             lesser = lesser * green.is_real[:, None, None]
         times = green.times.rows - first_row, green.times.columns, green.times.weights
         counted = float(term.counted_energy)
-        _add_local(lesser, greater, planes, times, counted, flow, sigma, self.measured)
+        _add_local(
+            lesser, greater, green.planes, times, counted, flow, charges, sigma, self.measured
+        )

@@ -10,15 +10,24 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbesolver.model import Lattice
 from kbesolver.selfenergy.term import Pairs, ScreenedTerm
 
 
 class GW(ScreenedTerm):
     sums_momenta = False
 
-    def __init__(self, spin: int) -> None:
-        self._factor = -1j * spin
-        self.pair_share = 1 / spin**2
+    def __init__(self, spin: float, lattice: Lattice) -> None:
+        self._factor, self._lattice = -1j * spin, lattice
+
+    def pairs(self, excess: np.ndarray) -> np.ndarray:
+        """A quarter of the change of <n n>, whose rest is that of equal spins."""
+        own = excess.diagonal(0, -2, -1)
+        if self._lattice.spinors:
+            index, sign = np.arange(own.shape[-1]), self._lattice.charges[1]
+            own = own + sign * excess[..., index, index ^ 1]
+            own = (own + own[..., index ^ 1]) / 4
+        return np.asarray(own / abs(self._factor) ** 2)
 
     def source(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
         return (

@@ -8,12 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbesolver.model import ModelError, Start, System, checks
+from kbesolver.model.spinors import lifted
 from kbesolver.selfenergy.term import Pairs, Term, checked_orbitals, on_orbitals
 
 _GAUSS_NODES = 16  # of a panel
 _PANEL_TURN = 6  # about the radians that exp(-i e t) may turn in a panel; that rule resolves them
 _HALVINGS = 24  # of the panels towards mu, which resolves a Fermi edge 1e-7 of the band wide
 _TIMES_AT_ONCE = 256  # bounds the memory of the table of exp(-i e t)
+
+
+def _energy_zero(system: System) -> float:
+    return system.start.mu if system.lattice.has_holes else system.energy_zero
 
 
 @dataclass
@@ -25,7 +30,8 @@ class Lead(Term):
 
     rho is a semicircle of unit weight, which is the end of a uniform chain, and f is the lead's
     own Fermi function. A lead that shares the mu and beta of a thermal start is part of that
-    equilibrium. Any other is joined at t = 0+.
+    equilibrium. Any other is joined at t = 0+. In the Nambu form its energies count from the
+    start's mu, and a hole has S^<(t, t') = -S^>(t', t).
 
     Parameters
     ----------
@@ -48,7 +54,7 @@ class Lead(Term):
         return abs(self.coupling) + self.bandwidth / 2
 
     def fastest_rate(self, system: System) -> float:
-        return self.energy_spread + abs(self.center - system.energy_zero)
+        return self.energy_spread + abs(self.center - _energy_zero(system))
 
     def feedback(self, system: System) -> float:
         return 0.0
@@ -63,7 +69,7 @@ class Lead(Term):
         self.coupling = checks.number("coupling", self.coupling)
         self.bandwidth = checks.positive("bandwidth", self.bandwidth)
         self.center = checks.number("center", self.center)
-        self.orbitals = checked_orbitals(self.orbitals, system.orbitals)
+        self.orbitals = checked_orbitals(self.orbitals, system.lattice.sites)
         self._own_state(system.start)  # which checks mu and beta
         if self.mu is None and system.start.filling is not None:
             raise ModelError("mu", "is missing, as the start has no mu for the lead to share")
@@ -88,8 +94,9 @@ class Lead(Term):
         start = system.start
         self._state, self._dt = self._own_state(start), times[1] - times[0]
         self._shared_beta = start.beta if self.is_at_rest(system) else None
-        self._matrix = on_orbitals(self.orbitals, system.orbitals)
-        self._energy_zero = system.energy_zero
+        chosen = lifted(system.lattice, on_orbitals(self.orbitals, system.lattice.sites))
+        self._matrix, self._on_holes = np.maximum(chosen, 0), np.maximum(-chosen, 0)
+        self._has_holes, self._energy_zero = system.lattice.has_holes, _energy_zero(system)
         self._by_lag = np.zeros((2, 0), complex)
         self._by_tau: tuple[object, np.ndarray] = None, np.zeros(0)
         self._lengthen()
@@ -126,6 +133,10 @@ class Lead(Term):
         values = self._by_lag[:, np.abs(lags)] * real
         values = np.where(lags < 0, -values.conj(), values)
         if self._shared_beta and not real.all():
-            values[0, ~real] = self._mixed(green.t[~real, 0, 0], -green.t_prime[~real, 0, 0].imag)
-        lesser, greater = values[:, None, :, None, None] * self._matrix
-        return lesser, greater
+            t, tau = green.t[~real, 0, 0], -green.t_prime[~real, 0, 0].imag
+            both = self._mixed(np.tile(t, 2), np.append(tau, self._shared_beta - tau))
+            values[:, ~real] = both.reshape(2, -1) * [[1], [-1]]
+        kinds = values[:, None, :, None, None] * self._matrix
+        if self._has_holes:
+            kinds += values[::-1, None, :, None, None].conj() * self._on_holes
+        return kinds[0], kinds[1]

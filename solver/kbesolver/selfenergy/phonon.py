@@ -1,4 +1,4 @@
-"""A bath of Einstein phonons."""
+"""Einstein phonons: a fixed bath, or dressed by the electrons."""
 
 from __future__ import annotations
 
@@ -7,43 +7,79 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from kbesolver.model import ModelError, System, checks
+from kbesolver.model import Lattice, ModelError, System, checks
+from kbesolver.model.modes import bare_phonon
+from kbesolver.model.spinors import lifted
 from kbesolver.selfenergy.term import Pairs, Term, checked_orbitals, on_orbitals
+
+
+class Sandwich:
+    """M G M for some matrices M, as (mode, n, n)."""
+
+    def __init__(self, vertices: np.ndarray) -> None:
+        diagonals = vertices.diagonal(0, 1, 2)
+        self._vertices, self._masks = vertices[:, None], None
+        if np.count_nonzero(vertices) == np.count_nonzero(diagonals):
+            self._masks = (diagonals[:, :, None] * diagonals[:, None]).real[:, None]
+
+    def of_each(self, green: np.ndarray) -> np.ndarray:
+        """From (pair, n, n) to (mode, pair, n, n)."""
+        if self._masks is None:
+            return np.asarray(self._vertices @ green @ self._vertices)
+        return np.asarray(self._masks * green)
+
+    def summed(self, green: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Over the modes, with `weights` as (mode or 1, pair)."""
+        if self._masks is not None and len(weights) == 1:
+            return np.asarray(weights[0, :, None, None] * self._masks.sum(axis=0) * green)
+        return np.asarray((weights[..., None, None] * self.of_each(green)).sum(axis=0))
 
 
 @dataclass
 class Phonon(Term):
-    """Phonons that couple as g n (b + b+) / sqrt(2) to each orbital, with no Hartree term.
+    """In each cell, phonons that couple as g X sum_ab M_ab c+_a c_b, with X = (b + b+) / sqrt(2).
 
-        S^X_aa = i g^2 D^X G^X_aa(R = 0),      D^<(t, t') = D^>(t', t)
-        D^>(t, t') = -(i / 2) [(N + 1) exp(-i W (t - t')) + N exp(i W (t - t'))]
+        S^X = i g(t) g(t') sum over the modes of D^X M G^X(R = 0) M
+        D0^>(t, t') = -(i / 2) [(N + 1) exp(-i W (t - t')) + N exp(i W (t - t'))] = D0^<(t', t)
 
-    N is the Bose function at the start's temperature, which the phonons keep.
+    N is the Bose function at the start's temperature. A fixed bath has D = D0, and no Hartree term.
 
     Parameters
     ----------
     coupling, frequency : g and W.
-    orbitals : those that have a phonon, counted from 0; by default all.
+    orbitals : those that have a mode on their own density, counted from 0; by default all.
+    matrix : in their place, the Hermitian M of one mode, as (n, n).
+    dynamic : each mode is displaced by the electrons, and dressed by them: D = D0 + D0 * Pi * D
+        with Pi(z, z') = -i spin g(z) g(z') tr M G(z, z') M G(z', z) at R = 0.
 
     References
     ----------
-    Schueler et al., NESSi, arXiv:1911.01211: the Migdal approximation, here with a bare D.
+    Schueler et al., NESSi, arXiv:1911.01211: the Migdal approximation, in both forms.
     """
 
     coupling: float
     frequency: float
     orbitals: Sequence[int] | None = None
+    matrix: ArrayLike | None = None
+    dynamic: bool = False
     keeps_number = allows_shift = True
 
     @property
     def energy_spread(self) -> float:
-        return self.frequency + abs(self.coupling) + self.coupling**2 / self.frequency
+        return self.frequency + self._largest + self._largest**2 / self.frequency
+
+    @property
+    def _largest(self) -> float:
+        norm = 1 if self.matrix is None else np.linalg.norm(np.asarray(self.matrix), 2)
+        return float(abs(self.coupling) * norm)
 
     def feedback(self, system: System) -> float:
         """g times the root mean square of the displacement."""
         half_exponent = (system.start.beta or math.inf) * self.frequency / 2
-        return abs(self.coupling) / math.sqrt(2 * math.tanh(half_exponent))
+        raised = sum(d.waveform.peak for d in system.drives if d.coupling == "phonon")
+        return self._largest * (1 + raised) / math.sqrt(2 * math.tanh(half_exponent))
 
     def is_at_rest(self, system: System) -> bool:
         return True
@@ -51,26 +87,39 @@ class Phonon(Term):
     def check(self, system: System) -> None:
         self.coupling = checks.number("coupling", self.coupling)
         self.frequency = checks.positive("frequency", self.frequency)
-        self.orbitals = checked_orbitals(self.orbitals, system.orbitals)
+        self.orbitals = checked_orbitals(self.orbitals, system.lattice.sites)
+        self.keeps_energy = self.dynamic = bool(self.dynamic)
+        if self.matrix is not None:
+            if self.orbitals is not None:
+                raise ModelError("matrix", "takes the place of orbitals")
+            self.matrix = checks.operator("matrix", self.matrix, system.lattice.sites)
         if (beta := system.start.beta) is not None and beta <= 0:
             raise ModelError("", f"phonons at start.beta = {beta:g} have no finite occupation")
 
+    def vertices(self, lattice: Lattice) -> np.ndarray:
+        """g M of each mode in the indices of G, as (mode, n, n)."""
+        if self.matrix is not None:
+            return self.coupling * lifted(lattice, np.asarray(self.matrix)[None])
+        chosen = np.flatnonzero(on_orbitals(self.orbitals, lattice.sites).diagonal())
+        units = np.eye(lattice.sites)[chosen]
+        return self.coupling * lifted(lattice, units[:, :, None] * units[:, None])
+
     def prepare(self, system: System, times: np.ndarray) -> None:
-        self._exponent = (system.start.beta or math.inf) * self.frequency
-        self._matrix = self.coupling**2 / 2 * on_orbitals(self.orbitals, system.orbitals)
+        self._beta = system.start.beta or math.inf
+        self._sandwich = Sandwich(self.vertices(system.lattice))
         self._by_lag = self._propagator(np.concatenate([times, -times[:0:-1]]))
 
     def _propagator(self, delays: np.ndarray) -> np.ndarray:
-        """2 i D^<."""
-        turn = 1j * self.frequency * delays
-        # N = exp(-beta W) (N + 1) goes into the exponent, which then stays negative for all tau.
-        return np.asarray(
-            (np.exp(turn) + np.exp(-turn - self._exponent)) / -np.expm1(-self._exponent)
-        )
+        return bare_phonon(self.frequency, self._beta, delays)[:, 0, 0]
 
     def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        lesser, imaginary = self._by_lag[green.lags][:, None, None], ~green.is_real
+        lesser, imaginary = self._by_lag[green.lags], ~green.is_real
         if imaginary.any():
-            lesser[imaginary] = self._propagator(green.t[imaginary] - green.t_prime[imaginary])
-        lesser = lesser * self._matrix
-        return lesser * green.lesser, lesser.conj() * green.greater
+            lesser[imaginary] = self._propagator((green.t - green.t_prime)[imaginary, 0, 0])
+        return self.with_propagator(green, np.array([[lesser, -lesser.conj()]]))
+
+    def with_propagator(self, green: Pairs, phonons: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """S for D as (mode or 1, kind, pair)."""
+        weights = 1j * green.times.phonon_scales.ravel() * phonons
+        lesser = self._sandwich.summed(green.lesser[0], weights[:, 0])
+        return lesser[None], self._sandwich.summed(green.greater[0], weights[:, 1])[None]

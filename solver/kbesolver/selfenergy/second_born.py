@@ -82,7 +82,8 @@ class SecondBorn(Term):
         self._matrix, self._kinds = system.couplings, system.kinds
         self._coupled = np.ascontiguousarray(np.argwhere(system.couplings))
         self._couplings = system.couplings[tuple(self._coupled.T)]
-        self._spin, lattice = float(system.lattice.spin), system.lattice
+        self._spin, lattice = float(system.lattice.degeneracy), system.lattice
+        self._lattice = lattice
         self._opposite = np.zeros(0, int)
         if needs_opposite_cells(system):
             self._opposite = np.ravel_multi_index(tuple(-lattice.indices.T), lattice.grid, "wrap")
@@ -102,5 +103,12 @@ class SecondBorn(Term):
             opposite = green.lesser[self._opposite] if len(self._opposite) else green.lesser
             greater = both_kinds(opposite[:, None])[:, 1]
         bubbles = green.lesser * greater.conj()
-        both_spins = ((bubbles @ self._matrix) * bubbles).sum(axis=-1)
+        if self._lattice.spinors:
+            other, charges = np.arange(len(self._matrix)) ^ 1, self._lattice.charges
+            crossed = green.lesser[..., other, :] * greater.conj()
+            both = (bubbles @ self._matrix) * bubbles[..., other, :]
+            both -= (crossed @ self._matrix) * crossed[..., other, :]
+            both_spins = charges * charges[other] * both.sum(axis=-1)
+        else:
+            both_spins = ((bubbles @ self._matrix) * bubbles).sum(axis=-1)
         return np.asarray(both_spins.conj() * green.is_real[:, None] - both_spins)

@@ -30,6 +30,7 @@ class Times:
     t, t_prime : the times themselves.
     scales : the interaction's strength at t times that at t'.
     weights : of an integral over t' along the contour, up to t.
+    phonon_scales : the same as `scales`, for the phonons' coupling.
     """
 
     rows: np.ndarray
@@ -38,6 +39,7 @@ class Times:
     t_prime: np.ndarray
     scales: np.ndarray
     weights: np.ndarray
+    phonon_scales: np.ndarray
 
     def __getitem__(self, chunks: slice) -> Times:
         if chunks.start == 0 and chunks.stop >= len(self.rows):
@@ -116,6 +118,10 @@ class Pairs:
     def greater_reversed(self) -> np.ndarray:
         """G^>_ba(-R; t', t), likewise."""
         return -self.greater.conj()
+
+    def masked(self, kept: np.ndarray) -> Pairs:
+        """With zeros in the entries (a, b) that are not `kept`."""
+        return Pairs(self.planes * kept[:, :, None, None], self.times)
 
     def in_one_cell(self) -> Pairs:
         """The same at R = 0 alone."""
@@ -240,11 +246,13 @@ class ScreenedTerm:
     Attributes
     ----------
     sums_momenta : q is the sum of two momenta, not their difference.
-    pair_share : the share of i (chi - P)^<_aa(t, t) that is <n_up n_down> - n^2.
     """
 
     sums_momenta: bool
-    pair_share = 1.0
+
+    def pairs(self, excess: np.ndarray) -> np.ndarray:
+        """`Columns.pairs` as (..., n), from the mean of i (chi - P)^<(t, t) as (..., n, n)."""
+        raise NotImplementedError
 
     def source(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
         """P^< and P^>."""

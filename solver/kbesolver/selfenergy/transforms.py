@@ -69,6 +69,9 @@ class MatrixTransform:
             self.cell_weights, forward = _multiples(forward, rows), forward[rows]
             forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
             back = np.linalg.inv(forward)
+        self._set_matrices(forward, back)
+
+    def _set_matrices(self, forward: np.ndarray, back: np.ndarray) -> None:
         self.cells = len(forward)
         spare_row = (0, 1), (0, 0)
         self._forward = np.ascontiguousarray(np.pad(forward, spare_row))
@@ -79,6 +82,14 @@ class MatrixTransform:
 
     def to_momenta(self, by_cell: np.ndarray, by_k: np.ndarray) -> None:
         _apply(self._back, _flat(by_cell), _flat(by_k))
+
+
+class LocalTransform(MatrixTransform):
+    """For a self-energy that has only R = 0."""
+
+    def __init__(self, momenta: Momenta) -> None:
+        self.cell_weights = np.ones(1)
+        self._set_matrices(momenta.weights[None], np.ones((len(momenta.weights), 1)))
 
 
 @kernel
@@ -139,7 +150,10 @@ class FourierTransform:
         _to_planes(self._transformed(by_cell, self._all, False), self._distinct, _flat(by_k))
 
 
-def transform_for(momenta: Momenta, every_cell: bool) -> MatrixTransform | FourierTransform:
+Transform = MatrixTransform | FourierTransform
+
+
+def transform_for(momenta: Momenta, every_cell: bool) -> Transform:
     size = len(momenta.unfolding if every_cell else momenta.representatives)
     if size <= _MOST_FOR_MATRICES:
         return MatrixTransform(momenta, every_cell)

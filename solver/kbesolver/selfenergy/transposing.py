@@ -12,9 +12,8 @@ import numpy as np
 
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import aligned_zeros
-from kbesolver.model.symmetry import Momenta
 from kbesolver.parallel import Communicator, shares
-from kbesolver.selfenergy.transforms import transform_for
+from kbesolver.selfenergy.transforms import Transform
 
 _BATCH_BYTES = 200_000  # of the chunks that pass through all stages together, inside the cache
 
@@ -50,15 +49,14 @@ class Transposer:
 
     def __init__(
         self,
-        momenta: Momenta,
-        every_cell: bool,
+        count: int,
+        transform: Transform,
         shape: tuple[int, ...],
         chunks: int,
         comm: Communicator,
     ) -> None:
-        """`shape` is that of one chunk at one k; for `every_cell`, see `MatrixTransform`."""
-        self._comm, self._transform = comm, transform_for(momenta, every_cell)
-        count, cells = len(momenta.representatives), self._transform.cells
+        """For `count` distinct momenta. `shape` is that of one chunk at one k."""
+        self._comm, self._transform, cells = comm, transform, transform.cells
         self.cell_weights = self._transform.cell_weights
         per_point = math.prod(shape)
         self.batch = max(_BATCH_BYTES // (8 * per_point * cells), 1)

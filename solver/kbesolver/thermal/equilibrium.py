@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,11 +17,14 @@ from kbesolver.model import System
 from kbesolver.parallel import SingleRank
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import IMAGINARY
+from kbesolver.starting_phonons import dressed_in_equilibrium
 from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, converge, failure
+from kbesolver.thermal.stability import Settled, settle
 
 _FILLING_NOISE = 10 * TOLERANCE
 _ACAUSAL = 1e-6  # G^M_aa(tau) is negative; a solution that rises above this is not physical
 _FERMI_TAIL = 30  # temperatures, by which the search for mu reaches past the spectrum
+_FURTHER = "phonons", "polarisation", "instability"
 _FREE_ATTEMPTS = ((0.0,), 0.6), ((0.0,), 0.2)
 
 
@@ -34,29 +37,48 @@ class Equilibrium:
     mu : the chemical potential.
     green : G^M(tau) = -<c(tau) c+> at the distinct k, as (k, tau, n, n).
     screened : chi^M at the distinct q, likewise; it has no q without screening.
+    phonons, polarisation : D^M between X and P, and Pi^M, of each dynamic phonon, likewise.
+    instability : None if it is stable, and else a field that would seed a better one.
     """
 
     basis: Basis
     mu: float
     green: np.ndarray
     screened: np.ndarray
+    phonons: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    polarisation: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    instability: np.ndarray | None = None
 
     def state(self) -> dict[str, np.ndarray]:
         own = {"mu": np.array(self.mu), "matsubara": self.green, "screened": self.screened}
-        return self.basis.state() | own
+        further = {name: getattr(self, name) for name in _FURTHER}
+        return (
+            self.basis.state()
+            | own
+            | {name: x for name, x in further.items() if x is not None and x.size}
+        )
 
     @classmethod
     def from_state(cls, state: Mapping[str, np.ndarray]) -> Equilibrium:
+        further = {name: state[name] for name in _FURTHER if name in state}
         return cls(
-            Basis.from_state(state), float(state["mu"]), state["matsubara"], state["screened"]
+            Basis.from_state(state),
+            float(state["mu"]),
+            state["matsubara"],
+            state["screened"],
+            **further,
         )
 
 
 def largest_energy(system: System) -> float:
     """Of any excitation in G or S: three particles, each shifted by all that acts on it."""
     levels, start = np.linalg.eigvalsh(system.bare), system.start
-    single = np.ptp(levels) if start.filling else np.abs(levels - start.mu).max()
-    spread = system.lattice.spin * np.abs(system.mean_field.couplings).sum(axis=(0, 2)).max()
+    single = (
+        np.ptp(levels)
+        if start.filling
+        else np.abs(levels - system.chemical_term(start.mu)[0, 0]).max()
+    )
+    spread = system.lattice.degeneracy * np.abs(system.mean_field.couplings).sum(axis=(0, 2)).max()
     leads = (abs(getattr(term, "center", start.mu) - start.mu) for term in system.terms)
     return float(
         4 * (single + spread + sum(term.energy_spread for term in system.terms) + sum(leads))
@@ -74,26 +96,53 @@ class _Iteration:
             self._couplings = system.couplings_at(momenta.distinct)[:, None]
         self.screened = np.zeros((0, basis.size, system.orbitals, system.orbitals), complex)
         self.mu, self.stable = system.start.mu, True
+        self.phonons = self.polarisation = np.zeros(0)
 
     def _screen(self, source: np.ndarray) -> np.ndarray:
         there, back = self._basis.transforms(BOSON)
         bare = transformed(there, from_time_zero(source[:, 0, : self._basis.size], BOSON))
         denominator = np.eye(bare.shape[-1]) - self.strength * bare @ self._couplings
-        self.stable = bool(np.linalg.eigvals(denominator[:, len(there) // 2]).real.min() > 0)
+        self.stable &= bool(np.linalg.eigvals(denominator[:, len(there) // 2]).real.min() > 0)
         self.screened = transformed(back, np.linalg.solve(denominator, bare))
         mixed = at_time_zero(self._couplings @ self.screened @ self._couplings, BOSON)
         return np.stack([mixed, mixed], axis=1)
+
+    def _dress(self, source: np.ndarray) -> np.ndarray:
+        size = self._basis.size
+        self.polarisation = from_time_zero(source[:, 0, :size, None, None], BOSON)
+        self.phonons, stable = dressed_in_equilibrium(self._system, self._basis, self.polarisation)
+        self.stable &= stable
+        dressed = np.zeros_like(source)
+        dressed[..., :size] = at_time_zero(self.phonons, BOSON)[:, None, :, 0, 0]
+        return dressed
+
+    def _density(self, green: np.ndarray) -> np.ndarray:
+        return -transformed(self._basis.evenly[-1:], green)[:, 0]
+
+    def local(self, green: np.ndarray) -> np.ndarray:
+        return np.tensordot(self._system.weights, self._density(green), 1)
+
+    def _green_at(self, mu: float, levels: np.ndarray) -> np.ndarray:
+        basis, size = self._basis, levels.shape[-1]
+        frequencies = 1j * basis.frequencies[:, None, None] * np.eye(size)
+        inverse = frequencies + self._system.chemical_term(mu) - levels
+        green = transformed(basis.from_fermionic, np.linalg.inv(inverse))
+        return np.asarray((green + green.conj().swapaxes(2, 3)) / 2)
 
     def _find_mu(self, levels: np.ndarray) -> float:
         from scipy.optimize import brentq
 
         system, basis = self._system, self._basis
         at_beta = basis.evenly[-1] @ basis.from_fermionic
-        poles = np.linalg.eigvals(levels)
+        paired = system.lattice.has_holes  # then mu does not commute with h
+        poles = np.array(system.start.mu) if paired else np.linalg.eigvals(levels)
+        filling = system.start.filling or 0
 
         def excess(mu: float) -> float:
+            if paired:
+                return system.filling_of(self._density(self._green_at(mu, levels))) - filling
             traces = (1 / (1j * basis.frequencies[:, None] + mu - poles)).mean(axis=2)
-            return float(-(at_beta @ (system.weights @ traces)).real - system.start.filling)
+            return float(-(at_beta @ (system.weights @ traces)).real - filling)
 
         if abs(excess(self.mu)) < _FILLING_NOISE:  # in a gap, mu would wander with round-off
             return self.mu
@@ -106,34 +155,46 @@ class _Iteration:
         levels = static[:, None] + sigma + np.zeros((len(basis.frequencies), 1, 1))
         if self._system.start.filling:
             self.mu = self._find_mu(levels)
-        frequencies = (1j * basis.frequencies + self.mu)[:, None, None] * np.eye(static.shape[-1])
-        green = transformed(basis.from_fermionic, np.linalg.inv(frequencies - levels))
-        return np.asarray((green + green.conj().swapaxes(2, 3)) / 2)
+        return self._green_at(self.mu, levels)
 
-    def __call__(self, green: np.ndarray) -> np.ndarray:
-        system, basis = self._system, self._basis
-        density = -transformed(basis.evenly[-1:], green)[:, 0]
-        self._times.scales[:] = self.strength**2
+    def __call__(self, green: np.ndarray, field: np.ndarray | float = 0.0) -> np.ndarray:
+        system, basis, self.stable = self._system, self._basis, True
+        self._times.scales[:], self._times.phonon_scales[:] = self.strength**2, self.strength
         given = as_kinds(at_time_zero(green, FERMION))
-        mixed = self._self_energy.of_values(given, self._times, self._screen)[:, 0, : basis.size]
+        mixed = self._self_energy.of_values(given, self._times, self._screen, self._dress)[
+            :, 0, : basis.size
+        ]
         sigma = transformed(basis.to_fermionic, from_time_zero(mixed, FERMION))
-        return self.green_in(system.undriven + self.strength * system.mean_field.of(density), sigma)
+        static = self.strength * system.static_field(self._density(green))
+        return self.green_in(system.undriven + static + field, sigma)
+
+
+def _is_physical(iterate: _Iteration, green: np.ndarray) -> bool:
+    """It leaves in `iterate` what belongs to this G."""
+    iterate(green)
+    return iterate.stable and bool(green.diagonal(0, 2, 3).real.max() < _ACAUSAL)
 
 
 def solve_equilibrium(
     system: System, basis: Basis, progress: Callable[[float], None]
 ) -> Equilibrium:
     iterate, size = _Iteration(system, basis), math.inf
+    seed = 0.0 if system.seed is None else system.seed
     for strengths, mixing in ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
         try:
-            guess = strengths[0] * system.mean_field.of(system.uncorrelated_density)
-            green = iterate.green_in(system.undriven + guess, 0.0)
+            static = strengths[0] * system.static_field(system.uncorrelated_density)
+            green = guess = iterate.green_in(system.undriven + static + seed, 0.0)
             for strength in strengths:
                 iterate.strength = strength
                 green, size = converge(iterate, green, mixing, progress)
+            if not size <= TOLERANCE:
+                continue
+            found = Settled(green)
+            if system.thermal and system.may_order:
+                found = settle(iterate, green, system.seed, guess, system.usual_seeds)
+            if _is_physical(iterate, found.green):
+                bosons = iterate.screened, iterate.phonons, iterate.polarisation
+                return Equilibrium(basis, iterate.mu, found.green, *bosons, found.instability)
         except (np.linalg.LinAlgError, ValueError):
             continue
-        causal = green.diagonal(0, 2, 3).real.max() < _ACAUSAL
-        if size <= TOLERANCE and iterate.stable and causal:
-            return Equilibrium(basis, iterate.mu, green, iterate.screened)
     raise failure(size)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kbesolver.model import System
+from kbesolver.stacks import from_states
 from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, converge, failure
+from kbesolver.thermal.stability import settle
 
 _ROUND_OFF = 1e-13  # of rho; there is no basis to limit it
+_FERMI_TAIL = 40  # temperatures, by which the search for mu reaches past the spectrum
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class FreeStart:
     states : as (k, orbital, state).
     occupations : as (k, state).
     levels, mu, beta : after a thermal start, the states' energies and their Fermi function.
+    instability : as in `Equilibrium`.
     """
 
     states: np.ndarray
@@ -31,6 +34,7 @@ class FreeStart:
     levels: np.ndarray | None = None
     mu: float | None = None
     beta: float | None = None
+    instability: np.ndarray | None = None
 
     def state(self) -> dict[str, np.ndarray]:
         return {name: np.array(value) for name, value in vars(self).items() if value is not None}
@@ -40,7 +44,9 @@ class FreeStart:
         if "mu" not in state:
             return cls(state["states"], state["occupations"])
         fermi = float(state["mu"]), float(state["beta"])
-        return cls(state["states"], state["occupations"], state["levels"], *fermi)
+        return cls(
+            state["states"], state["occupations"], state["levels"], *fermi, state.get("instability")
+        )
 
     def imaginary_parts(
         self, k: int, later: np.ndarray, steps: int
@@ -54,31 +60,65 @@ class FreeStart:
         return -(states * decays) @ back, 1j * (later[:, None] * decays[::-1]) @ back
 
 
-def _hartree_fock(system: System, progress: Callable[[float], None]) -> np.ndarray:
-    """The self-consistent h."""
+class _Iteration:
+    """The map from rho to the next one, with the interaction scaled by `strength`."""
 
-    def hamiltonian(density: np.ndarray, strength: float = 1) -> np.ndarray:
-        return np.asarray(system.undriven + strength * system.mean_field.of(density))
+    def __init__(self, system: System) -> None:
+        self._system, self.strength = system, 1.0
 
-    def iterate(strength: float, density: np.ndarray) -> np.ndarray:
-        return system.start.density(hamiltonian(density, strength), system.weights)
+    def _find_mu(self, hamiltonian: np.ndarray) -> float:
+        """For the Nambu form, where mu does not commute with h."""
+        from scipy.optimize import brentq
 
-    size = math.inf
-    for strengths, mixing in ATTEMPTS:
-        density = iterate(strengths[0], system.uncorrelated_density)
-        for strength in strengths:
-            density, size = converge(
-                partial(iterate, strength), density, mixing, progress, _ROUND_OFF
+        system, start = self._system, self._system.start
+        if start.filling is None:
+            return start.mu
+
+        def excess(mu: float) -> float:
+            levels, states = np.linalg.eigh(hamiltonian - system.chemical_term(mu))
+            return system.filling_of(from_states(states, start.fermi(levels))) - (
+                start.filling or 0
             )
-        if size <= TOLERANCE:
-            return hamiltonian(density)
-    raise failure(size)
+
+        margin = np.abs(hamiltonian).sum(axis=2).max() + _FERMI_TAIL / (start.beta or 1)
+        return float(brentq(excess, start.mu - margin, start.mu + margin, xtol=1e-14))
+
+    def start_in(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> FreeStart:
+        system, start = self._system, self._system.start
+        hamiltonian = system.undriven + self.strength * system.mean_field.of(density) + field
+        if system.lattice.has_holes:
+            mu = self._find_mu(hamiltonian)
+            levels, states = np.linalg.eigh(hamiltonian - system.chemical_term(mu))
+            levels = levels + mu
+        else:
+            levels, states = np.linalg.eigh(hamiltonian)
+            mu = start.chemical_potential(levels, system.weights)
+        return FreeStart(states, start.fermi(levels - mu), levels, mu, start.beta)
+
+    def __call__(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> np.ndarray:
+        start = self.start_in(density, field)
+        return np.ascontiguousarray(from_states(start.states, start.occupations))
+
+    def local(self, density: np.ndarray) -> np.ndarray:
+        return np.tensordot(self._system.weights, density, 1)
 
 
 def free_start(system: System, progress: Callable[[float], None]) -> FreeStart:
     if not system.thermal:
         occupations, states = np.linalg.eigh(system.uncorrelated_density)
         return FreeStart(states, occupations)
-    levels, states = np.linalg.eigh(_hartree_fock(system, progress))
-    start, mu = system.start, system.start.chemical_potential(levels, system.weights)
-    return FreeStart(states, start.fermi(levels - mu), levels, mu, start.beta)
+    iterate, size = _Iteration(system), math.inf
+    if not system.may_order:
+        return iterate.start_in(system.uncorrelated_density)
+    for strengths, mixing in ATTEMPTS:
+        iterate.strength = strengths[0]
+        seed = 0.0 if system.seed is None else system.seed
+        density = guess = iterate(system.uncorrelated_density, seed)
+        for strength in strengths:
+            iterate.strength = strength
+            density, size = converge(iterate, density, mixing, progress, _ROUND_OFF)
+        if size <= TOLERANCE:
+            density, instability = settle(iterate, density, system.seed, guess, system.usual_seeds)
+            density = converge(iterate, density, mixing, progress, _ROUND_OFF)[0]
+            return replace(iterate.start_in(density), instability=instability)
+    raise failure(size)

@@ -49,4 +49,6 @@ def failure(change: float) -> EquilibriumError:
     cause = f"does not converge (G changes by {change:.1g})"
     if change <= TOLERANCE:
         cause = "has no stable solution"
-    return EquilibriumError(f"the thermal start {cause}, as happens near an ordered state")
+    return EquilibriumError(
+        f"the thermal start {cause}, as happens near an ordered state; try a start.seed"
+    )

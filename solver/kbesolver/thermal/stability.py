@@ -1,0 +1,137 @@
+"""Whether a thermal start is stable, and the way from one that is not to one that is.
+
+A fixed point is unstable if the iteration's linear part has an eigenvalue above 1, as a
+susceptibility has then passed through its pole. Anderson's mixing finds such points too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from kbesolver.thermal.mixing import TOLERANCE, converge
+
+_NUDGE = 1e-5  # of a finite difference; the iteration is good to 1e-10
+_UNSTABLE = 1.002  # a Goldstone mode has 1, up to the error of that difference
+_FEWEST_VECTORS, _MOST_VECTORS = 8, 30  # of Arnoldi's iteration
+_SETTLED = 1e-3  # an eigenvalue's residual, or a fifth of its distance below 1
+_KICK, _MIXING, _MOST_ESCAPE_STEPS = 0.03, 0.5, 200
+_MOST_ESCAPES = 4
+_EQUAL = 1e-6  # the distances to two solutions that a symmetry makes of one another
+_ALONG = 0.3  # the cosine from which a field counts as seeding a mode
+_APART = 1e-4  # two solutions that are not the same
+
+
+class Iteration(Protocol):
+    """The map from G^M, or from rho, to the next one."""
+
+    def __call__(self, green: np.ndarray, field: np.ndarray | float = 0.0, /) -> np.ndarray:
+        """With a `field` added to h at every k."""
+
+    def local(self, green: np.ndarray, /) -> np.ndarray:
+        """Its rho, as the mean over k."""
+
+
+class Settled(NamedTuple):
+    """`instability` is None if `green` is stable, and else a field that seeds a better state."""
+
+    green: np.ndarray
+    instability: np.ndarray | None = None
+
+
+def _reals(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values).view(float).ravel()
+
+
+def _growing_mode(iterate: Iteration, green: np.ndarray, first: np.ndarray) -> np.ndarray | None:
+    """The fastest that grows out of the change `first`, with a largest entry of 1."""
+    if not (size := np.linalg.norm(first)):
+        return None
+    base, basis = iterate(green), [_reals(first) / size]
+    matrix = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
+    for count in range(1, _MOST_VECTORS + 1):
+        nudge = _NUDGE / np.abs(basis[-1]).max()
+        image = iterate(green + nudge * basis[-1].view(complex).reshape(green.shape))
+        image = _reals(image - base) / nudge
+        for row, vector in enumerate(basis):
+            matrix[row, count - 1] = vector @ image
+            image -= matrix[row, count - 1] * vector
+        matrix[count, count - 1] = rest = np.linalg.norm(image)
+        values, vectors = np.linalg.eig(matrix[:count, :count])
+        value, mode = values.real.max(), vectors[:, values.real.argmax()]
+        settled = rest * abs(mode[-1]) < max(_SETTLED, (1 - value) / 5)
+        if rest < _SETTLED / 10 or (settled and count >= _FEWEST_VECTORS):
+            break
+        basis.append(image / rest)
+    if value < _UNSTABLE:
+        return None
+    found = sum(weight * vector for weight, vector in zip(mode.real, basis, strict=False))
+    return np.asarray(found / np.abs(found).max()).view(complex).reshape(green.shape)
+
+
+def _escaped(iterate: Iteration, green: np.ndarray, mode: np.ndarray) -> np.ndarray | None:
+    """Where plain iteration leads. Anderson's takes over once that slows down."""
+    moved, before = green + _KICK * mode, 0.0
+    with suppress(np.linalg.LinAlgError, ValueError):
+        for count in range(_MOST_ESCAPE_STEPS):
+            change = iterate(moved) - moved
+            moved, size = moved + _MIXING * change, float(np.abs(change).max())
+            before = max(before, size) if count > 2 else 0.0
+            if size < before / 3:
+                break
+        moved, size = converge(iterate, moved, _MIXING, lambda _: None)
+        if size <= TOLERANCE and np.abs(moved - green).max() > _APART:
+            return moved
+    return None
+
+
+def settle(
+    iterate: Iteration,
+    green: np.ndarray,
+    seed: np.ndarray | None,
+    guess: np.ndarray,
+    usual: Iterable[np.ndarray],
+) -> Settled:
+    """From a fixed point to a stable one, unless a symmetry that the `seed` keeps holds it there.
+
+    The way from the iteration's first `guess` tells where a small field in the model points.
+    If one of the `usual` fields seeds what grows, it is the `instability`.
+    """
+    size = iterate.local(green).shape[-1]
+    generic = np.random.default_rng(0).normal(size=(size, 2 * size)).view(complex)
+
+    def response(field: np.ndarray) -> np.ndarray:
+        return iterate(green, _NUDGE * field) - iterate(green)
+
+    for _ in range(_MOST_ESCAPES):
+        if (mode := _growing_mode(iterate, green, response(generic + generic.conj().T))) is None:
+            return Settled(green)
+        # Among modes that grow alike, take the one that the seed or the model points to.
+        pointed = _growing_mode(iterate, green, green - guess if seed is None else response(seed))
+        mode = mode if pointed is None else pointed
+        ahead, back = _escaped(iterate, green, mode), _escaped(iterate, green, -mode)
+        field = iterate.local(green) - iterate.local(green + mode)
+        along = 0.0 if seed is None else np.vdot(seed, field).real / np.linalg.norm(seed)
+        distances = [
+            0 if end is None else float(np.linalg.norm(end - green)) for end in (ahead, back)
+        ]
+        if abs(along) > _ALONG * np.linalg.norm(field):
+            chosen = ahead if along > 0 else back
+        elif abs(distances[0] - distances[1]) > _EQUAL * max(distances):
+            chosen = ahead if distances[0] > distances[1] else back  # the deeper one lies farther
+        else:
+            chosen = None
+        if chosen is None:
+            break
+        green = chosen
+    for candidate in usual:
+        if (mode := _growing_mode(iterate, green, response(candidate))) is not None:
+            moved = iterate.local(mode)
+            if abs(np.vdot(candidate, moved)) > _ALONG * np.linalg.norm(candidate) * np.linalg.norm(
+                moved
+            ):
+                return Settled(green, candidate.astype(complex))
+    return Settled(green, field / np.abs(field).max())
