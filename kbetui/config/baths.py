@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from kbesolver import Bethe, Lead, Phonon, Term
-from kbetui.config.matrix_elements import OrbitalIndex
+from kbetui.config.matrix_elements import Elements, MatrixElement, OrbitalIndex, as_matrix
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
 from kbetui.config.structure import written
 from kbetui.errors import InputError
@@ -32,15 +33,30 @@ def _orbitals() -> Any:
     return key("Orbitals", help, None, implied="all", in_form=False)
 
 
+def _matrix(implied: str) -> Any:
+    help = "What `coupling` multiplies, as `{a, b, value}`: one phonon's operator, or the hopping."
+    return key("Matrix", help, None, implied=implied)
+
+
 @dataclass(frozen=True, kw_only=True)
 class PhononBath(Bath):
     tag = "phonon"
-    summary = "an Einstein mode on each orbital, which stays at `start.beta`"
+    summary = "an Einstein mode on each orbital, which stays at `start.beta` unless it is dynamic, when it breaks nothing"
     term = Phonon
 
     coupling: float = _coupling()
     frequency: float = key("Frequency", "The phonon's energy.", low=SHORTEST, quantity="frequency")
     orbitals: tuple[OrbitalIndex, ...] | None = _orbitals()
+    matrix: Elements[MatrixElement] | None = _matrix("the density of each orbital")
+    dynamic: bool | None = key(
+        "Dynamic",
+        "The electrons [displace and dress](order.md#dynamic-phonons) the phonon.",
+        None,
+        implied="false",
+    )
+
+    def checked(self, path: str, scope: Scope) -> Self:
+        return replace(self, dynamic=self.dynamic or None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,21 +100,28 @@ class LeadBath(Bath):
 class BetheBath(Bath):
     tag = "bethe"
     summary = (
-        "the Bethe lattice, for a single site: DMFT, with a band of width 4 v. "
+        "the Bethe lattice, for `grid = []`: DMFT, with a band of width 4 v. "
         "Its kinetic energy is counted"
     )
     term = Bethe
 
     coupling: float = _coupling(aliases=("v", "hopping"))
+    matrix: Elements[MatrixElement] | None = _matrix("1 on each orbital")
+    swap: bool | None = key(
+        "Swap the spins",
+        "The neighbours on the Bethe lattice have the opposite spins, as in an antiferromagnet.",
+        None,
+        implied="false",
+    )
 
     def checked(self, path: str, scope: Scope) -> Self:
-        if scope.dimensions or len(scope.names) > 1:
+        if scope.dimensions:
             raise InputError(
                 "the Bethe lattice acts on a single site",
                 path,
-                hint="use grid = [] and one orbital",
+                hint="use grid = [], or interaction.local for DMFT on this lattice",
             )
-        return self
+        return replace(self, swap=self.swap or None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,5 +129,8 @@ class BathSection(TaggedSection):
     # The form names the kind in the panel's title.
     kind: PhononBath | LeadBath | BetheBath = key("Kind", "What the bath is.", in_form=False)
 
-    def built(self) -> Term:
-        return self.kind.term(**written(self.kind))
+    def built(self, names: Sequence[str]) -> Term:
+        given = written(self.kind)
+        if (matrix := getattr(self.kind, "matrix", None)) is not None:
+            given["matrix"] = as_matrix(matrix, names)
+        return self.kind.term(**given)

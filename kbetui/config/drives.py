@@ -14,16 +14,22 @@ from kbetui.common.limits import MAX_CONFIG_BYTES, MAX_TABLE_ROWS
 from kbetui.common.text import read_table, user_path
 from kbetui.common.units import Measured
 from kbetui.config.laser import LEAD_IN, jones_vector, vector_potential
-from kbetui.config.matrix_elements import Elements, MatrixElement, PerDirectionList, as_matrix
+from kbetui.config.matrix_elements import (
+    Elements,
+    GreenElements,
+    MatrixElement,
+    PerDirectionList,
+    as_matrix,
+)
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
 from kbetui.config.structure import TaggedTable, table_of, written
 from kbetui.errors import InputError
 
 
 class Coupling(Variant):
-    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
+    def arguments(self, scope: Scope) -> dict[str, Any]:
         """For the solver's `Drive`."""
-        return written(self)
+        return {"coupling": self.tag, **written(self)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +41,27 @@ class Dipole(Coupling):
         "Dipole", "The dipole's d, listed as `{a, b, value}`, partners implied."
     )
 
-    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
-        return {"matrix": as_matrix(self.matrix, names)}
+    def arguments(self, scope: Scope) -> dict[str, Any]:
+        return {"coupling": "dipole", "matrix": as_matrix(self.matrix, scope.names)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpinorField(Coupling):
+    tag = "spinor"
+    summary = "the same in the indices of G: a magnetic field, or in the Nambu form a pair field"
+
+    elements: GreenElements[MatrixElement] = key(
+        "Field", "A spinor field, listed as `{a, b, value}` in the indices of G."
+    )
+
+    def checked(self, path: str, scope: Scope) -> Self:
+        if not scope.has_spinors:
+            hint = 'set lattice.spin = "resolved" or "nambu"'
+            raise InputError("needs a G that has an index for the spin", path, hint=hint)
+        return self
+
+    def arguments(self, scope: Scope) -> dict[str, Any]:
+        return {"coupling": "dipole", "matrix": as_matrix(self.elements, scope.of_green.names)}
 
 
 class _Direction(PerDirectionList):
@@ -91,8 +116,14 @@ class Bias(Coupling):
 
     bath: int = key("Lead", "The lead of a bias, by its place among the baths, from 0.", low=0)
 
-    def arguments(self, names: Sequence[str]) -> dict[str, Any]:
-        return {"term": self.bath}
+    def arguments(self, scope: Scope) -> dict[str, Any]:
+        return {"coupling": "bias", "term": self.bath}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhononScaling(Coupling):
+    tag = "phonon"
+    summary = "scales the coupling of all phonons by 1 + f(t)"
 
 
 class Shape(Variant):
@@ -279,8 +310,8 @@ def _read_samples(name: object, path: str) -> dict[str, list[float]]:
 @dataclass(frozen=True, kw_only=True)
 class DriveSection(TaggedSection):
     # The form names the coupling in the panel's title.
-    coupling: Dipole | Peierls | Laser | InteractionScaling | Bias = key(
-        "Coupling", "What f(t) multiplies.", in_form=False
+    coupling: Dipole | Peierls | Laser | InteractionScaling | Bias | PhononScaling | SpinorField = (
+        key("Coupling", "What f(t) multiplies.", in_form=False)
     )
     shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta | LaserPulse = key(
         "Shape", "The form of f(t)."
@@ -299,7 +330,9 @@ class DriveSection(TaggedSection):
             text = "the coupling laser and the shape pulse go only with each other"
             raise InputError(text, f"{path}.shape")
         amplitude = getattr(self.shape, "amplitude", None)
-        is_energy = isinstance(self.coupling, Dipole | Bias) and self.shape.tag not in (
+        is_energy = isinstance(
+            self.coupling, Dipole | Bias | SpinorField
+        ) and self.shape.tag not in (
             "delta",
             "linear",
         )
@@ -312,7 +345,7 @@ class DriveSection(TaggedSection):
         table = cast(TaggedTable, table_of(DriveSection))
         return table.unused({"coupling": self.coupling.tag, "shape": shape})
 
-    def built(self, names: Sequence[str], lattice: Lattice, time_zero: float) -> Drive:
+    def built(self, scope: Scope, lattice: Lattice, time_zero: float) -> Drive:
         """`time_zero` is the `center` of a laser that names none."""
         if isinstance(laser := self.coupling, Laser) and isinstance(
             pulse := self.shape, LaserPulse
@@ -325,11 +358,10 @@ class DriveSection(TaggedSection):
                 pulse.field, pulse.frequency, pulse.duration, peak, pulse.phase or 0
             )
             return Drive.laser(lattice, form, jones)
-        coupling: Any = self.coupling.tag  # which the solver checks against its own words
-        shape: Any = self.shape.tag
+        shape: Any = self.shape.tag  # which the solver checks against its own words
         with inside("waveform"):
             waveform = Waveform(shape, **self.shape.arguments())
-        return Drive(coupling, waveform, **self.coupling.arguments(names))
+        return Drive(waveform=waveform, **self.coupling.arguments(scope))
 
 
 def time_zero(drives: Sequence[DriveSection]) -> float:

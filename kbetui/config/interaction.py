@@ -48,9 +48,16 @@ class InteractionSection(Section):
         implied="false",
         details="Use it where they already hold the interaction, as those of DFT or GW do.",
     )
+    local: bool | None = key(
+        "Local (DMFT)",
+        "Beyond Hartree-Fock, take each site's self-energy from its own G alone.",
+        None,
+        implied="false",
+        details="Orbitals that a V joins inside a cell are one site.",
+    )
 
     def checked(self, path: str, scope: Scope) -> Self:
-        return replace(self, keep_bands=self.keep_bands or None)
+        return replace(self, keep_bands=self.keep_bands or None, local=self.local or None)
 
     def built(self, names: Sequence[str]) -> Interaction:
         try:
@@ -62,7 +69,9 @@ class InteractionSection(Section):
     def _with_pairs(self, pairs: Sequence[Pair], names: Sequence[str]) -> Interaction:
         inside = as_matrix([pair for pair in pairs if not pair.cell], names)
         between = as_hoppings([pair for pair in pairs if pair.cell], names)
-        return Interaction(self.U, inside, self.self_energy, between, bool(self.keep_bands))
+        return Interaction(
+            self.U, inside, self.self_energy, between, bool(self.keep_bands), bool(self.local)
+        )
 
     def _blame_a_pair(self, names: Sequence[str]) -> None:
         """The solver takes V as a matrix and a list, so it cannot name the config's entry."""

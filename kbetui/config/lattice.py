@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 
 from kbesolver import Lattice
+from kbesolver.model.lattice import Spinors
 from kbetui.common.limits import (
     MAX_FREE_MOMENTA,
     MAX_HOPPINGS,
@@ -24,6 +25,7 @@ from kbetui.config.matrix_elements import (
     Amplitude,
     Bond,
     Elements,
+    GreenElements,
     OnsiteEnergy,
     PerDirection,
     PerOrbital,
@@ -31,11 +33,17 @@ from kbetui.config.matrix_elements import (
     read_matrix,
 )
 from kbetui.config.sections import Scope, Section, key
+from kbetui.config.spinor_files import spin_order, with_sites
 from kbetui.config.structure import Json, ListOf, ValueType, listed, plain, table_of, written
 from kbetui.config.wannier import Cell, WannierModel, read_wannier90
 from kbetui.errors import InputError
 
-EXPLICIT = ("orbitals", "onsite", "hoppings")  # what a Wannier90 file or a mapping of h(R) gives
+EXPLICIT = (
+    "orbitals",
+    "onsite",
+    "hoppings",
+    "spin_terms",
+)  # what a Wannier90 file or a mapping of h(R) gives
 GEOMETRY = ("vectors", "positions", "dipoles")  # and what the file may give too
 _DIGITS = 10  # of a length in angstrom that are not round-off
 _MOST_DIMENSIONS = 3
@@ -149,11 +157,11 @@ class LatticeSection(Section):
         high=MAX_ORBITALS,
         in_form=False,
     )
-    spin: int = key(
+    spin: int | Spinors = key(
         "Spin states",
-        "1 for spinless fermions, 2 for two equal spins.",
+        "1 for spinless fermions, 2 for two equal spins, resolved, or nambu.",
         1,
-        details="G is that of one spin.",
+        details="G is that of one spin, unless it has [an index for the spin](order.md#spinors).",
         low=1,
         high=2,
     )
@@ -192,6 +200,12 @@ class LatticeSection(Section):
         (),
         details="Give each bond once: its Hermitian partner is implied.",
     )
+    spin_terms: GreenElements[Hopping] | None = key(
+        "Spin term",
+        "With resolved spins, what is added to `onsite` and `hoppings`, in the indices of G.",
+        None,
+        details='An index is 2 a + spin, or a name such as `"A:up"`. It may be joined to itself.',
+    )
     dipoles: tuple[DipoleElement, ...] | None = key(
         "Dipoles",
         "`{a, b, cell, value}` is the Cartesian <0 a|r|cell b> = [x, y, z], beyond `positions`.",
@@ -200,7 +214,15 @@ class LatticeSection(Section):
         most=MAX_HOPPINGS,
         in_form=False,
     )
-    # `read_lattice` puts what these two stand for in their place.
+    # `read_lattice` puts what these three stand for in their place.
+    spinors: Literal["interleaved", "blocks"] | None = key(
+        "Spinors",
+        "That `wannier90` or `hamiltonian` has both spins: up and down in turn, or all up first.",
+        None,
+        details="It needs resolved spins.",
+        unset="none",
+        in_form=False,
+    )
     wannier90: str | None = key(
         "Wannier90 file",
         "An `_hr.dat` or `_tb.dat`, relative to the config, in place of `onsite` and `hoppings`.",
@@ -228,7 +250,12 @@ class LatticeSection(Section):
 
     @property
     def scope(self) -> Scope:
-        return Scope(_names(self.orbitals), len(self.grid), self.units is not None)
+        return Scope(
+            _names(self.orbitals),
+            len(self.grid),
+            self.units is not None,
+            isinstance(self.spin, str),
+        )
 
     # These two are kept, as a large lattice outlives many edits of the other sections.
     @cached_property
@@ -240,7 +267,8 @@ class LatticeSection(Section):
         hoppings = as_hoppings(self.hoppings, self.scope.names)
         geometry = self.shift, self.positions, self.vectors or None
         dipoles = as_hoppings(self.dipoles or (), self.scope.names)
-        return Lattice(self.grid, self.onsite, hoppings, self.spin, *geometry, dipoles)
+        terms = as_hoppings(self.spin_terms or (), self.scope.of_green.names)
+        return Lattice(self.grid, self.onsite, hoppings, self.spin, *geometry, dipoles, terms)
 
 
 def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:
@@ -276,6 +304,19 @@ def _from_cells(by_cell: Mapping[Cell, np.ndarray], dimensions: int, path: str) 
     return {"orbitals": len(onsite), "onsite": onsite.tolist(), "hoppings": hoppings}
 
 
+def _explicit(
+    by_cell: Mapping[Cell, np.ndarray], spinors: str | None, dimensions: int, path: str
+) -> dict[str, Any]:
+    """The keys that stand for h(R)."""
+    if not spinors:
+        return _from_cells(by_cell, dimensions, path)
+    order = spin_order(len(next(iter(by_cell.values()))), spinors)
+    in_order = {cell: block[np.ix_(order, order)] for cell, block in by_cell.items()}
+    onsite, terms = _elements(in_order, dimensions, path)
+    own = [{"a": a, "b": a, "value": value} for a, value in enumerate(onsite.tolist()) if value]
+    return {"orbitals": len(order) // 2, "spin_terms": own + terms}
+
+
 def _geometry(model: WannierModel, given: Any, dimensions: int) -> dict[str, Any]:
     """The vectors and positions that a file tells. Its centres can use the `given` vectors."""
     found: dict[str, Any] = {}
@@ -308,20 +349,32 @@ def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSec
     given["grid"] = read("grid", Scope())
     scope = Scope((), len(given["grid"]), "units" in given and read("units", Scope()) is not None)
     from_file, warnings = (before.from_file, before.file_warnings) if before else ((), ())
+    spin = read("spin", Scope()) if "spin" in given else 1
+    scope = replace(scope, has_spinors=isinstance(spin, str))
+    spinors = read("spinors", Scope()) if "spinors" in given else None
+    given.pop("spinors", None)
+    if spinors and not (spin == "resolved" and given.keys() & {"wannier90", "hamiltonian"}):
+        text = 'needs lattice.spin = "resolved", and wannier90 or hamiltonian beside it'
+        raise InputError(text, "lattice.spinors")
     for name in ("wannier90", "hamiltonian"):
-        if name in given and (clash := given.keys() & {"onsite", "hoppings"}):
+        if name in given and (
+            clash := given.keys() & {"onsite", "hoppings", *["spin_terms"] * bool(spinors)}
+        ):
             raise InputError(f"takes the place of {min(clash)}", f"lattice.{name}")
         if name == "hamiltonian" and name in given:
-            given = _from_cells(read(name, scope), scope.dimensions, f"lattice.{name}") | given
+            given = (
+                _explicit(read(name, scope), spinors, scope.dimensions, f"lattice.{name}") | given
+            )
         elif name in given:
             # The user's own geometry still holds where the new file has none.
             earlier = before.table if before else {}
             own = {key: earlier[key] for key in GEOMETRY if key in earlier and key not in from_file}
             model = read_wannier90(user_path(read(name, scope)), scope.dimensions)
+            model = with_sites(model, spinors) if spinors else model
             vectors = read("vectors", scope) if "vectors" in given else own.get("vectors")
             found = _geometry(model, vectors, scope.dimensions)
             from_file, warnings = tuple(found.keys() - given.keys()), tuple(model.warnings)
-            explicit = _from_cells(model.by_cell, scope.dimensions, f"lattice.{name}")
+            explicit = _explicit(model.by_cell, spinors, scope.dimensions, f"lattice.{name}")
             given = own | explicit | found | given
             if model.centres is not None and "positions" not in given:
                 warnings += ("the _centres.xyz is not used without a .win file or lattice.vectors",)

@@ -172,7 +172,20 @@ class ElementList(ListOf):
         return {"anyOf": [super().json_schema(), {"type": "array", "items": row}]}
 
 
+class _GreenElementList(ElementList):
+    def read(self, value: Any, path: str, scope: Scope) -> Any:
+        return super().read(value, path, scope.of_green)
+
+
+class _PerOrbitalOrSpin(_PerOrbital):
+    def read(self, value: Any, path: str, scope: Scope) -> Any:
+        by_spin = len(listed(value, path)) == len(scope.of_green.names)
+        return super().read(value, path, scope.of_green if by_spin else scope)
+
+
 Elements = Annotated[tuple[Entry, ...], ElementList]
+GreenElements = Annotated[tuple[Entry, ...], _GreenElementList]  # in the indices of G
+PerOrbitalOrSpin = Annotated[tuple[Entry, ...], _PerOrbitalOrSpin]
 
 
 def _require_each_once(elements: Sequence[MatrixElement | Bond], path: str) -> None:

@@ -53,8 +53,8 @@ def coupled_signals(
         return Meter(system, times[1] - times[0] if len(times) > 1 else 1).current(times, density)
     blocks = time_blocks(len(times), system.bare.size)
     mean = np.concatenate([np.tensordot(density[some], system.weights, (1, 0)) for some in blocks])
-    moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean).real
-    return np.asarray(system.lattice.spin * moment[:, None])
+    moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean - system.lattice.holes).real
+    return np.asarray(system.lattice.degeneracy * moment[:, None])
 
 
 def moves_unprobed(config: Config, drive: Drive) -> bool:

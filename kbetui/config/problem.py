@@ -81,6 +81,7 @@ def grid_of(config: Config) -> Grid:
         names=tuple(physics_of(config).names),
         energy_zero=system.energy_zero,
         propagated=not system.scatters,
+        has_holes=system.lattice.has_holes,
     )
 
 

@@ -5,7 +5,7 @@ The field's annotation is the key's type. `structure` derives all else from the 
 
 from __future__ import annotations
 
-from dataclasses import MISSING, dataclass, field
+from dataclasses import MISSING, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 LARGEST = 1e6  # no energy or time of a model is larger in sensible units, and products stay finite
@@ -25,6 +25,15 @@ class Scope:
     names: tuple[str, ...] = ()  # of the orbitals
     dimensions: int = 0
     has_units: bool = False
+    has_spinors: bool = False
+
+    @property
+    def of_green(self) -> Scope:
+        """With the indices of G for the orbitals."""
+        if not self.has_spinors:
+            return self
+        names = tuple(f"{name}:{spin}" for name in self.names for spin in ("up", "down"))
+        return replace(self, names=names, has_spinors=False)
 
 
 class Section:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from kbesolver import Start
+from kbesolver.model.order import Order
 from kbesolver.model.start import State
-from kbetui.config.matrix_elements import PerOrbital
+from kbetui.config.matrix_elements import GreenElements, MatrixElement, PerOrbitalOrSpin, as_matrix
 from kbetui.config.sections import Scope, Section, key
 from kbetui.config.structure import written
 from kbetui.errors import InputError
@@ -49,14 +50,21 @@ class StartSection(Section):
         low=0,
         high=1,
     )
-    occupations: PerOrbital[float] | None = key(
+    occupations: PerOrbitalOrSpin[float] | None = key(
         "Occupations",
-        "One for each orbital, in place of `mu` and `filling`.",
+        "One for each orbital, or each index of G, in place of `mu` and `filling`.",
         None,
         details="A `beta` beside them is that of the baths. Given later, as by `--set`, either "
         "takes the place of the other, unless the config has both.",
         low=0,
         high=1,
+    )
+    seed: Order | GreenElements[MatrixElement] | None = key(
+        "Seed",
+        "The [order](order.md#seeds) that a thermal start is to look for.",
+        None,
+        details="A name, or a field as `{a, b, value}` in the indices of G. No field stays on.",
+        unset="none",
     )
 
     def checked(self, path: str, scope: Scope) -> Self:
@@ -70,5 +78,8 @@ class StartSection(Section):
             raise InputError("must lie between 0 and 1; half filling is 0.5", "start.filling")
         return self
 
-    def built(self) -> Start:
-        return Start(**written(self))
+    def built(self, scope: Scope) -> Start:
+        given = written(self)
+        if isinstance(self.seed, tuple):
+            given["seed"] = as_matrix(self.seed, scope.of_green.names)
+        return Start(**given)

@@ -152,7 +152,8 @@ class ListOf(ValueType):
 
 class SingleOrList(ValueType):
     def __init__(self, key: Key, hint: Any) -> None:
-        self._single, self._list = (value_type(key, option) for option in get_args(hint))
+        options = [option for option in get_args(hint) if option is not NoneType]
+        self._single, self._list = (value_type(key, option) for option in options)
         self.key = self._single.key
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:

@@ -33,6 +33,7 @@ _REPLACES = {
     "lattice.hamiltonian": EXPLICIT,
     **{f"start.{name}": rivals for name, rivals in RIVALS.items()},
 }
+_SPIN_WORDS = {1: "spinless", 2: "with spin", "resolved": "resolved spins", "nambu": "Nambu form"}
 _NEARLY_EMPTY = 1e-6  # a mean occupation that leaves nothing to move
 
 
@@ -85,15 +86,18 @@ class SystemConfig(Section):
         interacts = np.any(given.U) or given.V
         if not (self.bath or (interacts and given.self_energy not in ("none", "hartree-fock"))):
             return
+        indices = "orbitals with their spins" if self.lattice.scope.has_spinors else "orbitals"
         cause = "a bath" if self.bath else f"the self-energy {given.self_energy}"
         for path, what, number, most in (
             ("lattice.grid", "k-points", count, MAX_MOMENTA),
-            ("lattice.orbitals", "orbitals", size, MAX_SCATTERING_ORBITALS),
+            ("lattice.orbitals", indices, size, MAX_SCATTERING_ORBITALS),
         ):
             if number > most:
                 hint = "a free or Hartree-Fock run without baths takes more"
                 raise InputError(
-                    f"has {number} {what}; with {cause}, the limit is {most}", path, hint=hint
+                    f"has {number} {what}; with {cause}, the limit is {most}",
+                    path,
+                    hint=hint,
                 )
 
     def _check(self) -> None:
@@ -116,22 +120,23 @@ class SystemConfig(Section):
 
     @cached_property
     def built(self) -> System:
+        scope = self.lattice.scope
         with inside("lattice"):
             lattice = self.lattice.built
         with inside("interaction"):
-            interaction = self.interaction.built(self.names)
+            interaction = self.interaction.built(scope.names)
         with inside("start"):
-            start = self.start.built()
+            start = self.start.built(scope)
         drives = []
         for place, drive in enumerate(self.drive):
             with inside(f"drives.{place}"):
-                drives.append(drive.built(self.names, lattice, time_zero(self.drive)))
-        baths = [bath.built() for bath in self.bath]
+                drives.append(drive.built(scope, lattice, time_zero(self.drive)))
+        baths = [bath.built(scope.names) for bath in self.bath]
         return System(lattice, interaction, start, drives, baths, mirrors_freely=True)
 
     @property
     def names(self) -> list[str]:
-        return list(self.lattice.scope.names)
+        return list(self.lattice.scope.of_green.names)
 
     @property
     def momenta(self) -> np.ndarray:
@@ -165,9 +170,9 @@ class SystemConfig(Section):
         lattice = self.lattice
         facts = [
             " x ".join(map(str, lattice.grid)) + " cells" if lattice.grid else "cluster",
-            plural(len(self.names), "orbital"),
+            plural(len(lattice.scope.names), "orbital"),
             plural(len(lattice.hoppings), "hopping"),
-            "with spin" if lattice.spin == 2 else "spinless",
+            _SPIN_WORDS[lattice.spin],
         ]
         rows = {
             "lattice": ", ".join(facts),
@@ -190,6 +195,8 @@ class SystemConfig(Section):
             idle += [Idle([f"drive.{place}.{name}"], cause) for name, _ in drive.idle]
             if drive.coupling.tag == "interaction" and not self.built.strongest_coupling:
                 idle.append(Idle([f"drive.{place}"], "no interaction to scale"))
+            if drive.coupling.tag == "phonon" and all(b.kind.tag != "phonon" for b in self.bath):
+                idle.append(Idle([f"drive.{place}"], "no phonon to scale"))
             if drive.coupling.tag == "peierls" and not np.any(self.built.drives[place].direction):
                 idle.append(Idle([f"drive.{place}"], "a direction of zero"))
         for place, table in enumerate(self.tables["bath"]):
@@ -198,6 +205,10 @@ class SystemConfig(Section):
         warm = any(not term.is_lattice for term in self.built.terms)
         if self.start.occupations and self.start.beta is not None and not warm:
             idle.append(Idle(["start.beta"], "start.occupations and no phonon or lead"))
+        if self.interaction.local and not self.built.correlated:
+            idle.append(Idle(["interaction.local"], "no self-energy beyond Hartree-Fock"))
+        if self.start.seed and not self.built.may_order:
+            idle.append(Idle(["start.seed"], "no interaction and no phonon"))
         if self.interaction.self_energy == "none":
             given = {
                 "interaction.U": np.any(self.interaction.U),
@@ -217,10 +228,12 @@ class SystemConfig(Section):
 
     def warnings(self) -> list[str]:
         system = self.built
-        filling = system.weights @ system.initial_density.trace(0, 1, 2).real / system.orbitals
+        filling = system.filling_of(system.initial_density)
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
             return list(self.lattice.file_warnings)
         levels = np.linalg.eigvalsh(system.bare)
+        if system.lattice.has_holes:
+            levels = np.linalg.eigvalsh(system.bare[:, ::2, ::2]) + system.start.mu
         return [
             *self.lattice.file_warnings,
             f"the start has every state {'empty' if filling < 0.5 else 'filled'}; the levels lie "
@@ -296,7 +309,7 @@ def _edited(before: SystemConfig | None, changes: list[tuple[str, Any]]) -> dict
             tables["lattice"] = {**tables["lattice"], "shift": None}
     for path, value in changes:
         if before and path.startswith("interaction.U."):
-            tables = _with_u_for_each_orbital(tables, len(before.names))
+            tables = _with_u_for_each_orbital(tables, len(before.lattice.scope.names))
         tables = with_entry(tables, path.split("."), value, path)
     return tables
 

@@ -37,7 +37,7 @@ def _drive_rate(drive: Drive, system: System, t_max: float) -> float:
         return form.rate + form.peak_until(t_max) * _dipole_norm(drive)
     if drive.term is not None and drive.coupling == "bias":
         return form.rate + form.peak_until(t_max) + system.terms[drive.term].fastest_rate(system)
-    if form.shape == "linear":
+    if form.shape == "linear" and drive.coupling == "interaction":
         return 2 * system.strongest_coupling * (1 + form.peak_until(t_max)) / (1 + form.peak)
     return form.rate
 

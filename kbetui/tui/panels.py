@@ -55,6 +55,8 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
         key = replace(declared, section=part.path)
         member = table.members[name]
         value = values.get(name)
+        if key.choices and isinstance(value, tuple):  # a list in the place of a word
+            continue
         if isinstance(member, ElementList):
             if value and len(value) <= _MOST_BONDS:
                 bonds += _bond_fields(key, member.write(value), in_units)
