@@ -14,6 +14,7 @@ from kbesolver import System
 from kbesolver.observables import Densities, Observables, time_blocks
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.accuracy import Accuracy, assess
+from kbetui.analysis.order import instability_warnings
 from kbetui.analysis.report import Report
 from kbetui.analysis.route import Route
 from kbetui.analysis.step_error import StepError
@@ -271,7 +272,37 @@ class SavedRun:
     @cached_property
     def system(self) -> System | None:
         """What was solved, as the solver takes it; None for imported data."""
-        return system_of(self.run_config) if is_solvable(self.run_config) else None
+        return (
+            system_of(self.run_config).at_mu(self.solved.mu)
+            if is_solvable(self.run_config)
+            else None
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        """For all that follows from G."""
+        if (field := self.solved.instability) is None:
+            return self.accuracy.warnings()
+        return [*instability_warnings(self._require_system(), field), *self.accuracy.warnings()]
+
+    def phonon_green(self, component: Literal["lesser", "greater"], i: int, j: int) -> np.ndarray:
+        """D(t_i, t_j) = -i <T dX dX> of each dynamic phonon, as (mode,), where it is remembered."""
+        if not self._require_system().modes:
+            raise InputError(f"{self.path} has no dynamic phonon")
+        if component not in KINDS:
+            raise InputError(f"the component must be lesser or greater, not {component!r}")
+        first, last = self.solved.horizon, self.solved_points - 1
+        earlier, later = sorted((argument("i", i, int), argument("j", j, int)))
+        if not first <= earlier <= later <= last:
+            raise IndexError(f"D is kept at the time indices {first} to {last}, not ({i}, {j})")
+        place = np.array([earlier - first]), np.array([later - earlier])
+        with reading(self.path):
+            stored = self.solved.phonons()
+            channels = (
+                stored.channel(KINDS.index(component), m) for m in range(stored.grid.distinct)
+            )
+            values = np.array([channel.lines(*place)[0, 0] for channel in channels])
+        return (values if i >= j else flip(values))[:, 0, 0]
 
     def _require_system(self) -> System:
         if self.system is None:

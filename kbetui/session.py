@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -12,11 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from kbesolver import Drive
-from kbesolver.observables import Meter, Observables, pair_share
+from kbesolver.observables import Meter, Observables, pair_share, uncorrelated_doubles
 from kbetui.analysis import bands, emission, measured_momenta, response, time_series
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.distribution import Distribution, distribution, temperatures
 from kbetui.analysis.emission import Emission, axis_names
+from kbetui.analysis.order import OrderParameter, parameters_of
 from kbetui.analysis.report import RELIABLE
 from kbetui.analysis.response import Response
 from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
@@ -39,6 +41,8 @@ _NEEDS = {
     "current": "a lattice",
     "double_occupancy": "spin, and with V a run of this release",
     "lead_current": "a lead, and a run of this release",
+    "displacement": "a dynamic phonon",
+    "phonon_number": "a dynamic phonon",
 }
 
 
@@ -56,8 +60,8 @@ class Session(SavedRun):
         Parameters
         ----------
         name : "occupations" (for one spin) and "double_occupancy" have a column for each orbital,
-            "current" has one for each direction, "lead_current" one for each lead, and "energy"
-            has one. All are per cell.
+            "current" has one for each direction, "lead_current" one for each lead, "displacement"
+            and "phonon_number" one for each dynamic phonon, and "energy" has one. All are per cell.
         """
         if name not in OBSERVABLES:
             raise InputError(
@@ -73,6 +77,10 @@ class Session(SavedRun):
         if name != "double_occupancy":
             return self.with_errors(values, name)
         system, n = self._require_system(), self.observable("occupations")
+        if system.lattice.spinors:
+            if system.correlated:
+                return self.with_errors(values, name)
+            return self.with_errors(uncorrelated_doubles(system.lattice, self.mean_density))
         if not system.correlated:
             return replace(n, values=n.values**2, errors=n.errors * (2 * abs(n.values) + n.errors))
         if self.solved.format_version > 2:
@@ -91,12 +99,19 @@ class Session(SavedRun):
         """What the propagator measured, which spares a pass through all its states."""
         return self.observables if self.extended.propagated else None
 
+    def _of_electrons(self, density: np.ndarray) -> np.ndarray:
+        """The diagonal of rho, with the electron's occupation in the place of each hole's."""
+        occupations = density.diagonal(0, -2, -1).real.copy()
+        if self.grid.has_holes:
+            occupations[..., 1::2] = 1 - occupations[..., 1::2]
+        return occupations
+
     def _values_of(self, name: Observable) -> np.ndarray:
         """The others need S, which is not extrapolated."""
         if name == "occupations":
             if seen := self._measured_throughout:
                 return seen.occupations
-            return self.mean_density.diagonal(0, 1, 2).real
+            return self._of_electrons(self.mean_density)
         if name == "current":
             return self.current
         self._require_system()
@@ -126,6 +141,27 @@ class Session(SavedRun):
             self.times, values, np.minimum(errors, most) + step + lost, self.step_error is not None
         )
 
+    @property
+    def orders(self) -> list[str]:
+        """The names of the order parameters that the model has; that of its seed comes first."""
+        return list(parameters_of(self.system)) if self.system else []
+
+    def order(self, name: str | None = None) -> OrderParameter:
+        """One of the `orders`: by default that of the seed, or without one the largest."""
+        system = self._require_system()
+        parameters, filled = parameters_of(system), self.mean_density - system.lattice.holes
+        if not parameters or name not in (None, *parameters):
+            hint = f"choose from {', '.join(parameters)}" if parameters else "give a start.seed"
+            raise InputError(f"{self.path} has no order parameter {name or ''}".strip(), hint=hint)
+        found = {own: np.tensordot(filled, weights) for own, weights in parameters.items()}
+        if name is None and system.seed is None:
+            name = max(found, key=lambda own: np.abs(found[own]).max().round(9))
+        name = name or next(iter(found))
+        series = self.with_errors(np.column_stack([found[name].real, found[name].imag]))
+        errors = np.hypot(*series.errors.T) * max(np.abs(parameters[name]).sum() / 2, 1)
+        settled = math.ceil(system.rhythm(self.times[-1]).since / self.dt)
+        return OrderParameter(name, self.times, found[name], errors, min(settled, self.points // 2))
+
     @cached_property
     def band_occupations(self) -> np.ndarray:
         """As (t, nk, band), from the lowest. See `analysis.bands` for what a band is."""
@@ -133,7 +169,9 @@ class Session(SavedRun):
 
     @cached_property
     def _stored_band_occupations(self) -> np.ndarray:
-        return bands.band_occupations(self._require_system(), self.times, self._stored_density)
+        system = self._require_system()
+        displacements = self.observable("displacement").values if system.modes else None
+        return bands.band_occupations(system, self.times, self._stored_density, displacements)
 
     def stored_occupations(self, of_bands: bool) -> np.ndarray:
         """Of the bands or the orbitals, as (t, stored k, n)."""
@@ -141,7 +179,7 @@ class Session(SavedRun):
 
     @cached_property
     def _stored_orbital_occupations(self) -> np.ndarray:
-        return self._of_density(lambda rho: rho.diagonal(0, 2, 3).real.copy())
+        return self._of_density(self._of_electrons)
 
     @cached_property
     def band_orbitals(self) -> np.ndarray | None:
@@ -223,7 +261,7 @@ class Session(SavedRun):
                 )
         series = self._extended(signals, time_series.errors_like_green)
         found = response.response(system.lattice, drive, series, fit.spectrum.broadening)
-        return replace(found, warnings=[*doubts, *found.warnings, *self.accuracy.warnings()])
+        return replace(found, warnings=[*doubts, *found.warnings, *self.warnings])
 
     def response(
         self, without: Session | None = None, broadening: float | None = None
@@ -286,7 +324,8 @@ class Session(SavedRun):
     @cached_property
     def lag_sums(self) -> np.ndarray:
         result = self.result
-        if result and result.solved_points == self.solved_points and result.lag_sums.size:
+        stored = result and result.lag_sums.size and not self.grid.has_holes  # theirs has the holes
+        if result and stored and result.solved_points == self.solved_points:
             return result.lag_sums
         return self._compute_lag_sums(self.fit_config)
 

@@ -1,7 +1,8 @@
 """The occupations of the bands, as opposed to those of the orbitals.
 
 A band is an eigenstate of h(k + A(t)), counted from the lowest. After a thermal start h includes
-the Hartree-Fock field. Dipole drives are left out: they move particles between the bands.
+the Hartree-Fock field and that of displaced phonons. Dipole drives are left out: they
+move particles between the bands.
 """
 
 from __future__ import annotations
@@ -19,8 +20,12 @@ _DIGITS = 13  # of A; the foot of a pulse then counts as no field
 def orbitals_as_bands(system: System, first_density: np.ndarray) -> np.ndarray | None:
     """If nothing mixes the orbitals, each is a band: their order by mean energy. Else None."""
     bonds, apart = system.lattice.bonds, 1 - np.eye(system.orbitals)
-    fock = apart * system.mean_field.of(first_density) * system.thermal
-    if bonds.values[bonds.a != bonds.b].any() or np.abs(fock).max() > _DEGENERATE:
+    fock = apart * system.static_field(first_density) * system.thermal
+    if (
+        system.lattice.has_holes
+        or bonds.values[bonds.a != bonds.b].any()
+        or np.abs(fock).max() > _DEGENERATE
+    ):
         return None
     return np.argsort(
         system.weights @ system.static_hamiltonian.diagonal(0, 1, 2).real, kind="stable"
@@ -47,8 +52,10 @@ def projected(hamiltonian: np.ndarray, density: np.ndarray) -> np.ndarray:
     return np.asarray((alike * filled[..., None, :]).sum(axis=-1) / alike.sum(axis=-1))
 
 
-def band_occupations(system: System, times: np.ndarray, density: Densities) -> np.ndarray:
-    """As (t, distinct k, band), from rho at these times, of which the first is 0."""
+def band_occupations(
+    system: System, times: np.ndarray, density: Densities, displacements: np.ndarray | None = None
+) -> np.ndarray:
+    """As (t, distinct k, band), from rho and the phonons' <X> at these times from 0."""
     order, fields = orbitals_as_bands(system, density[:1][0]), system.fields(times)[0]
     result = np.empty(density.shape[:3])
     for some in time_blocks(len(times), system.bare.size):
@@ -65,5 +72,8 @@ def band_occupations(system: System, times: np.ndarray, density: Densities) -> n
         if system.thermal:
             strengths = 1 + fields.interaction[some, None, None, None]
             hamiltonian = hamiltonian + strengths * system.mean_field.of(rho)
+        if system.thermal and displacements is not None:
+            shifts = (1 + fields.phonon[some, None]) * displacements[some]
+            hamiltonian = hamiltonian + system.modes.field(shifts)[:, None]
         result[some] = projected(hamiltonian, rho)
     return result

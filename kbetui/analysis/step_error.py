@@ -7,7 +7,15 @@ from typing import Literal, get_args
 
 import numpy as np
 
-Observable = Literal["occupations", "current", "energy", "double_occupancy", "lead_current"]
+Observable = Literal[
+    "occupations",
+    "current",
+    "energy",
+    "double_occupancy",
+    "lead_current",
+    "displacement",
+    "phonon_number",
+]
 OBSERVABLES: tuple[str, ...] = get_args(Observable)
 # Errors in the phases add up linearly, and quadratically if the energy drifts too. Where G decays
 # they level off, but not at once.

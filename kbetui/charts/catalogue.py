@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbetui.analysis.spectrum import SPECTRA
-from kbetui.charts import dynamics, observables, optics, spectra, trust
+from kbetui.charts import dynamics, observables, optics, order, spectra, trust
 from kbetui.charts.chart import Chart
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
@@ -46,7 +46,7 @@ class ChartKind:
             chart = self.draw(session, selection.clipped(session))
         chart = in_units(chart) if session.has_units else chart
         chart = replace(chart, orbital_names=tuple(session.grid.orbital_names))
-        return chart.warned(*session.accuracy.warnings()) if self in _PHYSICS else chart
+        return chart.warned(*session.warnings) if self in _PHYSICS else chart
 
 
 def _fitted(session: Session) -> object:
@@ -217,6 +217,28 @@ _PHYSICS = (
         "The particles of both spins that pass from a cell into each lead in unit time. In a "
         "steady state the leads' currents add up to zero.",
         applies=lambda session: session.observables and session.observables.lead_current.size,
+        comparable=True,
+    ),
+    ChartKind(
+        "order",
+        "Order parameter",
+        order.order,
+        "",
+        "The order that was seeded, or else the largest. Its amplitude swings at the Higgs or "
+        "amplitude mode, which the spectrum shows. Bad: a start that moves without a drive.",
+        order.ORDER_VIEWS,
+        order.may_have_order,
+        comparable=True,
+    ),
+    ChartKind(
+        "phonons",
+        "Phonons",
+        order.phonons,
+        "",
+        "<X> of each dynamic phonon, or its number of quanta. A sudden push makes <X> swing at the "
+        "dressed frequency, and the electrons' heat raises the number.",
+        order.PHONON_VIEWS,
+        lambda session: session.observables and session.observables.displacement.size,
         comparable=True,
     ),
     ChartKind(

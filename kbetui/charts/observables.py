@@ -36,6 +36,8 @@ def _orbital_names(session: Session) -> list[str]:
 def _occupations(session: Session, of_bands: bool) -> tuple[np.ndarray, list[str], str]:
     """As (t, stored k, band or orbital), their names and that word. An import has no bands."""
     names = _orbital_names(session)
+    if session.grid.has_holes:
+        names[1::2] = [f"{name} at -k" for name in names[1::2]]
     if not (of_bands and session.system):
         return session.stored_occupations(False), names, "orbital"
     word, order = "level" if is_cluster(session) else "band", session.band_orbitals
@@ -182,7 +184,7 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     return Chart(title, "k1", "k2", heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
 
 
-def _observable_chart(
+def observable_chart(
     session: Session, series: TimeSeries, title: str, symbol: str, labels: list[str]
 ) -> Chart:
     return Chart(
@@ -202,25 +204,25 @@ def current(session: Session, selection: Selection) -> Chart:
     if selection.variant:
         labels = [f"j{name}" for name in axis_names(lattice)]
         title = "Current per cell, along each Cartesian axis"
-        chart = _observable_chart(session, session.cartesian_current, title, "j", labels)
+        chart = observable_chart(session, session.cartesian_current, title, "j", labels)
         return replace(chart, quantity="Cartesian current")
     labels = [f"j{axis + 1}" for axis in range(lattice.dimensions)]
     title = "Current per cell, in units of each lattice vector"
-    return _observable_chart(session, session.observable("current"), title, "j", labels)
+    return observable_chart(session, session.observable("current"), title, "j", labels)
 
 
 def lead_current(session: Session, _: Selection) -> Chart:
     assert session.system is not None
     labels, series = [f"bath {n}" for n in session.system.leads], session.observable("lead_current")
-    return _observable_chart(
-        session, series, "Current into each lead", "particles per time", labels
-    )
+    return observable_chart(session, series, "Current into each lead", "particles per time", labels)
 
 
 def double_occupancy(session: Session, _: Selection) -> Chart:
-    labels = [f"d_{name}" for name in session.grid.orbital_names]
-    series = session.observable("double_occupancy")
-    chart = _observable_chart(session, series, "Double occupancy", "d", labels)
+    series, names = session.observable("double_occupancy"), session.grid.orbital_names
+    if series.values.shape[1] < len(names):
+        names = tuple(name.removesuffix(":up") for name in names[::2])
+    labels = [f"d_{name}" for name in names]
+    chart = observable_chart(session, series, "Double occupancy", "d", labels)
     if np.isinf(series.errors[: session.solved_points]).any():
         return replace(
             chart, note="", warning="An earlier release took n^2 where U is 0; run anew."

@@ -70,7 +70,11 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
     sums = session.spectral_sums(which)
     omega, values = _spectrum(session, sums[[k, *_spread(session)]])
     series = [Series("extrapolated" if session.report else "solved", omega, values[0])]
-    if session.result and session.result.reference_lag_sums is not None:
+    if (
+        session.result
+        and session.result.reference_lag_sums is not None
+        and not session.grid.has_holes
+    ):
         omega_true, truth = _spectrum(
             session, spectrum.combine(session.result.reference_lag_sums, session.grid, which)
         )

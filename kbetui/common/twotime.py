@@ -35,6 +35,7 @@ class Grid:
     names: tuple[str, ...] = ()  # of the orbitals, if the model gives them
     energy_zero: float = 0.0  # what is stored and fitted is G exp(i energy_zero (t - t'))
     propagated: bool = False  # nothing scatters, and the one-particle states stand for G
+    has_holes: bool = False  # the Nambu form: each odd index is c+ of the spin down
 
     @property
     def orbital_names(self) -> tuple[str, ...]:

@@ -120,7 +120,13 @@ class ExtendedGreen:
         return np.stack([self.lines(kind, k, times, lag)[:, 0] for k in ks], axis=1)
 
     def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        """`Channel.lag_sums` at every stored k, for a stored kind; the shift stays in."""
+        """`Channel.lag_sums` at every stored k, for a stored kind; the shift stays in.
+
+        The trace is that over the electrons, and leaves out any holes.
+        """
+        if orbital is None and self.grid.has_holes:
+            electrons = range(0, self.grid.orbitals, 2)
+            return np.sum([self.lag_sums(kind, weights, a) for a in electrons], axis=0)
         if self.propagated:
             return self.propagated.lag_sums(kind, weights, orbital)
         ks = range(self.grid.distinct)

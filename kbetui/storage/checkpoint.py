@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -65,15 +64,15 @@ def solver_records(
             if key != "density":  # which the diagonals hold
                 folder = name if key in _OUTSIDE_RESTART else f"{name}/restart"
                 yield Record(f"{folder}/{key}", values)
-    if screening := solver.screening:  # chi is laid out as G is, at the momenta q
-        remembered = solver.remembered
+    for bosons in solver.bosons:  # they are laid out as G is, at the momenta q or the modes
+        remembered, unfolding = solver.remembered, tuple(bosons.unfolding.tolist())
         yield from _function_records(
-            f"{name}/screening",
+            f"{name}/{bosons.name}",
             solver,
-            replace(grid, unfolding=tuple(screening.momenta.unfolding.tolist())),
+            Grid(grid.dt, bosons.size, unfolding, grid.kinds),
             remembered,
-            screening.channels(remembered),
-            screening.restart_arrays(remembered, slim),
+            bosons.channels(remembered),
+            bosons.restart_arrays(remembered, slim),
         )
 
 

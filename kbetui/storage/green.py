@@ -41,6 +41,7 @@ def green_records(
         "leaf": leaf,
         "names": json.dumps(grid.names),
         "energy_zero": grid.energy_zero,
+        "has_holes": grid.has_holes,
     }
     yield Record(name, attributes=attributes)
     yield Record(f"{name}/unfolding", np.array(grid.unfolding))
@@ -89,6 +90,7 @@ class StoredGreen:
             names=tuple(json.loads(attributes.get("names", "[]"))),
             energy_zero=float(attributes.get("energy_zero", 0)),
             propagated=propagated,
+            has_holes=bool(attributes.get("has_holes", False)),
         )
         remembered = self.points - self.horizon
         self._first = first_dense_columns(remembered, self.compressed_rows, attributes["leaf"])
@@ -170,7 +172,19 @@ class StoredGreen:
         """So is all that a solver needs in order to go on."""
 
     def screening(self) -> StoredGreen:
-        return StoredGreen(self.group["screening"])
+        return self.bosons("screening")
+
+    def phonons(self) -> StoredGreen:
+        return self.bosons("phonons")
+
+    def bosons(self, name: str) -> StoredGreen:
+        return StoredGreen(self.group[name])
+
+    @property
+    def instability(self) -> np.ndarray | None:
+        """If its thermal start is unstable, a field that would seed a better one."""
+        path = "start/instability" if self.grid.propagated else "restart/instability"
+        return read(self.group[path]) if path in self.group else None
 
     def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
         """After a thermal start, G^M(tau) and G(t, -i tau) at even steps from 0 to beta."""

@@ -11,7 +11,7 @@ from kbetui.common.twotime import KINDS
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.records import MemoryGroup
 
-_AT_EACH_K = (*KINDS, "forgotten", "restart", "screening", "propagator")
+_AT_EACH_K = (*KINDS, "forgotten", "restart", "screening", "phonons", "propagator")
 
 
 class SharedGreen(StoredGreen):
@@ -70,5 +70,5 @@ class SharedGreen(StoredGreen):
         if self._comm.rank:
             self.group["restart"].update(common)
 
-    def screening(self) -> SharedGreen:
-        return SharedGreen(None if self._comm.rank else super().screening(), self._comm)
+    def bosons(self, name: str) -> SharedGreen:
+        return SharedGreen(None if self._comm.rank else super().bosons(name), self._comm)

@@ -33,6 +33,7 @@ def session_info(session: Session) -> dict[str, Any]:
         "t_solved": round(grid.time(session.solved_points - 1), 12),
         "t_max": round(grid.time(session.points - 1), 12),
         "mu": session.solved.mu,
+        "unstable_start": session.solved.instability is not None,
         "compression": session.solved.compression,
         "route": session.route.as_dict(),
         "seconds": session.events[-1].time if session.events else 0.0,
@@ -139,6 +140,12 @@ def summary_text(session: Session) -> str:
         rows["solved"] += f"; that is {reach} in steps of {dt}"
     if session.solved.cuts:
         rows["memory"] = session.route.memory()
+    if session.system and session.system.seed is not None:
+        found = session.order()
+        first, last = found.amplitude[[0, -1]]
+        rows["order"] = f"{found.name}: {first:.5g} at first, and {last:.5g} at the end"
+    if session.solved.instability is not None:
+        rows["warning"] = session.warnings[0]
     if session.background:
         rows["background"] = "solved without the last field, and subtracted from its response"
     if session.observables:

@@ -35,7 +35,7 @@ class Profile:
         """For rho at the distinct k."""
         system, rho = self._system, density[self._momenta]
         if self.across == "site":
-            values = rho[0].diagonal()
+            values = system.lattice.charges * (rho[0] - system.lattice.holes).diagonal()
         elif self._orbitals is None:
             values = projected(system.bare[self._momenta], rho)[:, system.orbitals // 2 :].mean(1)
         else:

@@ -11,6 +11,7 @@ from typing import Any
 from kbesolver import DivergenceError, Memory, watching_compilation
 from kbesolver.propagator import Propagator
 from kbesolver.solver import Solver
+from kbetui.analysis.order import instability_warnings
 from kbetui.config.problem import (
     compression_for,
     grid_of,
@@ -139,6 +140,9 @@ class Solve:
             solver.begin(self._reporter.progress("equilibrating"))
         else:
             solver.begin(equilibrium=equilibrium)
+        if self._name == "green" and solver.equilibrium and not equilibrium:
+            for text in instability_warnings(system, solver.equilibrium.instability):
+                self._reporter.emit(Notice(text, "warning"))
         return solver
 
     def _pause(self, solver: Stepper, batch: int) -> int:

@@ -1,0 +1,85 @@
+"""Order parameters in time, and what to tell of a start that is unstable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbesolver import System
+from kbesolver.model.order import name_of
+from kbetui.analysis.spectrum import polarisation_spectrum
+
+SEEDED = "seeded"  # the order of a seed that has no other name
+_FINER = 8  # frequencies of a spectrum for each time
+_FAINT = 0.05  # entries of a field, whose largest is 1, that are not worth naming
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True)
+class OrderParameter:
+    """On the whole window.
+
+    Attributes
+    ----------
+    name : that of the order.
+    times, values : as (t,). The values are complex.
+    errors : the true value is expected within that distance.
+    settled : the index of the first time after the drives.
+    """
+
+    name: str
+    times: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    settled: int = 0
+
+    @property
+    def amplitude(self) -> np.ndarray:
+        return np.asarray(np.abs(self.values))
+
+    @property
+    def phase(self) -> np.ndarray:
+        """In radians, without jumps of 2 pi. It is NaN where the amplitude is within its error."""
+        known = self.amplitude > np.maximum(self.errors, 1e-12)
+        phase = np.full(len(known), np.nan)
+        phase[known] = np.unwrap(np.angle(self.values[known]))
+        return phase
+
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """omega, and the size of the transform of the amplitude's swing after the drives."""
+        late = self.amplitude[self.settled :]
+        swing = late - np.average(late, weights=np.hanning(len(late) + 2)[1:-1])
+        return polarisation_spectrum(swing, self.times[1] - self.times[0], _FINER * len(self.times))
+
+
+def parameters_of(system: System) -> dict[str, np.ndarray]:
+    """As `System.order_parameters`, with that of the seed first."""
+    named, seed = system.order_parameters, system.seed
+    if seed is None or not seed.any():
+        return named
+    if name := name_of(seed, named):
+        return {name: named[name]} | named
+    own = -np.triu(seed).conj()
+    return {SEEDED: own / np.abs(own).sum()} | named
+
+
+def _as_seed(field: np.ndarray) -> str:
+    upper = np.triu(field) * (np.abs(field) > _FAINT)
+    places = sorted(np.argwhere(upper).tolist(), key=lambda place: -abs(upper[tuple(place)]))
+    entries = []
+    for a, b in sorted(places[:_MOST_NAMED]):
+        real, imaginary = np.round([upper[a, b].real / 2, upper[a, b].imag / 2], 2) + 0
+        value = f"[{real:g}, {imaginary:g}]" if imaginary else f"{real:g}"
+        entries.append(f"{{a = {a}, b = {b}, value = {value}}}")
+    return f"[{', '.join(entries)}]"
+
+
+def instability_warnings(system: System, field: np.ndarray | None) -> Sequence[str]:
+    """For a start that this `field` would lead away from."""
+    if field is None:
+        return []
+    name = name_of(field, system.order_parameters)
+    seed = f'"{name}"' if name else _as_seed(field)
+    return [f"The thermal start is unstable; for the ordered state, set start.seed = {seed}."]
