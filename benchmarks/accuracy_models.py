@@ -34,6 +34,13 @@ def two_bands(cells, gap, lower, upper):
 
 
 SITE = {"grid": [], "orbitals": 1, "spin": 2}
+DIMERS = {
+    "grid": [6],
+    "orbitals": 2,
+    "spin": 2,
+    "positions": [[0], [0.5]],
+    "hoppings": [bond(0, 1, -1, 0), bond(1, 0, -1, 1)],
+}
 
 
 def thermal(beta, **rest):
@@ -260,5 +267,36 @@ HELD_OUT = {
         {"beta": 4, "mu": 0.2},
         [peierls([1], pulse(1, 12, 3, 1))],
         [lead(0.4, bandwidth=8)],
+    ),
+    "neel_quench": model(
+        24,
+        SITE | {"spin": "resolved"},
+        U(2),
+        thermal(20, filling=0.5, seed="antiferromagnet"),
+        [quench(step(-0.25))],
+        [bethe(1) | {"swap": True}],
+    ),
+    "pumped_pairs": model(
+        24,
+        hypercubic(8) | {"spin": "nambu"},
+        U(-2.5),
+        thermal(16, filling=0.4, seed="superconductor"),
+        [peierls([1], pulse(0.4, 6, 1.5, 1.5))],
+    ),
+    "holstein_quench": model(
+        30,
+        SITE,
+        U(0),
+        thermal(8, filling=0.3),
+        [{"coupling": "phonon", **step(0.3)}],
+        [bethe(1), phonon(0.7, 1) | {"dynamic": True}],
+    ),
+    "melting_wave": model(
+        27,
+        DIMERS,
+        U(0),
+        thermal(40, filling=0.5, seed="charge-density-wave"),
+        [peierls([1], pulse(1, 6, 1.5, 1))],
+        [phonon(1.1, 1) | {"dynamic": True}],
     ),
 }
