@@ -73,3 +73,8 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_example_of_order_names_its_seed():
+    system = Config().updated(tomllib.loads(blocks("order.md", "toml"))).system.built
+    assert system.seed.diagonal().tolist() == [-0.5, 0.5, 0.5, -0.5]
