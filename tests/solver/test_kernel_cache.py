@@ -114,3 +114,12 @@ def test_a_dense_solve_with_cached_kernels_loads_neither_the_compiler_nor_scipy(
     )
     out = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT / "tests")
     assert out == b"set()\n"
+
+
+def test_each_kind_of_cpu_has_kernels_of_its_own_name():
+    code = "from kbesolver import row; print(row._take_retarded.py_func.__qualname__)"
+    names = {
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | cpu)
+        for cpu in ({}, {"NUMBA_CPU_NAME": "generic"}, {"NUMBA_CPU_FEATURES": ""})
+    }
+    assert len(names) == 3

@@ -17,7 +17,8 @@ from typing import Any, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from llvmlite import binding
+from numba.core import codegen, event
 from numba.core.caching import FunctionCache
 
 from kbesolver.kernels.planes import tile_for
@@ -81,10 +82,20 @@ def _ingredients(function: Any) -> Iterator[bytes]:
             yield _file_digest(getattr(sys.modules[value.__module__], "__file__", ""))
 
 
+@cache
+def _cpu() -> bytes:
+    """Jobs on two kinds of CPU would number their files alike, and could swap them for good."""
+    name: Any = vars(numba.config)["CPU_NAME"] or binding.get_host_cpu_name()
+    features = vars(numba.config)["CPU_FEATURES"]
+    return f"{name} {codegen.get_host_cpu_features() if features is None else features}".encode()
+
+
 def kernel(function: Kernel) -> Kernel:
     """Compile a function, cached on disk if the install or the user's cache folder allows."""
     # Numba's cache watches only a kernel's own file, not the helpers and constants built into it.
-    function.__qualname__ += "_" + _digest([repr(_OPTIONS).encode(), *_ingredients(function)])
+    function.__qualname__ += "_" + _digest(
+        [repr(_OPTIONS).encode(), _cpu(), *_ingredients(function)]
+    )
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     if not hasattr(compiled, "_cache"):
         raise ImportError(f"kbesolver cannot cache its kernels with Numba {numba.__version__}")
@@ -125,9 +136,10 @@ def cache_folder() -> Path | None:
 
 @cache
 def _all_kernels() -> str:
-    """Changes with any file that holds compiled code."""
+    """Changes with the CPU, and with any file that holds compiled code."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return _digest(text for text in sources if re.search(rb"\n@(kernel|helper|intrinsic)\n", text))
+    compiled = (text for text in sources if re.search(rb"\n@(kernel|helper|intrinsic)\n", text))
+    return _digest([_cpu(), *compiled])
 
 
 def _marker(orbitals: int, compression: float) -> Path | None:
