@@ -51,7 +51,7 @@ keep_importable(
             "extrapolation.auto.validation extrapolation.accuracy.summaries"
         ),
         "storage.models": "storage.extrapolants former_names",
-        "jobs.worker": "worker.__main__",
+        "jobs.worker": "worker.rank",
         "pipeline": "jobs.planning",
         "plan": "config.problem jobs.checks",
         "tui.labels": "tui.fields",

@@ -18,9 +18,8 @@ from kbetui.jobs import machine, slurm_queue
 
 INSTALL_HINT = "install the `mpich` package, or load your site's MPI module"
 SRUN = "srun --kill-on-bad-exit=1 --export=ALL {pmi} --ntasks={ranks}"
+_SRUN_ONE = "srun --export=ALL --mpi=none --nodes=1 --ntasks=1"
 OPEN_MPI = "Open MPI"
-# Without these, glibc returns each large temporary array to the system, and faults it in again.
-_KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(64 << 20), "MALLOC_MMAP_THRESHOLD_": str(16 << 20)}
 # For any srun that a launcher calls: end with a dead rank, pass on the environment, and share
 # the cores of the step that kbetui was started in.
 _SRUN_DEFAULTS = {"SLURM_KILL_BAD_EXIT": "1", "SLURM_OVERLAP": "1"}
@@ -98,10 +97,10 @@ def custom_launcher(given: str | None) -> str | None:
 
 
 def launch_prefix(ranks: int, custom: str | None) -> list[str]:
-    """What goes before the Python command. One rank needs no launcher."""
+    """What goes before the Python command. One rank needs no launcher, if it can run here."""
     if custom is None:
         if ranks == 1:
-            return []
+            return shlex.split(_SRUN_ONE) if _is_beside_its_nodes() else []
         program, flags = find_mpiexec() or "mpiexec", []
         if _is_open_mpi(program) and not _spans_nodes():
             # Or it refuses more ranks than cores, and pins every user's ranks to the first cores.
@@ -120,6 +119,25 @@ def _spans_nodes() -> bool:
     """Whether this is a Slurm allocation that reaches beyond this machine."""
     on_its_node = "SLURMD_NODENAME" in os.environ and machine.allocated_nodes() == 1
     return "SLURM_JOB_ID" in os.environ and not on_its_node
+
+
+def _is_beside_its_nodes() -> bool:
+    """As under salloc, whose command runs on the login node."""
+    allocated = "SLURM_JOB_ID" in os.environ and "SLURM_JOB_NODELIST" in os.environ
+    return allocated and "SLURMD_NODENAME" not in os.environ and bool(shutil.which("srun"))
+
+
+class SpareCopy(KbetuiError):
+    """Another copy of this command does the work. An error would make srun end that one too."""
+
+    exit_code = 0
+
+
+def leave_to_the_first_copy(ranks: int | None) -> None:
+    """`srun -n 2 --pty` gives its terminal to task 0, but runs its command in every task."""
+    task = os.environ.get("SLURM_PROCID", "0")
+    if "SLURM_PTY_PORT" in os.environ and task != "0" and ranks != 1:
+        raise SpareCopy(f"task {task} of srun leaves this to task 0")
 
 
 def refuse_copies(ranks: int | None) -> None:
@@ -151,7 +169,7 @@ def python_command(module: str, *arguments: str) -> list[str]:
 
 
 def rank_environment(ranks: int, custom: str | None = None) -> dict[str, str]:
-    defaults = dict.fromkeys(machine.THREAD_VARIABLES, "1") | _KEPT_MEMORY
+    defaults = dict.fromkeys(machine.THREAD_VARIABLES, "1")
     if custom or _spans_nodes():
         environment = defaults | _SRUN_DEFAULTS | os.environ | {"SLURM_EXPORT_ENV": "ALL"}
     else:  # or mpiexec would call srun, and wait for cores that this very step holds

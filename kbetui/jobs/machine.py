@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import resource
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 THREAD_VARIABLES = (
@@ -15,6 +16,8 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 GUEST_RANKS = 4
+# By the variable that overrides it: a parameter of mallopt, and its value.
+_KEPT_MEMORY = {"MALLOC_TRIM_THRESHOLD_": (-1, 64 << 20), "MALLOC_MMAP_THRESHOLD_": (-3, 16 << 20)}
 _AMPLE_THREADS = 20_000  # above this limit, counting the user's threads is not worth its time
 
 
@@ -22,6 +25,16 @@ def cap_threads() -> None:
     """One thread per process, unless the user chose otherwise. Call before importing NumPy."""
     for name in THREAD_VARIABLES:
         os.environ.setdefault(name, "1")
+
+
+def keep_freed_memory() -> None:
+    """Or glibc returns each large temporary array to the system, and faults it in again."""
+    import ctypes
+
+    with suppress(OSError, AttributeError):  # another C library
+        for name, (parameter, size) in _KEPT_MEMORY.items():
+            if name not in os.environ:
+                ctypes.CDLL(None).mallopt(parameter, size)
 
 
 def _cgroups(controller: str, root: Path) -> Iterator[Path]:

@@ -39,6 +39,7 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
         raise InputError(
             f"a run takes 1 to {MAX_RANKS} ranks, not {ranks}", option=Option("ranks", "N")
         )
+    launcher.leave_to_the_first_copy(launch.ranks)
     custom = launcher.custom_launcher(launch.launcher)
     warnings: list[str] = []
     if queued:
