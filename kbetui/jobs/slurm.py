@@ -12,9 +12,10 @@ from pathlib import Path
 
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import slurm_queue
-from kbetui.jobs.folder import QUEUED, RunFolder
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Job
 from kbetui.jobs.launcher import SRUN
+from kbetui.jobs.liveness import QUEUED
 
 _SCRIPT_BYTES = 3_000_000  # Slurm takes 4 MB by default
 _TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
@@ -102,6 +103,10 @@ def job_script(jobs: list[Job], options: SlurmOptions) -> str:
         *(f"#SBATCH {flag}" for flag in _flags(_directives(jobs, options))),
         "",
         f"cd {shlex.quote(str(Path.cwd()))} || exit 1",
+        *(
+            ["unset ${!SLURM_ARRAY_@}  # those of the job that submitted this one"]
+            * (len(jobs) == 1)
+        ),
         *options.setup,
     ]
     if len(jobs) == 1:
@@ -129,7 +134,7 @@ def _submit_array(jobs: list[Job], options: SlurmOptions) -> str:
     # Flags beat the SBATCH_ variables of the environment, which beat the script's own lines.
     directives = _directives(jobs, options)
     directives |= {"output": _log_path(place, str(directives["output"])), "open-mode": "append"}
-    unset = ("SBATCH_MEM_PER_",) if options.memory else ()
+    unset = slurm_queue.variables_of_own_job() + ("SBATCH_MEM_PER_",) * bool(options.memory)
     try:
         for job in jobs:
             folders.append(RunFolder.claim(_under_srun(job), QUEUED))

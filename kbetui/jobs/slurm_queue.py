@@ -21,6 +21,8 @@ _OVER = (
 # A user's filters would hide our jobs from squeue and scancel; the others would change what
 # sbatch does, whatever its flags say.
 _IGNORED = ("SQUEUE_", "SCANCEL_", "SBATCH_WAIT", "SBATCH_ARRAY_INX")
+_OF_A_JOB = "SLURM_", "SLURMD_", "SRUN_", "PMI_", "PMIX_"
+_OF_THE_USER = "SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE", "PMIX_MCA_"
 
 
 def call(
@@ -57,6 +59,12 @@ def own_job() -> str:
     if "SLURM_ARRAY_TASK_ID" in os.environ:
         return f"{os.environ.get('SLURM_ARRAY_JOB_ID')}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     return os.environ.get("SLURM_JOB_ID", "")
+
+
+def variables_of_own_job() -> tuple[str, ...]:
+    """A job that is submitted from this one would inherit them, and take them for its own."""
+    names = (name for name in os.environ if name.startswith(_OF_A_JOB) and own_job())
+    return tuple(name for name in names if not name.startswith(_OF_THE_USER))
 
 
 def _on(cluster: str) -> list[str]:
