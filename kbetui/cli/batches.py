@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.events import Event, Notice
 from kbetui.exchange.figures import write_csv
 from kbetui.jobs import planning, slurm
+from kbetui.jobs.folder import Anchor
 from kbetui.jobs.job import Job
 from kbetui.jobs.supervisor import run_here
 from kbetui.storage.atomic import written_atomically
@@ -22,8 +24,10 @@ from kbetui.studies.sweep import (
     RESULT_COLUMNS,
     SHOWN_COLUMNS,
     Point,
+    moved_points,
     plan_point,
     result_row,
+    run_points,
     sweep_points,
 )
 
@@ -47,21 +51,20 @@ def _warn(event: Event) -> None:
         say(f"  {wording.describe(event)}")
 
 
-def _run_locally(jobs: list[Job]) -> int:
+def _run_locally(jobs: list[Job], folder: Anchor) -> int:
     """A point that fails does not keep the others from running. Returns how many failed."""
-    failures = 0
-    for number, job in enumerate(jobs, 1):
-        say(wording.printable(f"[{number}/{len(jobs)}] {job.action} {job.path.name}"))
-        try:
-            ended = run_here(planning.reserve(job), _warn)
-        except InputError as error:  # another sweep has got there first
-            say(wording.printable(f"  skipped: {error.describe(Option.as_flag)}"))
-            continue
-        if ended.status == "stopped":
+    failures = number = 0
+    for news in run_points(jobs, folder, _warn):
+        if isinstance(news, Job):
+            number += 1
+            say(wording.printable(f"[{number}/{len(jobs)}] {news.action} {news.path.name}"))
+        elif isinstance(news, InputError):
+            say(wording.printable(f"  skipped: {news.describe(Option.as_flag)}"))
+        elif news.status == "stopped":
             raise KbetuiError("the sweep was stopped; the same command continues it")
-        if ended.status == "failed":
+        elif news.status == "failed":
             failures += 1
-            say(wording.printable(f"  failed: {ended.message}"))
+            say(wording.printable(f"  failed: {news.message}"))
     return failures
 
 
@@ -92,9 +95,14 @@ def sweep_command(arguments: Namespace) -> int:
                 "submitted Slurm job "
                 f"{slurm.submit([planning.reserve(job) for job in jobs], options)}"
             )
-        else:
-            failures = _run_locally(jobs)
-    _summarise(points, arguments.output)
+        elif jobs:
+            with suppress(
+                InputError
+            ):  # it makes the folder; a point that is taken is skipped later
+                planning.reserve(jobs[0])
+            folder = Anchor(arguments.output)
+            failures, arguments.output = _run_locally(jobs, folder), folder.path()
+    _summarise(moved_points(points, arguments.output), arguments.output)
     if failures:
         raise KbetuiError(f"{wording.plural(failures, 'point')} failed")
     return 0

@@ -16,10 +16,11 @@ from kbetui.config.files import load_config, parse_assignments
 from kbetui.errors import InputError
 from kbetui.events import Ended, Entered, Notice
 from kbetui.jobs import planning, slurm
-from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.follower import Follower, await_stop, run_folders, stop_run
 from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
+from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.jobs.supervisor import run_detached, run_here
 from kbetui.session import open_session
 
@@ -151,6 +152,7 @@ def attach_command(arguments: Namespace) -> int:
         say(wording.printable(f"{path} has stopped"))
         return 0
     if arguments.status:
+        RunFolder(path).state()  # which watches a heartbeat that seems old
         with closing(Follower(path)) as follower:
             events = [event for event in follower.poll() if not isinstance(event, Entered)]
             lines = [wording.describe(event) for event in events[-1:]]

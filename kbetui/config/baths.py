@@ -41,7 +41,7 @@ def _matrix(implied: str) -> Any:
 @dataclass(frozen=True, kw_only=True)
 class PhononBath(Bath):
     tag = "phonon"
-    summary = "an Einstein mode on each orbital, which stays at `start.beta` unless it is dynamic, when it breaks nothing"
+    summary = "an Einstein mode on each orbital, which stays at `start.beta` unless it is dynamic"
     term = Phonon
 
     coupling: float = _coupling()

@@ -15,83 +15,74 @@ import socket
 import time
 import weakref
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Final, Literal
-
-import psutil
 
 from kbetui.errors import InputError
 from kbetui.events import Event, encode
 from kbetui.jobs import register, slurm_queue
 from kbetui.jobs.job import Job
+from kbetui.jobs.liveness import (
+    ABSENT,
+    QUEUED,
+    RUNNING,
+    Heartbeat,
+    Owner,
+    State,
+    Verdict,
+    age_of_process,
+    judge,
+    process_space,
+)
 from kbetui.storage.atomic import fingerprint, same_file, through_link
 
 SUFFIX = ".run"
-HEARTBEAT_SECONDS = 2.0
-_CLAIMING_SECONDS = 5.0  # a claim that is still empty then will never be written
-DEAD_AFTER_SECONDS = 90.0  # above the time for which NFS clients cache file attributes
-State = Literal["running", "queued", "ended", "dead", "absent"]
-RUNNING: Final = "running"
-QUEUED: Final = "queued"
-ENDED: Final = "ended"
-DEAD: Final = "dead"
-ABSENT: Final = "absent"
+_LOOK_SECONDS = 0.25
 
 
-@dataclass(frozen=True)
-class Owner:
-    token: str
-    host: str = ""
-    pid: int = 0
-    born: float = 0.0  # tells the process from a later one with its number
-    slurm_job: str = ""
-    phase: State = RUNNING
-    cluster: str = ""  # of the Slurm job, if it is not the default one
+class Anchor:
+    """Finds a folder again if it, or one above it, is moved."""
 
-    def queue_state(self) -> str | None:
-        return slurm_queue.state(self.slurm_job, self.cluster)
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.steady: Path | None = None
+        """A name that holds in the midst of a move; None if there is no such folder."""
+        with suppress(OSError):
+            descriptor = os.open(path, os.O_RDONLY)
+            weakref.finalize(self, os.close, descriptor)
+            self.steady = Path(f"/proc/self/fd/{descriptor}")
 
-
-def _age_of_process(pid: int) -> float | None:
-    """Its start in seconds after boot, which clock changes do not move; None if it is gone."""
-    try:
-        process = psutil.Process(pid)
-        if process.status() != psutil.STATUS_ZOMBIE:
-            return float(process.create_time() - psutil.boot_time())
-    except psutil.Error:
-        pass
-    return None
+    def path(self, suffix: str | None = None) -> Path:
+        """Where it is now. With a `suffix`, a name that lacks it does not count."""
+        if self.steady and not same_file(self.steady, self._path):
+            with suppress(OSError):
+                moved = self.steady.readlink()
+                if moved.suffix == suffix or (suffix is None and moved.exists()):
+                    self._path = moved
+        return self._path
 
 
 class RunFolder:
     def __init__(self, session: Path, token: str = "") -> None:
         self.token = token
-        self._anchor: Path | None = None
+        self._anchor: Anchor | None = None
         target = through_link(session)
         self._path = target.with_name(target.name + SUFFIX)
 
     def anchored(self) -> RunFolder:
         """From now on the folder is found again if it, or one above it, is moved."""
-        with suppress(OSError):
-            descriptor = os.open(self._path, os.O_RDONLY)
-            weakref.finalize(self, os.close, descriptor)
-            self._anchor = Path(f"/proc/self/fd/{descriptor}")
+        self._anchor = Anchor(self._path)
         return self
 
     @property
     def path(self) -> Path:
-        if self._anchor and not same_file(self._anchor, self._path):
-            with suppress(OSError):
-                moved = self._anchor.readlink()
-                self._path = moved if moved.suffix == SUFFIX else self._path
-        return self._path
+        return self._anchor.path(SUFFIX) if self._anchor else self._path
 
     @property
     def _steady(self) -> Path:
         """`path` by a name that holds in the midst of a move. It means nothing to a user."""
-        path = self.path
-        if self._anchor and os.path.exists(steady := self._anchor / ".." / path.name):
+        path, anchor = self.path, self._anchor and self._anchor.steady
+        if anchor and os.path.exists(steady := anchor / ".." / path.name):
             return steady
         return path
 
@@ -134,30 +125,24 @@ class RunFolder:
         owner = self.owner()
         return owner is not None and owner.token == self.token
 
-    def silence(self) -> float:
-        """Seconds since the last heartbeat."""
+    def heartbeat(self, owner: Owner) -> Heartbeat | None:
+        """None if the folder has just gone."""
         try:
-            with self._claims()[-1].open() as claim:  # opening makes NFS look again
-                return max(time.time() - os.fstat(claim.fileno()).st_mtime, 0)
+            return Heartbeat(self._claims()[-1], owner.token, self.session)
         except (IndexError, OSError):
-            return float("inf")
+            return None
+
+    def verdict(self) -> Verdict:
+        """At once. A run counts as running while its heartbeat is watched."""
+        owner = self.owner()
+        heartbeat = owner and self.heartbeat(owner)
+        return judge(owner, heartbeat) if owner and heartbeat else Verdict(ABSENT)
 
     def state(self) -> State:
-        owner = self.owner()
-        if owner is None:
-            return ABSENT
-        if owner.phase == ENDED:
-            return ENDED
-        if not owner.token:
-            return RUNNING if self.silence() < _CLAIMING_SECONDS else DEAD
-        if owner.phase == QUEUED and owner.slurm_job:
-            return DEAD if owner.queue_state() is None else QUEUED
-        if owner.host == socket.gethostname():
-            born = _age_of_process(owner.pid)
-            return RUNNING if born is not None and abs(born - owner.born) < 2 else DEAD
-        if owner.slurm_job and self.silence() > 10 and owner.queue_state() is None:
-            return DEAD
-        return RUNNING if self.silence() < DEAD_AFTER_SECONDS else DEAD
+        """It takes a few seconds to tell that a run on another node is dead."""
+        while not (verdict := self.verdict()).certain:
+            time.sleep(_LOOK_SECONDS)
+        return verdict.state
 
     def require_free(self) -> None:
         owner, mine = self.owner(), slurm_queue.own_job()
@@ -179,9 +164,11 @@ class RunFolder:
             )
 
     def _owner_text(self, pid: int, phase: State, slurm_job: str, cluster: str) -> str:
-        born = _age_of_process(pid) or 0.0
+        born = age_of_process(pid) or 0.0
         host = socket.gethostname()
-        return json.dumps(asdict(Owner(self.token, host, pid, born, slurm_job, phase, cluster)))
+        return json.dumps(
+            asdict(Owner(self.token, host, pid, born, slurm_job, phase, cluster, process_space()))
+        )
 
     def _replace_text(self, path: Path, text: str) -> None:
         draft = self._steady / f"draft-{self.token}.json"

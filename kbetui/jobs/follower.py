@@ -13,17 +13,8 @@ from kbetui.common import wording
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Ended, Event, Progress, Started, Stepped, decode
 from kbetui.jobs import register, slurm_queue
-from kbetui.jobs.folder import (
-    ABSENT,
-    DEAD,
-    DEAD_AFTER_SECONDS,
-    ENDED,
-    QUEUED,
-    RUNNING,
-    SUFFIX,
-    RunFolder,
-    State,
-)
+from kbetui.jobs.folder import SUFFIX, RunFolder
+from kbetui.jobs.liveness import ABSENT, DEAD, DEAD_AFTER_SECONDS, ENDED, QUEUED, RUNNING, State
 from kbetui.session import open_session
 
 _TAIL_BYTES = 16_384
@@ -77,6 +68,7 @@ class Follower:
         self._owner = self.folder.owner()
         self._last_event, self._time = time.monotonic(), 0.0
         self.state: State = RUNNING
+        self._remark = ""
         self._started: Started | None = None
         self._held: Ended | None = None
 
@@ -84,7 +76,7 @@ class Follower:
         self._log.close()
 
     def poll(self) -> list[Event]:
-        self.state, owner = self.folder.state(), self.folder.owner()
+        (self.state, self._remark, _), owner = self.folder.verdict(), self.folder.owner()
         self._owner, events = owner or self._owner, self._log.read()
         if events:
             self._last_event, self._time = time.monotonic(), events[-1].time
@@ -125,9 +117,11 @@ class Follower:
             if owner.slurm_job
             else f"on {owner.host}"
         )
-        silence, idle = self.folder.silence(), time.monotonic() - self._last_event
-        if 15 < silence < float("inf"):
-            return f"{where}: no heartbeat for {wording.duration(silence // 10 * 10)}"
+        heartbeat, idle = self.folder.heartbeat(owner), time.monotonic() - self._last_event
+        if self._remark:
+            return f"{where}: {self._remark}"
+        if heartbeat and heartbeat.silence > 15:
+            return f"{where}: no heartbeat for {wording.duration(heartbeat.silence // 10 * 10)}"
         return f"{where}: alive, but slow" if idle > 30 else where
 
 
@@ -150,7 +144,10 @@ def stop_run(session: Path) -> None:
 def await_stop(session: Path) -> None:
     folder = RunFolder(session)
     while folder.state() == RUNNING:
-        if float("inf") > folder.silence() > DEAD_AFTER_SECONDS:
+        if remark := folder.verdict().remark:
+            raise KbetuiError(f"the run of {session} is {remark}", hint="it stops once it goes on")
+        heartbeat = (owner := folder.owner()) and folder.heartbeat(owner)
+        if heartbeat and heartbeat.watched > DEAD_AFTER_SECONDS:
             raise KbetuiError(f"the run of {session} does not answer", hint="kill its process")
         time.sleep(0.2)
 

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import hashlib
 import os
+import socket
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -39,3 +41,19 @@ def noted_runs() -> list[Path]:
         with suppress(OSError):
             names.append(entry.read_bytes())
     return sorted(Path(os.fsdecode(name)) for name in names if name)
+
+
+def known_for(session: Path, stamp: int) -> float:
+    """The seconds since this machine first saw this time stamp on the run's heartbeat."""
+    note, now = (
+        _folder().with_name("sightings") / socket.gethostname() / _entry(session)[0].name,
+        time.time(),
+    )
+    with suppress(OSError, ValueError):
+        seen, first = note.read_text().split()
+        if int(seen) == stamp:
+            return max(now - float(first), 0)
+    with suppress(OSError):
+        note.parent.mkdir(0o700, parents=True, exist_ok=True)
+        note.write_text(f"{stamp} {now}")
+    return 0.0

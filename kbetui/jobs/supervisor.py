@@ -25,9 +25,10 @@ import psutil
 
 from kbetui.events import Checkpointed, Emit, Ended, Notice, Started, decode
 from kbetui.jobs import launcher, machine, slurm_queue
-from kbetui.jobs.folder import ENDED, HEARTBEAT_SECONDS, RUNNING, RunFolder
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.follower import EventLog, Follower, once_visible
 from kbetui.jobs.job import OUTCOME_MARK, STOP_SIGNALS, Job
+from kbetui.jobs.liveness import ENDED, HEARTBEAT_SECONDS, RUNNING
 
 _WORKER = "kbetui.worker"
 _LAUNCHES = 3  # MPICH fails in MPI_Init on shared memory that a killed namesake has left
@@ -74,6 +75,7 @@ class _Supervisor:
         self._last_sign = time.monotonic()
         self._log, self._time = EventLog(folder.events), 0.0
         self._signals: list[int] = []
+        self._written: list[int] = []
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
@@ -110,8 +112,10 @@ class _Supervisor:
     def _is_stuck(self) -> bool:
         """Whether a stop request would go unanswered."""
         with suppress(OSError):
-            if any(time.time() - path.stat().st_mtime < 5 for path in self.folder.drafts()):
-                self._last_sign = time.monotonic()
+            if (
+                written := [path.stat().st_mtime_ns for path in self.folder.drafts()]
+            ) != self._written:
+                self._written, self._last_sign = written, time.monotonic()
         return time.monotonic() - self._last_sign > (_STOP_PATIENCE if self.started else 2)
 
     def _ask_to_stop(self, process: subprocess.Popen[bytes]) -> None:

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from kbetui.config.describing import model_label
 from kbetui.errors import KbetuiError
-from kbetui.jobs.folder import ABSENT, DEAD, ENDED, RUNNING, SUFFIX, RunFolder
+from kbetui.jobs.folder import SUFFIX, RunFolder
 from kbetui.jobs.follower import latest_progress, run_folders, runs_anywhere
+from kbetui.jobs.liveness import ABSENT, DEAD, ENDED, RUNNING
 from kbetui.session import Session, open_session
 from kbetui.storage.reader import reading
 from kbetui.studies.summary import summary_text
@@ -66,7 +67,7 @@ def _entry(path: Path) -> Entry:
         status = path.stat()
         entry = _describe(path, (status.st_ino, status.st_mtime_ns))
         entry = replace(entry, written=status.st_mtime, size=status.st_size)
-    if (state := run.state()) == ABSENT:
+    if (state := run.verdict().state) == ABSENT:
         return entry
     if state == RUNNING and (last := latest_progress(run)):
         entry = replace(entry, result=f"{last.fraction:.0%} {last.stage}", verdict="")

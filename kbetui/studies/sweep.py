@@ -6,8 +6,8 @@ import itertools
 import json
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,12 @@ from kbetui.config.schema import Config, find_key
 from kbetui.config.structure import plain
 from kbetui.config.values import Key, argument
 from kbetui.errors import InputError, KbetuiError, Option
+from kbetui.events import Emit, Ended
 from kbetui.jobs import planning
-from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
+from kbetui.jobs.folder import Anchor, RunFolder
 from kbetui.jobs.job import Job, Launch
+from kbetui.jobs.liveness import QUEUED, RUNNING
+from kbetui.jobs.supervisor import run_here
 from kbetui.session import open_session
 
 RESULT_COLUMNS = [
@@ -145,3 +148,20 @@ def result_row(point: Point) -> list[Any]:
         pass
     values = [v.text if isinstance(v, Measured) else v for v in point.values.values()]
     return [*values, *results, point.path.name, error]
+
+
+def run_points(jobs: list[Job], folder: Anchor, emit: Emit) -> Iterator[Job | Ended | InputError]:
+    """Each job as it begins, and then its end or why it was skipped. They follow the `folder`."""
+    for job in jobs:
+        path = folder.path() / job.path.name
+        yield (job := replace(job, path=path, base=job.base and path))
+        try:
+            ended = run_here(planning.reserve(job), emit)
+        except InputError as error:  # another sweep has got there first
+            yield error
+        else:
+            yield ended
+
+
+def moved_points(points: list[Point], folder: Path) -> list[Point]:
+    return [replace(point, path=folder / point.path.name) for point in points]

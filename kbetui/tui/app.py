@@ -22,8 +22,9 @@ from textual.screen import Screen
 from kbetui.charts.look import Look, to_ascii
 from kbetui.common.wording import plural
 from kbetui.errors import InputError, KbetuiError
-from kbetui.jobs.folder import QUEUED, RUNNING, RunFolder
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.follower import stop_run
+from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.session import Session, open_session
 from kbetui.tui import keyboard
 from kbetui.tui.base import Page
@@ -107,7 +108,9 @@ class Workbench(Shell):
             self.push_screen(HelpScreen(getattr(self.screen, "help_topic", "")))
 
     def live_runs(self) -> list[Path]:
-        return sorted({run.session for run in self.followed if run.state() in (RUNNING, QUEUED)})
+        return sorted(
+            {run.session for run in self.followed if run.verdict().state in (RUNNING, QUEUED)}
+        )
 
     async def action_quit(self) -> None:
         if isinstance(self.screen, Question | HelpScreen):

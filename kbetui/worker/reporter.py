@@ -11,8 +11,9 @@ import psutil
 
 from kbesolver.parallel import Communicator
 from kbetui.events import Entered, Event, Progress, Stage
-from kbetui.jobs.folder import RUNNING, RunFolder
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import STOP_SIGNALS
+from kbetui.jobs.liveness import RUNNING
 
 _OWNER_CHECK_SECONDS = 1.0
 
@@ -31,6 +32,8 @@ class Reporter:
         self.events: list[Event] = []
         self._zero = self._checked = time.monotonic()
         self._stop, self._others_memory = False, 0
+        self.cause = ""
+        """Of a stop that nobody has asked for, as the end of a sentence."""
         self._stage: Stage = "start"
         self._process = psutil.Process()
         for number in STOP_SIGNALS:
@@ -71,7 +74,11 @@ class Reporter:
             self._stop = self.folder.stop_requested()
             if time.monotonic() > self._checked + _OWNER_CHECK_SECONDS:
                 self._checked = time.monotonic()
-                self._stop |= not self.folder.is_mine() or self.folder.state() != RUNNING
+                if not self.folder.is_mine():
+                    self.cause = ", as its folder has gone to another run, or has been removed"
+                elif self.folder.verdict().state != RUNNING:
+                    self.cause = ", as the process that supervised it has gone"
+                self._stop |= bool(self.cause)
         return self._stop
 
     def progress(self, stage: str, quiet: float = 0.0) -> Callable[[float], None]:
@@ -82,7 +89,7 @@ class Reporter:
         def report(fraction: float) -> None:
             nonlocal shown
             if self.should_stop():
-                raise Stopped(f"stopped while {stage}", together=False)
+                raise Stopped(f"stopped while {stage}{self.cause}", together=False)
             if fraction >= shown + 0.02 and time.monotonic() >= loud:
                 shown = fraction
                 self.emit(Progress(stage, round(fraction, 3)))

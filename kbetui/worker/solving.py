@@ -156,6 +156,7 @@ class Solve:
             self._save(solver)
             if stop or full:
                 cause = ", as its memory has grown to fill the RAM; resume on more nodes" * full
+                cause = cause or self._reporter.cause
                 raise Stopped(f"stopped at step {solver.points - 1}{cause}", together=True)
             self._reporter.enter("solve")
         return batch

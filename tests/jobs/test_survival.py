@@ -16,8 +16,9 @@ import kbetui
 from kbetui import InputError, KbetuiError, open_session
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Notice, Progress, Started, Stepped
-from kbetui.jobs.folder import DEAD, RUNNING, RunFolder
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Launch
+from kbetui.jobs.liveness import DEAD, RUNNING
 from kbetui.jobs.planning import plan_resume, plan_run
 from kbetui.storage.atomic import written_atomically
 from support import (
