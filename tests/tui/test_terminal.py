@@ -7,7 +7,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from kbetui.jobs.folder import RUNNING, RunFolder
+from kbetui.jobs.folder import RunFolder
+from kbetui.jobs.liveness import RUNNING
 from kbetui.tui.keyboard import InputDecoder
 from support import ENDLESS, FIXTURES, cli, processes_of, sets, wait_for
 from terminal import Terminal
