@@ -6,6 +6,7 @@ run is dead once its heartbeat has then been watched to stand still.
 
 from __future__ import annotations
 
+import math
 import os
 import socket
 import time
@@ -75,10 +76,12 @@ def age_of_process(pid: int) -> float | None:
 
 @dataclass
 class _Sighting:
-    """Of one beat. Both times are on this process's own clock."""
+    """Of one beat. The times are on this process's own clock."""
 
     stamp: int
     since: float
+    earliest: float  # when the beat before it was last seen
+    looked: float = -math.inf
     suspected: float | None = None
 
 
@@ -92,14 +95,16 @@ class Heartbeat:
         with claim.open() as file:  # opening makes NFS look again
             stamp = os.fstat(file.fileno()).st_mtime_ns
         key, seeming_age = token or str(session), time.time() - stamp / 1e9
-        if key not in _sightings or _sightings[key].stamp != stamp:
+        if (last := _sightings.get(key)) is None or last.stamp != stamp:
             # A stamp from the future never seems old, so its first sight must outlast this process.
             known = register.known_for(session, stamp) if seeming_age < -WATCH_SECONDS else 0
-            _sightings[key] = _Sighting(stamp, time.monotonic() - known)
+            earliest = last.looked if last else -math.inf
+            _sightings[key] = _Sighting(stamp, time.monotonic() - known, earliest)
         self._seen = _sightings[key]
-        self.watched = time.monotonic() - self._seen.since
+        self._seen.looked = now = time.monotonic()
+        self.watched = now - self._seen.since
         """The seconds for which it is known to have stood still."""
-        self.silence = max(seeming_age, self.watched)
+        self.silence = max(min(seeming_age, now - self._seen.earliest), self.watched)
         """Those for which it seems to."""
 
     def has_stopped(self, allowed: float) -> bool | None:
@@ -130,12 +135,12 @@ def judge(owner: Owner, heartbeat: Heartbeat) -> Verdict:
         born = age_of_process(owner.pid)
         if born is None or abs(born - owner.born) > 2:
             return Verdict(DEAD)
-        allowed = float("inf")
+        allowed = math.inf
     if owner.slurm_job and heartbeat.silence > _OFF_THE_QUEUE_SECONDS:
         if (queued := owner.queue_state()) is None and not owner.is_in_sight:
             allowed = _OFF_THE_QUEUE_SECONDS
         elif queued and queued.startswith(_PAUSED):
-            heartbeat.has_stopped(float("inf"))  # it gets its time to beat once it wakes
+            heartbeat.has_stopped(math.inf)  # it gets its time to beat once it wakes
             return Verdict(RUNNING, "suspended by Slurm")
     stopped = heartbeat.has_stopped(allowed)
     return Verdict(DEAD if stopped else RUNNING, certain=stopped is not None)

@@ -26,6 +26,7 @@ def claim(monkeypatch):
     Path("a.h5.run").mkdir()
 
     def write(age, **owner):
+        liveness._sightings.clear()
         path = Path("a.h5.run/claim-1")
         path.write_text(json.dumps({"token": "t", "host": "far", "pid": 1, **owner}))
         os.utime(path, (time.time() - age,) * 2)
