@@ -68,7 +68,7 @@ def why_not():
     programs = "slurmctld", "slurmd", "munged", "ip", "unshare", "nsenter"
     if missing := [name for name in programs if not shutil.which(name)]:
         return f"{missing[0]} is not installed (Debian: slurm-wlm, munge, iproute2)"
-    trial = [*_UNSHARE, "sh", "-c", "ip link add a type veth && ip link add b type bridge"]
+    trial = [*_UNSHARE, "sh", "-c", "ip link add type veth && ip link add type bridge"]
     if os.geteuid() or subprocess.run(trial, capture_output=True).returncode:
         return "making namespaces and bridges needs root, and a kernel that allows them"
     return ""
@@ -97,7 +97,7 @@ class Cluster:
     def __enter__(self):
         try:
             self._start("switch", "exec sleep infinity")
-            self._ip("switch", "link add switch up type bridge")
+            self._ip("switch", "link add name switch up type bridge")
             for name in ADDRESSES:
                 self.power_on(name)
             self.wait_until_idle()
@@ -124,7 +124,8 @@ class Cluster:
         self._start(name, _BOOT, name, self._folder, *self._shared)
         pid = self._inits[name].pid
         port = f"{name}-{pid}"  # that of its last life may linger
-        self._ip("switch", f"link add {port} up master switch type veth peer eth0 netns {pid}")
+        self._ip("switch", f"link add name {port} type veth peer name eth0 netns {pid}")
+        self._ip("switch", f"link set {port} master switch up")
         self._ip(name, "link set eth0 up")
         self._ip(name, f"address add {ADDRESSES[name]}/24 dev eth0")
 
