@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from accuracy_models import peierls, pulse
 from kbetui.config.schema import Config
 from measure import kbetui, report
 
@@ -40,7 +41,7 @@ def many_orbitals(folder, size=64):
         },
         "interaction": {"U": 1, "self_energy": "hartree-fock"},
         "start": {"state": "thermal", "beta": 5, "filling": 0.4},
-        "drive": [{"coupling": "peierls", "direction": [1], "shape": "gaussian", "center": 5}],
+        "drive": [peierls([1], pulse(0.5, 5, 1.5, 2))],
         "solver": {"dt": 0.1, "t_max": 10},
         "extrapolation.method": "none",
     }

@@ -85,7 +85,10 @@ def test_a_bad_model_is_refused_with_its_entry(changes, words):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"lattice.hoppings.0.value": 9}, "too coarse for the bands"),
+        (
+            {"lattice.hoppings.0.value": 9, "lattice.spin": 2, "interaction.U": 1},
+            "too coarse for the bands",
+        ),
         (
             {"drive": [{**STEP, "shape": "gaussian", "center": 4, "width": 1, "frequency": 9}]},
             "for drive.0",
