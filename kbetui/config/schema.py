@@ -206,7 +206,7 @@ class _Sections:
             header = f"[[{section}]]" if isinstance(values, list) else f"[{section}]"
             for entry in values if isinstance(values, list) else [values]:
                 lines = (
-                    f"{name} = {_toml(value)}"
+                    f"{name} = {as_toml(value)}"
                     for name, value in entry.items()
                     if value not in (None, []) or name == "grid"  # an empty grid is a cluster
                 )
@@ -214,11 +214,11 @@ class _Sections:
         return "\n\n".join(blocks) + "\n"
 
 
-def _toml(value: Any) -> str:
+def as_toml(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{name} = {_toml(entry)}' for name, entry in value.items())} }}"
+        return f"{{ {', '.join(f'{name} = {as_toml(entry)}' for name, entry in value.items())} }}"
     if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "".join(["[\n", *(f"  {_toml(entry)},\n" for entry in value), "]"])
+        return "".join(["[\n", *(f"  {as_toml(entry)},\n" for entry in value), "]"])
     return json.dumps(value, ensure_ascii=False)
 
 
