@@ -50,6 +50,15 @@ def stages(events: list[Event], now: float) -> tuple[dict[Stage, Spent], Stage |
     return spent, marked[-2][1] if len(marked) > 1 else None
 
 
+def interrupted(events: list[Event]) -> set[Stage]:
+    """The stages that the latest job has entered and left, but not finished."""
+    marked = list(_with_stages(latest_job(events)))
+    entered = [stage for _, stage in marked if stage and stage != "compile"]
+    waiting: set[Stage] = set(entered[-1:]) if marked and marked[-1][1] == "compile" else set()
+    steps = [event for event, _ in marked if isinstance(event, Stepped)]
+    return waiting if steps and steps[-1].step == steps[-1].steps else waiting | {"solve"}
+
+
 def past_waiting(events: list[Event], time: float) -> float:
     """This time, or if the job is then starting or compiling, the end of that."""
     for (event, stage), (following, _) in pairwise(_with_stages(events)):

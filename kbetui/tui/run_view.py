@@ -23,12 +23,14 @@ _STAGE_WIDTH = 11
 
 def _stage_lines(events: list[Event], now: float) -> list[Text]:
     spent, present = timeline.stages(events, now)
+    unfinished = timeline.interrupted(events)
     started = next((e for e in reversed(events) if isinstance(e, Started)), None)
     heads = wording.plural(started.ranks, "rank") if started else "stage", "time", "memory"
     lines = [Text.assemble((f"{head:<11}", "italic")) for head in heads]
     for stage in timeline.STAGES:
         total = spent.get(stage)
-        mark, style = ("●", "bold") if stage == present else ("✓", "") if total else ("·", "dim")
+        done = total and stage not in unfinished
+        mark, style = ("●", "bold") if stage == present else ("✓", "") if done else ("·", "dim")
         cells = (
             f"{mark} {stage}",
             f"  {wording.duration(total.seconds)}" if total else "",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from kbetui import open_session
-from kbetui.common.timeline import past_waiting, stages
+from kbetui.common.timeline import interrupted, past_waiting, stages
 from kbetui.events import Ended, Entered, Progress, Started, Stepped
 from support import FIXTURES, TINY, cli, sets
 
@@ -63,3 +63,9 @@ def test_headless_lines_hold_what_changes_and_a_refit_starts_at_zero(own_copy):
     first = cli("extrapolate", own_copy, "--ranks=1").stdout.split("\n")[0]
     assert re.match(r"\[ +0\.0 s\] running", first)
     assert not list(os.scandir(os.environ["XDG_STATE_HOME"] + "/kbetui/runs"))
+
+
+def test_a_stage_that_waits_for_the_compiler_is_not_done():
+    events = [Started(1, ""), Entered("start"), Entered("compile")]
+    assert interrupted(events) == {"start", "solve"}
+    assert interrupted([*events, Entered("solve"), Entered("compile")]) == {"solve"}
