@@ -45,7 +45,7 @@ def _draw(
     for run in runs if connected else [indices]:
         if len(run):
             xs, ys = x[run], y[run]
-            if trace.connected or len(run) > 1000:
+            if trace.connected or (len(run) > 1000 and (np.diff(xs) >= 0).all()):
                 xs, ys = thinned(xs, ys, 2 * width)
             # plotext gets the unit square, where it has no trouble with the range either.
             xs = np.clip((xs - x_limits[0]) / (x_limits[1] - x_limits[0]), 1e-9, 1 - 1e-9)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbetui.analysis.spectrum import SPECTRA
-from kbetui.charts import dynamics, observables, optics, order, spectra, trust
+from kbetui.charts import dynamics, observables, optics, order, spectra, trend, trust
 from kbetui.charts.chart import Chart
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
@@ -20,11 +20,12 @@ from kbetui.session import Session
 from kbetui.storage.reader import reading
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ChartKind:
     """`controls` are the letters of the selection that it follows; v steps through `variants`.
 
-    A session that lacks the later ones has only the first `view_count` of them.
+    A session that lacks the later ones has only the first `view_count` of them, or else those that
+    `views_of` gives. A chart that draws several sessions `together` has none of one alone.
     """
 
     name: str
@@ -36,9 +37,20 @@ class ChartKind:
     applies: Callable[[Session], object] = lambda _: True
     comparable: bool = False  # its curves can be overlaid for several sessions
     view_count: Callable[[Session], int | None] = lambda _: None
+    views_of: Callable[[Session], tuple[str, ...]] | None = None
+    together: Callable[[list[Session], Selection], Chart] | None = None
+
+    def __eq__(self, other: object) -> bool:
+        """It stays the same chart when its words are fitted to a model."""
+        return isinstance(other, ChartKind) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     def views(self, session: Session) -> tuple[str, ...]:
-        return self.variants[: self.view_count(session)]
+        return (
+            self.views_of(session) if self.views_of else self.variants[: self.view_count(session)]
+        )
 
     def build(self, session: Session, selection: Selection) -> Chart:
         selection = replace(selection, variant=selection.variant % max(len(self.views(session)), 1))
@@ -135,9 +147,8 @@ _PHYSICS = (
         "Polarisation",
         optics.polarisation,
         "",
-        "The spectrum of the dipole moment, or of the coherence of the first two orbitals. On the "
-        "weakly driven ring its lowest peak is the exciton, at gap + 4 - sqrt(16 + U^2) for unit "
-        "hoppings. Bad: peaks that move when the solved window grows.",
+        "The spectrum of the dipole moment, or of the coherence of the first two orbitals. "
+        "Bad: peaks that move when the solved window grows.",
         applies=lambda session: session.grid.orbitals > 1,
         comparable=True,
     ),
@@ -191,10 +202,10 @@ _PHYSICS = (
         "Occupation n(k)",
         observables.momentum_map,
         "tck",
-        "The occupation of an orbital or a band over the first two reduced momenta, at one time. "
+        "The occupation of an orbital or a band over k, or its first two components, at one time. "
         "Scattering blurs the edge of the Fermi sea.",
         observables.MAP_VIEWS,
-        lambda session: _dimensions(session) > 1,
+        _dimensions,
         view_count=_orbital_views,
     ),
     ChartKind(
@@ -262,6 +273,18 @@ _PHYSICS = (
         lambda session: session.observables,
         comparable=True,
     ),
+    ChartKind(
+        "trend",
+        "Against the parameter",
+        lambda session, selection: trend.trend([session], selection),
+        "",
+        "An observable at the last time that all sessions have, against the number in which they "
+        "differ. Each value of any other parameter has a curve.",
+        trend.TREND_VIEWS,
+        comparable=True,
+        views_of=trend.trend_views,
+        together=trend.trend,
+    ),
 )
 _TRUST = (
     ChartKind(
@@ -281,7 +304,7 @@ _TRUST = (
         dynamics.subdiagonal,
         "ckl",
         "G(t' + l dt, t') against t': what step 1 extrapolates. Good: the curve leaves the "
-        "sampled window without a kink. Bad: a jump, or beats that were not there before.",
+        "solved window without a kink. Bad: a jump, or beats that were not there before.",
         dynamics.PARTS,
         comparable=True,
     ),
@@ -291,7 +314,7 @@ _TRUST = (
         dynamics.line,
         "ckt",
         "G(t, t') against t at one t': what step 2 extrapolates. Zoom in to see the oscillation, "
-        "or take abs. Bad: a revival that the sampled part gives no hint of.",
+        "or take abs. Bad: a revival that the solved part gives no hint of.",
         dynamics.PARTS,
         comparable=True,
     ),
@@ -392,7 +415,10 @@ CHARTS = (*_PHYSICS, *_TRUST, *_FIT)
 def available(sessions: list[Session]) -> list[ChartKind]:
     """The charts of one session, or those that can overlay several."""
     kinds = [kind for kind in CHARTS if all(kind.applies(session) for session in sessions)]
-    return kinds if len(sessions) == 1 else [kind for kind in kinds if kind.comparable]
+    if len(sessions) == 1:
+        return [kind for kind in kinds if not kind.together]
+    varied = trend.parameters(sessions)
+    return [kind for kind in kinds if kind.comparable and (varied or not kind.together)]
 
 
 def find_chart(name: str, sessions: list[Session]) -> ChartKind:

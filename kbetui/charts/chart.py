@@ -20,6 +20,7 @@ class Series:
     points: bool = False  # separate markers, not a line
     verbatim: bool = False  # the label is a user's text, and holds no symbols
     error: np.ndarray | None = None
+    dots: bool = False  # as fine as a line, but not joined
 
     def between(self, first: int, end: int | None) -> Series:
         error = None if self.error is None else self.error[first:end]

@@ -22,7 +22,7 @@ def solved_shade(session: Session, begin: int = 0, lag: int = 0) -> tuple[float,
     end = session.solved_points - 1 - lag
     if session.points == session.solved_points or end < begin:
         return None
-    return session.grid.time(begin), session.grid.time(end), "sampled"
+    return session.grid.time(begin), session.grid.time(end), "solved"
 
 
 def _trajectories(

@@ -121,7 +121,7 @@ def energy(session: Session, selection: Selection) -> Chart:
     whole = session.observable("energy")
     series = _banded(["energy"], whole)
     if seen.work.any():
-        series.append(Series("E(0) + work of the drives", times, seen.energy[0] + seen.work))
+        series.append(Series("E(0) + work", times, seen.energy[0] + seen.work))
     low, high = float(whole.values.min()), float(whole.values.max())
     margin = max(0.05 * (high - low), 0.01)
     return Chart(
@@ -173,14 +173,21 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     name, of = (
         (names[which], f"the {word}") if names[which].startswith("n_") else ("n", names[which])
     )
+    title = f"{('Occupation', 'Change of')[change]} {name}(k) of {of}"
+    title += f" at t={time_text(session, session.times[selection.start])}"
+    note = _moved_by_a_field(session, selection.start)
+    if lattice.dimensions == 1:
+        axis = momentum_axis(session)
+        series, limits = (
+            [Series(name, axis.x, values[axis.indices])],
+            None if change else (-0.05, 1.05),
+        )
+        return Chart(title, "k", "n", series, y_range=limits, note=note, x_names=axis.names)
     in_plane = (lattice.indices[:, 2:] == lattice.indices[selection.k, 2:]).all(axis=1)
     k = in_zone(session.momenta[in_plane]).reshape(*lattice.grid[:2], -1)
     x, y = np.argsort(k[:, 0, 0]), np.argsort(k[0, :, 1])
     heat = Heat(name, k[x, 0, 0], k[0, y, 1], values[in_plane].reshape(lattice.grid[:2])[x][:, y].T)
-    title = f"{('Occupation', 'Change of')[change]} {name}(k) of {of}"
-    title += f" at t={time_text(session, session.times[selection.start])}"
     title += "".join(f", k3={momentum_text(k3)}" for k3 in k[0, 0, 2:])
-    note = _moved_by_a_field(session, selection.start)
     return Chart(title, "k1", "k2", heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
 
 

@@ -71,7 +71,7 @@ def curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> C
     y_limits = chart.y_range if view.span == 1 else None
     y_limits = y_limits or value_range(np.concatenate(visible), chart.log)
     traces = [
-        Trace(series.x, y, marker, colour, not series.points)
+        Trace(series.x, y, marker, colour, not (series.points or series.dots))
         for series, y, (marker, colour) in zip(chart.series, values, pens(chart, look), strict=True)
     ]
     canvas = _canvas(chart, size, look, (x_limits, y_limits), traces)

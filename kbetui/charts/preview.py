@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbesolver import Lattice
 from kbetui.charts.chart import Chart, Series
 from kbetui.charts.momenta import HALF_TURNS, along_path
 from kbetui.charts.units import in_units
-from kbetui.config.problem import model_of, momenta_of, system_of
+from kbetui.config.problem import grid_of, model_of, momenta_of, system_of
 from kbetui.config.schema import Config
+
+_SIDES = 1, 5, 3, 2  # the cells that are drawn in each direction, by the number of those
+_ON_PAPER = np.array([[1, 0], [0, 1], [0.35, 0.3]])
+_APART, _MARGIN = 0.15, 0.3  # of orbitals that lie at one place; and around the drawing
+_MOST_BONDS, _MOST_NAMED, _DOTS = 12, 5, 16
 
 
 def _ring_bands(config: Config) -> Chart:
@@ -40,6 +46,50 @@ def bands(config: Config) -> Chart:
     return in_units(chart) if config.has_units else chart
 
 
+def _places(lattice: Lattice, cells: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+    """On the paper, as (place, 2). A cluster is a ring, and a third axis runs askew."""
+    per_site = lattice.orbitals // lattice.sites
+    turns = 2 * np.pi * (orbitals // per_site) / lattice.sites
+    around = np.column_stack([np.cos(turns), np.sin(turns)])
+    if not lattice.dimensions:
+        return around
+    positions = np.zeros((lattice.orbitals, lattice.dimensions))
+    positions = positions if lattice.positions is None else np.asarray(lattice.positions)
+    places = (
+        (cells + positions[orbitals]) @ lattice.cartesian @ _ON_PAPER[: lattice.cartesian.shape[1]]
+    )
+    is_stacked = len(np.unique(positions, axis=0)) < lattice.sites
+    return np.asarray(
+        places + is_stacked * _APART * np.linalg.norm(lattice.cartesian[0]) * around[:, ::-1]
+    )
+
+
+def lattice(config: Config) -> Chart:
+    """A few cells, with their strongest hoppings."""
+    given = system_of(config).lattice
+    bonds, side = given.bonds, _SIDES[given.dimensions]
+    cells = (
+        np.indices((side,) * given.dimensions).reshape(given.dimensions, side**given.dimensions).T
+    )
+    per_site, ends = given.orbitals // given.sites, []
+    for bond in np.argsort(-np.abs(bonds.values), kind="stable")[: 2 * _MOST_BONDS].tolist():
+        step, a, b = bonds.cells[bonds.cell[bond]], bonds.a[bond], bonds.b[bond]
+        inside = cells[((cells + step >= 0) & (cells + step < side)).all(axis=1)]
+        starts, stops = (
+            _places(given, inside + s, np.full(len(inside), o)) for s, o in ((0, a), (step, b))
+        )
+        ends.append(np.linspace(starts, stops, _DOTS).reshape(-1, 2))
+    x, y = np.concatenate([np.zeros((0, 2)), *ends]).T
+    series = [Series("hopping", x, y, dots=True)] if len(x) else []
+    names = grid_of(config).orbital_names[::per_site]
+    for site, name in enumerate(names[:_MOST_NAMED]):
+        x, y = _places(given, cells, np.full(len(cells), site * per_site)).T
+        series.append(Series(name.removesuffix(":up"), x, y, points=True, verbatim=True))
+    everywhere = np.concatenate([np.column_stack([one.x, one.y]) for one in series])
+    low, high = everywhere.min(axis=0) - _MARGIN, everywhere.max(axis=0) + _MARGIN
+    return Chart("Lattice", "x", "y", series, x_range=(low[0], high[0]), y_range=(low[1], high[1]))
+
+
 def drives(config: Config) -> Chart:
     if config.pulse and config.pulse.shape == "delta":
         intensity = abs(config.pulse.intensity)
@@ -50,11 +100,12 @@ def drives(config: Config) -> Chart:
         )
     system, t_max = system_of(config), config.solver.t_max
     times = np.linspace(0, min(t_max, 1.5 * system.acts_until(t_max) or t_max), 400)
+    begun = times > 0  # so that a step is seen to rise from 0
     series = [
         Series(
             f"{place}: {drive.coupling if drive.polarisation is None else 'laser'}",
             times,
-            drive.waveform.at(times)[0],
+            begun * drive.waveform.at(times)[0],
         )
         for place, drive in enumerate(system.drives)
         if drive.waveform.shape != "delta"

@@ -64,7 +64,8 @@ def peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
 
 def at_one_k(session: Session, selection: Selection) -> Chart:
     which, k = SPECTRA[selection.variant], selection.stored_k(session)
-    title = f"{which.capitalize()} spectrum at {selection.describe(session, 'k')}"
+    title = f"{which.capitalize()} spectrum"
+    title += "" if is_cluster(session) else f" at {selection.describe(session, 'k')}"
     if empty := _lacking(session, which, title):
         return empty
     sums = session.spectral_sums(which)
@@ -82,7 +83,7 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
     return Chart(
         title,
         "w",
-        "A(k, w)",
+        "A(w)" if is_cluster(session) else "A(k, w)",
         series,
         x_range=support(omega, values),
         table=peak_table(omega, values[0]),
@@ -179,9 +180,9 @@ def photoemission(session: Session, selection: Selection) -> Chart:
     omega, values = of(None, np.append(session.grid.unfolding[k], _spread(session)))
     curve = values[0]
     return Chart(
-        f"{title}, {where}",
+        title if is_cluster(session) else f"{title}, {where}",
         "w",
-        "I(k, w)",
+        "I(w)" if is_cluster(session) else "I(k, w)",
         [Series("intensity", omega, curve)],
         x_range=support(omega, values),
         note=note,

@@ -123,6 +123,13 @@ def flow(items: list[Text], width: int) -> list[Text]:
     return lines
 
 
+def _cut(lines: list[Text], most: int) -> list[Text]:
+    """A legend that has no room for all its curves says so."""
+    if len(lines) > most and any(sample in line.plain for line in lines[most:] for sample in "⠤*"):
+        lines[most - 1].append(" ...", "dim")
+    return lines[:most]
+
+
 def _table_lines(table: Table, most: int, look: Look) -> list[Text]:
     shown = table.rows[: max(most, len(set(table.labels)))]
     more = f"  +{len(table.rows) - len(shown)} more" if len(table.rows) > len(shown) else ""
@@ -162,9 +169,10 @@ def _lines(
     legend = _legend(chart, look, compact)
     cursor = _readout(chart, view, look) if view.cursor else None
     if compact:
-        above, below = flow([title, *legend[len(chart.series) > 1 :]], width)[:1], []
+        lines = 1 + (len(chart.series) > 1 and height > _SMALLEST[1] + 1)
+        above, below = _cut(flow([title, *legend[len(chart.series) > 1 :]], width), lines), []
     else:
-        above = [title, *flow(legend, width)[: max(height // 6, 1)]]
+        above = [title, *_cut(flow(legend, width), max(height // 5, 1))]
         below = _table_lines(chart.table, (height - 1) // 6, look) if chart.table else []
     warned = 0 if compact else len(textwrap.wrap(chart.warning, width))  # which is never cut
     notes = list(map(Text, textwrap.wrap(note, width)[: 0 if compact else max(warned, 2)]))

@@ -13,7 +13,7 @@ _SIEMENS = 2.434134807e-4  # e^2 / hbar
 _UNITS = {
     **dict.fromkeys(("t", "t'"), ("fs", FEMTOSECONDS)),
     **dict.fromkeys(("w", "E", "energy"), ("eV", 1)),
-    **dict.fromkeys(("A", "A(k, w)", "I(k, w)"), ("1/eV", 1)),
+    **dict.fromkeys(("A", "A(k, w)", "I(k, w)", "A(w)", "I(w)"), ("1/eV", 1)),
     **dict.fromkeys(("j", "particles per time"), ("1/fs", 1 / FEMTOSECONDS)),
     "T": ("K", KELVIN),
     "Cartesian current": ("e angstrom/fs", 1 / FEMTOSECONDS),

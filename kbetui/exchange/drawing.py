@@ -34,7 +34,7 @@ _UNITS = {
     "w": r"{J}/$\hbar$",
     **dict.fromkeys(("E", "energy"), "{J}"),
     "T": r"{J}/$k_\mathrm{{B}}$",
-    **dict.fromkeys(("A", "A(k, w)", "I", "I(k, w)", "|P(w)|"), r"$\hbar$/{J}"),
+    **dict.fromkeys(("A", "A(k, w)", "I", "I(k, w)", "A(w)", "I(w)", "|P(w)|"), r"$\hbar$/{J}"),
     **dict.fromkeys(("k", "k1", "k2"), "1/$a$"),
     "particles per time": r"{J}/$\hbar$",
     "j": r"{J}/$\hbar$",

@@ -12,8 +12,9 @@ from textual.app import ComposeResult
 from textual.containers import Grid, Vertical
 from textual.message import Message
 
-from kbetui.charts.catalogue import ChartKind, available
+from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart
+from kbetui.charts.offer import in_overview
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
 from kbetui.session import Session
@@ -21,16 +22,7 @@ from kbetui.studies.summary import verdict_reason
 from kbetui.tui.base import Plain
 from kbetui.tui.chart_view import ChartView
 
-# Each tile shows the first of its charts that is left. A small terminal has room for three tiles.
-_TILES = (
-    ("bands",),
-    ("error", "energy", "occupations"),
-    ("subdiagonal",),
-    ("singular-values", "map"),
-    ("spectrum",),
-    ("c-l", "occupations", "line"),
-)
-_ALWAYS = 3
+_TILES, _ALWAYS = 6, 3  # a small terminal has room for three
 
 
 def _told_apart(chart: Chart) -> Chart:
@@ -67,7 +59,7 @@ class Tile(ChartView):
 class Overview(Vertical):
     def __init__(self) -> None:
         super().__init__()
-        self._tiles = [Tile(classes="-extra" * (n >= _ALWAYS)) for n in range(len(_TILES))]
+        self._tiles = [Tile(classes="-extra" * (n >= _ALWAYS)) for n in range(_TILES)]
 
     def compose(self) -> ComposeResult:
         yield Plain(id="verdict")
@@ -75,9 +67,8 @@ class Overview(Vertical):
 
     def show(self, session: Session, selection: Selection) -> None:
         self.query_one(Plain).show(Text(printable(verdict_reason(session))), layout=True)
-        kinds = {kind.name: kind for kind in available([session])}
-        for tile, names in zip(self._tiles, _TILES, strict=True):
-            tile.kind = next(kinds.pop(name) for name in names if name in kinds)
+        for tile, kind in zip(self._tiles, in_overview(session), strict=True):
+            tile.kind = kind
             if tile.display:
                 tile.request(
                     partial(_tile_chart, tile.kind, session, replace(selection, variant=0))

@@ -1,0 +1,126 @@
+"""What differs between sessions, and an observable against that parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from kbetui.analysis.step_error import Observable
+from kbetui.charts.chart import Chart, Series
+from kbetui.charts.selection import Selection
+from kbetui.charts.units import time_text
+from kbetui.common.units import spoken
+from kbetui.config.schema import find_key
+from kbetui.config.system import is_system_key
+from kbetui.session import Session
+
+_OBSERVABLES: dict[str, tuple[Observable, int]] = {  # and the column of each
+    "energy": ("energy", 0),
+    "occupation": ("occupations", -1),
+    "double occupancy": ("double_occupancy", 0),
+    "current": ("current", 0),
+    "lead current": ("lead_current", 0),
+    "displacement": ("displacement", 0),
+    "phonon number": ("phonon_number", 0),
+}
+TREND_VIEWS = ("order", *_OBSERVABLES, "error")
+
+
+def _is_physics(path: str) -> bool:
+    return is_system_key(path) or path.startswith(("model.", "pulse."))
+
+
+def differing(sessions: Sequence[Session]) -> dict[str, list[Any]]:
+    """Each session's value of the keys that are not the same in all, those of the physics first."""
+    values = [session.config.flat() for session in sessions]
+    paths = dict.fromkeys(path for own in values for path in own)
+    columns = {path: [own.get(path) for own in values] for path in paths}
+    unlike = [path for path, row in columns.items() if any(value != row[0] for value in row)]
+    return {path: columns[path] for path in sorted(unlike, key=lambda path: not _is_physics(path))}
+
+
+def short_name(path: str, others: Sequence[str] = ()) -> str:
+    """As U for interaction.U, unless one of the `others` ends so too."""
+    *_, before, last = ["", *path.removesuffix(".value").split(".")]
+    name = f"{before}.{last}" if last.isdecimal() else last
+    return path if any(other != path and other.endswith(f".{last}") for other in others) else name
+
+
+def value_text(session: Session, path: str, value: Any) -> str:
+    key = find_key(path)
+    if isinstance(value, float):
+        in_units = session.has_units and key.quantity and key.name.split(".")[-1] != "amplitude"
+        return spoken(value, key.quantity, 4) if in_units and key.quantity else f"{value:.6g}"
+    return "-" if value is None and is_system_key(path) else key.format(value)
+
+
+def parameters(sessions: Sequence[Session]) -> dict[str, list[float]]:
+    """The numbers among those."""
+    return {
+        path: row
+        for path, row in differing(sessions).items()
+        if all(isinstance(value, int | float) and not isinstance(value, bool) for value in row)
+    }
+
+
+def trend_views(session: Session) -> tuple[str, ...]:
+    seen, system = session.observables, session.system
+    names = [view for view, (name, _) in _OBSERVABLES.items() if seen and getattr(seen, name).size]
+    return (*["order"] * bool(system and system.seed is not None), *names, "error")
+
+
+def _reading(session: Session, view: str, time: float) -> tuple[float, float]:
+    """The value at this time, and its error. NaN if the session lacks it."""
+    if view not in trend_views(session):
+        return np.nan, 0
+    if view == "error":
+        return session.accuracy.total or np.nan, 0
+    if view == "order":
+        found = session.order()
+        values, errors = found.amplitude, found.errors
+    else:
+        name, column = _OBSERVABLES[view]
+        series = session.observable(name)
+        values, errors = series.values[:, column], series.errors[:, column]
+    return float(np.interp(time, session.times, values)), float(
+        np.interp(time, session.times, errors)
+    )
+
+
+def trend(sessions: list[Session], selection: Selection) -> Chart:
+    """At the last time that all have. Each value of the other parameters gets a curve."""
+    first, varied = sessions[0], parameters(sessions)
+    views = trend_views(first)
+    view, time = views[selection.variant % len(views)], min(s.times[-1] for s in sessions)
+    path = max(varied, key=lambda path: len(set(varied[path])))
+    others = {other: row for other, row in differing(sessions).items() if other != path}
+    texts = [
+        value_text(s, path, value).split() for s, value in zip(sessions, varied[path], strict=True)
+    ]
+    units = {unit for _, *named in texts for unit in named}
+    x = np.array([float(text[0]) for text in texts] if len(units) == 1 else varied[path], float)
+    curves: dict[str, list[int]] = {}
+    for place, session in enumerate(sessions):
+        names = (
+            f"{short_name(p, list(others))} = {value_text(session, p, row[place])}"
+            for p, row in others.items()
+        )
+        curves.setdefault(", ".join(list(names)[:2]) or view, []).append(place)
+    readings, series = np.array([_reading(session, view, time) for session in sessions]), []
+    for label, places in curves.items():
+        order = np.array(places)[np.argsort(x[places])]
+        y, error = readings[order].T
+        series.append(Series(label, x[order], y, len(order) == 1, True, error))
+    what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
+    when = "" if view == "error" else f" at t={time_text(first, time)}"
+    name = short_name(path, list(others))
+    return Chart(
+        f"{what}{when}, against {name}",
+        name + "".join(f" ({unit})" for unit in units if len(units) == 1),
+        what,
+        series,
+        log=view == "error",
+        warning=" ".join(dict.fromkeys(text for session in sessions for text in session.warnings)),
+    )
