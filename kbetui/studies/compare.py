@@ -10,43 +10,88 @@ from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart, Table
 from kbetui.charts.momenta import in_zone
 from kbetui.charts.selection import Selection, entries
+from kbetui.charts.trend import differing, short_name, value_text
 from kbetui.common.wording import printable, text_table
-from kbetui.config.schema import find_key
+from kbetui.config.describing import model_rows
+from kbetui.config.schema import KEYS
 from kbetui.session import Session
 from kbetui.studies.summary import headline
+
+_NUMERICS = "solver.", "extrapolation.", "spectrum."
+_MOST_COLUMNS = 3  # of parameters, which a narrow terminal has room for
+
+
+def _swept_labels(sessions: list[Session]) -> list[str]:
+    """For the points of a sweep, whose files are named after their values."""
+    varied = differing(sessions)
+    named = [path for path in varied if all(f"{path}=" in s.path.stem for s in sessions)]
+    return [
+        ", ".join(f"{short_name(p, named)} = {value_text(s, p, varied[p][place])}" for p in named)
+        for place, s in enumerate(sessions)
+    ]
 
 
 def labels(sessions: list[Session]) -> list[str]:
     stems = [session.path.stem for session in sessions]
-    names = stems if len(set(stems)) == len(stems) else [str(session.path) for session in sessions]
-    if len(set(names)) < len(names):
-        names = [f"{name} ({place})" for place, name in enumerate(names, 1)]
+    choices = _swept_labels(sessions), stems, [str(session.path) for session in sessions]
+    names = next((one for one in choices if all(one) and len(set(one)) == len(one)), None)
+    names = names or [f"{name} ({place})" for place, name in enumerate(choices[-1], 1)]
     return [printable(name) for name in names]
 
 
-def _parameters(session: Session) -> dict[str, str]:
-    values = {name: find_key(name).format(value) for name, value in session.config.flat().items()}
+def _numerics(session: Session) -> dict[str, str]:
+    """The keys that are not the model's."""
+    values = {
+        path: KEYS[path].format(value)
+        for path, value in session.config.flat().items()
+        if path.startswith(_NUMERICS)
+    }
     del values["solver.t_max"]  # a tolerance or a stop can end the solve elsewhere
-    values["solver.dt"] = f"{session.dt:.4g}"
-    return values | {"model.nk": str(len(session.momenta)), "imported from": session.source or "-"}
+    return values | {"solver.dt": f"{session.dt:.4g}", "imported from": session.source or "-"}
+
+
+def _unlike(tables: list[dict[str, str]]) -> list[dict[str, str]]:
+    """Each without the entries that all have alike."""
+    names = dict.fromkeys(name for table in tables for name in table)
+    differ = [name for name in names if len({table.get(name) for table in tables}) > 1]
+    return [{name: table.get(name, "-") for name in differ} for table in tables]
 
 
 def differences_text(sessions: list[Session]) -> str:
-    """The parameters that differ, and each session's verdict."""
-    values = [_parameters(session) for session in sessions]
-    known = dict.fromkeys(name for value in values for name in value)
-    names = [name for name in known if len({value.get(name) for value in values}) > 1][:12]
-    rows = [
-        [
-            label,
-            *(value.get(name, "-")[:24] for name in names),
-            f"{session.grid.time(session.solved_points - 1):g}",
-            headline(session),
-        ]
-        for label, value, session in zip(labels(sessions), values, sessions, strict=True)
+    """The parameters that differ, those of the physics first, and each session's verdict.
+
+    A few make a table. Unlike models get a paragraph each.
+    """
+    physics = {
+        path: row for path, row in differing(sessions).items() if not path.startswith(_NUMERICS)
+    }
+    numerics, names = _unlike(list(map(_numerics, sessions))), labels(sessions)
+    ends = [
+        {"solved to": f"{s.grid.time(s.solved_points - 1):g}", "result": headline(s)}
+        for s in sessions
     ]
-    table = text_table(["session", *names, "solved to", "result"], rows)
-    return table if names else f"{table}\nAll parameters are the same."
+    if len(physics) + len(numerics[0]) <= _MOST_COLUMNS:
+        rows = [
+            [
+                name,
+                *(value_text(s, path, row[n])[:24] for path, row in physics.items()),
+                *numerics[n].values(),
+                *ends[n].values(),
+            ]
+            for n, (name, s) in enumerate(zip(names, sessions, strict=True))
+        ]
+        table = text_table(["session", *physics, *numerics[0], *ends[0]], rows)
+        return table if physics or numerics[0] else f"{table}\nAll parameters are the same."
+    models = _unlike([model_rows(session.config) for session in sessions])
+    paragraphs = []
+    for name, model, own, end in zip(names, models, numerics, ends, strict=True):
+        rows_of = {part: text for part, text in model.items() if text != "-"} | end
+        rows_of["numerics"] = ", ".join(
+            f"{path}={text}" for path, text in own.items() if text != "-"
+        )
+        lines = (f"  {part:<13}{text}" for part, text in rows_of.items() if text)
+        paragraphs.append(printable("\n".join([name, *lines])))
+    return "\n\n".join(paragraphs)
 
 
 def _same_place(selection: Selection, first: Session, other: Session) -> Selection:
@@ -131,6 +176,8 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
 
 def build_chart(kind: ChartKind, sessions: list[Session], selection: Selection) -> Chart:
     """The chart of one session, or the overlay of those that have its quantity."""
+    if kind.together:
+        return kind.together(sessions, selection)
     alone = len(sessions) == 1
     chart = kind.build(sessions[0], selection) if alone else _overlay(kind, sessions, selection)
     return chart.residual() if selection.residual and chart.has_residual else chart

@@ -14,11 +14,13 @@ from kbetui.errors import KbetuiError
 from kbetui.jobs.folder import SUFFIX, RunFolder
 from kbetui.jobs.follower import latest_progress, run_folders, runs_anywhere
 from kbetui.jobs.liveness import ABSENT, DEAD, ENDED, RUNNING
+from kbetui.jobs.planning import SESSIONS
 from kbetui.session import Session, open_session
 from kbetui.storage.reader import reading
 from kbetui.studies.summary import summary_text
 
 FOLDER, UNREADABLE, FAILED = "folder", "unreadable", "failed"
+_MOST_NEARBY = 300
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def _describe(path: Path, _version: tuple[int, int]) -> Entry:
         return Entry(path, UNREADABLE, details=str(error))
 
 
-def _entry(path: Path) -> Entry:
+def entry_of(path: Path) -> Entry:
     entry, run = Entry(path, UNREADABLE, details="Nothing has been saved yet."), RunFolder(path)
     with suppress(OSError):
         status = path.stat()
@@ -90,7 +92,7 @@ def list_folder(folder: Path) -> list[Entry]:
     sessions |= {
         run.session for run in runs_anywhere() if os.path.realpath(run.session) not in here
     }
-    entries = sorted(map(_entry, sessions), key=lambda entry: (-entry.written, entry.path))
+    entries = sorted(map(entry_of, sessions), key=lambda entry: (-entry.written, entry.path))
     return entries + [Entry(path, FOLDER) for path in [*sorted(folders), folder / ".."]]
 
 
@@ -101,3 +103,12 @@ def delete_session(path: Path) -> None:
     if owner := run.owner():
         RunFolder(path, owner.token).remove()
     path.unlink(missing_ok=True)
+
+
+def nearby_sessions() -> list[Path]:
+    """The newest of those here, in ./sessions and in its folders, without opening them."""
+    written = {}
+    for path in [*Path().glob("*.h5"), *SESSIONS.glob("*.h5"), *SESSIONS.glob("*/*.h5")]:
+        with suppress(OSError):
+            written[path] = path.stat().st_mtime
+    return sorted(written, key=lambda path: -written[path])[:_MOST_NEARBY]

@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import re
+import subprocess
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,12 +20,13 @@ from kbetui.config.structure import plain
 from kbetui.config.values import Key, argument
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.events import Emit, Ended
-from kbetui.jobs import planning
+from kbetui.jobs import launcher, planning
 from kbetui.jobs.folder import Anchor, RunFolder
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.jobs.supervisor import run_here
 from kbetui.session import open_session
+from kbetui.storage.atomic import unused_name, written_atomically
 
 RESULT_COLUMNS = [
     "status",
@@ -38,6 +40,7 @@ RESULT_COLUMNS = [
 ]
 """`error` is `Accuracy.total`, and `error_estimate` is `Session.error_estimate`."""
 SHOWN_COLUMNS = ["status", "t_solved", "error", "verdict", "n_c", "energy_drift"]
+LOG = "sweep.log"  # of a detached sweep, in its folder
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,9 @@ def _values(key: Key, text: str) -> list[Any]:
     return [key.parse(f"{value:.12g}{unit}") for value in steps]
 
 
-def sweep_points(config: Config, axes: Iterable[str], folder: Path) -> list[Point]:
+def sweep_points(
+    config: Config, axes: Iterable[str], folder: Path, most: int = MAX_SWEEP_POINTS
+) -> list[Point]:
     """Each axis is section.key=A,B,C, where each may be a list, or section.key=FIRST:LAST:COUNT."""
     grid: dict[str, list[Any]] = {}
     for axis in axes:
@@ -98,8 +103,8 @@ def sweep_points(config: Config, axes: Iterable[str], folder: Path) -> list[Poin
         if key.path in grid or not (values := list(dict.fromkeys(_values(key, text)))):
             raise InputError("give its values once, as A,B,C or FIRST:LAST:COUNT", key.path)
         grid[key.path] = values
-    if (count := math.prod(map(len, grid.values()))) > MAX_SWEEP_POINTS:
-        raise InputError(f"the sweep has {count} points; the limit is {MAX_SWEEP_POINTS}")
+    if (count := math.prod(map(len, grid.values()))) > most:
+        raise InputError(f"the sweep has {count} points; the limit is {most}")
     points = []
     for combination in itertools.product(*grid.values()):
         chosen = dict(zip(grid, combination, strict=True))
@@ -165,3 +170,35 @@ def run_points(jobs: list[Job], folder: Anchor, emit: Emit) -> Iterator[Job | En
 
 def moved_points(points: list[Point], folder: Path) -> list[Point]:
     return [replace(point, path=folder / point.path.name) for point in points]
+
+
+def typed_value(value: Any) -> str:
+    """Of a point, as a user would write it."""
+    return (
+        value.text
+        if isinstance(value, Measured)
+        else f"{value:g}"
+        if isinstance(value, float)
+        else str(value)
+    )
+
+
+def sweep_detached(
+    config: Config, axes: Iterable[str], folder: Path, launch: Launch
+) -> subprocess.Popen[bytes]:
+    """Start `kbetui sweep` so that it outlives this process and its terminal."""
+    base = unused_name(folder, "sweep", ".toml")
+    with written_atomically(base, False) as draft:
+        draft.write_text(config.to_toml(), "utf-8")
+    flags = [
+        f"--{name}={value}" for name in ("ranks", "launcher") if (value := getattr(launch, name))
+    ]
+    flags += [f"--output={folder.absolute()}", *(f"--vary={axis}" for axis in axes)]
+    with (folder / LOG).open("ab") as log:
+        return subprocess.Popen(
+            launcher.python_command("kbetui", "sweep", str(base.absolute()), *flags),
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
