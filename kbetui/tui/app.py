@@ -6,19 +6,23 @@ import asyncio
 import os
 import shlex
 import signal
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from rich.color_triplet import ColorTriplet
 from rich.segment import Segment
+from rich.terminal_theme import MONOKAI, TerminalTheme
 from textual.binding import Binding
 from textual.color import Color
 from textual.filter import LineFilter
 from textual.screen import Screen
 
+from kbetui.charts.catalogue import CHARTS
 from kbetui.charts.look import Look, to_ascii
 from kbetui.common.wording import plural
 from kbetui.errors import InputError, KbetuiError
@@ -26,15 +30,24 @@ from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.follower import stop_run
 from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.session import Session, open_session
+from kbetui.studies.listing import nearby_sessions
 from kbetui.tui import keyboard
-from kbetui.tui.base import Page
+from kbetui.tui.base import Command, Page
+from kbetui.tui.browser import screen_for
 from kbetui.tui.dialogs import Question, confirm
 from kbetui.tui.help import HelpScreen
 from kbetui.tui.home import HomeScreen
+from kbetui.tui.picker import Picker
 from kbetui.tui.results import ResultsScreen
 from kbetui.tui.shell import Shell
 
 ScreenFactory = Callable[[], Screen[Any]]
+# Textual's own, but for its magenta, which is the same as its red.
+_USUAL = [MONOKAI.ansi_colors[number] for number in range(16)]
+_USUAL[5] = _USUAL[13] = ColorTriplet(255, 175, 235)
+_DARK_COLOURS = TerminalTheme(
+    MONOKAI.background_color, MONOKAI.foreground_color, [*_USUAL[:8]], [*_USUAL[8:]]
+)
 
 
 class AsciiFilter(LineFilter):
@@ -48,10 +61,11 @@ class Workbench(Shell):
     HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (110, "-wide")]
     VERTICAL_BREAKPOINTS = [(0, "-short"), (36, "-tall")]
     BINDINGS = [
-        Binding("q", "quit", priority=True),
+        Binding("q", "quit", "Quit", priority=True),
+        Binding("colon,f8,ctrl+p", "palette", priority=True),
         Binding("ctrl+q,ctrl+c,f10", "quit", priority=True),
-        Binding("question_mark,f1", "help", priority=True),
-        Binding("f9", "toggle_light"),
+        Binding("question_mark,f1", "help", "Help", priority=True),
+        Binding("f9", "toggle_light", "Swap light and dark"),
         Binding("ctrl+l", "repaint", priority=True),
         Binding("ctrl+z", "suspend_process", priority=True),
     ]
@@ -62,7 +76,7 @@ class Workbench(Shell):
         super().__init__()
         self._first = first
         self.look = Look.detect(self.console.color_system, ascii, light)
-        self.animation_level = "none"
+        self.animation_level, self.ansi_theme_dark = "none", _DARK_COLOURS
         self.followed, self.builder = set(), ThreadPoolExecutor(1)
 
     def get_line_filters(self) -> Sequence[LineFilter]:
@@ -105,7 +119,27 @@ class Workbench(Shell):
         if isinstance(self.screen, HelpScreen):
             self.pop_screen()
         else:
-            self.push_screen(HelpScreen(getattr(self.screen, "help_topic", "")))
+            topic, charts = (getattr(self.screen, name, ()) for name in ("help_topic", "charts"))
+            self.push_screen(HelpScreen(str(topic), charts or CHARTS))
+
+    def _actions(self, node: Page | Workbench) -> Iterator[Command]:
+        bindings = (one for kind in type(node).__mro__ for one in vars(kind).get("BINDINGS", ()))
+        for binding in bindings:
+            if isinstance(binding, Binding) and binding.description and binding.show:
+                key = self.get_key_display(replace(binding, key=binding.key.split(",")[0]))
+                yield Command(binding.description, partial(node.run_action, binding.action), key)
+
+    def _open_session(self, page: Page, path: Path) -> None:
+        with page.reporting_errors():
+            self.push_screen(screen_for(path))
+
+    def action_palette(self) -> None:
+        """Any chart, action or session."""
+        if isinstance(page := self.screen, Page):
+            commands = [*page.commands(), *self._actions(page), *self._actions(self)]
+            for path in nearby_sessions():
+                commands.append(Command(f"Open {path}", partial(self._open_session, page, path)))
+            self.push_screen(Picker("Find a chart, an action or a session", commands))
 
     def live_runs(self) -> list[Path]:
         return sorted(

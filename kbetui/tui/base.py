@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from rich.style import Style
 from rich.text import Text
@@ -25,6 +26,7 @@ _KEY_NAMES = {
     "-": "minus",
     "?": "question_mark",
     "/": "slash",
+    ":": "colon",
     **{f"F{number}": f"f{number}" for number in range(1, 11)},
 }
 _VERDICT_STYLES = {
@@ -32,6 +34,14 @@ _VERDICT_STYLES = {
     "rough": "black on yellow",
     "unreliable": "bright_white on red",
 }
+
+
+class Command(NamedTuple):
+    """`run` may be a coroutine function. The `remark` is shown, but not searched."""
+
+    label: str
+    run: Callable[[], object]
+    remark: str = ""
 
 
 def explain(error: Exception) -> str:
@@ -109,12 +119,19 @@ class Page(Screen[None]):
     def workbench(self) -> Shell:
         return shell_of(self)
 
+    def commands(self) -> Iterator[Command]:
+        """What the palette offers here, besides the keys that have a description."""
+        return iter(())
+
     def show_title(self, text: str | Text) -> None:
         self.query_one(".title", Plain).show(text)
 
     def show_keys(self, keys: Mapping[str, str]) -> None:
-        helping, leaving = ("F1", "F10") if isinstance(self.focused, Input) else ("?", "q")
-        self.query_one(KeyBar).show_keys({**keys, helping: "help", leaving: "quit"})
+        typing = isinstance(self.focused, Input)
+        finding, helping, leaving = ("F8", "F1", "F10") if typing else (":", "?", "q")
+        self.query_one(KeyBar).show_keys(
+            {**keys, finding: "find", helping: "help", leaving: "quit"}
+        )
 
     def tell(self, message: str, error: bool = False) -> None:
         self.notify(printable(message), severity="error" if error else "information", markup=False)

@@ -13,8 +13,8 @@ from textual.binding import Binding
 from textual.containers import Container, VerticalScroll
 from textual.widgets import DataTable, Input
 
-from kbetui.charts.catalogue import find_chart
 from kbetui.charts.chart import Chart
+from kbetui.charts.offer import in_overview
 from kbetui.charts.selection import Selection
 from kbetui.common.text import user_path
 from kbetui.common.wording import plural
@@ -51,28 +51,36 @@ _KEYS = {
 
 
 def _preview(entry: Entry | None) -> Chart | None:
-    """The bands of a complete session, which take no sum over G."""
+    """The bands of a complete session, or the spectrum of a single site."""
     if entry is None or entry.state != COMPLETE:
         return None
     with open_best(entry.path) as session:
-        return replace(find_chart("bands", [session]).build(session, Selection()), title="Bands")
+        kind = in_overview(session)[0]
+        return replace(kind.build(session, Selection()), title=kind.label, table=None)
+
+
+def screen_for(path: Path) -> Page:
+    """That of a live run, or of a saved session."""
+    return (
+        LiveScreen(Follower(path)) if RunFolder(path).owner() else ResultsScreen([open_best(path)])
+    )
 
 
 class BrowserScreen(Page):
     help_topic = "sessions"
     AUTO_FOCUS = "SessionTable"
     BINDINGS = [
-        Binding("slash", "filter"),
-        Binding("s", "sort(1)"),
+        Binding("slash", "filter", "Filter the list"),
+        Binding("s", "sort(1)", "Sort by the next column"),
         Binding("S", "sort(0)"),
-        Binding("space", "mark"),
-        Binding("x", "clear_marks"),
-        Binding("c", "compare"),
-        Binding("r", "replay"),
-        Binding("u", "resume"),
-        Binding("n", "new_run"),
-        Binding("d,delete", "delete"),
-        Binding("o", "open_path"),
+        Binding("space", "mark", "Mark this session"),
+        Binding("x", "clear_marks", "Clear the marks"),
+        Binding("c", "compare", "Compare the marked sessions"),
+        Binding("r", "replay", "Replay the run"),
+        Binding("u", "resume", "Resume the run"),
+        Binding("n", "new_run", "Start a new run from this one"),
+        Binding("d,delete", "delete", "Delete"),
+        Binding("o", "open_path", "Open a path"),
         Binding("down", "app.focus_next"),
     ]
 
@@ -176,10 +184,8 @@ class BrowserScreen(Page):
                 self._table.folder, self._table.entries = Path(os.path.normpath(path)), []
                 self._refill()
                 self._reload()
-            elif RunFolder(path).owner():
-                self.app.push_screen(LiveScreen(Follower(path)))
             else:
-                self.app.push_screen(ResultsScreen([open_best(path)]))
+                self.app.push_screen(screen_for(path))
 
     def on_data_table_row_selected(self) -> None:
         if entry := self._table.current:
@@ -193,7 +199,7 @@ class BrowserScreen(Page):
             self.call_later(self._open, path)
 
         question = "Open a session file or a folder"
-        self.app.push_screen(Prompt(question, f"{self._table.folder}/", accept))
+        self.app.push_screen(Prompt(question, f"{self._table.folder}/", accept, path=True))
 
     def _session_path(self) -> Path | None:
         entry = self._table.current

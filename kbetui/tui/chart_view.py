@@ -43,6 +43,8 @@ class ChartView(Widget):
         self._strips: list[Strip] = []
         self._wanted: Callable[[], Chart | None] = lambda: None
         self._stale = asyncio.Event()
+        self.is_current = True
+        """Whether it shows the last chart that was requested."""
 
     def on_mount(self) -> None:
         self.app.theme_changed_signal.subscribe(self, lambda _: self._redraw())
@@ -53,7 +55,7 @@ class ChartView(Widget):
 
     def request(self, build: Callable[[], Chart | None]) -> None:
         """Shows the chart once it is built. Of the requests made meanwhile, the last counts."""
-        self._wanted = build
+        self._wanted, self.is_current = build, False
         self._stale.set()
 
     async def _keep_current(self) -> None:
@@ -69,6 +71,7 @@ class ChartView(Widget):
                 chart = Chart("No chart", note=printable(explain(error)) or "Out of memory.")
             patience.stop()
             self.show(chart)
+            self.is_current = not self._stale.is_set()
 
     def show(self, chart: Chart | None, viewport: Viewport | None = None) -> None:
         self.chart, self.viewport = chart, viewport or self.viewport

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
@@ -12,7 +14,7 @@ from textual.screen import ModalScreen
 from textual.widgets import Static
 
 from kbetui.analysis.report import RELIABLE_BELOW, UNRELIABLE_FROM
-from kbetui.charts.catalogue import CHARTS
+from kbetui.charts.catalogue import ChartKind
 from kbetui.tui.base import Hints, hint
 
 _KEYS = {
@@ -20,7 +22,10 @@ _KEYS = {
         "The form",
         {
             "up, down, tab": "move between fields; page up and page down, between panels",
-            "left, right, space": "change a choice",
+            "left, right, space": "change a choice; enter lists them all",
+            "b, F6": "build: begin a lattice; add, remove or set orbitals, bonds, drives and baths",
+            "1,2,3 or 1:3:5": "in a field, sweep over these values, or over 5 from 1 to 3",
+            "p, F7": "the lattice, the bands and the field, in the place of the form",
             "r, F5": "start. An empty field is chosen for you",
             "s, F2": "list the sessions",
             "o, F3 / w, F4": "load / save a TOML file",
@@ -34,6 +39,10 @@ _KEYS = {
             "c": "stop it after a checkpoint, from which it can resume",
             "enter": "show the results so far, once it has ended",
         },
+    ),
+    "sweep": (
+        "A sweep",
+        {"d": "leave it running", "c": "stop it", "enter": "compare the runs that are complete"},
     ),
     "replay": (
         "Replay",
@@ -64,7 +73,8 @@ _KEYS = {
             "left, right": "move a cursor that reads values, faster with shift; or click a point",
             "shift up, down": "move the cursor on a heatmap",
             "+, -, 0": "zoom at the cursor, and reset; or turn the wheel",
-            "e": "export the chart",
+            "space": "play time in photoemission, n(k) and the distribution",
+            "e, i": "export the chart; show its figure, in a terminal with kitty or sixel graphics",
             "x, f, b": "fit again; show the next fit; show the best",
             "r, n": "replay the run; start a new one from its config",
         },
@@ -72,6 +82,7 @@ _KEYS = {
     "everywhere": (
         "Everywhere",
         {
+            ":, F8": "find any chart, action or session",
             "?, F1": "this help",
             "esc": "go back",
             "q, F10": "quit",
@@ -88,13 +99,12 @@ _READINGS = {
         f"{UNRELIABLE_FROM:g} rough, and from there on unreliable. The true error is rarely more "
         "than 3 times the total. The advice names the largest part and its cure.",
     ),
-    **{kind.name: (kind.label, kind.help) for kind in CHARTS},
 }
 
 
-def _topic(name: str) -> Group:
-    if name in _READINGS:
-        title, text = _READINGS[name]
+def _topic(name: str, readings: Mapping[str, tuple[str, str]]) -> Group:
+    if name in readings:
+        title, text = readings[name]
         return Group(Text(title, "bold underline"), Text(text), Text())
     title, keys = _KEYS[name]
     table = Table.grid(padding=(0, 1))
@@ -105,17 +115,20 @@ def _topic(name: str) -> Group:
 
 
 class HelpScreen(ModalScreen[None]):
-    """Starts with the topic at hand."""
+    """Starts with the topic at hand, and explains these `charts`."""
 
     BINDINGS = [Binding("escape", "dismiss")]
 
-    def __init__(self, topic: str) -> None:
+    def __init__(self, topic: str, charts: Sequence[ChartKind]) -> None:
         super().__init__()
-        first = [topic, "results"] if topic in _READINGS else [topic] * (topic in _KEYS)
-        self._order = dict.fromkeys([*first, "everywhere", *_KEYS, *_READINGS])
+        self._readings = _READINGS | {kind.name: (kind.label, kind.help) for kind in charts}
+        first = [topic, "results"] if topic in self._readings else [topic] * (topic in _KEYS)
+        self._order = dict.fromkeys([*first, "everywhere", *_KEYS, *self._readings])
 
     def compose(self) -> ComposeResult:
         with Vertical(classes="dialog") as frame:
             frame.border_title = "Help"
-            yield VerticalScroll(Static(Group(*map(_topic, self._order))))
+            yield VerticalScroll(
+                Static(Group(*(_topic(name, self._readings) for name in self._order)))
+            )
             yield Hints(Text("  ").join([hint("up/down", "scroll"), hint("esc", "close")]))

@@ -19,7 +19,11 @@ _POLL_SECONDS = 0.4
 
 class LiveScreen(RunPage):
     help_topic = "run"
-    BINDINGS = [Binding("c", "cancel"), Binding("d", "back"), Binding("enter", "results")]
+    BINDINGS = [
+        Binding("c", "cancel", "Stop the run"),
+        Binding("d", "back", "Leave the run going"),
+        Binding("enter", "results"),
+    ]
 
     def __init__(self, follower: Follower) -> None:
         super().__init__()

@@ -43,7 +43,7 @@ class Menu(OptionList, can_focus=False):
     _pages: Sequence[ResultPage] = ()
 
     def show(self, pages: Sequence[ResultPage], here: int) -> None:
-        if pages != self._pages:
+        if list(map(_label, pages)) != list(map(_label, self._pages)):
             self._pages, options, group = pages, [], ""
             for number, page in enumerate(pages):
                 if group != (group := _group(page)):
@@ -63,7 +63,10 @@ class Tabs(Plain):
     _here = 0
 
     def show_pages(self, pages: Sequence[ResultPage], here: int) -> None:
-        self._here, line = here, Text.assemble((f"{_group(pages[here]):<8}", "italic"))
+        self._here, line = (
+            here,
+            Text.assemble((f"{_group(pages[here]):<8}{here + 1:>2}/{len(pages)} ", "italic")),
+        )
         for number in range(max(here - 1, 0), len(pages)):
             style = Style(bold=number == here, reverse=number == here, meta={"page": number})
             line.append(f" {shell_of(self).look.spelt(_label(pages[number]))} ", style)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import textwrap
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
@@ -13,9 +14,11 @@ from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.containers import Horizontal, Vertical, VerticalScroll
 from textual.geometry import Size
+from textual.timer import Timer
 
 from kbetui.charts.axes import Viewport
-from kbetui.charts.catalogue import ChartKind, available
+from kbetui.charts.catalogue import ChartKind
+from kbetui.charts.offer import offered
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
@@ -24,13 +27,14 @@ from kbetui.storage.extrapolants import read_ahead
 from kbetui.storage.reader import reading
 from kbetui.studies import compare
 from kbetui.studies.summary import headline, summary_text
-from kbetui.tui.base import KeyBar, Page, Plain, verdict_badge
+from kbetui.tui.base import Command, KeyBar, Page, Plain, verdict_badge
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt
-from kbetui.tui.exporting import ask_to_export
+from kbetui.tui.exporting import ask_to_export, show_figure
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.navigation import Menu, ResultPage, SelectionBar, Tabs, Turned
 from kbetui.tui.overview import Overview, Tile
+from kbetui.tui.playing import PLAYED, pulse_strip
 from kbetui.tui.refit import RefitScreen
 from kbetui.tui.replay import ReplayScreen
 
@@ -43,10 +47,11 @@ _CONTROLS = {
     "h": "broadening",
 }
 _FIRST_CHARTS_SECONDS, _READ_AHEAD = 0.5, 100
+_PLAYED_CELLS_PER_SECOND, _SHORTEST_FRAME_SECONDS = 12_000, 0.2
 
 
 def _pages_of(sessions: list[Session]) -> list[ResultPage]:
-    pages: list[ResultPage] = ["Overview", *available(sessions), "Summary"]
+    pages: list[ResultPage] = ["Overview", *offered(sessions), "Summary"]
     return pages[len(sessions) > 1 :]
 
 
@@ -71,10 +76,10 @@ class ResultsScreen(Page):
         Binding("pageup", "scroll_summary(-1)"),
         *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwhvd"),
         *(Binding(letter.upper(), f"step('{letter}', -1)") for letter in "kltcwhv"),
-        Binding("f", "fit(1)"),
+        Binding("f", "fit(1)", "Show the next fit"),
         Binding("F", "fit(-1)"),
-        Binding("b", "best_fit"),
-        Binding("g", "go_to"),
+        Binding("b", "best_fit", "Show the best fit"),
+        Binding("g", "go_to", "Go to exact values"),
         Binding("right", "cursor(1, 0)"),
         Binding("left", "cursor(-1, 0)"),
         Binding("shift+right", "cursor(10, 0)"),
@@ -83,19 +88,42 @@ class ResultsScreen(Page):
         Binding("shift+down", "cursor(0, -1)"),
         Binding("plus,equals_sign", "zoom(2)"),
         Binding("minus", "zoom(0.5)"),
-        Binding("0", "reset"),
-        Binding("e", "export"),
-        Binding("x", "refit"),
-        Binding("r", "replay"),
-        Binding("n", "new_run"),
+        Binding("0", "reset", "Reset the zoom"),
+        Binding("e", "export", "Export the chart"),
+        Binding("i", "figure", "Show the journal figure"),
+        Binding("space", "play", "Play time"),
+        Binding("x", "refit", "Fit again"),
+        Binding("r", "replay", "Replay the run"),
+        Binding("n", "new_run", "Start a new run from this one"),
     ]
 
-    def __init__(self, sessions: list[Session], selection: Selection | None = None) -> None:
+    def __init__(
+        self, sessions: list[Session], selection: Selection | None = None, first: str = ""
+    ) -> None:
+        """It opens at the chart named `first`, if there is one."""
         super().__init__()
         self.sessions, self.selection = sessions, selection or Selection.first(sessions[0])
         self._pages = _pages_of(sessions)
-        self.page, self._view = self._pages[0], ChartView("chart")
-        self._shown_size = Size()
+        self.page: ResultPage = next((k for k in self.charts if k.name == first), self._pages[0])
+        self._view, self._shown_size = ChartView("chart"), Size()
+        self._playing: Timer | None = None
+
+    @property
+    def charts(self) -> list[ChartKind]:
+        return [page for page in self._pages if isinstance(page, ChartKind)]
+
+    def commands(self) -> Iterator[Command]:
+        for page in self._pages:
+            label = page if isinstance(page, str) else page.label
+            yield Command(label, partial(self.action_open, page))
+        for kind in self.charts:
+            for variant, view in list(enumerate(kind.views(self.sessions[0])))[1:]:
+                yield Command(f"{kind.label}: {view}", partial(self._open_view, kind, variant))
+
+    def _open_view(self, kind: ChartKind, variant: int) -> None:
+        self.action_open(kind)
+        self.selection = replace(self.selection, variant=variant)
+        self._show()
 
     @property
     def kind(self) -> ChartKind | None:
@@ -110,6 +138,7 @@ class ResultsScreen(Page):
                 yield SelectionBar()
                 yield Overview()
                 yield self._view
+                yield Plain(id="pulse")
                 yield VerticalScroll(Plain(), id="summary", can_focus=False)
                 yield Plain(id="reading")
         yield KeyBar()
@@ -144,6 +173,7 @@ class ResultsScreen(Page):
         followed = kind.controls if kind else "kltc" * (self.page == "Overview")
         self.query_one(SelectionBar).show_selection(session, self.selection, followed)
         self._show_reading()
+        self._show_pulse()
         overview = self.query_one(Overview)
         self._view.display, overview.display = kind is not None, self.page == "Overview"
         self.query_one("#summary").display = self.page == "Summary"
@@ -157,11 +187,53 @@ class ResultsScreen(Page):
             self.query_one("#summary Plain", Plain).show(text, layout=True)
         self._show_keys()
 
+    @property
+    def _is_playable(self) -> bool:
+        if self.kind is None or self.kind.name not in PLAYED:
+            return False
+        views = self.kind.views(self.sessions[0])
+        return not views[self.selection.variant % len(views)].endswith("in time")
+
+    def _show_pulse(self) -> None:
+        strip = self.query_one("#pulse", Plain)
+        strip.set_class(self._is_playable, "-wanted")
+        if self._is_playable:
+            width = self.query_one(SelectionBar).size.width
+            strip.show(
+                pulse_strip(self.sessions[0], self.selection.start, width, self.workbench.look)
+            )
+        else:
+            strip.show("")
+            self._pause()
+
+    def _pause(self) -> None:
+        if self._playing:
+            self._playing.stop()
+            self._playing = None
+
+    def action_play(self) -> None:
+        """To the window's end. From there it begins anew."""
+        if self._playing or not self._is_playable:
+            self._pause()
+        else:
+            if self.selection.start >= self.sessions[0].points - 2:
+                self.selection = replace(self.selection, start=0)
+            seconds = max(self.size.area / _PLAYED_CELLS_PER_SECOND, _SHORTEST_FRAME_SECONDS)
+            self._playing = self.set_interval(seconds, self._next_frame)
+        self._show()
+
+    def _next_frame(self) -> None:
+        if self.selection.start >= self.sessions[0].points - 2:
+            self._pause()
+            self._show_keys()
+        elif self._view.is_current and self.app.screen is self:
+            self.action_step("t", 1)
+
     def _show_reading(self) -> None:
         """As high as the longest text needs, or each chart would be drawn again at a new size."""
         hint = self.query_one("#reading", Plain)
         width = max(self.query_one(SelectionBar).region.width - hint.gutter.width, 1)
-        texts = [page.help for page in self._pages if isinstance(page, ChartKind)]
+        texts = [kind.help for kind in self.charts]
         hint.styles.height = _lines_needed(tuple(texts), width)
         hint.show(self.kind.help if self.kind else "")
         hint.set_class(self.kind is not None, "-wanted")
@@ -174,6 +246,8 @@ class ResultsScreen(Page):
                 keys["v"] = views[(self.selection.variant + 1) % len(views)]
             if self._view.has_residual or self.selection.residual:
                 keys["d"] = "curves" if self.selection.residual else "residual"
+            if self._is_playable:
+                keys["space"] = "pause" if self._playing else "play"
             keys |= {"left/right": "cursor", "+/-": "zoom", "e": "export"}
         elif self.page == "Summary":
             keys["pgup/pgdn"] = "scroll"
@@ -201,6 +275,7 @@ class ResultsScreen(Page):
 
     def action_open(self, page: ResultPage) -> None:
         if page in self._pages and page != self.page:
+            page = self._pages[self._pages.index(page)]
             self.page, self.selection = page, replace(self.selection, variant=0, residual=False)
             self._view.viewport = Viewport()
             self._show()
@@ -265,6 +340,13 @@ class ResultsScreen(Page):
         if self.kind and (chart := self._view.chart):
             stem = f"{self.sessions[0].path.stem}-{self.kind.name}"
             ask_to_export(self, chart, stem, self._view.viewport.window(chart.x_extent()))
+        else:
+            self.tell("Open a chart first.")
+
+    def action_figure(self) -> None:
+        if self.kind and (chart := self._view.chart):
+            self._pause()
+            self.run_worker(show_figure(self, chart, self._view.viewport.window(chart.x_extent())))
         else:
             self.tell("Open a chart first.")
 

@@ -1,0 +1,99 @@
+"""A list to pick from, which is filtered as one types."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from rich.text import Text
+from textual.app import ComposeResult
+from textual.binding import Binding
+from textual.containers import Vertical
+from textual.fuzzy import Matcher
+from textual.screen import ModalScreen
+from textual.widgets import Input, OptionList
+from textual.widgets.option_list import Option
+
+from kbetui.common.wording import printable
+from kbetui.tui.base import Command, Hints, Plain, hint
+
+_MOST_SHOWN, _LONGEST_MATCHED = 200, 60  # entries, and letters of each
+
+
+def matching(commands: Sequence[Command], query: str) -> list[Command]:
+    """Those that hold each word come first, and then those that hold its letters in order."""
+    words, matcher = query.casefold().split(), Matcher("".join(query.split()))
+    if not words:
+        return list(commands)
+    exact = [one for one in commands if all(word in one.label.casefold() for word in words)]
+    scores = {
+        place: score
+        for place, one in enumerate(commands)
+        if one not in exact and (score := matcher.match(one.label[:_LONGEST_MATCHED]))
+    }
+    exact.sort(key=lambda one: (not one.label.casefold().startswith(words[0]), len(one.label)))
+    return exact + [commands[place] for place in sorted(scores, key=lambda place: -scores[place])]
+
+
+class _List(OptionList, can_focus=False):
+    """The keys stay with the line that filters it."""
+
+
+class Picker(ModalScreen[None]):
+    BINDINGS = [
+        Binding("escape", "dismiss"),
+        Binding("enter", "pick"),
+        Binding("down,tab", "move(1)"),
+        Binding("up,shift+tab", "move(-1)"),
+        Binding("pagedown", "move(10)"),
+        Binding("pageup", "move(-10)"),
+    ]
+
+    def __init__(self, title: str, commands: Sequence[Command], current: int = 0) -> None:
+        super().__init__()
+        self._title, self._commands, self._current = title, commands, current
+        self._line, self._list = Input(placeholder="type to filter"), _List()
+        self._line.cursor_blink = False
+        self._shown: list[Command] = []
+        self._filtered: str | None = None
+
+    def compose(self) -> ComposeResult:
+        with Vertical(classes="dialog"):
+            yield Plain(self._title)
+            yield self._line
+            yield self._list
+            yield Hints(Text("  ").join([hint("enter", "pick"), hint("esc", "go back")]))
+
+    def on_mount(self) -> None:
+        self.set_focus(self._line)
+        self._filter()
+
+    def on_input_changed(self) -> None:
+        self._filter()
+
+    def on_input_submitted(self) -> None:
+        self.action_pick()
+
+    def _filter(self) -> None:
+        if self._filtered == (query := self._line.value):
+            return
+        self._filtered, self._shown = query, matching(self._commands, query)[:_MOST_SHOWN]
+        lines = (
+            Text.assemble(printable(one.label), (f"  {printable(one.remark)}", "dim"))
+            for one in self._shown
+        )
+        self._list.set_options(map(Option, lines))
+        self._list.highlighted = (0 if query else self._current) if self._shown else None
+
+    def action_move(self, step: int) -> None:
+        self._filter()
+        if self._shown:
+            self._list.highlighted = max((self._list.highlighted or 0) + step, 0)
+
+    def action_pick(self) -> None:
+        self._filter()
+        if self._list.highlighted is not None and self.is_current:
+            self.dismiss()
+            self.app.call_later(self._shown[self._list.highlighted].run)
+
+    def on_option_list_option_selected(self) -> None:
+        self.action_pick()
