@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from rich.text import Text
@@ -19,14 +20,16 @@ from kbetui.common.text import parse_number
 from kbetui.common.units import Measured, split_unit, spoken
 from kbetui.common.wording import printable
 from kbetui.config.values import Key
+from kbetui.tui.base import Command
+from kbetui.tui.picker import Picker
 
 _COMMANDS = {"r": "f5", "question_mark": "f1"}
 
 
 class Choice(Widget, can_focus=True):
-    """Steps through a few words."""
+    """Steps through a few words, or lists them."""
 
-    BINDINGS = [Binding("right,space,enter", "step(1)"), Binding("left", "step(-1)")]
+    BINDINGS = [Binding("right,space", "step(1)"), Binding("left", "step(-1)")]
 
     class Changed(Message):
         def __init__(self, choice: Choice) -> None:
@@ -41,19 +44,32 @@ class Choice(Widget, can_focus=True):
         return Text.assemble(printable(self.value), (" <>", "dim"), no_wrap=True)
 
     def action_step(self, direction: int) -> None:
-        self.value = self.choices[(self.choices.index(self.value) + direction) % len(self.choices)]
+        self._choose(self.choices[(self.choices.index(self.value) + direction) % len(self.choices)])
+
+    def _choose(self, value: str) -> None:
+        self.value = value
         self.refresh()
         self.post_message(self.Changed(self))
 
+    def list_choices(self) -> None:
+        """Of two, it takes the other at once."""
+        if len(self.choices) <= 2:
+            self.action_step(1)
+            return
+        commands = [Command(choice, partial(self._choose, choice)) for choice in self.choices]
+        title = getattr(self.parent, "label", "")
+        self.app.push_screen(Picker(title, commands, self.choices.index(self.value)))
+
     def on_click(self) -> None:
-        self.action_step(1)
+        self.list_choices()
 
 
 class NumberInput(Input):
     """While it holds a number or nothing, r and ? are commands. All else is typed."""
 
     def on_key(self, event: events.Key) -> None:
-        is_number = parse_number(self.value) is not None or split_unit(self.value)
+        last = re.split("[,:]", self.value)[-1]  # of a sweep's values
+        is_number = parse_number(last) is not None or split_unit(last)
         if event.key in _COMMANDS and (is_number or not self.value):
             event.prevent_default().stop()
             self.app.simulate_key(_COMMANDS[event.key])
@@ -95,6 +111,11 @@ class Field(Horizontal):
         """As typed. A number that is shown in a unit keeps all its digits until it is edited."""
         text = self.editor.value.strip()
         return self._exact.get(text, text)
+
+    @property
+    def is_swept(self) -> bool:
+        """Whether it holds several numbers, as 1,2,3 or as FIRST:LAST:COUNT."""
+        return self.key.kind in (int, float) and bool(re.match(r"[^\[]*[,:]", self.value))
 
     def set_value(self, value: Any, in_units: bool = False) -> None:
         self._exact: dict[str, str] = {}

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from textual import events
+from textual.actions import SkipAction
 from textual.app import ComposeResult
 from textual.binding import Binding
 from textual.containers import Horizontal, Vertical, VerticalScroll
@@ -17,7 +18,7 @@ from kbetui.config.values import Key
 from kbetui.errors import KbetuiError
 from kbetui.tui.base import KeyBar, Page, Plain, explain
 from kbetui.tui.dialogs import confirm
-from kbetui.tui.fields import Field, Panel
+from kbetui.tui.fields import Choice, Field, Panel
 from kbetui.tui.panels import config_values
 
 RANKS = Key(
@@ -37,9 +38,11 @@ class FormScreen(Page):
 
     help_topic = "form"
     BINDINGS = [
-        Binding("r,f5,ctrl+r", "start", priority=True),
-        Binding("down", "app.focus_next"),
-        Binding("up", "app.focus_previous"),
+        Binding("r,f5,ctrl+r", "start", "Start", priority=True),
+        # With priority, they move the focus before the next key is sent to a field.
+        Binding("down,tab", "app.focus_next", priority=True),
+        Binding("up,shift+tab", "app.focus_previous", priority=True),
+        Binding("enter", "enter", priority=True),
         Binding("pagedown", "panel(1)", priority=True),
         Binding("pageup", "panel(-1)", priority=True),
     ]
@@ -63,6 +66,10 @@ class FormScreen(Page):
 
     def start(self) -> None:
         raise NotImplementedError
+
+    def doubt(self) -> str:
+        """What to ask before a valid job starts, if anything."""
+        return ""
 
     def keys(self) -> Mapping[str, str]:
         """A letter and its function key are one entry, as in "r F5"."""
@@ -91,16 +98,16 @@ class FormScreen(Page):
     def _texts(self) -> dict[str, str]:
         return {path: field.value for path, field in self.fields.items()}
 
-    def edited(self) -> list[str]:
-        """The paths of the fields that have changed since they were filled."""
-        return [path for path, text in self._texts().items() if text != self._loaded[path]]
+    def note_kept(self, kept: bool = True) -> None:
+        self._kept = self._texts() if kept else {}
 
-    def note_kept(self) -> None:
-        self._kept = self._texts()
+    def unsaved(self) -> list[str]:
+        """The paths of the fields that no file and no job holds."""
+        return [path for path, text in self._texts().items() if text != self._kept.get(path)]
 
     @property
     def has_unsaved_edits(self) -> bool:
-        return self._texts() != self._kept
+        return bool(self.unsaved())
 
     def action_back(self) -> None:
         confirm(
@@ -122,6 +129,8 @@ class FormScreen(Page):
         if isinstance(field := self.focused and self.focused.parent, Field):
             too_long = len(field.value) >= field.editor.size.width > 0
             text = field.value if too_long else field.key.help.replace("`", "")
+            if isinstance(field.editor, Choice) and len(field.editor.choices) > 2:
+                text += " Enter lists the choices."
             if field.key.section != "form":
                 text = f"{field.key.path}: {text}"
         self.query_one("#explanation", Plain).show(text, layout=True)
@@ -139,13 +148,18 @@ class FormScreen(Page):
     def on_choice_changed(self) -> None:
         self._check_changes()
 
-    def on_input_submitted(self) -> None:
-        self.focus_next()
+    def action_enter(self) -> None:
+        if isinstance(self.focused, Choice):
+            self.focused.list_choices()
+        elif isinstance(self.focused, Input):
+            self.focus_next()
+        else:
+            raise SkipAction
 
     def action_panel(self, direction: int) -> None:
         panels = [panel for panel in self.query(Panel) if panel.display]
         here = next((n for n, panel in enumerate(panels) if panel.has_focus_within), 0)
-        panels[(here + direction) % len(panels)].fields[0].editor.focus()
+        self.set_focus(panels[(here + direction) % len(panels)].fields[0].editor)
 
     def config_values(self) -> dict[str, Any]:
         return config_values(self.fields, self._loaded)
@@ -185,6 +199,9 @@ class FormScreen(Page):
                     folded[0].collapsed = False
                 self.call_after_refresh(field.editor.focus)
             return
+        confirm(self, doubt := self.doubt(), "start it", self._start_now, bool(doubt))
+
+    def _start_now(self) -> None:
         try:
             self.start()
         except (KbetuiError, OSError) as error:

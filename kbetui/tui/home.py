@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from textual.binding import Binding
 from textual.containers import Vertical
@@ -19,31 +21,52 @@ from kbetui.config.presets import PRESETS, preset, preset_help
 from kbetui.config.schema import KEYS, Config
 from kbetui.config.system import is_system_key
 from kbetui.config.values import Key
+from kbetui.errors import KbetuiError
 from kbetui.jobs import planning, slurm
+from kbetui.jobs.costs import Forecast
 from kbetui.jobs.follower import Follower
 from kbetui.jobs.forecast import forecast
-from kbetui.jobs.job import Job
+from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
 from kbetui.storage.atomic import unused_name, written_atomically
+from kbetui.studies.sweep import Point, plan_point, sweep_detached, sweep_points
+from kbetui.tui.base import Command
 from kbetui.tui.browser import BrowserScreen
+from kbetui.tui.builder import Builder
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt, confirm
 from kbetui.tui.fields import Choice, Field, Panel
 from kbetui.tui.form import FormScreen
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.panels import USUAL, fields_for, hide_idle_fields, model_panels, paths_in
+from kbetui.tui.picker import Picker
 from kbetui.tui.placement import placement_panels, read_placement
+from kbetui.tui.sweeping import SweepScreen
 
-_PRESET = "form.preset"
+_PRESET, _BUILT = "form.preset", "my-model"
+_MOST_POINTS = 200  # of a sweep, all of which are checked on every key
+_LONG_SECONDS, _LARGE_BYTES = 600, 4e9  # from which a run is asked about
+
+
+class _Plan(NamedTuple):
+    """For a sweep, `job` is its last point, and `cost` that of the dearer of its two ends."""
+
+    job: Job
+    points: list[Point]
+    launch: Launch
+    options: slurm.SlurmOptions | None
+    cost: Forecast
 
 
 class HomeScreen(FormScreen):
     """Starts from the preset `quick`, or from a config with the name of its file."""
 
     BINDINGS = [
-        Binding("s,f2", "sessions", priority=True),
-        Binding("o,f3", "load", priority=True),
-        Binding("w,f4", "save", priority=True),
+        Binding("s,f2", "sessions", "List the sessions", priority=True),
+        Binding("o,f3", "load", "Load a TOML file", priority=True),
+        Binding("w,f4", "save", "Save the form as a TOML file", priority=True),
+        Binding("b,f6", "build", priority=True),
+        Binding("p,f7", "toggle_preview", "Show the lattice, bands and field", priority=True),
     ]
 
     def __init__(self, config: Config | None = None, name: str = "quick") -> None:
@@ -51,12 +74,13 @@ class HomeScreen(FormScreen):
         self._source, self._base = name, config or preset(name)
         self._files = {name: config} if config else {}
         self._previewed: object = None
+        self._builder = Builder(self, self._change, self._offer)
 
     def _model_panels(self) -> Iterator[Panel]:
         choices = (*PRESETS, *self._files)
         # Beside a file of the user's, the first preset's help tells what else there is.
         about = preset_help(self._source if self._source in PRESETS else choices[0])
-        help = f"{about} Load a TOML file for your own."
+        help = f"{about} Press b to build your own."
         key = Key("form", "preset", "", str, help, choices=choices, label="Start from")
         return model_panels(self._base, Field(key, self._source))
 
@@ -71,12 +95,13 @@ class HomeScreen(FormScreen):
         ]
 
     def previews(self) -> Iterator[ChartView]:
+        yield ChartView("lattice")
         yield ChartView("bands")
         yield ChartView("drive")
 
     def keys(self) -> Mapping[str, str]:
         files = {"o F3": "load", "w F4": "save"}
-        return {"r F5": "run", "s F2": "sessions", **files, "up/down": "field"}
+        return {"r F5": "run", "s F2": "sessions", **files, "b F6": "build", "tab": "field"}
 
     def on_mount(self) -> None:
         self.show_title("kbetui  new run")
@@ -95,14 +120,37 @@ class HomeScreen(FormScreen):
         if event and self.fields and event.choice is self.fields[_PRESET].editor:
             name = event.choice.value
             self.fields[_PRESET].set_value(self._source)
-            self._offer(name, self._files.get(name) or preset(name))
+            self._offer_source(name)
+
+    def _offer_source(self, name: str) -> None:
+        self._offer(name, self._files.get(name) or preset(name))
 
     def _offer(self, name: str, config: Config) -> None:
-        edited = any(path in KEYS or is_system_key(path) for path in self.edited())
+        edited = any(path in KEYS or is_system_key(path) for path in self.unsaved())
         fill = partial(self.call_next, self._fill, name, config)
         confirm(self, "The form has edits.", f"replace them with {name}", fill, edited)
 
-    async def _fill(self, name: str, config: Config) -> None:
+    def commands(self) -> Iterator[Command]:
+        config = None
+        with suppress(KbetuiError):
+            config = self._config()
+        yield from self._builder.commands(config)
+        for name in PRESETS:
+            yield Command(f"Start from the preset {name}", partial(self._offer_source, name))
+
+    def action_build(self) -> None:
+        self.call_after_refresh(
+            lambda: self.app.push_screen(Picker("Build the model", list(self.commands())))
+        )
+
+    def action_toggle_preview(self) -> None:
+        self.toggle_class("-preview")
+
+    def _change(self, config: Config) -> None:
+        name = _BUILT if self._source in PRESETS else self._source
+        self.call_next(self._fill, name, config, False)
+
+    async def _fill(self, name: str, config: Config, kept: bool = True) -> None:
         self._source, self._base, values = name, config, config.flat()
         if name not in PRESETS:
             self._files[name] = config
@@ -115,7 +163,7 @@ class HomeScreen(FormScreen):
             await column.remove_children()
             await column.mount_all(self._model_panels())
             self.take_fields()
-            self.note_kept()
+            self.note_kept(kept)
             self.set_focus(self.fields[_PRESET].editor)
 
     def action_load(self) -> None:
@@ -124,7 +172,7 @@ class HomeScreen(FormScreen):
             name = f"./{path.name}" if path.name in PRESETS else path.name
             self.call_later(self._offer, name, load_config(path, None, []))
 
-        self.app.push_screen(Prompt("Load a TOML file", "", accept))
+        self.app.push_screen(Prompt("Load a TOML file", "", accept, path=True))
 
     def action_save(self) -> None:
         def write(path: Path, text: str, replace: bool) -> None:
@@ -140,39 +188,72 @@ class HomeScreen(FormScreen):
             self.call_later(confirm, self, f"{path} exists.", "replace it", save, exists)
 
         suggestion = unused_name(Path(), Path(self._source).stem, ".toml")
-        self.app.push_screen(Prompt("Save the form as a TOML file", str(suggestion), accept))
+        self.app.push_screen(
+            Prompt("Save the form as a TOML file", str(suggestion), accept, path=True)
+        )
+
+    def _axes(self) -> dict[str, str]:
+        """Those of a sweep, by their paths."""
+        swept = (path for path, field in self.fields.items() if field.display and field.is_swept)
+        return {p: f"{p}={self.fields[p].value}" for p in swept if p in KEYS or is_system_key(p)}
 
     def _config(self) -> Config:
+        """Without the values of a sweep."""
         hide_idle_fields(self._base, self.fields)
-        return self._base.updated(self.config_values())
+        values, axes = self.config_values(), self._axes()
+        return self._base.updated({path: text for path, text in values.items() if path not in axes})
 
-    def _plan(self) -> tuple[Job, slurm.SlurmOptions | None]:
+    def _plan(self) -> _Plan:
         (launch, options), config = read_placement(self.fields), self._config()
         name = self._source if self._source in PRESETS and config == self._base else "run"
-        file = self.fields["run.file"].value
-        path = user_path(file) if file else planning.default_output(name)
-        return planning.plan_run(config, path, launch, queued=options is not None), options
+        file, axes, points = self.fields["run.file"].value, self._axes().values(), []
+        path = user_path(file) if file else planning.default_output("sweep" if axes else name)
+        if axes:
+            points = sweep_points(config, axes, path.with_suffix(""), _MOST_POINTS)
+            config, path = points[-1].config, points[-1].path
+        job = planning.plan_run(config, path, launch, queued=options is not None)
+        ends = [job.config, *(point.config for point in points[:1])]
+        each = [forecast(end, job.launch.ranks or 1) for end in ends]
+        return _Plan(job, points, launch, options, max(each, key=lambda one: one.seconds))
 
     def check(self) -> tuple[str, list[str]]:
-        job, _ = self._plan()
+        job, points, _, _, cost = self._plan()
         self._preview(job.config)
-        ranks = job.launch.ranks or 1
         longer = ", or more to meet the tolerance" if job.config.extrapolation.tolerance else ""
-        return (
-            f"Takes {forecast(job.config, ranks).describe()} on {plural(ranks, 'rank')}{longer}.",
-            job.warnings,
+        takes = f"A sweep of {plural(len(points), 'run')}. Each takes" if points else "Takes"
+        ranks = plural(job.launch.ranks or 1, "rank")
+        return f"{takes} {cost.describe()} on {ranks}{longer}.", job.warnings
+
+    def doubt(self) -> str:
+        _, points, _, options, cost = self._plan()
+        likely, count = cost.if_cut or cost, len(points) or 1
+        is_dear = (
+            count * likely.seconds > _LONG_SECONDS
+            or max(likely.memory, count * likely.disk) > _LARGE_BYTES
         )
+        what = f"Each of these {count} runs" if points else "This run"
+        return f"{what} takes {cost.describe()}." if is_dear and not options else ""
 
     def _preview(self, config: Config) -> None:
         shown = (config.physics, config.solver.t_max)
         if shown != self._previewed:
-            self._previewed = shown
+            self._previewed, drawing = shown, self.query_one("#lattice", ChartView)
+            drawing.display = config.system is not None
+            drawing.request(partial(preview.lattice, config) if config.system else lambda: None)
             self.query_one("#bands", ChartView).request(partial(preview.bands, config))
             self.query_one("#drive", ChartView).request(partial(preview.drives, config))
 
     def start(self) -> None:
-        job, options = self._plan()
+        job, points, launch, options, _ = self._plan()
         planning.reserve(job)
-        if options:
-            slurm.submit([job], options)
-        self.app.push_screen(LiveScreen(Follower(job.path) if options else run_detached(job)))
+        if not points:
+            if options:
+                slurm.submit([job], options)
+            self.app.push_screen(LiveScreen(Follower(job.path) if options else run_detached(job)))
+        elif options:
+            jobs = (plan_point(point, launch, force=False, queued=True) for point in points)
+            slurm.submit([planning.reserve(job) for job in jobs if job], options)
+            self.app.push_screen(SweepScreen(points, None))
+        else:
+            process = sweep_detached(self._config(), self._axes().values(), job.path.parent, launch)
+            self.app.push_screen(SweepScreen(points, process))

@@ -16,7 +16,7 @@ _RUN = [
         "file",
         None,
         str,
-        "The session file to write. Auto is a new name in ./sessions.",
+        "The session file to write, or a sweep's folder. Auto is a new name in ./sessions.",
         label="Session file",
     ),
     RANKS,

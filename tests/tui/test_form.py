@@ -42,6 +42,7 @@ async def test_nothing_discards_edits_without_asking():
     async with app.run_test(size=SIZE) as pilot:
         await fill(pilot, {"model.U": 2.25})
         await click_on(pilot, "quick <>")
+        await pilot.press("down", "enter")
         await see(app, "replace them with weak")
         await pilot.press("escape", "q")
         await see(app, "discard them and quit")
