@@ -32,7 +32,13 @@ def test_python_examples():
 
 def test_the_examples_of_lattice_models():
     exec(blocks("models.md", "python"), {})
-    assert Config().updated(tomllib.loads(blocks("models.md", "toml"))).system.built.distinct == 12
+    sections = blocks("models.md", "toml") + blocks("model-keys.md", "toml")
+    assert Config().updated(tomllib.loads(sections)).system.built.distinct == 12
+
+
+def test_the_examples_of_the_library():
+    exec(blocks("library.md", "python"), names := {})
+    assert names["solver"].points == 61
 
 
 def test_the_example_of_a_material():

@@ -96,7 +96,7 @@ def bath_table():
 
 PAGES = {
     "reference.md": {"plain keys": key_table(KEYS.values())},
-    "models.md": {
+    "model-keys.md": {
         "lattice": key_table(keys_of("lattice")),
         "interaction and start": key_table(keys_of("interaction", "start")),
         "baths": bath_table(),
