@@ -194,6 +194,17 @@ def size_mismatch(found: int, expected: int) -> str:
     )
 
 
+def was_killed(code: int, lines: list[str]) -> bool:
+    """Whether the first rank to end got signal 9.
+
+    MPICH's own exit code and last words mix in those of the ranks that fail after it.
+    """
+    first = next(filter(None, (re.search(r"EXIT CODE: (\d+)", line) for line in lines)), None)
+    if first:
+        return int(first[1]) in (9, 137)
+    return code in (-9, 9, 137) or any("signal 9" in line for line in lines)
+
+
 def cause_in(lines: list[str]) -> list[str]:
     """A launcher names the cause first and advises at length; Python names it last."""
     return lines if len(lines) <= 12 else [*lines[:8], "...", *lines[-3:]]

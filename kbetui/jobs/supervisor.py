@@ -168,7 +168,7 @@ class _Supervisor:
     def _unexplained(self, code: int) -> Ended:
         if self._signals or self.folder.stop_requested():
             return Ended("stopped", "stopped on request", 1)
-        killed = code in (-9, 9, 137) or any("signal 9" in line for line in self._output)
+        killed = launcher.was_killed(code, self._output)
         cause = (
             "was killed (signal 9), perhaps for lack of memory"
             if killed

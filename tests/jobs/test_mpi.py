@@ -228,3 +228,11 @@ def test_a_launch_that_fails_inside_mpi_init_is_tried_again():
     Path("flaky").write_text('[ -e once ] && exec "$@"\n: >once; echo "MPI_Init failed"; exit 1\n')
     cli("run", *sets(TINY), "-o", "a.h5", "--ranks=1", "--launcher=env N={ranks} sh flaky")
     assert Path("once").exists() and info("a.h5")["status"] == "complete"
+
+
+@pytest.mark.parametrize(
+    ("code", "first", "last", "killed"), [(139, 9, 11, True), (255, 9, 7, True), (9, 11, 9, False)]
+)
+def test_the_first_rank_to_end_tells_whether_one_was_killed(code, first, last, killed):
+    lines = [f"=   EXIT CODE: {first}", f"=   EXIT CODE: {last}", f"EXIT STRING: (signal {last})"]
+    assert launcher.was_killed(code, lines) == killed
