@@ -64,7 +64,7 @@ def singular_values(session: Session, selection: Selection) -> Chart:
         Series("cut", index[kept:], values[kept:], True),
     ]
     moved = f"{report.moved_eigenvalues} of {report.eigenvalues}"
-    note = f"In all fits, {moved} eigenvalues were moved onto the unit circle."
+    note = f"In all fits, {moved} modes would have grown, and were flattened."
     return Chart(
         f"Singular values, {where}",
         "index",

@@ -141,7 +141,7 @@ class ExtrapolationSection(PlainSection):
         "HODMD: use all d blocks of a mode, or only the first, as in the paper.",
         "blocks",
     )
-    stabilize: bool = key("Stabilize", "Move growing modes onto the unit circle.", True)
+    stabilize: bool = key("Stabilize", "Keep growing modes at a constant size.", True)
     scan: bool = key(
         "Scan m1 and m2", "Also compute the scans RMS(m1) and RMS(m1, m2). Slow.", False
     )

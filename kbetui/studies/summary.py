@@ -111,12 +111,12 @@ def _report_lines(report: Report) -> list[str]:
         )
     lines += [
         "",
-        "fitted with",
+        "fitted with (m1 times of m2 lags; orders d1 along the diagonal, d2 across)",
         *(f"  {name:<11} {text}" for name, text in report.choices.items() if name not in hidden),
     ]
     lines.append(
         f"  {report.moved_eigenvalues} of {report.eigenvalues} "
-        "eigenvalues were moved onto the unit circle"
+        "modes would have grown, and were flattened"
     )
     return lines
 
