@@ -65,8 +65,8 @@ def new_drives(config: Config) -> dict[str, dict[str, Any]]:
     along = [float(axis == 0) for axis in range(len(system.lattice.grid))]
     element = [{"a": 0, "b": min(len(system.lattice.scope.names) - 1, 1), "value": 1}]
     drives: dict[str, dict[str, Any]] = {
-        "dipole": {"matrix": element, **_PULSE},
         "peierls": {"direction": along, **_PULSE},
+        "dipole": {"matrix": element, **_PULSE},
         "laser": {"polarisation": [1], "field": 0.1, "frequency": 2, "duration": 3},
         "interaction": _STEP,
         "bias": {"bath": next(iter(system.built.leads), 0), **_STEP},

@@ -114,16 +114,13 @@ class Prompt(ModalScreen[None]):
 
     def action_complete(self) -> None:
         if self._is_path and self._line.has_focus:
-            self._line.call_later(self._complete)  # after the keys that it has yet to take
+            self._line.value = completed(self._line.value)
+            self._line.cursor_position = len(self._line.value)
         else:
             self.focus_next()
 
-    def _complete(self) -> None:
-        self._line.value = completed(self._line.value)
-        self._line.cursor_position = len(self._line.value)
-
     def action_accept(self) -> None:
-        (self.focused or self).call_later(lambda: self.run_worker(self._try()))
+        self.run_worker(self._try())
 
     async def _try(self) -> None:
         if self._busy:

@@ -39,7 +39,6 @@ class FormScreen(Page):
     help_topic = "form"
     BINDINGS = [
         Binding("r,f5,ctrl+r", "start", "Start", priority=True),
-        # With priority, they move the focus before the next key is sent to a field.
         Binding("down,tab", "app.focus_next", priority=True),
         Binding("up,shift+tab", "app.focus_previous", priority=True),
         Binding("enter", "enter", priority=True),
@@ -188,11 +187,6 @@ class FormScreen(Page):
             field.set_class(f"{invalid}.".startswith(f"{path}."), "-invalid")
 
     def action_start(self) -> None:
-        self.call_after_refresh(self._start)  # keys typed ahead have then had their effect
-
-    def _start(self) -> None:
-        if self.app.screen is not self:
-            return
         if not self.validate():
             for field in self.query(".-invalid").results(Field):
                 if folded := [node for node in field.ancestors if isinstance(node, Collapsible)]:

@@ -139,9 +139,7 @@ class HomeScreen(FormScreen):
             yield Command(f"Start from the preset {name}", partial(self._offer_source, name))
 
     def action_build(self) -> None:
-        self.call_after_refresh(
-            lambda: self.app.push_screen(Picker("Build the model", list(self.commands())))
-        )
+        self.app.push_screen(Picker("Build the model", list(self.commands())))
 
     def action_toggle_preview(self) -> None:
         self.toggle_class("-preview")

@@ -30,7 +30,12 @@ def matching(commands: Sequence[Command], query: str) -> list[Command]:
         for place, one in enumerate(commands)
         if one not in exact and (score := matcher.match(one.label[:_LONGEST_MATCHED]))
     }
-    exact.sort(key=lambda one: (not one.label.casefold().startswith(words[0]), len(one.label)))
+
+    def closeness(one: Command) -> int:
+        label = one.label.casefold()
+        return 2 * label.startswith(words[0]) + label.endswith(words[-1]) + (label == words[0])
+
+    exact.sort(key=closeness, reverse=True)
     return exact + [commands[place] for place in sorted(scores, key=lambda place: -scores[place])]
 
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from textual.app import App
 from textual.dom import DOMNode
 
 from kbetui.charts.look import Look
 from kbetui.jobs.folder import RunFolder
 from kbetui.session import Session
+from kbetui.tui.typed_ahead import OneKeyAtATime
 
 
-class Shell(App[None]):
+class Shell(OneKeyAtATime):
     look: Look
     followed: set[RunFolder]
     """Runs that were started or attached to here."""

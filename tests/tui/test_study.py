@@ -95,6 +95,18 @@ async def test_keys_typed_ahead_land_in_their_fields():
         in_one_burst(app, "down", "1", "2", "down", "2", "4", "enter", "3")
         await until(lambda: third.value == "3", 5)
         assert (first.value, second.value) == ("12", "24")
+        in_one_burst(app, "up", "end", "backspace", "5", "left", "left", "7", "down", "9")
+        await until(lambda: third.value == "9", 5)
+        assert second.value == "725"
+
+
+async def test_keys_typed_ahead_wait_for_their_dialog():
+    app = Workbench()
+    async with app.run_test(size=WIDE):
+        await see(app, "Takes about")
+        in_one_burst(app, *"bhoney", "enter", *"bgrid", "enter")
+        in_one_burst(app, "ctrl+u", *"[3,4]", "enter")
+        await see(app, "Cells            [3, 4]")
 
 
 async def test_a_dear_run_is_asked_about():

@@ -1,0 +1,60 @@
+"""Keys that arrive in one burst, as over a slow link, act as if they were typed one by one."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+
+from textual import events
+from textual.app import App
+from textual.dom import DOMNode
+
+_PATIENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.02
+
+
+async def _caught_up(node: DOMNode) -> None:
+    """Until it has handled the messages that it holds now, or is gone."""
+    done = asyncio.Event()
+    if node.call_later(done.set):
+        while not done.is_set() and node.is_attached:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(done.wait(), _LOOK_SECONDS)
+
+
+class OneKeyAtATime(App[None]):
+    """Textual gives a letter to its field at once, but runs a binding only after all queued keys.
+
+    So backspace would delete what was typed after it, and a dialog would open after its answer.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._typed: deque[events.Key | events.Paste] = deque()
+
+    async def on_event(self, event: events.Event) -> None:
+        if isinstance(event, events.Key | events.Paste) and not event.is_forwarded:
+            self._typed.append(event)
+            if len(self._typed) == 1:
+                await self._take_key()
+        else:
+            await super().on_event(event)
+
+    async def _take_key(self) -> None:
+        await super().on_event(self._typed[0])
+        self.run_worker(self._finish_key())
+
+    async def _finish_key(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._settled(), _PATIENCE_SECONDS)
+        self._typed.popleft()
+        if self._typed:
+            self.call_later(self._take_key)
+
+    async def _settled(self) -> None:
+        """A key rises to the application, whose action may then send a message down again."""
+        visited: list[DOMNode] = []
+        while self.screen_stack and visited[-2:] != [target := self.focused or self.screen] * 2:
+            visited.append(target)
+            for node in target.ancestors_with_self:
+                await _caught_up(node)
