@@ -121,7 +121,7 @@ def test_a_slow_drift_is_not_taken_for_a_plateau(window):
 @pytest.mark.parametrize("method", ["auto", "pencil"])
 def test_a_fit_skips_a_pulse_in_the_middle_of_its_window(method):
     """After the pulse two free levels beat, which a fit of those times alone continues exactly."""
-    pulse = {"shape": "gaussian", "amplitude": 0.5, "center": 11, "width": 1, "frequency": 2}
+    pulse = {"shape": "gaussian", "amplitude": 0.5, "center": 15, "width": 1, "frequency": 2}
     values = {
         "lattice": {"grid": [], "orbitals": 2, "onsite": [-0.8, 1.1]},
         "drive": [{"coupling": "dipole", "matrix": [[0.3, 1], [1, 0]], **pulse}],

@@ -7,8 +7,10 @@ import pytest
 
 from kbesolver import Drive, Hopping, Interaction, Lattice, Phonon, Start, System, Waveform
 from kbesolver.observables import Meter
+from kbetui import open_session
 from reference import exact_double_occupancy
 from solving import PULSE, solve
+from support import make_session
 
 H = np.array([[-0.5, -1 + 0.3j, 0.2], [-1 - 0.3j, 0, -0.7], [0.2, -0.7, 0.4]])
 TRIMER = Lattice(
@@ -89,3 +91,20 @@ def test_on_a_lattice_it_is_that_of_the_energy(lattice, self_energy, start, bath
     measured[:, meter.columns.pairs] = np.nan
     from_energy = meter.observables(solver.density, measured).double_occupancy
     assert np.abs(solver.observables().double_occupancy - from_energy).max() < 1e-6
+
+
+def test_a_session_in_hartree_fock_shows_the_square_of_the_filling():
+    values = {
+        "lattice": {
+            "grid": [3],
+            "orbitals": 1,
+            "spin": 2,
+            "hoppings": [{"a": 0, "b": 0, "cell": [1], "value": -1}],
+        },
+        "interaction": {"U": 1, "self_energy": "hartree-fock"},
+        "start": {"beta": 2, "filling": 0.3},
+        "solver.t_max": 1,
+        "extrapolation.method": "none",
+    }
+    with open_session(make_session("a.h5", values)) as session:
+        assert session.observable("double_occupancy").values == pytest.approx(0.09)
