@@ -8,6 +8,7 @@ from scipy.optimize import brentq, fsolve
 
 from kbesolver import Bethe, Hopping, Interaction, Lattice, Phonon, Start, System
 from kbesolver.model.order import name_of
+from kbesolver.thermal.free_start import free_start
 from solving import solve_any
 
 CHAIN = Lattice((10,), [0], [Hopping(0, 0, (1,), -1)], "nambu")
@@ -115,3 +116,14 @@ def test_phonons_alone_can_pair():
     solver = solve_any(system, 0.1, 5)
     assert order(solver, "superconductor").real > 0.03
     assert np.abs(solver.density - solver.density[0]).max() < 1e-6
+
+
+@pytest.mark.parametrize(("field", "flops"), [(0, False), (0.01, True)])
+def test_a_faint_instability_is_told_from_a_goldstone_mode(field, flops):
+    """In any field along its moments, an antiferromagnet gains by turning them across it."""
+    bonds = [Hopping(0, 1, (0,), -1), Hopping(1, 0, (1,), -0.8)]
+    zeeman = [Hopping(a, a, (0,), field * (-1) ** a) for a in range(4)]
+    lattice = Lattice((5,), [0, 0], bonds, "resolved", spin_terms=zeeman)
+    start = Start(8, filling=0.5, state="thermal", seed="antiferromagnet")
+    found = free_start(System(lattice, Interaction(3, 0, "hartree-fock"), start), lambda _: None)
+    assert (found.instability is not None) == flops

@@ -15,9 +15,9 @@ import numpy as np
 from kbesolver.thermal.mixing import TOLERANCE, converge
 
 _NUDGE = 1e-5  # of a finite difference; the iteration is good to 1e-10
-_UNSTABLE = 1.002  # a Goldstone mode has 1, up to the error of that difference
+# How well an eigenvalue is known at a first look, and at a close one. A Goldstone mode has 1.
+_ROUGH, _FINE = 2e-3, 2e-5
 _FEWEST_VECTORS, _MOST_VECTORS = 8, 30  # of Arnoldi's iteration
-_SETTLED = 1e-3  # an eigenvalue's residual, or a fifth of its distance below 1
 _KICK, _MIXING, _MOST_ESCAPE_STEPS = 0.03, 0.5, 200
 _MOST_ESCAPES = 4
 _EQUAL = 1e-6  # the distances to two solutions that a symmetry makes of one another
@@ -46,7 +46,9 @@ def _reals(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).view(float).ravel()
 
 
-def _growing_mode(iterate: Iteration, green: np.ndarray, first: np.ndarray) -> np.ndarray | None:
+def _growing_mode(
+    iterate: Iteration, green: np.ndarray, first: np.ndarray, accuracy: float = _ROUGH
+) -> np.ndarray | None:
     """The fastest that grows out of the change `first`, with a largest entry of 1."""
     if not (size := np.linalg.norm(first)):
         return None
@@ -54,19 +56,25 @@ def _growing_mode(iterate: Iteration, green: np.ndarray, first: np.ndarray) -> n
     matrix = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
     for count in range(1, _MOST_VECTORS + 1):
         nudge = _NUDGE / np.abs(basis[-1]).max()
-        image = iterate(green + nudge * basis[-1].view(complex).reshape(green.shape))
-        image = _reals(image - base) / nudge
+        step = nudge * basis[-1].view(complex).reshape(green.shape)
+        if accuracy == _ROUGH:
+            image = _reals(iterate(green + step) - base) / nudge
+        else:
+            image = _reals(iterate(green + step) - iterate(green - step)) / (2 * nudge)
         for row, vector in enumerate(basis):
             matrix[row, count - 1] = vector @ image
             image -= matrix[row, count - 1] * vector
         matrix[count, count - 1] = rest = np.linalg.norm(image)
         values, vectors = np.linalg.eig(matrix[:count, :count])
         value, mode = values.real.max(), vectors[:, values.real.argmax()]
-        settled = rest * abs(mode[-1]) < max(_SETTLED, (1 - value) / 5)
-        if rest < _SETTLED / 10 or (settled and count >= _FEWEST_VECTORS):
+        residual = rest * abs(mode[-1])
+        settled = residual < max(accuracy / 2, (1 - value) / 5)
+        if rest < accuracy / 20 or (settled and count >= _FEWEST_VECTORS):
             break
         basis.append(image / rest)
-    if value < _UNSTABLE:
+    if accuracy == _ROUGH and abs(value - 1) < _ROUGH:
+        return _growing_mode(iterate, green, first, _FINE)
+    if value < 1 + accuracy + min(residual, _ROUGH - accuracy):
         return None
     found = sum(weight * vector for weight, vector in zip(mode.real, basis, strict=False))
     return np.asarray(found / np.abs(found).max()).view(complex).reshape(green.shape)
