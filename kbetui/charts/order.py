@@ -42,6 +42,8 @@ def order(session: Session, selection: Selection) -> Chart:
     view, found = ORDER_VIEWS[selection.variant], session.order()
     if view == "spectrum":
         return _spectrum_chart(f"Spectrum of the {found.name} order", "swing", *found.spectrum())
+    if view == "phase" and np.isnan(found.phase).all():
+        return Chart(f"Phase of the {found.name} order", note="The order is 0, so it has no phase.")
     if view == "phase":
         errors = np.arcsin(np.minimum(found.errors / np.maximum(found.amplitude, 1e-300), 1))
         series = TimeSeries(found.times, found.phase[:, None], errors[:, None])

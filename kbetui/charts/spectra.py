@@ -108,6 +108,7 @@ def _band_chart(
     else:
         omega, values = of(orbital, np.array(session.grid.unfolding)[axis.indices])
         title += "" if orbital is None else f", orbital {session.grid.orbital_names[orbital]}"
+        title += " at -k" * bool(session.grid.has_holes and orbital and orbital % 2)
     low, high = support(omega, values)
     shown = (omega >= low) & (omega <= high)
     peak = float(np.nan_to_num(values).max())

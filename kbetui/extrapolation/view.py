@@ -122,11 +122,16 @@ class ExtendedGreen:
     def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
         """`Channel.lag_sums` at every stored k, for a stored kind; the shift stays in.
 
-        The trace is that over the electrons, and leaves out any holes.
+        The trace leaves out any holes. For a hole's index, they are those of its electron, at -k.
         """
         if orbital is None and self.grid.has_holes:
             electrons = range(0, self.grid.orbitals, 2)
             return np.sum([self.lag_sums(kind, weights, a) for a in electrons], axis=0)
+        if self.grid.has_holes and orbital is not None and orbital % 2:
+            return self._stored_lag_sums(1 - kind, weights, orbital).conj()
+        return self._stored_lag_sums(kind, weights, orbital)
+
+    def _stored_lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None) -> np.ndarray:
         if self.propagated:
             return self.propagated.lag_sums(kind, weights, orbital)
         ks = range(self.grid.distinct)

@@ -2,6 +2,7 @@
 
 import csv
 import tomllib
+from functools import partial
 
 import numpy as np
 import pytest
@@ -144,3 +145,20 @@ def test_what_has_no_meaning_is_refused(changes, message):
     with pytest.raises(InputError) as error:
         config_of("bcs").updated(changes)
     assert message in str(error.value)
+
+
+@pytest.mark.parametrize("self_energy", ["hartree-fock", "second-born"])
+def test_the_spectra_of_a_hole_are_those_of_its_electron(self_energy):
+    bond = {"a": 0, "b": 0, "cell": [1], "value": [-1, 0.3]}
+    values = {
+        "lattice": {"grid": [3], "orbitals": ["A"], "spin": "nambu", "hoppings": [bond]},
+        "interaction": {"U": 1, "self_energy": self_energy},
+        "start": {"beta": 3, "mu": -0.4},
+        "solver.t_max": 6,
+        "extrapolation.method": "none",
+    }
+    with open_session(make_session("a.h5", values)) as s:
+        for spectrum in (partial(s.spectrum, "empty"), partial(s.photoemission, 3, 0.7)):
+            up, down = (spectrum(orbital=name)[1] for name in ("A:up", "A:down"))
+            assert np.abs(down[[0, 2, 1]] - up).max() < 1e-5 < 0.1 < np.abs(down - up).max()
+        assert "The order is 0" in chart_of("order", [s], "v=1").note
