@@ -35,6 +35,8 @@ def doubts_about(drive: Drive, lattice: Lattice, t_max: float) -> Iterator[str]:
     is_late = form.peak and form.shape not in ("step", "delta") and not form.acts_until(t_max)
     if is_late and form.acts_until(np.finfo(float).max) > t_max:
         yield f" acts only after the last time, t = {t_max:g}"
+    elif form.shape == "gaussian" and form.peak and form.center > t_max + form.width:
+        yield f" peaks at t = {form.center:g}, well after the last time, t = {t_max:g}"
     mixed = (lattice.bonds.a != lattice.bonds.b).any()
     if drive.polarisation is not None and not lattice.dipoles:
         inside = np.linalg.pinv(lattice.cartesian) @ np.asarray(drive.direction)

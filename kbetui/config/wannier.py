@@ -57,7 +57,9 @@ def _header(path: Path) -> tuple[int, int, int]:
     return length, size, count
 
 
-def _block_rows(path: Path, text: str, count: int) -> tuple[np.ndarray, np.ndarray, list[Cell]]:
+def _block_rows(
+    path: Path, text: str, size: int, count: int
+) -> tuple[np.ndarray, np.ndarray, list[Cell]]:
     """Of a _tb.dat: the rows R1 R2 R3 m n and values of h and of the position, and its cells."""
     lines = [words for line in mended(text).split("\n")[1:] if (words := line.split())][5:]
     first = int(np.searchsorted(np.cumsum([len(words) for words in lines[:count]]), count)) + 1
@@ -72,6 +74,9 @@ def _block_rows(path: Path, text: str, count: int) -> tuple[np.ndarray, np.ndarr
             raise refusal(path, f"the file is truncated or damaged at the row {' '.join(words)!r}")
     if len(cells) != 2 * count:
         raise _truncated(path, "the Hamiltonian" if len(cells) <= count else "the positions")
+    last = sum(row[:3] == cells[-1] for row in rows[8])
+    if count > 1 and last < size**2 and len(rows[8]) - last == (count - 1) * size**2:
+        raise _truncated(path, "its last block of positions")
     energies, moments = (np.array(rows[width], float).reshape(-1, 3 + width) for width in rows)
     return energies, moments, list(map(tuple, np.array(cells[:count], float).astype(int).tolist()))
 
@@ -210,7 +215,7 @@ def read_wannier90(path: Path, dimensions: int = 3) -> WannierModel:
     weights = _whole(path, values[length : length + count], 1, 1e4, "the weights")
     vectors = centres = moments = None
     if length > 2:
-        rows, moments, cells = _block_rows(path, text, count)
+        rows, moments, cells = _block_rows(path, text, size, count)
         _require_few(path, rows, size, dimensions)
         _places(path, rows, size)
         places, vectors, centres = (

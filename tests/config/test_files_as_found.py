@@ -106,6 +106,15 @@ def test_a_bad_file_is_refused_with_its_cause(text, words):
         with_files({"a_hr.dat": text})
 
 
+def test_a_file_that_is_cut_in_its_last_positions_is_refused():
+    cells = "-1 0 0", "0 0 0", "1 0 0"
+    blocks = [f"{cell}\n1 1 {values}\n" for values in ("1 0", "1 0 0 0 0 0") for cell in cells]
+    whole = "c\n3 0 0\n0 4 0\n0 0 5\n1\n3\n1 1 1\n" + "".join(blocks)
+    assert with_files({"a_tb.dat": whole}).system.built.lattice.dipoles
+    with pytest.raises(InputError, match="ends in its last block of positions"):
+        with_files({"a_tb.dat": whole.removesuffix("1 1 1 0 0 0 0 0\n")})
+
+
 def test_positions_come_from_any_file_that_has_them():
     xyz = "3\ncentres\nX 0 0 0\nX 1.2 0 0\nH 0.3 0 0\n"
     renamed = with_files({"model.txt": TB})
@@ -207,6 +216,7 @@ def test_a_bad_table_names_its_line(text, words):
     [
         ({"shape": "table", "times": [0, 2, 4], "values": [0, 0.2, 0.3]}, "f stays at 0.3"),
         ({"shape": "gaussian", "amplitude": 1, "center": 40, "width": 1}, "only after the last"),
+        ({"shape": "gaussian", "amplitude": 1, "center": 100, "width": 30}, "peaks at t = 100"),
         ({"shape": "ramp", "amplitude": 1, "center": 40, "width": 1}, "only after the last"),
         ({"shape": "table", "times": [20, 21, 22], "values": [0, 0.1, 0]}, "only after the last"),
     ],
