@@ -34,11 +34,13 @@ class MomentumAxis:
     names: Names = ()
     momenta: np.ndarray | None = None
     missed: tuple[str, ...] = ()
+    shifted: bool = False
 
     @property
     def warning(self) -> str:
         missed = ", ".join(dict.fromkeys(self.missed))
-        return missed and f"The grid lacks {missed}: the path turns at the nearest k."
+        lacking = "No k + A lies on" if self.shifted else "The grid lacks"
+        return missed and f"{lacking} {missed}: the path turns at the nearest k."
 
 
 def _corners(lattice: Lattice, path: str) -> list[tuple[str, np.ndarray]]:
@@ -82,6 +84,7 @@ def along_path(lattice: Lattice, path: str = "", shift: np.ndarray | float = 0) 
         tuple((float(turn), name) for turn, name in named if met[turn]),
         2 * np.pi * (places + apart),
         tuple(name for turn, name in named if not met[turn]),
+        bool(np.abs(shift * grid).max() >= _ON_THE_GRID),
     )
 
 

@@ -13,7 +13,7 @@ from kbetui.charts.notation import momentum_text
 from kbetui.charts.units import time_text
 from kbetui.common.text import parse_number
 from kbetui.common.twotime import Entry, component_name
-from kbetui.common.units import measured, split_unit
+from kbetui.common.units import measured, split_unit, spoken
 from kbetui.errors import InputError
 from kbetui.session import Session
 
@@ -100,11 +100,15 @@ class Selection:
                     f"expected k=, l=, t=, c=, w=, h=, v=, d= or p= and a value, not {assignment!r}"
                 )
             value, (low, high) = parse_number(text), ranges[control]
-            if session.has_units and control in "twh" and (parts := split_unit(text)):
-                value = measured(*parts, "energy" if control == "h" else "time")
+            quantity = session.has_units and {"t": "time", "w": "time", "h": "energy"}.get(control)
+            if quantity and (parts := split_unit(text)):
+                value = measured(*parts, quantity)
             if value is None or not low <= value <= high:
+                first, final = (
+                    spoken(end, quantity) if quantity else f"{end:g}" for end in (low, high)
+                )
                 raise InputError(
-                    f"{control} must be a number from {low:g} to {high:g}, not {text!r}"
+                    f"{control} must be a number from {first} to {final}, not {text!r}"
                 )
             if control == "w":
                 selection = replace(selection, width=value)

@@ -11,7 +11,7 @@ from kbetui.analysis.step_error import Observable
 from kbetui.charts.chart import Chart, Series
 from kbetui.charts.selection import Selection
 from kbetui.charts.units import time_text
-from kbetui.common.units import spoken
+from kbetui.common.units import in_usual_unit, spoken
 from kbetui.config.schema import find_key
 from kbetui.config.system import is_system_key
 from kbetui.session import Session
@@ -51,8 +51,8 @@ def short_name(path: str, others: Sequence[str] = ()) -> str:
 def value_text(session: Session, path: str, value: Any) -> str:
     key = find_key(path)
     if isinstance(value, float):
-        in_units = session.has_units and key.quantity and key.name.split(".")[-1] != "amplitude"
-        return spoken(value, key.quantity, 4) if in_units and key.quantity else f"{value:.6g}"
+        quantity = session.has_units and key.spoken_as
+        return spoken(value, quantity) if quantity else f"{value:.6g}"
     return "-" if value is None and is_system_key(path) else key.format(value)
 
 
@@ -96,11 +96,15 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
     view, time = views[selection.variant % len(views)], min(s.times[-1] for s in sessions)
     path = max(varied, key=lambda path: len(set(varied[path])))
     others = {other: row for other, row in differing(sessions).items() if other != path}
-    texts = [
-        value_text(s, path, value).split() for s, value in zip(sessions, varied[path], strict=True)
-    ]
-    units = {unit for _, *named in texts for unit in named}
-    x = np.array([float(text[0]) for text in texts] if len(units) == 1 else varied[path], float)
+    name, x, unit = short_name(path, list(others)), np.array(varied[path], float), ""
+    if (quantity := all(s.has_units for s in sessions) and find_key(path).spoken_as) and (
+        quantity != "beta" or x.all()
+    ):
+        x, unit = (
+            np.array([in_usual_unit(v, quantity)[0] for v in x]),
+            in_usual_unit(1, quantity)[1],
+        )
+        name = "T" if quantity == "beta" else name
     curves: dict[str, list[int]] = {}
     for place, session in enumerate(sessions):
         names = (
@@ -115,10 +119,9 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
         series.append(Series(label, x[order], y, len(order) == 1, True, error))
     what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
     when = "" if view == "error" else f" at t={time_text(first, time)}"
-    name = short_name(path, list(others))
     return Chart(
         f"{what}{when}, against {name}",
-        name + "".join(f" ({unit})" for unit in units if len(units) == 1),
+        f"{name} ({unit})" if unit else name,
         what,
         series,
         log=view == "error",

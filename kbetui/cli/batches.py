@@ -10,6 +10,7 @@ from typing import Any
 from kbetui.cli.output import Printer, say
 from kbetui.cli.running import launch_of, slurm_options, warn_aside
 from kbetui.common import wording
+from kbetui.common.units import spoken
 from kbetui.config.files import load_config
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.events import Event, Notice
@@ -38,8 +39,14 @@ def _cell(value: Any) -> str:
 
 def _summarise(points: list[Point], folder: Path) -> None:
     header, rows = [*points[0].values, *RESULT_COLUMNS], [result_row(point) for point in points]
-    shown = [*points[0].values, *SHOWN_COLUMNS]
-    say(wording.text_table(shown, [[_cell(row[header.index(n)]) for n in shown] for row in rows]))
+    config = points[0].config
+    shown = [*points[0].values, *(n for n in SHOWN_COLUMNS if n != "n_c" or not config.system)]
+
+    def cell(name: str, value: Any) -> str:
+        is_time = name == "t_solved" and value is not None and config.has_units
+        return spoken(value, "time", 4) if is_time else _cell(value)
+
+    say(wording.text_table(shown, [[cell(n, row[header.index(n)]) for n in shown] for row in rows]))
     if folder.is_dir():
         with written_atomically(folder / "summary.csv", force=True) as draft:
             write_csv(draft, header, rows)

@@ -60,9 +60,12 @@ def measured(number: float, unit: str, quantity: str) -> Measured | None:
     return None
 
 
-def spoken(value: float, quantity: str, digits: int = 6) -> str:
-    """In the usual unit of its quantity."""
+def in_usual_unit(value: float, quantity: str) -> tuple[float, str]:
+    """A beta becomes a temperature."""
     unit, factor = next(iter(_FACTORS[quantity].items()))
-    if factor < 0 and not value:
-        return "0"
-    return f"{value / factor if factor > 0 else -factor / value:.{digits}g} {unit}"
+    return value / factor if factor > 0 else -factor / value if value else float("inf"), unit
+
+
+def spoken(value: float, quantity: str, digits: int = 6) -> str:
+    number, unit = in_usual_unit(value, quantity)
+    return "0" if number == float("inf") else f"{number:.{digits}g} {unit}"

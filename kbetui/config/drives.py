@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import Annotated, Any, Self, cast
@@ -12,7 +13,7 @@ from kbesolver import Drive, Lattice, Waveform
 from kbesolver.model.checks import inside
 from kbetui.common.limits import MAX_CONFIG_BYTES, MAX_TABLE_ROWS
 from kbetui.common.text import read_table, user_path
-from kbetui.common.units import Measured
+from kbetui.common.units import Measured, measured
 from kbetui.config.laser import LEAD_IN, jones_vector, vector_potential
 from kbetui.config.matrix_elements import (
     Elements,
@@ -277,7 +278,7 @@ class LaserPulse(Shape):
     phase: float | None = _phase()
 
 
-def _read_samples(name: object, path: str) -> dict[str, list[float]]:
+def _read_samples(name: object, path: str, has_units: bool) -> dict[str, list[float]]:
     file = user_path(str(name))
     try:
         if file.stat().st_size > MAX_CONFIG_BYTES:
@@ -304,7 +305,9 @@ def _read_samples(name: object, path: str) -> dict[str, list[float]]:
     for fault, found in faults.items():
         if found.any():
             raise InputError(f"{name}, line {table.lines[found.argmax()]}: {fault}", path)
-    return {"times": rows[:, 0].tolist(), "values": rows[:, 1].tolist()}
+    words = re.findall("[a-z]+", table.titles[-2]) if has_units and table.titles else []
+    unit = next(filter(None, (measured(1, word, "time") for word in words[1:])), 1.0)
+    return {"times": (unit * rows[:, 0]).tolist(), "values": rows[:, 1].tolist()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -319,11 +322,11 @@ class DriveSection(TaggedSection):
     idle: tuple[tuple[str, Any], ...] = ()  # so that another shape can be tried, and undone
 
     @classmethod
-    def expanded(cls, given: dict[str, Any], path: str) -> dict[str, Any]:
+    def expanded(cls, given: dict[str, Any], path: str, scope: Scope) -> dict[str, Any]:
         if "file" not in given:
             return given
         others = {name: value for name, value in given.items() if name != "file"}
-        return others | _read_samples(given["file"], f"{path}.file")
+        return others | _read_samples(given["file"], f"{path}.file", scope.has_units)
 
     def checked(self, path: str, scope: Scope) -> Self:
         if isinstance(self.coupling, Laser) != isinstance(self.shape, LaserPulse):

@@ -45,6 +45,10 @@ EXPLICIT = (
     "spin_terms",
 )  # what a Wannier90 file or a mapping of h(R) gives
 GEOMETRY = ("vectors", "positions", "dipoles")  # and what the file may give too
+FOLDED = (  # a warning that only a laser calls for
+    "the file has hoppings along a direction that lattice.grid lacks, and the laser does not act "
+    "on that part of them; give the grid a 1 there"
+)
 _DIGITS = 10  # of a length in angstrom that are not round-off
 _MOST_DIMENSIONS = 3
 _LONGEST_NAME = 20  # letters of an orbital's name, which legends and labels must hold
@@ -376,6 +380,8 @@ def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSec
             from_file, warnings = tuple(found.keys() - given.keys()), tuple(model.warnings)
             explicit = _explicit(model.by_cell, spinors, scope.dimensions, f"lattice.{name}")
             given = own | explicit | found | given
+            if any(any(cell[scope.dimensions :]) and h.any() for cell, h in model.by_cell.items()):
+                warnings += (FOLDED,)
             if model.centres is not None and "positions" not in given:
                 warnings += ("the _centres.xyz is not used without a .win file or lattice.vectors",)
         given.pop(name, None)

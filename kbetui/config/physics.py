@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from kbesolver import System
+from kbetui.common.units import spoken
 from kbetui.config.sections import Section
+from kbetui.config.values import Key
 
 _MOST_NUMBERS = 4  # of a list that a one-line description spells out
 
@@ -79,8 +81,8 @@ class Physics(Protocol):
         """About a start that is hardly what was meant."""
 
 
-def in_words(values: Mapping[str, Any]) -> str:
-    """Words as they are, and numbers and short lists with their names."""
+def in_words(values: Mapping[str, Any], keys: Mapping[str, Key] | None = None) -> str:
+    """Words as they are, and numbers and short lists with their names. `keys` give them units."""
     words = []
     for name, value in values.items():
         if isinstance(value, str):
@@ -88,5 +90,7 @@ def in_words(values: Mapping[str, Any]) -> str:
             continue
         numbers = np.ravel(value)
         if 0 < len(numbers) <= _MOST_NUMBERS and numbers.dtype.kind in "fi":
-            words.append(f"{name}={','.join(f'{number:.4g}' for number in numbers)}")
+            quantity = keys[name].spoken_as if keys and name in keys else None
+            texts = (spoken(x, quantity, 4) if quantity else f"{x:.4g}" for x in numbers)
+            words.append(f"{name}={','.join(texts).replace(' ', '')}")
     return " ".join(words)

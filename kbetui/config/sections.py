@@ -43,7 +43,7 @@ class Section:
     omits_unset: ClassVar[bool] = True
 
     @classmethod
-    def expanded(cls, given: dict[str, Any], path: str) -> dict[str, Any]:
+    def expanded(cls, given: dict[str, Any], path: str, scope: Scope) -> dict[str, Any]:
         """Before the keys are read: put what a shorthand or a file stands for in its place."""
         return given
 

@@ -228,7 +228,9 @@ class Table(ValueType):
                 raise InputError("is missing", f"{path}.{name}")
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
-        return self.read_given(self.section.expanded(self.given(value, path), path), path, scope)
+        return self.read_given(
+            self.section.expanded(self.given(value, path), path, scope), path, scope
+        )
 
     def read_given(self, given: Mapping[str, Any], path: str, scope: Scope) -> Any:
         self.require(given, path)
@@ -319,7 +321,7 @@ class TaggedTable(Table):
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         value = plain(value)
-        given = self.section.expanded(self.given(value, path), path)
+        given = self.section.expanded(self.given(value, path), path, scope)
         for name, tag in self.tags.items():
             if name in given:
                 word = tag.read(given[name], f"{path}.{name}", scope)

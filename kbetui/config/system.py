@@ -19,7 +19,7 @@ from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
 from kbetui.config.drives import DriveSection, time_zero
 from kbetui.config.interaction import InteractionSection
-from kbetui.config.lattice import EXPLICIT, GEOMETRY, LatticeSection, read_lattice
+from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
 from kbetui.config.sections import Section, key
 from kbetui.config.start import RIVALS, StartSection
@@ -34,6 +34,12 @@ _REPLACES = {
     **{f"start.{name}": rivals for name, rivals in RIVALS.items()},
 }
 _SPIN_WORDS = {1: "spinless", 2: "with spin", "resolved": "resolved spins", "nambu": "Nambu form"}
+_WORDED: dict[str, type[Section]] = {
+    "interaction": InteractionSection,
+    "start": StartSection,
+    "drive": DriveSection,
+    "bath": BathSection,
+}
 _NEARLY_EMPTY = 1e-6  # a mean occupation that leaves nothing to move
 
 
@@ -168,6 +174,11 @@ class SystemConfig(Section):
 
     def rows(self) -> dict[str, str]:
         lattice = self.lattice
+
+        def words(table: Mapping[str, Any], section: str) -> str:
+            keys = table_of(_WORDED[section]).keys if lattice.units else {}
+            return in_words(table, keys)
+
         facts = [
             " x ".join(map(str, lattice.grid)) + " cells" if lattice.grid else "cluster",
             plural(len(lattice.scope.names), "orbital"),
@@ -176,8 +187,8 @@ class SystemConfig(Section):
         ]
         rows = {
             "lattice": ", ".join(facts),
-            "interaction": in_words(self.tables["interaction"]),
-            "start": in_words(self.tables["start"]),
+            "interaction": words(self.tables["interaction"], "interaction"),
+            "start": words(self.tables["start"], "start"),
         }
         if lattice.units:
             rows["units"] = f"eV and angstrom; a plain time is in hbar / eV = {FEMTOSECONDS:.4f} fs"
@@ -185,7 +196,7 @@ class SystemConfig(Section):
             rows["interaction"] += f", V on {plural(len(self.interaction.V), 'pair')}"
         for section in _REPEATED:
             for place, table in enumerate(self.tables[section]):
-                rows[f"{section} {place}"] = in_words(table)
+                rows[f"{section} {place}"] = words(table, section)
         return rows
 
     def idle(self) -> list[Idle]:
@@ -228,14 +239,16 @@ class SystemConfig(Section):
 
     def warnings(self) -> list[str]:
         system = self.built
+        has_laser = any(drive.polarisation is not None for drive in system.drives)
+        of_file = [text for text in self.lattice.file_warnings if has_laser or text != FOLDED]
         filling = system.filling_of(system.initial_density)
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
-            return list(self.lattice.file_warnings)
+            return of_file
         levels = np.linalg.eigvalsh(system.bare)
         if system.lattice.has_holes:
             levels = np.linalg.eigvalsh(system.bare[:, ::2, ::2]) + system.start.mu
         return [
-            *self.lattice.file_warnings,
+            *of_file,
             f"the start has every state {'empty' if filling < 0.5 else 'filled'}; the levels lie "
             f"from {levels.min():.4g} to {levels.max():.4g}, so set start.mu or start.filling",
         ]

@@ -50,6 +50,11 @@ class Key:
         return f"{self.section}.{self.name}".strip(".")
 
     @property
+    def spoken_as(self) -> Quantity | None:
+        """The quantity in whose unit it is shown. That of an amplitude depends on the coupling."""
+        return None if self.name.endswith("amplitude") else self.quantity
+
+    @property
     def description(self) -> str:
         return f"{self.help} {self.details}".strip()
 

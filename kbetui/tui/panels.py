@@ -69,9 +69,12 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
             key = replace(
                 key, default=None, unset="no" if key.kind is bool else "none"
             )  # an empty field leaves the key out
-        is_phase = name == "amplitude"  # its unit depends on the coupling
         fields.append(
-            Field(key, None if value is None else member.write(value), in_units and not is_phase)
+            Field(
+                key,
+                None if value is None else member.write(value),
+                in_units and bool(key.spoken_as),
+            )
         )
     return fields + bonds
 

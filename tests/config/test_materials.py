@@ -10,8 +10,11 @@ from scipy import constants
 import kbetui
 from kbesolver import Drive, Hopping, Interaction, Lattice, Start, System, Waveform
 from kbetui import InputError, open_session
+from kbetui.charts.selection import Selection
+from kbetui.charts.trend import trend
 from kbetui.config.presets import preset
 from kbetui.config.schema import Config
+from kbetui.studies.summary import summary_text
 from kbetui.studies.sweep import sweep_points
 from kbetui.tui.panels import fields_for
 from reference import OBLIQUE, FreeLattice
@@ -213,3 +216,36 @@ def test_the_preset_of_mos2_has_the_hamiltonian_of_its_paper():
     h[2, 2] = 2 * t22 * cos(2 * a) + (3 * t11 + t22) * cos(a) * cos(b) + 2.104
     h[1, 2] = root * (t22 - t11) * sin(a) * sin(b) + 4j * t12 * sin(a) * (cos(a) - cos(b))
     assert np.abs(np.triu(lattice.hamiltonian(lattice.waves(k))[0]) - h).max() < 5e-6
+
+
+def test_a_table_may_give_its_times_a_unit():
+    Path("f.dat").write_text("t (fs),A\n0,0\n1,0.1\n2,0.2\n")
+    drive = {"coupling": "peierls", "direction": [1, 0], "shape": "table", "file": "f.dat"}
+    (found,) = Config().updated(MODEL | {"drive": [drive]}).system.built.drives
+    assert list(found.waveform.times) == pytest.approx([0, FS, 2 * FS])
+
+
+def test_summaries_and_trends_speak_units():
+    temperatures = [3000, 3000.4]
+    paths = [make_session(f"{T}.h5", MODEL | {"start.beta": f"{T} K"}) for T in temperatures]
+    with open_session(paths[0]) as first, open_session(paths[1]) as second:
+        assert "field=40MV/cm" in summary_text(first) and "beta=3000K" in summary_text(first)
+        chart = trend([first, second], Selection())
+        assert chart.x_label == "T (K)" and chart.series[0].x == pytest.approx(temperatures)
+        assert chart.series[0].y[1] == pytest.approx(second.observables.energy[-1])
+        with pytest.raises(InputError, match=r"from 0 fs to 6\.977"):
+            chart_of("photoemission", [first], "t=20fs")
+
+
+def test_a_laser_on_hoppings_that_the_grid_folds_is_warned_of():
+    rows = "-1 0 0 1 1 -1 0\n0 0 -1 1 1 0.3 0\n0 0 1 1 1 0.3 0\n1 0 0 1 1 -1 0\n"
+    Path("a_hr.dat").write_text("c\n1\n4\n1 1 1 1\n" + rows)
+
+    def is_warned(grid, drives):
+        vectors = [[3, 0, 0], [0, 3, 0], [1, 0, 4]][: len(grid)]
+        lattice = {"units": "ev-angstrom", "grid": grid, "wannier90": "a_hr.dat"}
+        config = Config().updated({"lattice": lattice | {"vectors": vectors}, "drive": drives})
+        return any("give the grid a 1" in text for text in config.system.warnings())
+
+    assert is_warned([4, 1], [LASER]) and not is_warned([4, 1, 1], [LASER])
+    assert not is_warned([4, 1], [])

@@ -27,7 +27,7 @@ def test_a_sweep_runs_its_grid_once_and_sessions_compare():
 
     out = cli("compare", *sorted(written)[:2], "--charts=occupations").stdout
     assert out.split()[:3] == ["session", "pulse.intensity", "solved"]
-    assert "intensity=1.5 n_c" in out
+    assert "intensity = 1.5 n_c" in out
 
 
 def test_a_failing_point_does_not_stop_the_others():
