@@ -16,6 +16,7 @@ import kbetui
 from kbetui import InputError, KbetuiError, open_session
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Notice, Progress, Started, Stepped
+from kbetui.jobs import liveness
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Launch
 from kbetui.jobs.liveness import DEAD, RUNNING
@@ -296,17 +297,23 @@ def test_detach_and_attach():
     assert "estimated error" in cli("attach", "a.h5").stdout
 
 
+def _age(claim, seconds):
+    """As a process finds it that has not seen it younger."""
+    os.utime(claim, (time.time() - seconds,) * 2)
+    liveness._sightings.clear()
+
+
 def test_a_run_on_another_node_is_judged_by_its_heartbeat():
     job = plan_run(Config(), Path("a.h5"), Launch(1))
     folder = RunFolder.claim(job)
     claim = folder.path / "claim-1"
     claim.write_text(json.dumps({"token": folder.token, "host": "another-node", "pid": 1}))
-    os.utime(claim, (time.time() - 40,) * 2)
+    _age(claim, 40)
     assert folder.state() == RUNNING
     assert "another-node: no heartbeat for" in cli("attach", "a.h5", "--status").stdout
     with pytest.raises(InputError, match="another-node"):
         RunFolder.claim(job)
-    os.utime(claim, (time.time() - 200,) * 2)
+    _age(claim, 200)
     assert folder.state() == DEAD
     assert RunFolder.claim(job).is_mine() and not folder.is_mine()
 
@@ -338,7 +345,7 @@ def test_a_claim_that_was_never_written_expires():
     claim.parent.mkdir()
     claim.touch()
     assert RunFolder(Path("a.h5")).state() == RUNNING
-    os.utime(claim, (time.time() - 10,) * 2)
+    _age(claim, 10)
     assert info(make_session("a.h5", TINY))["status"] == "complete"
 
 
