@@ -237,7 +237,7 @@ def test_paths_through_the_zone():
     ("name", "changes", "shown"),
     [
         ("cluster", {}, "Double occupancy"),
-        ("square", {"lattice.grid": [4, 4]}, "n_0(k) at t="),
+        ("square", {"lattice.grid": [4, 4]}, "Occupation n_0(k) of the orbital at t="),
         ("graphene", {"lattice.grid": [3, 3], "extrapolation.method": "auto"}, "G<AA"),
         ("bethe", {}, "Distribution, probe at"),
         (
