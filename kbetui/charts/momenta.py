@@ -78,13 +78,15 @@ def along_path(lattice: Lattice, path: str = "", shift: np.ndarray | float = 0) 
     apart -= apart.round()
     met = np.abs(apart * grid).max(axis=1) < _ON_THE_GRID
     named = [(turn, name) for turn, (name, _) in zip(turns, corners, strict=True)]
+    shifted = bool(np.abs(shift * grid).max() >= _ON_THE_GRID)
     return MomentumAxis(
         indices,
         np.arange(len(places), dtype=float),
-        tuple((float(turn), name) for turn, name in named if met[turn]),
+        # A field moves the grid off all corners, which would leave the axis blank.
+        tuple((float(at), "~" * (not met[at]) + name) for at, name in named if met[at] or shifted),
         2 * np.pi * (places + apart),
         tuple(name for turn, name in named if not met[turn]),
-        bool(np.abs(shift * grid).max() >= _ON_THE_GRID),
+        shifted,
     )
 
 

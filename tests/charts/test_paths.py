@@ -14,6 +14,7 @@ from kbetui.charts.look import Look
 from kbetui.charts.momenta import along_path
 from kbetui.charts.terminal import render
 from kbetui.charts.zone import GAMMA
+from kbetui.config.presets import preset
 from kbetui.exchange.figures import export_chart
 from support import chart_of
 
@@ -71,7 +72,8 @@ def test_another_lattices_name_is_refused():
 
 
 def test_a_point_off_the_grid_has_no_name_and_the_cursor_tells_the_true_k():
-    with kbetui.run({"lattice.grid": [8, 8], "solver.t_max": 1}, preset="graphene", ranks=1) as s:
+    values = {"lattice.grid": [8, 8], "solver.t_max": 1, "drive": []}
+    with kbetui.run(values, preset="graphene", ranks=1) as s:
         chart = chart_of("bands", [s], "p=G:0.3333,0.6667")
         usual = chart_of("bands", [s])
     assert [name for _, name in usual.x_names] == [GAMMA, "M", GAMMA] and "lacks K" in usual.warning
@@ -80,3 +82,9 @@ def test_a_point_off_the_grid_has_no_name_and_the_cursor_tells_the_true_k():
     export_chart(chart, Path("a.csv"))
     rows = np.loadtxt("a.csv", delimiter=",", skiprows=1)
     assert rows[-1, 3:] == pytest.approx([0.75 * np.pi, 1.25 * np.pi])
+
+
+def test_corners_that_a_field_has_moved_off_the_grid_are_marked():
+    lattice = preset("square").system.built.lattice
+    axis = along_path(lattice, shift=np.array([0.02, 0]))
+    assert [name for _, name in axis.names][1:3] == ["~X", "~M"] and "No k + A" in axis.warning
