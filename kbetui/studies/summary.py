@@ -7,6 +7,7 @@ from typing import Any
 
 from kbetui.analysis.checks import CHECKS
 from kbetui.analysis.report import RELIABLE, Errors, Report, grade
+from kbetui.charts.units import time_text
 from kbetui.common import wording
 from kbetui.common.units import spoken
 from kbetui.config.describing import model_rows
@@ -66,11 +67,11 @@ def better_fit(session: Session) -> str:
 
 
 def verdict_reason(session: Session) -> str:
-    reach = f"Solved to t = {session.grid.time(session.solved_points - 1):g}"
+    reach = f"Solved to t = {time_text(session, session.grid.time(session.solved_points - 1))}"
     if session.solved.cuts:
         reach += " with a cut memory"
     if session.report:
-        reach += f", extrapolated to {session.times[-1]:g}"
+        reach += f", extrapolated to {time_text(session, session.times[-1])}"
     elif session.status != "complete":
         return f"{reach}. `kbetui resume` continues this run."
     accuracy = session.accuracy
