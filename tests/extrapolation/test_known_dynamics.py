@@ -118,6 +118,29 @@ def test_a_slow_drift_is_not_taken_for_a_plateau(window):
         assert 1e-3 < error < 2 * s.report.estimate.extrapolated["lesser"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [15, 24.9])
+def test_a_prethermal_plateau_is_not_called_reliable(window):
+    values = {
+        "lattice": SITE,
+        "interaction.U": 0.1,
+        "start": {"state": "thermal", "beta": 20, "filling": 0.5},
+        "bath": [{"kind": "bethe", "coupling": 1}],
+        "drive": [{"coupling": "interaction", "shape": "step", "amplitude": 9}],
+        "solver": {"dt": 0.1, "t_max": window, "compression": 1e-6},
+        "extrapolation": {"t_max": 150, "reference": True},
+    }
+    with open_session(make_session("a.h5", values)) as session:
+        estimate, true = session.report.estimate.overall, session.report.true_error.overall
+    assert 1e-2 < true < 3 * estimate
+
+
+@pytest.mark.slow
+def test_a_relaxation_that_the_window_resolves_stays_reliable():
+    with kbetui.run(preset="medium", on_event=lambda _: None) as session:
+        assert session.accuracy.verdict == "reliable"
+
+
 @pytest.mark.parametrize("method", ["auto", "pencil"])
 def test_a_fit_skips_a_pulse_in_the_middle_of_its_window(method):
     """After the pulse two free levels beat, which a fit of those times alone continues exactly."""

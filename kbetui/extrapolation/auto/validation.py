@@ -37,7 +37,7 @@ _LARGEST = 1.5  # no |G| of fermions exceeds 1, so growth past this cannot be fo
 _FEWEST_LATE_LINES = 5  # whose mean is free of oscillations
 _ALIGNED = 0.3  # the least cosine between the two changes that `_creep` compares
 _CREEPING = 0.02  # of the change still to come, by which the limit has moved on since the twin
-_CREEP_GAIN = 4  # what is left over that move, if the error falls as 1 / window
+_SLOW = 2  # decay times in the window, up to which all the change still to come is in doubt
 _GROWTH_DRIFT = 10  # a fit and its twin mistake slow growth in nearly the same way
 
 
@@ -176,8 +176,8 @@ class Validator:
     def _creep(self, fit: PatchExtrapolant, values: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """What a relaxation may still add that is slower than any exponential in the window.
 
-        Each longer window then moves the fit's limit on in the same direction, and by ever less
-        only slowly. So the drift from the twin is a small part of the way that is left.
+        A longer window then moves the fit's limit on in the same direction. The fit and its twin
+        both stop short, so their drift is a small part of the way that is left.
         """
         mesh, samples, window = self._mesh, self._samples, fit.recipe.window
         late = mesh.beyond & (mesh.starts[:, None] >= (window + mesh.target) / 2)
@@ -185,9 +185,13 @@ class Validator:
         limit, moved = (
             (lines * late).sum(axis=1) / np.maximum(counts, 1) for lines in (values, drift)
         )
-        last_lines = spread(_HELD_OUT_LINES, fit.recipe.twin().window, window)
-        to_come = limit - fit.lines(samples.k, samples.entries, last_lines, mesh.lags).mean(axis=1)
-        to_come *= counts > _FEWEST_LATE_LINES
+        stretch = window - fit.recipe.twin().window
+        last_lines = spread(_HELD_OUT_LINES, window - stretch, window)
+        before, last = (
+            fit.lines(samples.k, samples.entries, lines, mesh.lags).mean(axis=1)
+            for lines in (last_lines - stretch, last_lines)
+        )
+        to_come = (limit - last) * (counts > _FEWEST_LATE_LINES)
 
         def dot(first: np.ndarray, second: np.ndarray) -> float:
             return float(np.vdot(first * mesh.widths * (counts > _FEWEST_LATE_LINES), second).real)
@@ -195,8 +199,10 @@ class Validator:
         along, ahead = dot(to_come, moved), dot(to_come, to_come)
         if along <= max(_CREEPING * ahead, _ALIGNED * np.sqrt(ahead * dot(moved, moved))):
             return np.zeros_like(drift)
+        decay_times = dot(to_come, last - before) / ahead * window / stretch
+        in_doubt = 1 / max((decay_times / _SLOW) ** 2, 1)
         after = mesh.beyond & (mesh.starts[:, None] >= window)
-        return np.asarray(_CREEP_GAIN * along / ahead * to_come[:, None] * after)
+        return np.asarray(max(in_doubt - along / ahead, 0) * to_come[:, None] * after)
 
     def _flattened(
         self, growing: Recipe, runaway: np.ndarray
