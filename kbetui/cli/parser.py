@@ -77,7 +77,8 @@ def _launcher(parser: Parser) -> None:
 
 
 def _launch(parser: Parser) -> None:
-    parser.add_argument("--ranks", type=int, metavar="N", help="MPI ranks (default: up to 4)")
+    ranks = "MPI ranks (default: up to 4 here, and 2 a node for Slurm)"
+    parser.add_argument("--ranks", type=int, metavar="N", help=ranks)
     _launcher(parser)
     parser.add_argument(
         "--checkpoint-every",

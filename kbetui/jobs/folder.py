@@ -66,6 +66,7 @@ class RunFolder:
     def __init__(self, session: Path, token: str = "") -> None:
         self.token = token
         self._anchor: Anchor | None = None
+        self._superseded: Job | None = None
         target = through_link(session)
         self._path = target.with_name(target.name + SUFFIX)
 
@@ -184,6 +185,7 @@ class RunFolder:
         folder = cls(job.path, secrets.token_hex(8))
         earlier, queued = folder._claims(), folder.owner()
         folder.require_free()
+        folder._superseded = folder.left_over_job()
         slurm_job = slurm_queue.own_job() if phase == RUNNING else ""
         cluster = queued.cluster if queued and queued.slurm_job == slurm_job else ""
         claim = folder.path / f"claim-{int(earlier[-1].name[6:]) + 1 if earlier else 1}"
@@ -209,6 +211,15 @@ class RunFolder:
             raise folder._refusal(error) from None
         register.note_run(folder.session)
         return folder
+
+    def withdraw(self) -> None:
+        """Undo a claim whose job never started. A dead run's request may be all that it left."""
+        if self._superseded is None:
+            self.remove()
+        elif self.is_mine():
+            with suppress(OSError):
+                self._replace_text(self._steady / "job.json", self._superseded.to_json())
+                self._claims()[-1].unlink()
 
     def _refusal(self, error: OSError) -> InputError:
         with suppress(OSError):

@@ -93,17 +93,21 @@ class Follower:
 
     def _ending(self) -> Ended:
         if self.state == DEAD:
-            queued = self._owner is not None and self._owner.phase == QUEUED
-            cause = (
-                "the job left the queue without starting kbetui; see its log"
-                if queued
-                else "the run has died"
-            )
+            cause, owner = "the run has died", self._owner
+            if owner and owner.phase == QUEUED:
+                cause = (
+                    "the job left the queue without starting kbetui; see its log, "
+                    "which it cannot write if its folder was moved"
+                )
+            if owner and owner.slurm_job:
+                last = slurm_queue.last_state(owner.slurm_job, owner.cluster)
+                cause += f"; Slurm job {owner.slurm_job} is {last}" if last else ""
             return Ended("failed", f"{cause}; `kbetui resume` continues it", 1, time=self._time)
         with suppress(KbetuiError), open_session(self.folder.session) as session:
             if session.status == "complete":
                 return Ended("complete", time=self._time)
-        return Ended("stopped", "the run ended before it was complete", 1, time=self._time)
+        message = "the run ended before it was complete; `kbetui resume` continues it"
+        return Ended("stopped", message, 1, time=self._time)
 
     def status(self) -> str:
         """Tells a queued, a slow and a silent run apart."""
@@ -111,12 +115,10 @@ class Follower:
         if owner is None or self.state not in (RUNNING, QUEUED):
             return ""
         if self.state == QUEUED:
-            return f"Slurm job {owner.slurm_job}: {owner.queue_state()}"
-        where = (
-            f"Slurm job {owner.slurm_job} on {owner.host}"
-            if owner.slurm_job
-            else f"on {owner.host}"
-        )
+            state = owner.queue_state()
+            return f"Slurm job {owner.slurm_job}: {'starting' if state == 'RUNNING' else state}"
+        where = f"on {(self._started and self._started.host) or owner.host}"  # as under salloc
+        where = f"Slurm job {owner.slurm_job} {where}" if owner.slurm_job else where
         heartbeat, idle = self.folder.heartbeat(owner), time.monotonic() - self._last_event
         if self._remark:
             return f"{where}: {self._remark}"

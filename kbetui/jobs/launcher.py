@@ -174,7 +174,9 @@ def rank_environment(ranks: int, custom: str | None = None) -> dict[str, str]:
         environment = defaults | _SRUN_DEFAULTS | os.environ | {"SLURM_EXPORT_ENV": "ALL"}
     else:  # or mpiexec would call srun, and wait for cores that this very step holds
         environment = {
-            k: v for k, v in (defaults | os.environ).items() if not k.startswith("SLURM")
+            name: value
+            for name, value in (defaults | os.environ).items()
+            if not name.startswith("SLURM") or name == "SLURM_CONF"
         }
     if ranks > machine.usable_cores() and not _spans_nodes():  # or waiting ranks spin
         environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")

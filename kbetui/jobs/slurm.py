@@ -78,7 +78,7 @@ def _directives(jobs: list[Job], options: SlurmOptions) -> dict[str, object]:
     name = re.sub(r"[^A-Za-z0-9_.]+", "_", jobs[0].path.stem)[:60] if len(jobs) == 1 else "sweep"
     directives = {
         "job-name": f"kbetui-{name}",
-        "output": f"kbetui-{name}-%j.log",
+        "output": f"kbetui-{name}-{'%j' if len(jobs) == 1 else '%A_%a'}.log",
         "partition": options.partition,
         "account": options.account,
         "time": options.time,
@@ -125,7 +125,7 @@ def _log_path(folder: Path, name: str) -> str:
     """Slurm expands each % of the whole path, unless the path has a backslash."""
     text = str(folder.absolute())
     if "\\" in text:
-        return text.replace("\\", "\\\\") + "/" + name.replace("-%j", "")
+        return text.replace("\\", "\\\\") + "/" + re.sub(r"-%[%\w]+", "", name)
     return f"{text.replace('%', '%%')}/{name}"
 
 
@@ -143,7 +143,7 @@ def _submit_array(jobs: list[Job], options: SlurmOptions) -> str:
         )
     except BaseException:
         for folder in folders:
-            folder.remove()
+            folder.withdraw()
         raise
     number, _, cluster = answer.splitlines()[-1].partition(";")
     for task, folder in enumerate(folders):

@@ -77,11 +77,16 @@ def cancel(job: str, cluster: str = "") -> None:
 
 def state(job: str, cluster: str = "") -> str | None:
     """For example "PENDING (Priority)"; None once the job has left the queue."""
+    found = last_state(job, cluster)
+    return None if not found or found.startswith(_OVER) else found
+
+
+def last_state(job: str, cluster: str = "") -> str:
+    """Also of a job that has ended, for the minutes that Slurm remembers it; then empty."""
     states = _states(job.partition("_")[0], cluster, int(time.monotonic() // _POLL_SECONDS))
     if states is None:
         return "UNKNOWN (squeue does not answer)"
-    found = states.get(job)
-    return None if not found or found.startswith(_OVER) else found.replace(" (None)", "")
+    return states.get(job, "").replace(" (None)", "")
 
 
 @lru_cache(maxsize=256)
@@ -89,7 +94,7 @@ def _states(job: str, cluster: str, _period: int) -> dict[str, str] | None:
     """Of all tasks of an array at once."""
     command = ["squeue", *_on(cluster), "--noheader", "--all", "--array", "--format=%i %T (%r)"]
     try:
-        answer = call([*command, f"--jobs={job}"])
+        answer = call([*command, "--states=all", f"--jobs={job}"])
     except KbetuiError as error:
         return {} if "Invalid job id" in str(error) else None
     return dict(line.strip().partition(" ")[::2] for line in answer.splitlines())

@@ -225,6 +225,8 @@ class _Supervisor:
                     break
         self._log.close()
         ended = self.outcome or self._unexplained(code)
+        if ended.status == "stopped" and signal.SIGUSR1 in self._signals and slurm_queue.own_job():
+            ended = replace(ended, message=f"{ended.message}, as the job's time limit is near")
         crashed = self.outcome is None or any(_TRACEBACK in line for line in self._output)
         if ended.status == "failed" and crashed and self._output:
             ended = _with_log(ended, self.folder.session, "\n".join(self._output))

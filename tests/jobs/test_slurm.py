@@ -113,7 +113,8 @@ def test_the_job_checkpoints_before_its_limit_and_resumes(slurm):
     subprocess.run(["scontrol", "update", f"JobId={job}", "TimeLimit=1"], check=True)
     for rank in ranks_of("a.h5"):
         rank.nice(10)  # they only pass the time, while other tests work
-    assert "stopped at step" in cli("attach", "a.h5", code=1).stderr
+    said = cli("attach", "a.h5", code=1).stderr
+    assert "stopped at step" in said and "time limit" in said
     stopped = info("a.h5")
     cli("submit", "--resume", "a.h5", f"--set=solver.t_max={stopped['t_solved'] + 1}", "--follow")
     assert (info("a.h5")["status"], info("a.h5")["solved_points"]) == (
@@ -143,6 +144,16 @@ def test_a_refused_submission_leaves_nothing(slurm):
         in cli("submit", *sets(TINY), "-o", "a.h5", "--partition=nowhere", code=1).stderr
     )
     assert not list(Path().iterdir())
+
+
+@pytest.mark.slow
+def test_a_cancelled_job_is_named_and_its_request_outlives_a_refused_submission(slurm):
+    cli("submit", *sets(TINY), "-o", "a.h5", "--partition=closed")
+    subprocess.run(["scancel", RunFolder(Path("a.h5")).owner().slurm_job], check=True)
+    assert "is CANCELLED" in cli("attach", "a.h5", "--status").stdout
+    cli("submit", "--resume", "a.h5", "--set=solver.t_max=9", "--partition=nowhere", code=1)
+    cli("resume", "a.h5", "--ranks=1")
+    assert info("a.h5")["t_solved"] == TINY["solver.t_max"]
 
 
 @pytest.mark.slow
