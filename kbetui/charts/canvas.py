@@ -56,6 +56,13 @@ def _draw(
             figure.draw(signal)
 
 
+def _one_a_row(places: list[float], labels: list[str], rows: int) -> tuple[list[float], list[str]]:
+    """The nearest to its middle. plotext would write 0 over -2, and leave the sign."""
+    nearest_last = sorted(range(len(places)), key=lambda n: -abs(places[n] * rows % 1 - 0.5))
+    kept = sorted({int(places[n] * rows): n for n in nearest_last}.values())
+    return [places[n] for n in kept], [labels[n] for n in kept]
+
+
 class Canvas:
     """A framed plot as a grid of cells, on which heatmaps, shading and cursors can be painted."""
 
@@ -80,6 +87,8 @@ class Canvas:
             "xy", (x_limits, y_limits), ticks, strict=True
         ):
             places = [min(max((place - low) / (high - low), 1e-9), 1 - 1e-9) for place in places]
+            if axis == "y":
+                places, labels = _one_a_row(places, labels, size[1] - 3)
             figure.ruler(axis).lim(0, 1).alignment(lim="edge").ticks(places, labels)
         self.cells = [
             self._parse(line) for line in figure.build().string().rstrip("\n").split("\n")
