@@ -26,6 +26,7 @@ _OBSERVABLES: dict[str, tuple[Observable, int]] = {  # and the column of each
     "phonon number": ("phonon_number", 0),
 }
 TREND_VIEWS = ("order", *_OBSERVABLES, "error")
+_MOST_NAMED = 2  # of the other parameters, in a curve's name
 
 
 def _is_physics(path: str) -> bool:
@@ -53,6 +54,8 @@ def value_text(session: Session, path: str, value: Any) -> str:
     if isinstance(value, float):
         quantity = session.has_units and key.spoken_as
         return spoken(value, quantity) if quantity else f"{value:.6g}"
+    if isinstance(value, list | tuple) and all(isinstance(one, str) for one in value):
+        return f"[{', '.join(value)}]"
     return "-" if value is None and is_system_key(path) else key.format(value)
 
 
@@ -105,25 +108,29 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
             in_usual_unit(1, quantity)[1],
         )
         name = "T" if quantity == "beta" else name
-    curves: dict[str, list[int]] = {}
+    curves: dict[tuple[str, ...], list[int]] = {}
     for place, session in enumerate(sessions):
         names = (
             f"{short_name(p, list(others))} = {value_text(session, p, row[place])}"
             for p, row in others.items()
         )
-        curves.setdefault(", ".join(list(names)[:2]) or view, []).append(place)
+        curves.setdefault(tuple(names), []).append(place)
     readings, series = np.array([_reading(session, view, time) for session in sessions]), []
-    for label, places in curves.items():
+    for words, places in curves.items():
+        label = ", ".join(words[:_MOST_NAMED]) or view
         order = np.array(places)[np.argsort(x[places])]
         y, error = readings[order].T
         series.append(Series(label, x[order], y, len(order) == 1, True, error))
     what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
     when = "" if view == "error" else f" at t={time_text(first, time)}"
+    warnings = [text for session in sessions for text in session.warnings]
+    if (unlike := sum(map(_is_physics, others))) > _MOST_NAMED:
+        warnings.insert(0, f"These models differ in {unlike} more keys, not in {name} alone.")
     return Chart(
         f"{what}{when}, against {name}",
         f"{name} ({unit})" if unit else name,
         what,
         series,
         log=view == "error",
-        warning=" ".join(dict.fromkeys(text for session in sessions for text in session.warnings)),
+        warning=" ".join(dict.fromkeys(warnings)),
     )

@@ -136,6 +136,7 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
     }
     model = next((c for c in charts.values() if not c.is_empty), next(iter(charts.values())))
     axes = model.x_label, model.y_label
+    others = {label: f" (it has {c.y_label})" for label, c in charts.items() if c.series}
     charts = {
         label: c for label, c in charts.items() if c.series and (c.x_label, c.y_label) == axes
     }
@@ -145,7 +146,7 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
         replace(c.series[c.lead], label=f"{label} {c.lead_name}".strip(), verbatim=True)
         for label, c in charts.items()
     ]
-    left_out = ", ".join(label for label in named if label not in charts)
+    left_out = ", ".join(label + others.get(label, "") for label in named if label not in charts)
     warning = " ".join(f"{label}: {c.warning}" for label, c in charts.items() if c.warning)
     verdicts = "; ".join(
         f"{label} is {s.accuracy.verdict}"

@@ -202,7 +202,7 @@ def test_a_conductivity_is_not_overlaid_on_an_absorption():
     with open_session("a.h5") as a, open_session("b.h5") as b:
         chart = chart_of("absorption", [b, a])
     assert (chart.y_label, [curve.label for curve in chart.series]) == ("Re sigma", ["b"])
-    assert "quantity: a." in chart.note
+    assert "quantity: a (it has " in chart.note
 
 
 def test_a_comparison_reports_the_window_that_was_solved(fitted_file):
@@ -252,3 +252,24 @@ def test_orbital_names_stay_as_they_are_written(run):
 def test_a_gap_in_a_banded_curve_leaves_its_scale_alone():
     curve = Series("c", np.arange(3), np.array([np.nan, 40, 80]), error=np.array([np.nan, 1, 1]))
     assert sorted(curve.extremes(0, 2)) == [39, 41, 79, 81]
+
+
+@pytest.mark.parametrize("height", range(6, 12))
+def test_ticks_that_share_a_row_do_not_mix_their_labels(height):
+    chart = Chart("a", "x", "y", [Series("s", np.arange(2.0), np.array([-4.5, 4.5]))])
+    text = render(chart, 40, height, Look()).plain
+    labels = [float(label) for label in re.findall(r"(\S+)┤", text)]
+    assert "-0┤" not in text and labels == sorted(set(labels), reverse=True)
+
+
+def test_a_trend_joins_only_sessions_that_are_otherwise_alike():
+    other = {"model.U": 2, "model.gap": 2, "model.hopping_c": 0.5, "model.hopping_v": 0.5}
+    with (
+        open_session(make_session("a.h5", TINY)) as first,
+        open_session(make_session("b.h5", TINY | other)) as second,
+        open_session(
+            make_session("c.h5", TINY | other | {"model.U": 3, "pulse.intensity": 1})
+        ) as c,
+    ):
+        chart = chart_of("trend", [first, second, c])
+    assert len(chart.series) == 3 and "not in U alone" in chart.warning
