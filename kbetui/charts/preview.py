@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from kbesolver import Lattice
+from kbesolver import Bethe, Lattice, System
 from kbetui.charts.chart import Chart, Series
 from kbetui.charts.momenta import HALF_TURNS, along_path
 from kbetui.charts.units import in_units
@@ -15,6 +17,7 @@ _SIDES = 1, 5, 3, 2  # the cells that are drawn in each direction, by the number
 _ON_PAPER = np.array([[1, 0], [0, 1], [0.35, 0.3]])
 _APART, _MARGIN = 0.15, 0.3  # of orbitals that lie at one place; and around the drawing
 _MOST_BONDS, _MOST_NAMED, _DOTS = 12, 5, 16
+_BLUR, _ITERATIONS = 0.005, 60  # of the Bethe lattice's band, as a share of its half-width
 
 
 def _ring_bands(config: Config) -> Chart:
@@ -28,10 +31,28 @@ def _ring_bands(config: Config) -> Chart:
     return Chart("Bands", "k", "energy", series, x_names=HALF_TURNS)
 
 
+def _bethe_band(system: System) -> Chart:
+    """G = 1 / (w - h - S[G]), iterated just above the real axis."""
+    terms = [replace(term) for term in system.terms if isinstance(term, Bethe)]
+    for term in terms:
+        term.prepare(system, np.zeros(1))
+    levels, spread = np.linalg.eigvalsh(system.bare[0]), sum(t.energy_spread for t in terms) or 1
+    omega = np.linspace(levels[0] - 1.2 * spread, levels[-1] + 1.2 * spread, 200)
+    free = (omega + _BLUR * spread * 1j)[:, None, None] * np.eye(system.orbitals) - system.bare[0]
+    green = np.zeros_like(free)
+    for _ in range(_ITERATIONS):
+        green = (green + np.linalg.inv(free - sum(term.hopped(green) for term in terms))) / 2
+    density = -green.trace(0, 1, 2).imag / np.pi
+    return Chart("Density of states", "w", "A(w)", [Series("bare", omega, density)])
+
+
 def bands(config: Config) -> Chart:
     if config.model:
         return _ring_bands(config)
     system = system_of(config)
+    if config.system and config.system.is_bethe:
+        chart = _bethe_band(system)
+        return in_units(chart) if config.has_units else chart
     axis = along_path(system.lattice)
     levels = np.linalg.eigvalsh(system.bare)[system.unfolding[axis.indices]]
     if not system.lattice.dimensions:

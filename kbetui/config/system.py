@@ -154,8 +154,12 @@ class SystemConfig(Section):
 
     @property
     def label(self) -> str:
-        shape = "x".join(map(str, self.lattice.grid)) or "cluster"
+        shape = "Bethe" if self.is_bethe else "x".join(map(str, self.lattice.grid)) or "cluster"
         return f"{shape} U={np.max(self.interaction.U):g}"
+
+    @property
+    def is_bethe(self) -> bool:
+        return not self.lattice.grid and any(bath.kind.tag == "bethe" for bath in self.bath)
 
     def drive_names(self, place: int) -> tuple[str, str]:
         return f"drive.{place}", f"drive.{place}"
@@ -179,8 +183,9 @@ class SystemConfig(Section):
             keys = table_of(_WORDED[section]).keys if lattice.units else {}
             return in_words(table, keys)
 
+        without_cells = "a site of the Bethe lattice" if self.is_bethe else "cluster"
         facts = [
-            " x ".join(map(str, lattice.grid)) + " cells" if lattice.grid else "cluster",
+            " x ".join(map(str, lattice.grid)) + " cells" if lattice.grid else without_cells,
             plural(len(lattice.scope.names), "orbital"),
             plural(len(lattice.hoppings), "hopping"),
             _SPIN_WORDS[lattice.spin],

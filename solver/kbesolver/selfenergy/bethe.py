@@ -61,7 +61,8 @@ class Bethe(Term):
         is_diagonal = np.count_nonzero(hopping) == np.count_nonzero(diagonal)
         self._mask = np.outer(diagonal, diagonal).real if is_diagonal else None
 
-    def _hopped(self, green: np.ndarray) -> np.ndarray:
+    def hopped(self, green: np.ndarray) -> np.ndarray:
+        """v^2 T G T, for G as (..., n, n), once it is prepared."""
         if self._mask is not None:
             return np.asarray(self._mask * green)
         size, hopping = len(self._hopping), self._hopping
@@ -69,4 +70,4 @@ class Bethe(Term):
         return np.asarray(flat.reshape(green.shape))
 
     def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        return self._hopped(green.lesser), self._hopped(green.greater)
+        return self.hopped(green.lesser), self.hopped(green.greater)
