@@ -11,6 +11,7 @@ from textual.app import App
 from textual.dom import DOMNode
 
 _PATIENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.02
+_IN_ORDER = events.Key, events.Paste, events.MouseDown, events.MouseUp
 
 
 async def _caught_up(node: DOMNode) -> None:
@@ -30,10 +31,12 @@ class OneKeyAtATime(App[None]):
 
     def __init__(self) -> None:
         super().__init__()
-        self._typed: deque[events.Key | events.Paste] = deque()
+        self._typed: deque[events.Event] = deque()
 
     async def on_event(self, event: events.Event) -> None:
-        if isinstance(event, events.Key | events.Paste) and not event.is_forwarded:
+        # A click keeps its place among the keys, or an earlier one would take the focus from it.
+        is_behind = isinstance(event, events.MouseEvent) and bool(self._typed)
+        if (is_behind or isinstance(event, _IN_ORDER)) and not event.is_forwarded:
             self._typed.append(event)
             if len(self._typed) == 1:
                 await self._take_key()
