@@ -151,6 +151,19 @@ def bonds(config: Config) -> Iterator[tuple[str, int, str]]:
             yield path, place, f"{word} {bond['a']}-{bond['b']}{cell}"
 
 
+def free_cell(config: Config, path: str, a: str, b: str) -> list[int]:
+    """The nearest one along the first axis in which these orbitals have no bond yet."""
+    dimensions = _system(config).lattice.scope.dimensions
+    taken = {
+        tuple(sign * step for step in bond.get("cell") or [0] * dimensions)
+        for bond in value_at(config, path) or []
+        for sign, ends in ((1, (a, b)), (-1, (b, a)))
+        if (str(bond["a"]), str(bond["b"])) == ends
+    }
+    cells = ((n, *[0] * dimensions)[:dimensions] for n in range(a == b, len(taken) + 2))
+    return list(next((cell for cell in cells if cell not in taken), ()))
+
+
 def settings(config: Config) -> Iterator[Setting]:
     """Every key that the schema has for this model, and each of its bonds."""
     for part in _system(config).parts():

@@ -92,9 +92,7 @@ def _values(key: Key, text: str) -> list[Any]:
     return [key.parse(f"{value:.12g}{unit}") for value in steps]
 
 
-def sweep_points(
-    config: Config, axes: Iterable[str], folder: Path, most: int = MAX_SWEEP_POINTS
-) -> list[Point]:
+def sweep_grid(axes: Iterable[str]) -> dict[str, list[Any]]:
     """Each axis is section.key=A,B,C, where each may be a list, or section.key=FIRST:LAST:COUNT."""
     grid: dict[str, list[Any]] = {}
     for axis in axes:
@@ -103,6 +101,13 @@ def sweep_points(
         if key.path in grid or not (values := list(dict.fromkeys(_values(key, text)))):
             raise InputError("give its values once, as A,B,C or FIRST:LAST:COUNT", key.path)
         grid[key.path] = values
+    return grid
+
+
+def sweep_points(
+    config: Config, axes: Iterable[str], folder: Path, most: int = MAX_SWEEP_POINTS
+) -> list[Point]:
+    grid = sweep_grid(axes)
     if (count := math.prod(map(len, grid.values()))) > most:
         raise InputError(f"the sweep has {count} points; the limit is {most}")
     points = []

@@ -70,7 +70,7 @@ class Builder:
                 ("b", "To orbital", names[-1]),
             )
         )
-        step = [int(axis == 0 and len(names) == 1) for axis in range(scope.dimensions)]
+        step = building.free_cell(config, path, names[0], names[-1])
         cell = Field(Key("bond", "cell", "", str, "", label="In the cell"), step)
         cell.display = bool(step)
 

@@ -100,7 +100,7 @@ class Prompt(ModalScreen[None]):
         self._question, self._accept, self._options = question, accept, options
         self._is_path, self._busy = path, False
         paths = _Paths(use_cache=False, case_sensitive=True) if path else None
-        self._line = Input(value, select_on_focus=False, suggester=paths)
+        self._line = Input(value, select_on_focus=not path, suggester=paths)
         self._line.cursor_blink = False
 
     def compose(self) -> ComposeResult:

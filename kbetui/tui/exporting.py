@@ -41,7 +41,7 @@ def ask_to_export(page: Page, chart: Chart, stem: str, x_range: Range) -> None:
             usual.width,
         ),
         Field(Key("figure", "title", usual.title, bool, ""), usual.title),
-        Field(Key("figure", "unit", usual.unit, str, "", label="Unit of energy"), usual.unit),
+        Field(Key("figure", "unit", usual.unit, str, "", label="Energy symbol"), usual.unit),
     )
 
     def write(name: str, style: FigureStyle) -> None:

@@ -117,7 +117,16 @@ class Field(Horizontal):
         """Whether it holds several numbers, as 1,2,3 or as FIRST:LAST:COUNT."""
         return self.key.kind in (int, float) and bool(re.match(r"[^\[]*[,:]", self.value))
 
+    @property
+    def meaning(self) -> str:
+        """What a plain number is in the model's units, if it has any."""
+        number, quantity = parse_number(self.editor.value.strip()), self.key.quantity
+        if number is None or not (self._in_units and quantity):
+            return ""
+        return f"Without a unit, this is {spoken(number, quantity)}."
+
     def set_value(self, value: Any, in_units: bool = False) -> None:
+        self._in_units = in_units
         self._exact: dict[str, str] = {}
         if in_units and self.key.quantity and isinstance(value, float):
             shown = value.text if isinstance(value, Measured) else spoken(value, self.key.quantity)

@@ -130,6 +130,8 @@ class FormScreen(Page):
             text = field.value if too_long else field.key.help.replace("`", "")
             if isinstance(field.editor, Choice) and len(field.editor.choices) > 2:
                 text += " Enter lists the choices."
+            if field.meaning:
+                text = f"{field.meaning} {text}"
             if field.key.section != "form":
                 text = f"{field.key.path}: {text}"
         self.query_one("#explanation", Plain).show(text, layout=True)
@@ -186,12 +188,16 @@ class FormScreen(Page):
         for path, field in self.fields.items():
             field.set_class(f"{invalid}.".startswith(f"{path}."), "-invalid")
 
+    def go_to(self, field: Field) -> None:
+        folded = [n for n in field.ancestors if isinstance(n, Collapsible) and n.collapsed]
+        for node in folded:
+            node.collapsed = False
+        (self.call_after_refresh if folded else self.call_next)(field.editor.focus)
+
     def action_start(self) -> None:
         if not self.validate():
             for field in self.query(".-invalid").results(Field):
-                if folded := [node for node in field.ancestors if isinstance(node, Collapsible)]:
-                    folded[0].collapsed = False
-                self.call_after_refresh(field.editor.focus)
+                self.go_to(field)
             return
         confirm(self, doubt := self.doubt(), "start it", self._start_now, bool(doubt))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -15,7 +16,7 @@ from textual.widgets import Collapsible
 
 from kbetui.charts import preview
 from kbetui.common.text import user_path
-from kbetui.common.wording import plural
+from kbetui.common.wording import plural, printable
 from kbetui.config.files import load_config
 from kbetui.config.presets import PRESETS, preset, preset_help
 from kbetui.config.schema import KEYS, Config
@@ -29,7 +30,7 @@ from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
 from kbetui.storage.atomic import unused_name, written_atomically
-from kbetui.studies.sweep import Point, plan_point, sweep_detached, sweep_points
+from kbetui.studies.sweep import Point, plan_point, sweep_detached, sweep_grid, sweep_points
 from kbetui.tui.base import Command
 from kbetui.tui.browser import BrowserScreen
 from kbetui.tui.builder import Builder
@@ -135,11 +136,19 @@ class HomeScreen(FormScreen):
         with suppress(KbetuiError):
             config = self._config()
         yield from self._builder.commands(config)
+        for path, field in self.fields.items():
+            if field.display and not is_system_key(path) and path != _PRESET:
+                yield Command(f"Go to {field.label} ({path})", partial(self.go_to, field))
         for name in PRESETS:
             yield Command(f"Start from the preset {name}", partial(self._offer_source, name))
 
     def action_build(self) -> None:
-        self.app.push_screen(Picker("Build the model", list(self.commands())))
+        title = "Build the model"
+        try:
+            self._config()
+        except KbetuiError as error:
+            title = f"Begin another model. To change this one, first mend {error}"
+        self.app.push_screen(Picker(title, list(self.commands())))
 
     def action_toggle_preview(self) -> None:
         self.toggle_class("-preview")
@@ -153,6 +162,7 @@ class HomeScreen(FormScreen):
         if name not in PRESETS:
             self._files[name] = config
         fields, self.fields = self.fields, {}
+        swept = {(p, f.label): f.value for p, f in fields.items() if f.is_swept and not kept}
         for path in paths_in("solver", "extrapolation", "spectrum"):
             fields[path].set_value(values[path], config.has_units)
         column = self.query(".column").first(Vertical)
@@ -161,6 +171,9 @@ class HomeScreen(FormScreen):
             await column.remove_children()
             await column.mount_all(self._model_panels())
             self.take_fields()
+            for path, field in self.fields.items():
+                if text := swept.get((path, field.label)):
+                    field.editor.value = text
             self.note_kept(kept)
             self.set_focus(self.fields[_PRESET].editor)
 
@@ -178,11 +191,16 @@ class HomeScreen(FormScreen):
                 with written_atomically(path, replace) as draft:
                     draft.write_text(text, "utf-8")
                 self.note_kept()
-                self.tell(f"Wrote {path}")
+                self.tell(f"Wrote {path}" + ", with the sweep's first point" * bool(flags))
+
+        flags = [f"--vary={axis}" for axis in self._axes().values()]
+        remark = f"# For its sweep: kbetui sweep FILE {printable(shlex.join(flags))}\n" * bool(
+            flags
+        )
 
         def accept(name: str) -> None:
             path = user_path(name)
-            save = partial(write, path, self._config().to_toml(), exists := path.is_file())
+            save = partial(write, path, remark + self._config().to_toml(), exists := path.is_file())
             self.call_later(confirm, self, f"{path} exists.", "replace it", save, exists)
 
         suggestion = unused_name(Path(), Path(self._source).stem, ".toml")
@@ -196,10 +214,10 @@ class HomeScreen(FormScreen):
         return {p: f"{p}={self.fields[p].value}" for p in swept if p in KEYS or is_system_key(p)}
 
     def _config(self) -> Config:
-        """Without the values of a sweep."""
+        """Of a sweep, its first point."""
         hide_idle_fields(self._base, self.fields)
-        values, axes = self.config_values(), self._axes()
-        return self._base.updated({path: text for path, text in values.items() if path not in axes})
+        first = {path: values[0] for path, values in sweep_grid(self._axes().values()).items()}
+        return self._base.updated(self.config_values() | first)
 
     def _plan(self) -> _Plan:
         (launch, options), config = read_placement(self.fields), self._config()
@@ -224,10 +242,10 @@ class HomeScreen(FormScreen):
 
     def doubt(self) -> str:
         _, points, _, options, cost = self._plan()
-        likely, count = cost.if_cut or cost, len(points) or 1
+        count = len(points) or 1
         is_dear = (
-            count * likely.seconds > _LONG_SECONDS
-            or max(likely.memory, count * likely.disk) > _LARGE_BYTES
+            count * cost.seconds > _LONG_SECONDS
+            or max(cost.memory, count * cost.disk) > _LARGE_BYTES
         )
         what = f"Each of these {count} runs" if points else "This run"
         return f"{what} takes {cost.describe()}." if is_dear and not options else ""
@@ -236,8 +254,8 @@ class HomeScreen(FormScreen):
         shown = (config.physics, config.solver.t_max)
         if shown != self._previewed:
             self._previewed, drawing = shown, self.query_one("#lattice", ChartView)
-            drawing.display = config.system is not None
-            drawing.request(partial(preview.lattice, config) if config.system else lambda: None)
+            drawing.display = config.system is not None and not config.system.is_bethe
+            drawing.request(partial(preview.lattice, config) if drawing.display else lambda: None)
             self.query_one("#bands", ChartView).request(partial(preview.bands, config))
             self.query_one("#drive", ChartView).request(partial(preview.drives, config))
 

@@ -66,9 +66,9 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
         if key.kind is bool:
             key, value = replace(key, default=False), bool(value)
         elif part.section.omits_unset and not key.choices:
-            key = replace(
-                key, default=None, unset="no" if key.kind is bool else "none"
-            )  # an empty field leaves the key out
+            implied = key.implied if key.default is None else key.default
+            unset = f"{implied:g}" if isinstance(implied, int | float) else "none"
+            key = replace(key, default=None, unset=unset)  # an empty field leaves the key out
         fields.append(
             Field(
                 key,

@@ -26,7 +26,7 @@ def matching(commands: Sequence[Command], query: str) -> list[Command]:
         return list(commands)
     exact = [one for one in commands if all(word in one.label.casefold() for word in words)]
     scores = {
-        place: score
+        place: score / len(one.label) ** 0.5  # a chart comes before its views
         for place, one in enumerate(commands)
         if one not in exact and (score := matcher.match(one.label[:_LONGEST_MATCHED]))
     }
@@ -86,7 +86,7 @@ class Picker(ModalScreen[None]):
             Text.assemble(printable(one.label), (f"  {printable(one.remark)}", "dim"))
             for one in self._shown
         )
-        self._list.set_options(map(Option, lines))
+        self._list.set_options([*map(Option, lines)] or [Option("nothing matches", disabled=True)])
         self._list.highlighted = (0 if query else self._current) if self._shown else None
 
     def action_move(self, step: int) -> None:

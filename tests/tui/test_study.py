@@ -1,12 +1,15 @@
 """A whole study in the TUI: building a model, sweeping it, and reading the charts."""
 
 import asyncio
+import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from textual import events
 
 from kbetui import open_session
+from kbetui.charts import preview
 from kbetui.config.presets import preset
 from kbetui.config.templates import template
 from kbetui.tui import exporting
@@ -213,3 +216,57 @@ def test_the_curves_colours_differ():
     app = Workbench()
     for theme in (app.ansi_theme_dark, app.ansi_theme_light):
         assert len({theme.ansi_colors[number] for number in range(1, 7)}) == 6
+
+
+async def test_a_sweep_of_the_temperature_is_saved_and_outlasts_building():
+    app = Workbench(lambda: HomeScreen(template("chain"), "chain.toml"))
+    async with app.run_test(size=WIDE, notifications=True) as pilot:
+        await fill(pilot, {"start.beta": "2,10"})
+        await see(app, "A sweep of 2 runs")
+        await pick(pilot, "f6", "add hopping")
+        await see(app, "From orbital")
+        await pilot.press("2", "enter")
+        await see(app, "Hop A-A (2)")
+        await see(app, "A sweep of 2 runs")
+        await pilot.press("f4")
+        await see(app, "Save the form")
+        await pilot.press("enter")
+        await see(app, "first point")
+    text = Path("chain.toml").read_text()
+    saved = tomllib.loads(text)
+    assert "--vary=start.beta=2,10" in text and saved["start"]["beta"] == 2
+    assert saved["lattice"]["hoppings"][-1]["value"] == 2
+
+
+async def test_a_click_keeps_its_place_among_keys():
+    app = Workbench()
+    async with app.run_test(size=WIDE):
+        await see(app, "Takes about")
+        first, _, _, fourth = list(app.screen.fields.values())[1:5]
+        x, y = fourth.editor.region.offset
+        in_one_burst(app, "down", "1", "2", "enter")
+        for kind in (events.MouseDown, events.MouseUp):
+            app.post_message(kind(None, x, y, 0, 0, 1, False, False, False, x, y))
+        in_one_burst(app, "end", "ctrl+u", "7")
+        await until(lambda: fourth.value == "7", 5)
+        assert first.value == "12"
+
+
+async def test_the_picker_leads_to_a_folded_field_and_says_what_a_plain_time_is():
+    config = template("chain").updated({"lattice.units": "ev-angstrom"})
+    app = Workbench(lambda: HomeScreen(config, "chain.toml"))
+    async with app.run_test(size=WIDE) as pilot:
+        await see(app, "Takes about")
+        await pick(pilot, "b", "solver.t_max")
+        await until(lambda: app.focused is app.screen.fields["solver.t_max"].editor)
+        await pilot.press("5")
+        await see(app, "this is 3.29")
+        await pick(pilot, "f6", "solver.compression")
+        await until(lambda: app.focused is app.screen.fields["solver.compression"].editor)
+
+
+def test_the_bethe_lattice_previews_its_semicircle():
+    (curve,) = preview.bands(template("Bethe").updated({"bath.0.v": 0.7})).series
+    inside = np.abs(curve.x) < 1.3
+    semicircle = np.sqrt(4 * 0.7**2 - curve.x[inside] ** 2) / (2 * np.pi * 0.7**2)
+    assert curve.y[inside] == pytest.approx(semicircle, abs=4e-3)

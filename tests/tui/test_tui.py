@@ -97,7 +97,7 @@ async def test_a_run_outlives_the_tui_and_is_picked_up_cancelled_and_resumed():
         app = Workbench()
         async with app.run_test(size=SIZE) as pilot:
             await fill(pilot, {**ENDLESS, "run.file": path, "run.ranks": 1})
-            await pilot.press("r")
+            await pilot.press("r", "y")
             await see(app, "ETA")
             await see(app, "Occupation n(k, t)")
             await pilot.press("q")
@@ -132,7 +132,7 @@ async def test_a_run_whose_folder_has_moved_is_cancelled_and_shown_there():
     try:
         async with app.run_test(size=(200, 24)) as pilot:
             await fill(pilot, {**ENDLESS, "run.file": "here/a.h5", "run.ranks": 1})
-            await pilot.press("r")
+            await pilot.press("r", "y")
             await see(app, "ETA")
             moved = Path("here").rename("there").absolute() / "a.h5"
             assert app.live_runs() == [moved]
