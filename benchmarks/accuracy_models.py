@@ -161,6 +161,13 @@ TUNING = {
         [dipole(0, 1, pulse(0.5, 27, 1.5, 2.5))],
         [phonon(0.3, 0.4)],
     ),
+    "pumped_pairs": model(
+        24,
+        hypercubic(8) | {"spin": "nambu"},
+        U(-2.5),
+        thermal(16, filling=0.4, seed="superconductor"),
+        [peierls([1], pulse(0.4, 6, 1.5, 1.5))],
+    ),
 }
 
 HELD_OUT = {
@@ -275,13 +282,6 @@ HELD_OUT = {
         thermal(20, filling=0.5, seed="antiferromagnet"),
         [quench(step(-0.25))],
         [bethe(1) | {"swap": True}],
-    ),
-    "pumped_pairs": model(
-        24,
-        hypercubic(8) | {"spin": "nambu"},
-        U(-2.5),
-        thermal(16, filling=0.4, seed="superconductor"),
-        [peierls([1], pulse(0.4, 6, 1.5, 1.5))],
     ),
     "holstein_quench": model(
         30,

@@ -48,6 +48,11 @@ class StepError:
         errors = np.interp(rows, self.rows, self.green)
         return float(np.sqrt(np.mean(errors**2))) + _ROUND_OFF
 
+    @property
+    def is_taking_off(self) -> bool:
+        """Whether it ends by growing clearly faster than `growth` could continue it."""
+        return bool(self.green[-1] > self._level(0.7, 0.8) / 0.75 ** (_FASTEST_GROWTH + 1))
+
     def growth(self, indices: np.ndarray) -> np.ndarray:
         """Of the error since the last measured row. A fit continues it linearly at most."""
         power = np.log(self._level(0.5, 1) / self._level(0.2, 0.4)) / np.log(1 / 0.4)

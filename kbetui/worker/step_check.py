@@ -233,7 +233,12 @@ class StepCheck:
         checked, rivals = check_plan(self._config, solved, stored.usual_memory, hardest)
         uncut = stored.cuts[0].row if stored.cuts else solved
         if uncut >= checked:
-            return self._measure(stored, checked, rivals, progress)
+            first = self._measure(stored, checked, rivals, progress)
+            further, rivals = check_plan(self._config, solved, stored.usual_memory, checked + 1)
+            under_a_drive = further > checked and late_drives(self._config, checked, solved)
+            if not (under_a_drive and first[0].is_taking_off):
+                return first
+            return self._measure(stored, further, rivals, progress)
         early, run = self._measure(stored, uncut, rivals, progress)
         forgotten, driven = (
             stored.memory_errors.overall(solved),

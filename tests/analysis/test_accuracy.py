@@ -41,6 +41,21 @@ def pulse(amplitude, center, width, frequency):
     return {"shape": "gaussian", **form}
 
 
+PUMPED_PAIRS = {
+    "lattice": {
+        "grid": [8],
+        "orbitals": 1,
+        "spin": "nambu",
+        "hoppings": [{"a": 0, "b": 0, "cell": [1], "value": -1}],
+    },
+    "interaction.U": -2.5,
+    "start": {"state": "thermal", "beta": 16, "filling": 0.4, "seed": "superconductor"},
+    "drive": [{"coupling": "peierls", "direction": [1], **pulse(0.4, 6, 1.5, 1.5)}],
+    "solver.t_max": 24,
+    **SOLVE_ONLY,
+}
+
+
 def trimer(form, **solver):
     """Free, so that its steps are exact until the drive comes."""
     hoppings = [{"a": 0, "b": 1, "value": -1}, {"a": 1, "b": 2, "value": -0.7}]
@@ -67,6 +82,7 @@ def with_truth(values, ranks=1):
             pumped_chain(4, **{"solver.dt": 0.15, "solver.t_max": 45}), 1, id="early pulse"
         ),
         pytest.param(trimer(pulse(1, 30, 1, 3), t_max=36), 2, id="late pulse"),
+        pytest.param(PUMPED_PAIRS, 1, id="takes off in a pulse", marks=pytest.mark.slow),
         pytest.param({"model.nk": 3, "solver.t_max": 9, **SOLVE_ONLY}, 3, id="ring"),
     ],
 )
