@@ -37,6 +37,7 @@ def many_orbitals(folder, size=64):
     tables = {
         "lattice": {
             "grid": [32],
+            "spin": 2,
             "hamiltonian": {(0,): (onsite + onsite.T) / 2, (1,): across / 2, (-1,): across.T / 2},
         },
         "interaction": {"U": 1, "self_energy": "hartree-fock"},
