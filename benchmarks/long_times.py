@@ -1,7 +1,7 @@
 """Long times, as whole runs on 2 ranks: python benchmarks/long_times.py FOLDER [PART or MODEL...].
 
 The parts are medium, bethe and lattices. FOLDER keeps the solves with all memory and their times,
-which take 40 minutes and 10 GB; the rest takes 20 minutes.
+which take 75 minutes and 10 GB; the rest takes 35 minutes.
 """
 
 import json
