@@ -143,12 +143,16 @@ def _one_line(value: Any) -> str:
     return " ".join(as_toml(value).split())
 
 
+def bond_name(bond: Mapping[str, Any]) -> str:
+    cell = f" ({','.join(map(str, bond['cell']))})" if any(bond.get("cell", ())) else ""
+    return f"{bond['a']}-{bond['b']}{cell}"
+
+
 def bonds(config: Config) -> Iterator[tuple[str, int, str]]:
     """The list that each is in, its place there, and what to call it."""
     for path, word in BOND_LISTS.items():
         for place, bond in enumerate((value_at(config, path) or [])[:_MOST_LISTED]):
-            cell = f" ({','.join(map(str, bond['cell']))})" if any(bond.get("cell", ())) else ""
-            yield path, place, f"{word} {bond['a']}-{bond['b']}{cell}"
+            yield path, place, f"{word} {bond_name(bond)}"
 
 
 def free_cell(config: Config, path: str, a: str, b: str) -> list[int]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from kbetui.config.building import bond_name
 from kbetui.config.matrix_elements import ElementList
 from kbetui.config.physics import Part
 from kbetui.config.problem import physics_of
@@ -37,11 +38,8 @@ def paths_in(*sections: str) -> list[str]:
 def _bond_fields(key: Key, bonds: list[dict[str, Any]], in_units: bool) -> Iterator[Field]:
     """One for the value of each entry in the list that `key` names."""
     for place, bond in enumerate(bonds):
-        label = f"{key.label} {bond['a']}-{bond['b']}"
-        if any(bond.get("cell", ())):
-            label += f" ({','.join(map(str, bond['cell']))})"
-        name, label = f"{key.name}.{place}.value", label + ", eV" * in_units
-        yield Field(replace(key, name=name, label=label), bond["value"])
+        label = f"{key.label} {bond_name(bond)}" + ", eV" * in_units
+        yield Field(replace(key, name=f"{key.name}.{place}.value", label=label), bond["value"])
 
 
 def _part_fields(part: Part, in_units: bool) -> list[Field]:
