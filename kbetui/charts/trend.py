@@ -29,7 +29,7 @@ TREND_VIEWS = ("order", *_OBSERVABLES, "error")
 _MOST_NAMED = 2  # of the other parameters, in a curve's name
 
 
-def _is_physics(path: str) -> bool:
+def is_physics(path: str) -> bool:
     return is_system_key(path) or path.startswith(("model.", "pulse."))
 
 
@@ -39,7 +39,7 @@ def differing(sessions: Sequence[Session]) -> dict[str, list[Any]]:
     paths = dict.fromkeys(path for own in values for path in own)
     columns = {path: [own.get(path) for own in values] for path in paths}
     unlike = [path for path, row in columns.items() if any(value != row[0] for value in row)]
-    return {path: columns[path] for path in sorted(unlike, key=lambda path: not _is_physics(path))}
+    return {path: columns[path] for path in sorted(unlike, key=lambda path: not is_physics(path))}
 
 
 def short_name(path: str, others: Sequence[str] = ()) -> str:
@@ -124,7 +124,7 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
     what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
     when = "" if view == "error" else f" at t={time_text(first, time)}"
     warnings = [text for session in sessions for text in session.warnings]
-    if (unlike := sum(map(_is_physics, others))) > _MOST_NAMED:
+    if (unlike := sum(map(is_physics, others))) > _MOST_NAMED:
         warnings.insert(0, f"These models differ in {unlike} more keys, not in {name} alone.")
     return Chart(
         f"{what}{when}, against {name}",

@@ -10,14 +10,13 @@ from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart, Table
 from kbetui.charts.momenta import in_zone
 from kbetui.charts.selection import Selection, entries
-from kbetui.charts.trend import differing, short_name, value_text
+from kbetui.charts.trend import differing, is_physics, short_name, value_text
 from kbetui.common.wording import printable, text_table
 from kbetui.config.describing import model_rows
 from kbetui.config.schema import KEYS
 from kbetui.session import Session
 from kbetui.studies.summary import headline
 
-_NUMERICS = "solver.", "extrapolation.", "spectrum."
 _MOST_COLUMNS = 3  # of parameters, which a narrow terminal has room for
 
 
@@ -44,7 +43,7 @@ def _numerics(session: Session) -> dict[str, str]:
     values = {
         path: KEYS[path].format(value)
         for path, value in session.config.flat().items()
-        if path.startswith(_NUMERICS)
+        if not is_physics(path)
     }
     del values["solver.t_max"]  # a tolerance or a stop can end the solve elsewhere
     return values | {"solver.dt": f"{session.dt:.4g}", "imported from": session.source or "-"}
@@ -62,9 +61,7 @@ def differences_text(sessions: list[Session]) -> str:
 
     A few make a table. Unlike models get a paragraph each.
     """
-    physics = {
-        path: row for path, row in differing(sessions).items() if not path.startswith(_NUMERICS)
-    }
+    physics = {path: row for path, row in differing(sessions).items() if is_physics(path)}
     numerics, names = _unlike(list(map(_numerics, sessions))), labels(sessions)
     ends = [
         {"solved to": f"{s.grid.time(s.solved_points - 1):g}", "result": headline(s)}
