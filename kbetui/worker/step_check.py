@@ -234,11 +234,10 @@ class StepCheck:
         uncut = stored.cuts[0].row if stored.cuts else solved
         if uncut >= checked:
             first = self._measure(stored, checked, rivals, progress)
-            further, rivals = check_plan(self._config, solved, stored.usual_memory, checked + 1)
-            under_a_drive = further > checked and late_drives(self._config, checked, solved)
-            if not (under_a_drive and first[0].is_taking_off):
+            if not (first[0].is_taking_off and late_drives(self._config, checked, solved)):
                 return first
-            return self._measure(stored, further, rivals, progress)
+            further, rivals = check_plan(self._config, solved, stored.usual_memory, checked + 1)
+            return self._measure(stored, further, rivals, progress) if further > checked else first
         early, run = self._measure(stored, uncut, rivals, progress)
         forgotten, driven = (
             stored.memory_errors.overall(solved),
