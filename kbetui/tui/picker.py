@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import compress
 
 from rich.text import Text
 from textual.app import ComposeResult
@@ -24,11 +25,12 @@ def matching(commands: Sequence[Command], query: str) -> list[Command]:
     words, matcher = query.casefold().split(), Matcher("".join(query.split()))
     if not words:
         return list(commands)
-    exact = [one for one in commands if all(word in one.label.casefold() for word in words)]
+    holds = [all(word in one.label.casefold() for word in words) for one in commands]
+    exact = list(compress(commands, holds))
     scores = {
         place: score / len(one.label) ** 0.5  # a chart comes before its views
         for place, one in enumerate(commands)
-        if one not in exact and (score := matcher.match(one.label[:_LONGEST_MATCHED]))
+        if not holds[place] and (score := matcher.match(one.label[:_LONGEST_MATCHED]))
     }
 
     def closeness(one: Command) -> int:
