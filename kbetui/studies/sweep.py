@@ -179,13 +179,9 @@ def moved_points(points: list[Point], folder: Path) -> list[Point]:
 
 def typed_value(value: Any) -> str:
     """Of a point, as a user would write it."""
-    return (
-        value.text
-        if isinstance(value, Measured)
-        else f"{value:g}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if isinstance(value, Measured):
+        return value.text
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def sweep_detached(
