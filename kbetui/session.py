@@ -159,7 +159,7 @@ class Session(SavedRun):
         name = name or next(iter(found))
         series = self.with_errors(np.column_stack([found[name].real, found[name].imag]))
         errors = np.hypot(*series.errors.T) * max(np.abs(parameters[name]).sum() / 2, 1)
-        settled = math.ceil(system.rhythm(self.times[-1]).since / self.dt)
+        settled = math.ceil(system.periodicity(self.times[-1]).since / self.dt)
         return OrderParameter(name, self.times, found[name], errors, min(settled, self.points // 2))
 
     @cached_property
@@ -260,7 +260,7 @@ class Session(SavedRun):
                     "resume with solver.background = true."
                 )
         series = self._extended(signals, time_series.errors_like_green)
-        found = response.response(system.lattice, drive, series, fit.spectrum.broadening)
+        found = response.response(system, drive, series, fit.spectrum.broadening)
         return replace(found, warnings=[*doubts, *found.warnings, *self.warnings])
 
     def response(
@@ -279,7 +279,7 @@ class Session(SavedRun):
     def emission(self) -> Emission:
         """The spectrum that the driven system radiates, with its high harmonics."""
         system, currents, moments = self._require_system(), {}, {}
-        if any(drive.coupling == "peierls" for drive in probing.field_drives(system)):
+        if any(drive.on(system).drives_current for drive in probing.field_drives(system)):
             whole = self.cartesian_current
             for axis, name in enumerate(axis_names(system.lattice)):
                 column = slice(axis, axis + 1)

@@ -51,7 +51,9 @@ def dipoles(system: System) -> list[Drive]:
     found: list[Drive] = []
     for drive in field_drives(system):
         pairs = (np.array([drive.matrix, other.matrix]).reshape(2, -1) for other in found)
-        if drive.coupling == "dipole" and all(np.linalg.matrix_rank(pair) == 2 for pair in pairs):
+        if not drive.on(system).drives_current and all(
+            np.linalg.matrix_rank(p) == 2 for p in pairs
+        ):
             found.append(drive)
     return found
 
@@ -72,6 +74,5 @@ def emission(
     factors = omega[:, None] ** np.array([1] * len(currents) + [2] * len(moments))
     amplitudes = factors * np.abs(laplace(window[:, None] * values[:end], dt))
     floor = ((factors * dt * (window @ errors[:end])) ** 2).sum(axis=1)
-    forms = [drive.waveform for drive in field_drives(system)]
-    carriers = [abs(form.frequency) for form in forms if form.shape in ("gaussian", "sine")]
+    carriers = [drive.waveform.carrier for drive in field_drives(system)]
     return Emission(omega, amplitudes**2, list(emitters), floor, next(filter(None, carriers), 0.0))

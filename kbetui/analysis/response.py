@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kbesolver import Drive, Lattice, System
+from kbesolver.model.drives import Action
 from kbesolver.observables import Densities
 from kbetui.analysis.laplace import frequencies, laplace
 from kbetui.analysis.time_series import TimeSeries
@@ -76,7 +77,7 @@ def probed_signals(
 ) -> np.ndarray:
     """As (t, component of `Response`): the current density over the field's norm, or the moment."""
     signals, lattice = coupled_signals(system, drive, times, density), system.lattice
-    if drive.coupling != "peierls":
+    if not drive.on(system).drives_current:
         return signals
     density_of_current = signals @ lattice.cartesian @ _axes(lattice, drive).T / lattice.volume
     return np.asarray(density_of_current / np.linalg.norm(_polarisation(lattice, drive)))
@@ -87,32 +88,33 @@ def driven_signal(
 ) -> np.ndarray:
     """The current along a Peierls drive, or the change of the moment that a dipole couples to."""
     signal = probed_signals(system, drive, times, density)[:, 0]
-    return signal if drive.coupling == "peierls" else signal - signal[0]
+    return signal if drive.on(system).drives_current else signal - signal[0]
 
 
-def _cause(drive: Drive, times: np.ndarray, eta: float, finer: int = 1) -> np.ndarray:
+def _cause(action: Action, times: np.ndarray, eta: float, finer: int = 1) -> np.ndarray:
     """The transform of E, or of -f, from samples that are so much `finer` than the times."""
-    form, dt = drive.waveform, times[1] - times[0]
+    form, dt = action.form, times[1] - times[0]
     z = frequencies(len(times), dt) + 1j * eta
-    if form.shape == "delta":
+    if form.kick:
         return np.full(len(z), -form.amplitude, complex)
-    if form.shape == "linear":
+    if form.slope:
         field = form.amplitude * (1j / z) ** 2
     else:  # what stays at the end need not fade, and is taken exactly
         values = form.at(times[0] + dt / finer * np.arange(finer * len(times)))[0]
-        lasting = 0 if form.shape == "sine" else values[-1]
+        lasting = 0 if form.carrier and not form.is_pulse else values[-1]
         field = (
             laplace((values - lasting)[:, None], dt / finer, eta)[: len(z), 0] + lasting * 1j / z
         )
-    return np.asarray(field * (1j * z if drive.coupling == "peierls" else -1))
+    return np.asarray(field * (1j * z if action.drives_current else -1))
 
 
 def response(
-    lattice: Lattice, drive: Drive, signals: TimeSeries, broadening: float | None
+    system: System, drive: Drive, signals: TimeSeries, broadening: float | None
 ) -> Response:
     """From the `probed_signals` that the drive causes, as far as their errors are finite."""
+    action, lattice = drive.on(system), system.lattice
     form, end = drive.waveform, int(np.isfinite(signals.errors).all(axis=1).sum())
-    sizes, at_once = np.abs(form.at(signals.times[:end])[0]), form.shape in ("linear", "delta")
+    sizes, at_once = np.abs(form.at(signals.times[:end])[0]), form.slope or form.kick
     onset, trace = (
         0 if at_once else int(np.argmax(sizes > s * form.peak)) for s in (_ONSET, _TRACE)
     )
@@ -123,13 +125,13 @@ def response(
     times, values, errors = signals.times[used], signals.values[used], signals.errors[used]
     dt, span = times[1] - times[0], times[-1] - signals.times[onset]
     omega, eta = frequencies(len(times), dt), broadening or DAMPING / span
-    cause, exact_cause = (_cause(drive, times, eta, finer)[:, None] for finer in (1, _FINER))
+    cause, exact_cause = (_cause(action, times, eta, finer)[:, None] for finer in (1, _FINER))
     cause[np.abs(cause) <= _FAINTEST * np.abs(cause).max()] = np.nan
     damping = np.exp(-eta * (times - times[0]))
     unseen = np.abs(values[len(values) // 2 :]).max(axis=0) * damping[-1] / eta
     error = unseen + dt * damping[onset - used.start :] @ errors[onset - used.start :]
     axes, per = np.zeros((0, 0)), "cell"
-    if drive.coupling == "peierls":
+    if action.drives_current:
         axes = _axes(lattice, drive)
         per = per if lattice.vectors is None else ("length", "area", "volume")[len(axes) - 1]
     warnings = []

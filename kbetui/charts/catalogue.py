@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbesolver import Drive
 from kbetui.analysis.spectrum import SPECTRA
 from kbetui.charts import dynamics, observables, optics, order, spectra, trend, trust
 from kbetui.charts.chart import Chart
@@ -73,16 +74,19 @@ def _has_field(session: Session) -> object:
     return session.system and find_probing_drive(session.system)
 
 
-def _has_probe(session: Session) -> bool:
-    drive = session.system and find_probing_drive(session.system)
-    if drive and drive.coupling == "peierls":
-        return bool(np.any(drive.direction)) and not np.iscomplexobj(drive.direction)
-    return bool(drive)
+def _probes_current(session: Session) -> Drive | None:
+    drive = (system := session.system) and find_probing_drive(system)
+    return drive if system and drive and drive.on(system).drives_current else None
 
 
-def _has_hall_part(session: Session) -> bool:
-    drive = session.system and find_probing_drive(session.system)
-    return bool(drive and drive.coupling == "peierls" and _dimensions(session) > 1)
+def _has_probe(session: Session) -> object:
+    if drive := _probes_current(session):
+        return np.any(drive.direction) and not np.iscomplexobj(drive.direction)
+    return _has_field(session)
+
+
+def _has_hall_part(session: Session) -> object:
+    return _probes_current(session) and _dimensions(session) > 1
 
 
 def _has_vectors(session: Session) -> bool:

@@ -20,8 +20,8 @@ _MOST_HARMONICS = 12
 
 
 def polarisation(session: Session, _: Selection) -> Chart:
-    drives = session.system.drives if session.system and lattice_of(session) else ()
-    if dipoles := [drive for drive in drives if drive.coupling == "dipole"]:
+    actions = session.system.actions if session.system and lattice_of(session) else ()
+    if dipoles := [one.drive for one in actions if one.is_field and not one.drives_current]:
         signal, what = session.driven_signal(dipoles[-1]), "dipole moment"
     else:
         signal = 2 * session.mean_density[:, 0, 1].real

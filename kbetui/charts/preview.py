@@ -123,13 +123,9 @@ def drives(config: Config) -> Chart:
     times = np.linspace(0, min(t_max, 1.5 * system.acts_until(t_max) or t_max), 400)
     begun = times > 0  # so that a step is seen to rise from 0
     series = [
-        Series(
-            f"{place}: {drive.coupling if drive.polarisation is None else 'laser'}",
-            times,
-            begun * drive.waveform.at(times)[0],
-        )
-        for place, drive in enumerate(system.drives)
-        if drive.waveform.shape != "delta"
+        Series(f"{place}: {action.label}", times, begun * action.form.at(times)[0])
+        for place, action in enumerate(system.actions)
+        if not action.form.kick
     ]
     chart = Chart("Drive", "t", "f(t)", series, note="" if series else "Nothing acts after t = 0.")
     return in_units(chart) if config.has_units else chart

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
-from typing import Annotated, Any, Self, cast
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -128,6 +128,8 @@ class PhononScaling(Coupling):
 
 
 class Shape(Variant):
+    size_key: ClassVar[str] = "amplitude"  # the key that f is proportional to
+
     def arguments(self) -> dict[str, Any]:
         """For the solver's `Waveform`."""
         return written(self)
@@ -262,6 +264,7 @@ class Delta(Shape):
 class LaserPulse(Shape):
     tag = "pulse"
     summary = "for a laser only, which has no `amplitude`: see [the laser](materials.md#the-laser)"
+    size_key = "field"
 
     field: float = key("Peak field", "A laser's peak electric field.", quantity="field")
     frequency: float = _frequency(low=SHORTEST)
@@ -332,14 +335,9 @@ class DriveSection(TaggedSection):
         if isinstance(self.coupling, Laser) != isinstance(self.shape, LaserPulse):
             text = "the coupling laser and the shape pulse go only with each other"
             raise InputError(text, f"{path}.shape")
-        amplitude = getattr(self.shape, "amplitude", None)
-        is_energy = isinstance(
-            self.coupling, Dipole | Bias | SpinorField
-        ) and self.shape.tag not in (
-            "delta",
-            "linear",
-        )
-        if isinstance(amplitude, Measured) and not is_energy:
+        is_energy = isinstance(self.coupling, Dipole | Bias | SpinorField)
+        is_energy = is_energy and not isinstance(self.shape, Delta | Linear)
+        if isinstance(vars(self.shape).get("amplitude"), Measured) and not is_energy:
             raise InputError("has no unit with this coupling and shape", f"{path}.amplitude")
         return self
 

@@ -14,7 +14,7 @@ _NOTHING = 1e-10
 
 
 def field_drives(system: System) -> list[Drive]:
-    return [d for d in system.drives if d.coupling in ("dipole", "peierls") and d.waveform.peak]
+    return [action.drive for action in system.actions if action.is_field and action.form.peak]
 
 
 def find_probing_drive(system: System) -> Drive | None:
@@ -23,13 +23,7 @@ def find_probing_drive(system: System) -> Drive | None:
 
 
 def is_weak(drive: Drive, system: System, t_max: float) -> bool:
-    if drive.coupling == "peierls":
-        size = np.abs(system.lattice.bonds.spans @ np.asarray(drive.direction)).max(initial=0)
-        if drive.polarisation is not None:  # its field is the frequency times A
-            size = max(size, drive.waveform.rate * system.lattice.largest_dipole)
-    else:
-        size = np.linalg.norm(np.asarray(drive.matrix), 2)
-    return bool(size * drive.waveform.peak_until(t_max) < _WEAK)
+    return drive.on(system).size * drive.waveform.peak_until(t_max) < _WEAK
 
 
 def background_of(config: Config) -> Config:
@@ -38,8 +32,7 @@ def background_of(config: Config) -> Config:
         return config.updated({"pulse": {"intensity": 0, "amplitude": 0}})
     system = system_of(config)
     place = [drive is find_probing_drive(system) for drive in system.drives].index(True)
-    strength = "amplitude" if system.drives[place].polarisation is None else "field"
-    return config.updated({f"drive.{place}.{strength}": 0})
+    return config.updated({f"drive.{place}.{config.system.drive[place].shape.size_key}": 0})
 
 
 def coupled_signals(
@@ -49,7 +42,7 @@ def coupled_signals(
 
     `density` is rho as (t, distinct k, n, n). The drive need not be the system's own.
     """
-    if drive.coupling == "peierls":
+    if drive.on(system).drives_current:
         return Meter(system, times[1] - times[0] if len(times) > 1 else 1).current(times, density)
     blocks = time_blocks(len(times), system.bare.size)
     mean = np.concatenate([np.tensordot(density[some], system.weights, (1, 0)) for some in blocks])

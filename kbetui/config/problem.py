@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from kbesolver import Drive, Memory, Model, Pulse, System
-from kbesolver.model.rhythm import rhythm_of
+from kbesolver import Memory, Model, Pulse, System, Waveform
+from kbesolver.model.periodicity import periodicity_of
 from kbetui.common.twotime import Dynamics, Grid
 from kbetui.config.physics import Physics
 from kbetui.config.schema import Config, FitConfig, SolverSection
@@ -108,7 +108,7 @@ def compression_for(config: Config, points: int) -> float:
     if points <= DENSE_UP_TO:
         return 0.0
     forms = [drive.waveform for drive in system_of(config).drives]
-    angles = [form.peak * (form.width if form.shape == "gaussian" else 1) for form in forms]
+    angles = [form.peak * (form.width if form.is_pulse else 1) for form in forms]
     angle = min(filter(None, angles), default=physics_of(config).undriven_signal)
     loosest = FINE_COMPRESSION if points <= FINE_UP_TO else DEFAULT_COMPRESSION
     if never_forgets(system_of(config)):
@@ -155,7 +155,7 @@ def drive_end(config: Config) -> float:
     """From when the drives are constant or repeat, up to the target. An import's are unknown."""
     if not is_solvable(config):
         return -math.inf
-    return system_of(config).rhythm(config.extrapolation.t_max).since
+    return system_of(config).periodicity(config.extrapolation.t_max).since
 
 
 def driven_points(config: Config, grid: Grid) -> int:
@@ -167,20 +167,20 @@ def dynamics_of(config: Config, grid: Grid) -> Dynamics:
     if not is_solvable(config):
         return Dynamics()
     system = system_of(config)
-    frequencies = system.rhythm(config.extrapolation.t_max).frequencies
+    frequencies = system.periodicity(config.extrapolation.t_max).frequencies
     turns = tuple(grid.dt * frequency for frequency in frequencies)
     return Dynamics(
         driven_points(config, grid), turns, system.is_at_rest(config.extrapolation.t_max)
     )
 
 
-def late_drives(config: Config, early: int, points: int) -> list[Drive]:
-    """Those that do something on these `points` that the `early` ones have not shown."""
-    system, dt, late = system_of(config), step_of(config), []
-    for drive in system.drives:
-        rhythm = rhythm_of(drive, system.lattice, points * dt)
-        if rhythm.since + rhythm.period > early * dt:
-            late.append(drive)
+def late_drives(config: Config, early: int, points: int) -> list[Waveform]:
+    """The drives that do something on these `points` that the `early` ones have not shown."""
+    dt, late = step_of(config), []
+    for action in system_of(config).actions:
+        settled = periodicity_of(action, points * dt)
+        if settled.since + settled.period > early * dt:
+            late.append(action.form)
     return late
 
 

@@ -17,7 +17,7 @@ from kbetui.common.limits import MAX_DRIVES, MAX_ENTRIES, MAX_MOMENTA, MAX_SCATT
 from kbetui.common.units import FEMTOSECONDS
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
-from kbetui.config.drives import DriveSection, time_zero
+from kbetui.config.drives import DriveSection, Laser, time_zero
 from kbetui.config.interaction import InteractionSection
 from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
@@ -209,12 +209,8 @@ class SystemConfig(Section):
         for place, drive in enumerate(self.drive):
             cause = f"the shape {drive.shape.tag} and the coupling {drive.coupling.tag}"
             idle += [Idle([f"drive.{place}.{name}"], cause) for name, _ in drive.idle]
-            if drive.coupling.tag == "interaction" and not self.built.strongest_coupling:
-                idle.append(Idle([f"drive.{place}"], "no interaction to scale"))
-            if drive.coupling.tag == "phonon" and all(b.kind.tag != "phonon" for b in self.bath):
-                idle.append(Idle([f"drive.{place}"], "no phonon to scale"))
-            if drive.coupling.tag == "peierls" and not np.any(self.built.drives[place].direction):
-                idle.append(Idle([f"drive.{place}"], "a direction of zero"))
+            if cause := self.built.actions[place].idle_with:
+                idle.append(Idle([f"drive.{place}"], cause))
         for place, table in enumerate(self.tables["bath"]):
             if table.get("orbitals") == []:
                 idle.append(Idle([f"bath.{place}"], "no orbitals"))
@@ -244,7 +240,7 @@ class SystemConfig(Section):
 
     def warnings(self) -> list[str]:
         system = self.built
-        has_laser = any(drive.polarisation is not None for drive in system.drives)
+        has_laser = any(isinstance(drive.coupling, Laser) for drive in self.drive)
         of_file = [text for text in self.lattice.file_warnings if has_laser or text != FOLDED]
         filling = system.filling_of(system.initial_density)
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from kbesolver import Drive, System
+from kbesolver import System, Waveform
 from kbesolver.stability import largest_stable_step
 from kbetui.config.physics import Physics
 from kbetui.config.schema import SolverSection
@@ -21,36 +21,14 @@ _COARSEST_PHASE = 1.0  # a step that is exact must still resolve the spectrum
 _FEWEST_STEPS = 64  # that a fit needs
 
 
-def _dipole_norm(drive: Drive) -> float:
-    return float(np.linalg.norm(np.atleast_2d(drive.matrix), 2))
-
-
-def _drive_rate(drive: Drive, system: System, t_max: float) -> float:
-    form = drive.waveform
-    if drive.coupling == "peierls":
-        spans = np.abs(system.lattice.bonds.spans)
-        largest_phase = form.peak * (spans @ np.abs(drive.direction)).max(initial=0)
-        if drive.polarisation is not None:
-            largest_phase += form.peak * system.lattice.largest_dipole
-        return largest_phase if form.shape == "linear" else form.rate * max(largest_phase, 1)
-    if drive.coupling == "dipole" and form.shape != "step":  # a step is part of the levels
-        return form.rate + form.peak_until(t_max) * _dipole_norm(drive)
-    if drive.term is not None and drive.coupling == "bias":
-        return form.rate + form.peak_until(t_max) + system.terms[drive.term].fastest_rate(system)
-    if form.shape == "linear" and drive.coupling == "interaction":
-        return 2 * system.strongest_coupling * (1 + form.peak_until(t_max)) / (1 + form.peak)
-    return form.rate
-
-
 def rates_of(physics: Physics, t_max: float) -> dict[str, float]:
     """How fast each part of the model turns a phase, as angular frequencies, by its name."""
     system = physics.built
     rates = {"the bands": float(np.abs(physics.levels).max()), "U": 2 * system.strongest_coupling}
     for place, term in enumerate(system.terms):
         rates[f"bath.{place}"] = term.fastest_rate(system)
-    for place, drive in enumerate(system.drives):
-        if drive.waveform.shape != "delta":
-            rates[physics.drive_names(place)[1]] = _drive_rate(drive, system, t_max)
+    for place, action in enumerate(system.actions):
+        rates[physics.drive_names(place)[1]] = action.rate(t_max)
     return rates
 
 
@@ -70,25 +48,18 @@ def has_kink(system: System, t_max: float) -> bool:
     return any(drive.waveform.has_kink_before(t_max) for drive in system.drives)
 
 
-def are_smooth(drives: list[Drive], dt: float) -> bool:
+def are_smooth(forms: list[Waveform], dt: float) -> bool:
     """Whether the error at a coarser step is a known multiple, which holds for resolved pulses."""
-    forms = [drive.waveform for drive in drives]
-    return all(form.shape == "gaussian" and form.rate * dt <= _USUAL_PHASE for form in forms)
+    return all(form.is_pulse and form.rate * dt <= _USUAL_PHASE for form in forms)
 
 
 def unresolved_angle(system: System, dt: float, t_max: float) -> float:
     """By how much the drives that are too fast for this step can turn a state."""
-    angle = 0.0
-    for drive in system.drives:
-        if drive.waveform.rate * dt > _UNRESOLVED_PHASE and drive.waveform.acts_until(t_max):
-            if drive.coupling == "dipole":
-                energy = _dipole_norm(drive)
-            elif drive.coupling == "peierls":
-                energy = float(np.abs(system.bare).sum(axis=-1).max())
-            else:
-                energy = 1 if drive.coupling == "bias" else system.strongest_coupling
-            angle += math.sqrt(2 * math.pi) * energy * drive.waveform.peak / drive.waveform.rate
-    return angle
+    return sum(
+        math.sqrt(2 * math.pi) * action.strength * action.form.peak / action.form.rate
+        for action in system.actions
+        if action.form.rate * dt > _UNRESOLVED_PHASE and action.form.acts_until(t_max)
+    )
 
 
 def step_for(physics: Physics, solver: SolverSection, dt: float, error: float) -> float:

@@ -58,8 +58,8 @@ def checked_points(config: Config, points: int, pilot: bool = False, kept: float
 def _past_the_drives(config: Config, points: int) -> int:
     """How much of a window shows the step's error under all its drives, and its growth after."""
     dt = step_of(config)
-    rhythm = system_of(config).rhythm(points * dt)
-    reach = math.ceil(_PAST_A_DRIVE * (rhythm.since + rhythm.period) / dt)
+    settled = system_of(config).periodicity(points * dt)
+    reach = math.ceil(_PAST_A_DRIVE * (settled.since + settled.period) / dt)
     return min(max(reach, _CHECKED_WHOLE), points)
 
 

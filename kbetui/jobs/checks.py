@@ -8,7 +8,6 @@ from kbesolver import MIN_POINTS
 from kbetui.analysis.spectrum import envelope
 from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Grid
-from kbetui.config.drive_doubts import doubts_about
 from kbetui.config.problem import (
     grid_of,
     pending_drive,
@@ -78,9 +77,9 @@ def check_config(config: Config) -> list[str]:
     if system.scatters and (system.branch_beta or 0) * max(energies) > _COLDEST:
         raise InputError(f"times the largest energy must stay below {_COLDEST:g}", "start.beta")
     t_max = grid_of(config).time(target_points(config.fit, grid_of(config), points) - 1)
-    for place, drive in enumerate(system.drives):
+    for place, action in enumerate(system.actions):
         path = physics.drive_names(place)[0]
-        warnings += [path + doubt for doubt in doubts_about(drive, system.lattice, t_max)]
+        warnings += [path + doubt for doubt in (*action.form.doubts(t_max), *action.doubts())]
     return warnings + _step_warnings(config) + physics.warnings()
 
 

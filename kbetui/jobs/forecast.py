@@ -24,7 +24,9 @@ _MAPPED_BYTES = 550e6  # that libraries reserve and never touch
 def _checks(
     config: Config, points: int, ranks: int, choosing: bool, kept: float
 ) -> Iterator[Forecast]:
-    driven = math.ceil(system_of(config).rhythm(points * step_of(config)).since / step_of(config))
+    driven = math.ceil(
+        system_of(config).periodicity(points * step_of(config)).since / step_of(config)
+    )
     checked, (rival, *_) = check_plan(config, points, kept, hardest=min(driven, points))
     solves = [(checked, rival.density)]
     if choosing:

@@ -21,7 +21,7 @@ def pulse_strip(session: Session, index: int, width: int, look: Look) -> Text:
     times, sizes = np.linspace(0, session.times[-1], columns * _SAMPLES), np.zeros(columns)
     for drive in session.system.drives if session.system else ():
         values = np.abs(drive.waveform.complex_at(times)[0]).reshape(columns, -1).max(axis=1)
-        values[0] += drive.waveform.peak * (drive.waveform.shape == "delta")
+        values[0] += abs(drive.waveform.kick)
         sizes = np.maximum(sizes, values / (values.max() or 1))
     levels = _LETTERS if look.ascii else _BLOCKS
     strip = Text("".join(levels[round(size * (len(levels) - 1))] for size in sizes), "color(6)")

@@ -72,6 +72,7 @@ keep_importable(
         "compressed": "history.compressed",
         "lowrank": "history.lowrank snapshot",
         "history.terms": "history.blocks",
+        "model.rhythm": "model.periodicity",
         "simd": "kernels.simd",
         "start": "starting_square",
         "terms": "history.blocks",

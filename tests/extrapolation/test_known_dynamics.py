@@ -35,9 +35,9 @@ def table(values):
     ],
 )
 def test_when_a_drive_settles(waveform, since, frequencies):
-    rhythm = System(CHAIN, drives=[Drive("peierls", waveform, direction=[1])]).rhythm(100)
-    assert rhythm.since == pytest.approx(since, abs=0.5)
-    assert rhythm.frequencies == pytest.approx(frequencies, rel=1e-5)
+    found = System(CHAIN, drives=[Drive("peierls", waveform, direction=[1])]).periodicity(100)
+    assert found.since == pytest.approx(since, abs=0.5)
+    assert found.frequencies == pytest.approx(frequencies, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ class Cutter:
             self._planned = max(capacity, round(memory.until / dt))
             least = math.ceil(min(memory.time / dt, capacity) / LEAF - 1e-9) * LEAF
             self._least = max(least, _SHORTEST_CHOSEN if memory.tolerance else LEAF)
-        self._settles_at = system.rhythm(self._planned * dt).since if memory else 0.0
+        self._settles_at = system.periodicity(self._planned * dt).since if memory else 0.0
         self.cuts: list[Cut] = []
         self.errors = MemoryErrors()
         self._next = self._next_reading = 0

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
-from statistics import NormalDist
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,160 +12,10 @@ from numpy.typing import ArrayLike
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Lattice
-from kbesolver.model.spline import spline_through
+from kbesolver.model.waveform import Waveform
 
-Form = Literal["step", "ramp", "gaussian", "sine", "linear", "table", "delta"]
-Coupling = Literal["dipole", "peierls", "interaction", "bias", "phonon"]
-_NEGLIGIBLE = 1e-3  # of a pulse's area, and in radians
-_GAUSS_NODES = 6  # in each step
-_KINK = 1e-2  # share of the steepest slope
-
-
-@dataclass(frozen=True, eq=False)
-class Waveform:
-    """f(t), which is `amplitude` times:
-
-    step      1
-    ramp      x^3 (10 - 15 x + 6 x^2), where x runs from 0 to 1 over `width` around `center`
-    gaussian  exp(-(t - center)^2 / 2 width^2) cos(frequency (t - center) + phase)
-    sine      cos(frequency t + phase) times the ramp
-    linear    t, which as a Peierls phase is a DC field
-    table     a cubic spline through `times` and `values`, without overshoot; constant beyond them
-    delta     delta(t), all of which acts at t = 0+
-
-    A shape ignores what it does not name. A ramp that begins at t = 0 has center = width / 2.
-    """
-
-    shape: Form
-    amplitude: float = 1.0
-    center: float = 0.0
-    width: float = 1.0
-    frequency: float = 0.0
-    phase: float = 0.0
-    times: Sequence[float] = ()
-    values: Sequence[float] = ()
-
-    def __post_init__(self) -> None:
-        checks.choice("shape", self.shape, get_args(Form))
-        for name in ("amplitude", "center", "width", "frequency", "phase"):
-            checks.settle(self, **{name: checks.number(name, getattr(self, name))})
-        checks.settle(
-            self,
-            times=checks.reals("times", self.times),
-            values=checks.reals("values", self.values),
-        )
-        if self.shape in ("gaussian", "ramp", "sine"):
-            checks.positive("width", self.width)
-        if self.shape == "table":
-            increasing = all(earlier < later for earlier, later in pairwise(self.times))
-            if len(self.times) < 2 or not increasing:
-                raise ModelError("times", "a table needs two times or more, which increase")
-            checks.require_shape("values", self.values, (len(self.times),), "the times")
-
-    @cached_property
-    def _curve(self) -> tuple[Any, np.ndarray]:
-        return spline_through(np.array(self.times), np.array(self.values))
-
-    @property
-    def rough_times(self) -> np.ndarray:
-        """Those of a table around which a plain spline would overshoot."""
-        return self._curve[1]
-
-    def _ramp(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x = np.clip((times - self.center) / self.width + 0.5, 0, 1)
-        return x**3 * (10 - 15 * x + 6 * x**2), 30 * (x * (1 - x)) ** 2 / self.width
-
-    def complex_at(self, times: np.ndarray) -> np.ndarray:
-        """f and its first two derivatives, as (3, t). A Gaussian has exp(i ...) for its cosine."""
-        if self.shape != "gaussian":
-            return np.array([*self.at(times), 0 * times], complex)
-        delay = times - self.center
-        turn = self.frequency * delay + self.phase
-        wave = self.amplitude * np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
-        rate = 1j * self.frequency - delay / self.width**2
-        return np.array([wave, wave * rate, wave * (rate**2 - 1 / self.width**2)])
-
-    def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """f and df/dt for t > 0, each shaped as `times`."""
-        if self.shape == "gaussian":
-            value, slope, _ = self.complex_at(times).real
-            return value, slope
-        if self.shape == "ramp":
-            value, slope = self._ramp(times)
-        elif self.shape == "sine":
-            ramp, rise = self._ramp(times)
-            wave = np.exp(1j * (self.frequency * times + self.phase))
-            value, slope = ramp * wave.real, rise * wave.real - ramp * self.frequency * wave.imag
-        elif self.shape == "linear":
-            value, slope = np.asarray(times, float), np.ones(len(times))
-        elif self.shape == "table":
-            inside = np.clip(times, self.times[0], self.times[-1])
-            value = self._curve[0](inside)
-            slope = np.where(inside == times, self._curve[0](inside, 1), 0)
-        else:
-            value = np.full(len(times), 1.0 if self.shape == "step" else 0.0)
-            slope = np.zeros(len(times))
-        return self.amplitude * value, self.amplitude * slope
-
-    def area(self, times: np.ndarray) -> np.ndarray:
-        """The integral of f from 0 up to each of these ascending times, which resolve it."""
-        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES)
-        steps = np.diff(times, prepend=0)
-        places = times[:, None] + np.outer(steps, (nodes - 1) / 2)
-        return np.cumsum(self.at(places.ravel())[0].reshape(places.shape) @ weights * steps / 2)
-
-    @property
-    def peak(self) -> float:
-        """A bound on |f|, a delta's weight, or the slope of a linear f, which has no bound."""
-        return abs(self.amplitude) * (max(map(abs, self.values)) if self.shape == "table" else 1)
-
-    def peak_until(self, t_max: float) -> float:
-        """`peak`, but a bound on a linear f too."""
-        return self.peak * (t_max if self.shape == "linear" else 1)
-
-    @property
-    def rate(self) -> float:
-        """How fast f changes, as an angular frequency."""
-        if self.shape == "table" and self.peak:
-            slopes = self.at(np.array(self.times))[1]
-            secants = self.amplitude * np.diff(self.values) / np.diff(self.times)
-            return float(np.abs([*slopes, *secants]).max() / self.peak)
-        if self.shape == "gaussian":
-            return abs(self.frequency) + 1 / self.width
-        if self.shape == "ramp":  # which is close to half a period of a cosine
-            return 3 / self.width
-        if self.shape == "sine":
-            return abs(self.frequency) + 3 / self.width
-        return 0.0
-
-    def has_kink_before(self, t_max: float) -> bool:
-        """A table is constant outside its times, so its slope may jump at either end.
-
-        Its curvature jumps at the `rough_times`.
-        """
-        if self.shape != "table":
-            return False
-        ends = np.array([self.times[0], self.times[-1]])
-        steep = np.abs(self.at(ends)[1]) > _KINK * self.peak * self.rate
-        return bool((steep & (ends > 0) & (ends < t_max)).any() or (self.rough_times < t_max).any())
-
-    def acts_until(self, t_max: float) -> float:
-        """When all but a negligible part of the change of f before `t_max` is done."""
-        if not self.peak or self.shape in ("step", "delta"):
-            return 0.0
-        if self.shape == "linear" or (self.shape == "sine" and self.frequency):
-            begins = self.center - self.width / 2 if self.shape == "sine" else 0
-            return t_max if begins < t_max else 0.0
-        if self.shape == "gaussian":
-            envelope = NormalDist(self.center, self.width)
-            area = abs(self.amplitude) * self.width * math.sqrt(2 * math.pi)
-            before_the_end = envelope.cdf(t_max) - _NEGLIGIBLE / max(area, 1)
-            return envelope.inv_cdf(before_the_end) if before_the_end > envelope.cdf(0) else 0.0
-        ramp = self.center + self.width * np.linspace(-0.5, 0.5, 101)
-        times = np.minimum(self.times if self.shape == "table" else ramp, t_max)
-        values = self.at(times)[0]
-        moving = np.flatnonzero(np.abs(values - values[-1]) > _NEGLIGIBLE * min(self.peak, 1))
-        return max(float(times[moving[-1] + 1]), 0.0) if len(moving) else 0.0
+if TYPE_CHECKING:
+    from kbesolver.model.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +36,7 @@ class Drive:
     polarisation : see `laser`.
     """
 
-    coupling: Coupling
+    coupling: Literal["dipole", "peierls", "interaction", "bias", "phonon"]
     waveform: Waveform
     matrix: ArrayLike = 0.0
     direction: ArrayLike = 0.0
@@ -208,41 +54,30 @@ class Drive:
         return cls("peierls", waveform, direction=direction, polarisation=jones)
 
     def __post_init__(self) -> None:
-        checks.choice("coupling", self.coupling, get_args(Coupling))
+        checks.choice("coupling", self.coupling, tuple(_ACTIONS))
         checks.instance("waveform", self.waveform, Waveform)
         matrix = checks.array("matrix", self.matrix, complex)
         direction = checks.array(
             "direction", self.direction, float if self.polarisation is None else complex
         )
         direction = direction if direction.imag.any() else direction.real
-        if self.polarisation is not None and self.waveform.shape != "gaussian":
+        if self.polarisation is not None and not self.waveform.is_pulse:
             raise ModelError("waveform.shape", "must be gaussian for a laser")
-        if self.waveform.shape == "delta" and self.coupling != "dipole":
-            raise ModelError("waveform.shape", "a delta needs the dipole coupling", "use a step")
         if self.coupling == "dipole":
             if not (matrix.ndim or matrix):
                 raise ModelError("matrix", "is missing")
             matrix = np.atleast_2d(matrix)
             checks.require_hermitian("matrix", matrix)
+        elif self.waveform.shape == "delta":
+            raise ModelError("waveform.shape", "a delta needs the dipole coupling", "use a step")
         checks.settle(self, matrix=matrix, direction=direction)
 
-    def check(self, lattice: Lattice) -> None:
-        """Raise a `ModelError` if this does not suit the lattice."""
-        if self.coupling == "dipole":
-            size = lattice.orbitals
-            checks.require_shape("matrix", self.matrix, (size, size), "the orbitals")
-        if self.coupling == "peierls":
-            if not lattice.dimensions:
-                raise ModelError(
-                    "", "a cluster has no direction for Peierls phases", "use a dipole"
-                )
-            if not (np.ndim(self.direction) or self.direction):
-                raise ModelError("direction", "is missing")
-            shape = (lattice.dimensions,)
-            checks.require_shape("direction", self.direction, shape, "the lattice's directions")
+    def on(self, system: System) -> Action:
+        """What this drive does to a system. It raises a `ModelError` if they do not suit."""
+        return _ACTIONS[self.coupling](self, system)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fields:
     """The sum of the drives that act on the system itself, at some times.
 
@@ -267,23 +102,205 @@ class Fields:
         return np.append(0, np.cumsum(np.column_stack(moves).any(axis=1)))
 
     @classmethod
-    def of(
-        cls, drives: Sequence[Drive], strengths: np.ndarray, orbitals: int, dimensions: int
-    ) -> Fields:
+    def of(cls, system: System, strengths: Sequence[np.ndarray] | np.ndarray) -> Fields:
         """`strengths` is each drive's f and df/dt, or the next two, as (drive, 2, time)."""
-        count = strengths.shape[2]
-        electric = np.zeros((count, 3))
-        dipole = np.zeros((count, orbitals, orbitals), complex)
-        potential, (interaction, phonon) = np.zeros((count, dimensions)), np.zeros((2, count))
-        for drive, (values, slopes) in zip(drives, strengths, strict=True):
-            if drive.polarisation is not None:
-                electric -= np.outer(slopes, np.asarray(drive.polarisation)).real
-            if drive.coupling == "dipole":
-                dipole += values.real[:, None, None] * np.asarray(drive.matrix)
-            elif drive.coupling == "peierls":
-                potential += (values[:, None] * np.asarray(drive.direction)).real
-            elif drive.coupling == "interaction":
-                interaction += values.real
-            elif drive.coupling == "phonon":
-                phonon += values.real
-        return cls(dipole, potential, interaction, electric, phonon)
+        count, size = np.shape(strengths)[2], system.orbitals
+        potential, electric = np.zeros((count, system.lattice.dimensions)), np.zeros((count, 3))
+        dipole = np.zeros((count, size, size), complex)
+        fields = cls(dipole, potential, np.zeros(count), electric, np.zeros(count))
+        for action, (values, slopes) in zip(system.actions, strengths, strict=True):
+            action.add_to(fields, values, slopes)
+        return fields
+
+
+class Action:
+    """What a drive does to one system. Each coupling has a subclass.
+
+    Attributes
+    ----------
+    form : the drive's f(t).
+    is_field : it is an applied field, to which the system has an optical response.
+    drives_current : that field couples to the current, and not to a dipole moment.
+    lead : the place among the system's terms of the lead that it biases.
+    keeps_number : it conserves the number of particles.
+    """
+
+    is_field = drives_current = False
+    keeps_number = True
+    lead: int | None = None
+
+    def __init__(self, drive: Drive, system: System) -> None:
+        self.drive, self.form, self._system = drive, drive.waveform, system
+
+    def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
+        """Given f and df/dt at the times of `fields`."""
+
+    @property
+    def label(self) -> str:
+        """A word for it in a legend."""
+        return self.drive.coupling
+
+    @property
+    def strength(self) -> float:
+        """The energy that f = 1 adds to a state, at most."""
+        return 1.0
+
+    @property
+    def size(self) -> float:
+        """Of a field: the phase or the energy for f = 1, by which it is weak or strong."""
+        return self.strength
+
+    @property
+    def spans(self) -> np.ndarray:
+        """The radians by which f = 1 turns each hopping, if it acts through phases."""
+        return np.zeros(0)
+
+    @property
+    def idle_with(self) -> str:
+        """What leaves it without any effect; empty if it has one."""
+        return ""
+
+    def rate(self, t_max: float) -> float:
+        """The highest angular frequency that it brings in up to `t_max`."""
+        return self.form.rate
+
+    def doubts(self) -> Iterator[str]:
+        """Why it may not do what was meant. Each text follows the drive's name."""
+        yield from ()
+
+
+class _Dipole(Action):
+    is_field = True
+
+    def __init__(self, drive: Drive, system: System) -> None:
+        super().__init__(drive, system)
+        self._matrix, charges = np.asarray(drive.matrix), system.lattice.charges
+        checks.require_shape("matrix", self._matrix, (system.orbitals,) * 2, "the orbitals")
+        self.keeps_number = not self._matrix[np.not_equal.outer(charges, charges)].any()
+
+    def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
+        fields.dipole += values.real[:, None, None] * self._matrix
+
+    @property
+    def strength(self) -> float:
+        return float(np.linalg.norm(self._matrix, 2))
+
+    def rate(self, t_max: float) -> float:
+        if self.form.constant or self.form.kick:  # these are taken exactly
+            return 0.0
+        return self.form.rate + self.form.peak_until(t_max) * self.strength
+
+
+class _Peierls(Action):
+    is_field = drives_current = True
+
+    def __init__(self, drive: Drive, system: System) -> None:
+        super().__init__(drive, system)
+        self._lattice, self._direction = system.lattice, np.asarray(drive.direction)
+        self._is_laser, dimensions = drive.polarisation is not None, system.lattice.dimensions
+        if not dimensions:
+            raise ModelError("", "a cluster has no direction for Peierls phases", "use a dipole")
+        if not (self._direction.ndim or self._direction):
+            raise ModelError("direction", "is missing")
+        axes = "the lattice's directions"
+        checks.require_shape("direction", self._direction, (dimensions,), axes)
+        self._direction = self._direction.reshape(dimensions)
+
+    def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
+        fields.potential += np.outer(values, self._direction).real
+        if self._is_laser:
+            fields.electric -= np.outer(slopes, np.asarray(self.drive.polarisation)).real
+
+    @property
+    def label(self) -> str:
+        return "laser" if self._is_laser else "peierls"
+
+    @property
+    def strength(self) -> float:
+        return float(np.abs(self._system.bare).sum(axis=-1).max())
+
+    @property
+    def _dipole(self) -> float:
+        return self._lattice.largest_dipole if self._is_laser else 0.0
+
+    @property
+    def size(self) -> float:
+        return max(self.spans.max(initial=0), self.form.rate * self._dipole)  # E is about rate A
+
+    @property
+    def spans(self) -> np.ndarray:
+        return np.asarray(np.abs(self._lattice.bonds.spans @ self._direction))
+
+    @property
+    def idle_with(self) -> str:
+        return "" if self._direction.any() or self._is_laser else "a direction of zero"
+
+    def rate(self, t_max: float) -> float:
+        longest = (np.abs(self._lattice.bonds.spans) @ np.abs(self._direction)).max(initial=0)
+        phase = self.form.peak * (longest + self._dipole)
+        return phase if self.form.slope else self.form.rate * max(phase, 1)
+
+    def doubts(self) -> Iterator[str]:
+        lattice = self._lattice
+        inside = np.linalg.norm(np.linalg.pinv(lattice.cartesian) @ self._direction)
+        if self._is_laser and not lattice.dipoles and inside < 0.999:
+            yield " has a part across the lattice, which does nothing without lattice.dipoles"
+        placed = lattice.positions is not None or self._dipole
+        if self.form.peak and (lattice.bonds.a != lattice.bonds.b).any() and not placed:
+            yield (
+                " takes all orbitals to lie at the cell's origin; "
+                "set lattice.positions, also if they are 0"
+            )
+
+
+class _InteractionScaling(Action):
+    def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
+        fields.interaction += values.real
+
+    @property
+    def strength(self) -> float:
+        return self._system.strongest_coupling
+
+    @property
+    def idle_with(self) -> str:
+        return "" if self.strength else "no interaction to scale"
+
+    def rate(self, t_max: float) -> float:
+        form = self.form
+        if form.slope:
+            return 2 * self.strength * (1 + form.peak_until(t_max)) / (1 + form.peak)
+        return form.rate
+
+
+class _PhononScaling(Action):
+    def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
+        fields.phonon += values.real
+
+    @property
+    def strength(self) -> float:
+        return sum(term.binding(self._system) for term in self._system.terms)
+
+    @property
+    def idle_with(self) -> str:
+        return "" if self.strength else "no phonon to scale"
+
+
+class _Bias(Action):
+    def __init__(self, drive: Drive, system: System) -> None:
+        super().__init__(drive, system)
+        if drive.term is None or drive.term not in system.leads:
+            hint = f"choose from {', '.join(map(str, system.leads))}" if system.leads else "add one"
+            raise ModelError("term", "must be the index of a lead", hint)
+        self.lead, self._term = drive.term, system.terms[drive.term]
+
+    def rate(self, t_max: float) -> float:
+        return self.form.rate + self.form.peak_until(t_max) + self._term.fastest_rate(self._system)
+
+
+_ACTIONS: dict[str, type[Action]] = {
+    "dipole": _Dipole,
+    "peierls": _Peierls,
+    "interaction": _InteractionScaling,
+    "bias": _Bias,
+    "phonon": _PhononScaling,
+}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kbesolver.model.lattice import Lattice
+from kbesolver.model.terms import TermPhysics
 
 _RISING = np.array([[1, -1j], [1j, 1]])  # between X and P, for exp(i W (t - t'))
 
@@ -38,12 +39,9 @@ class Modes:
     _lattice: Lattice
 
     @classmethod
-    def of(cls, lattice: Lattice, terms: Sequence[Any]) -> Modes:
-        found = [
-            (term.frequency, vertex, place)
-            for place, term in enumerate(terms)
-            if getattr(term, "dynamic", False)
-            for vertex in term.vertices(lattice)
+    def of(cls, lattice: Lattice, terms: Sequence[TermPhysics]) -> Modes:
+        found: list[Any] = [
+            (*one, at) for at, term in enumerate(terms) for one in term.modes(lattice)
         ]
         frequencies, vertices, places = ([mode[part] for mode in found] for part in range(3))
         shape = len(found), lattice.orbitals, lattice.orbitals

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from kbesolver.model.lattice import Lattice
 from kbesolver.model.spinors import lifted
+from kbesolver.model.terms import TermPhysics
 
 Order = Literal[
     "ferromagnet", "antiferromagnet", "superconductor", "charge-density-wave", "excitonic"
@@ -24,14 +25,12 @@ _ALIKE = 0.95  # the cosine between two fields that seed the same order
 _ON_A_SUBLATTICE = 1e-6
 
 
-def _sublattices(lattice: Lattice, terms: Sequence[Any]) -> np.ndarray | None:
+def _sublattices(lattice: Lattice, terms: Sequence[TermPhysics]) -> np.ndarray | None:
     """1 or -1 for each site, so that the strongest hoppings join unlike ones."""
     bonds, per_site = lattice.bonds, lattice.orbitals // lattice.sites
     links = np.zeros((lattice.sites, lattice.sites))
     np.maximum.at(links, (bonds.a // per_site, bonds.b // per_site), np.abs(bonds.values))
-    for term in terms:
-        if term.is_lattice and getattr(term, "matrix", None) is not None:
-            links += np.abs(term.coupling * np.asarray(term.matrix))
+    links += sum(np.abs(term.hoppings(lattice)) for term in terms)
     np.fill_diagonal(links, 0)
     lowest = np.linalg.eigh(links)[1][:, 0]
     if not links.any() or np.abs(lowest).min() < _ON_A_SUBLATTICE:
@@ -40,7 +39,7 @@ def _sublattices(lattice: Lattice, terms: Sequence[Any]) -> np.ndarray | None:
 
 
 def order_parameters(
-    lattice: Lattice, V: np.ndarray, terms: Sequence[Any]
+    lattice: Lattice, V: np.ndarray, terms: Sequence[TermPhysics]
 ) -> dict[str, np.ndarray]:
     """Those that the model can have, each as the w of sum_ab w_ab (rho - holes)_ab.
 
@@ -49,7 +48,7 @@ def order_parameters(
     sites, signs, found = lattice.sites, _sublattices(lattice, terms), {}
     if lattice.spinors:
         moment = np.diag(lattice.charges[:2] * [1, -1]) / sites
-        if any(getattr(term, "swap", False) for term in terms):
+        if any(term.swaps_spins for term in terms):
             found["antiferromagnet"] = np.kron(np.eye(sites), moment)
         else:
             found["ferromagnet"] = np.kron(np.eye(sites), moment)

@@ -9,11 +9,12 @@ import numpy as np
 
 from kbesolver.aliases import renamed
 from kbesolver.model import checks
-from kbesolver.model.drives import Drive, Waveform
+from kbesolver.model.drives import Drive
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.start import Start
 from kbesolver.model.system import System
+from kbesolver.model.waveform import Waveform
 
 Shape = Literal["delta", "gaussian"]
 

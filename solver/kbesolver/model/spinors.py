@@ -69,7 +69,7 @@ def doubled(lattice: Lattice, mu: float) -> Lattice:
 
 def lifted_drive(lattice: Lattice, drive: Drive) -> Drive:
     """For a `doubled` lattice. A dipole's matrix may be in the indices of G already."""
-    if drive.coupling == "dipole" and np.shape(drive.matrix) == (lattice.sites,) * 2:
+    if np.shape(drive.matrix) == (lattice.sites,) * 2:
         return replace(drive, matrix=lifted(lattice, np.asarray(drive.matrix)))
     return drive
 

@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
 from kbesolver.aliases import renamed
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError, cached_array
-from kbesolver.model.drives import Drive, Fields
+from kbesolver.model.drives import Action, Drive, Fields
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.mean_field import MeanField
 from kbesolver.model.modes import Modes
 from kbesolver.model.order import NEEDS, field_for, order_parameters
-from kbesolver.model.rhythm import Rhythm, rhythm_of
+from kbesolver.model.periodicity import Periodicity, periodicity_of
 from kbesolver.model.spinors import doubled, lifted_couplings, lifted_drive, lifted_pairs
 from kbesolver.model.start import Start
 from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
+from kbesolver.model.terms import TermPhysics
 from kbesolver.model.waves import Hamiltonian, Operator
 
 _SAMPLES = 1000  # of a drive, to see that it is off
@@ -42,27 +43,6 @@ class DivergenceError(ArithmeticError):
 
 class EquilibriumError(ArithmeticError):
     """The equations of the thermal start have not converged."""
-
-
-class FurtherTerm(Protocol):
-    """What the model must know of a `kbesolver.Term`."""
-
-    local: bool
-    keeps_number: bool
-    keeps_energy: bool
-    allows_shift: bool
-    is_lattice: bool
-
-    @property
-    def energy_spread(self) -> float: ...
-
-    def fastest_rate(self, system: System) -> float: ...
-
-    def feedback(self, system: System) -> float: ...
-
-    def is_at_rest(self, system: System) -> bool: ...
-
-    def frozen_for(self, system: System) -> FurtherTerm: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +74,13 @@ class System:
     interaction: Interaction = field(default_factory=Interaction)
     start: Start = field(default_factory=Start)
     drives: Sequence[Drive] = ()
-    terms: Sequence[FurtherTerm] = ()
+    terms: Sequence[TermPhysics] = ()
     symmetries: bool = True
     recentre: bool = True
     mirrors_freely: bool = False
 
     components = renamed("kinds")
+    rhythm = renamed("periodicity")
     picture = renamed("static_hamiltonian")
 
     def __post_init__(self) -> None:
@@ -118,20 +99,14 @@ class System:
             checks.instance("", self.interaction, Interaction).check(self.lattice)
         with checks.inside("start"):
             self.start.check(self.lattice)
-        for place, drive in enumerate(self.drives):
-            with checks.inside(f"drives.{place}"):
-                drive.check(self.lattice)
         terms = []
         for place, term in enumerate(self.terms):
             with checks.inside(f"terms.{place}"):
-                if isinstance(term, type) or not hasattr(term, "frozen_for"):
+                if not isinstance(term, TermPhysics):
                     raise ModelError("", f"must be an instance of Term, not {term!r}")
                 terms.append(term.frozen_for(self))
         checks.settle(self, terms=tuple(terms))
-        for place, drive in enumerate(self.drives):
-            if drive.coupling == "bias" and drive.term not in self.leads:
-                hint = f"choose from {', '.join(map(str, self.leads))}" if self.leads else "add one"
-                raise ModelError(f"drives.{place}.term", "must be the index of a lead", hint)
+        self.actions  # noqa: B018  (making them checks the drives)
         if self.interaction.keep_bands and any(term.is_lattice for term in self.terms):
             text = "has no bands to keep on the Bethe lattice"
             raise ModelError("interaction.keep_bands", text, "shift start.mu")
@@ -187,15 +162,15 @@ class System:
         """The start's, as a matrix."""
         if not isinstance(seed := self.start.seed, str):
             return None if seed is None else np.atleast_2d(np.asarray(seed, complex))
-        binding = (np.abs(self.modes.vertices).sum(axis=2) ** 2).T @ (1 / self.modes.frequencies)
-        scale = max(self.strongest_coupling, 2 * binding.max())
+        scale = max(self.strongest_coupling, sum(term.binding(self) for term in self.terms))
         return _SEED_SHARE * scale * field_for(self.order_parameters[seed])
 
     @property
     def may_order(self) -> bool:
         """Whether anything could make its equilibrium unstable."""
-        phonons = any(term.keeps_number and not term.is_lattice for term in self.terms)
-        return phonons or bool(self.mean_field.couplings.any())
+        return any(term.binding(self) for term in self.terms) or bool(
+            self.mean_field.couplings.any()
+        )
 
     @cached_property
     def modes(self) -> Modes:
@@ -235,7 +210,7 @@ class System:
     @property
     def strongest_coupling(self) -> float:
         """An upper bound at all times, over all that one orbital is coupled to."""
-        raised = sum(d.waveform.peak for d in self.drives if d.coupling == "interaction")
+        raised = self.peak_fields.interaction.item()
         return float(np.sqrt((self.mean_field.couplings**2).sum(axis=(0, 2))).max() * (1 + raised))
 
     @cached_property
@@ -259,20 +234,18 @@ class System:
     @property
     def keeps_number(self) -> bool:
         """Whether no bath and no pair field changes the number of particles."""
-        pairing = np.not_equal.outer(self.lattice.charges, self.lattice.charges)
-        fields = (drive.matrix for drive in self.drives if drive.coupling == "dipole")
-        paired = any(np.asarray(matrix)[pairing].any() for matrix in fields)
-        return not paired and all(term.keeps_number for term in self.terms)
+        of_drives = all(action.keeps_number for action in self.actions)
+        return of_drives and all(term.keeps_number for term in self.terms)
 
     @property
     def leads(self) -> list[int]:
         """The places among the `terms` of those that exchange particles with the system."""
-        return [place for place, one in enumerate(self.terms) if one.local and not one.keeps_number]
+        return [place for place, term in enumerate(self.terms) if term.is_lead]
 
     def bias_phases(self, term: int, times: np.ndarray) -> np.ndarray | None:
         """The integral of the bias on this term up to each ascending time, if it has one."""
-        biases = [drive for drive in self.drives if drive.coupling == "bias" and drive.term == term]
-        return np.sum([drive.waveform.area(times) for drive in biases], axis=0) if biases else None
+        biases = [action.form.area(times) for action in self.actions if action.lead == term]
+        return np.sum(biases, axis=0) if biases else None
 
     @property
     def thermal(self) -> bool:
@@ -327,14 +300,29 @@ class System:
         back, lattice = waves[self.momenta.representatives], self.lattice
         return MeanField(lattice.degeneracy, couplings, folded, back, lattice.holes)
 
-    def _fields(self, strengths: np.ndarray) -> Fields:
-        return Fields.of(self.drives, strengths, self.orbitals, self.lattice.dimensions)
+    @cached_property
+    def actions(self) -> list[Action]:
+        """What each of the drives does to this system."""
+        actions = []
+        for place, drive in enumerate(self.drives):
+            with checks.inside(f"drives.{place}"):
+                actions.append(drive.on(self))
+        return actions
+
+    def fields_for(self, values: Sequence[float]) -> Fields:
+        """At one time, at which each drive's f is constant at its value."""
+        return Fields.of(self, np.reshape(values, (-1, 1, 1)) * [[1], [0]])
+
+    @cached_property
+    def peak_fields(self) -> Fields:
+        """As if all drives had their peaks at once."""
+        return self.fields_for([drive.waveform.peak for drive in self.drives])
 
     def fields(self, times: np.ndarray) -> tuple[Fields, Fields]:
         """The drives at these times, and their time derivatives."""
         forms = [drive.waveform.complex_at(times) for drive in self.drives]
         derivatives = np.reshape(forms, (-1, 3, len(times)))
-        return self._fields(derivatives[:, :2]), self._fields(derivatives[:, 1:])
+        return Fields.of(self, derivatives[:, :2]), Fields.of(self, derivatives[:, 1:])
 
     def acts_until(self, t_max: float) -> float:
         """When the last drive has all but done the change that it makes before `t_max`."""
@@ -343,7 +331,7 @@ class System:
     def is_undriven(self, t_max: float) -> bool:
         """Whether no drive does anything up to `t_max`."""
         forms = [drive.waveform for drive in self.drives]
-        if any(form.peak for form in forms if form.shape == "delta") or self.acts_until(t_max):
+        if any(form.kick for form in forms) or self.acts_until(t_max):
             return False
         values = [form.at(np.linspace(0, t_max, _SAMPLES))[0] for form in forms]
         return bool(np.abs(values).max(initial=0) < SAME)
@@ -353,20 +341,20 @@ class System:
         in_equilibrium = self.thermal and all(term.is_at_rest(self) for term in self.terms)
         return in_equilibrium and self.is_undriven(t_max)
 
-    def rhythm(self, t_max: float) -> Rhythm:
+    def periodicity(self, t_max: float) -> Periodicity:
         """From when on the drives are constant or repeat, up to `t_max`."""
-        rhythms = [rhythm_of(drive, self.lattice, t_max) for drive in self.drives]
-        frequencies = {frequency for rhythm in rhythms for frequency in rhythm.frequencies}
-        since = max((rhythm.since for rhythm in rhythms), default=0.0)
-        return Rhythm(since, tuple(sorted(frequencies)))
+        each = [periodicity_of(action, t_max) for action in self.actions]
+        frequencies = {frequency for one in each for frequency in one.frequencies}
+        since = max((one.since for one in each), default=0.0)
+        return Periodicity(since, tuple(sorted(frequencies)))
 
     @cached_property
     def _generic_fields(self) -> Fields:
         """No drive, and two values of all drives that favour no symmetry."""
-        lasting = [d.waveform.peak > 0 and d.waveform.shape != "delta" for d in self.drives]
+        lasting = [d.waveform.peak > 0 and not d.waveform.kick for d in self.drives]
         angles = np.outer(1 + np.arange(len(lasting)) ** 1.5, [0, 0.77, 2.31])[:, None]
         strengths = np.sin(angles * [[1], [1.7]]) + 1j * np.sin(angles * [[2.3], [0.6]])
-        return self._fields(strengths * np.array(lasting, bool)[:, None, None])
+        return Fields.of(self, strengths * np.array(lasting, bool)[:, None, None])
 
     @cached_property
     def momenta(self) -> Momenta:
@@ -462,8 +450,8 @@ class System:
     def kick(self) -> np.ndarray:
         """What the delta drives do to a state: the product of their exp(-i amplitude d), (n, n)."""
         kick = np.eye(self.orbitals, dtype=complex)
-        for drive in (drive for drive in self.drives if drive.waveform.shape == "delta"):
-            angles, axes = np.linalg.eigh(drive.waveform.amplitude * np.asarray(drive.matrix))
+        for drive in (drive for drive in self.drives if drive.waveform.kick):
+            angles, axes = np.linalg.eigh(drive.waveform.kick * np.asarray(drive.matrix))
             kick = (axes * np.exp(-1j * angles)) @ axes.conj().T @ kick
         return kick
 
@@ -509,9 +497,7 @@ class System:
     @cached_property
     def step_fields(self) -> Fields:
         """Those of the steps among the drives, as at one time."""
-        forms = [drive.waveform for drive in self.drives]
-        steps = [form.amplitude if form.shape == "step" else 0.0 for form in forms]
-        return self._fields(np.reshape(steps, (-1, 1, 1)) * [[1], [0]])
+        return self.fields_for([drive.waveform.constant for drive in self.drives])
 
     @cached_property
     def _settled(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kbesolver.model import ModelError, System, checks
+from kbesolver.model import Lattice, ModelError, System, checks
 from kbesolver.model.spinors import lifted
 from kbesolver.selfenergy.term import Pairs, Term
 
@@ -42,6 +42,18 @@ class Bethe(Term):
         norm = 1 if self.matrix is None else np.linalg.norm(np.asarray(self.matrix), 2)
         return float(2 * abs(self.coupling) * norm)
 
+    @property
+    def swaps_spins(self) -> bool:
+        return self.swap
+
+    def binding(self, system: System) -> float:
+        return 0.0
+
+    def hoppings(self, lattice: Lattice) -> np.ndarray:
+        return self.coupling * (
+            np.eye(lattice.sites) if self.matrix is None else np.asarray(self.matrix)
+        )
+
     def is_at_rest(self, system: System) -> bool:
         return True
 
@@ -53,9 +65,7 @@ class Bethe(Term):
             raise ModelError("swap", "exchanges the two spins", 'set lattice.spin = "resolved"')
 
     def prepare(self, system: System, times: np.ndarray) -> None:
-        lattice = system.lattice
-        given = np.eye(lattice.sites) if self.matrix is None else np.asarray(self.matrix)
-        hopping = self.coupling * lifted(lattice, given)
+        hopping = lifted(system.lattice, self.hoppings(system.lattice))
         self._hopping = hopping[np.arange(len(hopping)) ^ 1] if self.swap else hopping
         diagonal = self._hopping.diagonal()
         is_diagonal = np.count_nonzero(hopping) == np.count_nonzero(diagonal)

@@ -53,6 +53,9 @@ class Lead(Term):
     def energy_spread(self) -> float:
         return abs(self.coupling) + self.bandwidth / 2
 
+    def farthest_energy(self, system: System) -> float:
+        return self.energy_spread + abs(self.center - system.start.mu)
+
     def fastest_rate(self, system: System) -> float:
         return self.energy_spread + abs(self.center - _energy_zero(system))
 

@@ -78,8 +78,15 @@ class Phonon(Term):
     def feedback(self, system: System) -> float:
         """g times the root mean square of the displacement."""
         half_exponent = (system.start.beta or math.inf) * self.frequency / 2
-        raised = sum(d.waveform.peak for d in system.drives if d.coupling == "phonon")
+        raised = system.peak_fields.phonon.item()
         return self._largest * (1 + raised) / math.sqrt(2 * math.tanh(half_exponent))
+
+    def binding(self, system: System) -> float:
+        """The attraction g^2 / W that it mediates, counted for both spins."""
+        return 2 * self._largest**2 / self.frequency
+
+    def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
+        return [(self.frequency, vertex) for vertex in self.vertices(lattice) if self.dynamic]
 
     def is_at_rest(self, system: System) -> bool:
         return True

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import FrozenInstanceError, dataclass
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
-from kbesolver.aliases import renamed
 from kbesolver.kernels.planes import add_to_chunks, from_chunks
 from kbesolver.model import ModelError, System, checks
+from kbesolver.model.terms import TermPhysics
 from kbesolver.snapshot import GREATER, LESSER
 
 IMAGINARY = -1  # in the place of a time's index
-_FROZEN = "_frozen"  # the attribute that marks the copy of a term that a System keeps
-SomeTerm = TypeVar("SomeTerm", bound="Term")
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Times:
     t, t_prime : the times themselves.
     scales : the interaction's strength at t times that at t'.
     weights : of an integral over t' along the contour, up to t.
-    phonon_scales : the same as `scales`, for the phonons' coupling.
+    phonon_scales : the phonons' coupling at t times that at t'.
     """
 
     rows: np.ndarray
@@ -116,7 +114,7 @@ class Pairs:
 
     @property
     def greater_reversed(self) -> np.ndarray:
-        """G^>_ba(-R; t', t), likewise."""
+        """G^>_ba(-R; t', t), at the place of the entry (a, b)."""
         return -self.greater.conj()
 
     def masked(self, kept: np.ndarray) -> Pairs:
@@ -124,81 +122,23 @@ class Pairs:
         return Pairs(self.planes * kept[:, :, None, None], self.times)
 
     def in_one_cell(self) -> Pairs:
-        """The same at R = 0 alone."""
+        """G at R = 0 alone."""
         return Pairs(self.planes[:, :1], self.times)
 
 
-def _thawed(term: SomeTerm) -> SomeTerm:
-    vars(term).pop(_FROZEN, None)
-    return term
-
-
-class Term:
+class Term(TermPhysics):
     """A self-energy whose S(R; t, t') needs G at that R and those times alone.
 
         S^X(R; t, t') = F^X[G^<(R; t, t'), G^>(R; t, t'); t, t']
 
     Write F as `evaluate`, and give the term to a `System`. It must have the lattice's symmetries.
-
-    Attributes
-    ----------
-    local : it has only R = 0, as a bath does, and sees only that.
-    keeps_number, keeps_energy : the laws that still hold, and whose drift is measured.
-    counted_energy : for a local term, the share of Im tr (S * G)^<(t, t) that is energy.
-    allows_shift : it is right if G is multiplied by exp(i energy_zero (t - t')).
-    is_lattice : it stands for hopping, so that an uncorrelated start is its equilibrium too.
+    `TermPhysics` lists what else a term can state of itself.
     """
 
-    local = True
-    keeps_number = False
-    keeps_energy = False
-    counted_energy = 0.0
-    allows_shift = False
-    is_lattice = False
-
-    @property
-    def energy_spread(self) -> float:
-        """How far in energy it spreads a level. It sizes the basis of a thermal start."""
-        return 1.0
-
-    reach = property(energy_spread.fget, doc="The released name of `energy_spread`.")  # type: ignore[attr-defined]
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A subclass may override either of the two names."""
-        super().__init_subclass__(**options)
-        if "reach" in vars(cls):
-            cls.energy_spread = renamed("reach")  # type: ignore[method-assign, assignment]
-        elif "energy_spread" in vars(cls):
-            cls.reach = vars(cls)["energy_spread"]
-
-    def fastest_rate(self, system: System) -> float:
-        """The highest angular frequency in S that a time step must resolve, besides G's own."""
-        return self.energy_spread
-
-    def feedback(self, system: System) -> float:
-        """The square root of |dS / dG|, as an energy. The scheme's orders go by it."""
-        return self.energy_spread / 2
-
-    def is_at_rest(self, system: System) -> bool:
-        """Whether it is known to leave the equilibrium of a thermal start as it is."""
-        return False
-
-    def check(self, system: System) -> None:
-        """Called on the system's copy as that is made. Raise a `ModelError` if they do not suit."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if _FROZEN in vars(self):
-            raise FrozenInstanceError(f"cannot assign to {name!r} of a System's term")
-        super().__setattr__(name, value)
-
     def frozen_for(self, system: System) -> Self:
-        """A checked copy for the system to keep."""
         if type(self).evaluate is Term.evaluate and type(self).add_to is Term.add_to:
             raise ModelError("", f"{type(self).__name__} has no method `evaluate` of its own")
-        own = _thawed(copy.copy(self))
-        own.check(system)
-        vars(own)[_FROZEN] = True
-        return own
+        return super().frozen_for(system)
 
     def prepare(self, system: System, times: np.ndarray) -> None:
         """Called before any `evaluate`, with all the real times that will be met, as (t,).
@@ -209,12 +149,12 @@ class Term:
     def prepared(self, system: System, times: np.ndarray) -> Self:
         """The term for one solver to evaluate. This one stays as it is."""
         if type(self).prepare is Term.prepare:
-            return _thawed(copy.copy(self))
+            return copy.copy(self).thawed()
         try:
             own = copy.deepcopy(self)
         except TypeError:  # it holds something like an open file, which can only be shared
             own = copy.copy(self)
-        _thawed(own).prepare(system, times)
+        own.thawed().prepare(system, times)
         return own
 
     def evaluate(self, green: Pairs) -> tuple[np.ndarray, np.ndarray]:

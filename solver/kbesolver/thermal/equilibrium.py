@@ -79,10 +79,7 @@ def largest_energy(system: System) -> float:
         else np.abs(levels - system.chemical_term(start.mu)[0, 0]).max()
     )
     spread = system.lattice.degeneracy * np.abs(system.mean_field.couplings).sum(axis=(0, 2)).max()
-    leads = (abs(getattr(term, "center", start.mu) - start.mu) for term in system.terms)
-    return float(
-        4 * (single + spread + sum(term.energy_spread for term in system.terms) + sum(leads))
-    )
+    return float(4 * (single + spread + sum(t.farthest_energy(system) for t in system.terms)))
 
 
 class _Iteration:

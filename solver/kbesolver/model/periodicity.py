@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbesolver.model.drives import Drive, Waveform
-from kbesolver.model.lattice import Lattice
+from kbesolver.model.drives import Action
+from kbesolver.model.waveform import Waveform
 
 _SAME = 1e-3  # share of a table's swing within which it counts as repeating
 _SAMPLES = 4  # for each row of a table
@@ -16,7 +16,7 @@ _FEWEST_PERIODS = 3
 _REFINEMENTS = 4
 
 
-class Rhythm(NamedTuple):
+class Periodicity(NamedTuple):
     """From the time `since` on, H(t) has only multiples of these angular `frequencies`."""
 
     since: float
@@ -28,8 +28,8 @@ class Rhythm(NamedTuple):
         return 2 * math.pi / min(self.frequencies) if self.frequencies else 0.0
 
 
-def _last_miss(times: np.ndarray, misses: np.ndarray, allowed: float) -> float:
-    late = np.flatnonzero(np.abs(misses) > allowed)
+def _last_deviation(times: np.ndarray, deviations: np.ndarray, allowed: float) -> float:
+    late = np.flatnonzero(np.abs(deviations) > allowed)
     return float(times[min(late[-1] + 1, len(times) - 1)]) if len(late) else 0.0
 
 
@@ -47,40 +47,33 @@ def _period(form: Waveform, times: np.ndarray) -> float | None:
     return period if period > 0 else None
 
 
-def _table_rhythm(form: Waveform, t_max: float, bloch: np.ndarray) -> Rhythm | None:
+def _of_table(form: Waveform, t_max: float, bloch: np.ndarray) -> Periodicity | None:
     times = np.linspace(0, t_max, _SAMPLES * len(form.times) + 64)
     values, slopes = form.at(times)
     late = slice(len(times) // 2, None)
-    straight = _last_miss(times, values - values[-1] - slopes[-1] * (times - t_max), _SAME)
+    straight = _last_deviation(times, values - values[-1] - slopes[-1] * (times - t_max), _SAME)
     if len(bloch) and straight < t_max / 2:
-        return Rhythm(straight, tuple(abs(slopes[-1]) * bloch))
+        return Periodicity(straight, tuple(abs(slopes[-1]) * bloch))
     if (period := _period(form, times[late])) is None:
         return None
     # Against the last period, or a slow drift would pass from one period to the next.
     last = form.at(t_max - (t_max - times) % period)[0]
-    since = _last_miss(times, values - last, _SAME * np.ptp(values[late]))
-    return Rhythm(since, (2 * math.pi / period,)) if since < t_max / 2 else None
+    since = _last_deviation(times, values - last, _SAME * np.ptp(values[late]))
+    return Periodicity(since, (2 * math.pi / period,)) if since < t_max / 2 else None
 
 
-def _bloch_frequencies(drive: Drive, lattice: Lattice) -> np.ndarray:
-    """Those with which the hoppings turn, if f(t) = t."""
-    if drive.coupling != "peierls":
-        return np.zeros(0)
-    turns = np.unique(np.abs(lattice.bonds.spans @ np.asarray(drive.direction)).round(9))
-    return np.asarray(turns[turns > 0])
-
-
-def rhythm_of(drive: Drive, lattice: Lattice, t_max: float) -> Rhythm:
+def periodicity_of(action: Action, t_max: float) -> Periodicity:
     """Up to `t_max`. A drive that has not settled by then has that as its `since`."""
-    form, bloch = drive.waveform, _bloch_frequencies(drive, lattice)
+    form, spans = action.form, np.unique(action.spans.round(9))
+    bloch = spans[spans > 0]  # the frequencies of the hoppings, if f(t) = t
     if not (until := form.acts_until(t_max)):
-        return Rhythm(0.0)
-    if form.shape == "sine" and form.frequency:
-        return Rhythm(min(max(form.center + form.width / 2, 0), t_max), (abs(form.frequency),))
-    if form.shape == "linear" and drive.coupling == "peierls":
-        return Rhythm(0.0, tuple(form.peak * bloch))
+        return Periodicity(0.0)
+    if form.carrier and not form.is_pulse:
+        return Periodicity(min(max(form.center + form.width / 2, 0), t_max), (form.carrier,))
+    if form.slope and action.drives_current:
+        return Periodicity(0.0, tuple(form.peak * bloch))
     if form.shape == "table" and form.times[-1] >= t_max:
-        repeating = _table_rhythm(form, t_max, bloch)
+        repeating = _of_table(form, t_max, bloch)
         if repeating and repeating.since < until:
             return repeating
-    return Rhythm(until)
+    return Periodicity(until)
