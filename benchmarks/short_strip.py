@@ -48,7 +48,7 @@ def measure(name, tables):
     step, limit = sum(spent.values()) / len(sizes), reading_time(int(np.mean(sizes)))
     shares = (f"{spent[part] / sum(spent.values()):.0%}" for part in ("compressing", "cutting"))
     figures = f"{1e3 * step:.2f}", f"{1e3 * limit:.3f}", f"{step / limit:.0f}"
-    return [name, str(system.distinct), *figures, *shares]
+    return [name, str(system.kspace.distinct), *figures, *shares]
 
 
 if __name__ == "__main__":

@@ -252,7 +252,9 @@ class Session(SavedRun):
             signals = signals[: len(unprobed)] - unprobed
         else:
             still = system_of(probing.background_of(config))
-            first = self._stored_density[:1][:, system.unfolding[still.momenta.representatives]]
+            first = self._stored_density[:1][
+                :, system.kspace.unfolding[still.kspace.representatives]
+            ]
             signals = signals - response.probed_signals(still, drive, self.times[:1], first)
             if probing.moves_unprobed(config, drive):
                 doubts.append(

@@ -20,7 +20,7 @@ _DIGITS = 13  # of A; the foot of a pulse then counts as no field
 def orbitals_as_bands(system: System, first_density: np.ndarray) -> np.ndarray | None:
     """If nothing mixes the orbitals, each is a band: their order by mean energy. Else None."""
     bonds, apart = system.lattice.bonds, 1 - np.eye(system.orbitals)
-    fock = apart * system.static_field(first_density) * system.thermal
+    fock = apart * system.kspace.static_field(first_density) * system.thermal
     if (
         system.lattice.has_holes
         or bonds.values[bonds.a != bonds.b].any()
@@ -28,7 +28,8 @@ def orbitals_as_bands(system: System, first_density: np.ndarray) -> np.ndarray |
     ):
         return None
     return np.argsort(
-        system.weights @ system.static_hamiltonian.diagonal(0, 1, 2).real, kind="stable"
+        system.kspace.weights @ system.frame.static_hamiltonian.diagonal(0, 1, 2).real,
+        kind="stable",
     )
 
 
@@ -58,7 +59,7 @@ def band_occupations(
     """As (t, distinct k, band), from rho and the phonons' <X> at these times from 0."""
     order, fields = orbitals_as_bands(system, density[:1][0]), system.fields(times)[0]
     result = np.empty(density.shape[:3])
-    for some in time_blocks(len(times), system.bare.size):
+    for some in time_blocks(len(times), system.kspace.bare.size):
         rho = density[some]
         if order is not None:
             result[some] = rho.diagonal(0, 2, 3).real[..., order]
@@ -66,12 +67,12 @@ def band_occupations(
         potentials, which = np.unique(
             fields.potential[some].round(_DIGITS), axis=0, return_inverse=True
         )
-        own = system.hamiltonian if system.thermal else system.hamiltonian.given
+        own = system.kspace.hamiltonian if system.thermal else system.kspace.hamiltonian.given
         hamiltonian = np.array([own.matrices(potential) for potential in potentials])
         hamiltonian = hamiltonian[which.ravel()] if len(potentials) > 1 else hamiltonian
         if system.thermal:
             strengths = 1 + fields.interaction[some, None, None, None]
-            hamiltonian = hamiltonian + strengths * system.mean_field.of(rho)
+            hamiltonian = hamiltonian + strengths * system.kspace.mean_field.of(rho)
         if system.thermal and displacements is not None:
             shifts = (1 + fields.phonon[some, None]) * displacements[some]
             hamiltonian = hamiltonian + system.modes.field(shifts)[:, None]

@@ -37,7 +37,9 @@ def retarded_weights(source: TwoTime, comm: Communicator) -> tuple[np.ndarray, n
 def crossing_time(system: System) -> float:
     """In which the fastest two particles meet again on the far side of the grid."""
     lattice = system.lattice
-    bands = np.linalg.eigvalsh(system.bare)[system.unfolding].reshape(*lattice.grid, -1)
+    bands = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding].reshape(
+        *lattice.grid, -1
+    )
     steps = [np.abs(np.roll(bands, 1, axis) - bands).max() for axis in range(lattice.dimensions)]
     return math.pi / max(steps) if any(steps) else math.inf  # cells over twice the velocity
 
@@ -49,7 +51,7 @@ def obstacle(system: System, source: TwoTime, comm: Communicator) -> str:
     if never_forgets(system):
         return "A closed cluster recurs for ever, so its memory never fades."
     lags, weights = retarded_weights(source, comm)
-    times, sizes = source.grid.dt * lags, np.sqrt(system.weights @ weights)
+    times, sizes = source.grid.dt * lags, np.sqrt(system.kspace.weights @ weights)
     if not len(alive := np.flatnonzero(sizes > _ALIVE)):
         return ""
     lives, crossing, window = times[alive[-1]], crossing_time(system), times[-1]

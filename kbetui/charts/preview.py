@@ -36,9 +36,14 @@ def _bethe_band(system: System) -> Chart:
     terms = [replace(term) for term in system.terms if isinstance(term, Bethe)]
     for term in terms:
         term.prepare(system, np.zeros(1))
-    levels, spread = np.linalg.eigvalsh(system.bare[0]), sum(t.energy_spread for t in terms) or 1
+    levels, spread = (
+        np.linalg.eigvalsh(system.kspace.bare[0]),
+        sum(t.energy_spread for t in terms) or 1,
+    )
     omega = np.linspace(levels[0] - 1.2 * spread, levels[-1] + 1.2 * spread, 200)
-    free = (omega + _BLUR * spread * 1j)[:, None, None] * np.eye(system.orbitals) - system.bare[0]
+    free = (omega + _BLUR * spread * 1j)[:, None, None] * np.eye(
+        system.orbitals
+    ) - system.kspace.bare[0]
     green = np.zeros_like(free)
     for _ in range(_ITERATIONS):
         green = (green + np.linalg.inv(free - sum(term.hopped(green) for term in terms))) / 2
@@ -54,7 +59,7 @@ def bands(config: Config) -> Chart:
         chart = _bethe_band(system)
         return in_units(chart) if config.has_units else chart
     axis = along_path(system.lattice)
-    levels = np.linalg.eigvalsh(system.bare)[system.unfolding[axis.indices]]
+    levels = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding[axis.indices]]
     if not system.lattice.dimensions:
         return Chart(
             "Levels",

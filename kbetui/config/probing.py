@@ -44,8 +44,10 @@ def coupled_signals(
     """
     if drive.on(system).drives_current:
         return Meter(system, times[1] - times[0] if len(times) > 1 else 1).current(times, density)
-    blocks = time_blocks(len(times), system.bare.size)
-    mean = np.concatenate([np.tensordot(density[some], system.weights, (1, 0)) for some in blocks])
+    blocks = time_blocks(len(times), system.kspace.bare.size)
+    mean = np.concatenate(
+        [np.tensordot(density[some], system.kspace.weights, (1, 0)) for some in blocks]
+    )
     moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean - system.lattice.holes).real
     return np.asarray(system.lattice.degeneracy * moment[:, None])
 
@@ -55,11 +57,11 @@ def moves_unprobed(config: Config, drive: Drive) -> bool:
     if config.system is None:  # the ring's full band stays as it is
         return False
     system, t_max = system_of(background_of(config)), config.solver.t_max
-    rho = system.initial_density
+    rho = system.kspace.initial_density
     if not system.is_undriven(t_max):
         return True
     if not (system.scatters or system.thermal):
-        h = system.undriven + system.mean_field.of(rho)
+        h = system.kspace.undriven + system.kspace.mean_field.of(rho)
         return bool(np.abs(h @ rho - rho @ h).max() > _NOTHING)
     # An equilibrium drifts by the step's error, unless a symmetry holds the signal at zero.
     signal = np.abs(coupled_signals(system, drive, np.zeros(1), rho[None])).max()

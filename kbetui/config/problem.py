@@ -50,7 +50,7 @@ def physics_of(config: Config) -> Physics:
 
 def system_of(config: Config) -> System:
     system = physics_of(config).built
-    return system if config.mirrors or system.kinds == 2 else _with_both_kinds(system)
+    return system if config.mirrors or system.frame.kinds == 2 else _with_both_kinds(system)
 
 
 @lru_cache(maxsize=4)
@@ -75,11 +75,11 @@ def grid_of(config: Config) -> Grid:
     return Grid(
         step_of(config),
         system.orbitals,
-        tuple(system.unfolding.tolist()),
-        system.kinds,
-        mirrored=system.kinds == 1,
+        tuple(system.kspace.unfolding.tolist()),
+        system.frame.kinds,
+        mirrored=system.frame.kinds == 1,
         names=tuple(physics_of(config).names),
-        energy_zero=system.energy_zero,
+        energy_zero=system.frame.energy_zero,
         propagated=not system.scatters,
         has_holes=system.lattice.has_holes,
     )

@@ -150,7 +150,7 @@ class SystemConfig(Section):
 
     @cached_property
     def levels(self) -> np.ndarray:
-        return np.linalg.eigvalsh(self.built.static_hamiltonian)
+        return np.linalg.eigvalsh(self.built.frame.static_hamiltonian)
 
     @property
     def label(self) -> str:
@@ -242,12 +242,12 @@ class SystemConfig(Section):
         system = self.built
         has_laser = any(isinstance(drive.coupling, Laser) for drive in self.drive)
         of_file = [text for text in self.lattice.file_warnings if has_laser or text != FOLDED]
-        filling = system.filling_of(system.initial_density)
+        filling = system.kspace.filling_of(system.kspace.initial_density)
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
             return of_file
-        levels = np.linalg.eigvalsh(system.bare)
+        levels = np.linalg.eigvalsh(system.kspace.bare)
         if system.lattice.has_holes:
-            levels = np.linalg.eigvalsh(system.bare[:, ::2, ::2]) + system.start.mu
+            levels = np.linalg.eigvalsh(system.kspace.bare[:, ::2, ::2]) + system.start.mu
         return [
             *of_file,
             f"the start has every state {'empty' if filling < 0.5 else 'filled'}; the levels lie "

@@ -97,10 +97,10 @@ def solve_work(
 
 def _propagation(system: System, done: int, points: int, ranks: int) -> Forecast:
     """As if a field acted all the time."""
-    size, entries = system.orbitals, system.bare.size
-    own = size**2 * math.ceil(system.distinct / ranks)
+    size, entries = system.orbitals, system.kspace.bare.size
+    own = size**2 * math.ceil(system.kspace.distinct / ranks)
     per_entry = _PROPAGATION_SECONDS * (1 + size / _ARITHMETIC_FROM)
-    per_entry *= _SELF_CONSISTENT if system.mean_field.couplings.any() else 1
+    per_entry *= _SELF_CONSISTENT if system.interacts else 1
     stored = 16.0 * entries * points
     seconds = (_ROW_SECONDS + per_entry * own) * max(points - done, 0) + stored / 3e8
     each = 16.0 * (own * (points + _WORKING_COPIES) + entries * _WHOLE_COPIES)

@@ -23,9 +23,9 @@ class Profile:
         self.across: Literal["k", "site"] = "k" if system.lattice.dimensions else "site"
         axis = along_path(system.lattice)
         kept = np.arange(0, len(axis.x), math.ceil(len(axis.x) / _MOST_POINTS))
-        self._momenta = system.unfolding[axis.indices[kept]]
+        self._momenta = system.kspace.unfolding[axis.indices[kept]]
         self._system = system
-        self._orbitals = orbitals_as_bands(system, system.initial_density)
+        self._orbitals = orbitals_as_bands(system, system.kspace.initial_density)
         x = axis.x[kept]
         names = [(np.abs(x - at).argmin(), name) for at, name in axis.names if at < x[-1] + 1e-9]
         chosen = enumerate(grid_of(config).orbital_names) if self.across == "site" else names
@@ -37,7 +37,9 @@ class Profile:
         if self.across == "site":
             values = system.lattice.charges * (rho[0] - system.lattice.holes).diagonal()
         elif self._orbitals is None:
-            values = projected(system.bare[self._momenta], rho)[:, system.orbitals // 2 :].mean(1)
+            values = projected(system.kspace.bare[self._momenta], rho)[
+                :, system.orbitals // 2 :
+            ].mean(1)
         else:
             values = rho.diagonal(0, 1, 2)[:, self._orbitals[system.orbitals // 2 :]].mean(1)
         return [float(f"{value:.4g}") for value in values.real.round(12)]

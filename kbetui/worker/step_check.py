@@ -125,7 +125,7 @@ class StepCheck:
 
     def __init__(self, config: Config, comm: Communicator) -> None:
         self._config, self._system, self._comm = config, system_of(config), comm
-        self._own = own_share(self._system.distinct, comm)
+        self._own = own_share(self._system.kspace.distinct, comm)
         self.equilibrium: Equilibrium | None = None
 
     def _solve(
@@ -143,7 +143,7 @@ class StepCheck:
         solver.begin(lambda _: progress(0), self.equilibrium)
         self.equilibrium, size = solver.equilibrium, system.orbitals
         columns = _shared_columns(rows)
-        green = np.zeros((len(self._own), system.kinds, *columns.shape, size, size), complex)
+        green = np.zeros((len(self._own), system.frame.kinds, *columns.shape, size, size), complex)
         places = {steps * row: place for place, row in enumerate(rows.tolist())}
         while True:
             if (place := places.get(solver.points - 1)) is not None:
@@ -161,7 +161,7 @@ class StepCheck:
         stored.fetch(self._own)
         entries, columns = list(np.ndindex(size, size)), _shared_columns(rows)
         starts, places = np.unique(np.maximum(columns, 0), return_inverse=True)
-        green = np.zeros((len(self._own), system.kinds, *columns.shape, size, size), complex)
+        green = np.zeros((len(self._own), system.frame.kinds, *columns.shape, size, size), complex)
         for slot, kind in np.ndindex(green.shape[:2]):
             channel = stored.channel(kind, self._own[slot])
             values = channel.rectangle(entries, STRIDE * starts, STRIDE * rows)
@@ -173,7 +173,7 @@ class StepCheck:
         """This rank's part of the squared distance and norm of each row, as (2, row)."""
         both = np.abs(np.array([run.green - rival.green, rival.green])) ** 2
         widths = -np.gradient(_shared_columns(rows)[:, 0])
-        weights = self._system.weights[self._own]
+        weights = self._system.kspace.weights[self._own]
         return np.asarray(np.einsum("k,s,xkcsrab->xr", weights, widths, both))
 
     def _compared(
@@ -304,8 +304,8 @@ class _PropagatorCheck(StepCheck):
     def _squares(self, rows: np.ndarray, run: _Sample, rival: _Sample) -> np.ndarray:
         """G(t, t') = W(t) g W(t')+ errs by D(t) g - g D(t'), where the run has W (1 + D)."""
         assert self._start is not None
-        filled, weights = self._start.occupations[self._own], self._system.weights[self._own]
-        factors = np.array([filled, filled - 1])[: self._system.kinds, :, None]
+        filled, weights = self._start.occupations[self._own], self._system.kspace.weights[self._own]
+        factors = np.array([filled, filled - 1])[: self._system.frame.kinds, :, None]
         distances = np.zeros(len(rows))
         mean, mean_square = np.zeros(1, complex), 0.0  # over the earlier rows
         for row in range(1, len(rows) + 1):

@@ -16,6 +16,12 @@ def renamed(new_name: str) -> property:
     return property(attrgetter(new_name), doc=f"The released name of `{new_name}`.")
 
 
+def forward(owner: type, part: str, names: str) -> None:
+    """Keep these released attributes of a class, which have moved to one of its parts."""
+    for name in names.split():
+        setattr(owner, name, renamed(f"{part}.{name}"))
+
+
 def first_attribute(name: str, modules: Sequence[str]) -> Any:
     """For a module's `__getattr__`: imports `modules` one by one until one has this name."""
     if not name.startswith("__"):  # tools ask for such names, which must not load anything

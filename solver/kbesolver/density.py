@@ -161,12 +161,14 @@ class DensityStepper:
         self._drives = system.fields(dt * np.arange(capacity))[0]
         self._changes = self._drives.changes()
         self.displacements = np.zeros((capacity, len(system.modes)))
-        self._of_no_density = system.mean_field.of(0 * system.bare)  # which holes have
+        self._of_no_density = system.kspace.mean_field.of(
+            0 * system.kspace.bare
+        )  # which holes have
         self._parts = 0, self._new_field_parts(0)
-        levels, states = np.linalg.eigh(system.static_hamiltonian)
+        levels, states = np.linalg.eigh(system.frame.static_hamiltonian)
         self._bases = np.array([states, states.conj().swapaxes(1, 2)])
         self._adams = adams_weights(levels[:, :, None] - levels[:, None, :], dt, predictor_points)
-        shape = system.static_hamiltonian.shape
+        shape = system.frame.static_hamiltonian.shape
         self.density = np.zeros((capacity, *shape), complex)
         self.rates, self._fields = np.zeros((2, PAST, *shape), complex)
         self._known = np.zeros(shape, complex)
@@ -183,9 +185,10 @@ class DensityStepper:
         return parts._replace(external=parts.external + field)
 
     def _new_field_parts(self, n: int) -> _FieldParts:
-        mean, strength = self._system.mean_field, 1 + self._drives.interaction[n]
+        mean, strength = self._system.kspace.mean_field, 1 + self._drives.interaction[n]
         return _FieldParts(
-            external=self._system.external_field(self._drives, n) + strength * self._of_no_density,
+            external=self._system.frame.external_field(self._drives, n)
+            + strength * self._of_no_density,
             couplings=mean.couplings * strength,
             to_cells=mean.to_cells,
             to_momenta=mean.to_momenta,
@@ -200,7 +203,7 @@ class DensityStepper:
 
     def phonon_forces(self, n: int) -> np.ndarray:
         """Those of rho as it stands, as (mode,)."""
-        mean = self._system.mean_field.in_cells(self.density[n])[0]
+        mean = self._system.kspace.mean_field.in_cells(self.density[n])[0]
         return np.asarray((1 + self._drives.phonon[n]) * self._system.modes.forces(mean))
 
     def recent_fields(self, momenta: range) -> np.ndarray:

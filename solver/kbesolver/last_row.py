@@ -30,7 +30,7 @@ def gauge_of(steppers: Steppers, n: int, system: System, comm: Communicator) -> 
     reach = max(comm.allgather(max(own, default=0)))
     first = max(horizon - max(reach, 2 * (n + 1)), 0)
     green, lags = green_rows(steppers, n, horizon - first), horizon + n + 1 - first
-    rows = np.array(green, complex).reshape(-1, system.kinds, lags, size, size)
+    rows = np.array(green, complex).reshape(-1, system.frame.kinds, lags, size, size)
     screen = steppers.screening.lowest_order if steppers.screening else None
     pieces = []
     for begin in range(first, horizon, room):
@@ -42,4 +42,4 @@ def gauge_of(steppers: Steppers, n: int, system: System, comm: Communicator) -> 
         np.concatenate([*(piece[point.slot] for piece in pieces), from_planes(point.sigma(n))], 1)
         for point in steppers.kpoints
     ]
-    return Gauge(green, sigma, lags, steppers.work.dt, system.weights, comm)
+    return Gauge(green, sigma, lags, steppers.work.dt, system.kspace.weights, comm)

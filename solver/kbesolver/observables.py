@@ -143,8 +143,12 @@ class Meter:
 
     def _lattice_means(self, times: np.ndarray, density: Densities) -> list[np.ndarray]:
         """The energy of `System.hamiltonian`, its -dH/dA, and the mean of its `moments`."""
-        hamiltonian, fields, parts = self._system.hamiltonian, self._system.fields(times)[0], []
-        for some in time_blocks(len(times), self._system.bare.size):
+        hamiltonian, fields, parts = (
+            self._system.kspace.hamiltonian,
+            self._system.fields(times)[0],
+            [],
+        )
+        for some in time_blocks(len(times), self._system.kspace.bare.size):
             given = fields.potential[some], density[some]
             static = [part.mean(*given) for part in hamiltonian.static]
             energy, current = (np.sum(values, axis=0) for values in zip(*static, strict=True))
@@ -177,7 +181,7 @@ class Meter:
         system, spin = self._system, self._system.lattice.degeneracy
         drives, slopes = system.fields(times)
         of_lattice, current, moments = self._lattice_means(times, density)
-        whole, lattice = system.mean_field.in_cells(density)[:, 0], system.lattice
+        whole, lattice = system.kspace.mean_field.in_cells(density)[:, 0], system.lattice
         mean, scale = whole - lattice.holes, 1 + drives.interaction
         occupations = lattice.charges * np.einsum("taa->ta", mean).real
 
@@ -191,7 +195,7 @@ class Meter:
         correlated /= np.where(vanishes, 1, scale[:, None])
         pairs = self._pairs(correlation[:, columns.pairs], correlated, vanishes)
         correlated = np.where(vanishes, np.nan_to_num(U * pairs), correlated)
-        interaction = system.mean_field.energy(density) + correlated.sum(axis=1)
+        interaction = system.kspace.mean_field.energy(density) + correlated.sum(axis=1)
         energy = of_lattice + expected(drives.dipole) + scale * interaction
         energy += spin * correlation[:, columns.bath_energy]
         power = expected(slopes.dipole) + slopes.interaction * interaction
@@ -238,7 +242,7 @@ class Meter:
 
         `collisions` is all of I^<(t, t) as (..., k, n, n); see `SelfEnergy.measured`.
         """
-        whole = self._system.weights @ collisions.diagonal(0, -2, -1).imag / 2
+        whole = self._system.kspace.weights @ collisions.diagonal(0, -2, -1).imag / 2
         result, own = measured.copy(), self.columns.correlation
         result[..., own] = whole - measured[..., own]
         return result

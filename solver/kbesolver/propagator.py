@@ -68,14 +68,14 @@ class Propagator:
         self.dt = checks.positive("dt", dt)
         self.capacity = checks.whole("capacity", capacity, low=MIN_POINTS)
         self.comm: Communicator = comm or SingleRank()
-        self.own_momenta = own = own_share(system.distinct, self.comm)
+        self.own_momenta = own = own_share(system.kspace.distinct, self.comm)
         self.points = 0
         self.equilibrium: FreeStart | None = None
         self.cuts: list[Cut] = []
         self.memory_errors = MemoryErrors()
         self.states = np.zeros((len(own), capacity, system.orbitals, system.orbitals), complex)
         self._own = slice(own.start, own.stop)
-        self._interacts = bool(system.mean_field.couplings.any())
+        self._interacts = system.interacts
         times = dt * (np.arange(capacity)[:, None] + _NODES)
         self._drives = system.fields(times.ravel())[0]
         self._changes = self._drives.changes()
@@ -87,14 +87,14 @@ class Propagator:
         if self.points:
             raise ValueError("this solver has begun already; make a new one")
         self.system = system = self.system.at_mu(start.mu)
-        steps, self._meter = system.step_fields, Meter(system, self.dt)
+        steps, self._meter = system.frame.step_fields, Meter(system, self.dt)
         self.equilibrium, self._occupations = start, start.occupations[self._own]
-        first = by_entry(system.kick @ start.states[self._own])
-        self._static = system.driven(steps, 0)[self._own]
+        first = by_entry(system.kspace.kick @ start.states[self._own])
+        self._static = system.kspace.driven(steps, 0)[self._own]
         if self._interacts:
             self._static = self._static + (1 + steps.interaction[0]) * self._mean_field(first)
         levels, bases = np.linalg.eigh(self._static)
-        phases = -1j * self.dt * (levels - system.energy_zero)
+        phases = -1j * self.dt * (levels - system.frame.energy_zero)
         turns = by_entry(from_states(bases, np.exp(np.multiply.outer([*_NODES, 1], phases))))
         self._turns, self._whole_turn = by_entry(turns[:-1]), by_entry(turns[-1])
         self._back = by_entry(-1j * self.dt * adjoint(self._turns))
@@ -123,7 +123,7 @@ class Propagator:
             self._keep(by_entry(self.states[:, time].copy()))
 
     def _mean_field(self, states: np.ndarray) -> np.ndarray:
-        mean, density = self.system.mean_field, from_states(states, self._occupations)
+        mean, density = self.system.kspace.mean_field, from_states(states, self._occupations)
         in_cells = summed(mean.in_cells(density, self._own), self.comm)
         return by_entry(mean.at_momenta(mean.of_cells(in_cells), self._own))
 
@@ -131,7 +131,7 @@ class Propagator:
         """h less its static part and the mean field. It serves again while no drive changes."""
         first, last = self._changes[nodes[0]], self._changes[nodes[-1]]
         if self._driven is None or self._driven[0] != last:
-            driven = [self.system.driven(self._drives, node)[self._own] for node in nodes]
+            driven = [self.system.kspace.driven(self._drives, node)[self._own] for node in nodes]
             self._driven = first if first == last else -1, by_entry(np.array(driven) - self._static)
         return self._driven[1]
 
@@ -175,7 +175,7 @@ class Propagator:
         self._newest = self.states[:, self.points] = states
         self.points += 1
         own = np.ascontiguousarray(from_states(states, self._occupations))
-        self.newest_density = gathered(own, self.system.distinct, self.comm)
+        self.newest_density = gathered(own, self.system.kspace.distinct, self.comm)
         """rho at the last solved time, as (distinct k, n, n)."""
         self._unmeasured.append(self.newest_density)
         if len(time_blocks(len(self._unmeasured) + 1, self.newest_density.size)) > 1:

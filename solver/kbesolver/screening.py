@@ -231,7 +231,7 @@ class Screening(Bosons):
         super().__init__(own, work, store, orders.continuation, *branch)
         self.momenta, self.unfolding = momenta, momenta.unfolding
         self._system, self._comm = system, comm
-        self._couplings = system.couplings_at(momenta.distinct[own])
+        self._couplings = system.couplings_at(momenta.points[own])
         self._weights = momenta.weights[own]
         self._source, self._factor = aligned_zeros((2, *work.row_shape))
         self.set_horizon(0)

@@ -263,7 +263,7 @@ class Solver:
             row, new = point.row(n).ravel(), point.misses(n).ravel()
             change = new - old.ravel()
             squares[point.slot] = row @ row, new @ new, change @ change
-        squares = gathered(squares, self.system.distinct, self.comm)
+        squares = gathered(squares, self.system.kspace.distinct, self.comm)
         zigzag = self._watch.finds_zigzag(self.points, squares)
         just_cut = bool(self.cuts) and self.points < self.cuts[-1].row + _JOLT
         just_rebuilt = self._unmended > PAST and self.points < self._unmended + _JOLT
@@ -282,7 +282,7 @@ class Solver:
     def _forget(self) -> None:
         """Make the last of the `cuts`."""
         traces = self.newest_density.trace(0, 1, 2).real
-        filling = self.system.weights @ traces / self.system.orbitals
+        filling = self.system.kspace.weights @ traces / self.system.orbitals
         fainter = math.sqrt(2) * max(min(filling, 1 - filling), 0)  # of both kinds' size
         self._steppers.forget(self.cuts, fainter * self._cutter.packing_error)
 
@@ -336,7 +336,13 @@ class Solver:
     def restart_bytes(self) -> int:
         """About what all ranks' `restart_arrays` take, unless they are slim."""
         system = self.system
-        return RESTART_BYTES * system.kinds * system.distinct * system.orbitals**2 * self.remembered
+        return (
+            RESTART_BYTES
+            * system.frame.kinds
+            * system.kspace.distinct
+            * system.orbitals**2
+            * self.remembered
+        )
 
     @property
     def can_rebuild(self) -> bool:

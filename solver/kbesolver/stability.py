@@ -72,7 +72,7 @@ class Watch:
 
     def finds_zigzag(self, n: int, squares: np.ndarray) -> bool:
         """`squares` are the sums over row n of G, its miss and that one's change, as (k, 3)."""
-        row, miss, change = np.sqrt(self._system.weights @ squares)
+        row, miss, change = np.sqrt(self._system.kspace.weights @ squares)
         self.misses[n] = miss / row
         if not miss < _RUNAWAY * row:
             raise DivergenceError(f"the solution diverges at t = {n * self._dt:g}")

@@ -77,7 +77,7 @@ class _SquareSelfEnergy:
             )
             self.phonons = StartingPhonons(system, dt, basis, *matsubara)
         if momenta := screened_momenta(system):
-            self._couplings, self._weights = system.couplings_at(momenta.distinct), momenta.weights
+            self._couplings, self._weights = system.couplings_at(momenta.points), momenta.weights
             if equilibrium:
                 self._branch = Branch(equilibrium.basis, BOSON, equilibrium.screened)
 
@@ -133,11 +133,11 @@ class _Propagator:
     def __init__(self, system: System, dt: float, density: np.ndarray, mixed: np.ndarray) -> None:
         """`density` and `mixed` are rho and G(t, -i tau) at t = 0+."""
         self._weights, self._density, self._mixed = dt * STARTING, density, mixed
-        levels, states = np.linalg.eigh(system.static_hamiltonian)
+        levels, states = np.linalg.eigh(system.frame.static_hamiltonian)
         phases = np.exp(-1j * levels[:, None, None] * (dt * np.arange(PAST))[:, None, None])
         self._turns = (states[:, None] * phases) @ states.conj().swapaxes(1, 2)[:, None]
         self._back = self._turns.conj().swapaxes(2, 3)
-        above_lesser = np.array([0, -1j])[: system.kinds]
+        above_lesser = np.array([0, -1j])[: system.frame.kinds]
         self._offsets = above_lesser[:, None, None, None, None] * np.eye(system.orbitals)
 
     def _turned(self, real: np.ndarray, mixed: np.ndarray) -> Square:
@@ -169,8 +169,12 @@ def _initial(
     """rho and the mixed G at t = 0+, and the imaginary branch."""
     if equilibrium is None:
         size = system.orbitals
-        return system.initial_density, np.zeros((system.distinct, size, 0, size), complex), None
-    kick, branch = system.kick, Branch(equilibrium.basis, FERMION, equilibrium.green)
+        return (
+            system.kspace.initial_density,
+            np.zeros((system.kspace.distinct, size, 0, size), complex),
+            None,
+        )
+    kick, branch = system.kspace.kick, Branch(equilibrium.basis, FERMION, equilibrium.green)
     density = -transformed(equilibrium.basis.evenly[-1:], equilibrium.green)[:, 0]
     return kick @ density @ kick.conj().T, from_left(kick, branch.start), branch
 
@@ -190,20 +194,20 @@ def solve_starting_square(
     propagate = _Propagator(system, dt, first_density, first_mixed)
     self_energy = _SquareSelfEnergy(system, dt, equilibrium)
     drives = system.fields(dt * np.arange(PAST))[0]
-    external = np.array([system.external_field(drives, n) for n in range(PAST)])
+    external = np.array([system.frame.external_field(drives, n) for n in range(PAST)])
     strengths = (1 + drives.interaction)[:, None, None, None]
     converged = _ROUND_OFF * (1 + system.orbitals) * (_BRANCH_ROUND_OFF if branch else 1)
 
     phonons, first_shifts = self_energy.phonons, np.zeros(len(system.modes))
     if system.thermal:
-        unkicked = system.kick.conj().T @ first_density @ system.kick
-        first_shifts = system.modes.at_rest(np.tensordot(system.weights, unkicked, 1))
+        unkicked = system.kspace.kick.conj().T @ first_density @ system.kspace.kick
+        first_shifts = system.modes.at_rest(np.tensordot(system.kspace.weights, unkicked, 1))
 
     green = propagate.free()
     for iteration in range(_MOST_ITERATIONS):
         density = -1j * _lesser_diagonal(green.real).swapaxes(0, 1)
-        field = (external + strengths * system.mean_field.of(density)).swapaxes(0, 1)
-        mean = np.tensordot(system.weights, density, (0, 1))
+        field = (external + strengths * system.kspace.mean_field.of(density)).swapaxes(0, 1)
+        mean = np.tensordot(system.kspace.weights, density, (0, 1))
         field = field + phonons.field(first_shifts, mean) if phonons else field
         earlier = self_energy.bosons()
         sigma = self_energy(green)

@@ -65,17 +65,19 @@ class Steppers:
         self._mixed: MixedGreen | None = None
         self._basis: Basis | None = None  # of the imaginary branch, until that is forgotten
 
-        self._own = own_share(system.distinct, comm)
+        self._own = own_share(system.kspace.distinct, comm)
         self._orders = orders = stable_orders(system, dt)
-        static = system.static_hamiltonian[self._own]
+        static = system.frame.static_hamiltonian[self._own]
         self._formulas = Formulas(
             Adams(static, dt, orders.predictor - 1), Continuation(static, dt, orders.continuation)
         )
         self.diagonal = DensityStepper(system, dt, capacity, orders.predictor)
         room = min(capacity, _FIRST_ROOM) if growing else capacity
-        self.work = Workspace(system.orbitals, system.kinds, dt, room)
+        self.work = Workspace(system.orbitals, system.frame.kinds, dt, room)
         self.store = self._new_store()
-        self._histories, self._keeper = share_out(self.store, system.distinct, system.kinds, comm)
+        self._histories, self._keeper = share_out(
+            self.store, system.kspace.distinct, system.frame.kinds, comm
+        )
 
     def _new_store(self, size: int = 0) -> HistoryStore:
         sizes = self.work.room, self._capacity, size or self._system.orbitals
@@ -99,7 +101,9 @@ class Steppers:
         if equilibrium and not horizon:
             self._basis = equilibrium.basis
             branch = Branch(equilibrium.basis, FERMION, equilibrium.green[self._own])
-            adams = Adams(system.static_hamiltonian[self._own], self._dt, self._orders.predictor)
+            adams = Adams(
+                system.frame.static_hamiltonian[self._own], self._dt, self._orders.predictor
+            )
             self._mixed = MixedGreen(branch, adams, work.room)
         self.self_energy = SelfEnergy(
             system, self._dt, self._capacity, self._comm, self._basis, room=work.room
@@ -192,7 +196,7 @@ class Steppers:
         own = planes[..., 0].view(complex)[..., 0]
         if self._mixed:
             own += self._mixed.in_row[:, n]
-        return gathered(own, self._system.distinct, self._comm)
+        return gathered(own, self._system.kspace.distinct, self._comm)
 
     def correct_diagonal(self, n: int, collisions: np.ndarray) -> None:
         """rho and the phonons' displacements, each from the other as it stands."""
@@ -270,7 +274,7 @@ class Steppers:
 
         The histories are further along than these rows, whose weights are zero there.
         """
-        size, kinds = self._system.orbitals, range(self._system.kinds)
+        size, kinds = self._system.orbitals, range(self._system.frame.kinds)
         channels = [[saved.channel(kind, point.index) for kind in kinds] for point in self.kpoints]
         for point in self.kpoints:
             point.load_subdiagonals(saved, rows)

@@ -217,7 +217,7 @@ class _Peierls(Action):
 
     @property
     def strength(self) -> float:
-        return float(np.abs(self._system.bare).sum(axis=-1).max())
+        return float(np.abs(self._system.kspace.bare).sum(axis=-1).max())
 
     @property
     def _dipole(self) -> float:

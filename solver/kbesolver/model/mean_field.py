@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbesolver.model.checks import read_only
+from kbesolver.model.lattice import Lattice
+from kbesolver.model.symmetry import Momenta
 
 _ALL = slice(None)
 
@@ -34,6 +36,16 @@ class MeanField:
     def __post_init__(self) -> None:
         for values in (self.couplings, self.to_cells, self.to_momenta):
             read_only(values)
+
+    @classmethod
+    def on(cls, momenta: Momenta, between_cells: Lattice, couplings: np.ndarray) -> MeanField:
+        """For `System.between_cells` and `System.couplings_by_cell`."""
+        lattice = momenta.lattice
+        waves = np.column_stack(
+            [np.ones(len(lattice.momenta)), between_cells.waves(lattice.momenta)]
+        )
+        there, back = momenta.folded(waves.conj()), waves[momenta.representatives]
+        return cls(lattice.degeneracy, couplings, there, back, lattice.holes)
 
     def in_cells(self, density: np.ndarray, momenta: slice = _ALL) -> np.ndarray:
         """rho(R) as (..., R, n, n), or the part of it that these `momenta` give."""

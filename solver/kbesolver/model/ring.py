@@ -138,4 +138,4 @@ class Pulse:
 
     def initial_density(self) -> np.ndarray:
         """rho(0+) = R diag(1, 0) R+ with R = exp(-i I sigma_x / 2): the delta has half weight."""
-        return np.array(Model(nk=1).system(self).initial_density[0])
+        return np.array(Model(nk=1).system(self).kspace.initial_density[0])

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from itertools import permutations, product
 
 import numpy as np
@@ -40,7 +41,7 @@ def image_of(lattice: Lattice, operation: np.ndarray) -> np.ndarray | None:
 def find_operations(
     lattice: Lattice, samples: np.ndarray, interaction: Lattice
 ) -> list[np.ndarray]:
-    """Those that keep the grid, the `samples` of h(k) under generic drives, and the interaction."""
+    """The operations that keep the grid, some `samples` of h(k), and the interaction."""
     generic = _GENERIC[:, : lattice.dimensions]
     before = interaction.hamiltonian(interaction.waves(generic))
     kept = []
@@ -57,12 +58,11 @@ def _same(values: np.ndarray, expected: np.ndarray) -> bool:
     return bool(np.abs(values - expected).max() <= SAME * np.abs(expected).max())
 
 
-@dataclass(frozen=True, eq=False)
 class Momenta:
     """A lattice's momenta, sorted into the classes that some operations make equal."""
 
-    lattice: Lattice
-    operations: Sequence[np.ndarray] = ()
+    def __init__(self, lattice: Lattice, operations: Sequence[np.ndarray] = ()) -> None:
+        self.lattice, self.operations = lattice, operations
 
     @cached_array
     def unfolding(self) -> np.ndarray:
@@ -78,18 +78,34 @@ class Momenta:
 
     @cached_array
     def representatives(self) -> np.ndarray:
-        """The first momentum of each class."""
+        """The index of the first momentum of each class."""
         return np.unique(self.unfolding, return_index=True)[1]
 
     @cached_array
+    def multiplicity(self) -> np.ndarray:
+        """How many momenta each class has."""
+        return np.bincount(self.unfolding)
+
+    @cached_array
     def weights(self) -> np.ndarray:
-        """Of the classes in a mean over all momenta."""
-        return np.bincount(self.unfolding) / len(self.unfolding)
+        """The weight of each class in a mean over all momenta."""
+        return self.multiplicity / len(self.unfolding)
 
     @property
-    def distinct(self) -> np.ndarray:
-        """Those momenta, as (k, direction)."""
+    def distinct(self) -> int:
+        """How many classes there are."""
+        return len(self.representatives)
+
+    @property
+    def points(self) -> np.ndarray:
+        """The first momentum of each class, as (k, direction)."""
         return self.lattice.momenta[self.representatives]
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether G(-k) = G(k) is among the symmetries that are used."""
+        opposite = image_of(self.lattice, -np.eye(self.lattice.dimensions))
+        return opposite is not None and np.array_equal(self.unfolding[opposite], self.unfolding)
 
     def folded(self, values: np.ndarray) -> np.ndarray:
         """The mean over all k of values(k) X(k), as a matrix that acts on X at the distinct k."""

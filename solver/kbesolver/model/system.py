@@ -9,26 +9,25 @@ from typing import Literal
 
 import numpy as np
 
-from kbesolver.aliases import renamed
+from kbesolver.aliases import forward, renamed
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError, cached_array
 from kbesolver.model.drives import Action, Drive, Fields
+from kbesolver.model.frame import Frame
 from kbesolver.model.interaction import Interaction
-from kbesolver.model.lattice import Hopping, Lattice
-from kbesolver.model.mean_field import MeanField
+from kbesolver.model.kspace import KSpace
+from kbesolver.model.lattice import Lattice
 from kbesolver.model.modes import Modes
 from kbesolver.model.order import NEEDS, field_for, order_parameters
 from kbesolver.model.periodicity import Periodicity, periodicity_of
 from kbesolver.model.spinors import doubled, lifted_couplings, lifted_drive, lifted_pairs
 from kbesolver.model.start import Start
-from kbesolver.model.symmetry import SAME, Momenta, find_operations, image_of
+from kbesolver.model.symmetry import SAME, Momenta
 from kbesolver.model.terms import TermPhysics
-from kbesolver.model.waves import Hamiltonian, Operator
 
 _SAMPLES = 1000  # of a drive, to see that it is off
 _COLDEST = 300  # beta times a half-width; energies are then within 1e-4 of those at T = 0
 _SEED_SHARE = 0.25  # of the interaction, for a seed that is given by its name
-_HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
 
 
 class DivergenceError(ArithmeticError):
@@ -51,8 +50,7 @@ class System:
 
         H(t) = H_lattice + H_interaction + the drives' couplings,   plus the `terms` in S
 
-    Arrays over k cover the `distinct` momenta, one of each class of the symmetries. They are
-    read-only, as every solver of this system shares them. `array[unfolding]` covers all momenta.
+    `kspace` and `frame` hold what the solvers derive from it.
 
     Parameters
     ----------
@@ -62,8 +60,8 @@ class System:
     symmetries : use those that the lattice and the drives have. They change only the cost.
     recentre : where the levels lie far from zero, solve for G(t, t') exp(i E (t - t')), with
         E = `energy_zero` in their middle.
-    mirrors_freely : solve G^< alone wherever it tells G^> (see `kinds`), also if that takes another
-        `energy_zero`, or if G(-k) is not G(k).
+    mirrors_freely : solve G^< alone wherever it tells G^> (see `Frame.kinds`), also if that takes
+        another `energy_zero`, or if G(-k) is not G(k).
 
     Raises
     ------
@@ -79,9 +77,11 @@ class System:
     recentre: bool = True
     mirrors_freely: bool = False
 
-    components = renamed("kinds")
+    components = renamed("frame.kinds")
     rhythm = renamed("periodicity")
-    picture = renamed("static_hamiltonian")
+    picture = renamed("frame.static_hamiltonian")
+    momenta = renamed("kspace")
+    is_even = renamed("kspace.is_even")
 
     def __post_init__(self) -> None:
         checks.instance("lattice", self.lattice, Lattice)
@@ -142,24 +142,19 @@ class System:
         """What mu N is beyond that which h has taken off already, as (n, n)."""
         return np.diag((mu - self.lattice.has_holes * self.start.mu) * self.lattice.charges)
 
-    def filling_of(self, density: np.ndarray) -> float:
-        """The mean occupation of an electron's state, for rho as (k, n, n)."""
-        filled = self.weights @ density.diagonal(0, 1, 2).real - self.lattice.holes.diagonal()
-        return float(np.mean(self.lattice.charges * filled))
-
     @cached_property
     def order_parameters(self) -> dict[str, np.ndarray]:
-        """By name, each as the w of sum_ab w_ab (rho - `Lattice.holes`)_ab."""
+        """The order parameters by name, each as the w of sum_ab w_ab (rho - `Lattice.holes`)_ab."""
         return order_parameters(self.lattice, self._given_couplings, self.terms)
 
     @property
     def usual_seeds(self) -> list[np.ndarray]:
-        """The fields of those."""
+        """The fields that seed the `order_parameters`."""
         return list(map(field_for, self.order_parameters.values()))
 
     @cached_property
     def seed(self) -> np.ndarray | None:
-        """The start's, as a matrix."""
+        """The start's seed, as a matrix."""
         if not isinstance(seed := self.start.seed, str):
             return None if seed is None else np.atleast_2d(np.asarray(seed, complex))
         scale = max(self.strongest_coupling, sum(term.binding(self) for term in self.terms))
@@ -168,9 +163,7 @@ class System:
     @property
     def may_order(self) -> bool:
         """Whether anything could make its equilibrium unstable."""
-        return any(term.binding(self) for term in self.terms) or bool(
-            self.mean_field.couplings.any()
-        )
+        return any(term.binding(self) for term in self.terms) or bool(self.interacts)
 
     @cached_property
     def modes(self) -> Modes:
@@ -211,20 +204,20 @@ class System:
     def strongest_coupling(self) -> float:
         """An upper bound at all times, over all that one orbital is coupled to."""
         raised = self.peak_fields.interaction.item()
-        return float(np.sqrt((self.mean_field.couplings**2).sum(axis=(0, 2))).max() * (1 + raised))
+        return float(np.sqrt((self.couplings_by_cell**2).sum(axis=(0, 2))).max() * (1 + raised))
 
     @cached_property
     def correlated(self) -> bool:
         """Whether the interaction's self-energy has a memory."""
         beyond = self.interaction.self_energy != "hartree-fock"
-        acting = self.couplings if self.interaction.local else self.mean_field.couplings
+        acting = self.couplings if self.interaction.local else self.couplings_by_cell
         return beyond and bool(acting.any())
 
     @cached_property
     def is_hubbard(self) -> bool:
         """Whether every orbital has a U, and there is no V."""
         U = self.hubbard
-        return bool(U.all()) and np.count_nonzero(self.mean_field.couplings) == len(U)
+        return bool(U.all()) and np.count_nonzero(self.couplings_by_cell) == len(U)
 
     @property
     def scatters(self) -> bool:
@@ -268,7 +261,7 @@ class System:
         return start.beta or _COLDEST / spread
 
     @cached_property
-    def _between_cells(self) -> Lattice:
+    def between_cells(self) -> Lattice:
         """V beyond one cell, held as the hoppings of a lattice."""
         pairs = self.interaction.between_cells if self.interaction.self_energy != "none" else ()
         return Lattice(self.lattice.grid, [0.0] * self.orbitals, lifted_pairs(self.lattice, pairs))
@@ -279,7 +272,7 @@ class System:
         With spinors, GW has U between equal spins too, as it has with spin = 2. The T-matrix has
         a site's pair in the place of its first orbital.
         """
-        own, far = self.couplings, self._between_cells
+        own, far = self.couplings, self.between_cells
         if self.lattice.spinors and self.interaction.self_energy == "t-matrix":
             own = np.diag(self.hubbard * (np.arange(self.orbitals) % 2 == 0))
         elif self.lattice.spinors:
@@ -288,17 +281,19 @@ class System:
             return np.repeat(own[None], len(momenta), axis=0).astype(complex)
         return np.asarray(own + far.hamiltonian(far.waves(momenta)))
 
-    @cached_property
-    def mean_field(self) -> MeanField:
-        """Hartree-Fock, at the interaction's undriven strength."""
-        far, bonds = self._between_cells, self._between_cells.bonds
+    @cached_array
+    def couplings_by_cell(self) -> np.ndarray:
+        """w(R) as (R, n, n): first at R = 0, and then at the cells of `between_cells`."""
+        bonds = self.between_cells.bonds
         couplings = np.zeros((1 + len(bonds.cells), self.orbitals, self.orbitals))
         couplings[0] = self.couplings
         np.add.at(couplings, (1 + bonds.cell, bonds.a, bonds.b), bonds.values.real)
-        waves = np.column_stack([np.ones(self.nk), far.waves(self.lattice.momenta)])
-        folded = self.momenta.folded(waves.conj())
-        back, lattice = waves[self.momenta.representatives], self.lattice
-        return MeanField(lattice.degeneracy, couplings, folded, back, lattice.holes)
+        return couplings
+
+    @property
+    def interacts(self) -> bool:
+        """Whether any U or V acts."""
+        return bool(self.couplings_by_cell.any())
 
     @cached_property
     def actions(self) -> list[Action]:
@@ -349,7 +344,7 @@ class System:
         return Periodicity(since, tuple(sorted(frequencies)))
 
     @cached_property
-    def _generic_fields(self) -> Fields:
+    def generic_fields(self) -> Fields:
         """No drive, and two values of all drives that favour no symmetry."""
         lasting = [d.waveform.peak > 0 and not d.waveform.kick for d in self.drives]
         angles = np.outer(1 + np.arange(len(lasting)) ** 1.5, [0, 0.77, 2.31])[:, None]
@@ -357,210 +352,20 @@ class System:
         return Fields.of(self, strengths * np.array(lasting, bool)[:, None, None])
 
     @cached_property
-    def momenta(self) -> Momenta:
-        """The grid's momenta, in the classes that the symmetries make equal."""
-        if not self.symmetries:
-            return Momenta(self.lattice)
-        whole, generic = self._hamiltonian_at(Momenta(self.lattice)), self._generic_fields
-        samples = [
-            whole.given.matrices(),
-            *map(whole.matrices, generic.potential, generic.electric),
-        ]
-        operations = find_operations(self.lattice, np.array(samples), self._between_cells)
-        return Momenta(self.lattice, operations)
-
-    @property
-    def unfolding(self) -> np.ndarray:
-        """The distinct point that stands for each momentum."""
-        return self.momenta.unfolding
-
-    @cached_array
-    def multiplicity(self) -> np.ndarray:
-        """For how many momenta each distinct one stands."""
-        return np.bincount(self.unfolding)
-
-    @property
-    def distinct(self) -> int:
-        """How many momenta are solved."""
-        return len(self.multiplicity)
-
-    @property
-    def weights(self) -> np.ndarray:
-        """Of the distinct k in a mean over all k."""
-        return self.momenta.weights
+    def kspace(self) -> KSpace:
+        """This system on the momenta that its symmetries leave to be solved."""
+        return KSpace(self)
 
     @cached_property
-    def _counterterm(self) -> Lattice | None:
-        """Minus the mean field of the bare Fermi sea. As part of h, it takes Peierls phases too."""
-        if not self.interaction.keep_bands:
-            return None
-        start, interaction = self.start, replace(self.interaction, keep_bands=False)
-        plain = System(
-            self.lattice,
-            interaction,
-            replace(start, state="uncorrelated", seed=None),
-            symmetries=False,
-        )
-        by_cell = -plain.mean_field.by_cell(plain.uncorrelated_density)
-        cells = [
-            (0,) * self.lattice.dimensions,
-            *map(tuple, self._between_cells.bonds.cells.tolist()),
-        ]
-        hoppings = [
-            Hopping(a, b, cells[place], by_cell[place, a, b])
-            for place, a, b in np.argwhere(by_cell).tolist()
-            if (cells[place], b) > (cells[0], a)  # each bond once
-        ]
-        return replace(
-            self.lattice, onsite=by_cell[0].diagonal().real, hoppings=hoppings, dipoles=()
-        )
+    def frame(self) -> Frame:
+        """The rotating frame in which it is solved."""
+        return Frame(self)
 
-    def _hamiltonian_at(self, momenta: Momenta) -> Hamiltonian:
-        lasers = any(drive.polarisation is not None for drive in self.drives)
-        moments = self.lattice.moments if lasers and self.lattice.dipoles else []
-        return Hamiltonian(
-            Operator(self.lattice, momenta),
-            Operator(self._counterterm, momenta) if self._counterterm else None,
-            [Operator(moment, momenta) for moment in moments],
-        )
 
-    @cached_property
-    def hamiltonian(self) -> Hamiltonian:
-        """At the distinct k."""
-        return self._hamiltonian_at(self.momenta)
-
-    @cached_array
-    def bare(self) -> np.ndarray:
-        """The lattice's h(k) as (k, n, n), without drives and mean field."""
-        return self.hamiltonian.given.matrices()
-
-    @cached_array
-    def undriven(self) -> np.ndarray:
-        """The same, less what `Interaction.keep_bands` subtracts."""
-        return self.hamiltonian.matrices(np.zeros(self.lattice.dimensions))
-
-    def driven(self, fields: Fields, index: int) -> np.ndarray:
-        """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
-        potential, electric = fields.potential[index], fields.electric[index]
-        if not (potential.any() or electric.any()):
-            return np.asarray(self.undriven + fields.dipole[index])
-        return np.asarray(self.hamiltonian.matrices(potential, electric) + fields.dipole[index])
-
-    @cached_array
-    def kick(self) -> np.ndarray:
-        """What the delta drives do to a state: the product of their exp(-i amplitude d), (n, n)."""
-        kick = np.eye(self.orbitals, dtype=complex)
-        for drive in (drive for drive in self.drives if drive.waveform.kick):
-            angles, axes = np.linalg.eigh(drive.waveform.kick * np.asarray(drive.matrix))
-            kick = (axes * np.exp(-1j * angles)) @ axes.conj().T @ kick
-        return kick
-
-    def _filled(self, hamiltonian: np.ndarray) -> np.ndarray:
-        """The start's rho, for an h that does not pair."""
-        if not self.lattice.has_holes:
-            return self.start.density(hamiltonian, self.weights)
-        charges = self.lattice.charges[:, None]
-        normal = charges * hamiltonian + self.start.mu * np.eye(self.orbitals)
-        return np.asarray(self.lattice.holes + charges * self.start.density(normal, self.weights))
-
-    def static_field(self, density: np.ndarray) -> np.ndarray:
-        """In equilibrium, Hartree-Fock and that of the displaced phonons, for rho as (k, n, n)."""
-        displacements = self.modes.at_rest(np.tensordot(self.weights, density, 1))
-        return np.asarray(self.mean_field.of(density) + self.modes.field(displacements))
-
-    @cached_array
-    def uncorrelated_density(self) -> np.ndarray:
-        """rho at t = 0, as (k, n, n). For a thermal start, a first guess in the Hartree field."""
-        density = self._filled(self.bare)
-        if self.interaction.keep_bands or not self.thermal:
-            return density
-        for count in range(2, _HARTREE_ITERATIONS + 2):
-            update = self._filled(self.bare + self._hartree(density))
-            if np.abs(update - density).max() < SAME:
-                break
-            density += (update - density) / count
-        return density
-
-    @cached_array
-    def initial_density(self) -> np.ndarray:
-        """The same at t = 0+, after the delta drives."""
-        return np.asarray(self.kick @ self.uncorrelated_density @ self.kick.conj().T)
-
-    def _hartree(self, density: np.ndarray) -> np.ndarray:
-        field = self.static_field if self.thermal else self.mean_field.of
-        return np.diag(self.weights @ field(density).diagonal(0, 1, 2).real)
-
-    def _with_hartree(self, fields: Fields, index: int) -> np.ndarray:
-        own = self._hartree(self.initial_density)
-        return np.asarray(self.driven(fields, index) + (1 + fields.interaction[index]) * own)
-
-    @cached_property
-    def step_fields(self) -> Fields:
-        """Those of the steps among the drives, as at one time."""
-        return self.fields_for([drive.waveform.constant for drive in self.drives])
-
-    @cached_property
-    def _settled(self) -> np.ndarray:
-        """h at t = 0+ with the Hartree field, and of the drives only the steps."""
-        return self._with_hartree(self.step_fields, 0)
-
-    @cached_property
-    def energy_zero(self) -> float:
-        """E in the G(t, t') exp(i E (t - t')) that is solved; 0 unless that saves work."""
-        if self.recentre and self.mirrors_freely and self._mirror_energy is not None:
-            return self._mirror_energy
-        levels = np.linalg.eigvalsh(self._settled)
-        middle = float(levels.max() + levels.min()) / 2
-        allowed = self.recentre and all(term.allows_shift for term in self.terms)
-        allowed = allowed and not self.lattice.has_holes
-        return middle if allowed and abs(middle) > np.ptp(levels) / 4 + 1e-9 else 0.0
-
-    @cached_array
-    def static_hamiltonian(self) -> np.ndarray:
-        """The constant part of h - `energy_zero`, which a time step takes exactly: (k, n, n).
-
-        It has the bare h, the steps among the drives, and the diagonal of the mean field at 0+.
-        """
-        return np.asarray(self._settled - self.energy_zero * np.eye(self.orbitals))
-
-    def external_field(self, fields: Fields, index: int) -> np.ndarray:
-        """What `driven` has beyond `static_hamiltonian` and `energy_zero`."""
-        return np.asarray(self.driven(fields, index) - self._settled)
-
-    @cached_property
-    def is_even(self) -> bool:
-        """Whether G(-k) = G(k) is among the symmetries that are used."""
-        opposite = image_of(self.lattice, -np.eye(self.lattice.dimensions))
-        return opposite is not None and np.array_equal(self.unfolding[opposite], self.unfolding)
-
-    @cached_property
-    def _mirror_energy(self) -> float | None:
-        """Half the trace of h, if G^> is the mirror image of G^< about that energy."""
-        plain = self.interaction.self_energy in ("none", "hartree-fock", "second-born")
-        if self.thermal or self.terms or self.interaction.between_cells or not plain:
-            return None
-        if (
-            self.lattice.spinors
-            or self.interaction.local
-            or not (self.symmetries and self.orbitals == 2)
-        ):
-            return None
-        if not self.is_even and (self.lattice.momenta[0].any() or not self.mirrors_freely):
-            return None
-        samples = np.array([self._with_hartree(self._generic_fields, index) for index in range(3)])
-        allowed, traces = SAME * np.abs(samples).max(), samples.trace(0, 2, 3).real
-        like_orbitals = np.ptp(self.couplings.diagonal()) <= allowed
-        one_particle = np.abs(self.initial_density.trace(0, 1, 2) - 1).max() < SAME
-        if np.ptp(traces) > allowed or not (like_orbitals and one_particle):
-            return None
-        return float(traces.mean() / 2) if np.abs(traces).max() > allowed else 0.0
-
-    @cached_property
-    def kinds(self) -> int:
-        """1 if G^> = sigma_y conj(G^<) sigma_y, so that G^< is enough; else 2.
-
-        That holds for two like orbitals with one particle between them, and an h that is traceless
-        about `energy_zero`. S then needs G(-R), which a shifted grid has only if G(-k) = G(k).
-        """
-        middle, scale = self._mirror_energy, np.abs(self._settled).max()
-        return 1 if middle is not None and abs(middle - self.energy_zero) <= SAME * scale else 2
+# Released as attributes of the system itself.
+forward(
+    System, "kspace", "unfolding multiplicity distinct weights hamiltonian bare undriven driven"
+)
+forward(System, "kspace", "kick mean_field static_field filling_of")
+forward(System, "kspace", "uncorrelated_density initial_density")
+forward(System, "frame", "step_fields energy_zero static_hamiltonian external_field kinds")

@@ -50,7 +50,7 @@ def screened_momenta(system: System) -> Momenta | None:
         return None
     if system.interaction.local:
         return Momenta(Lattice((), system.lattice.onsite))
-    return system.momenta.of_pairs(term.sums_momenta)
+    return system.kspace.of_pairs(term.sums_momenta)
 
 
 @kernel
@@ -126,7 +126,7 @@ class SelfEnergy:
         self._strengths = np.append(1 + fields.interaction, system.thermal)
         self._phonon_strengths = np.append(1 + fields.phonon, system.thermal)
         self._sandwich = Sandwich(system.modes.vertices)
-        self._weights = system.weights[own_share(system.distinct, comm)]
+        self._weights = system.kspace.weights[own_share(system.kspace.distinct, comm)]
         self._site = system.same_site if system.interaction.local else None
         self._free_branch = basis is not None and not system.thermal
 
@@ -159,12 +159,12 @@ class SelfEnergy:
         is_local = is_local and (system.interaction.local or not system.correlated)
 
         def transposer(momenta: Momenta) -> Transposer:
-            shape = system.kinds, system.orbitals, system.orbitals, 2, LANES
+            shape = system.frame.kinds, system.orbitals, system.orbitals, 2, LANES
             every_cell = self._screened is not None or needs_opposite_cells(system)
             transform = LocalTransform(momenta) if is_local else transform_for(momenta, every_cell)
             return Transposer(len(momenta.weights), transform, shape, chunks, self._comm)
 
-        self._particles = transposer(system.momenta)
+        self._particles = transposer(system.kspace)
         self.green = Row(self._particles.to_cells, nodes)
         self._sigma = Row(self._particles.from_cells, nodes)
         if momenta := screened_momenta(system):

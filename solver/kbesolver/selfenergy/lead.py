@@ -18,7 +18,7 @@ _TIMES_AT_ONCE = 256  # bounds the memory of the table of exp(-i e t)
 
 
 def _energy_zero(system: System) -> float:
-    return system.start.mu if system.lattice.has_holes else system.energy_zero
+    return system.start.mu if system.lattice.has_holes else system.frame.energy_zero
 
 
 @dataclass

@@ -70,7 +70,7 @@ def _add(
 
 
 def needs_opposite_cells(system: System) -> bool:
-    return system.kinds == 1 and not system.is_even
+    return system.frame.kinds == 1 and not system.kspace.is_even
 
 
 class SecondBorn(Term):
@@ -79,7 +79,7 @@ class SecondBorn(Term):
     local = False
 
     def __init__(self, system: System) -> None:
-        self._matrix, self._kinds = system.couplings, system.kinds
+        self._matrix, self._kinds = system.couplings, system.frame.kinds
         self._coupled = np.ascontiguousarray(np.argwhere(system.couplings))
         self._couplings = system.couplings[tuple(self._coupled.T)]
         self._spin, lattice = float(system.lattice.degeneracy), system.lattice

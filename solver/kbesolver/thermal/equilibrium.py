@@ -72,13 +72,13 @@ class Equilibrium:
 
 def largest_energy(system: System) -> float:
     """Of any excitation in G or S: three particles, each shifted by all that acts on it."""
-    levels, start = np.linalg.eigvalsh(system.bare), system.start
+    levels, start = np.linalg.eigvalsh(system.kspace.bare), system.start
     single = (
         np.ptp(levels)
         if start.filling
         else np.abs(levels - system.chemical_term(start.mu)[0, 0]).max()
     )
-    spread = system.lattice.degeneracy * np.abs(system.mean_field.couplings).sum(axis=(0, 2)).max()
+    spread = system.lattice.degeneracy * np.abs(system.couplings_by_cell).sum(axis=(0, 2)).max()
     return float(4 * (single + spread + sum(t.farthest_energy(system) for t in system.terms)))
 
 
@@ -90,7 +90,7 @@ class _Iteration:
         self._self_energy = SelfEnergy(system, 1.0, 0, SingleRank(), basis)
         self._times = self._self_energy.times(IMAGINARY, np.zeros(0))
         if momenta := screened_momenta(system):
-            self._couplings = system.couplings_at(momenta.distinct)[:, None]
+            self._couplings = system.couplings_at(momenta.points)[:, None]
         self.screened = np.zeros((0, basis.size, system.orbitals, system.orbitals), complex)
         self.mu, self.stable = system.start.mu, True
         self.phonons = self.polarisation = np.zeros(0)
@@ -117,7 +117,7 @@ class _Iteration:
         return -transformed(self._basis.evenly[-1:], green)[:, 0]
 
     def local(self, green: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._system.weights, self._density(green), 1)
+        return np.tensordot(self._system.kspace.weights, self._density(green), 1)
 
     def _green_at(self, mu: float, levels: np.ndarray) -> np.ndarray:
         basis, size = self._basis, levels.shape[-1]
@@ -137,9 +137,9 @@ class _Iteration:
 
         def excess(mu: float) -> float:
             if paired:
-                return system.filling_of(self._density(self._green_at(mu, levels))) - filling
+                return system.kspace.filling_of(self._density(self._green_at(mu, levels))) - filling
             traces = (1 / (1j * basis.frequencies[:, None] + mu - poles)).mean(axis=2)
-            return float(-(at_beta @ (system.weights @ traces)).real - filling)
+            return float(-(at_beta @ (system.kspace.weights @ traces)).real - filling)
 
         if abs(excess(self.mu)) < _FILLING_NOISE:  # in a gap, mu would wander with round-off
             return self.mu
@@ -162,8 +162,8 @@ class _Iteration:
             :, 0, : basis.size
         ]
         sigma = transformed(basis.to_fermionic, from_time_zero(mixed, FERMION))
-        static = self.strength * system.static_field(self._density(green))
-        return self.green_in(system.undriven + static + field, sigma)
+        static = self.strength * system.kspace.static_field(self._density(green))
+        return self.green_in(system.kspace.undriven + static + field, sigma)
 
 
 def _is_physical(iterate: _Iteration, green: np.ndarray) -> bool:
@@ -179,8 +179,8 @@ def solve_equilibrium(
     seed = 0.0 if system.seed is None else system.seed
     for strengths, mixing in ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
         try:
-            static = strengths[0] * system.static_field(system.uncorrelated_density)
-            green = guess = iterate.green_in(system.undriven + static + seed, 0.0)
+            static = strengths[0] * system.kspace.static_field(system.kspace.uncorrelated_density)
+            green = guess = iterate.green_in(system.kspace.undriven + static + seed, 0.0)
             for strength in strengths:
                 iterate.strength = strength
                 green, size = converge(iterate, green, mixing, progress)

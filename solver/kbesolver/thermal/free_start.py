@@ -76,7 +76,7 @@ class _Iteration:
 
         def excess(mu: float) -> float:
             levels, states = np.linalg.eigh(hamiltonian - system.chemical_term(mu))
-            return system.filling_of(from_states(states, start.fermi(levels))) - (
+            return system.kspace.filling_of(from_states(states, start.fermi(levels))) - (
                 start.filling or 0
             )
 
@@ -85,14 +85,16 @@ class _Iteration:
 
     def start_in(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> FreeStart:
         system, start = self._system, self._system.start
-        hamiltonian = system.undriven + self.strength * system.mean_field.of(density) + field
+        hamiltonian = (
+            system.kspace.undriven + self.strength * system.kspace.mean_field.of(density) + field
+        )
         if system.lattice.has_holes:
             mu = self._find_mu(hamiltonian)
             levels, states = np.linalg.eigh(hamiltonian - system.chemical_term(mu))
             levels = levels + mu
         else:
             levels, states = np.linalg.eigh(hamiltonian)
-            mu = start.chemical_potential(levels, system.weights)
+            mu = start.chemical_potential(levels, system.kspace.weights)
         return FreeStart(states, start.fermi(levels - mu), levels, mu, start.beta)
 
     def __call__(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> np.ndarray:
@@ -100,20 +102,20 @@ class _Iteration:
         return np.ascontiguousarray(from_states(start.states, start.occupations))
 
     def local(self, density: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._system.weights, density, 1)
+        return np.tensordot(self._system.kspace.weights, density, 1)
 
 
 def free_start(system: System, progress: Callable[[float], None]) -> FreeStart:
     if not system.thermal:
-        occupations, states = np.linalg.eigh(system.uncorrelated_density)
+        occupations, states = np.linalg.eigh(system.kspace.uncorrelated_density)
         return FreeStart(states, occupations)
     iterate, size = _Iteration(system), math.inf
     if not system.may_order:
-        return iterate.start_in(system.uncorrelated_density)
+        return iterate.start_in(system.kspace.uncorrelated_density)
     for strengths, mixing in ATTEMPTS:
         iterate.strength = strengths[0]
         seed = 0.0 if system.seed is None else system.seed
-        density = guess = iterate(system.uncorrelated_density, seed)
+        density = guess = iterate(system.kspace.uncorrelated_density, seed)
         for strength in strengths:
             iterate.strength = strength
             density, size = converge(iterate, density, mixing, progress, _ROUND_OFF)

@@ -1,0 +1,145 @@
+"""A system on its grid of momenta: h(k), the mean field, and the uncorrelated start."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kbesolver.model.checks import cached_array
+from kbesolver.model.drives import Fields
+from kbesolver.model.lattice import Hopping, Lattice
+from kbesolver.model.mean_field import MeanField
+from kbesolver.model.symmetry import SAME, Momenta, find_operations
+from kbesolver.model.waves import Hamiltonian, Operator
+
+if TYPE_CHECKING:
+    from kbesolver.model.system import System
+
+_HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
+
+
+class KSpace(Momenta):
+    """Arrays over k cover the irreducible momenta, and `array[unfolding]` covers all.
+
+    They are read-only, as every solver of the system shares them.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        super().__init__(system.lattice)
+        if system.symmetries:
+            whole, generic = self._hamiltonian_at(Momenta(self.lattice)), system.generic_fields
+            samples = [
+                whole.given.matrices(),
+                *map(whole.matrices, generic.potential, generic.electric),
+            ]
+            self.operations = find_operations(self.lattice, np.array(samples), system.between_cells)
+
+    @cached_property
+    def mean_field(self) -> MeanField:
+        """Hartree-Fock, at the interaction's undriven strength."""
+        return MeanField.on(self, self._system.between_cells, self._system.couplings_by_cell)
+
+    @cached_property
+    def _counterterm(self) -> Lattice | None:
+        """Minus the mean field of the bare Fermi sea. As part of h, it takes Peierls phases too."""
+        system, lattice = self._system, self.lattice
+        if not system.interaction.keep_bands:
+            return None
+        whole = Momenta(lattice)
+        density = self._filled(Operator(lattice, whole).matrices(), whole.weights)
+        mean_field = MeanField.on(whole, system.between_cells, system.couplings_by_cell)
+        by_cell = -mean_field.by_cell(density)
+        cells = [(0,) * lattice.dimensions, *map(tuple, system.between_cells.bonds.cells.tolist())]
+        hoppings = [
+            Hopping(a, b, cells[place], by_cell[place, a, b])
+            for place, a, b in np.argwhere(by_cell).tolist()
+            if (cells[place], b) > (cells[0], a)  # each bond once
+        ]
+        return replace(lattice, onsite=by_cell[0].diagonal().real, hoppings=hoppings, dipoles=())
+
+    def _hamiltonian_at(self, momenta: Momenta) -> Hamiltonian:
+        lasers = any(drive.polarisation is not None for drive in self._system.drives)
+        moments = self.lattice.moments if lasers and self.lattice.dipoles else []
+        return Hamiltonian(
+            Operator(self.lattice, momenta),
+            Operator(self._counterterm, momenta) if self._counterterm else None,
+            [Operator(moment, momenta) for moment in moments],
+        )
+
+    @cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        """h(k) without the mean field, in its parts."""
+        return self._hamiltonian_at(self)
+
+    @cached_array
+    def bare(self) -> np.ndarray:
+        """The lattice's h(k) as (k, n, n), without drives and mean field."""
+        return self.hamiltonian.given.matrices()
+
+    @cached_array
+    def undriven(self) -> np.ndarray:
+        """The lattice's h(k) as (k, n, n), less what `Interaction.keep_bands` subtracts."""
+        return self.hamiltonian.matrices(np.zeros(self.lattice.dimensions))
+
+    def driven(self, fields: Fields, index: int) -> np.ndarray:
+        """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
+        potential, electric = fields.potential[index], fields.electric[index]
+        if not (potential.any() or electric.any()):
+            return np.asarray(self.undriven + fields.dipole[index])
+        return np.asarray(self.hamiltonian.matrices(potential, electric) + fields.dipole[index])
+
+    @cached_array
+    def kick(self) -> np.ndarray:
+        """What the delta drives do to a state: the product of their exp(-i amplitude d), (n, n)."""
+        kick = np.eye(self.lattice.orbitals, dtype=complex)
+        for drive in (drive for drive in self._system.drives if drive.waveform.kick):
+            angles, axes = np.linalg.eigh(drive.waveform.kick * np.asarray(drive.matrix))
+            kick = (axes * np.exp(-1j * angles)) @ axes.conj().T @ kick
+        return kick
+
+    def _filled(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The start's rho, for an h that does not pair."""
+        start, lattice = self._system.start, self.lattice
+        if not lattice.has_holes:
+            return start.density(hamiltonian, weights)
+        charges = lattice.charges[:, None]
+        normal = charges * hamiltonian + start.mu * np.eye(lattice.orbitals)
+        return np.asarray(lattice.holes + charges * start.density(normal, weights))
+
+    def filling_of(self, density: np.ndarray) -> float:
+        """The mean occupation of an electron's state, for rho as (k, n, n)."""
+        filled = self.weights @ density.diagonal(0, 1, 2).real - self.lattice.holes.diagonal()
+        return float(np.mean(self.lattice.charges * filled))
+
+    def static_field(self, density: np.ndarray) -> np.ndarray:
+        """In equilibrium, Hartree-Fock and that of the displaced phonons, for rho as (k, n, n)."""
+        modes = self._system.modes
+        displacements = modes.at_rest(np.tensordot(self.weights, density, 1))
+        return np.asarray(self.mean_field.of(density) + modes.field(displacements))
+
+    def hartree(self, density: np.ndarray) -> np.ndarray:
+        """The diagonal of the start's mean field, averaged over k, as (n, n)."""
+        field = self.static_field if self._system.thermal else self.mean_field.of
+        return np.diag(self.weights @ field(density).diagonal(0, 1, 2).real)
+
+    @cached_array
+    def uncorrelated_density(self) -> np.ndarray:
+        """rho at t = 0, as (k, n, n). For a thermal start, a first guess in the Hartree field."""
+        density = self._filled(self.bare, self.weights)
+        if self._system.interaction.keep_bands or not self._system.thermal:
+            return density
+        for count in range(2, _HARTREE_ITERATIONS + 2):
+            update = self._filled(self.bare + self.hartree(density), self.weights)
+            if np.abs(update - density).max() < SAME:
+                break
+            density += (update - density) / count
+        return density
+
+    @cached_array
+    def initial_density(self) -> np.ndarray:
+        """The `uncorrelated_density` at t = 0+, after the `kick`."""
+        return np.asarray(self.kick @ self.uncorrelated_density @ self.kick.conj().T)
