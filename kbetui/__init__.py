@@ -27,6 +27,7 @@ keep_importable(
         **{
             f"jobs.{name}": f"worker.{name}" for name in ("reporter", "solving", "stages", "writer")
         },
+        "common.propagated": "storage.states",
         "config.derived": "config.problem",
         "config.effects": "config.idle_keys",
         "config.entries": "config.matrix_elements config.structure",

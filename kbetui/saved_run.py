@@ -18,7 +18,7 @@ from kbetui.analysis.order import instability_warnings
 from kbetui.analysis.report import Report
 from kbetui.analysis.route import Route
 from kbetui.analysis.step_error import StepError
-from kbetui.common.twotime import GREATER, KINDS, LESSER, Entry, flip
+from kbetui.common.twotime import GREATER, KINDS, Entry, flip
 from kbetui.common.units import Quantity
 from kbetui.config.problem import is_solvable, solver_points, system_of
 from kbetui.config.schema import Config
@@ -30,6 +30,7 @@ from kbetui.extrapolation.paper.schemes import with_step_2
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.storage.layout import COMPLETE
 from kbetui.storage.reader import SessionFile, reading
+from kbetui.storage.triangle import StoredTriangle
 
 _KEPT_BYTES = 32 << 20  # a larger solved window is read in place
 
@@ -97,25 +98,25 @@ class SavedRun:
                 with_step_2(extrapolant, self.solved, points)
                 for extrapolant in self.stored.extrapolants(fit)
             ]
-            return ExtendedGreen(self.solved, extrapolants, points)
+            return self.solved.extended(extrapolants, points)
 
     @cached_property
     def extended(self) -> ExtendedGreen:
-        return self.extended_by(self.fit) if self.fit else ExtendedGreen(self.solved)
+        return self.extended_by(self.fit) if self.fit else self.solved.extended()
 
     @cached_property
     def reference(self) -> ExtendedGreen | None:
         """The full solve that `extrapolation.reference` asks for, if it covers the window."""
         if self.stored.points("reference") < self.points:
             return None
-        return ExtendedGreen(self.stored.green("reference"))
+        return self.stored.green("reference").extended()
 
     @cached_property
     def background(self) -> ExtendedGreen | None:
         """The solve without the probing drive, if it covers the solved window."""
         if self.stored.points_at("background", self.dt) < self.solved_points:
             return None
-        return ExtendedGreen(self.stored.green("background"))
+        return self.stored.green("background").extended()
 
     @property
     def has_units(self) -> bool:
@@ -259,10 +260,7 @@ class SavedRun:
 
     def density_at(self, momenta: Sequence[int] | np.ndarray) -> np.ndarray:
         """`density[:, momenta]`, without the others."""
-        stored = np.array(self.grid.unfolding)[momenta]
-        if whole := self.extended.propagated:
-            return -1j * whole.at(stored).diagonal(LESSER)
-        return self._stored_density[:][:, stored]
+        return self.extended.density_at(np.array(self.grid.unfolding)[momenta])
 
     @cached_property
     def density(self) -> np.ndarray:
@@ -297,7 +295,7 @@ class SavedRun:
             raise IndexError(f"D is kept at the time indices {first} to {last}, not ({i}, {j})")
         place = np.array([earlier - first]), np.array([later - earlier])
         with reading(self.path):
-            stored = self.solved.phonons()
+            stored = StoredTriangle(self.solved.group["phonons"])
             channels = (
                 stored.channel(KINDS.index(component), m) for m in range(stored.grid.distinct)
             )

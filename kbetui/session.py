@@ -31,7 +31,6 @@ from kbetui.config.problem import driven_points, system_of
 from kbetui.config.schema import FitConfig
 from kbetui.config.values import argument
 from kbetui.errors import InputError
-from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.saved_run import SavedRun
 from kbetui.storage.reader import reading
 
@@ -96,8 +95,9 @@ class Session(SavedRun):
 
     @property
     def _measured_throughout(self) -> Observables | None:
-        """What the propagator measured, which spares a pass through all its states."""
-        return self.observables if self.extended.propagated else None
+        """What the solver measured, if that covers the window. It spares a pass through G."""
+        is_whole = self.points == self.solved_points and self.solved.format_version > 2
+        return self.observables if is_whole else None
 
     def _of_electrons(self, density: np.ndarray) -> np.ndarray:
         """The diagonal of rho, with the electron's occupation in the place of each hole's."""
@@ -185,7 +185,7 @@ class Session(SavedRun):
     def band_orbitals(self) -> np.ndarray | None:
         """Where nothing mixes the orbitals, the one that each band is."""
         with reading(self.path):
-            first = -1j * ExtendedGreen(self.solved).between(LESSER, 0, 0)
+            first = -1j * self.solved.extended().between(LESSER, 0, 0)
         return bands.orbitals_as_bands(self._require_system(), first)
 
     @cached_property

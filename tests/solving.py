@@ -1,17 +1,18 @@
 """Running the solver in the tests' own process."""
 
 import itertools
+from unittest.mock import patch
 
 import h5py
 import numpy as np
 
 from kbesolver import Drive, Hopping, Interaction, Lattice, Start, System, Waveform
-from kbesolver.propagator import Propagator
+from kbesolver.methods import Settings, method_for
+from kbesolver.parallel import SingleRank
 from kbesolver.solver import Solver
 from kbetui.common.twotime import Grid
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.storage.checkpoint import solver_records
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import solver_records, stored_green
 from kbetui.storage.records import write_records
 
 PULSE = Waveform("gaussian", 0.7, 1.5, 0.4, 2.0, 0.3)
@@ -31,10 +32,8 @@ def solve(model, pulse, dt, t_max, compression=0.0, memory=None):
 
 
 def solve_any(system, dt, t_max):
-    """By the propagator, where that will do."""
-    if system.scatters:
-        return solve(system, None, dt, t_max)
-    solver = Propagator(system, dt, round(t_max / dt) + 1)
+    """By the method that a run would take."""
+    solver = method_for(system).stepper(Settings(dt), round(t_max / dt) + 1, SingleRank())
     solver.begin()
     return advance(solver)
 
@@ -46,14 +45,15 @@ def saved(solver, finished=False):
         solver.dt, system.orbitals, unfolding, kinds, kinds == 1, energy_zero=system.energy_zero
     )
     file = h5py.File(f"{next(_files)}.h5", "w")
-    write_records(file, solver_records("green", solver, grid, system.lattice.momenta, finished))
+    with patch("kbesolver.methods.two_time.solver._WORTH_REBUILDING", 0):
+        write_records(file, solver_records("green", solver, grid, system.lattice.momenta, finished))
     file.flush()
     return file["green"]
 
 
 def lines(solver, kind=0):
     """B(t', l) at the distinct k."""
-    green, indices = ExtendedGreen(StoredGreen(saved(solver))), np.arange(solver.points)
+    green, indices = ExtendedGreen(stored_green(saved(solver))), np.arange(solver.points)
     return np.stack([green.lines(kind, k, indices, indices) for k in range(solver.system.distinct)])
 
 

@@ -27,9 +27,9 @@ _DRIFT_PER_PHASE = 5  # the relative drift of G, over that of the energy times d
 class Result:
     """`lag_sums` has the axes (kind, k, l), and `agreement` leads with (kind, a, b, k).
 
-    Without extrapolation there is only the spectrum, and not even that of a propagated window,
-    whose states give it at once. The agreement is with the reference if
-    there are `reference_lag_sums`, else with solved data held out of the fit.
+    Without extrapolation there is only the spectrum, unless the window gives that at once. The
+    agreement is with the reference if there are `reference_lag_sums`, else with solved data held
+    out of the fit.
     """
 
     config: FitConfig
@@ -89,8 +89,6 @@ def analyse(
 ) -> Result:
     """`weights` is the spectrum's envelope; `drive_ends` is as in `Report`."""
     grid, solved = source.grid, source.points
-    if fitted is None and grid.propagated:
-        return Result(config, solved, solved, np.zeros((0, 0, 0)))
     lag_sums = solved_lag_sums(source, weights, comm)
     if fitted is None:
         return Result(config, solved, solved, lag_sums)

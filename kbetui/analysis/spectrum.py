@@ -105,11 +105,7 @@ def probed_sums(
 ) -> np.ndarray:
     """The lag sums at these `stored` k or at all, under the `probe`."""
     weights = probe(green, time, width)
-    if green.propagated and stored is not None and not green.grid.has_holes:
-        sums = green.propagated.at(stored).lag_sums(kind, weights, orbital)
-    else:
-        sums = green.lag_sums(kind, weights, orbital)[slice(None) if stored is None else stored]
-    return sums[:, : np.count_nonzero(weights)]
+    return green.lag_sums(kind, weights, orbital, stored)[:, : np.count_nonzero(weights)]
 
 
 def photoemission(

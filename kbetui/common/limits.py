@@ -13,3 +13,8 @@ MAX_CONFIG_BYTES = 1 << 25  # and those of a drive's table
 MAX_WANNIER_BYTES = 1 << 29
 MAX_SWEEP_POINTS = 10_000
 MAX_EXPANSION = 1000  # how much larger than its file a dataset may claim to be
+
+
+def may_scatter(momenta: int, orbitals: int) -> bool:
+    """Whether a model is small enough for a self-energy with a memory."""
+    return momenta <= MAX_MOMENTA and orbitals <= MAX_SCATTERING_ORBITALS

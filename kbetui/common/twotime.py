@@ -13,7 +13,6 @@ from typing import Protocol
 import numpy as np
 
 from kbesolver.snapshot import LowRankBlock
-from kbetui.common.limits import MAX_MOMENTA, MAX_SCATTERING_ORBITALS
 
 LESSER, GREATER = 0, 1
 KINDS = ("lesser", "greater")
@@ -34,7 +33,7 @@ class Grid:
     t_start: float = 0.0
     names: tuple[str, ...] = ()  # of the orbitals, if the model gives them
     energy_zero: float = 0.0  # what is stored and fitted is G exp(i energy_zero (t - t'))
-    propagated: bool = False  # nothing scatters, and the one-particle states stand for G
+    can_be_fitted: bool = True  # a model that is too large to scatter costs less to solve on
     has_holes: bool = False  # the Nambu form: each odd index is c+ of the spin down
 
     @property
@@ -58,12 +57,6 @@ class Grid:
     @property
     def has_greater(self) -> bool:
         return self.mirrored or self.kinds == 2
-
-    @property
-    def can_be_fitted(self) -> bool:
-        """A larger model is propagated, which is far cheaper than any fit."""
-        small = len(self.unfolding) <= MAX_MOMENTA and self.orbitals <= MAX_SCATTERING_ORBITALS
-        return small or not self.propagated
 
     def time(self, index: int) -> float:
         return self.t_start + self.dt * index

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 
+from kbesolver.methods import Settings, method_for
 from kbetui.config.physics import Idle
 from kbetui.config.probing import find_probing_drive
 from kbetui.config.schema import KEYS, Config, ExtrapolationSection, find_key
@@ -51,8 +52,11 @@ def idle_key_warnings(
         in_model.append(
             Idle(["solver.background", "spectrum.broadening"], "no field to probe with")
         )
-    if config.physics and not config.physics.built.scatters:
-        in_model.append(Idle(["solver.compression", "solver.memory"], "nothing that scatters"))
+    if config.physics:
+        unused = set(Settings._fields) - set(method_for(config.physics.built).settings)
+        in_model.append(
+            Idle([f"solver.{name}" for name in sorted(unused)], "nothing that scatters")
+        )
     warnings = []
     for paths, cause in [*in_model, *_idle_in_fit(config.extrapolation)]:
         if idle := list(filter(was_set, paths)):

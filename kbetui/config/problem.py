@@ -9,7 +9,9 @@ from functools import lru_cache
 import numpy as np
 
 from kbesolver import Memory, Model, Pulse, System, Waveform
+from kbesolver.methods import Method, method_for
 from kbesolver.model.periodicity import periodicity_of
+from kbetui.common.limits import may_scatter
 from kbetui.common.twotime import Dynamics, Grid
 from kbetui.config.physics import Physics
 from kbetui.config.schema import Config, FitConfig, SolverSection
@@ -58,6 +60,10 @@ def _with_both_kinds(system: System) -> System:
     return replace(system, mirrors_freely=False)
 
 
+def method_of(config: Config) -> Method:
+    return method_for(system_of(config))
+
+
 def step_of(config: Config) -> float:
     """For "auto", a guess until the run has chosen."""
     if config.solver.dt != "auto":
@@ -80,7 +86,7 @@ def grid_of(config: Config) -> Grid:
         mirrored=system.frame.kinds == 1,
         names=tuple(physics_of(config).names),
         energy_zero=system.frame.energy_zero,
-        propagated=not system.scatters,
+        can_be_fitted=may_scatter(system.nk, system.orbitals),
         has_holes=system.lattice.has_holes,
     )
 
@@ -101,7 +107,7 @@ def never_forgets(system: System) -> bool:
 
 def compression_for(config: Config, points: int) -> float:
     """The automatic tolerance shrinks with the weakest drive, whose signal needs its digits."""
-    if not system_of(config).scatters:
+    if "compression" not in method_of(config).settings:
         return 0.0
     if config.solver.compression is not None:
         return config.solver.compression
@@ -132,7 +138,7 @@ def named_tolerance(config: Config) -> float | None:
 def memory_for(config: Config, points: int) -> Memory | None:
     """For a window of so many points. None keeps all of it."""
     given, compression = config.solver.memory, compression_for(config, points)
-    if not system_of(config).scatters:
+    if "memory" not in method_of(config).settings:
         return None
     if not isinstance(given, str):
         return Memory(time=given)

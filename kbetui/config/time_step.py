@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from kbesolver import System, Waveform
-from kbesolver.stability import largest_stable_step
+from kbesolver.methods import method_for
 from kbetui.config.physics import Physics
 from kbetui.config.schema import SolverSection
 
@@ -39,9 +39,8 @@ def allowed_phase(rate: float, solver: SolverSection) -> float:
 
 
 def warned_phase(physics: Physics, rate: float, solver: SolverSection) -> float:
-    """From which a step that was given is too coarse. The propagator's own error is small."""
-    allowed = allowed_phase(rate, solver)
-    return allowed if physics.built.scatters else max(allowed, _COARSEST_PHASE)
+    """The radians a step from which a step that was given is too coarse."""
+    return max(allowed_phase(rate, solver), method_for(physics.built).safe_phase)
 
 
 def has_kink(system: System, t_max: float) -> bool:
@@ -80,7 +79,7 @@ def coarsest_step(physics: Physics, solver: SolverSection) -> float:
     """What "auto" never exceeds, however small the error."""
     rate = max(rates_of(physics, solver.t_max).values())
     resolved = _COARSEST_PHASE / rate if rate else math.inf
-    return min(resolved, largest_stable_step(physics.built), solver.t_max / _FEWEST_STEPS)
+    return min(resolved, method_for(physics.built).largest_step, solver.t_max / _FEWEST_STEPS)
 
 
 def guessed_step(physics: Physics, solver: SolverSection) -> float:

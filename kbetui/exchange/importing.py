@@ -24,10 +24,10 @@ from kbetui.exchange.physics import Inspection
 from kbetui.exchange.readers import blaming, read_files
 from kbetui.exchange.sources import KIND_SYMBOLS, Found, Momentum, Reading, ReadOptions, Triangle
 from kbetui.exchange.survey import row_ranges
-from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.jobs.folder import RunFolder
 from kbetui.storage.atomic import prepare_output, same_file, written_atomically
 from kbetui.storage.channel import channel_records
+from kbetui.storage.checkpoint import stored_green
 from kbetui.storage.green import StoredGreen, green_records
 from kbetui.storage.hdf import open_writable
 from kbetui.storage.layout import COMPLETE, write_header
@@ -89,7 +89,7 @@ def _require_one_shape(momenta: list[Momentum], points: int) -> None:
 
 
 def _understood(found: Found, inspection: Inspection, green: StoredGreen) -> list[Notice]:
-    grid, points, whole = green.grid, green.points, ExtendedGreen(green)
+    grid, points, whole = green.grid, green.points, green.extended()
     occupations = np.einsum("tkaa->ta", whole.diagonal(LESSER)).imag / grid.distinct
     first, last = (", ".join(f"{n:.4g}" for n in occupations[i, :8].round(9) + 0) for i in (0, -1))
     sums = whole.lag_sums(LESSER, np.hanning(points + 2)[1:-1]).sum(axis=0)
@@ -154,7 +154,7 @@ def write_imported(
         file.attrs["source"] = source = wording.printable(source)
         file.flush()
         with np.errstate(all="ignore"):
-            notices = _understood(found, inspection, StoredGreen(file["green"]))
+            notices = _understood(found, inspection, stored_green(file["green"]))
         notices += [Notice(wording.printable(note), "warning") for note in notes]
         events = [Notice(f"imported from {source}"), *notices, Ended("complete")]
         write_header(file, config, events, COMPLETE)

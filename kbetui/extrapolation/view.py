@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from kbesolver.observables import Densities
-from kbetui.common.propagated import Propagated, PropagatedDensity, propagated_of
 from kbetui.common.twotime import (
     GREATER,
     LESSER,
@@ -36,11 +35,6 @@ class ExtendedGreen:
         for extrapolant in extrapolants:
             for k in extrapolant.momenta:
                 self._extrapolants_at[k].append(extrapolant)
-
-    @cached_property
-    def propagated(self) -> Propagated | None:
-        """The states at all k, if they give the whole window."""
-        return propagated_of(self.solved) if self.points == self.solved.points else None
 
     def stored_entry(self, entry: Entry) -> Entry:
         """Where G^> is the mirror image of G^<, the entry of G^< that stands for this one."""
@@ -100,43 +94,47 @@ class ExtendedGreen:
     def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
         """G at two time indices, as (stored k, n, n)."""
         start, lag = np.array([earlier]), np.array([later - earlier])
-        if self.propagated:
-            return self._unshifted(self.propagated.between(kind, later, earlier), lag)
         return np.stack([self.lines(kind, k, start, lag)[0, 0] for k in range(self.grid.distinct)])
 
     @cached_property
     def density(self) -> Densities:
         """rho at the stored k."""
-        return (
-            PropagatedDensity(self.propagated) if self.propagated else -1j * self.diagonal(LESSER)
-        )
+        return -1j * self.diagonal(LESSER)
+
+    def density_at(self, stored: np.ndarray) -> np.ndarray:
+        """rho at some of the stored k, as (t, k, n, n)."""
+        return self.density[:][:, stored]
 
     def diagonal(self, kind: int) -> np.ndarray:
         """G(t, t) as (t, stored k, n, n)."""
-        if self.propagated:
-            return self.propagated.diagonal(kind)
         times, lag = np.arange(self.points), np.zeros(1, int)
         ks = range(self.grid.distinct)
         return np.stack([self.lines(kind, k, times, lag)[:, 0] for k in ks], axis=1)
 
-    def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        """`Channel.lag_sums` at every stored k, for a stored kind; the shift stays in.
+    def lag_sums(
+        self,
+        kind: int,
+        weights: np.ndarray,
+        orbital: int | None = None,
+        stored: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """`Channel.lag_sums` of a stored kind, at these `stored` k or at all; the shift stays in.
 
         The trace leaves out any holes. For a hole's index, they are those of its electron, at -k.
         """
         if orbital is None and self.grid.has_holes:
             electrons = range(0, self.grid.orbitals, 2)
-            return np.sum([self.lag_sums(kind, weights, a) for a in electrons], axis=0)
+            return np.sum([self.lag_sums(kind, weights, a, stored) for a in electrons], axis=0)
         if self.grid.has_holes and orbital is not None and orbital % 2:
-            return self._stored_lag_sums(1 - kind, weights, orbital).conj()
-        return self._stored_lag_sums(kind, weights, orbital)
+            return self._stored_lag_sums(1 - kind, weights, orbital, stored).conj()
+        return self._stored_lag_sums(kind, weights, orbital, stored)
 
-    def _stored_lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None) -> np.ndarray:
-        if self.propagated:
-            return self.propagated.lag_sums(kind, weights, orbital)
+    def _stored_lag_sums(
+        self, kind: int, weights: np.ndarray, orbital: int | None, stored: np.ndarray | None
+    ) -> np.ndarray:
         ks = range(self.grid.distinct)
         sums = np.stack([self.solved.channel(kind, k).lag_sums(weights, orbital) for k in ks])
         summer = LagSummer(weights, self.solved.points, orbital)
         for extrapolant in sorted(self.extrapolants, key=lambda extrapolant: extrapolant.entries):
             sums[extrapolant.momenta] += extrapolant.lag_sums(kind, summer)
-        return sums
+        return sums if stored is None else sums[stored]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from kbetui.config.problem import late_drives, step_of, system_of
+from kbesolver import MIN_POINTS
+from kbetui.config.problem import late_drives, method_of, step_of, system_of
 from kbetui.config.schema import Config
 from kbetui.config.time_step import are_smooth, has_kink
 from kbetui.jobs.costs import START_SECONDS, solve_forecast
@@ -32,8 +33,8 @@ class Rival(NamedTuple):
         return self.steps / STRIDE
 
 
-FINER, _PAST_A_KINK, COARSER = Rival(4, 1.2), Rival(4, 3), Rival(2, 1 / 12, 5e-3)
-_COARSER_STATES = Rival(2, 1 / 8, 5e-3)  # for the propagator, whose order is 6
+FINER, _PAST_A_KINK = Rival(4, 1.2), Rival(4, 3)
+COARSER_STEPS, _COARSER_HOLDS_BELOW = 2, 5e-3
 
 
 def checked_points(config: Config, points: int, pilot: bool = False, kept: float = math.inf) -> int:
@@ -72,12 +73,11 @@ def check_plan(
     """
     dt, early = step_of(config), checked_points(config, points, kept=kept)
     finer = _PAST_A_KINK if has_kink(system_of(config), points * dt) else FINER
-    if not system_of(config).scatters:  # it has no misses that could tell where it is hardest
-        smooth = are_smooth(late_drives(config, 0, points), dt)
-        longer = max(_past_the_drives(config, points), early)
-        return longer, [_COARSER_STATES, finer] if smooth else [finer]
-    smooth = are_smooth(late_drives(config, early, points), dt)
-    if smooth and hardest <= early:
+    method = method_of(config)
+    late = late_drives(config, early if method.has_predictor else 0, points)
+    smooth = are_smooth(late, dt) and points > 2 * MIN_POINTS
+    if smooth and method.has_predictor and hardest <= early:
         return early, [finer]
     longer = max(_past_the_drives(config, points), early)
-    return longer if hardest <= longer else points, [COARSER, finer] if smooth else [finer]
+    coarser = Rival(COARSER_STEPS, 1 / method.error_growth, _COARSER_HOLDS_BELOW)
+    return longer if hardest <= longer else points, [coarser, finer] if smooth else [finer]

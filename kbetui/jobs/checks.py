@@ -10,6 +10,7 @@ from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Grid
 from kbetui.config.problem import (
     grid_of,
+    method_of,
     pending_drive,
     physics_of,
     solver_points,
@@ -20,7 +21,6 @@ from kbetui.config.time_step import rates_of, warned_phase
 from kbetui.errors import InputError
 from kbetui.extrapolation.candidates import candidate_recipes
 
-_COLDEST = 1e4  # beta times the largest energy, up to which a thermal start has a basis
 _ADVISED_SHARE = 0.75  # of the allowed step, which leaves room for rounding the advice up
 
 
@@ -74,8 +74,8 @@ def check_config(config: Config) -> list[str]:
     system = physics.built
     energies = [np.abs(physics.levels).max(), 2 * system.strongest_coupling]
     energies += [term.energy_spread for term in system.terms]
-    if system.scatters and (system.branch_beta or 0) * max(energies) > _COLDEST:
-        raise InputError(f"times the largest energy must stay below {_COLDEST:g}", "start.beta")
+    if (system.branch_beta or 0) * max(energies) > (coldest := method_of(config).coldest):
+        raise InputError(f"times the largest energy must stay below {coldest:g}", "start.beta")
     t_max = grid_of(config).time(target_points(config.fit, grid_of(config), points) - 1)
     for place, action in enumerate(system.actions):
         path = physics.drive_names(place)[0]

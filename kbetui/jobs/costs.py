@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from kbesolver import System
-from kbesolver.snapshot import LEAF, RESTART_BYTES
+from kbesolver.methods import Cost
+from kbesolver.snapshot import LEAF, history_bytes
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
 from kbetui.config.problem import (
-    DEFAULT_COMPRESSION,
     compression_for,
-    grid_of,
     is_solvable,
     memory_for,
+    method_of,
     never_forgets,
     solver_points,
     step_of,
@@ -26,33 +25,15 @@ from kbetui.extrapolation.groups import ENTRIES_PER_PART
 from kbetui.extrapolation.samples import HELD_ENTRIES
 
 START_SECONDS = 1.8
-_BYTES_PER_SECOND = 9e9  # that one rank reads from memory
-_STEP_SECONDS = 0.45e-6  # per channel and column, besides the history
-_TAU_NODES = 45
-_CALL_SECONDS = 2e-5  # per channel and step
-_ROW_SECONDS = 7e-4  # per step, however small the model
 SWING = 1.2  # a memory's mean over its least length
-_STATE_BYTES = 600  # per entry of G and column, besides the history
-_FORGOTTEN_BYTES = 110  # per entry of G and forgotten line
-_CUT_SECONDS = 1.2e-8  # per entry of G, column and step, to pack and step the forgotten lines
 _USUAL_MEMORY = 450  # points, where "auto" cuts
 _WORTH_TELLING = 0.7  # of the time with all memory
-_CHANNEL_BYTES = 4e3  # that HDF5 needs for a channel's datasets
-_PROPAGATION_SECONDS = 3.5e-7  # per entry of the states and step
-_ARITHMETIC_FROM = 16  # orbitals, where products cost as much as the rest
-_SELF_CONSISTENT = 4  # times as long as a free step
-_WORKING_COPIES, _WHOLE_COPIES = 45, 15  # of one time's states: at a rank's k, and at all
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """Sizes are in bytes. Where "auto" may cut the memory, this holds if it keeps all, and `if_cut`
-    if it cuts to a usual length."""
+class Forecast(Cost):
+    """Where "auto" may cut the memory, this holds if it keeps all, and `if_cut` if it cuts."""
 
-    seconds: float
-    memory: float  # all processes together
-    rank_memory: float
-    disk: float = 0.0
     if_cut: Forecast | None = None
 
     def describe(self) -> str:
@@ -63,89 +44,17 @@ class Forecast:
         return f"about {figures}"
 
 
-def history_bytes(points: float, compression: float, orbitals: int = 2) -> float:
-    """Of one channel. The ranks of the compressed form are those of the medium drive."""
-    dense = 8.0 * (orbitals * points) ** 2
-    if not compression:
-        return dense
-    digits = math.log10(10 / compression) / math.log10(10 / DEFAULT_COMPRESSION)
-    precision = 1 if compression >= 1e-6 else 2
-    levels = max(math.log2(points / 32), 1)
-    return min(
-        dense, precision * points * orbitals * max(orbitals, 1.5) * (250 + 112 * digits * levels)
-    )
-
-
-def solve_work(
-    points: float, compression: float, orbitals: int = 2, kept: float = math.inf
-) -> float:
-    """Seconds that one channel takes from the start to `points`, if it remembers so many.
-
-    With all memory they are cubic when dense.
-    """
-    if points > kept:
-        before, after = (solve_work(n, compression, orbitals) for n in (kept, kept + 1))
-        return before + (points - kept) * (after - before + _CUT_SECONDS * orbitals**2 * kept)
-    # A compressed history costs about as much to keep as to read.
-    reading = (
-        history_bytes(points, compression, orbitals) * points * (0.75 if compression else 1 / 3)
-    )
-    arithmetic = max(orbitals / (2 - orbitals % 2) - 0.5, 1)  # beyond a tile, it outweighs memory
-    stepping = _STEP_SECONDS * (orbitals * points) ** 2 / 8
-    return arithmetic * (reading / _BYTES_PER_SECOND + stepping) + _CALL_SECONDS * points
-
-
-def _propagation(system: System, done: int, points: int, ranks: int) -> Forecast:
-    """As if a field acted all the time."""
-    size, entries = system.orbitals, system.kspace.bare.size
-    own = size**2 * math.ceil(system.kspace.distinct / ranks)
-    per_entry = _PROPAGATION_SECONDS * (1 + size / _ARITHMETIC_FROM)
-    per_entry *= _SELF_CONSISTENT if system.interacts else 1
-    stored = 16.0 * entries * points
-    seconds = (_ROW_SECONDS + per_entry * own) * max(points - done, 0) + stored / 3e8
-    each = 16.0 * (own * (points + _WORKING_COPIES) + entries * _WHOLE_COPIES)
-    return Forecast(seconds, ranks * each, each, stored)
-
-
 def solve_forecast(
     config: Config, done: int, points: int, ranks: int, kept: float = math.inf
-) -> Forecast:
+) -> Cost:
     """From `done` to `points`, remembering `kept` of them at most."""
-    grid, system, compression = grid_of(config), system_of(config), compression_for(config, points)
-    if grid.propagated:
-        return _propagation(system, done, points, ranks)
-    size, count, held = grid.orbitals, grid.kinds * grid.distinct, min(points, kept)
-    channels = 1 if ranks >= count else grid.kinds * math.ceil(grid.distinct / ranks)
-    work = solve_work(points, compression, size, kept) - (
-        solve_work(done, compression, size, kept) if done else 0
-    )
-    per_entry = min(1e-10 * grid.distinct**2, 2e-8 * len(grid.unfolding))
-    columns = [min(n, kept) * (2 * n - min(n, kept)) for n in (points, done)]
-    transforms = per_entry * grid.kinds * size**2 * (columns[0] - columns[1]) / ranks
-    history, state = history_bytes(held, compression, size), _STATE_BYTES * size**2 * held
-    restart = 0 if compression else RESTART_BYTES * size**2 * held
-    each, stored = history + state, history + restart + _CHANNEL_BYTES
-    if system.correlated and system.interaction.self_energy != "second-born":
-        work, transforms = 2.5 * work, 6 * transforms
-        each, stored = 2 * each, 2 * stored  # chi has a history too
-    if system.branch_beta:
-        mixed = 16 * _TAU_NODES * size**2 * held
-        work += mixed * max(held**2 - min(done, held) ** 2, 0) / held * size / _BYTES_PER_SECOND
-        each, stored = each + mixed, stored + mixed / grid.kinds
-    forgotten = _FORGOTTEN_BYTES * size**2 * (points - held)
-    each, stored = each + forgotten, stored + forgotten + 16 * (size**2 + 1) * points
-    seconds = channels * max(work, 0) + transforms + count * stored / 7e8
-    seconds += _ROW_SECONDS * max(points - done, 0)
-    diagonal = 16 * size**2 * grid.distinct * points  # every rank has it for all k
-    return Forecast(
-        seconds, count * each + ranks * diagonal, channels * each + diagonal, count * stored
-    )
+    return method_of(config).cost(compression_for(config, points), done, points, ranks, kept)
 
 
-def fit_forecast(config: Config, grid: Grid, solved: int, ranks: int) -> Forecast:
+def fit_forecast(config: Config, grid: Grid, solved: int, ranks: int) -> Cost:
     target = target_points(config.fit, grid, solved)
     if target == solved:
-        return Forecast(0, 0, 0)
+        return Cost(0, 0, 0)
     entries = grid.kinds * grid.orbitals**2
     lines, busy = entries * grid.distinct, min(ranks, grid.distinct * grid.orbitals)
     window, method = solved / 500, config.extrapolation.method
@@ -164,7 +73,7 @@ def fit_forecast(config: Config, grid: Grid, solved: int, ranks: int) -> Forecas
     everywhere = method in ("ft", "direct") or config.extrapolation.scan
     fetched = window_bytes / (1 if everywhere else busy) * (ranks > 1)
     each = 6e7 + 4 * held + stored / busy + fetched
-    return Forecast(seconds / busy, busy * each, each, stored)
+    return Cost(seconds / busy, busy * each, each, stored)
 
 
 def usual_memory(config: Config, done: int = 0) -> float:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from kbesolver.methods import Cost
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
 from kbetui.config.probing import needs_background
@@ -21,9 +22,7 @@ _PROCESS_BYTES = 190e6
 _MAPPED_BYTES = 550e6  # that libraries reserve and never touch
 
 
-def _checks(
-    config: Config, points: int, ranks: int, choosing: bool, kept: float
-) -> Iterator[Forecast]:
+def _checks(config: Config, points: int, ranks: int, choosing: bool, kept: float) -> Iterator[Cost]:
     driven = math.ceil(
         system_of(config).periodicity(points * step_of(config)).since / step_of(config)
     )
@@ -36,7 +35,7 @@ def _checks(
         yield solve_forecast(config, 0, round(density * count), ranks, density * kept)
 
 
-def _run(config: Config, ranks: int, done: int, kept: float) -> list[Forecast]:
+def _run(config: Config, ranks: int, done: int, kept: float) -> list[Cost]:
     grid, first = grid_of(config), max(solver_points(config), done)
     points, target = first, target_points(config.fit, grid, first)
     stages = [
@@ -60,7 +59,7 @@ def _run(config: Config, ranks: int, done: int, kept: float) -> list[Forecast]:
     return stages
 
 
-def _in_all(stages: list[Forecast], ranks: int) -> Forecast:
+def _in_all(stages: list[Cost], ranks: int) -> Forecast:
     crowding = max(ranks / machine.usable_cores(), 1) if ranks <= 2 * machine.GUEST_RANKS else 1
     return Forecast(
         crowding * (START_SECONDS + sum(stage.seconds for stage in stages)),

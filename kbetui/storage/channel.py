@@ -8,11 +8,10 @@ from functools import cached_property
 import h5py
 import numpy as np
 
-from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
+from kbesolver.snapshot import ChannelSnapshot, LowRankBlock, Record
 from kbetui.common.twotime import KINDS, Pair, block_lag_sums, matrix_lines
 from kbetui.storage.forgotten import StoredForgotten
 from kbetui.storage.hdf import read
-from kbetui.storage.records import Record
 
 _ROWS_AT_ONCE = 64  # bounds the copies that a sum over the dense entries makes
 _UNFELT = 1e-17  # of the largest weight

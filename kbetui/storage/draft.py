@@ -6,13 +6,14 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from kbesolver.snapshot import Record
 from kbetui.analysis.result import Result
 from kbetui.config.schema import Config
 from kbetui.events import Event
 from kbetui.storage.hdf import open_writable
 from kbetui.storage.layout import HEADER, Status, Window, write_header
 from kbetui.storage.reader import SessionFile
-from kbetui.storage.records import Record, write_records
+from kbetui.storage.records import write_records
 from kbetui.storage.results import write_result
 
 

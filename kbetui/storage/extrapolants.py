@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from kbesolver.snapshot import Record
 from kbetui.common.twotime import Grid
 from kbetui.extrapolation.auto.exponents import Exponents
 from kbetui.extrapolation.auto.patches import Axis, Patch, PatchExtrapolant
@@ -19,7 +20,6 @@ from kbetui.extrapolation.mode_fits.modes import Modes
 from kbetui.extrapolation.paper.parts import FitStep, Part, PartExtrapolant
 from kbetui.extrapolation.recipe import Recipe
 from kbetui.storage.hdf import mapped, read
-from kbetui.storage.records import Record
 
 _ARRAYS = ("eigenvalues", "shapes", "singular_values")
 

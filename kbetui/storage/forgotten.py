@@ -8,10 +8,9 @@ from functools import cached_property
 import h5py
 import numpy as np
 
-from kbesolver.snapshot import Cut, ForgottenSnapshot, Link, LowRankBlock, Strip
+from kbesolver.snapshot import Cut, ForgottenSnapshot, Link, LowRankBlock, Record, Strip
 from kbetui.common.twotime import Grid, Pair, block_lag_sums, diagonal_sums
 from kbetui.storage.hdf import read
-from kbetui.storage.records import Record
 
 _GONE = 1e-12  # what the carries have shrunk to this is not carried further
 _LINES_AT_ONCE = 128

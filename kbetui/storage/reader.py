@@ -18,6 +18,7 @@ from kbetui.config.schema import Config
 from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Event, decode
 from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.storage.checkpoint import stored_green
 from kbetui.storage.extrapolants import missing_parts, read_extrapolants
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly, read, read_json
@@ -97,7 +98,7 @@ class SessionFile:
             ),
         }
         config = Config.from_tables(upgraded("run", run, self.format_version)["config"])
-        mirrors = StoredGreen(self._file["green"]).grid.kinds == 1
+        mirrors = stored_green(self._file["green"]).grid.kinds == 1
         return replace(config.with_step(self.dt), mirrors=mirrors)
 
     @property
@@ -123,7 +124,7 @@ class SessionFile:
         )
 
     def green(self, window: Window = "green", room: int = 0) -> StoredGreen:
-        green = StoredGreen(self._file[window], room)
+        green = stored_green(self._file[window], room)
         green.require_whole()
         return green
 
@@ -144,7 +145,7 @@ class SessionFile:
         """A missing part would read as zeros."""
         group = self._file[f"results/{fit}"]
         if group.attrs["points"] > group.attrs["solved_points"] and (
-            count := missing_parts(group, StoredGreen(self._file["green"]).grid)
+            count := missing_parts(group, stored_green(self._file["green"]).grid)
         ):
             raise InputError(
                 f"{self.path}: fit {fit} lacks {count} of its parts",

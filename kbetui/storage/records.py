@@ -2,24 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from typing import Any
 
 import h5py
-import numpy as np
 
+from kbesolver.snapshot import Record
 from kbetui.storage.hdf import read
-
-
-@dataclass(frozen=True)
-class Record:
-    """A dataset, or without `values` a group. With `rows` = (first, all), part of a dataset."""
-
-    path: str
-    values: np.ndarray | None = None
-    attributes: Mapping[str, Any] = field(default_factory=dict)
-    rows: tuple[int, int] | None = None
 
 
 def write_records(parent: h5py.Group, records: Iterable[Record]) -> None:

@@ -132,8 +132,7 @@ def summary_text(session: Session) -> str:
         )
     if info["mu"] is not None and "start" in rows and "mu=" not in rows["start"]:
         rows["start"] += f", which gives mu={info['mu']:.6g}"
-    storage = f"compressed to {info['compression']:g}" if info["compression"] else "dense"
-    storage = "as one-particle states" if session.grid.propagated else storage
+    storage = session.solved.description
     step = f"dt={info['dt']:g}" + (" (auto)" if config.solver.dt == "auto" else "")
     rows["solved"] = f"t <= {info['t_solved']:g}: {info['solved_points']} points, {step}, {storage}"
     if session.has_units:

@@ -6,6 +6,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from kbetui.analysis.accuracy import assess
 from kbetui.analysis.persistence import obstacle, retarded_weights
 from kbetui.analysis.report import RELIABLE
@@ -49,6 +51,8 @@ def _fit_of(window: SolvedWindow, source: TwoTime, stage: str) -> Fit:
         fitted = extrapolate(
             source, config.extrapolation, target, weights, reporter.comm, progress, known
         )
+    elif not window.writer.green().keeps_spectra:
+        return Fit(Result(config.fit, solved, solved, np.zeros((0, 0, 0))), [])
     pending, seen = pending_drive(config, grid, solved), window.writer.green().observables()
     result = analyse(source, config.fit, weights, fitted, reporter.comm, pending, seen)
     return Fit(result, fitted.extrapolants if fitted else [])

@@ -9,33 +9,30 @@ from dataclasses import replace
 from typing import Any
 
 from kbesolver import DivergenceError, Memory, watching_compilation
-from kbesolver.propagator import Propagator
-from kbesolver.solver import Solver
+from kbesolver.methods import Settings, TimeStepper
 from kbetui.analysis.order import instability_warnings
 from kbetui.config.problem import (
     compression_for,
     grid_of,
     memory_for,
+    method_of,
     momenta_of,
     system_of,
 )
 from kbetui.events import Checkpointed, Notice, Stepped
 from kbetui.jobs import machine
-from kbetui.jobs.costs import SWING, solve_forecast, solve_work
+from kbetui.jobs.costs import SWING, solve_forecast
 from kbetui.jobs.job import Job
-from kbetui.storage.checkpoint import propagator_records, solver_records
+from kbetui.storage.checkpoint import solver_records
 from kbetui.storage.layout import UNFINISHED, Window
 from kbetui.worker.profile import Profile
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.writer import SessionWriter
 
-Stepper = Solver | Propagator
 _POLL_SECONDS = 0.1
 _SHORTEST_INTERVAL = 15.0  # between checkpoints
 _WORK_PER_CHECKPOINT = 30  # times its expected cost
-_ROUGH_STEP_SECONDS = 1e-6  # of the propagator at one k, until its pace is known
 _FIRST_WRITE_RATE = 3e8  # bytes a second, until it has been measured
-_WORTH_REBUILDING = 8e6  # bytes of rates; fewer are kept, as a resume from them is exact
 _OVERRUN = 1.5  # times its tolerance, from which a chosen memory is given up
 _LONGER = 3  # the next try remembers this many times as much
 _ALWAYS_FITS, _CHECKED_GROWTH = 400, 1.15  # points remembered, and their growth between two checks
@@ -54,6 +51,7 @@ class Solve:
         self._pace: deque[tuple[float, int]] = deque(maxlen=40)
         self._shown, self._grid = (0, 0.0), grid_of(job.config)
         self._fitted = _ALWAYS_FITS  # the points remembered when the RAM was last checked
+        self._settings = method_of(job.config).settings
         self._profile = Profile(job.config)
 
     def run(self) -> None:
@@ -81,7 +79,7 @@ class Solve:
             solver = self._start(memory, resume=False, equilibrium=solver.equilibrium)
         self._save(solver, finished=True)
 
-    def _solve(self, solver: Stepper, tolerance: float) -> bool:
+    def _solve(self, solver: TimeStepper, tolerance: float) -> bool:
         """False if the solver's own cuts turn out to miss their `tolerance`, as when S returns."""
         inherited, batch = solver.memory_errors.overall(self._points), 1
         limit = _OVERRUN * max(tolerance, inherited) if tolerance else math.inf
@@ -106,26 +104,22 @@ class Solve:
             batch = self._pause(solver, batch)
         return True
 
-    def _memory_error(self, solver: Stepper) -> float:
-        """0 unless the gauge was read in the last step."""
+    def _memory_error(self, solver: TimeStepper) -> float:
+        """0 unless it was estimated anew in the last step."""
         errors = solver.memory_errors
         fresh = len(errors.table) and errors.table[-1, 0] == solver.points - 1
         return errors.overall(self._points) if fresh else 0.0
 
-    def _start(self, memory: Memory | None, resume: bool, equilibrium: Any = None) -> Stepper:
+    def _start(self, memory: Memory | None, resume: bool, equilibrium: Any = None) -> TimeStepper:
         """`equilibrium` is that of an earlier solver."""
         config = self._job.config
-        compression = compression_for(config, self._points)
-        system, dt = system_of(config), self._grid.dt
-        solver: Stepper
-        if system.scatters:
-            solver = Solver(system, None, dt, self._points, compression, self._comm, memory)
-        else:
-            solver = Propagator(system, dt, self._points, self._comm)
+        method, system, dt = method_of(config), system_of(config), self._grid.dt
+        settings = Settings(dt, compression_for(config, self._points), memory)
+        solver = method.stepper(settings, self._points, self._comm)
         done = self._writer.points_at(self._name, dt) if resume else 0
-        if done and self._writer.green(self._name).grid.propagated == system.scatters:
-            done = 0  # an earlier release stored G itself, and solving anew costs less than that
-        if self._name == "background" and isinstance(solver, Solver):
+        if done and self._writer.green(self._name).holds != method.gives:
+            done = 0  # an earlier release took another method, and solving anew costs less
+        if self._name == "background":
             own = self._writer.green()
             solver.follow(own.cuts, own.memory_errors)
             if done and self._writer.green(self._name).cuts != [
@@ -133,8 +127,7 @@ class Solve:
             ]:
                 done = 0
         if done:
-            saved: Any = self._writer.green(self._name)  # it suits this kind of solver
-            solver.restore(saved)
+            solver.restore(self._writer.green(self._name))
             self._writer.release()
         elif system.branch_beta and not equilibrium:
             solver.begin(self._reporter.progress("equilibrating"))
@@ -145,7 +138,7 @@ class Solve:
                 self._reporter.emit(Notice(text, "warning"))
         return solver
 
-    def _pause(self, solver: Stepper, batch: int) -> int:
+    def _pause(self, solver: TimeStepper, batch: int) -> int:
         """Save or stop if it is time to. Returns rank 0's `batch`."""
         # Clocks and signals differ among ranks; what happens next must not.
         full = self._fills_the_machine(solver)
@@ -161,10 +154,10 @@ class Solve:
             self._reporter.enter("solve")
         return batch
 
-    def _fills_the_machine(self, solver: Stepper) -> bool:
+    def _fills_the_machine(self, solver: TimeStepper) -> bool:
         """A run is admitted if it fits with a cut memory, which may prove impossible."""
         remembered = solver.remembered
-        may_grow = self._job.config.solver.memory == "auto" and solver.system.scatters
+        may_grow = self._job.config.solver.memory == "auto" and "memory" in self._settings
         if remembered < _CHECKED_GROWTH * self._fitted or not may_grow:
             return False
         self._fitted, config, ranks = remembered, self._job.config, self._comm.size
@@ -172,18 +165,18 @@ class Solve:
         now, later = (solve_forecast(config, 0, n, ranks).memory for n in (remembered, longer))
         return _RESERVE * (later - now) / (machine.allocated_nodes() or 1) > machine.usable_memory()
 
-    def _bytes(self, solver: Stepper) -> float:
+    def _bytes(self, solver: TimeStepper) -> float:
         return 1e6 + solver.saved_bytes * min(
             self._comm.size, self._grid.kinds * self._grid.distinct
         )
 
-    def _due(self, solver: Stepper) -> bool:
+    def _due(self, solver: TimeStepper) -> bool:
         interval = self._job.launch.checkpoint_every or max(
             _SHORTEST_INTERVAL, _WORK_PER_CHECKPOINT * self._bytes(solver) / self._write_rate
         )
         return time.monotonic() - self._saved_at > interval
 
-    def _show(self, solver: Stepper) -> None:
+    def _show(self, solver: TimeStepper) -> None:
         now, n = time.monotonic(), solver.points
         news = n - self._shown[0] >= self._points / 400 or now - self._shown[1] > 10
         if self._comm.rank or not (news or n == self._points):
@@ -192,15 +185,12 @@ class Solve:
         kept = SWING * (solver.cuts[-1].row - solver.horizon) if solver.cuts else math.inf
         self._pace.append((now, n))
         then, earlier = self._pace[0]
+        cost, ranks = method_of(self._job.config).cost, self._comm.size
         earlier_work, work, all_work = (
-            solve_work(points, solver.compression, self._grid.orbitals, kept)
-            if solver.system.scatters
-            else _ROUGH_STEP_SECONDS * points
+            cost(solver.compression, 0, points, ranks, kept).seconds
             for points in (earlier, n, self._points)
         )
-        rate = (
-            (now - then) / (work - earlier_work) if work > earlier_work else len(solver.own_momenta)
-        )
+        rate = (now - then) / (work - earlier_work) if work > earlier_work else 1
         eta = rate * (all_work - work)
         seen, names = solver.observables(), self._grid.orbital_names
         self._reporter.emit(
@@ -222,15 +212,11 @@ class Solve:
             )
         )
 
-    def _save(self, solver: Stepper, finished: bool = False) -> None:
+    def _save(self, solver: TimeStepper, finished: bool = False) -> None:
         self._reporter.enter("save")
         began = time.monotonic()
         momenta = momenta_of(self._job.config)
-        if isinstance(solver, Propagator):
-            records = propagator_records(self._name, solver, self._grid, momenta)
-        else:
-            slim = finished and solver.can_rebuild and solver.restart_bytes > _WORTH_REBUILDING
-            records = solver_records(self._name, solver, self._grid, momenta, slim)
+        records = solver_records(self._name, solver, self._grid, momenta, finished)
         self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 
-from kbesolver.snapshot import SINGLE_PRECISION_FROM
+from kbesolver.snapshot import SINGLE_PRECISION_FROM, Record
 from kbetui.analysis.reference import compare_with_reference
 from kbetui.analysis.result import Result
 from kbetui.analysis.scans import run_scans
@@ -17,7 +17,6 @@ from kbetui.jobs.job import Job
 from kbetui.storage.extrapolants import extrapolant_records
 from kbetui.storage.green import step_error_records
 from kbetui.storage.layout import Status
-from kbetui.storage.records import Record
 from kbetui.worker.fitting import Fit, announce, fit, reach_the_target
 from kbetui.worker.reporter import Reporter
 from kbetui.worker.window import SolvedWindow

@@ -7,37 +7,31 @@ its error is a known multiple.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbesolver import MIN_POINTS, DivergenceError, Memory
+from kbesolver.methods import Settings
 from kbesolver.observables import Observables
-from kbesolver.parallel import Communicator, own_share
-from kbesolver.propagator import Propagator
-from kbesolver.solver import Solver
-from kbesolver.stacks import adjoint, product
-from kbesolver.thermal.equilibrium import Equilibrium
-from kbesolver.thermal.free_start import FreeStart
+from kbesolver.parallel import Communicator, own_share, summed
 from kbetui.analysis.checks import occupation_excess
 from kbetui.analysis.step_error import OBSERVABLES, StepError
-from kbetui.common.twotime import Grid
 from kbetui.config.problem import (
     DENSE_UP_TO,
     compression_for,
     late_drives,
     memory_for,
-    system_of,
+    method_of,
 )
 from kbetui.config.schema import Config
 from kbetui.config.time_step import unresolved_angle
-from kbetui.jobs.check_plan import COARSER, FINER, STRIDE, Rival, check_plan, checked_points
+from kbetui.jobs.check_plan import COARSER_STEPS, FINER, STRIDE, Rival, check_plan, checked_points
 from kbetui.jobs.costs import usual_memory
-from kbetui.storage.shared import SharedGreen
+from kbetui.storage.green import StoredGreen
 
 _ROWS = 24  # that are compared
 _INTERPOLATED_FROM = 10  # points
@@ -51,7 +45,7 @@ _COLUMNS = 400  # of a row that are compared, at most
 
 
 class _Sample(NamedTuple):
-    """Of one solve. `green` is (own k, kind, column, row, n, n), and 0 for t' > t."""
+    """Of one solve. `green` has a `TimeStepper.sample` for each row."""
 
     green: np.ndarray
     observables: dict[str, np.ndarray]
@@ -60,12 +54,12 @@ class _Sample(NamedTuple):
 def _shared_rows(points: int) -> np.ndarray:
     """In strides. None lies inside a starting square, whose rows are not solved one by one."""
     last = (points - 1) // STRIDE
-    first = min(max(last // _ROWS, MIN_POINTS // COARSER.steps), last)
+    first = min(max(last // _ROWS, MIN_POINTS // COARSER_STEPS), last)
     return np.unique(np.linspace(first, last, _ROWS).round().astype(int))
 
 
 def _shared_columns(rows: np.ndarray) -> np.ndarray:
-    """The t' of each row, in strides, as (column, row). A long row has them ever more thinly.
+    """The t' of each row, in strides, as (row, column). A long row has them ever more thinly.
 
     Each stands for its `np.gradient`, and those that are negative for none.
     """
@@ -73,7 +67,7 @@ def _shared_columns(rows: np.ndarray) -> np.ndarray:
     if len(lags) > _COLUMNS:
         lags = np.unique(np.geomspace(_COLUMNS / 2, rows[-1] + _COLUMNS / 2, _COLUMNS).round())
         lags = (lags - lags[0]).astype(int)
-    return np.asarray(rows - lags[:, None])
+    return np.asarray(rows[:, None] - lags)
 
 
 def _interpolated(values: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -124,9 +118,9 @@ class StepCheck:
     """Every method is collective. A thermal start is found once for all solves."""
 
     def __init__(self, config: Config, comm: Communicator) -> None:
-        self._config, self._system, self._comm = config, system_of(config), comm
-        self._own = own_share(self._system.kspace.distinct, comm)
-        self.equilibrium: Equilibrium | None = None
+        self._config, self._method, self._comm = config, method_of(config), comm
+        self._own = own_share(self._method.system.kspace.distinct, comm)
+        self._equilibrium: Any = None
 
     def _solve(
         self,
@@ -137,49 +131,31 @@ class StepCheck:
         memory: Memory | None = None,
     ) -> _Sample:
         """With `steps` for each stride of `dt`."""
-        system, points = self._system, steps * int(rows[-1]) + 1
+        points = steps * int(rows[-1]) + 1
         compression = 0.1 * compression_for(self._config, points) if points > DENSE_UP_TO else 0
-        solver = Solver(system, None, dt * STRIDE / steps, points, compression, self._comm, memory)
-        solver.begin(lambda _: progress(0), self.equilibrium)
-        self.equilibrium, size = solver.equilibrium, system.orbitals
-        columns = _shared_columns(rows)
-        green = np.zeros((len(self._own), system.frame.kinds, *columns.shape, size, size), complex)
-        places = {steps * row: place for place, row in enumerate(rows.tolist())}
-        while True:
-            if (place := places.get(solver.points - 1)) is not None:
-                inside = columns[columns[:, place] >= 0, place]
-                for slot, row in enumerate(solver.newest_rows()):
-                    green[slot, :, : len(inside), place] = row[:, steps * inside]
-            if solver.points == points:
-                return _Sample(green, _at_the_runs_times(solver.observables(), steps, rows))
-            solver.step()
-            progress((solver.points / points) ** 2)
+        settings = Settings(dt * STRIDE / steps, compression, memory)
+        solver = self._method.stepper(settings, points, self._comm)
+        solver.begin(lambda _: progress(0), self._equilibrium)
+        self._equilibrium, green = solver.equilibrium, []
+        for row, columns in zip(rows, _shared_columns(rows), strict=True):
+            while solver.points <= steps * row:
+                solver.step()
+                progress((solver.points / points) ** 2)
+            green.append(solver.sample(steps * columns))
+        return _Sample(np.array(green), _at_the_runs_times(solver.observables(), steps, rows))
 
-    def _read(self, stored: SharedGreen, rows: np.ndarray) -> _Sample:
-        system, seen, size = self._system, stored.observables(), self._system.orbitals
+    def _read(self, stored: StoredGreen, rows: np.ndarray) -> _Sample:
+        seen = stored.observables()
         assert seen is not None
-        stored.fetch(self._own)
-        entries, columns = list(np.ndindex(size, size)), _shared_columns(rows)
-        starts, places = np.unique(np.maximum(columns, 0), return_inverse=True)
-        green = np.zeros((len(self._own), system.frame.kinds, *columns.shape, size, size), complex)
-        for slot, kind in np.ndindex(green.shape[:2]):
-            channel = stored.channel(kind, self._own[slot])
-            values = channel.rectangle(entries, STRIDE * starts, STRIDE * rows)
-            values = values[:, places.reshape(columns.shape), np.arange(len(rows))] * (columns >= 0)
-            green[slot, kind] = np.moveaxis(values, 0, -1).reshape(green.shape[2:])
+        green = stored.samples(self._own, STRIDE * rows, STRIDE * _shared_columns(rows))
         return _Sample(green, _at_the_runs_times(seen, STRIDE, rows))
-
-    def _squares(self, rows: np.ndarray, run: _Sample, rival: _Sample) -> np.ndarray:
-        """This rank's part of the squared distance and norm of each row, as (2, row)."""
-        both = np.abs(np.array([run.green - rival.green, rival.green])) ** 2
-        widths = -np.gradient(_shared_columns(rows)[:, 0])
-        weights = self._system.kspace.weights[self._own]
-        return np.asarray(np.einsum("k,s,xkcsrab->xr", weights, widths, both))
 
     def _compared(
         self, solved: int, rows: np.ndarray, run: _Sample, rival: _Sample, factor: float
     ) -> StepError:
-        distance, norm = np.sqrt(sum(self._comm.allgather(self._squares(rows, run, rival))))
+        widths = -np.gradient(_shared_columns(rows)[0])
+        own = self._method.squares(run.green, rival.green, widths, self._equilibrium, self._own)
+        distance, norm = np.sqrt(summed(own, self._comm))
         observables = {
             name: factor
             * np.maximum.accumulate(np.abs(values - rival.observables[name]))[STRIDE * rows]
@@ -200,7 +176,7 @@ class StepCheck:
 
     def _measure(
         self,
-        stored: SharedGreen,
+        stored: StoredGreen,
         checked: int,
         rivals: list[Rival],
         progress: Callable[[float], None],
@@ -226,7 +202,7 @@ class StepCheck:
         return _at_least(self._compared(solved, rows, run, run, 0), run, 1), run
 
     def _shortest_sufficient(
-        self, stored: SharedGreen, misses: np.ndarray, progress: Callable[[float], None]
+        self, stored: StoredGreen, misses: np.ndarray, progress: Callable[[float], None]
     ) -> tuple[StepError, _Sample]:
         """The times before the first cut are cheap, and have no other error. They often do."""
         solved, hardest = stored.points, _hardest(misses)
@@ -255,81 +231,11 @@ class StepCheck:
         return min((early, run), longer, key=lambda measured: measured[0].overall(solved))
 
     def of_stored(
-        self, stored: SharedGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
+        self, stored: StoredGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
     ) -> StepError:
         """`state` is the solver's, from `stored.restart(None)`."""
-        self.equilibrium = Equilibrium.from_state(state) if self._system.branch_beta else None
-        error, run = self._shortest_sufficient(stored, state["misses"], progress)
-        return replace(
-            self._with_unresolved(stored, error, run),
-            unphysical=occupation_excess(state["density"]),
-        )
-
-    def _with_unresolved(self, stored: SharedGreen, error: StepError, run: _Sample) -> StepError:
-        dt = stored.grid.dt
-        missed = min(unresolved_angle(self._system, dt, stored.points * dt), 1)  # by both solves
-        return _at_least(error, run, missed)
-
-
-class _PropagatorCheck(StepCheck):
-    """A sample's `green` holds the states, as (own k, row, orbital, state)."""
-
-    def __init__(self, config: Config, comm: Communicator) -> None:
-        super().__init__(config, comm)
-        self._start: FreeStart | None = None
-
-    def _solve(
-        self,
-        dt: float,
-        steps: int,
-        rows: np.ndarray,
-        progress: Callable[[float], None],
-        memory: Memory | None = None,
-    ) -> _Sample:
-        points = max(steps * int(rows[-1]) + 1, MIN_POINTS)
-        solver = Propagator(self._system, dt * STRIDE / steps, points, self._comm)
-        solver.begin(lambda _: progress(0), self._start)
-        self._start = solver.equilibrium
-        while solver.points < points:
-            solver.step()
-            progress(solver.points / points)
-        seen = _at_the_runs_times(solver.observables(), steps, rows)
-        return _Sample(solver.states[:, np.append(0, steps * rows)], seen)
-
-    def _read(self, stored: SharedGreen, rows: np.ndarray) -> _Sample:
-        seen, states = stored.observables(), stored.states_at(np.append(0, STRIDE * rows))
-        assert seen is not None
-        return _Sample(states[self._own], _at_the_runs_times(seen, STRIDE, rows))
-
-    def _squares(self, rows: np.ndarray, run: _Sample, rival: _Sample) -> np.ndarray:
-        """G(t, t') = W(t) g W(t')+ errs by D(t) g - g D(t'), where the run has W (1 + D)."""
-        assert self._start is not None
-        filled, weights = self._start.occupations[self._own], self._system.kspace.weights[self._own]
-        factors = np.array([filled, filled - 1])[: self._system.frame.kinds, :, None]
-        distances = np.zeros(len(rows))
-        mean, mean_square = np.zeros(1, complex), 0.0  # over the earlier rows
-        for row in range(1, len(rows) + 1):
-            turn = product(adjoint(rival.green[:, row]), run.green[:, row] - rival.green[:, row])
-            later, earlier = turn * factors, factors.swapaxes(2, 3) * turn
-            mean = mean + (earlier - mean) / (row + 1)
-            mean_square += (weights @ _squared(earlier) - mean_square) / (row + 1)
-            spread = max(mean_square - weights @ _squared(mean), 0)
-            distances[row - 1] = weights @ _squared(later - mean) + spread
-        return np.array([distances, np.full(len(rows), weights @ _squared(factors))])
-
-    def of_stored(
-        self, stored: SharedGreen, state: dict[str, np.ndarray], progress: Callable[[float], None]
-    ) -> StepError:
-        self._start = FreeStart.from_state(state)
-        plan = check_plan(self._config, stored.points, math.inf)
-        return self._with_unresolved(stored, *self._measure(stored, *plan, progress))
-
-
-def _squared(values: np.ndarray) -> np.ndarray:
-    """The squared norm at each k of (kind, k, n, n)."""
-    return np.asarray((np.abs(values) ** 2).sum(axis=(0, 2, 3)))
-
-
-def step_check_for(config: Config, comm: Communicator, grid: Grid) -> StepCheck:
-    """For a window on this grid."""
-    return (_PropagatorCheck if grid.propagated else StepCheck)(config, comm)
+        self._equilibrium, dt = self._method.equilibrium_from(state), stored.grid.dt
+        error, run = self._shortest_sufficient(stored, state.get("misses", np.zeros(1)), progress)
+        unseen = unresolved_angle(self._method.system, dt, stored.points * dt)  # by both solves
+        unphysical = occupation_excess(state["density"]) if "density" in state else 0.0
+        return replace(_at_least(error, run, min(unseen, 1)), unphysical=unphysical)

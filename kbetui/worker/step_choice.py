@@ -23,7 +23,7 @@ from kbetui.jobs import machine
 from kbetui.jobs.checks import check_config
 from kbetui.jobs.forecast import forecast, require_memory
 from kbetui.worker.reporter import Reporter
-from kbetui.worker.step_check import step_check_for
+from kbetui.worker.step_check import StepCheck
 from kbetui.worker.window import SolvedWindow
 
 _MOST_PILOTS, _MOST_RETRIES = 4, 2
@@ -55,7 +55,7 @@ def _with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
 
 def _with_piloted_step(config: Config, reporter: Reporter) -> Config:
     """Collective."""
-    check, guess = step_check_for(config, reporter.comm, grid_of(config)), step_of(config)
+    check, guess = StepCheck(config, reporter.comm), step_of(config)
     for _ in range(_MOST_PILOTS):
         dt, points = step_of(config), solver_points(config)
         limit = coarsest_step(physics_of(config), config.solver)

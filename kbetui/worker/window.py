@@ -14,6 +14,7 @@ from kbetui.config.problem import (
     better_step,
     compression_for,
     grid_of,
+    method_of,
     named_tolerance,
     pending_drive,
     solver_points,
@@ -79,12 +80,8 @@ class SolvedWindow:
             self.solve(own.points, "background", alike)
 
     def note_compiling(self, points: int) -> None:
-        if grid_of(self.config).propagated:
-            return
-        from kbesolver import needs_compiling
-
         compression, reporter = compression_for(self.config, points), self.reporter
-        if reporter.comm.rank == 0 and needs_compiling(compression, grid_of(self.config).orbitals):
+        if reporter.comm.rank == 0 and method_of(self.config).needs_compiling(compression):
             reporter.emit(Notice("compiling the solver, which later runs need not do"))
 
     def known_step_error(self) -> StepError | None:
@@ -95,12 +92,12 @@ class SolvedWindow:
         if known := self.known_step_error():
             return known
         from kbesolver import watching_compilation
-        from kbetui.worker.step_check import step_check_for
+        from kbetui.worker.step_check import StepCheck
 
         self.reporter.enter("check")
         state: dict[str, np.ndarray] = self.writer.ask(lambda file: file.green().restart(None), {})
         progress = self.reporter.progress("checking the step", quiet=2)
-        check = step_check_for(self.config, self.reporter.comm, self.writer.green().grid)
+        check = StepCheck(self.config, self.reporter.comm)
         with watching_compilation(self.reporter.note_compiling):
             self.measured = check.of_stored(self.writer.green(), state, progress)
         return self.measured

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from kbesolver.parallel import Communicator
+from kbesolver.snapshot import Record
 from kbetui.analysis.result import Result
 from kbetui.config.schema import Config
 from kbetui.errors import KbetuiError
@@ -21,10 +22,9 @@ from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Job
 from kbetui.storage.atomic import publish, write_failure
 from kbetui.storage.draft import Draft
+from kbetui.storage.green import StoredGreen
 from kbetui.storage.layout import Status, Window
 from kbetui.storage.reader import SessionFile, reading
-from kbetui.storage.records import Record
-from kbetui.storage.shared import SharedGreen
 
 Value = TypeVar("Value")
 
@@ -35,7 +35,7 @@ class SessionWriter:
     def __init__(self, job: Job, folder: RunFolder, comm: Communicator) -> None:
         self._folder, self._comm, self._replace = folder, comm, job.replace
         self._latest = SessionFile(job.base) if job.base and comm.rank == 0 else None
-        self._windows: dict[Window, SharedGreen] = {}
+        self._windows: dict[Window, StoredGreen] = {}
         self._mode, self._drafts = 0o666, 0
         self._like = job.base
         self.run: Config = job.config
@@ -55,11 +55,11 @@ class SessionWriter:
     def points_at(self, window: Window, dt: float) -> int:
         return self.ask(lambda file: file.points_at(window, dt), 0)
 
-    def green(self, window: Window = "green") -> SharedGreen:
+    def green(self, window: Window = "green") -> StoredGreen:
         if window not in self._windows:
             with reading(self._folder.session):
                 stored = self._latest.green(window) if self._latest else None
-            self._windows[window] = SharedGreen(stored, self._comm)
+            self._windows[window] = StoredGreen.shared(stored, self._comm)
         return self._windows[window]
 
     def release(self) -> None:

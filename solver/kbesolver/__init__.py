@@ -64,19 +64,27 @@ _HOMES = [
     "kbesolver.selfenergy.phonon",
     "kbesolver.kernels.compiling",
 ]
+_TWO_TIME = (
+    "bosons density kpoint last_row phonons screening stability starting_phonons starting_square "
+    "steppers stepping"
+)
 
 keep_importable(
     __name__,
     {
+        **{name: f"methods.two_time.{name}" for name in _TWO_TIME.split()},
         "compiling": "kernels.compiling",
         "compressed": "history.compressed",
         "lowrank": "history.lowrank snapshot",
         "history.terms": "history.blocks",
         "model.rhythm": "model.periodicity",
         "simd": "kernels.simd",
-        "start": "starting_square",
+        "start": "methods.two_time.starting_square",
         "terms": "history.blocks",
         "thermal.branch": "contour.branch",
+        "thermal.equilibrium": "methods.two_time.equilibrium",
+        "thermal.free_start": "methods.states.start",
+        "thermal.mixed": "methods.two_time.mixed",
     },
 )
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,8 +14,22 @@ LEAF = 32  # rows that are compressed together, and the side of the dense diagon
 # From this tolerance up, single-precision round-off is far below it, and the product is twice
 # as fast.
 SINGLE_PRECISION_FROM = 1e-6
+_MEASURED_AT = 2e-5  # the compression at which `history_bytes` was measured
 EVEN_STEPS = 400  # for codes that take an even grid in tau
 RESTART_BYTES = 416  # per entry of G and column: the 25 rows that a `KPoint` keeps, and a little
+
+
+def history_bytes(points: float, compression: float, orbitals: int = 2) -> float:
+    """About what one channel takes. Its ranks are taken as those of the ring at medium drive."""
+    dense = 8.0 * (orbitals * points) ** 2
+    if not compression:
+        return dense
+    digits = math.log10(10 / compression) / math.log10(10 / _MEASURED_AT)
+    precision = 1 if compression >= SINGLE_PRECISION_FROM else 2
+    levels = max(math.log2(points / 32), 1)
+    return min(
+        dense, precision * points * orbitals * max(orbitals, 1.5) * (250 + 112 * digits * levels)
+    )
 
 
 class LowRankBlock(NamedTuple):
@@ -102,6 +117,31 @@ class ForgottenSnapshot(NamedTuple):
     mixed: np.ndarray
 
 
+@dataclass(frozen=True)
+class Record:
+    """A named array, or without `values` a group. With `rows` = (first, all), part of an array."""
+
+    path: str
+    values: np.ndarray | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    rows: tuple[int, int] | None = None
+
+
+class Triangle(NamedTuple):
+    """This rank's part of a two-time function at the last `points` solved times, for t >= t'.
+
+    G has the empty `path`. `unfolding` gives the stored k for each momentum or mode.
+    """
+
+    path: str
+    orbitals: int
+    unfolding: np.ndarray
+    points: int
+    compressed_rows: int
+    channels: Iterable[ChannelSnapshot]
+    forgotten: Iterable[ForgottenSnapshot] = ()
+
+
 class SavedChannel(Protocol):
     """What a `ChannelSnapshot` held, with its pieces joined."""
 
@@ -137,11 +177,8 @@ class SavedSolution(Protocol):
     def fetch_restart(self, momenta: list[int]) -> None:
         """Make these k readable. Collective."""
 
-    def screening(self) -> SavedSolution:
-        """The same for chi, at the momenta q."""
-
-    def phonons(self) -> SavedSolution:
-        """The same for the D of each dynamic phonon."""
+    def bosons(self, name: str) -> SavedSolution:
+        """chi at the momenta q, or the D of each dynamic phonon."""
 
     def restart(self, k: int | None) -> Mapping[str, np.ndarray]:
         """What `Solver.restart_arrays` gave for this k; for None, what `Solver.state` gave."""

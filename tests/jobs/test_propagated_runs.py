@@ -44,7 +44,8 @@ def pair(tmp_path_factory):
     folder = tmp_path_factory.mktemp("pair")
     paths = make_session(folder / "a.h5", MODEL), make_session(folder / "b.h5", MODEL | IDLE_BATH)
     with kbetui.open_session(paths[0]) as states, kbetui.open_session(paths[1]) as two_time:
-        assert states.grid.propagated and not two_time.grid.propagated and states.grid.energy_zero
+        assert (states.solved.holds, two_time.solved.holds) == ("states", "triangle")
+        assert states.grid.energy_zero
         yield states, two_time
 
 

@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 from kbesolver.adams import FRAME
 from kbesolver.contour import continuation
+from kbesolver.methods.two_time.stability import stable_orders
 from kbesolver.quadrature import END_CORRECTION, PAST, STARTING, STENCIL
-from kbesolver.stability import stable_orders
 
 AHEAD = STENCIL // 2  # functions are continued this far past the newest time
 

@@ -13,7 +13,7 @@ from kbesolver.solver import Solver
 from kbetui.config.files import load_config
 from kbetui.config.presets import preset
 from kbetui.config.problem import system_of
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import stored_green
 from solving import PULSE, advance, both, hubbard, lines, saved, solve
 from support import FIXTURES
 
@@ -215,7 +215,7 @@ def test_compression_and_restoring(name):
     dense, compressed = both(system, 0.1, 17), both(system, 0.1, 17, 1e-5)
     assert 0 < np.abs(dense - compressed).max() < 1e-5
     resumed = Solver(system, None, 0.1, 171, 1e-5)
-    resumed.restore(StoredGreen(saved(solve(system, None, 0.1, 10, 1e-5))))
+    resumed.restore(stored_green(saved(solve(system, None, 0.1, 10, 1e-5))))
     assert np.abs(lines(advance(resumed), 1)[system.unfolding] - compressed[1]).max() < 1e-13
 
 

@@ -16,7 +16,7 @@ from kbesolver import (
 from kbesolver.solver import Solver
 from kbetui.config.problem import compression_for
 from kbetui.config.schema import Config
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import stored_green
 from solving import advance, lines, saved, solve
 
 SITE = Lattice((), [0.0], [], spin=2)
@@ -60,7 +60,7 @@ def test_a_restart_keeps_the_second_pass():
     whole, half = solve(WIDE_BETHE, None, 0.15, 30), solve(WIDE_BETHE, None, 0.15, 21)
     assert half.state()["passes"] == 2
     resumed = Solver(WIDE_BETHE, None, 0.15, whole.capacity)
-    resumed.restore(StoredGreen(saved(half)))
+    resumed.restore(stored_green(saved(half)))
     assert np.abs(lines(advance(resumed)) - lines(whole)).max() < 1e-10
 
 

@@ -26,7 +26,7 @@ from kbesolver import (
     Waveform,
 )
 from kbesolver.solver import Solver
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import stored_green
 from solving import PULSE, advance, lines, saved, solve
 
 DT = 0.1
@@ -152,7 +152,7 @@ def test_a_restored_solver_goes_on_alike(name, finished):
         first.begin()
         while first.points < points:
             first.step()
-        resumed.restore(StoredGreen(saved(first, finished)))
+        resumed.restore(stored_green(saved(first, finished)))
         advance(resumed)
         assert resumed.cuts == straight.cuts
         apart = np.abs(resumed.density - straight.density).max()
@@ -169,7 +169,7 @@ def test_rows_grow_with_a_memory_that_is_not_cut():
 def test_the_mixed_function_outlives_the_cut():
     system = replace(SYSTEMS["thermal"], terms=[Lead(0.3, 8)])
     cut, kept = (solve(system, None, DT, 40, 1e-7, memory) for memory in (Memory(16), None))
-    ours, truth = (StoredGreen(saved(solver)).imaginary_parts(1)[1] for solver in (cut, kept))
+    ours, truth = (stored_green(saved(solver)).imaginary_parts(1)[1] for solver in (cut, kept))
     assert ours.shape == truth.shape
     late = slice(cut.cuts[0].row, None)
     assert np.abs(ours - truth).max() < 0.1 * np.abs(truth[late]).max()
@@ -180,10 +180,10 @@ def test_lag_sums_cover_strips_and_tail_once(center):
     """The memory shrinks, so that links reach into old strips."""
     system = System(TRIMER, Interaction(0.5), Start(1), terms=[Lead(0.2, 7)])
     solver = Solver(system, None, DT, 901, 1e-6, memory=Memory(3))
-    solver.restore(StoredGreen(saved(solve(system, None, DT, 50, 1e-6, Memory(20)))))
+    solver.restore(stored_green(saved(solve(system, None, DT, 50, 1e-6, Memory(20)))))
     advance(solver)
     assert (np.diff([cut.lags for cut in solver.cuts]) < 0).any()
-    channel, times = StoredGreen(saved(solver)).channel(1, 0), np.arange(901)
+    channel, times = stored_green(saved(solver)).channel(1, 0), np.arange(901)
     weights = np.exp(-(((times - center) / 150) ** 2))[:850]
     padded = np.append(weights, np.zeros(2000))
     entries = channel.lines(times, times[:850])[..., 2, 2]

@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import brentq, fsolve
 
 from kbesolver import Bethe, Hopping, Interaction, Lattice, Phonon, Start, System
+from kbesolver.methods.states.start import free_start
 from kbesolver.model.order import name_of
-from kbesolver.thermal.free_start import free_start
 from solving import solve_any
 
 CHAIN = Lattice((10,), [0], [Hopping(0, 0, (1,), -1)], "nambu")

@@ -19,7 +19,7 @@ from kbesolver import (
     Waveform,
 )
 from kbesolver.solver import Solver
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import stored_green
 from solving import advance, saved, solve
 
 H, M = np.array([[0.5, -0.4j], [0.4j, -0.3]]), np.array([[1, 0.5], [0.5, -0.2]])
@@ -102,7 +102,7 @@ def test_a_restored_solver_goes_on_alike(points):
     first.begin()
     while first.points < points:
         first.step()
-    resumed.restore(StoredGreen(saved(first)))
+    resumed.restore(stored_green(saved(first)))
     ours, truth = advance(resumed).observables(), advance(first).observables()
     for name in ("energy", "phonon_number", "displacement"):
         assert np.abs(getattr(ours, name) - getattr(truth, name)).max() < 1e-11

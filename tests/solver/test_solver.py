@@ -14,7 +14,7 @@ from kbesolver.quadrature import END_CORRECTION, STENCIL
 from kbesolver.selfenergy.evaluation import SelfEnergy
 from kbesolver.solver import Solver
 from kbetui.common.twotime import flip, mirror
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import stored_green
 from solving import advance, lines, saved, solve
 from support import FIXTURES, free_green
 
@@ -195,7 +195,7 @@ def test_compressing_an_undriven_system():
 def test_a_loaded_state_continues_like_an_unbroken_run(before, after, allowed, stop):
     model, pulse = Model(nk=3, hopping_c=0.7), Pulse("gaussian")
     resumed = Solver(model, pulse, 0.1, 201, after)
-    resumed.restore(StoredGreen(saved(solve(model, pulse, 0.1, stop, before))))
+    resumed.restore(stored_green(saved(solve(model, pulse, 0.1, stop, before))))
     assert (
         np.abs(lines(advance(resumed)) - lines(solve(model, pulse, 0.1, 20, after))).max()
         <= allowed + 1e-14

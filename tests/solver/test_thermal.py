@@ -20,7 +20,7 @@ from kbesolver import (
     Waveform,
 )
 from kbesolver.solver import Solver
-from kbetui.storage.green import StoredGreen
+from kbetui.storage.checkpoint import stored_green
 from solving import PULSE, advance, both, hubbard, lines, saved, solve
 
 THERMAL = Start(4, 0.4, state="thermal")
@@ -165,6 +165,6 @@ def test_compression_and_restoring_with_screening(self_energy):
     dense, compressed = both(system, 0.1, 14), both(system, 0.1, 14, 1e-5)
     assert 0 < np.abs(dense - compressed).max() < 1e-5
     resumed = Solver(system, None, 0.1, 141, 1e-5)
-    resumed.restore(StoredGreen(saved(solve(system, None, 0.1, 10, 1e-5))))
+    resumed.restore(stored_green(saved(solve(system, None, 0.1, 10, 1e-5))))
     assert all(list(chi.blocks) for chi in resumed.screening.channels(resumed.points))
     assert np.abs(lines(advance(resumed), 1)[system.unfolding] - compressed[1]).max() < 1e-12

@@ -10,14 +10,14 @@ from kbesolver.contour.branch import Branch, as_kinds, from_left, transformed
 from kbesolver.contour.square import Square, convolve, flip, from_lower
 from kbesolver.imaginary import BOSON, FERMION
 from kbesolver.kernels.planes import LANES, chunks_for
+from kbesolver.methods.two_time.equilibrium import Equilibrium
+from kbesolver.methods.two_time.starting_phonons import PhononSquare, StartingPhonons
 from kbesolver.model import DivergenceError, ModelError, System
 from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import PAST, STARTING
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import Times
 from kbesolver.snapshot import LESSER
-from kbesolver.starting_phonons import PhononSquare, StartingPhonons
-from kbesolver.thermal.equilibrium import Equilibrium
 
 _MOST_ITERATIONS = 300  # reached only close to the step at which the iteration diverges
 _ROUND_OFF = 2e-15  # of G, for each orbital that a product sums over

@@ -1,15 +1,25 @@
-"""G of a system that does not scatter, from its one-particle states."""
+"""The one-particle states of a system that does not scatter, in a session file, and their G."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import h5py
 import numpy as np
 
+from kbesolver.methods.states.start import FreeStart
+from kbesolver.parallel import Communicator
+from kbesolver.snapshot import EVEN_STEPS
 from kbesolver.stacks import adjoint, from_states, product
+from kbetui.common.limits import may_scatter
 from kbetui.common.twotime import LESSER, Pair, fast_length, matrix_lines
+from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.extrapolation.view import ExtendedGreen
+from kbetui.storage.green import StoredGreen
+from kbetui.storage.hdf import mapped, read
 
 _ENTRIES_AT_ONCE = 1 << 18
 
@@ -62,7 +72,7 @@ class Propagated:
 
 
 class PropagatedChannel:
-    """One `Channel` of it, for `states` as (t, orbital, state)."""
+    """One `Channel` of a propagated G, for `states` as (t, orbital, state)."""
 
     def __init__(self, kind: int, states: np.ndarray, occupations: np.ndarray) -> None:
         self._kind, self._whole = kind, Propagated(states[None], occupations[None])
@@ -102,6 +112,82 @@ class PropagatedDensity:
         return np.multiply(-1j, self._green.diagonal(LESSER, times), order="C")
 
 
-def propagated_of(source: object) -> Propagated | None:
-    """Of a `TwoTime` that holds its G so."""
-    return getattr(source, "propagated", None)
+class _WholeGreen(ExtendedGreen):
+    """Works on the states of all k at once, which is far faster than going by their channels."""
+
+    def __init__(self, solved: StoredStates) -> None:
+        super().__init__(solved)
+        self._whole = solved.whole
+
+    def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
+        return self._unshifted(self._whole.between(kind, later, earlier), np.array(later - earlier))
+
+    @cached_property
+    def density(self) -> PropagatedDensity:
+        return PropagatedDensity(self._whole)
+
+    def density_at(self, stored: np.ndarray) -> np.ndarray:
+        return -1j * self._whole.at(stored).diagonal(LESSER)
+
+    def diagonal(self, kind: int) -> np.ndarray:
+        return self._whole.diagonal(kind)
+
+    def _stored_lag_sums(
+        self, kind: int, weights: np.ndarray, orbital: int | None, stored: np.ndarray | None
+    ) -> np.ndarray:
+        some = self._whole if stored is None else self._whole.at(stored)
+        return some.lag_sums(kind, weights, orbital)
+
+
+class StoredStates(StoredGreen):
+    holds, keeps_spectra, _start_group = "states", False, "start"
+    description = "as one-particle states"
+
+    def __init__(self, group: h5py.Group, room: int = 0, comm: Communicator | None = None) -> None:
+        super().__init__(group, room, comm)
+        self.grid = replace(
+            self.grid, can_be_fitted=may_scatter(len(self.grid.unfolding), self.grid.orbitals)
+        )
+        self._states: Any = {} if self._comm.rank else group["propagator"]["states"]
+
+    @cached_property
+    def _start(self) -> dict[str, np.ndarray]:
+        return {name: read(values) for name, values in self.group["start"].items()}
+
+    @property
+    def whole(self) -> Propagated:
+        """At all k. The states are mapped anew for each use."""
+        return Propagated(mapped(self._states), self._start["occupations"])
+
+    def require_whole(self) -> None:
+        shape = self.grid.distinct, self.points, self.grid.orbitals, self.grid.orbitals
+        if self._states.shape != shape:
+            raise ValueError(f"{self.group.name}/propagator/states does not have the shape {shape}")
+
+    def fetch(self, momenta: Iterable[int]) -> None:
+        self._deliver(self._states, sorted(set(momenta)), np.asarray)
+
+    fetch_restart = fetch
+
+    def states(self, k: int) -> np.ndarray:
+        return np.asarray(self._states[k])
+
+    def channel(self, kind: int, k: int) -> PropagatedChannel:
+        return PropagatedChannel(kind, self.states(k), self._start["occupations"][k])
+
+    def samples(self, own: range, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        at_all_k = self._comm.bcast(None if self._comm.rank else self.whole.states[:, rows])
+        return np.asarray(at_all_k[own].swapaxes(0, 1))
+
+    def restart(self, k: int | None) -> dict[str, np.ndarray]:
+        return self._start
+
+    def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.mu is None:
+            return None
+        later = self.states(k) * self._turns()[:, None, None]
+        return FreeStart.from_state(self._start).imaginary_parts(k, later, EVEN_STEPS)
+
+    def extended(self, extrapolants: Sequence[Extrapolant] = (), target: int = 0) -> ExtendedGreen:
+        fitted = extrapolants and target > self.points
+        return super().extended(extrapolants, target) if fitted else _WholeGreen(self)

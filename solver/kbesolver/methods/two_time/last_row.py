@@ -6,9 +6,9 @@ import numpy as np
 
 from kbesolver.kernels.planes import from_planes
 from kbesolver.memory.gauge import Gauge
+from kbesolver.methods.two_time.steppers import Steppers
 from kbesolver.model import System
 from kbesolver.parallel import Communicator
-from kbesolver.steppers import Steppers
 
 _UNGAUGED = 0.01  # the sum of |G|^2 over the lags that the gauge may leave out
 

@@ -13,11 +13,11 @@ import numpy as np
 
 from kbesolver.contour.branch import as_kinds, at_time_zero, from_time_zero, transformed
 from kbesolver.imaginary import BOSON, FERMION, Basis
+from kbesolver.methods.two_time.starting_phonons import dressed_in_equilibrium
 from kbesolver.model import System
 from kbesolver.parallel import SingleRank
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import IMAGINARY
-from kbesolver.starting_phonons import dressed_in_equilibrium
 from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, converge, failure
 from kbesolver.thermal.stability import Settled, settle
 

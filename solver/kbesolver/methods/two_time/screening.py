@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from kbesolver.bosons import Bosons
 from kbesolver.contour.branch import from_left
 from kbesolver.contour.continuation import around_the_diagonal, weighted_past
 from kbesolver.contour.row import Workspace
@@ -40,14 +39,15 @@ from kbesolver.kernels.simd import (
     weigh,
     zero,
 )
+from kbesolver.methods.two_time.bosons import Bosons
+from kbesolver.methods.two_time.equilibrium import Equilibrium
+from kbesolver.methods.two_time.stability import Orders
 from kbesolver.model import DivergenceError, System
 from kbesolver.model.symmetry import Momenta
 from kbesolver.parallel import Communicator, own_share, summed
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.row import Row
 from kbesolver.snapshot import LESSER
-from kbesolver.stability import Orders
-from kbesolver.thermal.equilibrium import Equilibrium
 
 # Each iteration gains a factor of about K dt, so one that needs more than these diverges.
 _MOST_ITERATIONS = 80

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbesolver import stepping
 from kbesolver.adams import Adams
 from kbesolver.contour.continuation import Continuation
 from kbesolver.contour.row import Convolution, Workspace
 from kbesolver.history.interface import History
 from kbesolver.kernels.planes import aligned_zeros, from_planes, to_planes
 from kbesolver.memory.forgotten import Forgotten
+from kbesolver.methods.two_time import stepping
+from kbesolver.methods.two_time.mixed import MixedGreen
 from kbesolver.quadrature import PAST
 from kbesolver.row import Row
 from kbesolver.snapshot import Cut, SavedSolution
-from kbesolver.thermal.mixed import MixedGreen
 
 _COHERENT = 0.1  # the share of the memory over which such an error adds up; by trial
 

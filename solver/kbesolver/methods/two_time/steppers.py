@@ -7,29 +7,29 @@ from functools import partial
 import numpy as np
 
 from kbesolver.adams import INSTANT, ON_KNOWN, Adams
-from kbesolver.bosons import Bosons
 from kbesolver.contour.branch import Branch
 from kbesolver.contour.continuation import Continuation, around_the_diagonal
 from kbesolver.contour.row import Workspace
-from kbesolver.density import DensityStepper
 from kbesolver.history.compressed import SHORT
 from kbesolver.history.remote import share_out
 from kbesolver.history.store import HistoryStore
 from kbesolver.imaginary import FERMION, Basis
-from kbesolver.kpoint import Corrector, Formulas, KPoint
 from kbesolver.memory.forgotten import Forgotten
+from kbesolver.methods.two_time.bosons import Bosons
+from kbesolver.methods.two_time.density import DensityStepper
+from kbesolver.methods.two_time.equilibrium import Equilibrium
+from kbesolver.methods.two_time.kpoint import Corrector, Formulas, KPoint
+from kbesolver.methods.two_time.mixed import MixedGreen
+from kbesolver.methods.two_time.phonons import Phonons
+from kbesolver.methods.two_time.screening import Screening
+from kbesolver.methods.two_time.stability import CAUTIOUS, stable_orders
+from kbesolver.methods.two_time.starting_square import StartingSquare
 from kbesolver.model import System
 from kbesolver.parallel import Communicator, gathered, own_share
-from kbesolver.phonons import Phonons
 from kbesolver.quadrature import PAST
 from kbesolver.row import Row
-from kbesolver.screening import Screening
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.snapshot import GREATER, Cut, SavedSolution
-from kbesolver.stability import CAUTIOUS, stable_orders
-from kbesolver.starting_square import StartingSquare
-from kbesolver.thermal.equilibrium import Equilibrium
-from kbesolver.thermal.mixed import MixedGreen
 
 _FIRST_ROOM, _GROWTH = 768, 1.5  # of the rows
 
@@ -261,10 +261,8 @@ class Steppers:
             if self.horizon:
                 point.forgotten.load(saved.forgotten(point.index), state)
         self.store.load(saved, self.horizon, rows)
-        if self.screening:
-            self.screening.restore(saved.screening(), rows)
-        if self.phonons:
-            self.phonons.restore(saved.phonons(), rows)
+        for bosons in self.bosons:
+            bosons.restore(saved.bosons(bosons.name), rows)
         if slim := any(self._comm.allgather(slim)):
             self._rebuild_rates(saved, rows)
         return slim

@@ -12,21 +12,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kbesolver import stepping
 from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR, adams_weights
-from kbesolver.bosons import Bosons
 from kbesolver.contour.continuation import weighted_past
 from kbesolver.contour.row import Workspace
 from kbesolver.contour.sums import WHOLE
 from kbesolver.history.store import HistoryStore
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, aligned_zeros, chunks_for
+from kbesolver.methods.two_time import stepping
+from kbesolver.methods.two_time.bosons import Bosons
+from kbesolver.methods.two_time.equilibrium import Equilibrium
+from kbesolver.methods.two_time.stability import Orders
+from kbesolver.methods.two_time.starting_phonons import PhononSquare, moment_rates, moments_of
 from kbesolver.model import DivergenceError, System
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL, extrapolation
 from kbesolver.snapshot import GREATER, LESSER
-from kbesolver.stability import Orders
-from kbesolver.starting_phonons import PhononSquare, moment_rates, moments_of
-from kbesolver.thermal.equilibrium import Equilibrium
 
 _AHEAD = extrapolation(STENCIL)
 _SIGNS = np.array([1, -1])[:, None, None]

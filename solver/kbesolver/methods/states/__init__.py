@@ -1,0 +1,1 @@
+"""The one-particle states of a free or Hartree-Fock system."""

@@ -1,0 +1,1 @@
+"""The Kadanoff-Baym equations for G(t, t'), with any self-energy."""
