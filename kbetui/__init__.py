@@ -51,6 +51,7 @@ keep_importable(
         "extrapolation.validation": (
             "extrapolation.auto.validation extrapolation.accuracy.summaries"
         ),
+        "saved_run": "session.saved_run",
         "storage.models": "storage.extrapolants former_names",
         "jobs.worker": "worker.rank",
         "pipeline": "jobs.planning",

@@ -1,0 +1,97 @@
+"""The Green's functions and the density matrix of a saved run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from kbesolver.observables import Densities, time_blocks
+from kbetui.analysis import spectrum as spectra
+from kbetui.common.twotime import GREATER, KINDS, flip
+from kbetui.config.values import argument
+from kbetui.errors import InputError
+from kbetui.session.saved_run import SavedRun
+from kbetui.storage.reader import reading
+from kbetui.storage.triangle import StoredTriangle
+
+
+class GreenOfRun(SavedRun):
+    def green(
+        self, component: Literal["lesser", "greater", "retarded"], i: int, j: int
+    ) -> np.ndarray:
+        """G(t_i, t_j) as (nk, n, n): solved where it was solved, else extrapolated.
+
+            G^<_ab(t, t') = i <b+(t') a(t)>,   G^>_ab(t, t') = -i <a(t) b+(t')>,
+            G^R = G^> - G^< for t >= t', so that G^R(t, t) = -i.
+
+        Parameters
+        ----------
+        component : which of the three.
+        i, j : time indices from 0, in either order.
+        """
+        if component not in (*KINDS, "retarded"):
+            raise InputError(
+                f"the component must be lesser, greater or retarded, not {component!r}"
+            )
+        if not self.stored.is_open:
+            raise InputError(f"{self.path}: the session is closed")
+        i, j = argument("i", i, int), argument("j", j, int)
+        if not (0 <= i < self.points and 0 <= j < self.points):
+            raise IndexError(f"time indices run from 0 to {self.points - 1}, not ({i}, {j})")
+        if component == "retarded":
+            difference = self.green("greater", i, j) - self.green("lesser", i, j)
+            return difference if i >= j else np.zeros_like(difference)
+        kind = KINDS.index(component)
+        if kind == GREATER:
+            spectra.require_greater(self.grid)
+        with reading(self.path):
+            values = self.extended.between(kind, max(i, j), min(i, j))
+        return self._unfolded(values if i >= j else flip(values))
+
+    @property
+    def _stored_density(self) -> Densities:
+        return self.extended.density
+
+    def _of_density(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The values of a function of rho as (t, stored k, n, n), taken some times at once."""
+        density = self._stored_density
+        blocks = time_blocks(self.points, math.prod(density.shape[1:]))
+        return np.concatenate([function(density[times]) for times in blocks])
+
+    @cached_property
+    def mean_density(self) -> np.ndarray:
+        """The mean of `density` over all k, as (t, n, n)."""
+        weights = self.grid.multiplicity / len(self.grid.unfolding)
+        return self._of_density(lambda rho: np.tensordot(weights, rho, (0, 1)))
+
+    def density_at(self, momenta: Sequence[int] | np.ndarray) -> np.ndarray:
+        """`density[:, momenta]`, without the others."""
+        return self.extended.density_at(np.array(self.grid.unfolding)[momenta])
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        """rho = -i G^<(t, t) on the whole window, as (t, nk, n, n)."""
+        return self._of_density(lambda rho: rho[:, self.grid.unfolding])
+
+    def phonon_green(self, component: Literal["lesser", "greater"], i: int, j: int) -> np.ndarray:
+        """D(t_i, t_j) = -i <T dX dX> of each dynamic phonon, as (mode,), where it is remembered."""
+        if not self._require_system().modes:
+            raise InputError(f"{self.path} has no dynamic phonon")
+        if component not in KINDS:
+            raise InputError(f"the component must be lesser or greater, not {component!r}")
+        first, last = self.solved.horizon, self.solved_points - 1
+        earlier, later = sorted((argument("i", i, int), argument("j", j, int)))
+        if not first <= earlier <= later <= last:
+            raise IndexError(f"D is kept at the time indices {first} to {last}, not ({i}, {j})")
+        place = np.array([earlier - first]), np.array([later - earlier])
+        with reading(self.path):
+            stored = StoredTriangle(self.solved.group["phonons"])
+            channels = (
+                stored.channel(KINDS.index(component), m) for m in range(stored.grid.distinct)
+            )
+            values = np.array([channel.lines(*place)[0, 0] for channel in channels])
+        return (values if i >= j else flip(values))[:, 0, 0]

@@ -1,0 +1,189 @@
+"""The observables of a saved run, as series in time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from kbesolver.observables import Meter, Observables, pair_share, uncorrelated_doubles
+from kbetui.analysis import bands, time_series
+from kbetui.analysis.order import OrderParameter, parameters_of
+from kbetui.analysis.report import RELIABLE
+from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
+from kbetui.analysis.time_series import Span, TimeSeries
+from kbetui.common.twotime import LESSER
+from kbetui.config.problem import driven_points
+from kbetui.errors import InputError
+from kbetui.session.green import GreenOfRun
+from kbetui.storage.reader import reading
+
+_EQUAL_TIMES = 10  # times the relative error of G, that one of its entries there may have
+_NEEDS = {
+    "current": "a lattice",
+    "double_occupancy": "spin, and with V a run of this release",
+    "lead_current": "a lead, and a run of this release",
+    "displacement": "a dynamic phonon",
+    "phonon_number": "a dynamic phonon",
+}
+
+
+class SeriesOfRun(GreenOfRun):
+    """Occupations, currents, energy and order parameters in time, with their errors."""
+
+    @cached_property
+    def _observables(self) -> dict[str, TimeSeries]:
+        return {}
+
+    def observable(self, name: Observable) -> TimeSeries:
+        """The values on the whole window, with their errors.
+
+        Parameters
+        ----------
+        name : "occupations" (for one spin) and "double_occupancy" have a column for each orbital,
+            "current" has one for each direction, "lead_current" one for each lead, "displacement"
+            and "phonon_number" one for each dynamic phonon, and "energy" has one. All are per cell.
+        """
+        if name not in OBSERVABLES:
+            raise InputError(
+                f"the observable must be one of {', '.join(OBSERVABLES)}, not {name!r}"
+            )
+        if name not in self._observables:
+            self._observables[name] = self._find_observable(name)
+        return self._observables[name]
+
+    def _find_observable(self, name: Observable) -> TimeSeries:
+        if not (values := self._values_of(name)).size:
+            raise InputError(f"{self.path} has no {name}, which needs {_NEEDS[name]}")
+        if name != "double_occupancy":
+            return self.with_errors(values, name)
+        system, n = self._require_system(), self.observable("occupations")
+        if system.lattice.spinors:
+            if system.correlated:
+                return self.with_errors(values, name)
+            return self.with_errors(uncorrelated_doubles(system.lattice, self.mean_density))
+        if not system.correlated:
+            return replace(n, values=n.values**2, errors=n.errors * (2 * abs(n.values) + n.errors))
+        if self.solved.format_version > 2:
+            return self.with_errors(values, name)
+        # These formats had it from the energy alone.
+        squares, strengths = (
+            n.values[: len(values)] ** 2,
+            1 + system.fields(self.times)[0].interaction,
+        )
+        series = self.with_errors(squares + pair_share(system) * (values - squares), name)
+        unknown = np.outer(strengths, system.couplings.diagonal()) == 0
+        return replace(series, errors=np.where(unknown, np.inf, series.errors))
+
+    @property
+    def _measured_throughout(self) -> Observables | None:
+        """What the solver measured, if that covers the window. It spares a pass through G."""
+        is_whole = self.points == self.solved_points and self.solved.format_version > 2
+        return self.observables if is_whole else None
+
+    def _of_electrons(self, density: np.ndarray) -> np.ndarray:
+        """The diagonal of rho, with the electron's occupation in the place of each hole's."""
+        occupations = density.diagonal(0, -2, -1).real.copy()
+        if self.grid.has_holes:
+            occupations[..., 1::2] = 1 - occupations[..., 1::2]
+        return occupations
+
+    def _values_of(self, name: Observable) -> np.ndarray:
+        """All but the occupations and the current need S, and so end with the solved window."""
+        if name == "occupations":
+            if seen := self._measured_throughout:
+                return seen.occupations
+            return self._of_electrons(self.mean_density)
+        if name == "current":
+            return self.current
+        self._require_system()
+        return np.column_stack([getattr(self.observables, name)])
+
+    def with_errors(self, values: np.ndarray, name: Observable | None = None) -> TimeSeries:
+        """For entries of `density`, or the observable `name`, as real (t, column)."""
+        most = np.inf
+        if len(values) == self.points and self.report and self.report.verdict == RELIABLE:
+            # They come from the fit of G, whose error bounds theirs if their own fits fail.
+            most = _EQUAL_TIMES * self.report.errors.decisive * np.abs(values).max(initial=1)
+        return self._extended(values, partial(time_series.step_errors, name=name), most)
+
+    def _extended(
+        self,
+        values: np.ndarray,
+        step_errors: Callable[[np.ndarray, StepError], np.ndarray],
+        most: float = np.inf,
+    ) -> TimeSeries:
+        """`most` bounds the fit's part of the errors."""
+        solved, driven = min(len(values), self.solved_points), driven_points(self.config, self.grid)
+        values, errors = time_series.extended(values, Span(solved, self.points, driven))
+        lost = (self.accuracy.compression or 0) * np.abs(values).max(axis=0, initial=0)
+        lost = lost + time_series.memory_errors(values, self.solved.memory_errors)
+        step = step_errors(values, self.step_error) if self.step_error else 0
+        return TimeSeries(
+            self.times, values, np.minimum(errors, most) + step + lost, self.step_error is not None
+        )
+
+    @property
+    def orders(self) -> list[str]:
+        """The names of the order parameters that the model has; that of its seed comes first."""
+        return list(parameters_of(self.system)) if self.system else []
+
+    def order(self, name: str | None = None) -> OrderParameter:
+        """One of the `orders`: by default that of the seed, or without one the largest."""
+        system = self._require_system()
+        parameters, filled = parameters_of(system), self.mean_density - system.lattice.holes
+        if not parameters or name not in (None, *parameters):
+            hint = f"choose from {', '.join(parameters)}" if parameters else "give a start.seed"
+            raise InputError(f"{self.path} has no order parameter {name or ''}".strip(), hint=hint)
+        found = {own: np.tensordot(filled, weights) for own, weights in parameters.items()}
+        if name is None and system.seed is None:
+            name = max(found, key=lambda own: np.abs(found[own]).max().round(9))
+        name = name or next(iter(found))
+        series = self.with_errors(np.column_stack([found[name].real, found[name].imag]))
+        errors = np.hypot(*series.errors.T) * max(np.abs(parameters[name]).sum() / 2, 1)
+        settled = math.ceil(system.periodicity(self.times[-1]).since / self.dt)
+        return OrderParameter(name, self.times, found[name], errors, min(settled, self.points // 2))
+
+    @cached_property
+    def band_occupations(self) -> np.ndarray:
+        """As (t, nk, band), from the lowest. See `analysis.bands` for what a band is."""
+        return self._stored_band_occupations[:, self.grid.unfolding]
+
+    @cached_property
+    def _stored_band_occupations(self) -> np.ndarray:
+        system = self._require_system()
+        displacements = self.observable("displacement").values if system.modes else None
+        return bands.band_occupations(system, self.times, self._stored_density, displacements)
+
+    def stored_occupations(self, of_bands: bool) -> np.ndarray:
+        """The occupations of the bands or of the orbitals, as (t, stored k, n)."""
+        return self._stored_band_occupations if of_bands else self._stored_orbital_occupations
+
+    @cached_property
+    def _stored_orbital_occupations(self) -> np.ndarray:
+        return self._of_density(self._of_electrons)
+
+    @cached_property
+    def band_orbitals(self) -> np.ndarray | None:
+        """Where nothing mixes the orbitals, the one that each band is."""
+        with reading(self.path):
+            first = -1j * self.solved.extended().between(LESSER, 0, 0)
+        return bands.orbitals_as_bands(self._require_system(), first)
+
+    @cached_property
+    def current(self) -> np.ndarray:
+        """-dH/dA per cell on the whole window, as (t, direction), in reduced coordinates."""
+        if seen := self._measured_throughout:
+            return seen.current
+        return Meter(self._require_system(), self.dt).current(self.times, self._stored_density)
+
+    @cached_property
+    def cartesian_current(self) -> TimeSeries:
+        """The current per cell along the Cartesian axes of `lattice.vectors`."""
+        reduced, vectors = self.observable("current"), self._require_system().lattice.cartesian
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(reduced.errors @ np.abs(vectors), nan=np.inf, posinf=np.inf)
+        return replace(reduced, values=reduced.values @ vectors, errors=errors)
