@@ -12,9 +12,10 @@ from typing import Protocol
 
 import numpy as np
 
-from kbesolver.snapshot import LowRankBlock
+from kbesolver.snapshot import GREATER, LESSER, LowRankBlock
+from kbesolver.stacks import flip, mirror
 
-LESSER, GREATER = 0, 1
+__all__ = ["GREATER", "LESSER", "flip", "mirror"]  # readers of G take these from here
 KINDS = ("lesser", "greater")
 Pair = tuple[int, ...]  # the orbitals a and b
 Entry = tuple[int, ...]  # kind, a and b
@@ -168,16 +169,6 @@ def skewed(
     place = (np.cumsum(crossed) - 1)[offsets]
     times = np.flatnonzero(crossed) + starts[0] + lags[0]
     return times, lambda values: values[..., np.arange(count)[:, None], place]
-
-
-def flip(matrices: np.ndarray) -> np.ndarray:
-    """G(t', t) from G(t, t')."""
-    return -matrices.conj().swapaxes(-1, -2)
-
-
-def mirror(matrices: np.ndarray) -> np.ndarray:
-    """sigma_y conj(G) sigma_y."""
-    return matrices[..., ::-1, ::-1].conj() * np.array([[1, -1], [-1, 1]])
 
 
 def inside(starts: np.ndarray, lags: np.ndarray, points: int) -> np.ndarray:

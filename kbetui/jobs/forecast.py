@@ -16,7 +16,7 @@ from kbetui.errors import InputError
 from kbetui.jobs import machine
 from kbetui.jobs.check_plan import FINER, check_plan, checked_points
 from kbetui.jobs.costs import START_SECONDS, Forecast, fit_forecast, solve_forecast, usual_memory
-from kbetui.jobs.windows import next_window
+from kbetui.jobs.windows import longest_fitted
 
 _PROCESS_BYTES = 190e6
 _MAPPED_BYTES = 550e6  # that libraries reserve and never touch
@@ -36,11 +36,11 @@ def _checks(config: Config, points: int, ranks: int, choosing: bool, kept: float
 
 
 def _run(config: Config, ranks: int, done: int, kept: float) -> list[Cost]:
-    grid, first = grid_of(config), max(solver_points(config), done)
-    points, target = first, target_points(config.fit, grid, first)
+    grid, points = grid_of(config), max(solver_points(config), done)
+    target = target_points(config.fit, grid, points)
     stages = [
         solve_forecast(config, done, points, ranks, kept),
-        fit_forecast(config, grid, first, ranks),
+        fit_forecast(config, grid, points, ranks),
     ]
     if points > done:
         checks = _checks(config, points, ranks, config.solver.dt == "auto" and not done, kept)
@@ -49,13 +49,10 @@ def _run(config: Config, ranks: int, done: int, kept: float) -> list[Cost]:
         stages.append(stages[0])
     if config.extrapolation.reference and target > points:
         stages.append(solve_forecast(config, 0, target, ranks))
-    while config.extrapolation.tolerance and points < target:
-        points = next_window(config, points, kept)
-        later = (
-            solve_forecast(config, 0, points, ranks, kept),
-            fit_forecast(config, grid, points, ranks),
-        )
-        stages += [replace(stage, seconds=0, disk=0) for stage in later]
+    if config.extrapolation.tolerance and points < target:
+        fitted = fit_forecast(config, grid, longest_fitted(config, points, kept), ranks)
+        solved = solve_forecast(config, 0, target, ranks, kept)
+        stages += [replace(stage, seconds=0, disk=0) for stage in (fitted, solved)]
     return stages
 
 

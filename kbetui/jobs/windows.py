@@ -37,3 +37,12 @@ def next_window(config: Config, points: int, kept: float = math.inf, excess: flo
     grown = round(points * (_HASTY_GROWTH if hasty else _GROWTH))
     target = target_points(config.fit, grid_of(config), points)
     return grown if grown < target and is_worth_fitting(config, grown, kept) else target
+
+
+def longest_fitted(config: Config, points: int, kept: float) -> int:
+    """The longest window, from so many points on, that may be fitted on the way to the target."""
+    longer, target = (
+        next_window(config, points, kept),
+        target_points(config.fit, grid_of(config), points),
+    )
+    return longest_fitted(config, longer, kept) if longer < target else points

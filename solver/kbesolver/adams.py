@@ -47,6 +47,18 @@ def adams_weights(energies: np.ndarray, dt: float, points: int) -> np.ndarray:
     return np.stack([predictor, corrector, phase], axis=-2)
 
 
+def explicit_parts(n: int, weights: np.ndarray, last: np.ndarray, ring: np.ndarray) -> np.ndarray:
+    """The prediction of y_n, and the corrector without its F_n, as (2, *last.shape).
+
+    `weights` are the `adams_weights` of energies as (i, j), and `last` is y_(n-1) as (i, j, ...).
+    `ring` has F_m at [i, j or 0, m % PAST].
+    """
+    back = (n - 1 - np.arange(PAST)) % PAST + 1
+    past = weights[:, :, [PREDICTOR, CORRECTOR]][..., back] @ ring.reshape(*ring.shape[:3], -1)
+    both = past + weights[:, :, PHASE, :1, None] * last.reshape(*last.shape[:2], 1, -1)
+    return np.moveaxis(both, 2, 0).reshape(2, *last.shape)
+
+
 class Adams:
     """The formulas where eps is a Hermitian matrix at each k, given as (k, n, n).
 

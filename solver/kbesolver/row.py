@@ -7,15 +7,12 @@ import numpy as np
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, chunks_for, from_chunks, to_chunks
 from kbesolver.snapshot import GREATER, LESSER
-
-_MIRROR_SIGNS = np.array([[1, -1], [-1, 1]])
+from kbesolver.stacks import mirror
 
 
 def both_kinds(kinds: np.ndarray) -> np.ndarray:
     """For (k, kind, ..., n, n). A missing C^> is sigma_y conj(C^<) sigma_y."""
-    if kinds.shape[1] == 2:
-        return kinds
-    return np.concatenate([kinds, kinds[..., ::-1, ::-1].conj() * _MIRROR_SIGNS], axis=1)
+    return kinds if kinds.shape[1] == 2 else np.concatenate([kinds, mirror(kinds)], axis=1)
 
 
 def retarded_part(kinds: np.ndarray) -> np.ndarray:
@@ -26,7 +23,7 @@ def retarded_part(kinds: np.ndarray) -> np.ndarray:
 
 @kernel
 def _take_retarded(chunks: np.ndarray, begin: int, values: np.ndarray) -> None:
-    """As `retarded_part`."""
+    """C^> - C^< of a row's chunks, from the column `begin` on."""
     for k, s, a, b in np.ndindex(values.shape):
         kinds, lane = chunks[(begin + s) // LANES, k], (begin + s) % LANES
         if len(kinds) == 2:

@@ -5,14 +5,25 @@ from __future__ import annotations
 import numpy as np
 
 _LARGEST, _FEWEST = 3, 200  # the side and the count for which going entry by entry pays
+_MIRROR_SIGNS = np.array([[1, -1], [-1, 1]])
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def flip(matrices: np.ndarray) -> np.ndarray:
+    """G(t', t) from G(t, t')."""
+    return -adjoint(matrices)
+
+
+def mirror(matrices: np.ndarray) -> np.ndarray:
+    """sigma_y conj(G) sigma_y."""
+    return np.asarray(matrices[..., ::-1, ::-1].conj() * _MIRROR_SIGNS)
+
+
 def by_entry(matrices: np.ndarray) -> np.ndarray:
-    """The same, laid out as `product` likes it best."""
+    """These matrices, in the layout in which `product` is fastest."""
     if matrices.shape[-1] > _LARGEST:
         return np.ascontiguousarray(matrices)
     entries_first = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))

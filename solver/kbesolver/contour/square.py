@@ -9,6 +9,7 @@ import numpy as np
 from kbesolver.contour.branch import Branch
 from kbesolver.quadrature import PAST, STARTING
 from kbesolver.row import retarded_part
+from kbesolver.stacks import flip
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,6 @@ class Square:
     def retarded(self) -> np.ndarray:
         """C^> - C^< on both sides of the diagonal, as (k, 1, t, t', n, n)."""
         return retarded_part(self.real)[:, None]
-
-
-def flip(matrices: np.ndarray) -> np.ndarray:
-    """C(t', t) from C(t, t')."""
-    return -matrices.conj().swapaxes(-1, -2)
 
 
 def from_lower(real: np.ndarray) -> np.ndarray:

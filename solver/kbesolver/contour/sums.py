@@ -285,3 +285,12 @@ def finish_integral(
                         tile, n, dt, j, kind, a, b, factor, late, vectors, subdiagonals
                     )
                     put(integral[kind], a, b, j, value)
+
+
+@helper
+def matrix_times(tile: Tile, matrix: np.ndarray, row: np.ndarray, a: int, b: int, j: int) -> Any:
+    """The tile (a, b) of a constant matrix times a row, at the columns from j."""
+    product = zero(tile, row)
+    for c in tiles(tile, row):
+        product = mul_add(constant(tile, matrix, a, c), load(tile, row, c, b, j), product)
+    return product

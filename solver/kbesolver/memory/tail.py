@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from kbesolver.adams import CORRECTOR, INSTANT, ON_INTEGRAL, ON_KNOWN, PHASE
 from kbesolver.contour.row import Workspace
-from kbesolver.contour.sums import EARLY, load_both, tiles
+from kbesolver.contour.sums import EARLY, load_both, matrix_times, tiles
 from kbesolver.history.lowrank import leading_rows
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.planes import LANES, Tile, aligned_zeros, from_planes, to_planes
@@ -93,7 +93,7 @@ def _step(
     rates: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """As `stepping.correct`. S does not depend on the modes, so they need no prediction."""
+    """Adams's corrector for row n. S does not depend on the modes, so they need no prediction."""
     for group in range(len(modes)):
         mode, rate = modes[group], rates[group]
         for b in tiles(tile, mode):
@@ -103,13 +103,9 @@ def _step(
                     scratch, a, b, _INTEGRAL, _integral(tile, n, a, b, weights, sigma, late, mode)
                 )
             for a in tiles(tile, mode):
-                value = zero(tile, mode)
-                for c in tiles(tile, mode):
-                    past = load(tile, scratch, c, b, _KNOWN)
-                    value = mul_add(constant(tile, implicit[ON_KNOWN], a, c), past, value)
-                    rest = load(tile, scratch, c, b, _INTEGRAL)
-                    value = mul_add(constant(tile, implicit[ON_INTEGRAL], a, c), rest, value)
-                put(mode, a, b, n, value)
+                value = matrix_times(tile, implicit[ON_KNOWN], scratch, a, b, _KNOWN)
+                rest = matrix_times(tile, implicit[ON_INTEGRAL], scratch, a, b, _INTEGRAL)
+                put(mode, a, b, n, value + rest)
             for a in tiles(tile, mode):
                 change = load(tile, scratch, a, b, _INTEGRAL)
                 for c in tiles(tile, mode):

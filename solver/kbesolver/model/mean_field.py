@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbesolver.model.checks import read_only
+from kbesolver.model.checks import cached_array, read_only
 from kbesolver.model.lattice import Lattice
 from kbesolver.model.symmetry import Momenta
 
@@ -47,6 +47,16 @@ class MeanField:
         there, back = momenta.folded(waves.conj()), waves[momenta.representatives]
         return cls(lattice.degeneracy, couplings, there, back, lattice.holes)
 
+    @cached_array
+    def hartree(self) -> np.ndarray:
+        """S_aa gains sum_c hartree_ac rho_cc(0)."""
+        return np.asarray(self.spin * self.couplings.sum(axis=0))
+
+    @cached_array
+    def exchange(self) -> np.ndarray:
+        """S_ab(R) gains exchange_ab(R) rho_ab(R)."""
+        return -self.couplings
+
     def in_cells(self, density: np.ndarray, momenta: slice = _ALL) -> np.ndarray:
         """rho(R) as (..., R, n, n), or the part of it that these `momenta` give."""
         return _transformed(self.to_cells[:, momenta], density)
@@ -59,9 +69,9 @@ class MeanField:
     def of_cells(self, rho: np.ndarray) -> np.ndarray:
         """S(R) for rho(R)."""
         rho = self._filled(rho)
-        hartree = rho[..., 0, :, :].diagonal(0, -2, -1).real @ self.couplings.sum(axis=0)
-        sigma = -self.couplings * rho
-        sigma[..., 0, :, :] += self.spin * hartree[..., None] * np.eye(rho.shape[-1])
+        hartree = rho[..., 0, :, :].diagonal(0, -2, -1).real @ self.hartree
+        sigma = self.exchange * rho
+        sigma[..., 0, :, :] += hartree[..., None] * np.eye(rho.shape[-1])
         return np.asarray(sigma)
 
     def at_momenta(self, sigma: np.ndarray, momenta: slice = _ALL) -> np.ndarray:

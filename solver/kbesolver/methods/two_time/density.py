@@ -25,13 +25,13 @@ _UNPHYSICAL = 1.5  # no entry of rho exceeds 1; the rest is room for the error o
 
 
 class _FieldParts(NamedTuple):
-    """What makes the field at one time: `System.external_field`, and the `MeanField`."""
+    """What makes the field at one time: `Frame.external_field`, and the `MeanField`."""
 
     external: np.ndarray
-    couplings: np.ndarray
+    hartree: np.ndarray
+    exchange: np.ndarray
     to_cells: np.ndarray
     to_momenta: np.ndarray
-    spin: int
 
 
 @helper
@@ -79,25 +79,20 @@ def _predict(
 
 @kernel
 def _set_field(rho: np.ndarray, parts: _FieldParts, field: np.ndarray) -> None:
-    """The external field plus `MeanField.of(rho)`."""
-    count, size, couplings = len(rho), rho.shape[1], parts.couplings
-    for a in range(size):
-        hartree = 0.0
-        for c in range(size):
-            for k in range(count):
-                for cell in range(len(couplings)):
-                    hartree += couplings[cell, a, c] * (parts.to_cells[0, k] * rho[k, c, c]).real
-        for b in range(size):
-            for k in range(count):
-                field[k, a, b] = parts.external[k, a, b] + (parts.spin * hartree if a == b else 0.0)
-            for cell in range(len(couplings)):
-                if couplings[cell, a, b] == 0:
-                    continue
-                mean = 0j
-                for k in range(count):
-                    mean += parts.to_cells[cell, k] * rho[k, a, b]
-                for k in range(count):
-                    field[k, a, b] -= parts.to_momenta[k, cell] * couplings[cell, a, b] * mean
+    """The external field plus the linear map of rho that `MeanField` defines."""
+    for k, a, b in np.ndindex(field.shape):
+        field[k, a, b] = parts.external[k, a, b]
+    for cell, a, b in np.ndindex(parts.exchange.shape):
+        on_site = cell == 0 and a == b
+        if not (on_site or parts.exchange[cell, a, b]):
+            continue
+        mean = 0j
+        for k in range(len(rho)):
+            mean += parts.to_cells[cell, k] * rho[k, a, b]
+        for k in range(len(rho)):
+            field[k, a, b] += parts.to_momenta[k, cell] * parts.exchange[cell, a, b] * mean
+            for c in range(len(parts.hartree) if on_site else 0):
+                field[k, c, c] += parts.hartree[c, a] * mean.real
 
 
 @kernel
@@ -175,7 +170,7 @@ class DensityStepper:
         self._scratch = np.zeros((3, *shape[1:]), complex)
 
     def _field_parts(self, n: int) -> _FieldParts:
-        """Those of the last time serve again while no drive changes."""
+        """At the time n. The last ones serve again while no drive changes."""
         if self._parts[0] != self._changes[n]:
             self._parts = self._changes[n], self._new_field_parts(n)
         parts = self._parts[1]
@@ -189,10 +184,10 @@ class DensityStepper:
         return _FieldParts(
             external=self._system.frame.external_field(self._drives, n)
             + strength * self._of_no_density,
-            couplings=mean.couplings * strength,
+            hartree=mean.hartree * strength,
+            exchange=mean.exchange * strength,
             to_cells=mean.to_cells,
             to_momenta=mean.to_momenta,
-            spin=mean.spin,
         )
 
     def load(self, density: np.ndarray, rates: np.ndarray) -> None:
@@ -202,7 +197,7 @@ class DensityStepper:
             _set_field(self.density[n], self._field_parts(n), self._fields[n % PAST])
 
     def phonon_forces(self, n: int) -> np.ndarray:
-        """Those of rho as it stands, as (mode,)."""
+        """The forces of rho at the time n on the phonons, as (mode,)."""
         mean = self._system.kspace.mean_field.in_cells(self.density[n])[0]
         return np.asarray((1 + self._drives.phonon[n]) * self._system.modes.forces(mean))
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR, adams_weights
+from kbesolver.adams import CORRECTOR, PREDICTOR, adams_weights, explicit_parts
 from kbesolver.contour.continuation import weighted_past
 from kbesolver.contour.row import Workspace
 from kbesolver.contour.sums import WHOLE
@@ -32,21 +32,6 @@ _AHEAD = extrapolation(STENCIL)
 _SIGNS = np.array([1, -1])[:, None, None]
 _QUANTA, _SQUEEZING, _SHIFT = range(3)  # the moments: <X^2 + P^2> / 2, <b b> and <X + i P>
 _RUNAWAY = 1e8  # quanta
-
-
-@kernel
-def _advance(
-    n: int, weights: np.ndarray, waves: np.ndarray, rates: np.ndarray, out: np.ndarray
-) -> None:
-    """Both formulas without the new rate, as (formula, sign, kind, column), at one mode."""
-    for formula, sign, kind in np.ndindex(out.shape[:3]):
-        own, result = weights[sign, formula], out[formula, sign, kind]
-        for j in range(len(result)):
-            result[j] = weights[sign, PHASE, 0] * waves[sign, kind, j]
-        for back in range(1, PAST + 1):
-            weight, rate = (1 - 2 * sign) * own[back], rates[(n - back) % PAST, kind]
-            for j in range(len(result)):
-                result[j] += weight * rate[j]
 
 
 @kernel
@@ -101,6 +86,7 @@ class Phonons(Bosons):
         self.unfolding, self._nodes = np.arange(count), basis.size if basis else 0
         turning = self._modes.frequencies[:, None]
         self._wave_weights = adams_weights(turning * [1, -1], work.dt, orders.predictor)
+        self._wave_weights[:, 1, [PREDICTOR, CORRECTOR]] *= -1  # that wave's rate is +i I
         self._moment_weights = adams_weights(turning * [0, 2, 1], work.dt, orders.predictor)
         self._moments, self._new_moments = np.zeros((2, count, 3), complex)
         self._moment_rates = np.zeros((count, PAST, 3), complex)
@@ -157,15 +143,6 @@ class Phonons(Bosons):
         self._moments[:], self._moment_rates[:] = square.moments[:, -1], square.moment_rates
         for mode, past in enumerate(self._pasts):
             past.begin(green.real[mode, ..., :1, :1], self._rows[mode])
-
-    def _known_moments(self, n: int, formula: int) -> np.ndarray:
-        """What the past times give of them."""
-        weights, past = (
-            self._moment_weights,
-            self._moment_rates[:, (n - 1 - np.arange(PAST)) % PAST],
-        )
-        turned = weights[:, :, PHASE, 0] * self._moments
-        return np.asarray(turned + np.einsum("mxb,mbx->mx", weights[:, :, formula, 1:], past))
 
     def displace(self, n: int, forces: np.ndarray) -> np.ndarray:
         """<X> at row n, where the electrons exert these `forces`. Call it after `step`."""
@@ -237,21 +214,18 @@ class Phonons(Bosons):
         end = self._first + n
         self._work.set_weights(n)
         self._take_source(n, source)
-        both = np.zeros((len(source), 2, 2, 2, end + 1), complex)
-        for mode, own in enumerate(both):
-            _advance(n, self._wave_weights[mode], self._waves[mode], self._rates[mode], own)
-        predicted, waves = both[:, PREDICTOR], both[:, CORRECTOR]
-        self._set_row(n, predicted, self._known_moments(n, PREDICTOR))
+        last, ring = self._waves[..., : end + 1], self._rates[:, None, ..., : end + 1]
+        predicted, waves = explicit_parts(n, self._wave_weights, last, ring)
+        ring = self._moment_rates.swapaxes(1, 2)
+        moments, self._known = explicit_parts(n, self._moment_weights, self._moments, ring)
+        self._set_row(n, predicted, moments)
 
         rates = -1j * self._integral(n, source, predicted[..., :end].mean(axis=1))
-        newest = self._wave_weights[:, :, CORRECTOR, :1, None] * _SIGNS
+        newest = self._wave_weights[:, :, CORRECTOR, :1, None]
         waves[..., :end] += newest * rates[:, None]
         waves[..., end] = predicted[..., end]
         self._collided = self._collisions(n, source, waves)
-        self._known, self._new_rates = (
-            self._known_moments(n, CORRECTOR),
-            moment_rates(self._collided),
-        )
+        self._new_rates = moment_rates(self._collided)
         self.displace(n, np.zeros(len(source)))
         if not np.abs(self._new_moments).max() < _RUNAWAY:
             time = (self._horizon + n) * self._work.dt

@@ -22,6 +22,7 @@ from kbesolver.contour.sums import (
     edge_column,
     edge_integral,
     last_column_integral,
+    matrix_times,
     tiles,
 )
 from kbesolver.history.store import HistoryStore
@@ -52,14 +53,6 @@ from kbesolver.snapshot import LESSER
 # Each iteration gains a factor of about K dt, so one that needs more than these diverges.
 _MOST_ITERATIONS = 80
 _CONVERGED = 1e-13  # a little above the round-off of the sums
-
-
-@helper
-def _matrix_times(tile: Tile, matrix: np.ndarray, row: np.ndarray, a: int, b: int, j: int) -> Any:
-    product = zero(tile, row)
-    for c in tiles(tile, row):
-        product = mul_add(constant(tile, matrix, a, c), load(tile, row, c, b, j), product)
-    return product
 
 
 @helper
@@ -122,7 +115,7 @@ def _write_screened(
             outgoing = chunks[j // LANES, slot, kind]
             for a in tiles(tile, row):
                 for b in tiles(tile, row):
-                    store(scratch, a, b, 0, _matrix_times(tile, couplings, row[kind], a, b, j))
+                    store(scratch, a, b, 0, matrix_times(tile, couplings, row[kind], a, b, j))
                 for b in tiles(tile, row):
                     store(outgoing, a, b, 0, _times_matrix(tile, scratch, couplings, a, b))
 
@@ -173,7 +166,7 @@ def _solve_row(
                     both = load(tile, source[kind], a, b, j) + load(tile, integral[kind], a, b, j)
                     store(integral[kind], a, b, j, both)
                 for a in tiles(tile, row):
-                    store(row[kind], a, b, j, _matrix_times(tile, inverse, integral[kind], a, b, j))
+                    store(row[kind], a, b, j, matrix_times(tile, inverse, integral[kind], a, b, j))
         for a in tiles(tile, row):
             for b in tiles(tile, row):
                 put(row[kind], a, b, n, pick(tile, subdiagonals[0, kind], a, b, n - 1))
@@ -199,7 +192,7 @@ def _solve_row(
                         )
                         store(scratch, a, b, 0, pick(tile, source[kind], a, b, j) + edge)
                     for a in tiles(tile, row):
-                        put(row[kind], a, b, j, _matrix_times(tile, inverse, scratch, a, b, 0))
+                        put(row[kind], a, b, j, matrix_times(tile, inverse, scratch, a, b, 0))
         _solve_diagonal(tile, n, weights, factor, source, scratch, row)
         if copy_subdiagonals(n, row, subdiagonals) < _CONVERGED:
             return True

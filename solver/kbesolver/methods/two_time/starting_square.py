@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbesolver.contour.branch import Branch, as_kinds, from_left, transformed
-from kbesolver.contour.square import Square, convolve, flip, from_lower
+from kbesolver.contour.square import Square, convolve, from_lower
 from kbesolver.imaginary import BOSON, FERMION
 from kbesolver.kernels.planes import LANES, chunks_for
 from kbesolver.methods.two_time.equilibrium import Equilibrium
@@ -18,6 +18,7 @@ from kbesolver.quadrature import PAST, STARTING
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import Times
 from kbesolver.snapshot import LESSER
+from kbesolver.stacks import flip
 
 _MOST_ITERATIONS = 300  # reached only close to the step at which the iteration diverges
 _ROUND_OFF = 2e-15  # of G, for each orbital that a product sums over
@@ -127,7 +128,7 @@ class _SquareSelfEnergy:
         return self._unpacked(sigma)
 
 
-class _Propagator:
+class _Integrator:
     """G from its rates. In the frame of the static h, each integral is that of a polynomial."""
 
     def __init__(self, system: System, dt: float, density: np.ndarray, mixed: np.ndarray) -> None:
@@ -191,7 +192,7 @@ def solve_starting_square(
 ) -> StartingSquare:
     """For all k; it is small, so every rank solves it."""
     first_density, first_mixed, branch = _initial(system, equilibrium)
-    propagate = _Propagator(system, dt, first_density, first_mixed)
+    propagate = _Integrator(system, dt, first_density, first_mixed)
     self_energy = _SquareSelfEnergy(system, dt, equilibrium)
     drives = system.fields(dt * np.arange(PAST))[0]
     external = np.array([system.frame.external_field(drives, n) for n in range(PAST)])

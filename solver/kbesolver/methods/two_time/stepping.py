@@ -24,6 +24,7 @@ from kbesolver.contour.sums import (
     copy_subdiagonals,
     end_weight,
     last_column_integral,
+    matrix_times,
     pick_both,
     stream,
     tiles,
@@ -194,10 +195,8 @@ def correct(
                     store(misses[kind], a, b, first_miss + j, miss)
                     store(row[kind], a, b, j, green)
                 for a in tiles(tile, row):
-                    rate = load(tile, integral[kind], a, b, j)
-                    for c in tiles(tile, row):
-                        green = load(tile, row[kind], c, b, j)
-                        rate = mul_add(constant(tile, implicit[INSTANT], a, c), green, rate)
+                    rate = matrix_times(tile, implicit[INSTANT], row[kind], a, b, j)
+                    rate = rate + load(tile, integral[kind], a, b, j)
                     store(rates[kind], a, b, j, scale_add(-1j, rate, zero(tile, row)))
         for a in tiles(tile, row):
             for b in tiles(tile, row):  # the lanes past the row's end hold nothing of meaning
