@@ -148,7 +148,7 @@ def compression_error(config: Config, compression: float, solved: int) -> float:
     return min(loss * compression, 1)
 
 
-class SolvedWindow(Protocol):
+class _Solved(Protocol):
     points: int
     compression: float
     memory_errors: MemoryErrors
@@ -156,7 +156,7 @@ class SolvedWindow(Protocol):
 
 def assess(
     config: Config,
-    solved: SolvedWindow,
+    solved: _Solved,
     step: StepError | None,
     report: Report | None,
     points: int,

@@ -42,7 +42,7 @@ class Emission:
 
 
 def axis_names(lattice: Lattice) -> str:
-    """Of the Cartesian components. Without `vectors` they are the reduced ones."""
+    """The letters of the Cartesian components. Without `vectors` they are the reduced ones."""
     return ("123" if lattice.vectors is None else "xyz")[: lattice.cartesian.shape[1]]
 
 

@@ -1,4 +1,4 @@
-"""What keeps long times dear: a G that lives on, and a grid so small that it recurs."""
+"""What keeps long times costly: a G that lives on, and a grid so small that it recurs."""
 
 from __future__ import annotations
 

@@ -31,7 +31,7 @@ class Response:
     omega : from 0 on, as (w,). The response is that at omega + i `broadening`.
     values : complex, as (w, component); NaN where the drive has no weight. For sigma, component 0
         is the current along the field, and the others are the transverse (Hall) ones.
-    errors : likewise, from the run's errors and the window's end. They do not count nonlinearity.
+    errors : of the values, from the run's errors and the window's end, but not from nonlinearity.
     axes : the Cartesian unit vector of each component of sigma; none for chi.
     per : "cell", or where `lattice.vectors` are known "length", "area" or "volume".
     warnings : why it may not be the linear response.

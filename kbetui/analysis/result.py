@@ -40,7 +40,7 @@ class Result:
     agreement: Agreement | None = None
     reference_lag_sums: np.ndarray | None = None
     scans: Scans | None = None
-    obstacle: str = ""  # why long times are dear for this model, where that was asked
+    obstacle: str = ""  # why long times are costly for this model, where that was asked
 
 
 def solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) -> np.ndarray:

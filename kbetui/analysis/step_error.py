@@ -54,7 +54,7 @@ class StepError:
         return bool(self.green[-1] > self._level(0.7, 0.8) / 0.75 ** (_FASTEST_GROWTH + 1))
 
     def growth(self, indices: np.ndarray) -> np.ndarray:
-        """Of the error since the last measured row. A fit continues it linearly at most."""
+        """The error's growth since the last measured row. A fit continues it linearly at most."""
         power = np.log(self._level(0.5, 1) / self._level(0.2, 0.4)) / np.log(1 / 0.4)
         power = np.clip(power, _SLOWEST_GROWTH, _FASTEST_GROWTH)
         solving = np.clip(indices, self.rows[-1], self.solved - 1) / self.rows[-1]

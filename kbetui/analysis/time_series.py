@@ -31,8 +31,8 @@ class TimeSeries:
     ----------
     times : as (t,).
     values : as (t, column), with a column for each orbital or direction, or just one.
-    errors : likewise; the true value is expected within values +- errors. They are infinite where
-        nothing can be said, as past the start of a drive that was not solved.
+    errors : as (t, column); the true value is expected within values +- errors. They are infinite
+        where nothing can be said, as past the start of a drive that was not solved.
     counts_step : False if the step's error is unknown, and so missing from `errors`.
     """
 
@@ -52,7 +52,7 @@ class Span:
 
 
 def _continuations(values: np.ndarray, span: Span) -> np.ndarray | None:
-    """Of the solved (t, column), as (fit, later t, column). None if too little is left to fit."""
+    """Fits of the solved (t, column), as (fit, later t, column). None if it is too short."""
     first = max(span.driven, int(_TRANSIENT * span.solved), span.solved - _MOST_POINTS)
     if _FITS[-1][0] * (span.solved - first) < _FEWEST_POINTS:
         return None

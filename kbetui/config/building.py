@@ -77,7 +77,7 @@ def new_drives(config: Config) -> dict[str, dict[str, Any]]:
 
 
 def new_baths() -> dict[str, dict[str, Any]]:
-    """By their kinds, likewise."""
+    """A bath of each kind to begin with."""
     baths: dict[str, dict[str, Any]] = {
         "phonon": {"coupling": 0.3, "frequency": 0.5},
         "lead": {"coupling": 0.3, "mu": 0},

@@ -282,7 +282,7 @@ def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:
 def _elements(
     by_cell: Mapping[Cell, np.ndarray], dimensions: int, path: str
 ) -> tuple[np.ndarray, list[dict[str, Any]]]:
-    """Of a Hermitian operator, given as (n, n, ...) at all R: its diagonal, and each bond once.
+    """The diagonal and each bond once, of a Hermitian operator given as (n, n, ...) at all R.
 
     Directions that the grid lacks are taken at k = 0.
     """

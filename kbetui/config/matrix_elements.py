@@ -155,7 +155,7 @@ _AMPLITUDE = table_of(MatrixElement).members["value"]
 
 
 class ElementList(ListOf):
-    """Those of a Hermitian matrix, each once. The whole matrix may be given instead."""
+    """The elements of a Hermitian matrix, each once. The whole matrix may be given instead."""
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         entries = listed(value, path)
@@ -224,7 +224,7 @@ def _upper_triangle(matrix: np.ndarray, path: str) -> list[dict[str, Any]]:
 
 
 def _indices(names: Sequence[str]) -> dict[int | str, int]:
-    """Of each `Orbital`."""
+    """The index of each `Orbital`."""
     return {index if name.isdecimal() else name: index for index, name in enumerate(names)}
 
 

@@ -37,7 +37,7 @@ class Physics(Protocol):
 
     @property
     def names(self) -> list[str]:
-        """Of the orbitals. Empty where the usual ones serve."""
+        """The orbitals' names. Empty where the usual ones serve."""
 
     @property
     def momenta(self) -> np.ndarray:

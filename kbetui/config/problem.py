@@ -44,7 +44,7 @@ def is_solvable(config: Config) -> bool:
 
 
 def physics_of(config: Config) -> Physics:
-    """Of a config that is solvable."""
+    """The model of a config that is solvable."""
     physics = config.physics
     assert physics is not None
     return physics

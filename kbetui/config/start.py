@@ -14,7 +14,7 @@ from kbetui.config.structure import written
 from kbetui.errors import InputError
 
 # The keys whose place each key takes.
-RIVALS = {
+REPLACED = {
     "beta": ("occupations",),
     "mu": ("filling", "occupations"),
     "filling": ("mu", "occupations"),
@@ -70,7 +70,7 @@ class StartSection(Section):
     def checked(self, path: str, scope: Scope) -> Self:
         given = written(self)
         for name in given:
-            clash = given.keys() & set(RIVALS.get(name, ())) - {"beta"}  # the baths still need it
+            clash = given.keys() & set(REPLACED.get(name, ())) - {"beta"}  # the baths still need it
             if clash and name != "beta":
                 raise InputError(f"cannot be given along with start.{min(clash)}", f"start.{name}")
         # The solver takes these two, but a 1 is mostly meant as one electron.

@@ -22,7 +22,7 @@ from kbetui.config.interaction import InteractionSection
 from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
 from kbetui.config.sections import Section, key
-from kbetui.config.start import RIVALS, StartSection
+from kbetui.config.start import REPLACED, StartSection
 from kbetui.config.structure import Table, key_at, plain, table_of, with_entry
 from kbetui.config.values import Key, require_one_spelling
 from kbetui.errors import InputError
@@ -31,7 +31,7 @@ from kbetui.errors import InputError
 _REPLACES = {
     "lattice.wannier90": (*EXPLICIT, *GEOMETRY),
     "lattice.hamiltonian": EXPLICIT,
-    **{f"start.{name}": rivals for name, rivals in RIVALS.items()},
+    **{f"start.{name}": others for name, others in REPLACED.items()},
 }
 _SPIN_WORDS = {1: "spinless", 2: "with spin", "resolved": "resolved spins", "nambu": "Nambu form"}
 _WORDED: dict[str, type[Section]] = {

@@ -60,7 +60,7 @@ def _header(path: Path) -> tuple[int, int, int]:
 def _block_rows(
     path: Path, text: str, size: int, count: int
 ) -> tuple[np.ndarray, np.ndarray, list[Cell]]:
-    """Of a _tb.dat: the rows R1 R2 R3 m n and values of h and of the position, and its cells."""
+    """A _tb.dat's rows R1 R2 R3 m n with the values of h and of the position, and its cells."""
     lines = [words for line in mended(text).split("\n")[1:] if (words := line.split())][5:]
     first = int(np.searchsorted(np.cumsum([len(words) for words in lines[:count]]), count)) + 1
     cells: list[list[str]] = []
@@ -99,7 +99,7 @@ def _codes(places: np.ndarray) -> np.ndarray:
 
 
 def _cells_in_order(path: Path, places: np.ndarray, weights: np.ndarray) -> list[Cell]:
-    """Those that the weights belong to. Other programs leave out the rows that are zero."""
+    """The cells that the weights belong to. Other programs leave out the rows that are zero."""
     firsts = np.sort(np.unique(_codes(places[:, :3]), return_index=True)[1])
     cells: list[Cell] = list(map(tuple, places[firsts, :3].tolist()))
     lacking = len(weights) - len(cells)
@@ -161,9 +161,9 @@ def _by_cell(
 def _require_hermitian(path: Path, by_cell: dict[Cell, np.ndarray]) -> None:
     nothing = 0 * by_cell[0, 0, 0]
     partners = np.array([by_cell.get((-x, -y, -z), nothing) for x, y, z in by_cell])
-    misses = np.abs(np.array(list(by_cell.values())) - partners.conj().swapaxes(1, 2))
-    if misses.max() > 1e-4:
-        cell = list(by_cell)[misses.max(axis=(1, 2)).argmax()]
+    deviations = np.abs(np.array(list(by_cell.values())) - partners.conj().swapaxes(1, 2))
+    if deviations.max() > 1e-4:
+        cell = list(by_cell)[deviations.max(axis=(1, 2)).argmax()]
         raise refusal(
             path, f"h(R) at R = {cell} is not the adjoint of h(-R); is the file truncated?"
         )

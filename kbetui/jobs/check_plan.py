@@ -19,7 +19,7 @@ _LEAST_CHECKED, _LEAST_CHECKED_IF_CUT = 0.15, 0.05  # shares of the window
 _FEWEST_CHECKED = 60  # points
 
 
-class Rival(NamedTuple):
+class CheckSolve(NamedTuple):
     """A solve with this many `steps` for STRIDE of the run. `factor` times its distance from the
     run is the run's error, as long as that is below `holds_below`."""
 
@@ -33,7 +33,7 @@ class Rival(NamedTuple):
         return self.steps / STRIDE
 
 
-FINER, _PAST_A_KINK = Rival(4, 1.2), Rival(4, 3)
+FINER, _PAST_A_KINK = CheckSolve(4, 1.2), CheckSolve(4, 3)
 COARSER_STEPS, _COARSER_HOLDS_BELOW = 2, 5e-3
 
 
@@ -66,8 +66,8 @@ def _past_the_drives(config: Config, points: int) -> int:
 
 def check_plan(
     config: Config, points: int, kept: float, hardest: int = 0
-) -> tuple[int, list[Rival]]:
-    """How many points to check, and the rivals to try in turn.
+) -> tuple[int, list[CheckSolve]]:
+    """How many points to check, and the checks to try in turn.
 
     `hardest` points are needed to meet the run's hardest steps, if that is known.
     """
@@ -79,5 +79,5 @@ def check_plan(
     if smooth and method.has_predictor and hardest <= early:
         return early, [finer]
     longer = max(_past_the_drives(config, points), early)
-    coarser = Rival(COARSER_STEPS, 1 / method.error_growth, _COARSER_HOLDS_BELOW)
+    coarser = CheckSolve(COARSER_STEPS, 1 / method.error_growth, _COARSER_HOLDS_BELOW)
     return longer if hardest <= longer else points, [coarser, finer] if smooth else [finer]

@@ -26,8 +26,8 @@ def _checks(config: Config, points: int, ranks: int, choosing: bool, kept: float
     driven = math.ceil(
         system_of(config).periodicity(points * step_of(config)).since / step_of(config)
     )
-    checked, (rival, *_) = check_plan(config, points, kept, hardest=min(driven, points))
-    solves = [(checked, rival.density)]
+    checked, (check, *_) = check_plan(config, points, kept, hardest=min(driven, points))
+    solves = [(checked, check.density)]
     if choosing:
         pilot = checked_points(config, points, True, kept)
         solves += [(pilot, 1), (pilot, FINER.density)]

@@ -76,7 +76,7 @@ def age_of_process(pid: int) -> float | None:
 
 @dataclass
 class _Sighting:
-    """Of one beat. The times are on this process's own clock."""
+    """What was seen of one heartbeat. The times are on this process's own clock."""
 
     stamp: int
     since: float
@@ -105,7 +105,7 @@ class Heartbeat:
         self.watched = now - self._seen.since
         """The seconds for which it is known to have stood still."""
         self.silence = max(min(seeming_age, now - self._seen.earliest), self.watched)
-        """Those for which it seems to."""
+        """The seconds for which it seems to have stood still."""
 
     def has_stopped(self, allowed: float) -> bool | None:
         """None while that is suspected, but it has not been watched for long enough."""

@@ -91,7 +91,7 @@ def last_state(job: str, cluster: str = "") -> str:
 
 @lru_cache(maxsize=256)
 def _states(job: str, cluster: str, _period: int) -> dict[str, str] | None:
-    """Of all tasks of an array at once."""
+    """The states of all tasks of an array, from one call."""
     command = ["squeue", *_on(cluster), "--noheader", "--all", "--array", "--format=%i %T (%r)"]
     try:
         answer = call([*command, "--states=all", f"--jobs={job}"])

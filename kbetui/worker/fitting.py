@@ -59,14 +59,14 @@ def _fit_of(window: SolvedWindow, source: TwoTime, stage: str) -> Fit:
 
 
 def fit(window: SolvedWindow) -> Fit:
-    """Of the window as it is. If the target stays far, the result names the obstacle."""
+    """Fit the window as it is. If the target stays far, the result names the obstacle."""
     config, green = window.config, window.writer.green()
     result, extrapolants = _fit_of(window, green, "extrapolating")
     if result.report:
-        dear = result.report.verdict != RELIABLE
+        costly = result.report.verdict != RELIABLE
     else:
-        dear = bool(config.extrapolation.tolerance) and green.usual_memory > green.points / 2
-    if dear and is_solvable(config):
+        costly = bool(config.extrapolation.tolerance) and green.usual_memory > green.points / 2
+    if costly and is_solvable(config):
         result = replace(result, obstacle=obstacle(system_of(config), green, window.reporter.comm))
     return Fit(result, extrapolants)
 

@@ -33,7 +33,7 @@ class Reporter:
         self._zero = self._checked = time.monotonic()
         self._stop, self._others_memory = False, 0
         self.cause = ""
-        """Of a stop that nobody has asked for, as the end of a sentence."""
+        """The cause of a stop that nobody has asked for, as the end of a sentence."""
         self._stage: Stage = "start"
         self._process = psutil.Process()
         for number in STOP_SIGNALS:

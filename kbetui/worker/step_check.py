@@ -29,14 +29,21 @@ from kbetui.config.problem import (
 )
 from kbetui.config.schema import Config
 from kbetui.config.time_step import unresolved_angle
-from kbetui.jobs.check_plan import COARSER_STEPS, FINER, STRIDE, Rival, check_plan, checked_points
+from kbetui.jobs.check_plan import (
+    COARSER_STEPS,
+    FINER,
+    STRIDE,
+    CheckSolve,
+    check_plan,
+    checked_points,
+)
 from kbetui.jobs.costs import usual_memory
 from kbetui.storage.green import StoredGreen
 
 _ROWS = 24  # that are compared
 _INTERPOLATED_FROM = 10  # points
-_HARDER = 1.5  # later misses of the predictor over the first ones
-_TRIVIAL_MISS = 1e-7
+_HARDER = 1.5  # later errors of the predictor over the first ones
+_TRIVIAL_ERROR = 1e-7
 _LEAST_OWN_SHARE = 0.25  # of a distance that the errors of two cut memories could explain
 _BLURRED = 5  # times the memory's error, below which a distance may be that of the cuts
 _PACKED = 0.1  # share of the step's tolerance, from which a memory's error spoils the stored lines
@@ -45,7 +52,7 @@ _COLUMNS = 400  # of a row that are compared, at most
 
 
 class _Sample(NamedTuple):
-    """Of one solve. `green` has a `TimeStepper.sample` for each row."""
+    """What is compared of one solve. `green` has a `TimeStepper.sample` for each row."""
 
     green: np.ndarray
     observables: dict[str, np.ndarray]
@@ -92,11 +99,11 @@ def _at_the_runs_times(seen: Observables, steps: int, rows: np.ndarray) -> dict[
     }
 
 
-def _hardest(misses: np.ndarray) -> int:
-    """So many first points have a miss of the predictor that no later one exceeds by much."""
-    if misses.max() <= _TRIVIAL_MISS:
+def _hardest(errors: np.ndarray) -> int:
+    """So many first points have an error of the predictor that no later one exceeds by much."""
+    if errors.max() <= _TRIVIAL_ERROR:
         return 0
-    return 1 + int(np.argmax(_HARDER * misses >= misses.max()))
+    return 1 + int(np.argmax(_HARDER * errors >= errors.max()))
 
 
 def _at_least(error: StepError, run: _Sample, share: float) -> StepError:
@@ -151,14 +158,14 @@ class StepCheck:
         return _Sample(green, _at_the_runs_times(seen, STRIDE, rows))
 
     def _compared(
-        self, solved: int, rows: np.ndarray, run: _Sample, rival: _Sample, factor: float
+        self, solved: int, rows: np.ndarray, run: _Sample, check: _Sample, factor: float
     ) -> StepError:
         widths = -np.gradient(_shared_columns(rows)[0])
-        own = self._method.squares(run.green, rival.green, widths, self._equilibrium, self._own)
+        own = self._method.squares(run.green, check.green, widths, self._equilibrium, self._own)
         distance, norm = np.sqrt(summed(own, self._comm))
         observables = {
             name: factor
-            * np.maximum.accumulate(np.abs(values - rival.observables[name]))[STRIDE * rows]
+            * np.maximum.accumulate(np.abs(values - check.observables[name]))[STRIDE * rows]
             for name, values in run.observables.items()
         }
         return StepError(solved, STRIDE * rows, factor * distance / norm, observables)
@@ -178,7 +185,7 @@ class StepCheck:
         self,
         stored: StoredGreen,
         checked: int,
-        rivals: list[Rival],
+        checks: list[CheckSolve],
         progress: Callable[[float], None],
     ) -> tuple[StepError, _Sample]:
         solved, dt, rows = stored.points, stored.grid.dt, _shared_rows(checked)
@@ -188,46 +195,46 @@ class StepCheck:
             memory = replace(memory, until=solved * dt)
         elif stored.memory_errors.overall(solved) > _PACKED * self._config.solver.tolerance:
             run = self._solve(dt, STRIDE, rows, progress)  # the stored lines share the cut's error
-        for rival in rivals:
+        for check in checks:
             with suppress(DivergenceError):
-                sample = self._solve(dt, rival.steps, rows, progress, memory)
-                error = self._compared(solved, rows, run, sample, rival.factor)
-                forgotten = rival.factor * stored.memory_errors.of_rows(error.rows)
+                sample = self._solve(dt, check.steps, rows, progress, memory)
+                error = self._compared(solved, rows, run, sample, check.factor)
+                forgotten = check.factor * stored.memory_errors.of_rows(error.rows)
                 own = np.maximum(
                     error.green**2 - forgotten**2, (_LEAST_OWN_SHARE * error.green) ** 2
                 )
-                if (error := replace(error, green=np.sqrt(own))).green.max() < rival.holds_below:
+                if (error := replace(error, green=np.sqrt(own))).green.max() < check.holds_below:
                     return error, run
         # A solution that a finer step cannot follow is wholly wrong.
         return _at_least(self._compared(solved, rows, run, run, 0), run, 1), run
 
     def _shortest_sufficient(
-        self, stored: StoredGreen, misses: np.ndarray, progress: Callable[[float], None]
+        self, stored: StoredGreen, predicted: np.ndarray, progress: Callable[[float], None]
     ) -> tuple[StepError, _Sample]:
         """The times before the first cut are cheap, and have no other error. They often do."""
-        solved, hardest = stored.points, _hardest(misses)
-        checked, rivals = check_plan(self._config, solved, stored.usual_memory, hardest)
+        solved, hardest = stored.points, _hardest(predicted)
+        checked, checks = check_plan(self._config, solved, stored.usual_memory, hardest)
         uncut = stored.cuts[0].row if stored.cuts else solved
         if uncut >= checked:
-            first = self._measure(stored, checked, rivals, progress)
+            first = self._measure(stored, checked, checks, progress)
             if not (first[0].is_taking_off and late_drives(self._config, checked, solved)):
                 return first
-            further, rivals = check_plan(self._config, solved, stored.usual_memory, checked + 1)
-            return self._measure(stored, further, rivals, progress) if further > checked else first
-        early, run = self._measure(stored, uncut, rivals, progress)
+            further, checks = check_plan(self._config, solved, stored.usual_memory, checked + 1)
+            return self._measure(stored, further, checks, progress) if further > checked else first
+        early, run = self._measure(stored, uncut, checks, progress)
         forgotten, driven = (
             stored.memory_errors.overall(solved),
             late_drives(self._config, uncut, solved),
         )
-        # A cut adds misses of its own, which say nothing of the step.
-        untypical = driven or (hardest > uncut and misses.max() > forgotten)
+        # A cut adds errors of its own, which say nothing of the step.
+        untypical = driven or (hardest > uncut and predicted.max() > forgotten)
         if not untypical and early.overall(solved) <= max(self._config.solver.tolerance, forgotten):
             return early, run
-        longer = self._measure(stored, checked, rivals, progress)
+        longer = self._measure(stored, checked, checks, progress)
         if untypical and longer[0].green.max() > _BLURRED * forgotten:
             return longer
         if untypical:  # the two solves cut at other times, and that may be all that they differ by
-            early = _scaled(early, misses.max() / max(misses[:uncut].max(), _TRIVIAL_MISS))
+            early = _scaled(early, predicted.max() / max(predicted[:uncut].max(), _TRIVIAL_ERROR))
         return min((early, run), longer, key=lambda measured: measured[0].overall(solved))
 
     def of_stored(

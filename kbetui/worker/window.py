@@ -56,7 +56,7 @@ class SolvedWindow:
         return max(done, points)
 
     def solve_on(self, points: int, target: int, reason: str) -> int:
-        """As `solve`, on the way to the `target`."""
+        """Tell the reason, and `solve` so many points on the way to the `target`."""
         plan = "solving on" if points < target else "it is cheaper to solve the whole window,"
         end = (points - 1) * step_of(self.config)
         self.reporter.emit(Notice(f"{reason}; {plan} to t = {end:g}"))
@@ -88,7 +88,7 @@ class SolvedWindow:
         return self.measured or self.writer.green().step_error()
 
     def step_error(self) -> StepError:
-        """Of the saved window. It is measured unless that is done."""
+        """The step's error in the saved window. It is measured unless that is done."""
         if known := self.known_step_error():
             return known
         from kbesolver import watching_compilation

@@ -42,7 +42,7 @@ class SessionWriter:
         """What the file records as the run's config."""
 
     def ask(self, question: Callable[[SessionFile], Value], otherwise: Value) -> Value:
-        """Of the newest state, if there is one."""
+        """The answer for the file's newest state, or `otherwise` if there is none."""
         if self._latest is not None:
             with reading(self._latest.path):
                 otherwise = question(self._latest)

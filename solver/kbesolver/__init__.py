@@ -77,6 +77,7 @@ keep_importable(
         "compressed": "history.compressed",
         "lowrank": "history.lowrank snapshot",
         "history.terms": "history.blocks",
+        "memory.gauge": "memory.estimator",
         "model.rhythm": "model.periodicity",
         "simd": "kernels.simd",
         "start": "methods.two_time.starting_square",

@@ -28,7 +28,7 @@ class Densities(Protocol):
 
 
 def time_blocks(count: int, entries: int) -> list[slice]:
-    """Of so many times, in which to work through a rho that has so many `entries` at each."""
+    """Blocks of `count` times, in which to work through a rho with so many `entries` at each."""
     size = min(max(_ENTRIES_AT_ONCE // entries, 1), _TIMES_AT_ONCE)
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
@@ -55,7 +55,7 @@ class Columns:
 
 
 def pair_share(system: System) -> float:
-    """Of U's correlation energy. Half of GW's is that of equal spins, which nothing cancels."""
+    """The share of U's correlation energy that unlike spins have. GW counts equal ones too."""
     return 0.5 if system.interaction.self_energy == "gw" else 1
 
 
@@ -121,7 +121,7 @@ class Observables:
 
     @property
     def energy_drift(self) -> float | None:
-        """The same for the energy less the work."""
+        """The largest change of the energy less the work; None where a bath breaks that law."""
         drift = np.abs(self.energy - self.work - self.energy[0]).max()
         return float(drift) if self.keeps_energy else None
 
@@ -172,7 +172,7 @@ class Meter:
         return np.asarray(current - change @ np.linalg.pinv(vectors))
 
     def current(self, times: np.ndarray, density: Densities) -> np.ndarray:
-        """As in `Observables`, for rho as (t, distinct k, n, n) at successive steps."""
+        """`Observables.current`, for rho as (t, distinct k, n, n) at successive steps."""
         return self._with_polarisation(*self._lattice_means(times, density)[1:])
 
     def _measure(
@@ -262,7 +262,7 @@ class Meter:
         return self.measured()
 
     def measured(self) -> Observables:
-        """Those of all times so far."""
+        """The observables at all times that are measured so far."""
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
         occupations, energy, power, current, moments, doubles, flows, phonons = self._measured[0]
         dt = self._dt

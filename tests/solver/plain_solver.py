@@ -90,7 +90,7 @@ class PlainSolver:
         self.strength = 1 + self.drives.interaction
         shape = 2, system.nk, room, room, system.orbitals, system.orbitals
         self.green, self.sigma, self.chi, self.rates = np.zeros((4, *shape), complex)
-        self.misses = np.zeros_like(self.green[:, :, 0, : PAST - 1])
+        self.predictor_errors = np.zeros_like(self.green[:, :, 0, : PAST - 1])
         self.density_rates = np.zeros_like(self.green[0, :, 0]).swapaxes(0, 1)
         self.levels, self.states = np.linalg.eigh(system.static_hamiltonian)
         self.offsets = np.array([0, -1j])[:, None, None, None] * np.eye(system.orbitals)
@@ -215,13 +215,13 @@ class PlainSolver:
         self.advance_diagonal(n, range(1, self.orders.predictor + 1))
         self.advance_row(n, range(1, self.orders.predictor))
         unmended = self.green[:, :, n, :n].copy()
-        self.green[:, :, n, 1:n] += self.misses
+        self.green[:, :, n, 1:n] += self.predictor_errors
         set_row(self.green, n, self.green[:, :, n, : n + 1].copy())
         self.continue_green(n)
 
         for _ in range(2 if n == PAST else 1):
             self.correct(n)
-        self.misses = self.green[:, :, n, :n] - unmended
+        self.predictor_errors = self.green[:, :, n, :n] - unmended
 
         # The new column gets the past rates that its first steps will need.
         self.rates[:, :, :n, n] = self.rates_of(n)[:, :, :n, n]

@@ -52,7 +52,7 @@ class Workspace:
 
     @property
     def early_weights(self) -> np.ndarray:
-        """The same without the correction at s = t."""
+        """The weights of an integral along the row, without the correction at s = t."""
         return self.weights[sums.EARLY]
 
 

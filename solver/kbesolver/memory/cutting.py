@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from kbesolver.memory.error import MemoryErrors
-from kbesolver.memory.gauge import Gauge, Reading
+from kbesolver.memory.estimator import CutError, Estimator
 from kbesolver.model import Memory, System
 from kbesolver.snapshot import LEAF, Cut
 
@@ -24,7 +24,7 @@ _FED_BACK = 2  # on the Bethe lattice a change of G returns through S at once, b
 _LAGS_PER_READ_STEP = 4  # a reading of so many lags costs about as much as a step
 _PACKING_SHARE = 0.15  # of the memory's error, that storing the forgotten lines may add
 _LARGEST_PACKING_ERROR = 1e-3
-# However exact a cut is, this share of a tolerance is spent, so that the packing is not dear.
+# However exact a cut is, this share of a tolerance is spent, so that the packing is not costly.
 _LEAST_SPENT, _MOST_SPENT_IDLY = 0.5, 1e-5
 
 
@@ -82,19 +82,19 @@ class Cutter:
         settled = min(self._settles_at, self._system.acts_until(n * self._dt))
         return settled <= self.horizon * self._dt
 
-    def _allows(self, reading: Reading, n: int, share: float) -> bool:
+    def _allows(self, reading: CutError, n: int, share: float) -> bool:
         """The error up to now is spent, so it does not count."""
         coming = MemoryErrors().with_reading(n, *reading).overall(max(self._planned, n + 1))
         return coming <= share * self._tolerance
 
     def _longest(self, n: int) -> int | None:
-        """That a cut could now leave, so that the next one finds as much as this one."""
+        """The longest memory that a cut could now leave, if the next is to find as much."""
         remembered = n - self.horizon
         lengths = range(remembered - LEAF, 0, -LEAF)
         length = next((one for one in lengths if one + _interval(one) <= remembered), 0)
         return length if length >= self._least else None
 
-    def _chosen(self, n: int, read: Callable[[int], Reading]) -> int | None:
+    def _chosen(self, n: int, read: Callable[[int], CutError]) -> int | None:
         """The length to cut to. None lets the memory grow."""
         if (length := self._longest(n)) is None:
             return None
@@ -105,10 +105,10 @@ class Cutter:
         shorter = int(max(_SHORTER * length // LEAF * LEAF, self._least))
         return shorter if self.cuts and self._allows(read(shorter), n, _TO_SHORTEN) else length
 
-    def decide(self, n: int, new_gauge: Callable[[], Gauge | None]) -> bool:
+    def decide(self, n: int, new_estimator: Callable[[], Estimator | None]) -> bool:
         """With n points solved, add a cut if it is time for one. Collective.
 
-        `new_gauge` gives None where S vanishes.
+        `new_estimator` gives None where S vanishes.
         """
         if self._followed:
             by_row, readings = self._followed
@@ -124,20 +124,20 @@ class Cutter:
             return False
         steady = length is None or (length == self._length and self._is_calm(n))
         if n >= self._next_reading or not steady:
-            length = self._measure(n, new_gauge())
+            length = self._measure(n, new_estimator())
         if length:
             self._cut(n, length)
         self._next = n + _interval(length or n - self.horizon)
         return bool(length)
 
-    def _measure(self, n: int, gauge: Gauge | None) -> int | None:
+    def _measure(self, n: int, estimator: Estimator | None) -> int | None:
         @cache
-        def read(length: int) -> Reading:
-            if gauge is None:
-                return Reading(0, 0)
-            error, drift = gauge.read(length, length + _interval(length))
+        def read(length: int) -> CutError:
+            if estimator is None:
+                return CutError(0, 0)
+            error, drift = estimator.read(length, length + _interval(length))
             gain = _FED_BACK if any(term.is_lattice for term in self._system.terms) else 1
-            return Reading(gain * error, gain * drift)
+            return CutError(gain * error, gain * drift)
 
         length = self._chosen(n, read)
         kept = length or n - self.horizon
@@ -145,7 +145,9 @@ class Cutter:
             error, drift = read(kept)
             least = min(_LEAST_SPENT * self._tolerance, _MOST_SPENT_IDLY)
             self.errors = self.errors.with_reading(n, max(error, least), drift)
-        self._next_reading = n + max(kept, gauge.lags // _LAGS_PER_READ_STEP if gauge else 0)
+        self._next_reading = n + max(
+            kept, estimator.lags // _LAGS_PER_READ_STEP if estimator else 0
+        )
         return length
 
     def _cut(self, n: int, length: int) -> None:

@@ -12,7 +12,7 @@ _SAMPLED_ROWS = 512
 
 @dataclass(frozen=True)
 class MemoryErrors:
-    """Relative L2 errors of G, from the gauge's readings.
+    """Relative L2 errors of G, from the estimator's readings.
 
     Attributes
     ----------

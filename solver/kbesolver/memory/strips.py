@@ -19,7 +19,7 @@ _STILL_USED = 0.7  # share of the shapes, with which a strip goes on
 
 
 class Strips:
-    """Of one k. The newest strip grows until the lags change, or until it pays to start afresh,
+    """The strips of one k. The newest grows until the lags change, or it pays to start afresh,
     without the shapes that only a transient needed."""
 
     def __init__(self, dtype: DTypeLike) -> None:

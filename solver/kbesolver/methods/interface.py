@@ -168,7 +168,7 @@ class Method(ABC):
 
     @abstractmethod
     def cost(self, compression: float, done: int, points: int, ranks: int, kept: float) -> Cost:
-        """Of going on from `done` time points to `points`, remembering `kept` of them at most."""
+        """What it takes from `done` time points to `points`, remembering `kept` at most."""
 
     @abstractmethod
     def equilibrium_from(self, state: Mapping[str, np.ndarray]) -> Any:

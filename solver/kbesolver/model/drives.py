@@ -147,7 +147,7 @@ class Action:
 
     @property
     def size(self) -> float:
-        """Of a field: the phase or the energy for f = 1, by which it is weak or strong."""
+        """The phase or the energy for f = 1, by which a field is weak or strong."""
         return self.strength
 
     @property

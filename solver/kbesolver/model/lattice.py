@@ -255,7 +255,7 @@ class Lattice:
 
     @cached_array
     def charges(self) -> np.ndarray:
-        """Of each orbital: 1, or -1 for a hole."""
+        """The charge of each orbital: 1, or -1 for a hole."""
         return np.where(self.has_holes & (np.arange(self.orbitals) % 2 == 1), -1.0, 1.0)
 
     @cached_array
@@ -275,7 +275,7 @@ class Lattice:
 
     @property
     def volume(self) -> float:
-        """Of a cell: its length, its area or its volume."""
+        """The length, the area or the volume of a cell."""
         return float(np.sqrt(np.linalg.det(self.cartesian @ self.cartesian.T)))
 
     @cached_array

@@ -41,7 +41,7 @@ def _sublattices(lattice: Lattice, terms: Sequence[TermPhysics]) -> np.ndarray |
 def order_parameters(
     lattice: Lattice, V: np.ndarray, terms: Sequence[TermPhysics]
 ) -> dict[str, np.ndarray]:
-    """Those that the model can have, each as the w of sum_ab w_ab (rho - holes)_ab.
+    """The order parameters that the model can have, each as the w of sum_ab w_ab (rho - holes)_ab.
 
     `V` is the interaction between the sites of a cell, as (site, site).
     """
@@ -66,13 +66,13 @@ def order_parameters(
 
 
 def field_for(weights: np.ndarray) -> np.ndarray:
-    """That which makes this order parameter positive. Its largest entry has the size 1."""
+    """The field that makes this order parameter positive. Its largest entry has the size 1."""
     field = -(weights.conj() + weights.T)
     return np.asarray(field / np.abs(field).max())
 
 
 def name_of(field: np.ndarray, parameters: dict[str, np.ndarray]) -> str | None:
-    """Of the order that this field seeds, with either sign."""
+    """The name of the order that this field seeds, with either sign."""
     for name, weights in parameters.items():
         own = field_for(weights)
         if abs(np.vdot(own, field)) > _ALIKE * np.linalg.norm(own) * np.linalg.norm(field):

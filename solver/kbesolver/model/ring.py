@@ -84,7 +84,7 @@ class Model:
         return np.stack([valence, self.hopping_c * dispersion + self.gap / 2], axis=1)
 
     def system(self, pulse: Pulse) -> System:
-        """The same as a spinless lattice with V = U, from a full valence band."""
+        """This ring as a spinless lattice with V = U, from a full valence band."""
         onsite = -2 * self.hopping_v - self.gap / 2, 2 * self.hopping_c + self.gap / 2 - self.U
         hoppings = Hopping(0, 0, (1,), self.hopping_v), Hopping(1, 1, (1,), -self.hopping_c)
         between = np.array([[0.0, 1], [1, 0]])

@@ -84,7 +84,7 @@ def lifted_couplings(lattice: Lattice, couplings: np.ndarray) -> np.ndarray:
 
 
 def lifted_pairs(lattice: Lattice, pairs: Sequence[Hopping]) -> Sequence[Hopping]:
-    """The same for V between cells."""
+    """V between cells, in the indices of a `doubled` G."""
     if not lattice.spinors:
         return pairs
     charges = lattice.charges

@@ -99,7 +99,7 @@ class Start:
         return float(weights @ self.fermi(levels - mu).sum(axis=1)) / levels.shape[1]
 
     def _bracket(self, levels: np.ndarray, weights: np.ndarray, filling: float) -> list[float]:
-        """Of the least mu that gives this filling."""
+        """Two energies around the least mu that gives this filling."""
         margin = 1 + _FERMI_TAIL / (self.beta or np.inf)
         ends = [levels.min() - margin, levels.max() + margin]
         for _ in range(_BISECTIONS):

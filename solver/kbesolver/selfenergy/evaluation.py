@@ -173,7 +173,7 @@ class SelfEnergy:
             self._interaction = Row(self._pairs.to_cells, nodes)
 
     def times(self, n: int, weights: np.ndarray, first: int = 0) -> Times:
-        """Of row n, whose real columns begin at `first` and have these weights.
+        """The times of row n, whose real columns begin at `first` and have these weights.
 
         Row IMAGINARY is the equilibrium.
         """

@@ -34,7 +34,7 @@ def _by_spin(values: np.ndarray) -> np.ndarray:
 
 
 class ResolvedTMatrix(TMatrix):
-    """The same for resolved spins, where L is i times the determinant of G over the spins.
+    """The T-matrix for resolved spins, where L is i times the determinant of G over the spins.
 
     A site's pair has the place of its first orbital.
     """

@@ -36,8 +36,8 @@ class Equilibrium:
     ----------
     mu : the chemical potential.
     green : G^M(tau) = -<c(tau) c+> at the distinct k, as (k, tau, n, n).
-    screened : chi^M at the distinct q, likewise; it has no q without screening.
-    phonons, polarisation : D^M between X and P, and Pi^M, of each dynamic phonon, likewise.
+    screened : chi^M as (distinct q, tau, n, n); it has no q without screening.
+    phonons, polarisation : D^M between X and P, and Pi^M, as (mode, tau, ...).
     instability : None if it is stable, and else a field that would seed a better one.
     """
 
@@ -71,7 +71,7 @@ class Equilibrium:
 
 
 def largest_energy(system: System) -> float:
-    """Of any excitation in G or S: three particles, each shifted by all that acts on it."""
+    """A bound on the energies in G and S: three particles, each shifted by all that acts on it."""
     levels, start = np.linalg.eigvalsh(system.kspace.bare), system.start
     single = (
         np.ptp(levels)

@@ -67,7 +67,7 @@ class KPoint:
         self._adams = formulas.adams.matrices[slot]
         self._predictor_points = formulas.adams.predictor_points
         self._continuation = formulas.continuation
-        self._misses = aligned_zeros(work.row_shape)
+        self._predictor_errors = aligned_zeros(work.row_shape)
         self._past = Convolution(histories, work)
         self._row = aligned_zeros(work.row_shape)
         self._known = aligned_zeros(work.row_shape)
@@ -80,7 +80,7 @@ class KPoint:
         self._rates[..., :PAST] = to_planes(rates.swapaxes(0, 1))
         self._past.begin(green, self._row)
 
-    def _first_miss(self, n: int) -> int:
+    def _first_error(self, n: int) -> int:
         return self._work.room - n
 
     def row(self, n: int) -> np.ndarray:
@@ -88,12 +88,12 @@ class KPoint:
         return self._row[..., : n + 1]
 
     def sigma(self, n: int) -> np.ndarray:
-        """The same of S, if that is one of the last PAST rows."""
+        """Row n of S as planes, if that is one of the last PAST rows."""
         return self._sigma[n % PAST, ..., : n + 1]
 
-    def misses(self, n: int) -> np.ndarray:
+    def predictor_errors(self, n: int) -> np.ndarray:
         """Row n as it stands, less its prediction before that was mended, as planes."""
-        return self._misses[..., self._first_miss(n) : self._work.room]
+        return self._predictor_errors[..., self._first_error(n) : self._work.room]
 
     def predict(self, n: int, rho: np.ndarray) -> None:
         stepping.predict(
@@ -104,8 +104,8 @@ class KPoint:
             self._predictor_points,
             self._continuation.matrices[self.slot],
             self._rates,
-            self._misses,
-            self._first_miss(n),
+            self._predictor_errors,
+            self._first_error(n),
             self._row,
             self._known,
             self._past.subdiagonals,
@@ -144,8 +144,8 @@ class KPoint:
             self._known,
             self._row,
             self._rates[n % PAST],
-            self._misses,
-            self._first_miss(n),
+            self._predictor_errors,
+            self._first_error(n),
             self._past.subdiagonals,
         )
 
@@ -180,9 +180,9 @@ class KPoint:
 
     def make_room(self, points: int) -> None:
         """Follow the workspace, whose room these `points` had filled."""
-        misses = self._misses[..., 1:points]
-        self._misses = aligned_zeros(self._work.row_shape)
-        self.misses(points - 1)[:] = misses
+        errors = self._predictor_errors[..., 1:points]
+        self._predictor_errors = aligned_zeros(self._work.row_shape)
+        self.predictor_errors(points - 1)[:] = errors
         self._move_rows(0)
         self._past.make_room()
         self.forgotten.tail.make_room()
@@ -201,7 +201,7 @@ class KPoint:
         self.forgotten.add(cuts, columns, rates, influence, mixed, error)
         if mixed:
             self._early_mixed, self._mixed = {"mixed": mixed[0].copy()}, None
-        self._misses[..., : self._first_miss(points - count - 1)] = 0
+        self._predictor_errors[..., : self._first_error(points - count - 1)] = 0
         self._move_rows(count)
 
     def _restart_arrays(self) -> dict[str, np.ndarray]:
@@ -221,7 +221,7 @@ class KPoint:
             return state
         arrays = self._restart_arrays().items()
         state |= {name: from_planes(planes[..., :points]) for name, planes in arrays}
-        return state | {"misses": from_planes(self.misses(points - 1))}
+        return state | {"misses": from_planes(self.predictor_errors(points - 1))}
 
     def load_state(self, state: Mapping[str, Any], points: int) -> None:
         if self._mixed:
@@ -231,7 +231,7 @@ class KPoint:
         if "rates" in state:
             for name, planes in self._restart_arrays().items():
                 planes[..., :points] = to_planes(state[name][()])
-            self.misses(points - 1)[:] = to_planes(state["misses"][()])
+            self.predictor_errors(points - 1)[:] = to_planes(state["misses"][()])
 
     def load_subdiagonals(self, saved: SavedSolution, points: int) -> None:
         self._past.load_subdiagonals(saved, self.index, points)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from kbesolver.kernels.planes import from_planes
-from kbesolver.memory.gauge import Gauge
+from kbesolver.memory.estimator import Estimator
 from kbesolver.methods.two_time.steppers import Steppers
 from kbesolver.model import System
 from kbesolver.parallel import Communicator
 
-_UNGAUGED = 0.01  # the sum of |G|^2 over the lags that the gauge may leave out
+_LEFT_OUT = 0.01  # the sum of |G|^2 over the lags that the estimator may leave out
 
 
 def green_rows(steppers: Steppers, n: int, earlier: int) -> list[np.ndarray]:
@@ -21,12 +21,14 @@ def green_rows(steppers: Steppers, n: int, earlier: int) -> list[np.ndarray]:
     ]
 
 
-def gauge_of(steppers: Steppers, n: int, system: System, comm: Communicator) -> Gauge | None:
+def estimator_for(
+    steppers: Steppers, n: int, system: System, comm: Communicator
+) -> Estimator | None:
     """For row n, as far back as G lasts. None where S vanishes."""
     if not system.scatters:
         return None
     horizon, room, size = steppers.horizon, steppers.work.room, system.orbitals
-    own = (point.forgotten.tail.reach(n, _UNGAUGED) for point in steppers.kpoints)
+    own = (point.forgotten.tail.reach(n, _LEFT_OUT) for point in steppers.kpoints)
     reach = max(comm.allgather(max(own, default=0)))
     first = max(horizon - max(reach, 2 * (n + 1)), 0)
     green, lags = green_rows(steppers, n, horizon - first), horizon + n + 1 - first
@@ -42,4 +44,4 @@ def gauge_of(steppers: Steppers, n: int, system: System, comm: Communicator) -> 
         np.concatenate([*(piece[point.slot] for piece in pieces), from_planes(point.sigma(n))], 1)
         for point in steppers.kpoints
     ]
-    return Gauge(green, sigma, lags, steppers.work.dt, system.kspace.weights, comm)
+    return Estimator(green, sigma, lags, steppers.work.dt, system.kspace.weights, comm)

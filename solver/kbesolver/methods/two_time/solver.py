@@ -12,12 +12,12 @@ from kbesolver.imaginary import make_basis
 from kbesolver.kernels.compiling import note_compiled
 from kbesolver.memory.cutting import Cutter
 from kbesolver.memory.error import MemoryErrors
-from kbesolver.memory.gauge import Gauge
+from kbesolver.memory.estimator import Estimator
 from kbesolver.methods.interface import TimeStepper
 from kbesolver.methods.two_time.bosons import Bosons
 from kbesolver.methods.two_time.equilibrium import Equilibrium, largest_energy, solve_equilibrium
 from kbesolver.methods.two_time.kpoint import KPoint
-from kbesolver.methods.two_time.last_row import gauge_of, green_rows
+from kbesolver.methods.two_time.last_row import estimator_for, green_rows
 from kbesolver.methods.two_time.screening import Screening
 from kbesolver.methods.two_time.stability import WATCHED_EVERY, Watch
 from kbesolver.methods.two_time.starting_square import solve_starting_square
@@ -38,7 +38,7 @@ from kbesolver.snapshot import (
     Triangle,
 )
 
-_JOLT = 3 * PAST  # steps for which a cut or a rebuilt state makes the misses zigzag
+_JOLT = 3 * PAST  # steps for which a cut or a rebuilt state makes the predictor zigzag
 _WORTH_REBUILDING = 8e6  # bytes of rates; fewer are kept, as a resume from them is exact
 _READ_BY_ALL = "cuts", "memory_errors"  # of the state; a reader of G needs them too
 _ALL_KERNELS_USED = 3 * LEAF  # points; by then a low-rank block has been packed and unpacked
@@ -121,7 +121,7 @@ class Solver(TimeStepper):
         self.density = self._steppers.diagonal.density
         self._watch = Watch(system, self.dt, self.capacity, self.compression)
         self._passes = 1
-        self._unmended = PAST  # the row whose prediction has no earlier miss to mend it
+        self._unmended = PAST  # the row whose prediction has no earlier error to mend it
         self._meter = Meter(system, self.dt)
         self._correlation = np.full((self.capacity, self._meter.columns.count), np.nan)
 
@@ -195,7 +195,7 @@ class Solver(TimeStepper):
 
     def _advance(self, n: int) -> None:
         """One evaluation of S and one pass through the histories, or two if that is unstable."""
-        if self._cutter.decide(n, self._gauge):
+        if self._cutter.decide(n, self._estimator):
             self._forget()
         try:
             self._add_row(n)
@@ -210,7 +210,7 @@ class Solver(TimeStepper):
         weights = steppers.open_row(n)
 
         steppers.predict(n)
-        predicted_misses = self._misses(n)
+        predicted_errors = self._predictor_errors(n)
         passes = 2 if time == self._unmended else self._passes
         for passes_left in reversed(range(passes)):
             sigma = steppers.evaluate_self_energy(n, weights)
@@ -219,22 +219,26 @@ class Solver(TimeStepper):
             steppers.correct_diagonal(n, collisions)
             steppers.integrate_and_correct(n, sigma, steppers.corrector(n, sigma), not passes_left)
 
-        self._watch_misses(n, predicted_misses)
+        self._watch_predictor(n, predicted_errors)
         measured = steppers.self_energy.measured[0]
         self._correlation[time] = self._meter.correlation(collisions, measured)
         if steppers.phonons:
             self._note_phonons(time, steppers.phonons.measured)
 
-    def _misses(self, n: int) -> list[np.ndarray]:
+    def _predictor_errors(self, n: int) -> list[np.ndarray]:
         """Copies for each k of this rank, if row n is watched."""
-        return [] if n % WATCHED_EVERY else [point.misses(n).copy() for point in self.kpoints]
+        return (
+            []
+            if n % WATCHED_EVERY
+            else [point.predictor_errors(n).copy() for point in self.kpoints]
+        )
 
-    def _watch_misses(self, n: int, before: list[np.ndarray]) -> None:
+    def _watch_predictor(self, n: int, before: list[np.ndarray]) -> None:
         if n % WATCHED_EVERY:
             return
         squares = np.zeros((len(self.kpoints), 3))
         for point, old in zip(self.kpoints, before, strict=True):
-            row, new = point.row(n).ravel(), point.misses(n).ravel()
+            row, new = point.row(n).ravel(), point.predictor_errors(n).ravel()
             change = new - old.ravel()
             squares[point.slot] = row @ row, new @ new, change @ change
         squares = gathered(squares, self.system.kspace.distinct, self.comm)
@@ -242,7 +246,7 @@ class Solver(TimeStepper):
         just_cut = bool(self.cuts) and self.points < self.cuts[-1].row + _JOLT
         just_rebuilt = self._unmended > PAST and self.points < self._unmended + _JOLT
         if just_cut or just_rebuilt:
-            self._watch.misses[self.points] = 0  # it says nothing of the step
+            self._watch.predictor_errors[self.points] = 0  # it says nothing of the step
         elif zigzag and self._passes == 1:
             self._stabilise()
 
@@ -250,8 +254,8 @@ class Solver(TimeStepper):
         self._passes = 2
         self._steppers.lower_the_orders()
 
-    def _gauge(self) -> Gauge | None:
-        return gauge_of(self._steppers, self.remembered - 1, self.system, self.comm)
+    def _estimator(self) -> Estimator | None:
+        return estimator_for(self._steppers, self.remembered - 1, self.system, self.comm)
 
     def _forget(self) -> None:
         """Make the last of the `cuts`."""
@@ -302,7 +306,7 @@ class Solver(TimeStepper):
             "density": self.density[: self.points],
             "correlation": self._correlation[: self.points],
             "density_rates": self._steppers.diagonal.rates,
-            "misses": self._watch.misses[: self.points],
+            "misses": self._watch.predictor_errors[: self.points],
             "passes": np.array(self._passes),
         }
         if self.system.modes:
@@ -368,7 +372,7 @@ class Solver(TimeStepper):
         self._steppers.diagonal.load(state["density"][()], state["density_rates"][()])
         correlation = state["correlation"][()]  # earlier releases measured fewer columns
         self._correlation[:points, : correlation.shape[1]] = correlation
-        self._watch.misses[:points] = state["misses"][()]
+        self._watch.predictor_errors[:points] = state["misses"][()]
         if state["passes"][()] > 1:
             self._stabilise()
 

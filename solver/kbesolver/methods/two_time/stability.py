@@ -3,7 +3,7 @@
 S is evaluated from the predicted row, and so feeds the predictor's error back into the next step.
 That loop's gain grows with dt times the strength of the self-energy, and with the order of each
 extrapolation. It also grows with the time for which G stays coherent, which only the run can tell.
-So the orders are chosen beforehand, and the predictor's misses are watched: if they start to
+So the orders are chosen beforehand, and the predictor's errors are watched: if they start to
 zigzag, each step is corrected a second time, with S from the first correction, and the
 continuation turns cautious.
 """
@@ -34,11 +34,11 @@ _ORDERS_UP_TO = {0.04: Orders(6, 7), 0.11: Orders(5, 7), 0.155: Orders(5, 6)}
 CAUTIOUS = Orders(4, 5)
 
 WATCHED_EVERY = 4  # steps
-# The miss changes from row to row by its own size times the radians that it turns. From here on
+# The error changes from row to row by its own size times the radians that it turns. From here on
 # that is too fast for anything that the step resolves.
 _ZIGZAG = 1.2
-_NOISE = 1e-7  # a smaller miss may be round-off, which zigzags too
-_RUNAWAY = 1.0  # a miss as large as the row
+_NOISE = 1e-7  # a smaller error may be round-off, which zigzags too
+_RUNAWAY = 1.0  # an error as large as the row
 
 
 def feedback(system: System) -> float:
@@ -59,33 +59,36 @@ def largest_stable_step(system: System) -> float:
 
 
 class Watch:
-    """The predictor's misses so far.
+    """The predictor's errors so far.
 
     Attributes
     ----------
-    misses : the size of each watched row's miss relative to the row, as (t,); zero at other times.
+    predictor_errors : relative to the row, as (t,); zero for the rows that are not watched.
     """
 
     def __init__(self, system: System, dt: float, capacity: int, compression: float) -> None:
         self._system, self._dt, self._compression = system, dt, compression
-        self.misses = np.zeros(capacity)
+        self.predictor_errors = np.zeros(capacity)
 
     def finds_zigzag(self, n: int, squares: np.ndarray) -> bool:
-        """`squares` are the sums over row n of G, its miss and that one's change, as (k, 3)."""
-        row, miss, change = np.sqrt(self._system.kspace.weights @ squares)
-        self.misses[n] = miss / row
-        if not miss < _RUNAWAY * row:
+        """`squares` are the sums over row n of G, its error and that one's change, as (k, 3)."""
+        row, error, change = np.sqrt(self._system.kspace.weights @ squares)
+        self.predictor_errors[n] = error / row
+        if not error < _RUNAWAY * row:
             raise DivergenceError(f"the solution diverges at t = {n * self._dt:g}")
-        # A smooth miss can pass through zero, so the change is held against the earlier ones too.
-        recent = self.misses[n - 2 * WATCHED_EVERY : n + 1].max()
+        # A smooth error can pass through zero, so the change is held against the earlier ones too.
+        recent = self.predictor_errors[n - 2 * WATCHED_EVERY : n + 1].max()
         noise = max(_NOISE, self._compression)
         return self._system.scatters and change / row > _ZIGZAG * recent > noise
 
     def explained(self, error: DivergenceError, memory_error: float) -> DivergenceError:
-        """With its cause. The first rows are never compressed, so their misses are the step's."""
-        if memory_error > max(self._compression, self.misses[:LEAF].max()):
+        """With its cause. The first rows are never compressed, so their errors are the step's."""
+        if memory_error > max(self._compression, self.predictor_errors[:LEAF].max()):
             return DivergenceError(f"{error}: the memory is too short for this system", "memory")
-        if self._compression > self.misses[:LEAF].max() > 0 and self.misses[LEAF:].any():
+        if (
+            self._compression > self.predictor_errors[:LEAF].max() > 0
+            and self.predictor_errors[LEAF:].any()
+        ):
             cause = "the compression of the history is too loose for so coherent a system"
             return DivergenceError(f"{error}: {cause}", "compression")
         cause = "dt is too large for these bands, baths and drives, or for this interaction"

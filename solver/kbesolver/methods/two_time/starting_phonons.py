@@ -22,7 +22,7 @@ _X_TO_X = np.diag([1.0, 0.0])
 
 
 def moment_rates(collisions: np.ndarray) -> np.ndarray:
-    """Of <X^2 + P^2> / 2 and <b b> without the means, and a zero for that of <X + i P>.
+    """The rates of <X^2 + P^2> / 2 and <b b> without the means, and a zero for <X + i P>.
 
     `collisions` are (Pi * D_XX)^<(t, t) and (Pi * D_XP)^<(t, t), as (..., 2).
     """

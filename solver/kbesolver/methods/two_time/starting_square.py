@@ -116,7 +116,7 @@ class _SquareSelfEnergy:
         return self._packed(self.phonons.dress(self._unpacked(values[..., None, None])))[..., 0, 0]
 
     def bosons(self) -> list[Square]:
-        """Those that converge along with G, as they stand."""
+        """chi and D, which converge along with G, as they stand."""
         return [one for one in (self.screened, self.phonons and self.phonons.green) if one]
 
     def __call__(self, green: Square) -> Square:

@@ -89,7 +89,7 @@ class Steppers:
 
     @property
     def stores(self) -> list[HistoryStore]:
-        """Those of G and of the bosons."""
+        """The histories of G and of the bosons."""
         return [self.store, *(one.store for one in self.bosons)]
 
     def set_up(self, equilibrium: Equilibrium | None, horizon: int = 0, rows: int = 0) -> None:

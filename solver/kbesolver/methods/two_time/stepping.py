@@ -4,9 +4,9 @@ Apart from the static h, which the weights `adams` take exactly, the *rate* of G
 -i (field G^X + I^X), where I = S * G. `rates` and `sigma` are rings of the last PAST rows,
 continued across the diagonal. The layout and the letters are those of `contour.sums`.
 
-The predictor's *miss* changes slowly along the diagonal, however fast G turns along a row. So each
-prediction is mended by the last row's miss at the same lag. In `misses`, the new row begins at
-`first_miss`, which moves back one place a step to keep the lags where they are.
+The predictor's error is the corrected row less its prediction. It changes slowly along the
+diagonal, however fast G turns along a row, so the last row's error at the same lag is added to each
+prediction. In `errors`, the new row begins at `first_error`, which moves back one place a step.
 """
 
 from __future__ import annotations
@@ -85,8 +85,8 @@ def predict(
     predictor_points: int,
     continuation: np.ndarray,
     rates: np.ndarray,
-    misses: np.ndarray,
-    first_miss: int,
+    errors: np.ndarray,
+    first_error: int,
     row: np.ndarray,
     known: np.ndarray,
     subdiagonals: np.ndarray,
@@ -117,8 +117,8 @@ def predict(
                             weight = constant(tile, adams[PREDICTOR, back], a, c)
                             rate = load(tile, rates[(n - back) % PAST, kind], c, b, j)
                             predicted = mul_add(weight, rate, predicted)
-                    last_miss = stream(tile, misses[kind], a, b, first_miss + j)
-                    store(scratch, a, b, 0, predicted + last_miss)
+                    last_error = stream(tile, errors[kind], a, b, first_error + j)
+                    store(scratch, a, b, 0, predicted + last_error)
                 for a in tiles(tile, row):
                     store(row[kind], a, b, j, load(tile, scratch, a, b, 0))
     _finish_row(tile, n, rho, continuation, row, subdiagonals)
@@ -175,8 +175,8 @@ def correct(
     known: np.ndarray,
     row: np.ndarray,
     rates: np.ndarray,
-    misses: np.ndarray,
-    first_miss: int,
+    errors: np.ndarray,
+    first_error: int,
     subdiagonals: np.ndarray,
 ) -> None:
     """Solve for row n and its rates. What holds the new row itself is linear, and implicit."""
@@ -190,9 +190,9 @@ def correct(
                         green = mul_add(constant(tile, implicit[ON_KNOWN], a, c), past, green)
                         rest = load(tile, integral[kind], c, b, j)
                         green = mul_add(constant(tile, implicit[ON_INTEGRAL], a, c), rest, green)
-                    miss = load(tile, misses[kind], a, b, first_miss + j)
-                    miss = miss + (green - load(tile, row[kind], a, b, j))
-                    store(misses[kind], a, b, first_miss + j, miss)
+                    error = load(tile, errors[kind], a, b, first_error + j)
+                    error = error + (green - load(tile, row[kind], a, b, j))
+                    store(errors[kind], a, b, first_error + j, error)
                     store(row[kind], a, b, j, green)
                 for a in tiles(tile, row):
                     rate = matrix_times(tile, implicit[INSTANT], row[kind], a, b, j)
@@ -200,7 +200,7 @@ def correct(
                     store(rates[kind], a, b, j, scale_add(-1j, rate, zero(tile, row)))
         for a in tiles(tile, row):
             for b in tiles(tile, row):  # the lanes past the row's end hold nothing of meaning
-                store(misses[kind], a, b, first_miss + n, zero(tile, row))
+                store(errors[kind], a, b, first_error + n, zero(tile, row))
     _finish_row(tile, n, rho, continuation, row, subdiagonals)
 
 

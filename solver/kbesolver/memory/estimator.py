@@ -23,7 +23,7 @@ _SMALL_MATRIX = 3  # orbitals, up to which products are faster entry by entry
 _FAINT = 1e-12  # a spectral weight, or a share of one, that stands in for 0
 
 
-class Reading(NamedTuple):
+class CutError(NamedTuple):
     """The relative error of the row, and the signed one that each step adds."""
 
     error: float
@@ -31,7 +31,7 @@ class Reading(NamedTuple):
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Of (..., a, b, w)."""
+    """The product of matrices that have the axes (..., a, b, w)."""
     if (size := left.shape[-2]) > _SMALL_MATRIX:
         return np.moveaxis(np.moveaxis(left, -1, -3) @ np.moveaxis(right, -1, -3), -3, -1)
     terms = (left[..., c, None, :] * right[..., None, c, :, :] for c in range(size))
@@ -84,7 +84,7 @@ class _Momentum:
         return np.append(squares, self._energies[1:] @ np.diff(lost))
 
 
-class Gauge:
+class Estimator:
     """Collective. Rows are (kind, t', n, n) at each k of this rank, with `lags` times up to t.
 
     `weights` are those of all distinct k.
@@ -115,10 +115,10 @@ class Gauge:
         every_k = gathered(np.reshape(own, (-1, width)), len(self._weights), self._comm)
         return np.asarray(self._weights @ every_k)
 
-    def read(self, shortest: int, longest: int) -> Reading:
+    def read(self, shortest: int, longest: int) -> CutError:
         """For a memory that swings evenly between so many steps. Collective."""
         beyond = np.arange(self.lags, dtype=np.float32) - shortest
         lost = np.clip(beyond / (longest - shortest - 1), 0, 1)
         *squares, power = self._mean([momentum.changes(lost) for momentum in self._momenta], 3)
         error = np.sqrt(np.array(squares) / self._norms).max()
-        return Reading(float(error), float(self._per_energy * power * self._dt))
+        return CutError(float(error), float(self._per_energy * power * self._dt))
