@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,6 +14,8 @@ import psutil
 import pytest
 
 from kbetui import InputError, open_session
+from kbetui.charts.offer import offered
+from kbetui.charts.selection import Selection
 from kbetui.config.schema import Config
 from kbetui.storage.atomic import written_atomically
 from support import (
@@ -21,6 +24,7 @@ from support import (
     SMALL,
     TINY,
     cli,
+    difference,
     finer_solve,
     info,
     make_session,
@@ -302,6 +306,71 @@ def test_a_cut_session_opens_whole_and_continues():
         assert true_error(path, finer) < error < 0.01 and not s.linear_response().warnings
     cli("resume", path, "--set=solver.t_max=26", "--ranks=1")
     assert true_error(path, finer) < 2 * error
+
+
+def charts_that_build(session):
+    """The names of those on offer, once each has been built in all its views."""
+    kinds, first = offered([session]), Selection.first(session)
+    for kind in kinds:
+        for view in range(len(kind.views(session)) or 1):
+            chart = kind.build(session, replace(first, variant=view))
+            assert chart.note or not chart.is_empty, (kind.name, view)
+    return {kind.name for kind in kinds}
+
+
+def resumed_and_fresh(path, t_max):
+    with open_session(path) as s:
+        fresh = make_session("fresh.h5", s.config.updated({"solver.t_max": t_max}))
+    cli("resume", path, f"--set=solver.t_max={t_max}", "--ranks=1")
+    return open_session(path), open_session(fresh)
+
+
+def as_release_3_reads_it(value):
+    return pytest.approx(value, abs=1e-10)
+
+
+def test_a_propagated_session_opens_whole_and_continues_with_its_background():
+    path = shutil.copyfile(FIXTURES / "format-3-propagated.h5", "old.h5")
+    with open_session(path) as s:
+        assert (s.points, s.status, s.accuracy.verdict) == (81, "complete", "reliable")
+        lesser, greater = s.green("lesser", 80, 3)[2, 0, 1], s.green("greater", 80, 3)[2, 1, 1]
+        assert lesser == as_release_3_reads_it(0.244239145455 - 0.283351014454j)
+        assert greater == as_release_3_reads_it(0.419832157789 + 0.647802836840j)
+        assert s.observables.energy[-1] == as_release_3_reads_it(-1.442878102204)
+        assert s.current[-1, 0] == as_release_3_reads_it(-0.052228661685)
+        response = s.linear_response()
+        assert response.values[40, 0] == pytest.approx(0.02951168 + 0.12577883j, abs=1e-7)
+        assert s.background and not response.warnings
+        assert charts_that_build(s) >= {"bands", "absorption", "current", "map"}
+    resumed, fresh = resumed_and_fresh(path, 12)
+    with resumed, fresh:
+        assert resumed.points == 121 and difference(resumed.path, fresh.path) < 1e-8
+        ours, truth = resumed.response()[1], fresh.response()[1]
+        assert np.nanmax(np.abs(ours - truth)) < 1e-5 * np.nanmax(np.abs(truth))
+
+
+def test_a_nambu_session_with_dynamic_phonons_opens_whole_and_continues():
+    path = shutil.copyfile(FIXTURES / "format-3-nambu.h5", "old.h5")
+    with open_session(path) as s:
+        assert (s.points, s.status, s.accuracy.verdict) == (13, "complete", "reliable")
+        lesser, greater = s.green("lesser", 12, 3)[0, 0, 1], s.green("greater", 12, 3)[0, 1, 1]
+        assert lesser == as_release_3_reads_it(-0.249989726821 + 0.225368021430j)
+        assert greater == as_release_3_reads_it(-0.137340435699 - 0.316707775507j)
+        phonon = s.phonon_green("lesser", 12, 3).item()
+        assert phonon == as_release_3_reads_it(0.330073937445 - 0.556327548661j)
+        assert s.order().values[-1] == as_release_3_reads_it(0.284372639967 + 0.017761620540j)
+        assert s.observables.phonon_number[-1, 0] == as_release_3_reads_it(0.243287237255)
+        assert info(path)["mu"] == as_release_3_reads_it(-1.111499045201)
+        assert charts_that_build(s) >= {"spectrum", "order", "phonons", "map"}
+    resumed, fresh = resumed_and_fresh(path, 4)
+    with resumed, fresh:
+        assert resumed.points == 41 and difference(resumed.path, fresh.path) < 1e-6
+        for look in (
+            lambda s: s.phonon_green("greater", 40, 2),
+            lambda s: s.observables.displacement,
+            lambda s: s.observables.energy,
+        ):
+            assert np.abs(look(resumed) - look(fresh)).max() < 1e-6
 
 
 def test_a_format_2_file_keeps_the_greater_function_that_today_is_mirrored():
