@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from kbetui.api import extrapolate, hodmd, run
     from kbetui.session import Session, open_session
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 __all__ = ["InputError", "KbetuiError", "Session", "extrapolate", "hodmd", "open_session", "run"]
 
 
