@@ -5,14 +5,23 @@ import shutil
 import pytest
 from threadpoolctl import threadpool_limits
 
+import in_process
 from kbetui.cli.main import GC_THRESHOLD, main
-from kbetui.jobs.machine import cap_threads
+from kbetui.jobs.machine import cap_threads, keep_freed_memory
 from support import SMALL, make_session
 
 gc.set_threshold(GC_THRESHOLD)
 cap_threads()  # for libraries that load later
 threadpool_limits(1)
+keep_freed_memory()  # as a rank does
+in_process.install()
 os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # tests run side by side, so ranks must not spin
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A hook, as it must come before the fixtures of every scope."""
+    in_process.enabled = not any(map(item.get_closest_marker, ("processes", "slow")))
 
 
 @pytest.fixture(autouse=True)

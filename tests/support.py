@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+import in_process
 import kbetui
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
@@ -69,9 +70,14 @@ def make_session(path, values, ranks=1):
 
 
 def cli(*arguments, code=0, **options):
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
-    )
+    """In a process of its own if `options` for one are given, or the test's marker asks."""
+    words = list(map(str, arguments))
+    if in_process.enabled and not options:
+        done = in_process.command_line(words)
+    else:
+        done = subprocess.run(
+            [*COMMAND, *words], capture_output=True, text=True, timeout=240, **options
+        )
     assert "Traceback" not in done.stdout + done.stderr, done.stdout + done.stderr
     assert done.returncode == code, done.stdout + done.stderr
     return done

@@ -81,10 +81,12 @@ def test_a_launcher_that_starts_separate_jobs_is_caught(separate_jobs):
     assert "fix: pass --launcher" in cli("doctor", "--launcher", separate_jobs, code=1).stdout
 
 
+@pytest.mark.processes
 def test_doctor_runs_a_real_trial():
     assert "2 ranks started and exchanged data" in cli("doctor").stdout
 
 
+@pytest.mark.processes
 def test_divergence_stops_every_rank_and_names_the_cause():
     values = {**TINY, "model.U": 8, "pulse.intensity": 1.5, "solver.t_max": 50}
     out = cli("run", *sets(values), "--ranks=2", "-o", "a.h5", code=1)

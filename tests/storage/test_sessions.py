@@ -94,6 +94,7 @@ def test_bad_input_is_refused_before_any_work(arguments, message):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.processes
 def test_json_lines():
     events = [json.loads(line) for line in cli("run", *sets(TINY), "--json").stdout.splitlines()]
     steps = [event for event in events if event["event"] == "stepped"]

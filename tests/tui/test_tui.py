@@ -64,6 +64,7 @@ async def test_from_the_form_to_results_and_a_refit():
     assert "ft m1" in info("run[/data].h5")["extrapolation"]["choices"]["lesser_vv"]
 
 
+@pytest.mark.processes
 async def test_the_form_writes_a_slurm_job(monkeypatch):
     scripts = []
     monkeypatch.setattr(
