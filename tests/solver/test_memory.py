@@ -77,14 +77,43 @@ def error(solver, truth):
     return np.sqrt(apart / norm)
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
-def test_a_fixed_cut_knows_its_error(name):
+@pytest.mark.parametrize(
+    ("name", "least", "most"),
+    [
+        ("ring", 0.8, 1.3),
+        ("thermal", 1.5, 3),
+        ("gw", 1.8, 7),
+        ("ladders", 1, 1.7),
+        ("trimer", 1.8, 4.5),
+    ],
+)
+def test_a_fixed_cut_knows_its_error(name, least, most):
     truth, errors = whole(name)[1], []
     for time in (3.2, 9.6):
         solver = solve(SYSTEMS[name], None, DT, 40, 1e-7, Memory(time))
         errors.append(error(solver, truth))
-        assert errors[-1] / 2 < solver.memory_errors.overall(solver.points) < 10 * errors[-1]
+        assert least < solver.memory_errors.overall(solver.points) / errors[-1] < most
     assert errors[1] < errors[0] / 2
+
+
+def test_the_error_counts_what_a_cut_does_to_the_occupations():
+    """A cold lead's S^< and S^> fade slowly, long after their difference has."""
+    system = System(SITE, start=Start(20), terms=[Lead(0.8, 8)])
+    cut, kept = (solve(system, None, DT, 30, 0, memory) for memory in (Memory(9.6), None))
+    assert 0.8 < cut.memory_errors.overall(cut.points) / error(cut, lines(kept)) < 1.6
+
+
+def test_the_error_follows_an_equilibrium_that_a_cut_heats():
+    """Without a bath, the energy that each step gains adds up. Every true row is the same."""
+    system = System(SITE, Interaction(2), Start(3, 1, state="thermal"), terms=[Bethe(1)])
+    truth, errors = solve(system, None, DT, 15).newest_rows()[0], []
+    for t_max in (40, 200):
+        cut = solve(system, None, DT, t_max, 0, Memory(3.2))
+        row = cut.newest_rows()[0][:, -truth.shape[1] :]
+        errors.append(np.linalg.norm(row - truth) / np.linalg.norm(truth))
+        (estimate,) = cut.memory_errors.of_rows(np.array([cut.points - 1]))
+        assert errors[-1] < estimate < 1.8 * errors[-1]
+    assert errors[1] > 2 * errors[0]
 
 
 @pytest.mark.parametrize("compression", [0, 1e-5])
@@ -112,10 +141,10 @@ def test_the_particle_number_stays_exact():
     assert len(solver.cuts) > 5 and solver.observables().number_drift < 1e-13
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("ring", 1e-3), ("ladders", 1e-2), ("gw", 3e-3)])
+@pytest.mark.parametrize(("name", "tolerance"), [("ring", 3e-5), ("ladders", 2e-3), ("gw", 2e-3)])
 def test_a_chosen_memory_meets_its_tolerance(name, tolerance):
     solver = solve(SYSTEMS[name], None, DT, 40, 1e-7, Memory(tolerance=tolerance, until=100))
-    assert tolerance / 300 < error(solver, whole(name)[1]) < tolerance
+    assert tolerance / 12 < error(solver, whole(name)[1]) < tolerance
 
 
 def test_a_memory_that_never_fades_is_kept():
