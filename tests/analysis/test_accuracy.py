@@ -93,6 +93,27 @@ def test_the_steps_error_is_measured(values, ranks):
     assert (accuracy.largest, accuracy.fit, accuracy.memory) == ("step", 0, 0)
 
 
+def test_a_step_that_is_checked_on_the_whole_window_has_its_true_error_and_a_margin():
+    session, finer = with_truth({"model.nk": 3, "solver.t_max": 6, **SOLVE_ONLY})
+    assert 1 < session.accuracy.step / true_error(session.path, finer) < 1.6
+
+
+def test_the_steps_error_under_a_pulse_after_the_first_cut_is_measured():
+    flip = [{"a": 0, "b": 1, "value": 1}]
+    values = {
+        "lattice": {"grid": [], "orbitals": 2, "onsite": [-0.5, 0.5]},
+        "start.beta": 2,
+        "bath": [{"kind": "lead", "coupling": 1.2, "bandwidth": 8}],
+        "drive": [{"coupling": "dipole", "matrix": flip, **pulse(3, 24, 0.7, 3)}],
+        "solver": {"dt": 0.15, "t_max": 27, "memory": 9},
+        **SOLVE_ONLY,
+    }
+    with open_session(make_session("a.h5", values)) as s:
+        error = true_error(s.path, finer_solve(s.config.updated({"solver.memory": "all"}), 27))
+        assert s.route.first_cut < 20 and s.accuracy.memory < error / 2
+        assert error < s.accuracy.step < 2.5 * error
+
+
 @pytest.mark.parametrize(
     ("form", "solver"),
     [
