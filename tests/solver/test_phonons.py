@@ -54,6 +54,14 @@ def test_the_error_against_exact_diagonalisation_is_of_fourth_order():
     assert (errors[0] / errors[1] > [24, 12, 12]).all()
 
 
+def test_the_mode_moves_by_the_force_of_the_corrected_density():
+    """That of the predicted one makes these errors six times as large."""
+    system = System(DIMER, start=Start(2), terms=[Phonon(0.5, 1.3, matrix=M, dynamic=True)])
+    ours, finer = (solve(system, None, dt, 8).observables() for dt in (0.1, 0.05))
+    assert np.abs(ours.displacement - finer.displacement[::2]).max() < 5e-8
+    assert np.abs(ours.phonon_momentum - finer.phonon_momentum[::2]).max() < 5e-8
+
+
 def chain(**changes):
     bonds = [Hopping(0, 1, (0,), -0.8 + 0.2j), Hopping(1, 0, (1,), -0.5)]
     parts = {
