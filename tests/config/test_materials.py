@@ -51,6 +51,24 @@ def test_values_are_converted_by_the_constants_of_nature():
 
 
 @pytest.mark.parametrize(
+    ("unit", "volts_per_metre"),
+    [("V/m", 1), ("kV/cm", 1e5), ("MV/cm", 1e8), ("V/nm", 1e9), ("V/A", 1e10)],
+)
+def test_each_unit_of_a_field_gives_volts_per_angstrom(unit, volts_per_metre):
+    config = Config().updated({**MODEL, "drive.0.field": f"3 {unit}"})
+    form, expected = config.system.built.drives[0].waveform, 3 * volts_per_metre
+    assert form.amplitude * form.frequency / constants.angstrom == pytest.approx(expected)
+
+
+def test_a_lasers_phase_advances_its_carrier():
+    config = Config().updated({**MODEL, "drive.0.phase": 0.7})
+    form, late = config.system.built.drives[0].waveform, np.linspace(-2, 2, 41) * FS
+    w, envelope = form.frequency, 2 ** (-2 * (late / (1.2 * FS)) ** 2)
+    potential = -0.4 / w * envelope * np.sin(w * late + 0.7)
+    assert form.at(3 * FS + late)[0] == pytest.approx(potential, abs=1e-7)
+
+
+@pytest.mark.parametrize(
     ("changes", "words"),
     [
         ({"lattice.units": "none"}, "needs a model that declares its units"),
