@@ -212,10 +212,15 @@ def test_a_background_is_solved_only_where_something_moves(changes, needed):
 def test_the_susceptibility_of_two_levels_counts_both_spins():
     pulse = {"coupling": "dipole", "matrix": [[0.3, 1], [1, 0]], **PULSE}
     atom = {"grid": [], "orbitals": 2, "onsite": [-1, 1], "spin": 2}
-    found = response_of({**FREE, "lattice": atom, "drive": [pulse]}, broadening=ETA)
+    with open_session(make_session("a.h5", {**FREE, "lattice": atom, "drive": [pulse]})) as s:
+        found = s.linear_response(broadening=ETA)
+        views = [chart_of("absorption", [s], f"v={view}", f"h={ETA}") for view in (0, 1)]
     filled = np.subtract(*(1 / (1 + np.exp(4 * (e + 0.6))) for e in (-1, 1)))
     exact = 2 * filled * 4 / (4 - (found.omega + 1j * ETA) ** 2)
     assert np.abs(found.values[:, 0] - exact)[found.omega < 5].max() < 2e-3
+    count = np.count_nonzero(found.omega < 5)
+    for chart, expected in zip(views, (found.omega * exact.imag, exact.real), strict=True):
+        assert np.abs(chart.series[0].y[:count] - expected[:count]).max() < 1e-2
 
 
 def test_the_ends_of_a_curve_are_no_peaks():
