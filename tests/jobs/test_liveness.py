@@ -7,6 +7,7 @@ import threading
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 from kbetui.events import Stepped
@@ -70,6 +71,15 @@ def test_a_container_with_this_hosts_name_is_judged_by_its_heartbeat(claim):
     claim(HOUR, space="another", **owner)
     assert state() == DEAD
     claim(0, space=liveness.process_space(), **owner)
+    assert state() == DEAD
+
+
+def test_a_later_process_with_the_owners_number_is_not_the_owner(claim):
+    born = psutil.Process().create_time() - psutil.boot_time()
+    owner = {"host": socket.gethostname(), "pid": os.getpid(), "space": liveness.process_space()}
+    claim(0, born=born, **owner)
+    assert state() == RUNNING
+    claim(0, born=born - 60, **owner)
     assert state() == DEAD
 
 
