@@ -9,6 +9,7 @@ import in_process
 from kbetui.cli.main import GC_THRESHOLD, main
 from kbetui.jobs.machine import cap_threads, keep_freed_memory
 from support import SMALL, make_session
+from warming import warm_up
 
 gc.set_threshold(GC_THRESHOLD)
 cap_threads()  # for libraries that load later
@@ -22,6 +23,15 @@ os.environ["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # tests run side by side, so r
 def pytest_runtest_setup(item):
     """A hook, as it must come before the fixtures of every scope."""
     in_process.enabled = not any(map(item.get_closest_marker, ("processes", "slow")))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels(tmp_path_factory):
+    """A lone process compiles each kernel when it needs it, and no other does."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        warm_up(tmp_path_factory.getbasetemp().parent)
+    gc.collect()
+    gc.freeze()  # or each full collection walks through all modules, tests and kernels
 
 
 @pytest.fixture(autouse=True)
