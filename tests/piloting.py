@@ -3,6 +3,8 @@
 import asyncio
 import time
 
+from textual import events
+
 from kbetui import open_session
 from kbetui.tui.app import Workbench
 from kbetui.tui.results import ResultsScreen
@@ -26,6 +28,17 @@ async def see(app, text):
     while text not in screen_text(app):
         assert time.monotonic() < deadline, f"{text!r} is not in\n{screen_text(app)}"
         await asyncio.sleep(0.03)
+
+
+def in_one_burst(app, *keys):
+    """As a slow link delivers them. Pilot would wait for a redraw after each."""
+    for key in keys:
+        app.post_message(events.Key(key, key if len(key) == 1 else None))
+
+
+async def enter(pilot, text):
+    in_one_burst(pilot.app, *text)
+    await pilot.press("enter")
 
 
 async def fill(pilot, values):

@@ -165,7 +165,7 @@ def difference(first, second):
 
 def finer_solve(config, t_max, path="finer.h5"):
     """Dense and at a third of the step, to stand for the exact solution."""
-    solver = {"dt": step_of(config) / 3, "t_max": t_max, "compression": 0}
+    solver = {"dt": step_of(config) / 3, "t_max": t_max, "compression": 0, "background": False}
     return make_session(path, config.updated({"solver": solver, "extrapolation.method": "none"}))
 
 

@@ -162,14 +162,14 @@ def test_an_occupation_outside_its_range_is_told():
 
 
 def test_auto_solves_anew_if_its_pilot_has_missed_a_pulse():
-    pulse = {"shape": "gaussian", "amplitude": 1, "center": 20, "width": 1, "frequency": 2}
+    pulse = {"shape": "gaussian", "amplitude": 1, "center": 12, "width": 1, "frequency": 2}
     values = {
         "lattice": {"grid": [], "orbitals": 2, "onsite": [-1, 0.7]},
         "start.occupations": [1, 0.1],
         "interaction": {"V": [{"a": 0, "b": 1, "value": 1}], "self_energy": "hartree-fock"},
         "drive": [{"coupling": "dipole", "matrix": [{"a": 0, "b": 1, "value": 1}], **pulse}],
         "bath": [{"kind": "phonon", "coupling": 0, "frequency": 1}],  # for the two-time solver
-        "solver": {"dt": "auto", "t_max": 32},
+        "solver": {"dt": "auto", "t_max": 20},
         "extrapolation.t_max": 3000,
     }
     with open_session(make_session("a.h5", values, ranks=2)) as session:

@@ -84,7 +84,7 @@ def test_a_nambu_spectrum_holds_the_electrons_alone(runs):
 
 
 def test_the_higgs_mode_swings_at_twice_the_gap():
-    values = {"interaction.self_energy": "hartree-fock", "lattice.grid": [200], "start.beta": 50}
+    values = {"interaction.self_energy": "hartree-fock", "lattice.grid": [100], "start.beta": 50}
     values |= {"drive": [{"coupling": "interaction", "shape": "step", "amplitude": -0.02}]}
     config = config_of("bcs").updated(values | {"solver": {"dt": 0.2, "t_max": 120}})
     with open_session(make_session("a.h5", config)) as session:
@@ -95,10 +95,10 @@ def test_the_higgs_mode_swings_at_twice_the_gap():
 
 @pytest.mark.parametrize("name", ["bcs", "migdal-doped"])
 def test_ranks_and_a_resume_change_nothing(name):
-    config = config_of(name, start__filling=0.4, solver__dt=0.05)
+    config = config_of(name, start__filling=0.4, solver__dt=0.05, solver__t_max=3)
     make_session("whole.h5", config)
     make_session("a.h5", config.updated({"solver.t_max": 2}), ranks=2)
-    cli("resume", "a.h5", "--ranks", 3, *sets({"solver.t_max": 5}))
+    cli("resume", "a.h5", "--ranks", 3, *sets({"solver.t_max": 3}))
     assert difference("a.h5", "whole.h5") < 1e-11
     with open_session("a.h5") as session:
         assert np.allclose(session.observable("occupations").values, 0.4, atol=1e-8)

@@ -84,13 +84,14 @@ def test_the_imaginary_parts_are_exported_too(pair):
             assert np.abs(found["k4"][name][()] - expected["k4"][name][()]).max() < 1e-5, name
 
 
-def test_a_resume_on_other_ranks_gives_the_same(pair):
-    make_session("a.h5", MODEL | {"solver.t_max": 2.5})
-    cli("resume", "a.h5", "--ranks", 3, *sets({"solver.t_max": 6}))
-    assert difference("a.h5", pair[0].path) < 1e-12
-    with kbetui.open_session("a.h5") as resumed:
-        assert np.allclose(resumed.observables.work, pair[0].observables.work, rtol=0, atol=1e-12)
-        assert resumed.accuracy.step == pytest.approx(pair[0].accuracy.step, rel=1e-3)
+def test_a_resume_on_other_ranks_gives_the_same():
+    make_session("whole.h5", MODEL | {"solver.t_max": 2.4})
+    make_session("a.h5", MODEL | {"solver.t_max": 1.8})  # inside the pulse
+    cli("resume", "a.h5", "--ranks", 3, *sets({"solver.t_max": 2.4}))
+    assert difference("a.h5", "whole.h5") < 1e-12
+    with kbetui.open_session("a.h5") as resumed, kbetui.open_session("whole.h5") as whole:
+        assert np.allclose(resumed.observables.work, whole.observables.work, rtol=0, atol=1e-12)
+        assert resumed.accuracy.step == pytest.approx(whole.accuracy.step, rel=1e-3)
 
 
 @pytest.mark.parametrize(

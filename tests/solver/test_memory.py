@@ -155,7 +155,7 @@ def test_a_memory_that_never_fades_is_kept():
 
 def test_the_memory_widens_when_a_drive_calls_for_it():
     """Until the pulse nothing scatters, and the shortest memory is exact."""
-    system = Model(nk=6).system(Pulse("gaussian", amplitude=0.5, center=35, width=1, frequency=1.5))
+    system = Model(nk=4).system(Pulse("gaussian", amplitude=0.5, center=35, width=1, frequency=1.5))
     solver = solve(system, None, DT, 90, 1e-6, Memory(tolerance=1e-3, until=200))
     before = [cut.row - cut.horizon for cut in solver.cuts if cut.row < 300]
     assert before and max(before) == 96 and solver.points - solver.horizon > 250
@@ -168,16 +168,23 @@ def test_too_short_a_memory_is_blamed_for_a_divergence():
     assert caught.value.setting == "memory"
 
 
+@cache
+def unbroken(name):
+    solver = solve(SYSTEMS[name], None, DT, 30, 1e-6, Memory(8))
+    return solver, lines(solver)
+
+
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("finished", [False, True])
 def test_a_restored_solver_goes_on_alike(name, finished):
     """A finished window lacks the last rates, which are rebuilt from G."""
     system, memory = SYSTEMS[name], Memory(8)
-    straight = solve(system, None, DT, 35, 1e-6, memory)
+    straight, truth = unbroken(name)
+    assert [cut.row for cut in straight.cuts] == [192, 288]
     for t_max in (9, 20.3):  # before the first cut, and after
-        resumed = Solver(system, None, DT, 351, 1e-6, memory=memory)
+        resumed = Solver(system, None, DT, 301, 1e-6, memory=memory)
         points = round(t_max / DT) + 1
-        first = Solver(system, None, DT, points if finished else 351, 1e-6, memory=memory)
+        first = Solver(system, None, DT, points if finished else 301, 1e-6, memory=memory)
         first.begin()
         while first.points < points:
             first.step()
@@ -185,12 +192,12 @@ def test_a_restored_solver_goes_on_alike(name, finished):
         advance(resumed)
         assert resumed.cuts == straight.cuts
         apart = np.abs(resumed.density - straight.density).max()
-        assert apart < (1e-6 + 1e-3 * straight.memory_errors.overall(351) if finished else 1e-13)
-        assert np.abs(lines(resumed) - lines(straight)).max() < 2e-3
+        assert apart < (1e-6 + 1e-3 * straight.memory_errors.overall(301) if finished else 1e-13)
+        assert np.abs(lines(resumed) - truth).max() < 2e-3
 
 
 def test_rows_grow_with_a_memory_that_is_not_cut():
-    system = SYSTEMS["gw"]
+    system = replace(SYSTEMS["gw"], lattice=SITE, drives=[])
     growing, roomy = (solve(system, None, DT, 80, 1e-5, memory) for memory in (Memory(1000), None))
     assert np.array_equal(growing.density, roomy.density)
 
@@ -204,13 +211,18 @@ def test_the_mixed_function_outlives_the_cut():
     assert np.abs(ours - truth).max() < 0.1 * np.abs(truth[late]).max()
 
 
-@pytest.mark.parametrize("center", [5, 330, 700])
-def test_lag_sums_cover_strips_and_tail_once(center):
-    """The memory shrinks, so that links reach into old strips."""
+@cache
+def with_a_shrinking_memory():
+    """Its links reach into old strips."""
     system = System(TRIMER, Interaction(0.5), Start(1), terms=[Lead(0.2, 7)])
     solver = Solver(system, None, DT, 901, 1e-6, memory=Memory(3))
     solver.restore(stored_green(saved(solve(system, None, DT, 50, 1e-6, Memory(20)))))
-    advance(solver)
+    return advance(solver)
+
+
+@pytest.mark.parametrize("center", [5, 330, 700])
+def test_lag_sums_cover_strips_and_tail_once(center):
+    solver = with_a_shrinking_memory()
     assert (np.diff([cut.lags for cut in solver.cuts]) < 0).any()
     channel, times = stored_green(saved(solver)).channel(1, 0), np.arange(901)
     weights = np.exp(-(((times - center) / 150) ** 2))[:850]

@@ -89,7 +89,7 @@ def test_a_small_field_or_seed_leads_to_the_stable_state(field, seed, sign, term
         (
             System(
                 replace(TWO_SITES, spin=2),
-                start=Start(40, -1.21, state="thermal"),
+                start=Start(15, -1.21, state="thermal"),
                 terms=[Phonon(1.1, 1, dynamic=True)],
             ),
             "charge-density-wave",

@@ -14,7 +14,7 @@ from kbetui.jobs.job import Launch
 from kbetui.jobs.planning import plan_run
 from kbetui.tui.app import Workbench
 from kbetui.tui.home import HomeScreen
-from piloting import SIZE, click_on, fill, results_of, screen_text, see, until
+from piloting import SIZE, click_on, enter, fill, results_of, screen_text, see, until
 from support import FIXTURES
 
 
@@ -60,7 +60,8 @@ async def test_a_model_is_loaded_edited_saved_and_run():
     app = Workbench()
     async with app.run_test(size=(160, 50)) as pilot:
         await see(app, "Takes about")
-        await pilot.press("o", *"none.toml", "enter")
+        await pilot.press("o")
+        await enter(pilot, "none.toml")
         await see(app, "No such file")
         app.screen.query_one("Input").value = str(source)
         await pilot.press("enter")
@@ -68,7 +69,8 @@ async def test_a_model_is_loaded_edited_saved_and_run():
         edits = {"bath.0.coupling": 0.25, "lattice.hoppings.0.value": -0.75, "solver.t_max": 1}
         await fill(pilot, {**edits, "run.file": "a.h5", "run.ranks": 1})
         Path("mine.toml").write_text("precious")
-        await pilot.press("f4", "ctrl+u", *"mine.toml", "enter")
+        await pilot.press("f4", "ctrl+u")
+        await enter(pilot, "mine.toml")
         await see(app, "mine.toml exists")
         assert Path("mine.toml").read_text() == "precious"
         await pilot.press("y")

@@ -17,7 +17,7 @@ from kbetui.tui.app import Workbench
 from kbetui.tui.dialogs import completed
 from kbetui.tui.home import HomeScreen
 from kbetui.tui.results import ResultsScreen
-from piloting import SIZE, fill, results_of, screen_text, see, until
+from piloting import SIZE, enter, fill, in_one_burst, results_of, screen_text, see, until
 from support import TINY, make_session, pumped_chain
 
 WIDE = 160, 50
@@ -26,14 +26,8 @@ WIDE = 160, 50
 async def pick(pilot, key, text):
     await pilot.press(key)
     await see(pilot.app, "type to filter")
-    await pilot.press(*text, "enter")
+    await enter(pilot, text)
     await pilot.pause()
-
-
-def in_one_burst(app, *keys):
-    """As a slow link delivers them."""
-    for key in keys:
-        app.post_message(events.Key(key, key if len(key) == 1 else None))
 
 
 async def test_a_model_is_built_from_a_template_and_run():
@@ -58,7 +52,8 @@ async def test_a_model_is_built_from_a_template_and_run():
         await until(lambda: "Bath 0" not in screen_text(app) and "Takes" in screen_text(app))
         await pick(pilot, "b", "set positions")
         await see(app, "lattice.positions: Of the orbitals")
-        await pilot.press("ctrl+u", *"[[0], [.5]]", "enter")
+        await pilot.press("ctrl+u")
+        await enter(pilot, "[[0], [.5]]")
         await until(lambda: isinstance(app.screen, HomeScreen) and app.screen.fields)
         await until(lambda: app.screen._base.system.lattice.positions == ((0,), (0.5,)))
         assert app.screen.has_unsaved_edits
