@@ -3,11 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 Names = tuple[tuple[float, str], ...]
 _ROUND_OFF = 1e-16  # the least 1 - |c| that is drawn, as its scale is logarithmic
+
+
+class AxisQuantity(NamedTuple):
+    """`natural_unit` is in TeX, with {J} for the unit of energy. `factor` leads to `lab_unit`."""
+
+    natural_unit: str = ""
+    lab_unit: str = ""
+    factor: float = 1
+
+
+class Label(str):
+    """An axis's label that states its quantity. Plain text labels an axis without a unit."""
+
+    quantity: AxisQuantity
+
+    @classmethod
+    def of(cls, text: str, quantity: AxisQuantity) -> Label:
+        label = cls(text)
+        label.quantity = quantity
+        return label
+
+
+def quantity_of(label: str) -> AxisQuantity:
+    return label.quantity if isinstance(label, Label) else AxisQuantity()
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,8 @@ class Heat:
 
 @dataclass(frozen=True)
 class Table:
+    """Its last column has the unit of the chart's y."""
+
     header: list[str]
     rows: list[list[float]]
     labels: list[str] = field(default_factory=list)  # of the rows, if several sessions share it
@@ -85,7 +112,6 @@ class Chart:
     near_one: bool = False
     warning: str = ""
     momenta: np.ndarray | None = None
-    quantity: str = ""  # what y measures, where its label does not tell its unit
     orbital_names: tuple[str, ...] = ()  # which its text may hold, and which are no symbols
 
     def warned(self, *warnings: str) -> Chart:
@@ -117,7 +143,7 @@ class Chart:
             self,
             title=f"Residual. {self.title}",
             series=series,
-            y_label=f"difference in {self.y_label}",
+            y_label=Label.of(f"difference in {self.y_label}", quantity_of(self.y_label)),
             y_range=None,
             table=None,
             note=f"Each curve less {first.label}. The largest difference is {largest:.1e}.",

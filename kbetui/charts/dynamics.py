@@ -7,8 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kbetui.charts.chart import Chart, Heat, Series
+from kbetui.charts.chart import Chart, Heat, Label, Series
 from kbetui.charts.selection import Selection
+from kbetui.charts.units import (
+    T_AXIS,
+    TIME,
+)
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.session import Session
 
@@ -47,7 +51,7 @@ def _trajectories(
         title = f"Along the diagonal: {selection.describe(session, 'ckl')}"
         return Chart(
             title,
-            "t'",
+            Label.of("t'", TIME),
             f"{PARTS[part]} G(t'+l dt, t')",
             series,
             shade=solved_shade(session, lag=fixed),
@@ -57,7 +61,7 @@ def _trajectories(
     title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
     return Chart(
         title,
-        "t",
+        T_AXIS,
         f"{PARTS[part]} G(t, t')",
         series,
         shade=solved_shade(session, begin=fixed),
@@ -108,8 +112,8 @@ def two_time_map(session: Session, selection: Selection) -> Chart:
     heat = Heat("|G|", times, times, np.maximum(values, _MAP_RANGE * values.max()), outline)
     return Chart(
         f"Two-time map |G(t, t')|: {selection.describe(session, 'ck')}",
-        "t",
-        "t'",
+        T_AXIS,
+        Label.of("t'", TIME),
         heat=heat,
         log=bool(values.any()),
     )

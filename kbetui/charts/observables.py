@@ -9,7 +9,7 @@ import numpy as np
 
 from kbetui.analysis.emission import axis_names
 from kbetui.analysis.time_series import TimeSeries
-from kbetui.charts.chart import Chart, Heat, Series
+from kbetui.charts.chart import Chart, Heat, Label, Series
 from kbetui.charts.dynamics import solved_shade
 from kbetui.charts.momenta import (
     HALF_TURNS,
@@ -21,7 +21,15 @@ from kbetui.charts.momenta import (
 )
 from kbetui.charts.notation import momentum_text
 from kbetui.charts.selection import Selection
-from kbetui.charts.units import time_text
+from kbetui.charts.units import (
+    CARTESIAN_CURRENT,
+    ENERGY,
+    K_AXIS,
+    MOMENTUM,
+    RATE,
+    T_AXIS,
+    time_text,
+)
 from kbetui.session import Session
 
 OCCUPATION_VIEWS = ("orbitals", "orbitals at one k", "bands", "bands at one k")
@@ -95,7 +103,7 @@ def occupations(session: Session, selection: Selection) -> Chart:
     where = f"at {selection.describe(session, 'k')}" if at_k else f"per {_unit(session)}"
     return Chart(
         f"Occupations of the {word}s {where}",
-        "t",
+        T_AXIS,
         "n",
         series,
         shade=solved_shade(session),
@@ -117,7 +125,9 @@ def energy(session: Session, selection: Selection) -> Chart:
     if selection.variant:
         series = [Series("E(t) - E(0) - work", times, seen.energy - seen.energy[0] - seen.work)]
         title = "Energy from the baths" if drift is None else "Energy drift"
-        return Chart(f"{title} in the solved window", "t", "E", series, note=note)
+        return Chart(
+            f"{title} in the solved window", T_AXIS, Label.of("E", ENERGY), series, note=note
+        )
     whole = session.observable("energy")
     series = _banded(["energy"], whole)
     if seen.work.any():
@@ -126,8 +136,8 @@ def energy(session: Session, selection: Selection) -> Chart:
     margin = max(0.05 * (high - low), 0.01)
     return Chart(
         f"Energy per {_unit(session)}",
-        "t",
-        "E",
+        T_AXIS,
+        Label.of("E", ENERGY),
         series,
         shade=solved_shade(session),
         y_range=(low - margin, high + margin),
@@ -141,18 +151,18 @@ def excitation_map(session: Session, selection: Selection) -> Chart:
     occupied, names, word = _occupations(session, view < 3 and not is_cluster(session))
     which = (len(names) - 1, 0, selection.entry[1], selection.entry[1])[view]
     stored = np.array(session.grid.unfolding)[axis.indices]
-    name, label, values = names[which], "k", occupied[:, stored, which].T
+    name, values = names[which], occupied[:, stored, which].T
     title = f"Occupation {name}(k, t) of the {word}"
     if not name.startswith("n_"):
         name, title = "n", f"Occupation n(k, t) of {name}"
     if is_cluster(session):
-        axis, label, name, values = site_axis(session), "site", "n", occupied[:, 0].T
+        axis, name, values = site_axis(session), "n", occupied[:, 0].T
         title = "Occupation n(site, t)"
     solved = session.grid.time(session.solved_points - 1), "end of the solved window"
     return Chart(
         title,
-        "t",
-        label,
+        T_AXIS,
+        "site" if is_cluster(session) else K_AXIS,
         heat=Heat(name, session.times, axis.x, _rounded(values)),
         mark=solved if session.report else None,
         note=_moved_by_a_field(session, session.points - 1),
@@ -182,13 +192,14 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
             [Series(name, axis.x, values[axis.indices])],
             None if change else (-0.05, 1.05),
         )
-        return Chart(title, "k", "n", series, y_range=limits, note=note, x_names=axis.names)
+        return Chart(title, K_AXIS, "n", series, y_range=limits, note=note, x_names=axis.names)
     in_plane = (lattice.indices[:, 2:] == lattice.indices[selection.k, 2:]).all(axis=1)
     k = in_zone(session.momenta[in_plane]).reshape(*lattice.grid[:2], -1)
     x, y = np.argsort(k[:, 0, 0]), np.argsort(k[0, :, 1])
     heat = Heat(name, k[x, 0, 0], k[0, y, 1], values[in_plane].reshape(lattice.grid[:2])[x][:, y].T)
     title += "".join(f", k3={momentum_text(k3)}" for k3 in k[0, 0, 2:])
-    return Chart(title, "k1", "k2", heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
+    k1, k2 = Label.of("k1", MOMENTUM), Label.of("k2", MOMENTUM)
+    return Chart(title, k1, k2, heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
 
 
 def observable_chart(
@@ -196,7 +207,7 @@ def observable_chart(
 ) -> Chart:
     return Chart(
         title,
-        "t",
+        T_AXIS,
         symbol,
         _banded(labels, series),
         shade=solved_shade(session),
@@ -211,17 +222,20 @@ def current(session: Session, selection: Selection) -> Chart:
     if selection.variant:
         labels = [f"j{name}" for name in axis_names(lattice)]
         title = "Current per cell, along each Cartesian axis"
-        chart = observable_chart(session, session.cartesian_current, title, "j", labels)
-        return replace(chart, quantity="Cartesian current")
+        symbol = Label.of("j", CARTESIAN_CURRENT)
+        return observable_chart(session, session.cartesian_current, title, symbol, labels)
     labels = [f"j{axis + 1}" for axis in range(lattice.dimensions)]
     title = "Current per cell, in units of each lattice vector"
-    return observable_chart(session, session.observable("current"), title, "j", labels)
+    return observable_chart(
+        session, session.observable("current"), title, Label.of("j", RATE), labels
+    )
 
 
 def lead_current(session: Session, _: Selection) -> Chart:
     assert session.system is not None
     labels, series = [f"bath {n}" for n in session.system.leads], session.observable("lead_current")
-    return observable_chart(session, series, "Current into each lead", "particles per time", labels)
+    symbol = Label.of("particles per time", RATE)
+    return observable_chart(session, series, "Current into each lead", symbol, labels)
 
 
 def double_occupancy(session: Session, _: Selection) -> Chart:

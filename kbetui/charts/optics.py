@@ -6,10 +6,15 @@ import numpy as np
 
 from kbetui.analysis import spectrum
 from kbetui.analysis.response import Response
-from kbetui.charts.chart import Chart, Series, Table
+from kbetui.charts.chart import AxisQuantity, Chart, Label, Series, Table
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
 from kbetui.charts.spectra import peak_table, support
+from kbetui.charts.units import (
+    CONDUCTIVITY_PER,
+    TIME,
+    W_AXIS,
+)
 from kbetui.session import Session
 
 ABSORPTION_VIEWS = ("absorptive", "reactive", "Hall")
@@ -33,8 +38,8 @@ def polarisation(session: Session, _: Selection) -> Chart:
     omega, values = spectrum.polarisation_spectrum(signal, session.dt, 8 * session.points)
     return Chart(
         f"Spectrum of the {what}",
-        "w",
-        "|P(w)|",
+        W_AXIS,
+        Label.of("|P(w)|", AxisQuantity(TIME.natural_unit)),
         [Series("|P|", omega, values)],
         lead_name="dipole" if dipoles else "",
         x_range=(0, support(omega, values)[1]),
@@ -86,15 +91,15 @@ def absorption(session: Session, selection: Selection) -> Chart:
     series = [Series(label, omega, y[shown], error=error[shown]) for label, y, error in curves]
     if not np.isfinite(series[0].y).any():
         return Chart(title, note="The probe has no weight below w = 1 / dt; lower solver.dt.")
+    quantity = CONDUCTIVITY_PER.get(found.per if len(found.axes) else "", AxisQuantity())
     return Chart(
         title,
-        "w",
-        "transverse sigma" if view == 2 else series[0].label,
+        W_AXIS,
+        Label.of("transverse sigma" if view == 2 else series[0].label, quantity),
         series,
         x_range=(0, support(omega, np.array([curve.y for curve in series]))[1]),
         table=None if view else peak_table(omega, series[0].y),
         note=note,
-        quantity=f"conductivity per {found.per}" if len(found.axes) else "",
     ).warned(*found.warnings)
 
 
@@ -118,7 +123,7 @@ def emission(session: Session, selection: Selection) -> Chart:
     table = _harmonics(omega, total, floor, found.carrier) if found.carrier else None
     return Chart(
         "Emitted spectrum per cell",
-        "w",
+        W_AXIS,
         "intensity",
         [Series(label, omega, np.where(y > least, y, np.nan)) for label, y in curves.items()],
         log=True,

@@ -10,6 +10,9 @@ from kbetui.charts.chart import Chart, Series
 from kbetui.charts.observables import observable_chart
 from kbetui.charts.selection import Selection
 from kbetui.charts.spectra import peak_table, support
+from kbetui.charts.units import (
+    W_AXIS,
+)
 from kbetui.session import Session
 
 ORDER_VIEWS = ("amplitude", "phase", "spectrum", "all orders")
@@ -30,7 +33,7 @@ def may_have_order(session: Session) -> bool:
 def _spectrum_chart(title: str, label: str, omega: np.ndarray, values: np.ndarray) -> Chart:
     return Chart(
         title,
-        "w",
+        W_AXIS,
         label,
         [Series(label, omega, values)],
         x_range=(0, support(omega, values)[1]),

@@ -7,12 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from kbesolver import Bethe, Lattice, System
-from kbetui.charts.chart import Chart, Series
+from kbetui.charts.chart import Chart, Label, Series
 from kbetui.charts.momenta import HALF_TURNS, along_path
-from kbetui.charts.units import in_units
+from kbetui.charts.units import (
+    ENERGY,
+    K_AXIS,
+    SPECTRAL_DENSITY,
+    T_AXIS,
+    W_AXIS,
+    in_units,
+)
 from kbetui.config.problem import grid_of, model_of, momenta_of, system_of
 from kbetui.config.schema import Config
 
+_ENERGY_AXIS = Label.of("energy", ENERGY)
 _SIDES = 1, 5, 3, 2  # the cells that are drawn in each direction, by the number of those
 _ON_PAPER = np.array([[1, 0], [0, 1], [0.35, 0.3]])
 _APART, _MARGIN = 0.15, 0.3  # of orbitals that lie at one place; and around the drawing
@@ -28,7 +36,7 @@ def _ring_bands(config: Config) -> Chart:
         Series(name, momenta_of(config), levels[:, b], True)
         for b, name in enumerate(("valence", "conduction"))
     ]
-    return Chart("Bands", "k", "energy", series, x_names=HALF_TURNS)
+    return Chart("Bands", K_AXIS, _ENERGY_AXIS, series, x_names=HALF_TURNS)
 
 
 def _bethe_band(system: System) -> Chart:
@@ -47,8 +55,8 @@ def _bethe_band(system: System) -> Chart:
     green = np.zeros_like(free)
     for _ in range(_ITERATIONS):
         green = (green + np.linalg.inv(free - sum(term.hopped(green) for term in terms))) / 2
-    density = -green.trace(0, 1, 2).imag / np.pi
-    return Chart("Density of states", "w", "A(w)", [Series("bare", omega, density)])
+    density, label = -green.trace(0, 1, 2).imag / np.pi, Label.of("A(w)", SPECTRAL_DENSITY)
+    return Chart("Density of states", W_AXIS, label, [Series("bare", omega, density)])
 
 
 def bands(config: Config) -> Chart:
@@ -61,14 +69,10 @@ def bands(config: Config) -> Chart:
     axis = along_path(system.lattice)
     levels = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding[axis.indices]]
     if not system.lattice.dimensions:
-        return Chart(
-            "Levels",
-            "level",
-            "energy",
-            [Series("bare", np.arange(system.orbitals), levels[0], True)],
-        )
+        series = [Series("bare", np.arange(system.orbitals), levels[0], True)]
+        return Chart("Levels", "level", "energy", series)
     series = [Series("bare", np.repeat(axis.x, system.orbitals), levels.ravel(), True)]
-    chart = Chart("Bands", "k", "energy", series, x_names=axis.names, momenta=axis.momenta)
+    chart = Chart("Bands", K_AXIS, _ENERGY_AXIS, series, x_names=axis.names, momenta=axis.momenta)
     return in_units(chart) if config.has_units else chart
 
 
@@ -132,5 +136,7 @@ def drives(config: Config) -> Chart:
         for place, action in enumerate(system.actions)
         if not action.form.kick
     ]
-    chart = Chart("Drive", "t", "f(t)", series, note="" if series else "Nothing acts after t = 0.")
+    chart = Chart(
+        "Drive", T_AXIS, "f(t)", series, note="" if series else "Nothing acts after t = 0."
+    )
     return in_units(chart) if config.has_units else chart

@@ -10,7 +10,7 @@ import numpy as np
 from kbetui.analysis import spectrum
 from kbetui.analysis.measured_momenta import mean_shift, measured_at
 from kbetui.analysis.spectrum import SPECTRA, Spectrum
-from kbetui.charts.chart import Chart, Heat, Series, Table
+from kbetui.charts.chart import Chart, Heat, Label, Series, Table
 from kbetui.charts.dynamics import solved_shade
 from kbetui.charts.momenta import (
     MomentumAxis,
@@ -22,7 +22,15 @@ from kbetui.charts.momenta import (
 )
 from kbetui.charts.notation import momentum_text
 from kbetui.charts.selection import Selection
-from kbetui.charts.units import temperature_text, time_text
+from kbetui.charts.units import (
+    K_AXIS,
+    SPECTRAL_DENSITY,
+    T_AXIS,
+    TEMPERATURE,
+    W_AXIS,
+    temperature_text,
+    time_text,
+)
 from kbetui.session import Session
 
 BAND_VIEWS = (*SPECTRA, "one orbital")
@@ -82,8 +90,8 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
         series.insert(0, Series("reference", omega_true, truth[k]))
     return Chart(
         title,
-        "w",
-        "A(w)" if is_cluster(session) else "A(k, w)",
+        W_AXIS,
+        Label.of("A(w)" if is_cluster(session) else "A(k, w)", SPECTRAL_DENSITY),
         series,
         x_range=support(omega, values),
         table=peak_table(omega, values[0]),
@@ -111,12 +119,12 @@ def _band_chart(
         title += " at -k" * bool(session.grid.has_holes and orbital and orbital % 2)
     low, high = support(omega, values)
     shown = (omega >= low) & (omega <= high)
-    peak = float(np.nan_to_num(values).max())
+    peak, label = float(np.nan_to_num(values).max()), Label.of("A", SPECTRAL_DENSITY)
     return Chart(
         title,
-        "site" if is_cluster(session) else "k",
-        "w",
-        heat=Heat("A", axis.x, omega[shown], np.maximum(values[:, shown].T, 1e-3 * peak)),
+        "site" if is_cluster(session) else K_AXIS,
+        W_AXIS,
+        heat=Heat(label, axis.x, omega[shown], np.maximum(values[:, shown].T, 1e-3 * peak)),
         log=peak > 0,
         x_names=axis.names,
         warning=axis.warning,
@@ -182,8 +190,8 @@ def photoemission(session: Session, selection: Selection) -> Chart:
     curve = values[0]
     return Chart(
         title if is_cluster(session) else f"{title}, {where}",
-        "w",
-        "I(w)" if is_cluster(session) else "I(k, w)",
+        W_AXIS,
+        Label.of("I(w)" if is_cluster(session) else "I(k, w)", SPECTRAL_DENSITY),
         [Series("intensity", omega, curve)],
         x_range=support(omega, values),
         note=note,
@@ -199,8 +207,8 @@ def distribution(session: Session, selection: Selection) -> Chart:
         lacking = "" if np.isfinite(temperatures).all() else " No temperature fits at some times."
         return Chart(
             "Fitted temperature in time",
-            "t",
-            "T",
+            T_AXIS,
+            Label.of("T", TEMPERATURE),
             [Series("temperature", times, temperatures)],
             shade=solved_shade(session),
             note=f"Each point is a mean over the probe, of width {width}.{lacking}",
@@ -214,7 +222,7 @@ def distribution(session: Session, selection: Selection) -> Chart:
     return Chart(
         f"Distribution, probe at t={time_text(session, round(found.time, 3))} "
         f"of width {time_text(session, round(found.width, 3))}",
-        "w",
+        W_AXIS,
         "f(w)",
         series,
         x_range=support(found.omega, shown),

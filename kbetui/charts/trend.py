@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from kbetui.analysis.step_error import Observable
-from kbetui.charts.chart import Chart, Series
+from kbetui.charts.chart import Chart, Label, Series
 from kbetui.charts.selection import Selection
-from kbetui.charts.units import time_text
+from kbetui.charts.units import (
+    ENERGY,
+    time_text,
+)
 from kbetui.common.units import in_usual_unit, spoken
 from kbetui.config.schema import find_key
 from kbetui.config.system import is_system_key
@@ -129,7 +132,7 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
     return Chart(
         f"{what}{when}, against {name}",
         f"{name} ({unit})" if unit else name,
-        what,
+        Label.of(what, ENERGY) if view == "energy" else what,
         series,
         log=view == "error",
         warning=" ".join(dict.fromkeys(warnings)),

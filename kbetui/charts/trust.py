@@ -6,9 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from kbetui.charts.chart import Chart, Heat, Series, Table
+from kbetui.charts.chart import AxisQuantity, Chart, Heat, Label, Series, Table
 from kbetui.charts.momenta import momentum_axis
 from kbetui.charts.selection import Selection, entry_label
+from kbetui.charts.units import (
+    K_AXIS,
+    T_AXIS,
+    W_AXIS,
+)
 from kbetui.extrapolation.accuracy.agreement import Direction
 from kbetui.extrapolation.mode_fits.modes import Modes
 from kbetui.session import Session
@@ -34,7 +39,7 @@ def error_by_time(session: Session, _: Selection) -> Chart:
     solved = session.grid.t_start, session.grid.time(session.solved_points - 1), "solved"
     note = f"{accuracy.headline().capitalize()}. {accuracy.advice()}"
     shade = solved if report else None
-    return Chart("Relative error of G", "t", "error", series, log=True, shade=shade, note=note)
+    return Chart("Relative error of G", T_AXIS, "error", series, log=True, shade=shade, note=note)
 
 
 def _selected_fit(session: Session, selection: Selection) -> tuple[Modes, str, int, bool]:
@@ -91,7 +96,13 @@ def modes(session: Session, selection: Selection) -> Chart:
     if shift := session.grid.energy_zero:
         note = note or f"Energies count from {shift:.6g} here."
     return Chart(
-        f"Modes exp(i w t - g t), {where}", "w", "weight", series, log=True, table=table, note=note
+        f"Modes exp(i w t - g t), {where}",
+        W_AXIS,
+        "weight",
+        series,
+        log=True,
+        table=table,
+        note=note,
     )
 
 
@@ -125,7 +136,8 @@ def _correlation_chart(
 def correlation_by_lag(session: Session, selection: Selection) -> Chart:
     values, lags, against = _correlations(session, selection, "by_lag")
     title = f"Correlation |c_l| of {entry_label(session, selection.entry)} with {against}, worst k"
-    return _correlation_chart(title, against, "l", lags, np.fmin.reduce(values)[lags], False)
+    label = Label.of("l", AxisQuantity("steps"))
+    return _correlation_chart(title, against, label, lags, np.fmin.reduce(values)[lags], False)
 
 
 def _correlation_by_k(
@@ -146,7 +158,7 @@ def _correlation_by_k(
     axis = momentum_axis(session, selection.path)
     unfolded = values[list(session.grid.unfolding), position][axis.indices]
     return replace(
-        _correlation_chart(title, against, "k", axis.x, unfolded, True),
+        _correlation_chart(title, against, K_AXIS, axis.x, unfolded, True),
         x_names=axis.names,
         warning=axis.warning,
         momenta=axis.momenta,

@@ -1,26 +1,27 @@
-"""A chart in the experiment's units, for a model that declares them."""
+"""The quantities on the charts' axes, and a chart in the units that its model declares."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from kbetui.charts.chart import Chart
+from kbetui.charts.chart import AxisQuantity, Chart, Label, quantity_of
 from kbetui.common.units import FEMTOSECONDS, KELVIN, spoken
 from kbetui.session import Session
 
 _SIEMENS = 2.434134807e-4  # e^2 / hbar
-# By an axis's label, or by the chart's `quantity`: its unit, and the factor to that.
-_UNITS = {
-    **dict.fromkeys(("t", "t'"), ("fs", FEMTOSECONDS)),
-    **dict.fromkeys(("w", "E", "energy"), ("eV", 1)),
-    **dict.fromkeys(("A", "A(k, w)", "I(k, w)", "A(w)", "I(w)"), ("1/eV", 1)),
-    **dict.fromkeys(("j", "particles per time"), ("1/fs", 1 / FEMTOSECONDS)),
-    "T": ("K", KELVIN),
-    "Cartesian current": ("e angstrom/fs", 1 / FEMTOSECONDS),
-    "conductivity per length": ("S cm", 1e-8 * _SIEMENS),
-    "conductivity per area": ("mS", 1e3 * _SIEMENS),
-    "conductivity per volume": ("S/cm", 1e8 * _SIEMENS),
+TIME = AxisQuantity(r"$\hbar$/{J}", "fs", FEMTOSECONDS)
+RATE = AxisQuantity(r"{J}/$\hbar$", "1/fs", 1 / FEMTOSECONDS)
+ENERGY, MOMENTUM = AxisQuantity("{J}", "eV"), AxisQuantity("1/$a$")
+TEMPERATURE = AxisQuantity(r"{J}/$k_\mathrm{{B}}$", "K", KELVIN)
+SPECTRAL_DENSITY = AxisQuantity(TIME.natural_unit, "1/eV")
+CARTESIAN_CURRENT = RATE._replace(lab_unit="e angstrom/fs")
+CONDUCTIVITY_PER = {
+    "length": AxisQuantity("", "S cm", 1e-8 * _SIEMENS),
+    "area": AxisQuantity("", "mS", 1e3 * _SIEMENS),
+    "volume": AxisQuantity("", "S/cm", 1e8 * _SIEMENS),
 }
+T_AXIS, K_AXIS = Label.of("t", TIME), Label.of("k", MOMENTUM)
+W_AXIS = Label.of("w", AxisQuantity(RATE.natural_unit, "eV"))
 
 
 def time_text(session: Session, time: float) -> str:
@@ -31,13 +32,13 @@ def temperature_text(session: Session, beta: float) -> str:
     return spoken(beta, "beta", 3) if session.has_units else f"{1 / beta:.3g}"
 
 
-def _labelled(label: str, quantity: str = "") -> tuple[str, float]:
-    unit, factor = _UNITS.get(quantity or label, ("", 1))
+def _labelled(label: str) -> tuple[str, float]:
+    _, unit, factor = quantity_of(label)
     return f"{label} ({unit})" if unit else label, factor
 
 
 def in_units(chart: Chart) -> Chart:
-    (x_label, x), (y_label, y) = _labelled(chart.x_label), _labelled(chart.y_label, chart.quantity)
+    (x_label, x), (y_label, y) = _labelled(chart.x_label), _labelled(chart.y_label)
     series = [
         replace(s, x=x * s.x, y=y * s.y, error=None if s.error is None else y * s.error)
         for s in chart.series
@@ -46,7 +47,7 @@ def in_units(chart: Chart) -> Chart:
         outline = heat.outline and (x * heat.outline[0], heat.outline[1])
         label = _labelled(heat.label)[0]
         heat = replace(heat, label=label, x=x * heat.x, y=y * heat.y, outline=outline)
-    if (table := chart.table) and table.header[-1] == "height":
+    if table := chart.table:
         table = replace(table, rows=[[*row[:-1], y * row[-1]] for row in table.rows])
     y_range = chart.y_range
     return replace(

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from kbetui.charts.axes import Range, scaled, ticks, value_range
-from kbetui.charts.chart import Chart, Heat, Names
+from kbetui.charts.chart import Chart, Heat, Names, quantity_of
 from kbetui.charts.notation import typeset, verbatim
+from kbetui.charts.units import MOMENTUM
 from kbetui.config.values import argument
 from kbetui.errors import InputError
 
@@ -27,18 +28,6 @@ _SETTINGS: dict[Any, Any] = {
     "mathtext.fontset": "stix",
     "axes.linewidth": 0.6,
     "text.usetex": False,
-}
-# With J for the unit of energy.
-_UNITS = {
-    **dict.fromkeys(("t", "t'"), r"$\hbar$/{J}"),
-    "w": r"{J}/$\hbar$",
-    **dict.fromkeys(("E", "energy"), "{J}"),
-    "T": r"{J}/$k_\mathrm{{B}}$",
-    **dict.fromkeys(("A", "A(k, w)", "I", "I(k, w)", "A(w)", "I(w)", "|P(w)|"), r"$\hbar$/{J}"),
-    **dict.fromkeys(("k", "k1", "k2"), "1/$a$"),
-    "particles per time": r"{J}/$\hbar$",
-    "j": r"{J}/$\hbar$",
-    "l": "steps",
 }
 
 
@@ -58,9 +47,10 @@ class FigureStyle:
         return float(millimetres) / 25.4
 
     def label(self, text: str, names: Names = (), orbitals: Sequence[str] = ()) -> str:
-        """Points such as X and M need no unit."""
-        unit = _UNITS.get(text.removeprefix("difference in "))
-        if unit is None or (text == "k" and not any("pi" in name for _, name in names)):
+        """An axis's label with its unit, which named momenta such as X and M do not need."""
+        quantity = quantity_of(text)
+        unit = quantity.natural_unit
+        if not unit or (quantity == MOMENTUM and not any("pi" in name for _, name in names)):
             return typeset(text, orbitals)
         energy = f"${self.unit}$" if re.fullmatch("[A-Za-z]", self.unit) else verbatim(self.unit)
         return f"{typeset(text)} ({unit.format(J=energy)})"
