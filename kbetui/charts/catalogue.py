@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +23,16 @@ from kbetui.session import Session
 from kbetui.storage.reader import reading
 
 
-@dataclass(frozen=True, eq=False)
+class OnCluster(NamedTuple):
+    """What the menu of a cluster, which has no k, shows in place of a chart's usual fields."""
+
+    label: str = ""
+    help: str = ""
+    variants: Callable[[Session], tuple[str, ...]] | None = None
+    fewest_sites: float = 1
+
+
+@dataclass(frozen=True)
 class ChartKind:
     """`controls` are the letters of the selection that it follows; v steps through `variants`.
 
@@ -40,13 +51,12 @@ class ChartKind:
     view_count: Callable[[Session], int | None] = lambda _: None
     views_of: Callable[[Session], tuple[str, ...]] | None = None
     together: Callable[[list[Session], Selection], Chart] | None = None
+    on_cluster: OnCluster = OnCluster()
+    on_ring: str = ""  # what its help adds for the paper's ring
 
-    def __eq__(self, other: object) -> bool:
-        """It stays the same chart when its words are fitted to a model."""
-        return isinstance(other, ChartKind) and self.name == other.name
-
-    def __hash__(self) -> int:
-        return hash(self.name)
+    @property
+    def group(self) -> str:
+        return next(g for g, kinds in GROUPS.items() if any(k.name == self.name for k in kinds))
 
     def views(self, session: Session) -> tuple[str, ...]:
         return (
@@ -54,12 +64,14 @@ class ChartKind:
         )
 
     def build(self, session: Session, selection: Selection) -> Chart:
-        selection = replace(selection, variant=selection.variant % max(len(self.views(session)), 1))
+        views = self.views(session) or ("",)
+        variant = selection.variant % len(views)
+        selection = replace(selection, variant=variant, view=views[variant])
         with reading(session.path), np.errstate(all="ignore"):
             chart = self.draw(session, selection.clipped(session))
         chart = in_units(chart) if session.has_units else chart
         chart = replace(chart, orbital_names=tuple(session.grid.orbital_names))
-        return chart.warned(*session.warnings) if self in _PHYSICS else chart
+        return chart.warned(*session.warnings) if self.group == "Physics" else chart
 
 
 def _fitted(session: Session) -> object:
@@ -68,6 +80,10 @@ def _fitted(session: Session) -> object:
 
 def _dimensions(session: Session) -> int:
     return lattice.dimensions if (lattice := lattice_of(session)) else 0
+
+
+def _sites(session: Session) -> int:
+    return lattice.sites if (lattice := lattice_of(session)) else 0
 
 
 def _has_field(session: Session) -> object:
@@ -102,6 +118,17 @@ def _scanned(session: Session) -> object:
     return session.result and session.result.scans
 
 
+_DISTRIBUTION_HELP = (
+    "G^< / A over all {}, as a Gaussian probe sees it, and the Fermi function that fits. The "
+    "probe's blur is taken out in the way that is exact in equilibrium. The state is thermal where "
+    "the two curves agree; elsewhere T is only a rough guide."
+)
+_CORRELATION_HELP = (
+    "The correlation of fit and truth on each subdiagonal l{}. Without a reference, a fit to 80 % "
+    "of the window is compared with the held-out rest. Good: 1 - |c| below 1e-4. Bad: above 0.01. "
+    "c is blind to a wrong overall scale or phase."
+)
+_NEEDS_MOMENTA = OnCluster(fewest_sites=math.inf)
 _PHYSICS = (
     ChartKind(
         "spectrum",
@@ -113,6 +140,12 @@ _PHYSICS = (
         "from the window's edges, and no peak is narrower than about 6 / T.",
         SPECTRA,
         comparable=True,
+        on_cluster=OnCluster(
+            "Spectrum A(w)",
+            "The spectrum of all orbitals, with its peaks. Its area is the number of states. Bad: "
+            "deep negative dips. No peak is narrower than about 6 / T, for a window of the "
+            "length T.",
+        ),
     ),
     ChartKind(
         "bands",
@@ -123,6 +156,9 @@ _PHYSICS = (
         "decades. Good: smooth bands and satellites. Bad: streaks at a single k, which are "
         "spurious modes.",
         spectra.BAND_VIEWS,
+        on_cluster=OnCluster(
+            "Spectrum of each site", "A(w) at each site, over three decades.", lambda _: SPECTRA, 2
+        ),
     ),
     ChartKind(
         "photoemission",
@@ -133,18 +169,22 @@ _PHYSICS = (
         "A short probe resolves time and blurs energy. Bad: bands that jump where the solved "
         "window ends.",
         ("all k", "one k", "one orbital"),
+        on_cluster=OnCluster(
+            help="The occupied spectrum that a Gaussian probe sees at one time. A short probe "
+            "resolves time and blurs energy.",
+            variants=lambda session: ("total", "each site")[: _sites(session)],
+        ),
     ),
     ChartKind(
         "distribution",
         "Distribution f(w)",
         spectra.distribution,
         "tw",
-        "G^< / A over all k and orbitals, as a Gaussian probe sees it, and the Fermi function that "
-        "fits. The probe's blur is taken out in the way that is exact in equilibrium. The state "
-        "is thermal where the two curves agree; elsewhere T is only a rough guide.",
+        _DISTRIBUTION_HELP.format("k and orbitals"),
         ("at one time", "temperature in time"),
         lambda session: session.grid.has_greater,
         comparable=True,
+        on_cluster=OnCluster(help=_DISTRIBUTION_HELP.format("orbitals")),
     ),
     ChartKind(
         "polarisation",
@@ -155,6 +195,8 @@ _PHYSICS = (
         "Bad: peaks that move when the solved window grows.",
         applies=lambda session: session.grid.orbitals > 1,
         comparable=True,
+        on_ring=" On the weakly driven ring its lowest peak is the exciton, at "
+        "gap + 4 - sqrt(16 + U^2) for unit hoppings.",
     ),
     ChartKind(
         "absorption",
@@ -191,6 +233,9 @@ _PHYSICS = (
         observables.OCCUPATION_VIEWS,
         comparable=True,
         view_count=_orbital_views,
+        on_cluster=OnCluster(
+            variants=lambda session: ("orbitals", "levels")[: 1 if _orbital_views(session) else 2]
+        ),
     ),
     ChartKind(
         "n-k-t",
@@ -200,6 +245,12 @@ _PHYSICS = (
         "How the occupation of a band or an orbital spreads over k in time. Scattering moves "
         "carriers to the band's edge. Bad: a seam where the solved window ends.",
         observables.IN_TIME_VIEWS,
+        on_cluster=OnCluster(
+            "Occupation n(site, t)",
+            "How charge moves among the sites. Bad: a seam where the solved window ends.",
+            lambda _: ("all",),
+            fewest_sites=2,
+        ),
     ),
     ChartKind(
         "n-k",
@@ -335,11 +386,10 @@ _TRUST = (
         "Correlation |c_l|",
         trust.correlation_by_lag,
         "c",
-        "The correlation of fit and truth on each subdiagonal l, at its worst k. Without a "
-        "reference, a fit to 80 % of the window is compared with the held-out rest. Good: "
-        "1 - |c| below 1e-4. Bad: above 0.01. c is blind to a wrong overall scale or phase.",
+        _CORRELATION_HELP.format(", at its worst k"),
         applies=_fitted,
         comparable=True,
+        on_cluster=OnCluster(help=_CORRELATION_HELP.format("")),
     ),
     ChartKind(
         "c-k-line",
@@ -349,6 +399,7 @@ _TRUST = (
         "The correlation of fit and truth for each k, along the line at one t'. Good: 1 - |c| "
         "below 1e-4 at every k. Bad: above 0.01; it then shows which k fail.",
         applies=_fitted,
+        on_cluster=_NEEDS_MOMENTA,
     ),
     ChartKind(
         "c-k-subdiagonal",
@@ -358,6 +409,7 @@ _TRUST = (
         "The correlation of fit and truth for each k, on one subdiagonal. Good: 1 - |c| below "
         "1e-4 at every k. Bad: above 0.01.",
         applies=_fitted,
+        on_cluster=_NEEDS_MOMENTA,
     ),
 )
 _FIT = (

@@ -84,9 +84,9 @@ def _band_note(series: TimeSeries) -> str:
 
 
 def occupations(session: Session, selection: Selection) -> Chart:
-    of_bands, at_k = divmod(selection.variant, 2)
+    of_bands, at_k = not selection.view.startswith("orbitals"), selection.view.endswith("one k")
     if at_k or (of_bands and session.system):
-        values, names, word = _occupations(session, bool(of_bands))
+        values, names, word = _occupations(session, of_bands)
         weights = session.grid.multiplicity / len(session.grid.unfolding)
         values = values[:, selection.stored_k(session)] if at_k else weights @ values
         seen = session.with_errors(_rounded(values))

@@ -42,7 +42,7 @@ def _spectrum_chart(title: str, label: str, omega: np.ndarray, values: np.ndarra
 
 
 def order(session: Session, selection: Selection) -> Chart:
-    view, found = ORDER_VIEWS[selection.variant], session.order()
+    view, found = selection.view, session.order()
     if view == "spectrum":
         return _spectrum_chart(f"Spectrum of the {found.name} order", "swing", *found.spectrum())
     if view == "phase" and np.isnan(found.phase).all():
@@ -64,7 +64,7 @@ def order(session: Session, selection: Selection) -> Chart:
 
 
 def phonons(session: Session, selection: Selection) -> Chart:
-    view = PHONON_VIEWS[selection.variant]
+    view = selection.view
     series = session.observable("phonon_number" if view == "number" else "displacement")
     labels = [f"mode {mode}" for mode in range(series.values.shape[1])]
     if view == "number":

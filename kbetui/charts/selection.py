@@ -20,7 +20,7 @@ from kbetui.session import Session
 
 @dataclass(frozen=True)
 class Selection:
-    """Indices, apart from the two widths. `variant` picks among a chart's own views."""
+    """Indices, apart from the two widths. `variant` counts a chart's views, and `view` names it."""
 
     k: int = 0
     lag: int = 0
@@ -31,6 +31,7 @@ class Selection:
     path: str = ""  # through the momenta; empty for the usual one
     residual: bool = False
     broadening: float | None = None  # None for the session's own
+    view: str = ""  # set by `ChartKind.build`
 
     @classmethod
     def first(cls, session: Session) -> Selection:

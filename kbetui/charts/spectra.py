@@ -163,7 +163,7 @@ def bands(session: Session, selection: Selection) -> Chart:
 
 
 def photoemission(session: Session, selection: Selection) -> Chart:
-    time, width, view = session.grid.time(selection.start), selection.width, selection.variant
+    time, width, view = session.grid.time(selection.start), selection.width, selection.view
 
     def of(orbital: int | None, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital, stored)
@@ -178,10 +178,10 @@ def photoemission(session: Session, selection: Selection) -> Chart:
     )
     moved = momentum_text(2 * np.pi * shift.round(4))
     note = f"The momentum is k + A, with A = ({moved}) under this probe." * ("pi" in moved)
-    if view != 1:
+    if view not in ("one k", "total"):
         axis = momentum_axis(session, selection.path, shift)
-        chart = _band_chart(session, axis, title, selection.entry[1] if view else None, of)
-        return replace(chart, note=note).warned(cut)
+        orbital = selection.entry[1] if view == "one orbital" else None
+        return replace(_band_chart(session, axis, title, orbital, of), note=note).warned(cut)
     k, where = selection.k, selection.describe(session, "k")
     if note and (lattice := lattice_of(session)):
         k, place = (values[k] for values in measured_at(lattice, shift))

@@ -12,7 +12,7 @@ from textual.message import Message
 from textual.widgets import OptionList
 from textual.widgets.option_list import Option
 
-from kbetui.charts.catalogue import GROUPS, ChartKind
+from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.momenta import is_cluster
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
@@ -36,7 +36,7 @@ def _label(page: ResultPage) -> str:
 
 
 def _group(page: ResultPage) -> str:
-    return next((name for name, kinds in GROUPS.items() if page in kinds), "")
+    return "" if isinstance(page, str) else page.group
 
 
 class Menu(OptionList, can_focus=False):

@@ -275,7 +275,6 @@ class ResultsScreen(Page):
 
     def action_open(self, page: ResultPage) -> None:
         if page in self._pages and page != self.page:
-            page = self._pages[self._pages.index(page)]
             self.page, self.selection = page, replace(self.selection, variant=0, residual=False)
             self._view.viewport = Viewport()
             self._show()
