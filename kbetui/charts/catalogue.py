@@ -473,7 +473,7 @@ def available(sessions: list[Session]) -> list[ChartKind]:
     kinds = [kind for kind in CHARTS if all(kind.applies(session) for session in sessions)]
     if len(sessions) == 1:
         return [kind for kind in kinds if not kind.together]
-    varied = trend.parameters(sessions)
+    varied = trend.parameters(trend.differing(sessions))
     return [kind for kind in kinds if kind.comparable and (varied or not kind.together)]
 
 

@@ -36,13 +36,17 @@ def is_physics(path: str) -> bool:
     return is_system_key(path) or path.startswith(("model.", "pulse."))
 
 
+def unlike(tables: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+    """Each table's value of the keys that are not the same in all."""
+    keys = dict.fromkeys(key for table in tables for key in table)
+    columns = {key: [table.get(key) for table in tables] for key in keys}
+    return {key: row for key, row in columns.items() if any(value != row[0] for value in row)}
+
+
 def differing(sessions: Sequence[Session]) -> dict[str, list[Any]]:
     """Each session's value of the keys that are not the same in all, those of the physics first."""
-    values = [session.config.flat() for session in sessions]
-    paths = dict.fromkeys(path for own in values for path in own)
-    columns = {path: [own.get(path) for own in values] for path in paths}
-    unlike = [path for path, row in columns.items() if any(value != row[0] for value in row)]
-    return {path: columns[path] for path in sorted(unlike, key=lambda path: not is_physics(path))}
+    columns = unlike([session.config.flat() for session in sessions])
+    return dict(sorted(columns.items(), key=lambda column: not is_physics(column[0])))
 
 
 def short_name(path: str, others: Sequence[str] = ()) -> str:
@@ -62,11 +66,11 @@ def value_text(session: Session, path: str, value: Any) -> str:
     return "-" if value is None and is_system_key(path) else key.format(value)
 
 
-def parameters(sessions: Sequence[Session]) -> dict[str, list[float]]:
-    """The numbers among those."""
+def parameters(differences: dict[str, list[Any]]) -> dict[str, list[float]]:
+    """The keys with numeric values, among the `differing` keys of some sessions."""
     return {
         path: row
-        for path, row in differing(sessions).items()
+        for path, row in differences.items()
         if all(isinstance(value, int | float) and not isinstance(value, bool) for value in row)
     }
 
@@ -97,11 +101,11 @@ def _reading(session: Session, view: str, time: float) -> tuple[float, float]:
 
 def trend(sessions: list[Session], selection: Selection) -> Chart:
     """At the last time that all have. Each value of the other parameters gets a curve."""
-    first, varied = sessions[0], parameters(sessions)
-    views = trend_views(first)
+    first, differences = sessions[0], differing(sessions)
+    varied, views = parameters(differences), trend_views(first)
     view, time = views[selection.variant % len(views)], min(s.times[-1] for s in sessions)
     path = max(varied, key=lambda path: len(set(varied[path])))
-    others = {other: row for other, row in differing(sessions).items() if other != path}
+    others = {other: row for other, row in differences.items() if other != path}
     name, x, unit = short_name(path, list(others)), np.array(varied[path], float), ""
     if (quantity := all(s.has_units for s in sessions) and find_key(path).spoken_as) and (
         quantity != "beta" or x.all()
@@ -127,8 +131,8 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
     what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
     when = "" if view == "error" else f" at t={time_text(first, time)}"
     warnings = [text for session in sessions for text in session.warnings]
-    if (unlike := sum(map(is_physics, others))) > _MOST_NAMED:
-        warnings.insert(0, f"These models differ in {unlike} more keys, not in {name} alone.")
+    if (count := sum(map(is_physics, others))) > _MOST_NAMED:
+        warnings.insert(0, f"These models differ in {count} more keys, not in {name} alone.")
     return Chart(
         f"{what}{when}, against {name}",
         f"{name} ({unit})" if unit else name,

@@ -10,7 +10,7 @@ from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart, Table
 from kbetui.charts.momenta import in_zone
 from kbetui.charts.selection import Selection, entries
-from kbetui.charts.trend import differing, is_physics, short_name, value_text
+from kbetui.charts.trend import differing, is_physics, short_name, unlike, value_text
 from kbetui.common.wording import printable, text_table
 from kbetui.config.describing import model_rows
 from kbetui.config.schema import KEYS
@@ -50,9 +50,8 @@ def _numerics(session: Session) -> dict[str, str]:
 
 
 def _unlike(tables: list[dict[str, str]]) -> list[dict[str, str]]:
-    """Each without the entries that all have alike."""
-    names = dict.fromkeys(name for table in tables for name in table)
-    differ = [name for name in names if len({table.get(name) for table in tables}) > 1]
+    """The tables without the entries that all have alike."""
+    differ = unlike(tables)
     return [{name: table.get(name, "-") for name in differ} for table in tables]
 
 
