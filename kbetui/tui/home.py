@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -132,9 +131,17 @@ class HomeScreen(FormScreen):
         confirm(self, "The form has edits.", f"replace them with {name}", fill, edited)
 
     def commands(self) -> Iterator[Command]:
-        config = None
-        with suppress(KbetuiError):
-            config = self._config()
+        return self._build_menu()[1]
+
+    def _build_menu(self) -> tuple[str, Iterator[Command]]:
+        """The title and the entries of the list that builds the model."""
+        try:
+            return "Build the model", self._commands(self._config())
+        except KbetuiError as error:
+            title = f"Begin another model. To change this one, first mend {error}"
+            return title, self._commands(None)
+
+    def _commands(self, config: Config | None) -> Iterator[Command]:
         yield from self._builder.commands(config)
         for path, field in self.fields.items():
             if field.display and not is_system_key(path) and path != _PRESET:
@@ -143,12 +150,8 @@ class HomeScreen(FormScreen):
             yield Command(f"Start from the preset {name}", partial(self._offer_source, name))
 
     def action_build(self) -> None:
-        title = "Build the model"
-        try:
-            self._config()
-        except KbetuiError as error:
-            title = f"Begin another model. To change this one, first mend {error}"
-        self.app.push_screen(Picker(title, list(self.commands())))
+        title, commands = self._build_menu()
+        self.app.push_screen(Picker(title, list(commands)))
 
     def action_toggle_preview(self) -> None:
         self.toggle_class("-preview")
