@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 from textual import events
 from textual.actions import SkipAction
@@ -33,8 +34,17 @@ RANKS = Key(
 )
 
 
+class Checked(NamedTuple):
+    """A valid job: its cost in words, and the `question` to ask before it starts, if any."""
+
+    cost: str
+    warnings: list[str]
+    start: Callable[[], None]
+    question: str = ""
+
+
 class FormScreen(Page):
-    """Subclasses give the `columns`, `check`, which describes the job or raises, and `start`."""
+    """Subclasses give the `columns`, and `check`, which plans the job or raises."""
 
     help_topic = "form"
     BINDINGS = [
@@ -59,16 +69,8 @@ class FormScreen(Page):
     def previews(self) -> Iterator[Widget]:
         return iter(())
 
-    def check(self) -> tuple[str, list[str]]:
-        """What the job will cost, and warnings."""
+    def check(self) -> Checked:
         raise NotImplementedError
-
-    def start(self) -> None:
-        raise NotImplementedError
-
-    def doubt(self) -> str:
-        """What to ask before a valid job starts, if anything."""
-        return ""
 
     def keys(self) -> Mapping[str, str]:
         """A letter and its function key are one entry, as in "r F5"."""
@@ -168,18 +170,18 @@ class FormScreen(Page):
     def parsed(self, path: str) -> Any:
         return self.fields[path].key.parse(self.fields[path].value)
 
-    def validate(self) -> bool:
+    def validate(self) -> Checked | None:
         if not self.fields:
-            return False
+            return None
         try:
-            cost, warnings = self.check()
+            cost, warnings, *_ = checked = self.check()
         except KbetuiError as error:
             self._show_status(explain(error), "-error", getattr(error, "field", None))
-            return False
+            return None
         extra = f" (+{len(warnings) - 1} more)" if len(warnings) > 1 else ""
         text = f"{cost} Warning{extra}: {warnings[0]}" if warnings else cost
         self._show_status(text, "-warning" if warnings else "", None)
-        return True
+        return checked
 
     def _show_status(self, text: str, style: str, invalid: str | None) -> None:
         status = self.query_one("#status", Plain)
@@ -195,15 +197,16 @@ class FormScreen(Page):
         (self.call_after_refresh if folded else self.call_next)(field.editor.focus)
 
     def action_start(self) -> None:
-        if not self.validate():
+        if not (checked := self.validate()):
             for field in self.query(".-invalid").results(Field):
                 self.go_to(field)
             return
-        confirm(self, doubt := self.doubt(), "start it", self._start_now, bool(doubt))
+        start = partial(self._start, checked)
+        confirm(self, checked.question, "start it", start, bool(checked.question))
 
-    def _start_now(self) -> None:
+    def _start(self, checked: Checked) -> None:
         try:
-            self.start()
+            checked.start()
         except (KbetuiError, OSError) as error:
             self._show_status(explain(error), "-error", getattr(error, "field", None))
         else:

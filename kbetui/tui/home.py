@@ -6,7 +6,6 @@ import shlex
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 from textual.binding import Binding
 from textual.containers import Vertical
@@ -36,7 +35,7 @@ from kbetui.tui.builder import Builder
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt, confirm
 from kbetui.tui.fields import Choice, Field, Panel
-from kbetui.tui.form import FormScreen
+from kbetui.tui.form import Checked, FormScreen
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.panels import USUAL, fields_for, hide_idle_fields, model_panels, paths_in
 from kbetui.tui.picker import Picker
@@ -48,14 +47,12 @@ _MOST_POINTS = 200  # of a sweep, all of which are checked on every key
 _LONG_SECONDS, _LARGE_BYTES = 600, 4e9  # from which a run is asked about
 
 
-class _Plan(NamedTuple):
-    """For a sweep, `job` is its last point, and `cost` that of the dearer of its two ends."""
-
-    job: Job
-    points: list[Point]
-    launch: Launch
-    options: slurm.SlurmOptions | None
-    cost: Forecast
+def _question_if_expensive(cost: Forecast, points: list[Point]) -> str:
+    count = len(points) or 1
+    is_long = count * cost.seconds > _LONG_SECONDS
+    is_large = max(cost.memory, count * cost.disk) > _LARGE_BYTES
+    what = f"Each of these {count} runs" if points else "This run"
+    return f"{what} takes {cost.describe()}." if is_long or is_large else ""
 
 
 class HomeScreen(FormScreen):
@@ -222,7 +219,7 @@ class HomeScreen(FormScreen):
         first = {path: values[0] for path, values in sweep_grid(self._axes().values()).items()}
         return self._base.updated(self.config_values() | first)
 
-    def _plan(self) -> _Plan:
+    def check(self) -> Checked:
         (launch, options), config = read_placement(self.fields), self._config()
         name = self._source if self._source in PRESETS and config == self._base else "run"
         file, axes, points = self.fields["run.file"].value, self._axes().values(), []
@@ -232,26 +229,18 @@ class HomeScreen(FormScreen):
             config, path = points[-1].config, points[-1].path
         job = planning.plan_run(config, path, launch, queued=options is not None)
         ends = [job.config, *(point.config for point in points[:1])]
-        each = [forecast(end, job.launch.ranks or 1) for end in ends]
-        return _Plan(job, points, launch, options, max(each, key=lambda one: one.seconds))
-
-    def check(self) -> tuple[str, list[str]]:
-        job, points, _, _, cost = self._plan()
+        ranks = job.launch.ranks or 1
+        # The more expensive end of a sweep stands for all its points.
+        cost = max((forecast(end, ranks) for end in ends), key=lambda one: one.seconds)
         self._preview(job.config)
         longer = ", or more to meet the tolerance" if job.config.extrapolation.tolerance else ""
         takes = f"A sweep of {plural(len(points), 'run')}. Each takes" if points else "Takes"
-        ranks = plural(job.launch.ranks or 1, "rank")
-        return f"{takes} {cost.describe()} on {ranks}{longer}.", job.warnings
-
-    def doubt(self) -> str:
-        _, points, _, options, cost = self._plan()
-        count = len(points) or 1
-        is_dear = (
-            count * cost.seconds > _LONG_SECONDS
-            or max(cost.memory, count * cost.disk) > _LARGE_BYTES
+        return Checked(
+            f"{takes} {cost.describe()} on {plural(ranks, 'rank')}{longer}.",
+            job.warnings,
+            partial(self._launch, job, points, launch, options),
+            "" if options else _question_if_expensive(cost, points),
         )
-        what = f"Each of these {count} runs" if points else "This run"
-        return f"{what} takes {cost.describe()}." if is_dear and not options else ""
 
     def _preview(self, config: Config) -> None:
         shown = (config.physics, config.solver.t_max)
@@ -262,8 +251,10 @@ class HomeScreen(FormScreen):
             self.query_one("#bands", ChartView).request(partial(preview.bands, config))
             self.query_one("#drive", ChartView).request(partial(preview.drives, config))
 
-    def start(self) -> None:
-        job, points, launch, options, _ = self._plan()
+    def _launch(
+        self, job: Job, points: list[Point], launch: Launch, options: slurm.SlurmOptions | None
+    ) -> None:
+        """Of a sweep, `job` is the last point."""
         planning.reserve(job)
         if not points:
             if options:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 from textual.widget import Widget
 
@@ -13,7 +14,7 @@ from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
 from kbetui.session import Session
 from kbetui.tui.fields import Field, Panel
-from kbetui.tui.form import RANKS, FormScreen
+from kbetui.tui.form import RANKS, Checked, FormScreen
 from kbetui.tui.panels import fields_for, paths_in
 
 
@@ -37,17 +38,13 @@ class RefitScreen(FormScreen):
     def on_mount(self) -> None:
         self.show_title(f"kbetui  fit again, keeping the earlier fits: {self._session.path.name}")
 
-    def _plan(self) -> Job:
-        return planning.plan_refit(
-            self._session.path, self.config_values(), Launch(self.parsed(RANKS.path))
-        )
-
-    def check(self) -> tuple[str, list[str]]:
-        job, session = self._plan(), self._session
+    def check(self) -> Checked:
+        session, changes = self._session, self.config_values()
+        job = planning.plan_refit(session.path, changes, Launch(self.parsed(RANKS.path)))
         cost = forecast(job.config, job.launch.ranks or 1, session.grid, session.solved_points)
-        return f"Takes {cost.describe()}.", job.warnings
+        return Checked(f"Takes {cost.describe()}.", job.warnings, partial(self._launch, job))
 
-    def start(self) -> None:
-        follower = run_detached(planning.reserve(self._plan()))
+    def _launch(self, job: Job) -> None:
+        follower = run_detached(planning.reserve(job))
         self.app.pop_screen()
         self._follow(follower)
