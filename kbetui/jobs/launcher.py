@@ -12,6 +12,7 @@ import sysconfig
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import IO
 
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import machine, slurm_queue
@@ -166,6 +167,16 @@ def refuse_copies(ranks: int | None) -> None:
 def python_command(module: str, *arguments: str) -> list[str]:
     """-P keeps a user's files in the current folder from shadowing modules."""
     return [sys.executable, "-P", "-u", "-m", module, *arguments]
+
+
+def start_detached(
+    module: str, *arguments: str, output: IO[bytes] | int = subprocess.DEVNULL
+) -> subprocess.Popen[bytes]:
+    """Run a Python module so that it outlives this process and its terminal."""
+    command = python_command(module, *arguments)
+    return subprocess.Popen(
+        command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, start_new_session=True
+    )
 
 
 def rank_environment(ranks: int, custom: str | None = None) -> dict[str, str]:

@@ -282,11 +282,7 @@ def run_detached(job: Job) -> Follower:
     """Start a supervisor that outlives this process and its terminal."""
     folder = RunFolder.claim(job)
     follower = Follower(job.path)
-    command = launcher.python_command(__name__, str(job.path.absolute()), folder.token)
-    quiet = subprocess.DEVNULL
-    process = subprocess.Popen(
-        command, stdin=quiet, stdout=quiet, stderr=quiet, start_new_session=True
-    )
+    process = launcher.start_detached(__name__, str(job.path.absolute()), folder.token)
     folder.hand_over(process.pid, RUNNING, slurm_queue.own_job())
     threading.Thread(target=process.wait, daemon=True).start()  # leaves no zombie
     return follower

@@ -196,10 +196,4 @@ def sweep_detached(
     ]
     flags += [f"--output={folder.absolute()}", *(f"--vary={axis}" for axis in axes)]
     with (folder / LOG).open("ab") as log:
-        return subprocess.Popen(
-            launcher.python_command("kbetui", "sweep", str(base.absolute()), *flags),
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
+        return launcher.start_detached("kbetui", "sweep", str(base.absolute()), *flags, output=log)
