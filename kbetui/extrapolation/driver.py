@@ -54,15 +54,6 @@ class Extrapolation:
     seconds: float = 0.0
 
 
-@dataclass
-class _OwnFits:
-    """What one rank has fitted."""
-
-    extrapolants: list[Extrapolant] = field(default_factory=list)
-    summaries: list[Summary] = field(default_factory=list)
-    growth_confirmed: bool = False
-
-
 def extrapolate(
     source: TwoTime,
     settings: ExtrapolationSection,
@@ -72,10 +63,7 @@ def extrapolate(
     progress: Progress,
     known: Dynamics = Dynamics(),  # noqa: B008
 ) -> Extrapolation:
-    """Fit `source` for `target` time points.
-
-    `weights` is the spectrum's envelope.
-    """
+    """Fit `source` for `target` time points. `weights` is the spectrum's envelope."""
     started = time.monotonic()
     recipes, witnesses = (
         steady_recipes(one, source.points, known)
@@ -83,64 +71,38 @@ def extrapolate(
         for one in (settings, ExtrapolationSection())
     )
     mesh = ErrorMesh(source.points, target, weights)
-    fit = _fit_auto if uses_patches(settings) else _fit_paper
+    is_auto = uses_patches(settings)
+    if not is_auto:  # a witness need not be the very best
+        witnesses = [witnesses[0], witnesses[-1]]
+    share = 1 if is_auto else _WITNESS_SHARE
+    extrapolants: list[Extrapolant] = []
+    own, growth_confirmed = [], False
     with np.errstate(all="ignore"):  # unstabilised modes may overflow
-        own = fit(source, recipes, witnesses, mesh, comm, progress)
-        lag_sums = _lag_sums(own.extrapolants, source, weights, comm)
+        work = AutoFit(source, recipes if is_auto else witnesses, witnesses, comm)
+        for done, fit in enumerate(work.fits(mesh, hasty=not is_auto), 1):
+            summary = summarise(fit, mesh)
+            if is_auto:
+                held_out = held_out_agreement(fit.samples, fit.twin)
+                summary = replace(summary.slim(), held_out=held_out)
+                extrapolants.append(fit.extrapolant)
+            own.append(summary)
+            growth_confirmed |= fit.growth_confirmed
+            progress(done / len(work.tasks) * share)
+        if not is_auto:
+            extrapolants, own = fit_parts(
+                source, recipes, own, mesh, comm, lambda done: progress(share + (1 - share) * done)
+            )
+        lag_sums = _lag_sums(extrapolants, source, weights, comm)
 
-    summaries = [summary for of_rank in comm.allgather(own.summaries) for summary in of_rank]
+    summaries = [summary for of_rank in comm.allgather(own) for summary in of_rank]
     whole = _join(summaries, source.grid, source.points, target, mesh)
-    whole.extrapolants = own.extrapolants
-    whole.lag_sums = lag_sums
-    whole.growth_confirmed = any(comm.allgather(own.growth_confirmed))
-    for counts in comm.allgather([one.mode_counts() for one in own.extrapolants]):
+    whole.extrapolants, whole.lag_sums = extrapolants, lag_sums
+    whole.growth_confirmed = any(comm.allgather(growth_confirmed))
+    for counts in comm.allgather([one.mode_counts() for one in extrapolants]):
         whole.moved += sum(moved for moved, _ in counts)
         whole.eigenvalues += sum(eigenvalues for _, eigenvalues in counts)
     whole.seconds = time.monotonic() - started
     return whole
-
-
-def _fit_auto(
-    source: TwoTime,
-    recipes: list[Recipe],
-    witnesses: list[Recipe],
-    mesh: ErrorMesh,
-    comm: Communicator,
-    progress: Progress,
-) -> _OwnFits:
-    own = _OwnFits()
-    work = AutoFit(source, recipes, witnesses, comm)
-    for done, fit in enumerate(work.fits(mesh, hasty=False), 1):
-        summary = summarise(fit, mesh).slim()
-        own.summaries.append(replace(summary, held_out=held_out_agreement(fit.samples, fit.twin)))
-        own.extrapolants.append(fit.extrapolant)
-        own.growth_confirmed |= fit.growth_confirmed
-        progress(done / len(work.tasks))
-    return own
-
-
-def _fit_paper(
-    source: TwoTime,
-    recipes: list[Recipe],
-    witnesses: list[Recipe],
-    mesh: ErrorMesh,
-    comm: Communicator,
-    progress: Progress,
-) -> _OwnFits:
-    own = _OwnFits()
-    fewer = [witnesses[0], witnesses[-1]]  # a witness need not be the very best
-    work = AutoFit(source, fewer, fewer, comm)
-    witnessed = []
-    for done, fit in enumerate(work.fits(mesh, hasty=True), 1):
-        witnessed.append(summarise(fit, mesh))
-        own.growth_confirmed |= fit.growth_confirmed
-        progress(done / len(work.tasks) * _WITNESS_SHARE)
-
-    def advance(share: float) -> None:
-        progress(_WITNESS_SHARE + (1 - _WITNESS_SHARE) * share)
-
-    own.extrapolants, own.summaries = fit_parts(source, recipes, witnessed, mesh, comm, advance)
-    return own
 
 
 def _lag_sums(
