@@ -18,6 +18,7 @@ from kbetui.session import Session
 
 PARTS = ("Re", "Im", "abs")
 _TAKE: tuple[Callable[[np.ndarray], np.ndarray], ...] = (np.real, np.imag, np.abs)
+_START_AXIS = Label.of("t'", TIME)
 _MAP_SIDE = 160  # the most time points that the map shows along each axis
 _MAP_RANGE = 1e-6  # of the largest |G|, where its logarithmic scale ends
 
@@ -49,25 +50,12 @@ def _trajectories(
             series.append(Series(name, times, _TAKE[part](values)))
     if along_diagonal:
         title = f"Along the diagonal: {selection.describe(session, 'ckl')}"
-        return Chart(
-            title,
-            Label.of("t'", TIME),
-            f"{PARTS[part]} G(t'+l dt, t')",
-            series,
-            shade=solved_shade(session, lag=fixed),
-            lead=-1,
-            coincide=True,
-        )
-    title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
-    return Chart(
-        title,
-        T_AXIS,
-        f"{PARTS[part]} G(t, t')",
-        series,
-        shade=solved_shade(session, begin=fixed),
-        lead=-1,
-        coincide=True,
-    )
+        axis, symbol, shade = _START_AXIS, "G(t'+l dt, t')", solved_shade(session, lag=fixed)
+    else:
+        title = f"Away from the diagonal: {selection.describe(session, 'ckt')}"
+        axis, symbol, shade = T_AXIS, "G(t, t')", solved_shade(session, begin=fixed)
+    label = f"{PARTS[part]} {symbol}"
+    return Chart(title, axis, label, series, shade=shade, lead=-1, coincide=True)
 
 
 def _own(session: Session) -> dict[str, ExtendedGreen]:
@@ -113,7 +101,7 @@ def two_time_map(session: Session, selection: Selection) -> Chart:
     return Chart(
         f"Two-time map |G(t, t')|: {selection.describe(session, 'ck')}",
         T_AXIS,
-        Label.of("t'", TIME),
+        _START_AXIS,
         heat=heat,
         log=bool(values.any()),
     )

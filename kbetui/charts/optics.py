@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from kbetui.analysis import spectrum
@@ -9,7 +11,7 @@ from kbetui.analysis.response import Response
 from kbetui.charts.chart import AxisQuantity, Chart, Label, Series, Table
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
-from kbetui.charts.spectra import peak_table, support
+from kbetui.charts.spectra import oscillation_chart, peak_table, support
 from kbetui.charts.units import (
     CONDUCTIVITY_PER,
     TIME,
@@ -36,15 +38,9 @@ def polarisation(session: Session, _: Selection) -> Chart:
     if lattice_of(session):  # a static part would bury the peaks
         signal = signal - signal.mean()
     omega, values = spectrum.polarisation_spectrum(signal, session.dt, 8 * session.points)
-    return Chart(
-        f"Spectrum of the {what}",
-        W_AXIS,
-        Label.of("|P(w)|", AxisQuantity(TIME.natural_unit)),
-        [Series("|P|", omega, values)],
-        lead_name="dipole" if dipoles else "",
-        x_range=(0, support(omega, values)[1]),
-        table=peak_table(omega, values),
-    )
+    label = Label.of("|P(w)|", AxisQuantity(TIME.natural_unit))
+    chart = oscillation_chart(f"Spectrum of the {what}", label, "|P|", omega, values)
+    return replace(chart, lead_name="dipole" if dipoles else "")
 
 
 def _direction(axis: np.ndarray) -> str:

@@ -6,13 +6,10 @@ import numpy as np
 
 from kbetui.analysis.spectrum import polarisation_spectrum
 from kbetui.analysis.time_series import TimeSeries
-from kbetui.charts.chart import Chart, Series
+from kbetui.charts.chart import Chart
 from kbetui.charts.observables import observable_chart
 from kbetui.charts.selection import Selection
-from kbetui.charts.spectra import peak_table, support
-from kbetui.charts.units import (
-    W_AXIS,
-)
+from kbetui.charts.spectra import oscillation_chart
 from kbetui.session import Session
 
 ORDER_VIEWS = ("amplitude", "phase", "spectrum", "all orders")
@@ -30,21 +27,11 @@ def may_have_order(session: Session) -> bool:
     return bool(system.thermal and alike and session.order().amplitude[0] > _ORDERED)
 
 
-def _spectrum_chart(title: str, label: str, omega: np.ndarray, values: np.ndarray) -> Chart:
-    return Chart(
-        title,
-        W_AXIS,
-        label,
-        [Series(label, omega, values)],
-        x_range=(0, support(omega, values)[1]),
-        table=peak_table(omega, values),
-    )
-
-
 def order(session: Session, selection: Selection) -> Chart:
     view, found = selection.view, session.order()
     if view == "spectrum":
-        return _spectrum_chart(f"Spectrum of the {found.name} order", "swing", *found.spectrum())
+        title = f"Spectrum of the {found.name} order"
+        return oscillation_chart(title, "swing", "swing", *found.spectrum())
     if view == "phase" and np.isnan(found.phase).all():
         return Chart(f"Phase of the {found.name} order", note="The order is 0, so it has no phase.")
     if view == "phase":
@@ -74,4 +61,4 @@ def phonons(session: Session, selection: Selection) -> Chart:
     swings = (series.values - series.values.mean(axis=0)).T
     spectra = np.array([polarisation_spectrum(x, session.dt, 8 * session.points) for x in swings])
     size = np.linalg.norm(spectra[:, 1], axis=0)
-    return _spectrum_chart("Spectrum of the displacements", "swing", spectra[0, 0], size)
+    return oscillation_chart("Spectrum of the displacements", "swing", "swing", spectra[0, 0], size)

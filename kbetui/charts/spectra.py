@@ -70,6 +70,12 @@ def peak_table(omega: np.ndarray, values: np.ndarray) -> Table:
     return Table(["peak at w", "FWHM", "height"], rows)
 
 
+def oscillation_chart(title: str, label: str, name: str, omega: np.ndarray, y: np.ndarray) -> Chart:
+    """The spectrum of an observable from w = 0 on, with its peaks. `name` is the curve's."""
+    series, x_range = [Series(name, omega, y)], (0, support(omega, y)[1])
+    return Chart(title, W_AXIS, label, series, x_range=x_range, table=peak_table(omega, y))
+
+
 def at_one_k(session: Session, selection: Selection) -> Chart:
     which, k = SPECTRA[selection.variant], selection.stored_k(session)
     title = f"{which.capitalize()} spectrum"

@@ -41,10 +41,6 @@ _SLOW = 2  # decay times in the window, up to which all the change still to come
 _GROWTH_DRIFT = 10  # a fit and its twin mistake slow growth in nearly the same way
 
 
-def sample(extrapolant: Extrapolant, k: int, mesh: ErrorMesh) -> np.ndarray:
-    return mesh.masked(extrapolant.lines(k, extrapolant.entries, mesh.starts, mesh.lags))
-
-
 def held_out(
     samples: Samples, twin: Extrapolant, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -215,7 +211,8 @@ class Validator:
         return fit, self._twins[recipe], self._estimate(values, [saturated - values])
 
     def _on_mesh(self, extrapolant: Extrapolant) -> np.ndarray:
-        return sample(extrapolant, self._samples.k, self._mesh)
+        k, mesh = self._samples.k, self._mesh
+        return mesh.masked(extrapolant.lines(k, extrapolant.entries, mesh.starts, mesh.lags))
 
     def _estimate(self, values: np.ndarray, differences: list[np.ndarray]) -> Estimate:
         # A runaway twin or rival shows that G is unknown, but G itself stays bounded.

@@ -129,15 +129,10 @@ def finished(extrapolant: PartExtrapolant, progress: Callable[[float], None]) ->
     """
     extrapolant.first.complete(lambda _: None)
     if extrapolant.recipe.scheme == "ft" and extrapolant.part.a != extrapolant.part.b:
-        extrapolant = replace(
-            extrapolant, second=FitStep(_edges(0, 0, 1), extrapolant.part.momenta, True, _no_fits)
-        )
+        empty = FitStep(_edges(0, 0, 1), extrapolant.part.momenta, True, lambda pieces, k: [])
+        extrapolant = replace(extrapolant, second=empty)
     extrapolant.second.complete(progress)
     return extrapolant
-
-
-def _no_fits(pieces: list[int], k: int) -> list[Modes]:
-    return []
 
 
 def with_step_2(extrapolant: Extrapolant, source: TwoTime, target: int) -> Extrapolant:
@@ -155,12 +150,8 @@ def with_step_2(extrapolant: Extrapolant, source: TwoTime, target: int) -> Extra
         pairs = [(part.a, part.b)]
         return np.concatenate([read_lines(channel(k), pairs, starts, lags) for k in ks])
 
-    return replace(
-        extrapolant,
-        second=_step_away(
-            extrapolant.first, extrapolant.recipe, target, source.noise, solved_lines
-        ),
-    )
+    second = _step_away(extrapolant.first, extrapolant.recipe, target, source.noise, solved_lines)
+    return replace(extrapolant, second=second)
 
 
 def _direct_extrapolant(solved: PartLines, recipe: Recipe, target: int) -> PartExtrapolant:
