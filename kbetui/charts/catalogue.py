@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class ChartKind:
     view_count: Callable[[Session], int | None] = lambda _: None
     views_of: Callable[[Session], tuple[str, ...]] | None = None
     together: Callable[[list[Session], Selection], Chart] | None = None
-    on_cluster: OnCluster = OnCluster()
+    on_cluster: OnCluster = field(default_factory=OnCluster)
     on_ring: str = ""  # what its help adds for the paper's ring
 
     @property
