@@ -75,6 +75,6 @@ def band_occupations(
             hamiltonian = hamiltonian + strengths * system.kspace.mean_field.of(rho)
         if system.thermal and displacements is not None:
             shifts = (1 + fields.phonon[some, None]) * displacements[some]
-            hamiltonian = hamiltonian + system.modes.field(shifts)[:, None]
+            hamiltonian = hamiltonian + system.modes.field(shifts, fields.potential[some])[:, None]
         result[some] = projected(hamiltonian, rho)
     return result

@@ -214,7 +214,7 @@ class LatticeSection(Section):
         "Dipoles",
         "`{a, b, cell, value}` is the Cartesian <0 a|r|cell b> = [x, y, z], beyond `positions`.",
         None,
-        details="Partners are implied. Only a laser couples to them.",
+        details="Partners are implied. Lasers and Peierls drives couple to them.",
         most=MAX_HOPPINGS,
         in_form=False,
     )

@@ -36,19 +36,25 @@ def background_of(config: Config) -> Config:
 
 
 def coupled_signals(
-    system: System, drive: Drive, times: np.ndarray, density: Densities
+    system: System,
+    drive: Drive,
+    times: np.ndarray,
+    density: Densities,
+    bath_current: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """-dH/dA per cell as (t, direction), or the moment of a dipole drive as (t, 1).
 
     `density` is rho as (t, distinct k, n, n). The drive need not be the system's own.
     """
     if drive.on(system).drives_current:
-        return Meter(system, times[1] - times[0] if len(times) > 1 else 1).current(times, density)
+        meter = Meter(system, times[1] - times[0] if len(times) > 1 else 1)
+        return np.asarray(meter.current(times, density) + bath_current)
     blocks = time_blocks(len(times), system.kspace.bare.size)
     mean = np.concatenate(
         [np.tensordot(density[some], system.kspace.weights, (1, 0)) for some in blocks]
     )
-    moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean - system.lattice.holes).real
+    mean = system.lattice.phased(mean - system.lattice.holes, -system.fields(times)[0].potential)
+    moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean).real
     return np.asarray(system.lattice.degeneracy * moment[:, None])
 
 
@@ -58,7 +64,7 @@ def moves_unprobed(config: Config, drive: Drive) -> bool:
         return False
     system, t_max = system_of(background_of(config)), config.solver.t_max
     rho = system.kspace.initial_density
-    if not system.is_undriven(t_max):
+    if not system.is_undriven(t_max) or system.has_bath_current:  # rho does not tell that
         return True
     if not (system.scatters or system.thermal):
         h = system.kspace.undriven + system.kspace.mean_field.of(rho)

@@ -178,7 +178,18 @@ class SeriesOfRun(GreenOfRun):
         """-dH/dA per cell on the whole window, as (t, direction), in reduced coordinates."""
         if seen := self._measured_throughout:
             return seen.current
-        return Meter(self._require_system(), self.dt).current(self.times, self._stored_density)
+        of_density = Meter(self._require_system(), self.dt).current(
+            self.times, self._stored_density
+        )
+        return np.asarray(of_density + self._bath_current)
+
+    @cached_property
+    def _bath_current(self) -> np.ndarray | float:
+        """`Observables.bath_current` on the whole window."""
+        seen = self.observables
+        return (
+            self.with_errors(seen.bath_current).values if seen and seen.bath_current.size else 0.0
+        )
 
     @cached_property
     def cartesian_current(self) -> TimeSeries:

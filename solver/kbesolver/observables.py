@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from kbesolver.model import Lattice, System
+from kbesolver.model.drives import Fields
 from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
@@ -43,6 +44,7 @@ class Columns:
     pairs : <n_up n_down> of each orbital beyond Hartree-Fock; NaN where it was not measured.
     flows : the particles of one spin that pass into each of `System.leads` in unit time.
     phonons : the `PHONON_COLUMNS` of each dynamic one. The last is the energy of <dX dn>.
+    currents : -dH/dA of the terms for one spin, beyond that of <X>, if they take Peierls phases.
     """
 
     def __init__(self, system: System) -> None:
@@ -50,8 +52,10 @@ class Columns:
         self.correlation, self.bath_energy = slice(size), size
         self.pairs = slice(size + 1, 2 * size + 1)
         self.flows = slice(self.pairs.stop, self.pairs.stop + len(system.leads))
-        self.count = self.flows.stop + len(PHONON_COLUMNS) * len(system.modes)
-        self.phonons = slice(self.flows.stop, self.count)
+        first = self.flows.stop
+        self.phonons = slice(first, first + len(PHONON_COLUMNS) * len(system.modes))
+        self.count = self.phonons.stop + system.has_bath_current * system.lattice.dimensions
+        self.currents = slice(self.phonons.stop, self.count)
 
 
 def pair_share(system: System) -> float:
@@ -89,13 +93,14 @@ class Observables:
         Galitskii and Migdal, where h is without the mean field. Dynamic phonons count with all
         of theirs, and in the Nambu form it is that of H - mu N.
     work : what the drives have added to `energy` since t = 0+.
-    current : -dH/dA along each reduced axis, as (t, direction); under a laser, plus dP/dt of the
-        lattice's dipoles.
+    current : -dH/dA along each reduced axis, plus dP/dt of the dipoles, as (t, direction).
     double_occupancy : <n_up n_down> as (t, site); it has no columns where it is unknown.
     keeps_number, keeps_energy : whether no bath breaks that law.
     lead_current : the particles that pass into each of `System.leads` in unit time, as (t, lead).
     displacement, phonon_momentum, phonon_variance, phonon_number : <X>, <P>, <X^2> - <X>^2 and
         <b+ b> of each dynamic phonon, as (t, mode).
+    bath_current : the part of `current` that rho does not tell, as (t, direction). It has no
+        columns unless a bath takes Peierls phases.
     """
 
     valence: np.ndarray
@@ -112,6 +117,7 @@ class Observables:
     phonon_momentum: np.ndarray = field(default_factory=_nothing)
     phonon_variance: np.ndarray = field(default_factory=_nothing)
     phonon_number: np.ndarray = field(default_factory=_nothing)
+    bath_current: np.ndarray = field(default_factory=_nothing)
 
     @property
     def number_drift(self) -> float | None:
@@ -141,14 +147,11 @@ class Meter:
         self._measured: list[list[np.ndarray]] = []
         self._points = 0
 
-    def _lattice_means(self, times: np.ndarray, density: Densities) -> list[np.ndarray]:
-        """The energy of `System.hamiltonian`, its -dH/dA, and the mean of its `moments`."""
-        hamiltonian, fields, parts = (
-            self._system.kspace.hamiltonian,
-            self._system.fields(times)[0],
-            [],
-        )
-        for some in time_blocks(len(times), self._system.kspace.bare.size):
+    def _lattice_means(self, fields: Fields, density: Densities) -> list[np.ndarray]:
+        """The energy of `KSpace.hamiltonian`, the -dH/dA that rho tells, and the `moments`."""
+        kspace, lattice, parts = self._system.kspace, self._system.lattice, []
+        hamiltonian = kspace.hamiltonian
+        for some in time_blocks(len(fields.potential), kspace.bare.size):
             given = fields.potential[some], density[some]
             static = [part.mean(*given) for part in hamiltonian.static]
             energy, current = (np.sum(values, axis=0) for values in zip(*static, strict=True))
@@ -160,6 +163,10 @@ class Meter:
                     energy + electric * moments[:, axis],
                     current + electric[:, None] * flow,
                 )
+            if lattice.inner_spans.any() and fields.dipole[some].any():
+                dipole = lattice.phased(fields.dipole[some], given[0])
+                mean = np.tensordot(given[1], kspace.weights, (1, 0))
+                current = current + lattice.current_of(dipole, mean)
             parts.append((energy, current, moments))
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
@@ -172,21 +179,38 @@ class Meter:
         return np.asarray(current - change @ np.linalg.pinv(vectors))
 
     def current(self, times: np.ndarray, density: Densities) -> np.ndarray:
-        """`Observables.current`, for rho as (t, distinct k, n, n) at successive steps."""
-        return self._with_polarisation(*self._lattice_means(times, density)[1:])
+        """`Observables.current` without the `bath_current`, for rho at successive steps."""
+        fields = self._system.fields(times)[0]
+        return self._with_polarisation(*self._lattice_means(fields, density)[1:])
+
+    def kicked_charge(self, density: np.ndarray) -> np.ndarray:
+        """The area of the current during a small jump of A, as (direction,), given rho(0+).
+
+        It is the Hall part that dipoles have where their components do not commute.
+        """
+        kspace, jump = self._system.kspace, self._system.jump
+        both, shares = np.array([kspace.before_kick(density), density]), np.array([[0], [1]])
+        moved, charge = np.zeros(3), np.zeros(kspace.lattice.dimensions)
+        for axis, part in enumerate(kspace.hamiltonian.moments):
+            (before, after), flows = part.mean(shares * jump.potential, both)
+            moved[axis] = after - before
+            charge += jump.electric[0, axis] * flows.mean(axis=0)
+        vectors = kspace.lattice.cartesian
+        return np.asarray(charge - moved[: vectors.shape[1]] @ np.linalg.pinv(vectors))
 
     def _measure(
         self, times: np.ndarray, density: np.ndarray, correlation: np.ndarray
     ) -> list[np.ndarray]:
         system, spin = self._system, self._system.lattice.degeneracy
         drives, slopes = system.fields(times)
-        of_lattice, current, moments = self._lattice_means(times, density)
+        of_lattice, current, moments = self._lattice_means(drives, density)
         whole, lattice = system.kspace.mean_field.in_cells(density)[:, 0], system.lattice
         mean, scale = whole - lattice.holes, 1 + drives.interaction
         occupations = lattice.charges * np.einsum("taa->ta", mean).real
 
         def expected(operator: np.ndarray) -> np.ndarray:
-            return np.asarray(spin * np.einsum("tab,tba->t", operator, mean).real)
+            phased = lattice.phased(operator, drives.potential)
+            return np.asarray(spin * np.einsum("tab,tba->t", phased, mean).real)
 
         columns, U = self.columns, system.hubbard * lattice.sites / lattice.orbitals
         # The correlation energy vanishes with the interaction's strength, and is divided by it.
@@ -199,28 +223,37 @@ class Meter:
         energy = of_lattice + expected(drives.dipole) + scale * interaction
         energy += spin * correlation[:, columns.bath_energy]
         power = expected(slopes.dipole) + slopes.interaction * interaction
-        power -= (slopes.potential * current).sum(axis=1)
         power += (slopes.electric[:, : moments.shape[1]] * moments).sum(axis=1)
         flows = spin * correlation[:, columns.flows]
         phonons = correlation[:, columns.phonons].reshape(
             len(times), len(system.modes), len(PHONON_COLUMNS)
         )
+        of_baths = spin * correlation[:, columns.currents]
+        if system.modes and of_baths.size:
+            displacements = (1 + drives.phonon[:, None]) * phonons[..., 0]
+            field = system.modes.field(displacements, drives.potential)
+            of_baths = of_baths + lattice.current_of(field, whole)
+        current = current + of_baths if of_baths.size else current
+        power -= (slopes.potential * current).sum(axis=1)
         if system.modes:
-            own, coupling = self._of_phonons(phonons, whole, 1 + drives.phonon)
+            own, coupling = self._of_phonons(phonons, whole, drives)
             energy += own + (1 + drives.phonon) * coupling
             power += slopes.phonon * coupling
         doubles = (
             uncorrelated_doubles(lattice, whole) + pairs[:, :: lattice.orbitals // lattice.sites]
         )
-        return [occupations, energy, power, current, moments, doubles, flows, phonons]
+        return [occupations, energy, power, current, moments, doubles, flows, of_baths, phonons]
 
     def _of_phonons(
-        self, phonons: np.ndarray, density: np.ndarray, scale: np.ndarray
+        self, phonons: np.ndarray, density: np.ndarray, drives: Fields
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Their own energy, and that of their coupling at its undriven strength."""
+        """The phonons' own energy, and that of their coupling at its undriven strength."""
+        scale = 1 + drives.phonon
         modes, (displacement, _, _, number, correlated) = self._system.modes, phonons.T
         correlated = correlated.sum(axis=0) / np.where(np.abs(scale) < _VANISHING, np.inf, scale)
-        coupling = correlated - (displacement.T * modes.forces(density)).sum(axis=1)
+        coupling = correlated - (displacement.T * modes.forces(density, drives.potential)).sum(
+            axis=1
+        )
         return modes.frequencies @ (number + 0.5), coupling
 
     def _pairs(
@@ -264,7 +297,8 @@ class Meter:
     def measured(self) -> Observables:
         """The observables at all times that are measured so far."""
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
-        occupations, energy, power, current, moments, doubles, flows, phonons = self._measured[0]
+        *of_electrons, flows, of_baths, phonons = self._measured[0]
+        occupations, energy, power, current, moments, doubles = of_electrons
         dt = self._dt
         has_doubles = self._system.lattice.has_spin and not np.isnan(doubles).any()
         early = dt * STARTING @ power[:PAST]
@@ -280,5 +314,6 @@ class Meter:
             keeps_number=self._system.keeps_number,
             keeps_energy=all(term.keeps_energy for term in self._system.terms),
             lead_current=flows[:, :0] if np.isnan(flows).any() else flows,
+            bath_current=of_baths,
             **dict(zip(PHONON_COLUMNS[:-1], np.moveaxis(phonons, 2, 0), strict=False)),
         )

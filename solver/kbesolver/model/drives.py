@@ -23,7 +23,8 @@ class Drive:
     """A waveform f(t) and its coupling:
 
     dipole       adds f(t) sum_ab matrix_ab c+_a c_b in each cell
-    peierls      multiplies h_ab(R) by exp(i f(t) direction.(R + r_b - r_a))
+    peierls      multiplies h_ab(R) by exp(i f(t) direction.(R + r_b - r_a)), and so the matrices of
+                 baths and dipole drives too; E = -dA/dt adds E.r for the lattice's `dipoles` r
     interaction  scales U and V by 1 + f(t)
     bias         raises every level of a lead by f(t), and so its chemical potential too
     phonon       scales the coupling of all phonons by 1 + f(t)
@@ -45,10 +46,7 @@ class Drive:
 
     @classmethod
     def laser(cls, lattice: Lattice, waveform: Waveform, polarisation: ArrayLike) -> Drive:
-        """The Cartesian A = Re(polarisation f), for a Gaussian f with exp(i ...) for its cosine.
-
-        It gives Peierls phases, and E = -dA/dt adds E.r for the lattice's `dipoles` r.
-        """
+        """The Cartesian A = Re(polarisation f), for a Gaussian f with exp(i ...) for its cosine."""
         jones = checks.array("polarisation", [*np.ravel(polarisation), 0, 0][:3], complex)
         direction = lattice.cartesian @ jones[: lattice.cartesian.shape[1]]
         return cls("peierls", waveform, direction=direction, polarisation=jones)
@@ -83,10 +81,10 @@ class Fields:
 
     Attributes
     ----------
-    dipole : what is added to h, as (t, n, n).
+    dipole : what is added to h, as (t, n, n), before its Peierls phases.
     potential : the vector potential A, as (t, direction).
     interaction : f in the interaction's strength 1 + f, as (t,).
-    electric : the lasers' Cartesian E, as (t, 3).
+    electric : the Cartesian E = -dA/dt, as (t, 3).
     phonon : f in the phonons' coupling, as (t,).
     """
 
@@ -205,11 +203,14 @@ class _Peierls(Action):
         axes = "the lattice's directions"
         checks.require_shape("direction", self._direction, (dimensions,), axes)
         self._direction = self._direction.reshape(dimensions)
+        self._along = np.linalg.pinv(self._lattice.cartesian) @ self._direction
+        in_space = np.append(self._along, [0, 0])[:3]
+        self._polarisation = np.asarray(drive.polarisation) if self._is_laser else in_space
 
     def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
         fields.potential += np.outer(values, self._direction).real
-        if self._is_laser:
-            fields.electric -= np.outer(slopes, np.asarray(self.drive.polarisation)).real
+        if self._is_laser or self._lattice.dipoles:
+            fields.electric -= np.outer(slopes, self._polarisation).real
 
     @property
     def label(self) -> str:
@@ -221,29 +222,29 @@ class _Peierls(Action):
 
     @property
     def _dipole(self) -> float:
-        return self._lattice.largest_dipole if self._is_laser else 0.0
+        return self._lattice.largest_dipole * float(np.linalg.norm(self._polarisation))
 
     @property
     def size(self) -> float:
-        return max(self.spans.max(initial=0), self.form.rate * self._dipole)  # E is about rate A
+        field = self.form.rate or 1  # E is about rate A, and the jump of a step has the area A
+        return max(self.spans.max(initial=0), field * self._dipole)
 
     @property
     def spans(self) -> np.ndarray:
-        return np.asarray(np.abs(self._lattice.bonds.spans @ self._direction))
+        return np.asarray(np.abs(self._system.spans @ self._direction))
 
     @property
     def idle_with(self) -> str:
         return "" if self._direction.any() or self._is_laser else "a direction of zero"
 
     def rate(self, t_max: float) -> float:
-        longest = (np.abs(self._lattice.bonds.spans) @ np.abs(self._direction)).max(initial=0)
+        longest = (np.abs(self._system.spans) @ np.abs(self._direction)).max(initial=0)
         phase = self.form.peak * (longest + self._dipole)
         return phase if self.form.slope else self.form.rate * max(phase, 1)
 
     def doubts(self) -> Iterator[str]:
         lattice = self._lattice
-        inside = np.linalg.norm(np.linalg.pinv(lattice.cartesian) @ self._direction)
-        if self._is_laser and not lattice.dipoles and inside < 0.999:
+        if self._is_laser and not lattice.dipoles and np.linalg.norm(self._along) < 0.999:
             yield " has a part across the lattice, which does nothing without lattice.dipoles"
         placed = lattice.positions is not None or self._dipole
         if self.form.peak and (lattice.bonds.a != lattice.bonds.b).any() and not placed:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,11 +15,20 @@ from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.mean_field import MeanField
 from kbesolver.model.symmetry import SAME, Momenta, find_operations
 from kbesolver.model.waves import Hamiltonian, Operator
+from kbesolver.stacks import adjoint, from_states
 
 if TYPE_CHECKING:
     from kbesolver.model.system import System
 
 _HARTREE_ITERATIONS = 58  # for a first guess, whose running mean need not converge
+_MAGNUS_STEP = 0.03  # radians; its error of fourth order is then near 1e-9
+_GAUSS_NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
+
+
+def _unitary(generator: np.ndarray) -> np.ndarray:
+    """exp(-i generator)."""
+    angles, axes = np.linalg.eigh(generator)
+    return from_states(axes, np.exp(-1j * angles))
 
 
 class KSpace(Momenta):
@@ -62,8 +72,7 @@ class KSpace(Momenta):
         return replace(lattice, onsite=by_cell[0].diagonal().real, hoppings=hoppings, dipoles=())
 
     def _hamiltonian_at(self, momenta: Momenta) -> Hamiltonian:
-        lasers = any(drive.polarisation is not None for drive in self._system.drives)
-        moments = self.lattice.moments if lasers and self.lattice.dipoles else []
+        moments = self.lattice.moments if self.lattice.dipoles and self.lattice.grid else []
         return Hamiltonian(
             Operator(self.lattice, momenta),
             Operator(self._counterterm, momenta) if self._counterterm else None,
@@ -90,16 +99,38 @@ class KSpace(Momenta):
         potential, electric = fields.potential[index], fields.electric[index]
         if not (potential.any() or electric.any()):
             return np.asarray(self.undriven + fields.dipole[index])
-        return np.asarray(self.hamiltonian.matrices(potential, electric) + fields.dipole[index])
+        dipole = self.lattice.phased(fields.dipole[index], potential)
+        return np.asarray(self.hamiltonian.matrices(potential, electric) + dipole)
+
+    def _switching_on(self) -> np.ndarray:
+        """What E.r does while A jumps to A(0+), by Magnus's expansion along that jump."""
+        kick, jump = np.eye(self.lattice.orbitals, dtype=complex), self._system.jump
+        potential, area = jump.potential[0], jump.electric[0]
+        if not (self.hamiltonian.moments and area.any()):
+            return kick
+        angle = np.abs(area).sum() * self.lattice.largest_dipole
+        angle += np.abs(self._system.spans @ potential).max(initial=0)
+        steps = max(math.ceil(angle / _MAGNUS_STEP), 1)
+        for step in range(steps):
+            shares = (step + _GAUSS_NODES) / steps
+            early, late = (self.hamiltonian.of_field(s * potential, area / steps) for s in shares)
+            commutator = np.matmul(late, early) - np.matmul(early, late)
+            kick = _unitary((early + late) / 2 - 1j * commutator / math.sqrt(48)) @ kick
+        return kick
 
     @cached_array
     def kick(self) -> np.ndarray:
-        """What the delta drives do to a state: the product of their exp(-i amplitude d), (n, n)."""
-        kick = np.eye(self.lattice.orbitals, dtype=complex)
+        """What t = 0 does to a state, as (n, n) or (k, n, n): first the E of a vector potential
+        that jumps, and then exp(-i amplitude d) for each delta drive."""
+        kick, potential = self._switching_on(), self._system.jump.potential[0]
         for drive in (drive for drive in self._system.drives if drive.waveform.kick):
-            angles, axes = np.linalg.eigh(drive.waveform.kick * np.asarray(drive.matrix))
-            kick = (axes * np.exp(-1j * angles)) @ axes.conj().T @ kick
+            matrix = self.lattice.phased(np.asarray(drive.matrix), potential)
+            kick = _unitary(drive.waveform.kick * matrix) @ kick
         return kick
+
+    def before_kick(self, density: np.ndarray) -> np.ndarray:
+        """rho at t = 0 from that at t = 0+, as (k, n, n)."""
+        return np.asarray(adjoint(self.kick) @ density @ self.kick)
 
     def _filled(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The start's rho, for an h that does not pair."""
@@ -142,4 +173,4 @@ class KSpace(Momenta):
     @cached_array
     def initial_density(self) -> np.ndarray:
         """The `uncorrelated_density` at t = 0+, after the `kick`."""
-        return np.asarray(self.kick @ self.uncorrelated_density @ self.kick.conj().T)
+        return np.asarray(self.kick @ self.uncorrelated_density @ adjoint(self.kick))

@@ -112,7 +112,7 @@ class Lattice:
     positions : of the orbitals in the cell, as (orbital, direction). Peierls phases use them.
     vectors : the Cartesian lattice vectors, as (direction, axis). They leave G as it is.
     dipoles : the position operator beyond `positions`, as `Hopping`s whose values are Cartesian
-        vectors. An orbital may be joined to itself. Only a `Drive.laser` couples to them.
+        vectors. An orbital may be joined to itself. Every Peierls drive couples to them.
     spin_terms : under "resolved", what is added to the hoppings, in the indices of G. An index may
         be joined to itself.
     spinors : what `spin` was, in the doubled lattice that a `System` makes of it.
@@ -290,6 +290,46 @@ class Lattice:
         shift = np.zeros(self.dimensions) if self.shift is None else np.asarray(self.shift)
         return np.asarray((self.indices + shift) / np.array(self.grid))
 
+    @cached_array
+    def charged_positions(self) -> np.ndarray:
+        """Each orbital's position times its charge, as (n, direction)."""
+        if self.positions is None:
+            return np.zeros((self.orbitals, self.dimensions))
+        return np.asarray(self.charges[:, None] * np.asarray(self.positions))
+
+    @cached_array
+    def own_dipoles(self) -> np.ndarray:
+        """The `dipoles` of each orbital with itself, along the lattice, as (n, direction)."""
+        if not (self.dipoles and self.dimensions):
+            return np.zeros((self.orbitals, self.dimensions))
+        vectors = np.column_stack([moment.onsite for moment in self.moments])
+        return np.asarray(vectors[:, : self.cartesian.shape[1]] @ np.linalg.pinv(self.cartesian))
+
+    @cached_array
+    def inner_spans(self) -> np.ndarray:
+        """`Bonds.spans` for the entries of a matrix inside one cell, as (n, n, direction).
+
+        A pair field comes from outside, and sits between the true centres of its two orbitals.
+        """
+        positions, dipoles = self.charged_positions, self.own_dipoles
+        alike = np.equal.outer(self.charges, self.charges)[..., None]
+        return np.where(alike, positions - positions[:, None], dipoles[:, None] - dipoles)
+
+    def phased(self, matrix: np.ndarray, potential: np.ndarray) -> np.ndarray:
+        """A matrix inside one cell as (..., n, n), under the vector potential (..., direction)."""
+        if not (potential.any() and self.inner_spans.any()):
+            return matrix
+        return np.asarray(matrix * np.exp(1j * np.tensordot(potential, self.inner_spans, (-1, 2))))
+
+    def current_of(self, phased: np.ndarray, density: np.ndarray) -> np.ndarray:
+        """-d/dA of a `phased` matrix's mean for all spins, as (t, direction), for the mean rho."""
+        terms = (phased * density.swapaxes(1, 2)).imag
+        return np.asarray(self.degeneracy * np.tensordot(terms, self.inner_spans))
+
+    def positions_for(self, matrix: np.ndarray) -> np.ndarray | None:
+        """The `charged_positions`, unless Peierls phases leave this matrix as it is."""
+        return self.charged_positions if self.inner_spans[matrix != 0].any() else None
+
     @cached_property
     def bonds(self) -> Bonds:
         """The hoppings and their Hermitian partners, as arrays."""
@@ -301,9 +341,6 @@ class Lattice:
 
         a, b = np.append(a, b), np.append(b, a)
         steps = np.concatenate([steps, -steps])
-        positions = np.zeros((self.orbitals, self.dimensions))
-        if self.positions is not None:
-            positions = np.asarray(self.positions)
         places: dict[tuple[int, ...], int] = {}
         cell = [places.setdefault(tuple(step), len(places)) for step in steps.tolist()]
         return Bonds(
@@ -311,7 +348,7 @@ class Lattice:
             b=b,
             cell=np.array(cell, int),
             values=np.append(values, values.conj()),
-            spans=self.charges[a, None] * (steps + positions[b] - positions[a]),
+            spans=self.charges[a, None] * steps + self.inner_spans[a, b],
             cells=np.array(list(places), int).reshape(len(places), self.dimensions),
         )
 

@@ -12,6 +12,7 @@ from kbesolver.model.lattice import Lattice
 from kbesolver.model.terms import TermPhysics
 
 _RISING = np.array([[1, -1j], [1j, 1]])  # between X and P, for exp(i W (t - t'))
+_NO_FIELD = np.zeros(0)
 
 
 def bare_phonon(frequency: Any, beta: float, delays: np.ndarray) -> np.ndarray:
@@ -50,15 +51,15 @@ class Modes:
     def __len__(self) -> int:
         return len(self.frequencies)
 
-    def forces(self, density: np.ndarray) -> np.ndarray:
-        """-dH/dX as (..., mode), for the mean of rho over k as (..., n, n)."""
-        filled = density - self._lattice.holes
+    def forces(self, density: np.ndarray, potential: np.ndarray = _NO_FIELD) -> np.ndarray:
+        """-dH/dX as (..., mode), for the mean of rho over k as (..., n, n), under this A."""
+        filled = self._lattice.phased(density - self._lattice.holes, -potential)
         traces = np.einsum("mab,...ba->...m", self.vertices, filled).real
         return np.asarray(-self._lattice.degeneracy * traces)
 
-    def field(self, displacements: np.ndarray) -> np.ndarray:
-        """What <X> as (..., mode) adds to h."""
-        return np.tensordot(displacements, self.vertices, 1)
+    def field(self, displacements: np.ndarray, potential: np.ndarray = _NO_FIELD) -> np.ndarray:
+        """What <X> as (..., mode) adds to h, under the vector potential (..., direction)."""
+        return self._lattice.phased(np.tensordot(displacements, self.vertices, 1), potential)
 
     def at_rest(self, density: np.ndarray) -> np.ndarray:
         """<X> in the equilibrium with this mean rho."""

@@ -129,13 +129,12 @@ class System:
 
     def at_mu(self, mu: float | None) -> System:
         """With the mu that its equilibrium has found for a filling, which is part of a Nambu h."""
-        if mu is None or self.start.filling is None or not self.lattice.has_holes:
+        if mu in (None, self.start.mu) or self.start.filling is None or not self.lattice.has_holes:
             return self
+        assert mu is not None
         onsite = self.lattice.onsite - (mu - self.start.mu) * self.lattice.charges
-        lattice, start = (
-            replace(self.lattice, onsite=onsite.tolist()),
-            replace(self.start, mu=mu, filling=None),
-        )
+        # The filling stays, as it is that of the bare Fermi sea which `keep_bands` subtracts.
+        lattice, start = replace(self.lattice, onsite=onsite.tolist()), replace(self.start, mu=mu)
         return replace(self, lattice=lattice, start=start)
 
     def chemical_term(self, mu: float) -> np.ndarray:
@@ -235,6 +234,20 @@ class System:
         """The places among the `terms` of those that exchange particles with the system."""
         return [place for place, term in enumerate(self.terms) if term.is_lead]
 
+    @property
+    def has_bath_current(self) -> bool:
+        """Whether any of the `terms` takes Peierls phases, and so adds to the current."""
+        return any(term.peierls_positions(self.lattice) is not None for term in self.terms)
+
+    @cached_array
+    def spans(self) -> np.ndarray:
+        """`Bonds.spans` of all that takes a Peierls phase, as (bond, direction)."""
+        lattice = self.lattice
+        moments = lattice.moments if lattice.dipoles else []
+        inside = (self.peak_fields.dipole[0] != 0) | self.has_bath_current
+        between = [part.bonds.spans for part in (lattice, *moments)]
+        return np.concatenate([*between, lattice.inner_spans[inside]])
+
     def bias_phases(self, term: int, times: np.ndarray) -> np.ndarray | None:
         """The integral of the bias on this term up to each ascending time, if it has one."""
         biases = [action.form.area(times) for action in self.actions if action.lead == term]
@@ -312,6 +325,12 @@ class System:
     def peak_fields(self) -> Fields:
         """As if all drives had their peaks at once."""
         return self.fields_for([drive.waveform.peak for drive in self.drives])
+
+    @cached_property
+    def jump(self) -> Fields:
+        """The `potential` is A(0+), and `electric` is the area of the E that switches it on."""
+        first = [drive.waveform.complex_at(np.zeros(1))[0] for drive in self.drives]
+        return Fields.of(self, np.reshape(first, (-1, 1, 1)) * [[1], [1]])
 
     def fields(self, times: np.ndarray) -> tuple[Fields, Fields]:
         """The drives at these times, and their time derivatives."""

@@ -81,6 +81,14 @@ class TermPhysics:
         """The hoppings between the sites of a cell that it stands for, as (site, site)."""
         return 0.0
 
+    def peierls_positions(self, lattice: Lattice) -> np.ndarray | None:
+        """x as (n, direction), if a vector potential turns S[G] into P+ S[P G P+] P.
+
+        P(t) is the diagonal matrix exp(i A(t).x). A lead is joined at an orbital's true centre,
+        which its own dipole moves away from its position.
+        """
+        return -lattice.own_dipoles if self.is_lead and lattice.own_dipoles.any() else None
+
     def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
         """The frequency and the vertex g M of each phonon that the electrons move."""
         return []

@@ -93,41 +93,43 @@ class Waveform:
         """The times of a table around which a plain spline would overshoot."""
         return self._curve[1]
 
-    def _ramp(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _ramp(self, times: np.ndarray) -> np.ndarray:
         x = np.clip((times - self.center) / self.width + 0.5, 0, 1)
-        return x**3 * (10 - 15 * x + 6 * x**2), 30 * (x * (1 - x)) ** 2 / self.width
+        bell = x * (1 - x) / self.width
+        value, bend = x**3 * (10 - 15 * x + 6 * x**2), 60 * bell * (1 - 2 * x) / self.width
+        return np.array([value, 30 * self.width * bell**2, bend])
+
+    def _derivatives(self, times: np.ndarray) -> np.ndarray:
+        """`complex_at` for an amplitude of 1."""
+        if self.shape == "gaussian":
+            delay = times - self.center
+            turn = self.frequency * delay + self.phase
+            wave = np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
+            rate = 1j * self.frequency - delay / self.width**2
+            return np.array([wave, wave * rate, wave * (rate**2 - 1 / self.width**2)])
+        if self.shape == "ramp":
+            return self._ramp(times)
+        if self.shape == "sine":
+            (ramp, rise, bend), iw = self._ramp(times), 1j * self.frequency
+            factors = [ramp, rise + iw * ramp, bend + 2 * iw * rise + iw**2 * ramp]
+            return np.asarray((np.array(factors) * np.exp(iw * times + 1j * self.phase)).real)
+        if self.shape == "table":
+            inside = np.clip(times, self.times[0], self.times[-1])
+            value, slope, bend = (self._curve[0](inside, order) for order in range(3))
+            return np.array([value, slope * (inside == times), bend * (inside == times)])
+        zero = np.zeros(len(times))
+        if self.shape == "linear":
+            return np.array([times, zero + 1, zero])
+        return np.array([zero + (self.shape == "step"), zero, zero])
 
     def complex_at(self, times: np.ndarray) -> np.ndarray:
         """f and its first two derivatives, as (3, t). A Gaussian has exp(i ...) for its cosine."""
-        if self.shape != "gaussian":
-            return np.array([*self.at(times), 0 * times], complex)
-        delay = times - self.center
-        turn = self.frequency * delay + self.phase
-        wave = self.amplitude * np.exp(-0.5 * (delay / self.width) ** 2 + 1j * turn)
-        rate = 1j * self.frequency - delay / self.width**2
-        return np.array([wave, wave * rate, wave * (rate**2 - 1 / self.width**2)])
+        return np.asarray(self.amplitude * self._derivatives(times), complex)
 
     def at(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """f and df/dt for t > 0, each shaped as `times`."""
-        if self.shape == "gaussian":
-            value, slope, _ = self.complex_at(times).real
-            return value, slope
-        if self.shape == "ramp":
-            value, slope = self._ramp(times)
-        elif self.shape == "sine":
-            ramp, rise = self._ramp(times)
-            wave = np.exp(1j * (self.frequency * times + self.phase))
-            value, slope = ramp * wave.real, rise * wave.real - ramp * self.frequency * wave.imag
-        elif self.shape == "linear":
-            value, slope = np.asarray(times, float), np.ones(len(times))
-        elif self.shape == "table":
-            inside = np.clip(times, self.times[0], self.times[-1])
-            value = self._curve[0](inside)
-            slope = np.where(inside == times, self._curve[0](inside, 1), 0)
-        else:
-            value = np.full(len(times), 1.0 if self.shape == "step" else 0.0)
-            slope = np.zeros(len(times))
-        return self.amplitude * value, self.amplitude * slope
+        value, slope, _ = self.amplitude * self._derivatives(np.asarray(times, float)).real
+        return value, slope
 
     def area(self, times: np.ndarray) -> np.ndarray:
         """The integral of f from 0 up to each of these ascending times, which resolve it."""

@@ -73,7 +73,7 @@ class Operator:
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """h(k) without the mean field, in its parts. `moments` are empty unless a laser meets them."""
+    """h(k) without the mean field, in its parts. `moments` are the lattice's dipoles, if any."""
 
     given: Operator
     counterterm: Operator | None
@@ -83,9 +83,12 @@ class Hamiltonian:
     def static(self) -> list[Operator]:
         return [self.given, self.counterterm] if self.counterterm else [self.given]
 
+    def of_field(self, potential: np.ndarray, electric: np.ndarray) -> np.ndarray | float:
+        """E.r as (k, n, n)."""
+        parts = zip(electric, self.moments, strict=False)
+        return sum(field * moment.matrices(potential) for field, moment in parts if field)
+
     def matrices(self, potential: np.ndarray, electric: np.ndarray | None = None) -> np.ndarray:
         """As (k, n, n)."""
         total = sum(part.matrices(potential) for part in self.static)
-        for field, moment in zip(() if electric is None else electric, self.moments, strict=False):
-            total = total + field * moment.matrices(potential) if field else total
-        return np.asarray(total)
+        return np.asarray(total if electric is None else total + self.of_field(potential, electric))

@@ -54,6 +54,9 @@ class Bethe(Term):
             np.eye(lattice.sites) if self.matrix is None else np.asarray(self.matrix)
         )
 
+    def peierls_positions(self, lattice: Lattice) -> np.ndarray | None:
+        return lattice.positions_for(lifted(lattice, self.hoppings(lattice)))
+
     def is_at_rest(self, system: System) -> bool:
         return True
 

@@ -60,14 +60,14 @@ def _add_local(
     green: np.ndarray,
     times: tuple[np.ndarray, np.ndarray, np.ndarray],
     counted: float,
-    flow: int,
-    charges: np.ndarray,
+    targets: np.ndarray,
+    shares: np.ndarray,
     sigma: np.ndarray,
     measured: np.ndarray,
 ) -> None:
     """Add a local term, given as (pair, n, n), to the chunks `sigma`, and its part of I^<(t, t) to
-    `measured`. `times` are each pair's row in that, its column and its weight. `flow` is the
-    term's place among the `Columns`, if it is a lead, and else 0."""
+    `measured`. `times` are each pair's row in that, its column and its weight. The particles
+    that leave each orbital count in the `Columns` `targets`, with `shares` as (n, target)."""
     rows, columns, weights = times
     for pair, a, b in np.ndindex(lesser.shape):
         chunk, lane = pair // LANES, pair % LANES
@@ -81,20 +81,51 @@ def _add_local(
         collision, own = integrand * weights[chunk, lane], measured[rows[chunk, lane]]
         own[a] += collision.imag / 2
         own[lesser.shape[1]] += counted * collision.imag
-        if flow:
-            own[flow] += 2 * charges[a] * collision.real
+        for place in range(len(targets)):
+            own[targets[place]] += 2 * shares[a, place] * collision.real
+
+
+def _phases(turns: np.ndarray, times: Times) -> np.ndarray:
+    """P_a(t) conj(P_b(t')) as (pair, n, n), for the diagonal of P as (time, n)."""
+    later, earlier = turns[times.rows.ravel()], turns[times.columns.ravel()]
+    return np.asarray(later[:, :, None] * earlier[:, None].conj())
+
+
+def _turns(angles: np.ndarray) -> np.ndarray:
+    """exp(i angles) for (time, n), and lastly 1, for the index IMAGINARY."""
+    return np.exp(1j * np.vstack([angles, 0 * angles[:1]]))
 
 
 class _LocalTerm(NamedTuple):
-    """`flow` is as in `_add_local`. `turns` is exp(-i int bias dt) at each time, and lastly 1.
+    """A local term, with what the drives do to it.
 
-    `modes` are its places among the dynamic phonons.
+    Attributes
+    ----------
+    targets, shares : as in `_add_local`.
+    turns : P of `Term.peierls_positions` as (time, n), if it is not 1.
+    bias : exp(-i charge int bias dt) as (time, n), if it has a bias.
+    modes : its places among the dynamic phonons.
     """
 
     term: Term
-    flow: int
+    targets: np.ndarray
+    shares: np.ndarray
     turns: np.ndarray | None
+    bias: np.ndarray | None
     modes: np.ndarray
+
+    def values(self, green: Pairs, dressed: np.ndarray | None) -> list[np.ndarray]:
+        """S^< and S^> as (pair, n, n), for G in one cell and the D of its `modes`."""
+        times, phases = green.times, None
+        if self.turns is not None:
+            phases = _phases(self.turns, times)
+            green = green.times_phases(phases)
+        if dressed is not None and len(self.modes):
+            both = cast(Phonon, self.term).with_propagator(green, dressed)
+        else:
+            both = self.term.checked_values(green)
+        values = [kind[0] if phases is None else kind[0] * phases.conj() for kind in both]
+        return values if self.bias is None else [_phases(self.bias, times) * one for one in values]
 
 
 class SelfEnergy:
@@ -125,6 +156,8 @@ class SelfEnergy:
         fields = system.fields(self._times)[0]
         self._strengths = np.append(1 + fields.interaction, system.thermal)
         self._phonon_strengths = np.append(1 + fields.phonon, system.thermal)
+        # Without `points` this is the equilibrium, whose t = 0 comes before a step of A.
+        self._potential = fields.potential * bool(points)
         self._sandwich = Sandwich(system.modes.vertices)
         self._weights = system.kspace.weights[own_share(system.kspace.distinct, comm)]
         self._site = system.same_site if system.interaction.local else None
@@ -142,10 +175,21 @@ class SelfEnergy:
         self.make_room(room or points, basis)
 
     def _as_local(self, place: int, term: Term) -> _LocalTerm:
-        leads, phases = self._system.leads, self._system.bias_phases(place, self._times)
-        flow = self._columns.flows.start + leads.index(place) if place in leads else 0
-        turns = None if phases is None else np.exp(-1j * np.append(phases, 0))
-        return _LocalTerm(term, flow, turns, np.flatnonzero(self._system.modes.terms == place))
+        system, lattice, shares = self._system, self._system.lattice, {}
+        if place in system.leads:
+            shares[self._columns.flows.start + system.leads.index(place)] = lattice.charges
+        turns, bias = None, system.bias_phases(place, self._times)
+        if (positions := term.peierls_positions(lattice)) is not None:
+            shares |= dict(enumerate(positions.T, self._columns.currents.start))
+            turns = _turns(self._potential @ positions.T) if self._potential.any() else None
+        return _LocalTerm(
+            term,
+            np.array(list(shares), int),
+            np.reshape(list(shares.values()), (-1, system.orbitals)).T.copy(),
+            turns,
+            None if bias is None else _turns(-np.outer(bias, lattice.charges)),
+            np.flatnonzero(system.modes.terms == place),
+        )
 
     def make_room(self, room: int, basis: Basis | None) -> None:
         """For rows of so many real times. Without a basis they have no imaginary ones."""
@@ -228,6 +272,9 @@ class SelfEnergy:
         chunks = self.green.chunks[: len(times.rows)]
         own = self._weights @ chunks.reshape(*chunks.shape[:2], math.prod(chunks.shape[2:]))
         local = from_chunks(summed(own, self._comm).reshape(len(chunks), 1, *chunks.shape[2:]))[0]
+        turns = [one.turns for one in self._local if len(one.modes) and one.turns is not None]
+        if turns:  # all phonons have the same, and a diagonal M does not notice them
+            local = local * _phases(turns[0], times)
         loops = self._sandwich.of_each(local.reshape(-1, *local.shape[2:])).reshape(
             -1, *local.shape
         )
@@ -274,12 +321,8 @@ class SelfEnergy:
             in_one_cell = green.in_one_cell() if self._local else green
             pairs = slice(LANES * (mine.start + first), LANES * (mine.start + first + len(sigma)))
             for local in self._local:
-                if dressed is not None and len(local.modes):
-                    values = cast(Phonon, local.term).with_propagator(
-                        in_one_cell, dressed[local.modes, :, pairs]
-                    )
-                else:
-                    values = local.term.checked_values(in_one_cell)
+                own = None if dressed is None else dressed[local.modes, :, pairs]
+                values = local.values(in_one_cell, own)
                 self._add_local(local, values, sigma, green, first_row)
             if counts_pairs:
                 self._count_pairs(interacting, first_row)
@@ -317,23 +360,15 @@ class SelfEnergy:
     def _add_local(
         self,
         local: _LocalTerm,
-        values: tuple[np.ndarray, np.ndarray],
+        values: list[np.ndarray],
         sigma: np.ndarray,
         green: Pairs,
         first_row: int,
     ) -> None:
         """Also measures the term's part of I^<(t, t), which is not the interaction's energy."""
-        term, flow, turns, _ = local
-        lesser, greater = (np.require(kind[0], complex, ["C", "W"]) for kind in values)
-        charges = self._system.lattice.charges
-        if turns is not None:
-            bias = (turns[green.times.rows] * turns[green.times.columns].conj()).reshape(-1, 1, 1)
-            bias = bias.real + 1j * charges * bias.imag
-            lesser, greater = bias * lesser, bias * greater
-        if self._free_branch and not term.is_lattice:
+        lesser, greater = (np.require(kind, complex, ["C", "W"]) for kind in values)
+        if self._free_branch and not local.term.is_lattice:
             lesser = lesser * green.is_real[:, None, None]
         times = green.times.rows - first_row, green.times.columns, green.times.weights
-        counted = float(term.counted_energy)
-        _add_local(
-            lesser, greater, green.planes, times, counted, flow, charges, sigma, self.measured
-        )
+        counted = float(local.term.counted_energy), local.targets, local.shares
+        _add_local(lesser, greater, green.planes, times, *counted, sigma, self.measured)

@@ -85,6 +85,9 @@ class Phonon(Term):
         """The attraction g^2 / W that it mediates, counted for both spins."""
         return 2 * self._largest**2 / self.frequency
 
+    def peierls_positions(self, lattice: Lattice) -> np.ndarray | None:
+        return lattice.positions_for(np.abs(self.vertices(lattice)).sum(axis=0))
+
     def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
         return [(self.frequency, vertex) for vertex in self.vertices(lattice) if self.dynamic]
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from kbesolver.kernels.planes import add_to_chunks, from_chunks
+from kbesolver.kernels.planes import add_to_chunks, from_chunks, to_chunks
 from kbesolver.model import ModelError, System, checks
 from kbesolver.model.terms import TermPhysics
 from kbesolver.snapshot import GREATER, LESSER
@@ -120,6 +120,10 @@ class Pairs:
     def masked(self, kept: np.ndarray) -> Pairs:
         """With zeros in the entries (a, b) that are not `kept`."""
         return Pairs(self.planes * kept[:, :, None, None], self.times)
+
+    def times_phases(self, phases: np.ndarray) -> Pairs:
+        """With each entry multiplied by its phase, as (pair, n, n)."""
+        return Pairs(to_chunks(from_chunks(self.planes) * phases), self.times)
 
     def in_one_cell(self) -> Pairs:
         """G at R = 0 alone."""

@@ -77,7 +77,7 @@ class Propagator(TimeStepper):
         self.system = system = self.system.at_mu(start.mu)
         steps, self._meter = system.frame.step_fields, Meter(system, self.dt)
         self.equilibrium, self._occupations = start, start.occupations[self._own]
-        first = by_entry(system.kspace.kick @ start.states[self._own])
+        first = by_entry((system.kspace.kick @ start.states)[self._own])
         self._static = system.kspace.driven(steps, 0)[self._own]
         if self.system.interacts:
             self._static = self._static + (1 + steps.interaction[0]) * self._mean_field(first)

@@ -176,7 +176,8 @@ class DensityStepper:
         parts = self._parts[1]
         if not self.displacements.size:
             return parts
-        field = self._system.modes.field((1 + self._drives.phonon[n]) * self.displacements[n])
+        displacements = (1 + self._drives.phonon[n]) * self.displacements[n]
+        field = self._system.modes.field(displacements, self._drives.potential[n])
         return parts._replace(external=parts.external + field)
 
     def _new_field_parts(self, n: int) -> _FieldParts:
@@ -199,7 +200,8 @@ class DensityStepper:
     def phonon_forces(self, n: int) -> np.ndarray:
         """The forces of rho at the time n on the phonons, as (mode,)."""
         mean = self._system.kspace.mean_field.in_cells(self.density[n])[0]
-        return np.asarray((1 + self._drives.phonon[n]) * self._system.modes.forces(mean))
+        forces = self._system.modes.forces(mean, self._drives.potential[n])
+        return np.asarray((1 + self._drives.phonon[n]) * forces)
 
     def recent_fields(self, momenta: range) -> np.ndarray:
         """The ring of h less its static part at the last PAST times, as (k, PAST, n, n)."""

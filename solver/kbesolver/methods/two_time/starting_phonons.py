@@ -78,7 +78,8 @@ class StartingPhonons:
         source: np.ndarray,
     ) -> None:
         self._system, self._dt, times = system, dt, dt * np.arange(PAST)
-        self._strengths = 1 + system.fields(times)[0].phonon[:, None]
+        drives = system.fields(times)[0]
+        self._strengths, self._potential = 1 + drives.phonon[:, None], drives.potential
         frequencies = system.modes.frequencies[:, None, None]
         beta = system.branch_beta or system.start.beta or math.inf
         lesser = bare_phonon(frequencies, beta, times[:, None] - times)
@@ -99,7 +100,7 @@ class StartingPhonons:
         return Square(self.green.real[..., :1, :1], self.green.mixed[:, :, :1, :, :1])
 
     def _forces(self, density: np.ndarray) -> np.ndarray:
-        return np.asarray((self._strengths * self._system.modes.forces(density)).T)
+        return np.asarray(self._strengths * self._system.modes.forces(density, self._potential)).T
 
     def shifts(self, first: np.ndarray, density: np.ndarray) -> np.ndarray:
         """<X + i P> as (mode, t), from its `first` value and the mean rho as (t, n, n)."""
@@ -108,7 +109,8 @@ class StartingPhonons:
 
     def field(self, first: np.ndarray, density: np.ndarray) -> np.ndarray:
         """What that adds to h, as (t, n, n)."""
-        return self._system.modes.field(self._strengths * self.shifts(first, density).real.T)
+        displacements = self._strengths * self.shifts(first, density).real.T
+        return self._system.modes.field(displacements, self._potential)
 
     def square(self, first: np.ndarray, density: np.ndarray) -> PhononSquare:
         index = np.arange(PAST)

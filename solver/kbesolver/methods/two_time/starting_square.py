@@ -18,7 +18,7 @@ from kbesolver.quadrature import PAST, STARTING
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import Times
 from kbesolver.snapshot import LESSER
-from kbesolver.stacks import flip
+from kbesolver.stacks import adjoint, flip
 
 _MOST_ITERATIONS = 300  # reached only close to the step at which the iteration diverges
 _ROUND_OFF = 2e-15  # of G, for each orbital that a product sums over
@@ -177,7 +177,7 @@ def _initial(
         )
     kick, branch = system.kspace.kick, Branch(equilibrium.basis, FERMION, equilibrium.green)
     density = -transformed(equilibrium.basis.evenly[-1:], equilibrium.green)[:, 0]
-    return kick @ density @ kick.conj().T, from_left(kick, branch.start), branch
+    return kick @ density @ adjoint(kick), from_left(kick, branch.start), branch
 
 
 def _require_physical(sigma: np.ndarray) -> None:
@@ -201,7 +201,7 @@ def solve_starting_square(
 
     phonons, first_shifts = self_energy.phonons, np.zeros(len(system.modes))
     if system.thermal:
-        unkicked = system.kspace.kick.conj().T @ first_density @ system.kspace.kick
+        unkicked = system.kspace.before_kick(first_density)
         first_shifts = system.modes.at_rest(np.tensordot(system.kspace.weights, unkicked, 1))
 
     green = propagate.free()
