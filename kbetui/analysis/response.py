@@ -8,7 +8,7 @@ import numpy as np
 
 from kbesolver import Drive, Lattice, System
 from kbesolver.model.drives import Action
-from kbesolver.observables import Densities
+from kbesolver.observables import Densities, Meter
 from kbetui.analysis.laplace import frequencies, laplace
 from kbetui.analysis.time_series import TimeSeries
 from kbetui.config.probing import coupled_signals, find_probing_drive
@@ -20,6 +20,7 @@ _FAINTEST = 0.02  # of the drive's strongest frequency; dividing by less would a
 _ONSET, _TRACE = 1e-4, 1e-12  # of the drive's peak
 _FINER, _UNRESOLVED = 8, 0.02  # samples of the drive, and the share that it may change by them
 _FEWEST_POINTS = 8
+_LINEAR = 0.2  # the change of rho at which two levels respond 1 % less than linearly
 
 
 @dataclass(frozen=True)
@@ -72,23 +73,54 @@ def _axes(lattice: Lattice, drive: Drive) -> np.ndarray:
     return np.array([along, across, np.cross(along, across)])[: lattice.dimensions]
 
 
-def probed_signals(
-    system: System, drive: Drive, times: np.ndarray, density: Densities
-) -> np.ndarray:
-    """As (t, component of `Response`): the current density over the field's norm, or the moment."""
-    signals, lattice = coupled_signals(system, drive, times, density), system.lattice
-    if not drive.on(system).drives_current:
-        return signals
-    density_of_current = signals @ lattice.cartesian @ _axes(lattice, drive).T / lattice.volume
+def _as_components(lattice: Lattice, drive: Drive, current: np.ndarray) -> np.ndarray:
+    """The current density along the `_axes` over the field's norm, from the current per cell."""
+    density_of_current = current @ lattice.cartesian @ _axes(lattice, drive).T / lattice.volume
     return np.asarray(density_of_current / np.linalg.norm(_polarisation(lattice, drive)))
 
 
+def probed_signals(
+    system: System,
+    drive: Drive,
+    times: np.ndarray,
+    density: Densities,
+    bath_current: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """As (t, component of `Response`): the current density over the field's norm, or the moment."""
+    signals = coupled_signals(system, drive, times, density, bath_current)
+    is_current = drive.on(system).drives_current
+    return _as_components(system.lattice, drive, signals) if is_current else signals
+
+
+def kicked_signals(system: System, drive: Drive, first: np.ndarray) -> np.ndarray | float:
+    """The area that `probed_signals` have at t = 0 itself, given rho(0+) as (k, n, n)."""
+    if not drive.on(system).drives_current:
+        return 0.0
+    return _as_components(system.lattice, drive, Meter(system, 1).kicked_charge(first))
+
+
 def driven_signal(
-    system: System, drive: Drive, times: np.ndarray, density: Densities
+    system: System,
+    drive: Drive,
+    times: np.ndarray,
+    density: Densities,
+    bath_current: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """The current along a Peierls drive, or the change of the moment that a dipole couples to."""
-    signal = probed_signals(system, drive, times, density)[:, 0]
+    signal = probed_signals(system, drive, times, density, bath_current)[:, 0]
     return signal if drive.on(system).drives_current else signal - signal[0]
+
+
+def saturates(probed: np.ndarray, unprobed: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether a probe moves rho, as (t, k, n, n), by more than a linear response allows.
+
+    A weak field does so if it is resonant for long enough. The change counts against the range of
+    the occupations, and each k by its own share of the response.
+    """
+    contrast = np.ptp(np.linalg.eigvalsh(unprobed[0]))
+    squares = (np.abs(probed - unprobed) ** 2).sum(axis=(2, 3))
+    allowed = (_LINEAR * contrast) ** 2 * squares @ weights
+    return bool(contrast > _TRACE and (squares**2 @ weights > allowed).any())
 
 
 def _cause(action: Action, times: np.ndarray, eta: float, finer: int = 1) -> np.ndarray:
@@ -109,9 +141,14 @@ def _cause(action: Action, times: np.ndarray, eta: float, finer: int = 1) -> np.
 
 
 def response(
-    system: System, drive: Drive, signals: TimeSeries, broadening: float | None
+    system: System,
+    drive: Drive,
+    signals: TimeSeries,
+    broadening: float | None,
+    kicked: np.ndarray | float = 0.0,
 ) -> Response:
-    """From the `probed_signals` that the drive causes, as far as their errors are finite."""
+    """From the `probed_signals` that the drive causes, as far as their errors are finite, and its
+    `kicked_signals`."""
     action, lattice = drive.on(system), system.lattice
     form, end = drive.waveform, int(np.isfinite(signals.errors).all(axis=1).sum())
     sizes, at_once = np.abs(form.at(signals.times[:end])[0]), form.slope or form.kick
@@ -139,7 +176,7 @@ def response(
         least = _FEWEST_DAMPINGS / span
         warnings.append(f"The window ends too soon for a broadening below {least:.2g}: it rings.")
     with np.errstate(invalid="ignore"):
-        found = laplace(values, dt, eta) / cause
+        found = (laplace(values, dt, eta) + kicked) / cause
     unresolved = np.abs(exact_cause - cause) / np.abs(cause)
     if np.nanmax(unresolved[omega * dt < 1], initial=0) > _UNRESOLVED:
         warnings.append("The probe is too short for this time step; lower solver.dt.")

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kbesolver import Drive
+from kbesolver import Drive, System
+from kbesolver.observables import Densities
+from kbesolver.stacks import adjoint
 from kbetui.analysis import emission, response, time_series
 from kbetui.analysis.emission import Emission, axis_names
 from kbetui.analysis.response import Response
@@ -17,31 +20,64 @@ from kbetui.errors import InputError
 from kbetui.session.series import SeriesOfRun
 from kbetui.storage.reader import reading
 
+_SAMPLED_TIMES = 16  # at which to see how far a probe has moved rho
+
+
+class _Solved(NamedTuple):
+    """What a run with or without the probe tells of the response, at its first `times`."""
+
+    system: System
+    times: np.ndarray
+    density: Densities
+    bath_current: np.ndarray | float
+
+    def signals(self, drive: Drive) -> np.ndarray:
+        of_baths = self.bath_current
+        of_baths = of_baths if isinstance(of_baths, float) else of_baths[: len(self.times)]
+        return response.probed_signals(self.system, drive, self.times, self.density, of_baths)
+
+    def kicked(self, drive: Drive) -> np.ndarray | float:
+        return response.kicked_signals(self.system, drive, self.density[:1][0])
+
+    def sampled(self, rows: np.ndarray, system: System) -> np.ndarray:
+        """rho at these times, or the last that it has, and at the distinct k of that system."""
+        momenta = self.system.kspace.unfolding[system.kspace.representatives]
+        rows = np.minimum(rows, len(self.times) - 1)
+        return np.array([self.density[row : row + 1][0, momenta] for row in rows])
+
 
 class OpticsOfRun(SeriesOfRun):
     def driven_signal(self, drive: Drive) -> np.ndarray:
         """The current or the moment that this drive couples to, on the whole window."""
-        return response.driven_signal(
-            self._require_system(), drive, self.times, self._stored_density
-        )
+        given = self.times, self._stored_density, self._bath_current
+        return response.driven_signal(self._require_system(), drive, *given)
 
     probed_signal = driven_signal  # its released name
 
-    def _unprobed_signals(self, drive: Drive, without: OpticsOfRun | None) -> np.ndarray | None:
-        """On the solved times of the background. None if there is none."""
+    def _unprobed(self, without: OpticsOfRun | None) -> _Solved | None:
+        """The run `without` the probe, or else the background, if there is one."""
         if without:
             if (without.points, without.dt) != (self.points, self.dt):
                 hint = f"run it with solver.dt = {self.dt!r} and the same window"
                 raise InputError(f"{without.path} has other times than {self.path}", hint=hint)
-            system, density = without._require_system(), without._stored_density
+            own = without._stored_density, without._bath_current
             count = min(without.solved_points, self.solved_points)
-        elif self.background:
-            system = system_of(probing.background_of(self.run_config))
-            with reading(self.path):
-                density, count = self.background.density, self.solved_points
-        else:
+            return _Solved(without._require_system(), self.times[:count], *own)
+        if not self.background:
             return None
-        return response.probed_signals(system, drive, self.times[:count], density)
+        with reading(self.path):
+            density, seen = self.background.density, self.stored.green("background").observables()
+        of_baths = seen.bath_current if seen and seen.bath_current.size else 0.0
+        system = system_of(probing.background_of(self.run_config))
+        return _Solved(system, self.times[: self.solved_points], density, of_baths)
+
+    def _at_rest(self, probed: _Solved) -> _Solved:
+        """The first time of the run without the probe."""
+        kspace, still = probed.system.kspace, system_of(probing.background_of(self.run_config))
+        first = kspace.before_kick(probed.density[:1][0])
+        first = first[kspace.unfolding[still.kspace.representatives]]
+        kicked = still.kspace.kick @ first @ adjoint(still.kspace.kick)
+        return _Solved(still, self.times[:1], kicked[None], 0.0)
 
     def linear_response(
         self, without: OpticsOfRun | None = None, broadening: float | None = None
@@ -59,26 +95,31 @@ class OpticsOfRun(SeriesOfRun):
         fit = self.fit_config.updated(
             {"spectrum.broadening": broadening} if broadening is not None else {}
         )
-        signals = response.probed_signals(system, drive, self.times, self._stored_density)
+        probed = _Solved(system, self.times, self._stored_density, self._bath_current)
+        signals, is_weak = (
+            probed.signals(drive),
+            probing.is_weak(drive, system, config.solver.t_max),
+        )
         doubts = []
-        if not probing.is_weak(drive, system, config.solver.t_max):
-            doubts.append("The last drive is too strong for a linear response.")
-        if (unprobed := self._unprobed_signals(drive, without)) is not None:
+        if unprobed := self._unprobed(without):
             # The difference is fitted on its own, as the errors of two fits of G would not cancel.
-            signals = signals[: len(unprobed)] - unprobed
+            signals = signals[: len(unprobed.times)]
         else:
-            still = system_of(probing.background_of(config))
-            first = self._stored_density[:1][
-                :, system.kspace.unfolding[still.kspace.representatives]
-            ]
-            signals = signals - response.probed_signals(still, drive, self.times[:1], first)
+            unprobed = self._at_rest(probed)
             if probing.moves_unprobed(config, drive):
                 doubts.append(
                     "What moves without the last drive is included; "
                     "resume with solver.background = true."
                 )
-        series = self._extended(signals, time_series.errors_like_green)
-        found = response.response(system, drive, series, fit.spectrum.broadening)
+        if is_weak and not doubts:
+            rows = np.linspace(0, self.solved_points - 1, _SAMPLED_TIMES).astype(int)
+            moved, still = (one.sampled(rows, system) for one in (probed, unprobed))
+            is_weak = not response.saturates(moved, still, system.kspace.weights)
+        if not is_weak:
+            doubts.insert(0, "The last drive is too strong for a linear response.")
+        series = self._extended(signals - unprobed.signals(drive), time_series.errors_like_green)
+        kicked = probed.kicked(drive) - unprobed.kicked(drive)
+        found = response.response(system, drive, series, fit.spectrum.broadening, kicked)
         return replace(found, warnings=[*doubts, *found.warnings, *self.warnings])
 
     def response(
