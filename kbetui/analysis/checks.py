@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbetui.common.twotime import GREATER, LESSER, Grid, flip, mirror
+from kbesolver.snapshot import GREATER, LESSER
+from kbesolver.stacks import flip, mirror
+from kbetui.common.twotime import Grid
 
 CHECKS = {
     "number": "particle number",

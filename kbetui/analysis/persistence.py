@@ -8,7 +8,9 @@ import numpy as np
 
 from kbesolver import System
 from kbesolver.parallel import Communicator, gathered, own_share
-from kbetui.common.twotime import GREATER, LESSER, TwoTime, mirror
+from kbesolver.snapshot import GREATER, LESSER
+from kbesolver.stacks import mirror
+from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import never_forgets
 
 _LAGS = 256  # that are read of the last row

@@ -9,11 +9,12 @@ import numpy as np
 
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, own_share
+from kbesolver.snapshot import LESSER
 from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.report import Growth, Report, entry_name, summarise_errors
 from kbetui.analysis.scans import Scans
 from kbetui.common.gathering import gather_dicts
-from kbetui.common.twotime import LESSER, TwoTime
+from kbetui.common.twotime import TwoTime
 from kbetui.config.schema import FitConfig
 from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.sums import time_bins

@@ -10,9 +10,10 @@ from itertools import product
 import numpy as np
 
 from kbesolver.parallel import Communicator
+from kbesolver.snapshot import LESSER
 from kbetui.analysis.spectrum import transform
 from kbetui.common.gathering import gather_dicts
-from kbetui.common.twotime import LESSER, TwoTime
+from kbetui.common.twotime import TwoTime
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.auto.pencils import PencilFitter

@@ -11,7 +11,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from kbetui.common.twotime import GREATER, LESSER, Grid
+from kbesolver.snapshot import GREATER, LESSER
+from kbetui.common.twotime import Grid
 from kbetui.config.schema import SpectrumSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.view import ExtendedGreen

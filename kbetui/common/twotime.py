@@ -12,10 +12,8 @@ from typing import Protocol
 
 import numpy as np
 
-from kbesolver.snapshot import GREATER, LESSER, LowRankBlock
-from kbesolver.stacks import flip, mirror
+from kbesolver.snapshot import LowRankBlock
 
-__all__ = ["GREATER", "LESSER", "flip", "mirror"]  # readers of G take these from here
 KINDS = ("lesser", "greater")
 Pair = tuple[int, ...]  # the orbitals a and b
 Entry = tuple[int, ...]  # kind, a and b

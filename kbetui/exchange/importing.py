@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from kbesolver.snapshot import ChannelSnapshot
+from kbesolver.snapshot import LESSER, ChannelSnapshot
+from kbesolver.stacks import flip
 from kbetui.analysis import spectrum
 from kbetui.common import wording
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS, MAX_POINTS
-from kbetui.common.twotime import KINDS, LESSER, Grid, flip
+from kbetui.common.twotime import KINDS, Grid
 from kbetui.config.schema import Config
 from kbetui.errors import InputError
 from kbetui.events import Ended, Notice

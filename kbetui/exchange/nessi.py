@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from kbesolver.snapshot import GREATER, LESSER
+from kbesolver.stacks import flip
 from kbetui.analysis.spectrum import require_greater
-from kbetui.common.twotime import GREATER, LESSER, flip
 from kbetui.exchange.formats.nessi import packed_rows
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.session import Session

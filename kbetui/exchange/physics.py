@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbetui.common.twotime import flip
+from kbesolver.stacks import flip
 from kbetui.errors import InputError, Option
 from kbetui.exchange.sources import KIND_SYMBOLS, Found, Momentum, ReadOptions, Triangle
 from kbetui.exchange.survey import Survey, noise_floor

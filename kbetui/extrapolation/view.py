@@ -9,16 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from kbesolver.observables import Densities
-from kbetui.common.twotime import (
-    GREATER,
-    LESSER,
-    Entry,
-    TwoTime,
-    flip,
-    inside,
-    mirror,
-    read_lines,
-)
+from kbesolver.snapshot import GREATER, LESSER
+from kbesolver.stacks import flip, mirror
+from kbetui.common.twotime import Entry, TwoTime, inside, read_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.lag_sums import LagSummer
 

@@ -10,8 +10,10 @@ from typing import Literal
 import numpy as np
 
 from kbesolver.observables import Densities, time_blocks
+from kbesolver.snapshot import GREATER
+from kbesolver.stacks import flip
 from kbetui.analysis import spectrum as spectra
-from kbetui.common.twotime import GREATER, KINDS, flip
+from kbetui.common.twotime import KINDS
 from kbetui.config.values import argument
 from kbetui.errors import InputError
 from kbetui.session.saved_run import SavedRun

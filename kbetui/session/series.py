@@ -10,12 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from kbesolver.observables import Meter, Observables, pair_share, uncorrelated_doubles
+from kbesolver.snapshot import LESSER
 from kbetui.analysis import bands, time_series
 from kbetui.analysis.order import OrderParameter, parameters_of
 from kbetui.analysis.report import RELIABLE
 from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
 from kbetui.analysis.time_series import Span, TimeSeries
-from kbetui.common.twotime import LESSER
 from kbetui.config.problem import driven_points
 from kbetui.errors import InputError
 from kbetui.session.green import GreenOfRun

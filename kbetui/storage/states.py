@@ -12,10 +12,10 @@ import numpy as np
 
 from kbesolver.methods.states.start import FreeStart
 from kbesolver.parallel import Communicator
-from kbesolver.snapshot import EVEN_STEPS
+from kbesolver.snapshot import EVEN_STEPS, LESSER
 from kbesolver.stacks import adjoint, from_states, product
 from kbetui.common.limits import may_scatter
-from kbetui.common.twotime import LESSER, Pair, fast_length, matrix_lines
+from kbetui.common.twotime import Pair, fast_length, matrix_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.storage.green import StoredGreen

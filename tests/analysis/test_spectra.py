@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from kbesolver.stacks import flip
 from kbetui import open_session
 from kbetui.analysis.spectrum import find_peaks
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
-from kbetui.common.twotime import flip
 from support import SMALL, make_session, triangle
 
 

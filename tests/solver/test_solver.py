@@ -13,7 +13,7 @@ from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import END_CORRECTION, STENCIL
 from kbesolver.selfenergy.evaluation import SelfEnergy
 from kbesolver.solver import Solver
-from kbetui.common.twotime import flip, mirror
+from kbesolver.stacks import flip, mirror
 from kbetui.storage.checkpoint import stored_green
 from solving import advance, lines, saved, solve
 from support import FIXTURES, free_green

@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from kbetui.common.twotime import flip
+from kbesolver.stacks import flip
 from kbetui.errors import InputError, Option
 from kbetui.exchange.arrays import time_axis
 from kbetui.exchange.sources import Found, Momentum, Reading, in_natural_order, name_pattern

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbetui.common.twotime import LESSER, Entry
+from kbesolver.snapshot import LESSER
+from kbetui.common.twotime import Entry
 from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.recipe import Recipe
