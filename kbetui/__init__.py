@@ -42,6 +42,7 @@ keep_importable(
         "extrapolation.patches": "extrapolation.auto.patches former_names",
         "extrapolation.pencils": "extrapolation.auto.shared extrapolation.auto.products",
         "extrapolation.probe": "extrapolation.accuracy.sums former_names",
+        "extrapolation.recipe": "extrapolation.hyperparameters former_names",
         "extrapolation.schemes": "extrapolation.paper.schemes extrapolation.groups",
         "extrapolation.series": "extrapolation.mode_fits.series",
         "extrapolation.summaries": (
@@ -51,11 +52,11 @@ keep_importable(
         "extrapolation.validation": (
             "extrapolation.auto.validation extrapolation.accuracy.summaries"
         ),
-        "saved_run": "session.saved_run",
-        "storage.models": "storage.extrapolants former_names",
         "jobs.worker": "worker.rank",
         "pipeline": "jobs.planning",
         "plan": "config.problem jobs.checks",
+        "saved_run": "session.saved_run",
+        "storage.models": "storage.extrapolants former_names",
         "tui.labels": "tui.fields",
     },
 )

@@ -4,6 +4,7 @@ from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.auto.fitting import AutoFit
 from kbetui.extrapolation.auto.patches import PatchExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.paper.parts import PartExtrapolant
 from kbetui.storage.extrapolants import extrapolant_records, read_extrapolants
 
@@ -12,5 +13,6 @@ Model = Extrapolant
 PartModel = PartExtrapolant
 PatchModel = PatchExtrapolant
 Probe = ErrorMesh
+Recipe = Hyperparameters
 model_records = extrapolant_records
 read_models = read_extrapolants

@@ -19,7 +19,7 @@ from kbetui.config.schema import FitConfig
 from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.sums import time_bins
 from kbetui.extrapolation.driver import Extrapolation
-from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 
 _DRIFT_PER_PHASE = 5  # the relative drift of G, over that of the energy times dt
 
@@ -59,9 +59,9 @@ def solved_lag_sums(source: TwoTime, weights: np.ndarray, comm: Communicator) ->
     return sums
 
 
-def _most_used(recipes: list[Recipe]) -> str:
-    (recipe, count), *others = Counter(recipes).most_common()
-    return recipe.describe() + (f" at {count} of {len(recipes)} k" if others else "")
+def _most_used(used: list[Hyperparameters]) -> str:
+    (params, count), *others = Counter(used).most_common()
+    return params.describe() + (f" at {count} of {len(used)} k" if others else "")
 
 
 def _unseen_errors(trend: float, drive_ends: float | None, solved: int, target: int) -> np.ndarray:
@@ -75,7 +75,7 @@ def _unseen_errors(trend: float, drive_ends: float | None, solved: int, target: 
 def _growth(fitted: Extrapolation, stabilized: bool) -> Growth:
     if not fitted.growth_confirmed:
         return "none"
-    kept = any(recipe.growth for recipes in fitted.recipes.values() for recipe in recipes)
+    kept = any(params.growth for used in fitted.params.values() for params in used)
     return "followed" if kept or not stabilized else "flattened"
 
 
@@ -107,7 +107,7 @@ def analyse(
     report = Report(
         summarise_errors(errors, float(spectrum), source, solved, fitted.target),
         checks,
-        {entry_name(entry, grid): _most_used(used) for entry, used in fitted.recipes.items()},
+        {entry_name(entry, grid): _most_used(used) for entry, used in fitted.params.items()},
         fitted.moved,
         fitted.eigenvalues,
         fitted.seconds,

@@ -18,7 +18,7 @@ from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
 from kbetui.extrapolation.auto.pencils import PencilFitter
 from kbetui.extrapolation.auto.shared import exponent_rows, shared_exponents
-from kbetui.extrapolation.candidates import candidate_recipes
+from kbetui.extrapolation.candidates import fit_candidates
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.groups import momentum_groups
 from kbetui.extrapolation.lag_sums import LagSummer
@@ -72,14 +72,14 @@ class _Scanner:
         return [Samples(self.truth, k, self._traced, self._longest) for k in ks], rows
 
     def _extrapolants(self, m1: int, m2: int, target: int) -> Sequence[Extrapolant]:
-        recipe = candidate_recipes(replace(self.settings, m1=m1, m2=m2), m1 + m2 - 1)[0]
-        if recipe.scheme != "pencil":
-            return [fit_part(lines, recipe, target) for lines in self._lines]
+        params = fit_candidates(replace(self.settings, m1=m1, m2=m2), m1 + m2 - 1)[0]
+        if params.scheme != "pencil":
+            return [fit_part(lines, params, target) for lines in self._lines]
         samples, rows = self._pencil_input
         extrapolants = []
         for begin, end in self._groups:
-            shared = shared_exponents(rows[begin:end], recipe, self.truth.noise, settling=True)
-            extrapolants += [PencilFitter(one, recipe).fit(shared) for one in samples[begin:end]]
+            shared = shared_exponents(rows[begin:end], params, self.truth.noise, settling=True)
+            extrapolants += [PencilFitter(one, params).fit(shared) for one in samples[begin:end]]
         return extrapolants
 
     def subdiagonal(self, m1: int) -> float:

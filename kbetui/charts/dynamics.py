@@ -75,7 +75,7 @@ def all_fits(session: Session, selection: Selection) -> Chart:
     for fit in range(1, session.fits + 1):
         green = session.extended_by(fit)
         if schemes := "/".join(
-            sorted({extrapolant.recipe.label for extrapolant in green.extrapolants})
+            sorted({extrapolant.params.label for extrapolant in green.extrapolants})
         ):
             sources[f"fit {fit}: {schemes}"] = green
     return _trajectories(session, selection, sources, along_diagonal=False)

@@ -52,7 +52,7 @@ def _selected_fit(session: Session, selection: Selection) -> tuple[Modes, str, i
     constant = len(view.modes.eigenvalues) > 0 and view.modes.eigenvalues[-1] == 1
     return (
         view.modes,
-        f"{extrapolant.recipe.label} {STEPS[second]}: {place}",
+        f"{extrapolant.params.label} {STEPS[second]}: {place}",
         view.snapshots,
         constant,
     )

@@ -1,4 +1,4 @@
-"""From the user's settings to recipes: defaults, the candidates of "auto", and what is feasible."""
+"""From the user's settings to candidates: the sets of hyperparameters that a fit chooses from."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Dynamics
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
+from kbetui.extrapolation.hyperparameters import TWIN_WINDOW, Hyperparameters, steady_lines
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS
-from kbetui.extrapolation.recipe import TWIN_WINDOW, Recipe, steady_lines
 
 MIN_WINDOW = 20  # time points
 _MOST_ORDER = 900  # by default; bounds the Gram matrix of a pencil's windows
@@ -48,7 +48,7 @@ _AT_REST, _PERIODIC = [(1, 0.4), (0.9, 0.25)], [(0.6, 0.35), (0.35, 0.35)]
 _MOST_PARTS = 6  # in which the lowest frequency is divided, to find a common one
 _LONGEST_PRODUCTS = 1500  # time points; that fit holds the whole square
 _MOST_SKIPPED = 0.4  # for a drive's sake
-_NOT_IN_RECIPE = ("method", "t_max", "tolerance", "reference", "scan")
+_NOT_HYPERPARAMETERS = ("method", "t_max", "tolerance", "reference", "scan")
 
 
 def _too_short(name: str, problem: str) -> InputError:
@@ -84,7 +84,7 @@ def _order(key: str, chosen: dict[str, Any], default: int, snapshots: int, overl
     return int(chosen[key])
 
 
-def _recipe(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Recipe:
+def _candidate(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Hyperparameters:
     values = {**template, **chosen}
     scheme, overlap = values["scheme"], values.get("overlap", False)
     m1, m2 = _sizes(chosen, values.pop("lags", 0.5), points)
@@ -101,7 +101,7 @@ def _recipe(template: dict[str, Any], chosen: dict[str, Any], points: int) -> Re
     d2 = _order("d2", chosen, values["d2"], step_2, overlap)
     if window < MIN_WINDOW:
         raise InputError(f"m1 + m2 - 1 must be {MIN_WINDOW} or more", "extrapolation.m1")
-    return Recipe(**values | {"m1": m1, "m2": m2, "d1": d1, "d2": d2})
+    return Hyperparameters(**values | {"m1": m1, "m2": m2, "d1": d1, "d2": d2})
 
 
 def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[str, Any]:
@@ -121,7 +121,9 @@ def _common_turn(turns: tuple[float, ...]) -> float | None:
     return None
 
 
-def steady_recipes(settings: ExtrapolationSection, points: int, known: Dynamics) -> list[Recipe]:
+def steady_candidates(
+    settings: ExtrapolationSection, points: int, known: Dynamics
+) -> list[Hyperparameters]:
     """Further candidates of a plain "auto", where G is known to rest or to end up periodic.
 
     Step 1 needs few lines then, which leaves the longest lags to step 2.
@@ -132,18 +134,18 @@ def steady_recipes(settings: ExtrapolationSection, points: int, known: Dynamics)
     if (turn := _common_turn(known.turns) if known.turns else 0.0) is None:
         return []
     lines = math.ceil((steady_lines(turn) + 1) / TWIN_WINDOW)
-    longest, recipes = points - lines - math.ceil(known.driven / TWIN_WINDOW), []
+    longest, candidates = points - lines - math.ceil(known.driven / TWIN_WINDOW), []
     for share, span in _AT_REST if known.at_rest else _PERIODIC:
         m2 = int(share * longest) if known.at_rest else min(int(share * longest), _MAX_M2)
         if m2 >= MIN_WINDOW:
             order = min(int(span * m2), _MOST_ORDER)
-            recipe = Recipe("pencil", points - m2 + 1, m2, 1, order, **_PATCHES)
-            recipes.append(replace(recipe, cutoff=_DEFAULTS["pencil"]["cutoff"], turn=turn))
-    return recipes
+            params = Hyperparameters("pencil", points - m2 + 1, m2, 1, order, **_PATCHES)
+            candidates.append(replace(params, cutoff=_DEFAULTS["pencil"]["cutoff"], turn=turn))
+    return candidates
 
 
 def _without_effect(settings: ExtrapolationSection) -> dict[str, Any]:
-    return {name: getattr(settings, name) for name in _NOT_IN_RECIPE if name != "method"}
+    return {name: getattr(settings, name) for name in _NOT_HYPERPARAMETERS if name != "method"}
 
 
 def uses_patches(settings: ExtrapolationSection) -> bool:
@@ -152,8 +154,10 @@ def uses_patches(settings: ExtrapolationSection) -> bool:
     return settings.method == "pencil" or (settings.method == "auto" and plain)
 
 
-def candidate_recipes(settings: ExtrapolationSection, points: int, driven: int = 0) -> list[Recipe]:
-    """The recipes to choose from, with every value that the user set. Raises if there is none.
+def fit_candidates(
+    settings: ExtrapolationSection, points: int, driven: int = 0
+) -> list[Hyperparameters]:
+    """The feasible candidates, with every value that the user set. Raises if there is none.
 
     A drive acts during the first `driven` time points.
     """
@@ -166,7 +170,7 @@ def candidate_recipes(settings: ExtrapolationSection, points: int, driven: int =
     chosen = {
         key: value
         for key, value in asdict(settings).items()
-        if value is not None and key not in _NOT_IN_RECIPE
+        if value is not None and key not in _NOT_HYPERPARAMETERS
     }
     if settings.method != "auto":
         templates = [_DEFAULTS[settings.method]]
@@ -175,14 +179,14 @@ def candidate_recipes(settings: ExtrapolationSection, points: int, driven: int =
         chosen.pop("direct_rows", None)
     else:
         templates = [_DEFAULTS["ft"], _DEFAULTS["fk"]]
-    recipes, errors = [], []
+    candidates, errors = [], []
     for template in templates:
         try:
-            recipes.append(_recipe(_skipping_drive(template, driven, points), chosen, points))
+            candidates.append(_candidate(_skipping_drive(template, driven, points), chosen, points))
         except InputError as error:
             errors.append(error)
-    if not recipes and driven:  # the user's orders need the snapshots that the drive would take
-        return candidate_recipes(settings, points)
-    if not recipes:
+    if not candidates and driven:  # the user's orders need the snapshots that the drive would take
+        return fit_candidates(settings, points)
+    if not candidates:
         raise errors[0]
-    return list(dict.fromkeys(recipes))
+    return list(dict.fromkeys(candidates))

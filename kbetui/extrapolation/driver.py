@@ -22,11 +22,11 @@ from kbetui.extrapolation.accuracy.summaries import Summary
 from kbetui.extrapolation.accuracy.sums import ErrorSums
 from kbetui.extrapolation.auto.fitting import AutoFit, summarise
 from kbetui.extrapolation.auto.validation import held_out_agreement
-from kbetui.extrapolation.candidates import candidate_recipes, steady_recipes, uses_patches
+from kbetui.extrapolation.candidates import fit_candidates, steady_candidates, uses_patches
 from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.paper.fitting import fit_parts
-from kbetui.extrapolation.recipe import Recipe
 
 Progress = Callable[[float], None]
 _WITNESS_SHARE = 0.15  # of the time that the paper's schemes take
@@ -47,7 +47,7 @@ class Extrapolation:
     held_out: Agreement
     diagonals: list[np.ndarray]
     spectrum_error: float = 0.0
-    recipes: dict[Entry, list[Recipe]] = field(default_factory=dict)
+    params: dict[Entry, list[Hyperparameters]] = field(default_factory=dict)
     growth_confirmed: bool = False
     moved: int = 0
     eigenvalues: int = 0
@@ -65,9 +65,9 @@ def extrapolate(
 ) -> Extrapolation:
     """Fit `source` for `target` time points. `weights` is the spectrum's envelope."""
     started = time.monotonic()
-    recipes, witnesses = (
-        steady_recipes(one, source.points, known)
-        + candidate_recipes(one, source.points, known.driven)
+    candidates, witnesses = (
+        steady_candidates(one, source.points, known)
+        + fit_candidates(one, source.points, known.driven)
         for one in (settings, ExtrapolationSection())
     )
     mesh = ErrorMesh(source.points, target, weights)
@@ -78,7 +78,7 @@ def extrapolate(
     extrapolants: list[Extrapolant] = []
     own, growth_confirmed = [], False
     with np.errstate(all="ignore"):  # unstabilised modes may overflow
-        work = AutoFit(source, recipes if is_auto else witnesses, witnesses, comm)
+        work = AutoFit(source, candidates if is_auto else witnesses, witnesses, comm)
         for done, fit in enumerate(work.fits(mesh, hasty=not is_auto), 1):
             summary = summarise(fit, mesh)
             if is_auto:
@@ -90,7 +90,12 @@ def extrapolate(
             progress(done / len(work.tasks) * share)
         if not is_auto:
             extrapolants, own = fit_parts(
-                source, recipes, own, mesh, comm, lambda done: progress(share + (1 - share) * done)
+                source,
+                candidates,
+                own,
+                mesh,
+                comm,
+                lambda done: progress(share + (1 - share) * done),
             )
         lag_sums = _lag_sums(extrapolants, source, weights, comm)
 
@@ -138,7 +143,7 @@ def _join(
             np.zeros((kinds, len(times), momenta, size, size), complex)
             for times in mesh.diagonal_times
         ],
-        recipes={entry: [] for entry in grid.entries},
+        params={entry: [] for entry in grid.entries},
     )
     multiplicity = grid.multiplicity
     for summary in sorted(summaries, key=lambda one: (one.k, one.entries)):
@@ -151,7 +156,7 @@ def _join(
         assert summary.held_out is not None
         whole.held_out.insert(entries, k, summary.held_out)
         for row, (kind, a, b) in enumerate(entries):
-            whole.recipes[kind, a, b].append(summary.recipe)
+            whole.params[kind, a, b].append(summary.params)
             for diagonal, values in zip(whole.diagonals, summary.diagonals, strict=True):
                 diagonal[kind, :, k, a, b] = values[row]
     return whole

@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from kbetui.common.twotime import Entry
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.mode_fits.modes import Modes
-from kbetui.extrapolation.recipe import Recipe
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class FitView:
 
 
 class Extrapolant(Protocol):
-    """Some entries of G at some stored k, past the window that the recipe saw."""
+    """Some entries of G at some stored k, past the window that they were fitted to."""
 
     @property
     def entries(self) -> tuple[Entry, ...]: ...
@@ -33,7 +33,7 @@ class Extrapolant(Protocol):
     def momenta(self) -> range: ...
 
     @property
-    def recipe(self) -> Recipe: ...
+    def params(self) -> Hyperparameters: ...
 
     def lines(
         self, k: int, entries: Sequence[Entry], starts: np.ndarray, lags: np.ndarray

@@ -19,7 +19,7 @@ from kbetui.config.problem import (
 from kbetui.config.schema import Config
 from kbetui.config.time_step import rates_of, warned_phase
 from kbetui.errors import InputError
-from kbetui.extrapolation.candidates import candidate_recipes
+from kbetui.extrapolation.candidates import fit_candidates
 
 _ADVISED_SHARE = 0.75  # of the allowed step, which leaves room for rounding the advice up
 
@@ -38,7 +38,7 @@ def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
     envelope(config.spectrum, grid, target)
     warnings = []
     if target > solved:
-        candidate_recipes(settings, solved)
+        fit_candidates(settings, solved)
         if (end := pending_drive(config, grid, solved)) and not settings.tolerance:
             warnings.append(
                 f"the drive acts until t = {end:.4g}, past the solved window, so the extrapolation "

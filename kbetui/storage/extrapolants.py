@@ -16,9 +16,9 @@ from kbetui.common.twotime import Grid
 from kbetui.extrapolation.auto.exponents import Exponents
 from kbetui.extrapolation.auto.patches import Axis, Patch, PatchExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import Modes
 from kbetui.extrapolation.paper.parts import FitStep, Part, PartExtrapolant
-from kbetui.extrapolation.recipe import Recipe
 from kbetui.storage.hdf import mapped, read
 
 _ARRAYS = ("eigenvalues", "shapes", "singular_values")
@@ -50,8 +50,8 @@ def _patch_records(path: str, patch: Patch) -> Iterator[Record]:
     yield Record(path, attributes=attributes)
 
 
-def _recipe_json(recipe: Recipe) -> str:
-    return json.dumps(asdict(recipe) | {"scheme": recipe.label})
+def _params_json(params: Hyperparameters) -> str:
+    return json.dumps(asdict(params) | {"scheme": params.label})
 
 
 def extrapolant_records(
@@ -61,14 +61,14 @@ def extrapolant_records(
     for extrapolant in extrapolants:
         name = "-".join(map(str, (*extrapolant.entries[0], extrapolant.momenta.start)))
         path = f"results/{fit}/models/{name}"
-        recipe = {"recipe": _recipe_json(extrapolant.recipe)}
+        common = {"recipe": _params_json(extrapolant.params)}
         if isinstance(extrapolant, PartExtrapolant):
-            yield Record(path, attributes=recipe | asdict(extrapolant.part))
+            yield Record(path, attributes=common | asdict(extrapolant.part))
             yield from _step_records(f"{path}/step1", extrapolant.first, False)
             yield from _step_records(f"{path}/step2", extrapolant.second, single)
         elif isinstance(extrapolant, PatchExtrapolant):
             yield Record(
-                path, attributes=recipe | {"k": extrapolant.k, "entries": extrapolant.entries}
+                path, attributes=common | {"k": extrapolant.k, "entries": extrapolant.entries}
             )
             for index, patch in enumerate(extrapolant.patches):
                 yield from _patch_records(f"{path}/{index}", patch)
@@ -143,16 +143,16 @@ def _read_step(group: h5py.Group, momenta: int) -> FitStep:
 
 def _read_extrapolant(group: h5py.Group) -> Extrapolant:
     attributes = group.attrs
-    recipe = Recipe(**json.loads(attributes["recipe"]))
+    params = Hyperparameters(**json.loads(attributes["recipe"]))
     if "entries" in attributes:
-        if recipe.scheme == "direct":  # on patches, that is the label of the products
-            recipe = replace(recipe, scheme="products")
+        if params.scheme == "direct":  # on patches, that is the label of the products
+            params = replace(params, scheme="products")
         entries = tuple(map(tuple, attributes["entries"].tolist()))
-        return PatchExtrapolant(int(attributes["k"]), entries, recipe, _StoredPatches(group))
+        return PatchExtrapolant(int(attributes["k"]), entries, params, _StoredPatches(group))
     part = Part(*(int(attributes[entry.name]) for entry in fields(Part)))
     first = _read_step(group["step1"], part.momenta)
     second = _read_step(group["step2"], part.momenta)
-    return PartExtrapolant(part, recipe, first, second)
+    return PartExtrapolant(part, params, first, second)
 
 
 def read_extrapolants(result: h5py.Group) -> list[Extrapolant]:

@@ -20,10 +20,10 @@ from kbetui.extrapolation.accuracy.sums import ErrorSums, time_bins
 from kbetui.extrapolation.auto.exponents import fit_exponents
 from kbetui.extrapolation.auto.validation import Validator
 from kbetui.extrapolation.driver import extrapolate
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.mode_fits.dmd import FitOptions, fit_modes
 from kbetui.extrapolation.mode_fits.modes import AmplitudeFit
-from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.samples import Samples
 from kbetui.jobs.forecast import forecast
 from kbetui.jobs.windows import next_window
@@ -47,26 +47,26 @@ class Constant:
 
 
 def choose(values):
-    """Each recipe's fit and twin are the constants values[recipe]."""
+    """Each candidate's fit and twin are the constants values[params]."""
 
     class Scripted(Validator):
-        def _attempt(self, recipe, hopeless):
-            whole = next(r for r in values if (r.skip, r.growth) == (recipe.skip, recipe.growth))
-            value = values[whole][recipe != whole]
+        def _attempt(self, params, hopeless):
+            whole = next(r for r in values if (r.skip, r.growth) == (params.skip, params.growth))
+            value = values[whole][params != whole]
             lines = lambda k, _, starts, lags: np.full((1, len(starts), len(lags)), value + 0j)  # noqa: E731
             return SimpleNamespace(
-                recipe=recipe, entries=ENTRY, lines=lines
-            ), not recipe.growth and (replace(whole, growth=True) in values)
+                params=params, entries=ENTRY, lines=lines
+            ), not params.growth and (replace(whole, growth=True) in values)
 
     mesh = ErrorMesh(SOLVED, TARGET, np.ones(TARGET))
-    recipes = [recipe for recipe in values if not recipe.growth]
+    candidates = [params for params in values if not params.growth]
     extrapolant, _, estimate = Scripted(
         Constant(), Samples(Constant(), 0, ENTRY), mesh, None
-    ).choose(recipes, recipes)
-    return extrapolant.recipe, np.sqrt(estimate.error.sum() / estimate.norm.sum()), estimate
+    ).choose(candidates, candidates)
+    return extrapolant.params, np.sqrt(estimate.error.sum() / estimate.norm.sum()), estimate
 
 
-A, B, C = (Recipe("pencil", 51, 50, 10, 10, skip=skip) for skip in (0.1, 0.2, 0.3))
+A, B, C = (Hyperparameters("pencil", 51, 50, 10, 10, skip=skip) for skip in (0.1, 0.2, 0.3))
 
 
 def test_the_finalist_that_misses_and_drifts_least_wins():

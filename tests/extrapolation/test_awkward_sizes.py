@@ -7,8 +7,8 @@ import kbetui
 from kbetui.common.twotime import Grid
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.extrapolation.auto.shared import exponent_rows, shared_exponents
-from kbetui.extrapolation.candidates import candidate_recipes
-from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.candidates import fit_candidates
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from support import free_green
 
 DENSITY = np.array([[0.7, 0.2 + 0.1j], [0.2 - 0.1j, 0.4]])
@@ -31,8 +31,8 @@ class Beating:
 def test_many_momenta_share_the_right_exponent_from_fewer_lags(momenta):
     """With 138, rows that are cut too short would still fill a matrix of the expected width."""
     rows = np.stack([exponent_rows(Beating(), 0)] * momenta)
-    recipe = Recipe("pencil", 61, 60, 40, 10, skip=0.2, overlap=True)
-    found = shared_exponents(rows, recipe, Beating.noise, settling=False)
+    params = Hyperparameters("pencil", 61, 60, 40, 10, skip=0.2, overlap=True)
+    found = shared_exponents(rows, params, Beating.noise, settling=False)
     assert found.eigenvalues == pytest.approx([np.exp(-0.2j)], abs=1e-9)
 
 
@@ -63,6 +63,6 @@ def test_a_twin_may_have_fewer_snapshots_than_its_order_needs(solved, settings):
 
 def test_an_order_that_was_accepted_before_the_run_survives_a_long_drive():
     settings = ExtrapolationSection("pencil", d1=40)
-    assert candidate_recipes(settings, 100)[0].d1 == 40
-    assert candidate_recipes(settings, 100, driven=50)[0].d1 == 40
-    assert candidate_recipes(ExtrapolationSection("pencil"), 100, driven=50)[0].skip == 0.4
+    assert fit_candidates(settings, 100)[0].d1 == 40
+    assert fit_candidates(settings, 100, driven=50)[0].d1 == 40
+    assert fit_candidates(ExtrapolationSection("pencil"), 100, driven=50)[0].skip == 0.4

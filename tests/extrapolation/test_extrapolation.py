@@ -166,11 +166,11 @@ def test_the_products_of_auto_and_the_direct_scheme_share_only_their_label():
         # The pencils cannot take so high an order in their 5 lags.
         settings = {"m2": 5, "d2": 10, "overlap": True, "output": f"{method}.h5"}
         with kbetui.extrapolate(lesser, 0.1, 8, method=method, **settings) as s:
-            found[method] = {one.recipe.scheme for one in s.extended.extrapolants}
+            found[method] = {one.params.scheme for one in s.extended.extrapolants}
             assert all(text.startswith("direct pencil") for text in s.report.choices.values())
         with h5py.File(f"{method}.h5") as file:
             stored = [group.attrs["recipe"] for group in file["results/1/models"].values()]
-        assert {json.loads(recipe)["scheme"] for recipe in stored} == {"direct"}
+        assert {json.loads(params)["scheme"] for params in stored} == {"direct"}
     assert found == {"auto": {"products"}, "direct": {"direct"}}
 
 

@@ -11,7 +11,7 @@ from kbesolver.snapshot import LESSER
 from kbetui.common.twotime import Entry
 from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
-from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 
 DIAGONAL = np.zeros(1, int)  # as the lags of a set of lines
 
@@ -43,7 +43,7 @@ class Summary:
 
     k: int
     entries: tuple[Entry, ...]
-    recipe: Recipe
+    params: Hyperparameters
     estimate: Estimate
     solved_norm: np.ndarray
     diagonals: tuple[np.ndarray, np.ndarray]
@@ -59,7 +59,7 @@ class Summary:
             row = [place]
             estimate = Estimate(whole.values[row], whole.error[row], whole.norm[row], shares[place])
             diagonals = inner[row], outer[row]
-            yield Summary(self.k, (entry,), self.recipe, estimate, self.solved_norm[row], diagonals)
+            yield Summary(self.k, (entry,), self.params, estimate, self.solved_norm[row], diagonals)
 
     def slim(self) -> Summary:
         """Without the values on the mesh, which only a witness needs."""

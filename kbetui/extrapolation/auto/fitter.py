@@ -8,8 +8,8 @@ import numpy as np
 
 from kbetui.extrapolation.auto.exponents import Exponents, fit_exponents
 from kbetui.extrapolation.auto.patches import Patch, PatchExtrapolant
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import AmplitudeFit
-from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.samples import Samples
 
 LINES = 24  # that stand for all in a fit of exponents
@@ -23,25 +23,25 @@ def amplitudes(values: np.ndarray, exponents: Exponents) -> np.ndarray:
 
 
 class PatchFitter:
-    """Fits one recipe to one family at one k."""
+    """Fits one candidate to one family at one k."""
 
-    def __init__(self, samples: Samples, recipe: Recipe) -> None:
-        self._samples, self._recipe = samples, recipe
+    def __init__(self, samples: Samples, params: Hyperparameters) -> None:
+        self._samples, self._params = samples, params
         self.saw_growth = False
         """Whether some mode fit would explain its data much better with growing modes."""
 
     def _chosen(self, exponents: Exponents) -> Exponents:
-        """The growing form if there is one and the recipe asks for it, else the stable one."""
+        """The growing form if there is one and `growth` is set, else the stable one."""
         if exponents.growing is None:
             return exponents
         self.saw_growth = True
-        return exponents.growing if self._recipe.growth else exponents
+        return exponents.growing if self._params.growth else exponents
 
     def _exponents(self, values: np.ndarray, order: int, cutoff: float) -> Exponents:
         """Those that all series along the last axis share."""
-        options = self._recipe.options(order, values.shape[-1], self._samples.noise)
+        options = self._params.options(order, values.shape[-1], self._samples.noise)
         rows = values.reshape(-1, values.shape[-1])
         return self._chosen(fit_exponents(rows, replace(options, cutoff=cutoff), _MOST_DELAYS))
 
     def _extrapolant(self, patches: list[Patch]) -> PatchExtrapolant:
-        return PatchExtrapolant(self._samples.k, self._samples.entries, self._recipe, patches)
+        return PatchExtrapolant(self._samples.k, self._samples.entries, self._params, patches)

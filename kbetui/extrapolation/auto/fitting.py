@@ -22,8 +22,8 @@ from kbetui.extrapolation.auto.patches import PatchExtrapolant
 from kbetui.extrapolation.auto.shared import exponent_rows, shared_exponents, solved_at_all_lags
 from kbetui.extrapolation.auto.validation import Validator
 from kbetui.extrapolation.groups import momentum_groups
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import squares
-from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.samples import Samples
 
 
@@ -48,7 +48,7 @@ def summarise(fit: Fitted, mesh: ErrorMesh) -> Summary:
     inner, outer = mesh.diagonal_times
     solved = samples.lines(inner, DIAGONAL)[..., 0]
     fitted = fit.extrapolant.lines(k, entries, outer, DIAGONAL)[..., 0]
-    return Summary(k, entries, fit.extrapolant.recipe, fit.estimate, norm, (solved, fitted))
+    return Summary(k, entries, fit.extrapolant.params, fit.estimate, norm, (solved, fitted))
 
 
 def _middle(families: list[Family], place: int) -> float:
@@ -63,11 +63,16 @@ class AutoFit:
     def __init__(
         self,
         source: TwoTime,
-        recipes: Sequence[Recipe],
-        witnesses: Sequence[Recipe],
+        candidates: Sequence[Hyperparameters],
+        witnesses: Sequence[Hyperparameters],
         comm: Communicator,
     ) -> None:
-        self._source, self._recipes, self._witnesses, self._comm = source, recipes, witnesses, comm
+        self._source, self._candidates, self._witnesses, self._comm = (
+            source,
+            candidates,
+            witnesses,
+            comm,
+        )
         grid = source.grid
         mine = [k for k in range(grid.distinct) if self._is_mine(k)]
         source.fetch(mine)
@@ -93,12 +98,12 @@ class AutoFit:
 
     def _share_exponents(
         self, families: list[Family], rows: dict[int, np.ndarray]
-    ) -> dict[tuple[Family, Recipe], Exponents]:
-        """Each rank fits some of the families and recipes, from the rows that the others send."""
+    ) -> dict[tuple[Family, Hyperparameters], Exponents]:
+        """Each rank fits some of the families and candidates, from the rows that the others send."""
         comm, entries = self._comm, self._source.grid.entries
-        pencils = [r for r in (*self._recipes, *self._witnesses) if r.scheme == "pencil"]
-        needed = dict.fromkeys([*pencils, *(recipe.twin() for recipe in pencils)])
-        jobs = [(family, recipe) for recipe in needed for family in families]
+        pencils = [r for r in (*self._candidates, *self._witnesses) if r.scheme == "pencil"]
+        needed = dict.fromkeys([*pencils, *(params.twin() for params in pencils)])
+        jobs = [(family, params) for params in needed for family in families]
         outgoing = [
             {
                 (family, k): rows[k][[entries.index(entry) for entry in family.entries]]
@@ -109,10 +114,10 @@ class AutoFit:
         ]
         received = {key: values for part in comm.alltoall(outgoing) for key, values in part.items()}
         found = {}
-        for family, recipe in jobs[comm.rank :: comm.size]:
+        for family, params in jobs[comm.rank :: comm.size]:
             data = np.stack([received[family, k] for k in family.momenta])
-            found[family, recipe] = shared_exponents(
-                data, recipe, self._source.noise, family.settling
+            found[family, params] = shared_exponents(
+                data, params, self._source.noise, family.settling
             )
         return gather_dicts(found, comm)
 
@@ -120,10 +125,10 @@ class AutoFit:
         for k, family in self.tasks:
             samples = Samples(self._source, k, family.entries)
             shared = {
-                recipe: exponents
-                for (owner, recipe), exponents in self._exponents.items()
+                params: exponents
+                for (owner, params), exponents in self._exponents.items()
                 if owner == family
             }
             validator = Validator(self._source, samples, mesh, shared.__getitem__)
-            extrapolant, twin, estimate = validator.choose(self._recipes, self._witnesses, hasty)
+            extrapolant, twin, estimate = validator.choose(self._candidates, self._witnesses, hasty)
             yield Fitted(samples, extrapolant, twin, estimate, validator.growth_confirmed)

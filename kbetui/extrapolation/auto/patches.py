@@ -15,9 +15,9 @@ import numpy as np
 from kbetui.common.twotime import Entry, skewed
 from kbetui.extrapolation.auto.exponents import Exponents
 from kbetui.extrapolation.extrapolant import FitView
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.mode_fits.modes import Modes, powers_at
-from kbetui.extrapolation.recipe import Recipe
 
 ENDLESS = 1 << 40  # as the end of an axis: past any index
 _LINES_AT_ONCE = 256  # bounds the rectangle that lines are cut from
@@ -129,7 +129,7 @@ class PatchExtrapolant:
 
     k: int
     entries: tuple[Entry, ...]
-    recipe: Recipe
+    params: Hyperparameters
     patches: Iterable[Patch]
 
     @property
@@ -168,7 +168,7 @@ class PatchExtrapolant:
 
     def view(self, entry: Entry, k: int, second: bool, start: int, lag: int) -> FitView:
         row = self.entries.index(entry)
-        step_1_is_along_lines = self.recipe.scheme == "products"
+        step_1_is_along_lines = self.params.scheme == "products"
         along_lines = not second if step_1_is_along_lines else second
         if along_lines:
             return self._view_along_line(row, start)
@@ -177,7 +177,7 @@ class PatchExtrapolant:
     def _view_along_line(self, row: int, start: int) -> FitView:
         patch = next(p for p in self.patches if p.across.exponents and start < p.starts.end)
         shapes = patch.by_line(patch.core[row], np.array([start]))
-        snapshots = self.recipe.window if patch.in_time else self.recipe.m2
+        snapshots = self.params.window if patch.in_time else self.params.m2
         return FitView(patch.across.modes(shapes), "kt", snapshots)
 
     def _view_across_lines(self, row: int, start: int, lag: int) -> FitView:
@@ -186,4 +186,4 @@ class PatchExtrapolant:
         place = min(place, patch.across.end - 1)
         shapes = patch.across.expand(patch.core[row], np.array([place])).T
         controls = "kl" if patch.across.exponents is None else "ktl"
-        return FitView(patch.starts.modes(shapes), controls, self.recipe.window)
+        return FitView(patch.starts.modes(shapes), controls, self.params.window)

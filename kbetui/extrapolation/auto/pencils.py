@@ -36,20 +36,20 @@ def _shared_projector(exponents: Exponents, count: int) -> np.ndarray:
 
 class PencilFitter(PatchFitter):
     def fit(self, shared: Exponents) -> PatchExtrapolant:
-        first_late = self._recipe.m1 - 1
-        edges = [*range(0, first_late, self._recipe.strip), first_late]
+        first_late = self._params.m1 - 1
+        edges = [*range(0, first_late, self._params.strip), first_late]
         small_lags = self._late_small_lags(first_late, self._chosen(shared))
         early = [self._early_lines(begin, end) for begin, end in pairwise(edges)]
         return self._extrapolant([*early, small_lags, self._late_large_lags(small_lags)])
 
     def _step_2_exponents(self, values: np.ndarray) -> Exponents:
-        recipe = self._recipe
-        cutoff = min(_STEP_2_CUTOFF * recipe.cutoff, max(recipe.cutoff, _LOOSEST_CUTOFF))
-        return self._exponents(values, recipe.d2, cutoff)
+        params = self._params
+        cutoff = min(_STEP_2_CUTOFF * params.cutoff, max(params.cutoff, _LOOSEST_CUTOFF))
+        return self._exponents(values, params.d2, cutoff)
 
     def _early_lines(self, begin: int, end: int) -> Patch:
         """Those with begin <= t' < end, continued in t."""
-        samples, window = self._samples, self._recipe.window
+        samples, window = self._samples, self._params.window
         origin = min(end + int(_SKIPPED_LAGS * (window - end)), window - MIN_COLUMNS)
         times = np.arange(origin, window)
         exponents = self._step_2_exponents(samples.rectangle(spread(LINES, begin, end), times))
@@ -60,23 +60,23 @@ class PencilFitter(PatchFitter):
 
     def _late_small_lags(self, first_late: int, shared: Exponents) -> Patch:
         """Step 1: the table f_m(l) for l < m2."""
-        recipe = self._recipe
+        params = self._params
         pieces = []
-        for lags in np.array_split(np.arange(recipe.m2), min(_PIECES, recipe.m2)):
-            lines = self._samples.lines(np.arange(recipe.origin, recipe.window - lags[-1]), lags)
+        for lags in np.array_split(np.arange(params.m2), min(_PIECES, params.m2)):
+            lines = self._samples.lines(np.arange(params.origin, params.window - lags[-1]), lags)
             pieces.append(_shared_projector(shared, lines.shape[1]).T @ lines)
-        advance = powers_at(shared.eigenvalues, np.array([first_late - recipe.origin]))
+        advance = powers_at(shared.eigenvalues, np.array([first_late - params.origin]))
         core = np.concatenate(pieces, axis=2) * advance
-        return Patch(Axis(first_late, ENDLESS, first_late, shared), Axis(0, recipe.m2), core)
+        return Patch(Axis(first_late, ENDLESS, first_late, shared), Axis(0, params.m2), core)
 
     def _late_large_lags(self, small_lags: Patch) -> Patch:
         """Step 2: each f_m(l) as a sum of modes in l, from l = m2 on."""
-        recipe = self._recipe
-        origin = min(int(_SKIPPED_LAGS * recipe.m2), recipe.m2 - MIN_COLUMNS)
+        params = self._params
+        origin = min(int(_SKIPPED_LAGS * params.m2), params.m2 - MIN_COLUMNS)
         table = small_lags.core[..., origin:]
-        may_grow = recipe.growth or not recipe.stabilize
+        may_grow = params.growth or not params.stabilize
         windows = _SAMPLED_WINDOWS_IF_GROWING if may_grow else _SAMPLED_WINDOWS
-        starts = spread(LINES, small_lags.starts.begin, windows * recipe.window)
+        starts = spread(LINES, small_lags.starts.begin, windows * params.window)
         exponents = self._step_2_exponents(small_lags.by_line(table, starts))
-        across = Axis(recipe.m2, ENDLESS, origin, exponents)
+        across = Axis(params.m2, ENDLESS, origin, exponents)
         return Patch(small_lags.starts, across, amplitudes(table, exponents))

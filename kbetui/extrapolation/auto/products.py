@@ -22,17 +22,17 @@ class ProductFitter(PatchFitter):
 
         Gives up if the modes in t leave more than the share `hopeless` of their data unexplained.
         """
-        recipe = self._recipe
-        origin, window = recipe.origin, recipe.window
+        params = self._params
+        origin, window = params.origin, params.window
         times = np.arange(origin, window)
         some = spread(LINES, origin, window)
-        in_t = self._exponents(self._square(adjoint, some, times), recipe.d1, recipe.cutoff)
+        in_t = self._exponents(self._square(adjoint, some, times), params.d1, params.cutoff)
         if (in_t.growing or in_t).unexplained > hopeless:
             return None
 
         square = self._square(adjoint, np.arange(window), times)
         columns = square[:, origin:, some - origin].swapaxes(1, 2)
-        in_start = self._exponents(columns, recipe.d2, recipe.cutoff)
+        in_start = self._exponents(columns, params.d2, params.cutoff)
         by_line = amplitudes(square, in_t)
         core = amplitudes(by_line[:, origin:].swapaxes(1, 2), in_start).swapaxes(1, 2)
 

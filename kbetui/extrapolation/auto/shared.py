@@ -9,7 +9,7 @@ import numpy as np
 
 from kbetui.common.twotime import TwoTime
 from kbetui.extrapolation.auto.exponents import Exponents, fit_exponents
-from kbetui.extrapolation.recipe import Recipe
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.samples import Samples
 from kbetui.extrapolation.spread import spread
 
@@ -43,15 +43,17 @@ def _harmonics(turn: float, snapshots: np.ndarray) -> Exponents:
     return Exponents(eigenvalues, np.linalg.svd(snapshots[:, -_MOST_DELAYS:], compute_uv=False))
 
 
-def shared_exponents(rows: np.ndarray, recipe: Recipe, noise: float, settling: bool) -> Exponents:
+def shared_exponents(
+    rows: np.ndarray, params: Hyperparameters, noise: float, settling: bool
+) -> Exponents:
     """From `exponent_rows`, as (k, entry, lag, t')."""
     momenta, entries, lags, _ = rows.shape
-    below_m2 = min(lags, (recipe.m2 - 1) // _LAG_STRIDE + 1)
+    below_m2 = min(lags, (params.m2 - 1) // _LAG_STRIDE + 1)
     kept = spread(max(_MOST_ROWS // (momenta * entries), _FEWEST_LAGS), 0, below_m2)
-    end = recipe.window - _LAG_STRIDE * kept[-1]
-    snapshots = rows[:, :, kept, recipe.origin : end]
+    end = params.window - _LAG_STRIDE * kept[-1]
+    snapshots = rows[:, :, kept, params.origin : end]
     snapshots = snapshots.reshape(-1, snapshots.shape[-1])
-    if recipe.turn is not None:
-        return _harmonics(recipe.turn, snapshots)
-    options = recipe.options(recipe.d1, snapshots.shape[1], noise)
+    if params.turn is not None:
+        return _harmonics(params.turn, snapshots)
+    options = params.options(params.d1, snapshots.shape[1], noise)
     return fit_exponents(snapshots, options, _MOST_DELAYS, settling)

@@ -1,6 +1,6 @@
-"""Choosing a recipe for one family at one k, and estimating its error, from solved data alone.
+"""Choosing a candidate for one family at one k, and estimating its error, from solved data alone.
 
-Every recipe is first fitted to 80 % of its window. That twin is scored on the solved 20 % that it
+Every candidate is first fitted to 80 % of its window. That twin is scored on the solved 20 % that it
 has not seen, and the best two are fitted to the whole window. The winner's distance from its twin
 shows how far it still moves with more data; its distance from the rival shows the errors that more
 data would not cure.
@@ -23,8 +23,8 @@ from kbetui.extrapolation.auto.patches import PatchExtrapolant
 from kbetui.extrapolation.auto.pencils import PencilFitter
 from kbetui.extrapolation.auto.products import ProductFitter
 from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import squares
-from kbetui.extrapolation.recipe import Recipe
 from kbetui.extrapolation.samples import Samples
 from kbetui.extrapolation.spread import spread
 
@@ -45,7 +45,7 @@ def held_out(
     samples: Samples, twin: Extrapolant, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The solved and the twin's values where the twin has seen nothing, and their lags."""
-    window = twin.recipe.window
+    window = twin.params.window
     lags = np.arange(max(window - starts[-1], 0), samples.points - starts[0])
     unseen = inside(starts, lags, samples.points) & ~inside(starts, lags, window)
     fitted = twin.lines(samples.k, samples.entries, starts, lags)
@@ -54,7 +54,7 @@ def held_out(
 
 def held_out_agreement(samples: Samples, twin: Extrapolant) -> Agreement:
     agreement = Agreement.empty((len(samples.entries),), samples.points)
-    unseen = samples.points - twin.recipe.window
+    unseen = samples.points - twin.params.window
     lines = samples.telling_lines()
     width = max(unseen, 1000) if len(lines) == samples.points else samples.points
     for places in line_blocks(len(lines), 20 * len(samples.entries) * width):
@@ -64,18 +64,18 @@ def held_out_agreement(samples: Samples, twin: Extrapolant) -> Agreement:
 
 
 class Validator:
-    """`shared` gives the exponents of step 1 for a recipe."""
+    """`shared` gives the exponents of step 1 for a candidate."""
 
     def __init__(
         self,
         source: TwoTime,
         samples: Samples,
         mesh: ErrorMesh,
-        shared: Callable[[Recipe], Exponents],
+        shared: Callable[[Hyperparameters], Exponents],
     ) -> None:
         self._source, self._samples, self._mesh, self._shared = source, samples, mesh, shared
-        self._twins: dict[Recipe, PatchExtrapolant] = {}
-        self._misses: dict[Recipe, float] = {}
+        self._twins: dict[Hyperparameters, PatchExtrapolant] = {}
+        self._misses: dict[Hyperparameters, float] = {}
         self._unseen_norm = 0.0
         self.growth_confirmed = False
 
@@ -92,63 +92,68 @@ class Validator:
         swapped, order = self._swapped
         return swapped.rectangle(starts, times)[order]
 
-    def _attempt(self, recipe: Recipe, hopeless: float) -> tuple[PatchExtrapolant | None, bool]:
+    def _attempt(
+        self, params: Hyperparameters, hopeless: float
+    ) -> tuple[PatchExtrapolant | None, bool]:
         """The fit, unless it is `hopeless`, and whether its data called for growing modes."""
-        if recipe.scheme == "products":
-            products = ProductFitter(self._samples, recipe)
+        if params.scheme == "products":
+            products = ProductFitter(self._samples, params)
             return products.fit(self._adjoint, hopeless), products.saw_growth
-        pencil = PencilFitter(self._samples, recipe)
-        return pencil.fit(self._shared(replace(recipe, growth=False))), pencil.saw_growth
+        pencil = PencilFitter(self._samples, params)
+        return pencil.fit(self._shared(replace(params, growth=False))), pencil.saw_growth
 
-    def _fit(self, recipe: Recipe) -> PatchExtrapolant:
-        extrapolant, _ = self._attempt(recipe, np.inf)
+    def _fit(self, params: Hyperparameters) -> PatchExtrapolant:
+        extrapolant, _ = self._attempt(params, np.inf)
         assert extrapolant is not None
         return extrapolant
 
-    def _try(self, recipe: Recipe, hopeless: float = np.inf) -> None:
-        """Score the recipe's twin, and its growing form if the data calls for one."""
-        if recipe in self._misses:
+    def _try(self, params: Hyperparameters, hopeless: float = np.inf) -> None:
+        """Score the candidate's twin, and its growing form if the data calls for one."""
+        if params in self._misses:
             return
-        twin, saw_growth = self._attempt(recipe.twin(), hopeless)
+        twin, saw_growth = self._attempt(params.twin(), hopeless)
         if twin is None:
-            self._misses[recipe] = np.inf
+            self._misses[params] = np.inf
             return
         points = self._samples.points
         starts = np.unique([*spread(_HELD_OUT_LINES, 0, points), points - 1])
         truth, fitted, _ = held_out(self._samples, twin, starts)
-        self._twins[recipe] = twin
+        self._twins[params] = twin
         self._unseen_norm = float(squares(truth).sum()) + _ABOVE_ZERO
         miss = float(squares(truth - fitted).sum()) + _ABOVE_ZERO
-        self._misses[recipe] = miss * (_GROWTH_PROOF**2 if recipe.growth else 1)
-        if saw_growth and not recipe.growth:
-            self._try(replace(recipe, growth=True))
+        self._misses[params] = miss * (_GROWTH_PROOF**2 if params.growth else 1)
+        if saw_growth and not params.growth:
+            self._try(replace(params, growth=True))
 
-    def _best(self, recipes: Sequence[Recipe], wanted: int) -> list[Recipe]:
+    def _best(self, candidates: Sequence[Hyperparameters], wanted: int) -> list[Hyperparameters]:
         """In order of merit, each with growth or without. The first `wanted` have twins."""
-        for place, recipe in enumerate(recipes):
+        for place, params in enumerate(candidates):
             # One that misses its own data by more than enough others miss unseen data is out.
-            earlier = sorted(self._misses[other] for other in recipes[:place])
+            earlier = sorted(self._misses[other] for other in candidates[:place])
             bar = earlier[wanted - 1] / self._unseen_norm if place >= wanted else np.inf
-            self._try(recipe, np.sqrt(bar))
-        forms = [min(recipe, replace(recipe, growth=True), key=self._miss) for recipe in recipes]
+            self._try(params, np.sqrt(bar))
+        forms = [min(params, replace(params, growth=True), key=self._miss) for params in candidates]
         return sorted(forms, key=self._miss)
 
-    def _miss(self, recipe: Recipe) -> float:
-        return self._misses.get(recipe, np.inf)
+    def _miss(self, params: Hyperparameters) -> float:
+        return self._misses.get(params, np.inf)
 
     def choose(
-        self, recipes: Sequence[Recipe], witnesses: Sequence[Recipe], hasty: bool = False
+        self,
+        candidates: Sequence[Hyperparameters],
+        witnesses: Sequence[Hyperparameters],
+        hasty: bool = False,
     ) -> tuple[PatchExtrapolant, PatchExtrapolant, Estimate]:
-        """The best of `recipes`, its twin and its estimate.
+        """The best of `candidates`, its twin and its estimate.
 
-        The rival is one of `witnesses`, as recipes that share the user's constraints would share
+        The rival is one of `witnesses`, as candidates that share the user's constraints would share
         their errors too. If `hasty`, only the winner is fitted to the whole window.
         """
         wanted = 1 if hasty else 2
-        finalists = self._best(recipes, wanted)[:wanted]
-        fits = {recipe: self._fit(recipe) for recipe in finalists}
-        values = {recipe: self._on_mesh(fits[recipe]) for recipe in finalists}
-        drifts = {recipe: values[recipe] - self._on_mesh(self._twins[recipe]) for recipe in fits}
+        finalists = self._best(candidates, wanted)[:wanted]
+        fits = {params: self._fit(params) for params in finalists}
+        values = {params: self._on_mesh(fits[params]) for params in finalists}
+        drifts = {params: values[params] - self._on_mesh(self._twins[params]) for params in fits}
         best = min(fits, key=lambda one: self._miss(one) * self._mesh.by_time(drifts[one]).sum())
         self.growth_confirmed = best.growth
         if best.growth and np.abs(values[best]).max() > _LARGEST * max(self._last_size, 1):
@@ -175,13 +180,13 @@ class Validator:
         A longer window then moves the fit's limit on in the same direction. The fit and its twin
         both stop short, so their drift is a small part of the way that is left.
         """
-        mesh, samples, window = self._mesh, self._samples, fit.recipe.window
+        mesh, samples, window = self._mesh, self._samples, fit.params.window
         late = mesh.beyond & (mesh.starts[:, None] >= (window + mesh.target) / 2)
         counts = late.sum(axis=0)
         limit, moved = (
             (lines * late).sum(axis=1) / np.maximum(counts, 1) for lines in (values, drift)
         )
-        stretch = window - fit.recipe.twin().window
+        stretch = window - fit.params.twin().window
         last_lines = spread(_HELD_OUT_LINES, window - stretch, window)
         before, last = (
             fit.lines(samples.k, samples.entries, lines, mesh.lags).mean(axis=1)
@@ -201,14 +206,14 @@ class Validator:
         return np.asarray(max(in_doubt - along / ahead, 0) * to_come[:, None] * after)
 
     def _flattened(
-        self, growing: Recipe, runaway: np.ndarray
+        self, growing: Hyperparameters, runaway: np.ndarray
     ) -> tuple[PatchExtrapolant, PatchExtrapolant, Estimate]:
         """The fit without growth. G may yet grow as `runaway` does, until it reaches 1."""
-        recipe = replace(growing, growth=False)
-        fit = self._fit(recipe)
+        params = replace(growing, growth=False)
+        fit = self._fit(params)
         values = self._on_mesh(fit)
         saturated = runaway / np.maximum(np.abs(runaway), 1)
-        return fit, self._twins[recipe], self._estimate(values, [saturated - values])
+        return fit, self._twins[params], self._estimate(values, [saturated - values])
 
     def _on_mesh(self, extrapolant: Extrapolant) -> np.ndarray:
         k, mesh = self._samples.k, self._mesh

@@ -9,14 +9,14 @@ from kbetui.common.twotime import TwoTime
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import Summary
 from kbetui.extrapolation.extrapolant import Extrapolant
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.paper.judging import fit_and_summarise
 from kbetui.extrapolation.paper.schemes import PartLines, lags_to_read, split_into_parts
-from kbetui.extrapolation.recipe import Recipe
 
 
 def fit_parts(
     source: TwoTime,
-    recipes: Sequence[Recipe],
+    candidates: Sequence[Hyperparameters],
     own_witnesses: list[Summary],
     mesh: ErrorMesh,
     comm: Communicator,
@@ -28,11 +28,11 @@ def fit_parts(
         for summary in summaries_of_rank:
             witnesses.update({(one.k, one.entries[0]): one for one in summary.by_entry()})
 
-    parts = split_into_parts(source.grid, recipes[0], source.points)
+    parts = split_into_parts(source.grid, candidates[0], source.points)
     mine = [parts[index] for index in own_share(len(parts), comm)]
     source.fetch(k for part in mine for k in range(part.k_begin, part.k_end))
-    lags = max(lags_to_read(recipe, source.points) for recipe in recipes)
-    direct = recipes[0].scheme == "direct"
+    lags = max(lags_to_read(params, source.points) for params in candidates)
+    direct = candidates[0].scheme == "direct"
     extrapolants: list[Extrapolant] = []
     summaries: list[Summary] = []
 
@@ -43,7 +43,7 @@ def fit_parts(
         solved = PartLines.read(source, part, source.points, lags, direct)
         entry = part.kind, part.a, part.b
         at_each_k = [witnesses[k, entry] for k in range(part.k_begin, part.k_end)]
-        extrapolant, judged = fit_and_summarise(solved, recipes, at_each_k, mesh, advance)
+        extrapolant, judged = fit_and_summarise(solved, candidates, at_each_k, mesh, advance)
         extrapolants.append(extrapolant)
         summaries += judged
     return extrapolants, summaries

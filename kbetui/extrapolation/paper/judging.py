@@ -11,9 +11,9 @@ from kbetui.common.twotime import inside, line_blocks
 from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import DIAGONAL, Estimate, Summary, distance
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.paper.parts import PartExtrapolant
 from kbetui.extrapolation.paper.schemes import PartLines, finished, fit_part, fit_twin
-from kbetui.extrapolation.recipe import Recipe
 
 # A subdiagonal or a line may cost a fit, so a long window compares only some.
 _ALL_COMPARED_BELOW = 250  # time points
@@ -49,35 +49,35 @@ def _held_out(solved: PartLines, twin: PartExtrapolant) -> Agreement:
             fitted = np.where(unseen, twin.lines_by_k(range(momenta), starts, lags), 0)
             agreement.add(solved.values[:, starts[:, None], lags] * unseen, fitted, starts, lags)
 
-    recipe = twin.recipe
-    if recipe.scheme == "direct":
-        compare(np.arange(0, points, stride), np.arange(lags_read), recipe.window)
+    params = twin.params
+    if params.scheme == "direct":
+        compare(np.arange(0, points, stride), np.arange(lags_read), params.window)
     else:
-        compare(np.arange(recipe.m1, points), np.arange(0, recipe.m2, stride), recipe.window)
+        compare(np.arange(params.m1, points), np.arange(0, params.m2, stride), params.window)
         # Step 2 has seen no lag from m2 on.
-        compare(np.arange(0, points - recipe.m2, stride), np.arange(recipe.m2, lags_read), 0)
+        compare(np.arange(0, points - params.m2, stride), np.arange(params.m2, lags_read), 0)
     return agreement
 
 
 def fit_and_summarise(
     solved: PartLines,
-    recipes: Sequence[Recipe],
+    candidates: Sequence[Hyperparameters],
     witnesses: Sequence[Summary],
     mesh: ErrorMesh,
     progress: Callable[[float], None],
 ) -> tuple[PartExtrapolant, list[Summary]]:
     """The best of these paper's schemes, judged by its distance from a witness at each k."""
-    candidates = [fit_part(solved, recipe, mesh.target) for recipe in recipes]
-    judged = [_estimates(candidate, witnesses, mesh) for candidate in candidates]
+    fits = [fit_part(solved, params, mesh.target) for params in candidates]
+    judged = [_estimates(fit, witnesses, mesh) for fit in fits]
     errors = [sum(estimate.error.sum() for estimate in at_each_k) for at_each_k in judged]
     best = errors.index(min(errors))
-    extrapolant, estimates = candidates[best], judged[best]
+    extrapolant, estimates = fits[best], judged[best]
     agreement = _held_out(solved, fit_twin(solved, extrapolant))
     outer = extrapolant.lines_by_k(range(len(witnesses)), mesh.diagonal_times[1], DIAGONAL)[..., 0]
     summaries = [
         replace(
             witness,
-            recipe=extrapolant.recipe,
+            params=extrapolant.params,
             estimate=estimates[k],
             diagonals=(witness.diagonals[0], outer[[k]]),
             held_out=Agreement(agreement.by_lag[[k]], agreement.by_start[[k]]),

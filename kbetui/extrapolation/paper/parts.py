@@ -9,9 +9,9 @@ import numpy as np
 
 from kbetui.common.twotime import Entry, line_blocks
 from kbetui.extrapolation.extrapolant import FitView
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.mode_fits.modes import Modes
-from kbetui.extrapolation.recipe import Recipe
 
 Provider = Callable[[list[int], int], list[Modes]]
 _BATCH = 256  # fits that are made or loaded together, which bounds the lines that they hold
@@ -108,7 +108,7 @@ class PartExtrapolant:
     """An `Extrapolant`. Step 1 runs along the diagonal and step 2 across, or in t and in t'."""
 
     part: Part
-    recipe: Recipe
+    params: Hyperparameters
     first: FitStep
     second: FitStep
 
@@ -130,7 +130,7 @@ class PartExtrapolant:
         sums = np.zeros((len(ks), summer.points), complex)
         if self.part.kind != kind or not summer.counts(self.part.a, self.part.b):
             return sums
-        counted, m2 = summer.starts(0, summer.points), self.recipe.m2
+        counted, m2 = summer.starts(0, summer.points), self.params.m2
         # Step 1 is cheapest for many lines at once, and step 2 for as few as stay in the cache.
         for least, most, size in ((0, m2, 4 * m2), (m2, summer.points, 16 * summer.points)):
             for block in line_blocks(len(counted), len(ks) * size):
@@ -148,31 +148,31 @@ class PartExtrapolant:
         return sum(fit.moved for fit in fits), sum(len(fit.eigenvalues) for fit in fits)
 
     def view(self, entry: Entry, k: int, second: bool, start: int, lag: int) -> FitView:
-        recipe = self.recipe
+        params = self.params
         second = second and not self.second.empty
         step = self.second if second else self.first
-        if recipe.scheme == "direct" and second:
-            position, controls, snapshots = start + lag, "tl", recipe.window
-        elif recipe.scheme == "direct":
-            position, controls, snapshots = start, "t", recipe.window
+        if params.scheme == "direct" and second:
+            position, controls, snapshots = start + lag, "tl", params.window
+        elif params.scheme == "direct":
+            position, controls, snapshots = start, "t", params.window
         elif second:
-            position, controls, snapshots = start, "t", recipe.m2
+            position, controls, snapshots = start, "t", params.m2
         else:
-            position, controls, snapshots = lag, "l", recipe.m1
+            position, controls, snapshots = lag, "l", params.m1
         modes = step.fit_at(position, k - self.part.k_begin)
         return FitView(modes, controls if step.joint else "k" + controls, snapshots)
 
     def lines_by_k(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """The fitted B(t', l), as (ks, starts, lags); `ks` counts from the part's first k."""
-        if self.recipe.scheme == "direct":
+        if self.params.scheme == "direct":
             return self._direct_lines(ks, starts, lags)
-        below_m2 = int(np.searchsorted(lags, self.recipe.m2))
+        below_m2 = int(np.searchsorted(lags, self.params.m2))
         along = self.first.evaluate(ks, lags[:below_m2], starts).swapaxes(1, 2)
         away = self.second.evaluate(ks, starts, lags[below_m2:])
         return np.concatenate([along, away], axis=2) if below_m2 else away
 
     def _direct_lines(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        early = int(np.searchsorted(starts, self.recipe.window))
+        early = int(np.searchsorted(starts, self.params.window))
         result = np.zeros((len(ks), len(starts), len(lags)), complex)
         for line in range(early):
             times = starts[line] + lags

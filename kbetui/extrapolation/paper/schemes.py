@@ -16,23 +16,23 @@ import numpy as np
 from kbetui.common.twotime import Grid, TwoTime, inside, read_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.groups import momentum_groups
+from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS, fit_modes
 from kbetui.extrapolation.mode_fits.modes import Modes
 from kbetui.extrapolation.paper.parts import FitStep, Part, PartExtrapolant, Provider
-from kbetui.extrapolation.recipe import Recipe
 
 _COMPARED_LAGS = 1500  # that are read besides those that a fit needs
 
 
-def lags_to_read(recipe: Recipe, points: int) -> int:
-    return max(recipe.lags_seen, min(points, _COMPARED_LAGS))
+def lags_to_read(params: Hyperparameters, points: int) -> int:
+    return max(params.lags_seen, min(points, _COMPARED_LAGS))
 
 
-def split_into_parts(grid: Grid, recipe: Recipe, points: int) -> list[Part]:
+def split_into_parts(grid: Grid, params: Hyperparameters, points: int) -> list[Part]:
     """In order of k, so that a rank with neighbouring parts needs few k."""
     groups = [(k, k + 1) for k in range(grid.distinct)]
-    if recipe.joins_momenta:
-        groups = momentum_groups(grid.distinct, points * lags_to_read(recipe, points))
+    if params.joins_momenta:
+        groups = momentum_groups(grid.distinct, points * lags_to_read(params, points))
     return [Part(kind, a, b, begin, end) for begin, end in groups for kind, a, b in grid.entries]
 
 
@@ -67,38 +67,40 @@ def _one_by_one(fit: Callable[[int, int], Modes]) -> Provider:
     return lambda pieces, k: [fit(piece, k) for piece in pieces]
 
 
-def _fit(snapshots: np.ndarray, order: int, recipe: Recipe, noise: float, origin: int = 0) -> Modes:
+def _fit(
+    snapshots: np.ndarray, order: int, params: Hyperparameters, noise: float, origin: int = 0
+) -> Modes:
     count = snapshots.shape[-1]
     order = min(order, count - MIN_COLUMNS + 1)  # a twin may be left with very few snapshots
-    return fit_modes(_rows(snapshots), recipe.options(order, count, noise), origin)
+    return fit_modes(_rows(snapshots), params.options(order, count, noise), origin)
 
 
 def _ks(step: FitStep, k: int) -> range:
     return range(step.momenta) if step.joint else range(k, k + 1)
 
 
-def _skipped(recipe: Recipe, snapshots: int) -> int:
-    return min(int(recipe.skip * snapshots), snapshots - MIN_COLUMNS)
+def _skipped(params: Hyperparameters, snapshots: int) -> int:
+    return min(int(params.skip * snapshots), snapshots - MIN_COLUMNS)
 
 
-def _step_along(solved: PartLines, recipe: Recipe) -> FitStep:
+def _step_along(solved: PartLines, params: Hyperparameters) -> FitStep:
     def fit(piece: int, k: int) -> Modes:
         ks = _ks(step, k)
         begin, end = step.edges[piece : piece + 2]
-        count = recipe.window - end + 1
-        origin = _skipped(recipe, count)
+        count = params.window - end + 1
+        origin = _skipped(params, count)
         snapshots = solved.values[ks.start : ks.stop, origin:count, begin:end].swapaxes(1, 2)
-        return _fit(snapshots, recipe.d1, recipe, solved.noise, origin)
+        return _fit(snapshots, params.d1, params, solved.noise, origin)
 
-    joint = recipe.joins_momenta
-    edges = _edges(0, recipe.m2, 1 if joint else recipe.m2)
+    joint = params.joins_momenta
+    edges = _edges(0, params.m2, 1 if joint else params.m2)
     step = FitStep(edges, solved.part.momenta, joint, _one_by_one(fit))
     return step
 
 
 def _step_away(
     first: FitStep,
-    recipe: Recipe,
+    params: Hyperparameters,
     target: int,
     noise: float,
     solved: Callable[[range, np.ndarray], np.ndarray],
@@ -107,16 +109,16 @@ def _step_away(
 
     def fit(pieces: list[int], k: int) -> list[Modes]:
         starts, cuts = _members(step, pieces)
-        ks, lags = _ks(step, k), np.arange(recipe.m2)
+        ks, lags = _ks(step, k), np.arange(params.m2)
         # The first lines are solved up to m2, the next in part, and the rest not at all.
-        whole, early = np.searchsorted(starts, (recipe.m1, recipe.window))
-        lines = np.zeros((len(ks), len(starts), recipe.m2), complex)
+        whole, early = np.searchsorted(starts, (params.m1, params.window))
+        lines = np.zeros((len(ks), len(starts), params.m2), complex)
         lines[:, whole:] = first.evaluate(ks, lags, starts[whole:]).swapaxes(1, 2)
-        known = inside(starts[:early], lags, recipe.window)
+        known = inside(starts[:early], lags, params.window)
         np.copyto(lines[:, :early], solved(ks, starts[:early]), where=known)
-        return [_fit(strip, recipe.d2, recipe, noise) for strip in np.split(lines, cuts, axis=1)]
+        return [_fit(strip, params.d2, params, noise) for strip in np.split(lines, cuts, axis=1)]
 
-    strips = _edges(0, target - recipe.m2, 1 if first.joint else recipe.strip)
+    strips = _edges(0, target - params.m2, 1 if first.joint else params.strip)
     step = FitStep(strips, first.momenta, first.joint, fit)
     return step
 
@@ -128,7 +130,7 @@ def finished(extrapolant: PartExtrapolant, progress: Callable[[float], None]) ->
     The others are left to `with_step_2`.
     """
     extrapolant.first.complete(lambda _: None)
-    if extrapolant.recipe.scheme == "ft" and extrapolant.part.a != extrapolant.part.b:
+    if extrapolant.params.scheme == "ft" and extrapolant.part.a != extrapolant.part.b:
         empty = FitStep(_edges(0, 0, 1), extrapolant.part.momenta, True, lambda pieces, k: [])
         extrapolant = replace(extrapolant, second=empty)
     extrapolant.second.complete(progress)
@@ -139,24 +141,24 @@ def with_step_2(extrapolant: Extrapolant, source: TwoTime, target: int) -> Extra
     """Where step 2 was not kept, its fits are made from `source` as they are needed."""
     if not (
         isinstance(extrapolant, PartExtrapolant)
-        and extrapolant.recipe.scheme == "ft"
+        and extrapolant.params.scheme == "ft"
         and extrapolant.second.empty
     ):
         return extrapolant
-    part, lags = extrapolant.part, np.arange(extrapolant.recipe.m2)
+    part, lags = extrapolant.part, np.arange(extrapolant.params.m2)
     channel = cache(lambda k: source.channel(part.kind, part.k_begin + k))
 
     def solved_lines(ks: range, starts: np.ndarray) -> np.ndarray:
         pairs = [(part.a, part.b)]
         return np.concatenate([read_lines(channel(k), pairs, starts, lags) for k in ks])
 
-    second = _step_away(extrapolant.first, extrapolant.recipe, target, source.noise, solved_lines)
+    second = _step_away(extrapolant.first, extrapolant.params, target, source.noise, solved_lines)
     return replace(extrapolant, second=second)
 
 
-def _direct_extrapolant(solved: PartLines, recipe: Recipe, target: int) -> PartExtrapolant:
-    window, joint, momenta = recipe.window, recipe.joins_momenta, solved.part.momenta
-    origin = _skipped(recipe, window)
+def _direct_extrapolant(solved: PartLines, params: Hyperparameters, target: int) -> PartExtrapolant:
+    window, joint, momenta = params.window, params.joins_momenta, solved.part.momenta
+    origin = _skipped(params, window)
     snapshots = np.arange(origin, window)
 
     def fit_in_t(piece: int, k: int) -> Modes:
@@ -166,19 +168,19 @@ def _direct_extrapolant(solved: PartLines, recipe: Recipe, target: int) -> PartE
         index = slice(ks.start, ks.stop), np.minimum(snapshots, columns), abs(snapshots - columns)
         lower, upper = solved.values[index], -solved.transposed[index].conj()
         values = np.where(snapshots >= columns, lower, upper)
-        return _fit(values, recipe.d1, recipe, solved.noise, origin)
+        return _fit(values, params.d1, params, solved.noise, origin)
 
     def fit_in_t_prime(pieces: list[int], k: int) -> list[Modes]:
         times, cuts = _members(second, pieces)
         strips = np.split(first.evaluate(_ks(first, k), snapshots, times).swapaxes(1, 2), cuts, 1)
-        return [_fit(strip, recipe.d2, recipe, solved.noise, origin) for strip in strips]
+        return [_fit(strip, params.d2, params, solved.noise, origin) for strip in strips]
 
     first = FitStep(
         _edges(0, window, 1 if joint else window), momenta, joint, _one_by_one(fit_in_t)
     )
-    edges = _edges(window, target, 1 if joint else recipe.strip)
+    edges = _edges(window, target, 1 if joint else params.strip)
     second = FitStep(edges, momenta, joint, fit_in_t_prime)
-    return PartExtrapolant(solved.part, recipe, first, second)
+    return PartExtrapolant(solved.part, params, first, second)
 
 
 def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -187,25 +189,25 @@ def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(ranges), np.cumsum([len(members) for members in ranges])[:-1]
 
 
-def fit_part(solved: PartLines, recipe: Recipe, target: int) -> PartExtrapolant:
+def fit_part(solved: PartLines, params: Hyperparameters, target: int) -> PartExtrapolant:
     """An extrapolant for `target` time points. Its fits are made as they are first needed."""
-    if recipe.scheme == "direct":
-        return _direct_extrapolant(solved, recipe, target)
+    if params.scheme == "direct":
+        return _direct_extrapolant(solved, params, target)
 
     def solved_lines(ks: range, starts: np.ndarray) -> np.ndarray:
-        return solved.values[ks.start : ks.stop, starts, : recipe.m2]
+        return solved.values[ks.start : ks.stop, starts, : params.m2]
 
-    first = _step_along(solved, recipe)
+    first = _step_along(solved, params)
     return PartExtrapolant(
-        solved.part, recipe, first, _step_away(first, recipe, target, solved.noise, solved_lines)
+        solved.part, params, first, _step_away(first, params, target, solved.noise, solved_lines)
     )
 
 
 def fit_twin(solved: PartLines, extrapolant: PartExtrapolant) -> PartExtrapolant:
     """One that has not seen the end of the window. Step 2 never saw the lags that it fills."""
-    recipe, points = extrapolant.recipe, solved.values.shape[1]
-    if recipe.scheme == "direct":
-        return fit_part(solved, recipe.twin(), points)
-    m1 = max(recipe.twin().window - recipe.m2 + 1, recipe.m1 // 2, MIN_COLUMNS)
-    shorter = replace(recipe, m1=m1)
-    return replace(extrapolant, recipe=shorter, first=_step_along(solved, shorter))
+    params, points = extrapolant.params, solved.values.shape[1]
+    if params.scheme == "direct":
+        return fit_part(solved, params.twin(), points)
+    m1 = max(params.twin().window - params.m2 + 1, params.m1 // 2, MIN_COLUMNS)
+    shorter = replace(params, m1=m1)
+    return replace(extrapolant, params=shorter, first=_step_along(solved, shorter))

@@ -1,4 +1,4 @@
-"""Everything that decides one fit."""
+"""The hyperparameters of a fit: its scheme, sizes, orders and cutoffs."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ def steady_lines(turn: float) -> int:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Hyperparameters:
     """A fit sees the first m1 + m2 - 1 time points; `skip` is a fraction of step 1's."""
 
     scheme: Scheme | Literal["products"]  # the last is a candidate of `auto` alone
@@ -78,7 +78,7 @@ class Recipe:
             stabilize=self.stabilize,
         )
 
-    def twin(self) -> Recipe:
+    def twin(self) -> Hyperparameters:
         """The same recipe on the first part of its window."""
         m2 = max(round(TWIN_WINDOW * self.m2), min(self.m2, MIN_COLUMNS))
         shorter = replace(self, m1=round(TWIN_WINDOW * self.window) - m2 + 1, m2=m2)
