@@ -12,7 +12,7 @@ from kbetui.common.limits import MAX_POINTS
 from kbetui.common.twotime import Dynamics
 from kbetui.config.schema import ExtrapolationSection
 from kbetui.errors import InputError
-from kbetui.extrapolation.hyperparameters import TWIN_WINDOW, Hyperparameters, steady_lines
+from kbetui.extrapolation.hyperparameters import TRAINING_SHARE, Hyperparameters, steady_lines
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS
 
 MIN_WINDOW = 20  # time points
@@ -108,7 +108,7 @@ def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[
     """A sum of modes cannot describe the times at which a drive acts, so they are skipped."""
     if not template.get("overlap"):
         return template
-    skip = template["skip"] + driven / points / TWIN_WINDOW
+    skip = template["skip"] + driven / points / TRAINING_SHARE
     return {**template, "skip": max(min(skip, _MOST_SKIPPED), template["skip"])}
 
 
@@ -133,8 +133,8 @@ def steady_candidates(
         return []
     if (turn := _common_turn(known.turns) if known.turns else 0.0) is None:
         return []
-    lines = math.ceil((steady_lines(turn) + 1) / TWIN_WINDOW)
-    longest, candidates = points - lines - math.ceil(known.driven / TWIN_WINDOW), []
+    lines = math.ceil((steady_lines(turn) + 1) / TRAINING_SHARE)
+    longest, candidates = points - lines - math.ceil(known.driven / TRAINING_SHARE), []
     for share, span in _AT_REST if known.at_rest else _PERIODIC:
         m2 = int(share * longest) if known.at_rest else min(int(share * longest), _MAX_M2)
         if m2 >= MIN_WINDOW:

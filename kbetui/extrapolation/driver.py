@@ -1,7 +1,7 @@
 """Extrapolating a whole G: fitting on all ranks, and joining what they find.
 
-The paper's schemes are judged by their distance from the extrapolants of `auto`, whose own error is
-estimated in `auto.validation`.
+The paper's schemes are judged by their distance from a baseline, the fit of `auto`, whose own error
+is estimated in `auto.validation`.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.paper.fitting import fit_parts
 
 Progress = Callable[[float], None]
-_WITNESS_SHARE = 0.15  # of the time that the paper's schemes take
+_BASELINE_SHARE = 0.15  # of the time that the paper's schemes take
 
 
 @dataclass
@@ -65,24 +65,24 @@ def extrapolate(
 ) -> Extrapolation:
     """Fit `source` for `target` time points. `weights` is the spectrum's envelope."""
     started = time.monotonic()
-    candidates, witnesses = (
+    candidates, baselines = (
         steady_candidates(one, source.points, known)
         + fit_candidates(one, source.points, known.driven)
         for one in (settings, ExtrapolationSection())
     )
     mesh = ErrorMesh(source.points, target, weights)
     is_auto = uses_patches(settings)
-    if not is_auto:  # a witness need not be the very best
-        witnesses = [witnesses[0], witnesses[-1]]
-    share = 1 if is_auto else _WITNESS_SHARE
+    if not is_auto:  # a baseline need not be the very best
+        baselines = [baselines[0], baselines[-1]]
+    share = 1 if is_auto else _BASELINE_SHARE
     extrapolants: list[Extrapolant] = []
     own, growth_confirmed = [], False
     with np.errstate(all="ignore"):  # unstabilised modes may overflow
-        work = AutoFit(source, candidates if is_auto else witnesses, witnesses, comm)
+        work = AutoFit(source, candidates if is_auto else baselines, baselines, comm)
         for done, fit in enumerate(work.fits(mesh, hasty=not is_auto), 1):
             summary = summarise(fit, mesh)
             if is_auto:
-                held_out = held_out_agreement(fit.samples, fit.twin)
+                held_out = held_out_agreement(fit.samples, fit.validation)
                 summary = replace(summary.slim(), held_out=held_out)
                 extrapolants.append(fit.extrapolant)
             own.append(summary)

@@ -9,7 +9,7 @@ from typing import Literal
 from kbetui.config.schema import Amplitudes, DirectRows, Reconstruction, Scheme
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS, FitOptions, largest_order
 
-TWIN_WINDOW = 0.8  # the share of the window that a twin sees; the rest scores it
+TRAINING_SHARE = 0.8  # of the window, that a validation fit sees; the rest is held out
 
 
 def steady_lines(turn: float) -> int:
@@ -66,7 +66,7 @@ class Hyperparameters:
         return max(min(int(self.skip * self.window), latest - MIN_COLUMNS - 1), 0)
 
     def options(self, order: int, snapshots: int, noise: float) -> FitOptions:
-        """For one fit. Only a twin, or a short tile, can need a smaller order."""
+        """The options of one mode fit. Only a short series needs a smaller order."""
         return FitOptions(
             order=min(order, largest_order(snapshots, self.overlap)),
             overlap=self.overlap,
@@ -78,12 +78,12 @@ class Hyperparameters:
             stabilize=self.stabilize,
         )
 
-    def twin(self) -> Hyperparameters:
-        """The same recipe on the first part of its window."""
-        m2 = max(round(TWIN_WINDOW * self.m2), min(self.m2, MIN_COLUMNS))
-        shorter = replace(self, m1=round(TWIN_WINDOW * self.window) - m2 + 1, m2=m2)
+    def for_validation(self) -> Hyperparameters:
+        """These hyperparameters, scaled to the training part of the window."""
+        m2 = max(round(TRAINING_SHARE * self.m2), min(self.m2, MIN_COLUMNS))
+        shorter = replace(self, m1=round(TRAINING_SHARE * self.window) - m2 + 1, m2=m2)
         if self.overlap or self.scheme == "pencil":
-            d1, d2 = (max(int(TWIN_WINDOW * order + 0.2), 1) for order in (self.d1, self.d2))
+            d1, d2 = (max(int(TRAINING_SHARE * order + 0.2), 1) for order in (self.d1, self.d2))
             return replace(shorter, d1=d1, d2=d2)
         return shorter
 

@@ -47,10 +47,10 @@ class Constant:
 
 
 def choose(values):
-    """Each candidate's fit and twin are the constants values[params]."""
+    """Each candidate's fit and validation fit are the constants values[params]."""
 
     class Scripted(Validator):
-        def _attempt(self, params, hopeless):
+        def _attempt(self, params, max_residual):
             whole = next(r for r in values if (r.skip, r.growth) == (params.skip, params.growth))
             value = values[whole][params != whole]
             lines = lambda k, _, starts, lags: np.full((1, len(starts), len(lags)), value + 0j)  # noqa: E731
@@ -69,26 +69,26 @@ def choose(values):
 A, B, C = (Hyperparameters("pencil", 51, 50, 10, 10, skip=skip) for skip in (0.1, 0.2, 0.3))
 
 
-def test_the_finalist_that_misses_and_drifts_least_wins():
+def test_the_finalist_with_the_least_error_and_sensitivity_wins():
     assert choose({A: (1.2, 1.5), B: (1.0, 1.01), C: (1.0, 1.02)})[0] == B
     assert choose({A: (1.0, 1.5), B: (0.9, 1.01), C: (1.021, 1.02)})[0] == C
 
 
-def test_the_estimate_is_the_drift_and_the_rivals_distance_with_a_margin():
+def test_the_estimate_is_the_sensitivity_and_the_runner_ups_distance_with_a_margin():
     _, error, estimate = choose({A: (1.0, 1.03), B: (1.04, 0.96)})
     assert error == pytest.approx(1.8 * np.sqrt((0.03**2 + 0.04**2) / 2))
     per_lag = np.minimum(TARGET - np.arange(TARGET), TARGET - SOLVED)
     assert estimate.spectrum_error == pytest.approx(error**2 * (per_lag**2).sum(), rel=0.15)
 
 
-def test_a_much_worse_rival_counts_for_less():
+def test_a_much_worse_runner_up_counts_for_less():
     _, error, _ = choose({A: (1.0, 1.001), B: (1.5, 1.1)})
     assert error == pytest.approx(1.8 * np.hypot(0.001, 4 * 0.01 * 0.5) / np.sqrt(2))
 
 
-@pytest.mark.parametrize(("twin", "wins"), [(1.03, False), (1.01, True)])
-def test_growth_must_predict_held_out_data_much_better(twin, wins):
-    values = {A: (1.0, 1.1), replace(A, growth=True): (1.0, twin), B: (1.0, 1.5)}
+@pytest.mark.parametrize(("validation", "wins"), [(1.03, False), (1.01, True)])
+def test_growth_must_predict_held_out_data_much_better(validation, wins):
+    values = {A: (1.0, 1.1), replace(A, growth=True): (1.0, validation), B: (1.0, 1.5)}
     assert choose(values)[0].growth == wins
 
 

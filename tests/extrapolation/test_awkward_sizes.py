@@ -55,7 +55,7 @@ def test_an_envelope_that_misses_every_time_point_gives_a_zero_spectrum(run):
         (260, {"method": "pencil", "m1": 3, "m2": 21, "overlap": False}),
     ],
 )
-def test_a_twin_may_have_fewer_snapshots_than_its_order_needs(solved, settings):
+def test_a_validation_fit_may_have_fewer_snapshots_than_its_order_needs(solved, settings):
     level = two_levels(solved + 5)[..., 0, 0]
     with kbetui.extrapolate(level[:solved, :solved], 0.1, 0.1 * (solved + 4), **settings) as s:
         assert np.allclose(s.green("lesser", solved + 4, solved), level[-1, solved])

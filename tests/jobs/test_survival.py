@@ -1,4 +1,4 @@
-"""Stops, kills, full disks and rivals: the last checkpoint always opens and continues."""
+"""Stops, kills, full disks and competing runs: the last checkpoint always opens and continues."""
 
 import json
 import os
@@ -252,8 +252,8 @@ def test_a_disk_that_is_full_for_a_moment_leaves_no_holes_in_the_checkpoint():
 def test_a_second_run_cannot_touch_the_file(running):
     process = running(ENDLESS)
     wait_for(lambda: logged("a.h5", Stepped))
-    for rival in (["run", *sets(TINY), "-o", "a.h5", "--force"], ["resume", "a.h5"]):
-        assert "is being written by process" in cli(*rival, code=2).stderr
+    for competitor in (["run", *sets(TINY), "-o", "a.h5", "--force"], ["resume", "a.h5"]):
+        assert "is being written by process" in cli(*competitor, code=2).stderr
     process.send_signal(signal.SIGHUP)
     assert cli("attach", "--status").stdout.startswith("running")
     cli("attach", "a.h5", "--stop")
@@ -262,10 +262,10 @@ def test_a_second_run_cannot_touch_the_file(running):
 
 
 def test_runs_that_start_together():
-    rivals = [
+    competitors = [
         start("run", *sets({**TINY, "model.nk": nk}), "--ranks=1", "-o", "a.h5") for nk in (2, 3, 4)
     ]
-    codes = [(process.communicate(), process.returncode)[1] for process in rivals]
+    codes = [(process.communicate(), process.returncode)[1] for process in competitors]
     assert sorted(codes) == [0, 2, 2]
     assert info("a.h5")["nk"] == 2 + codes.index(0)
 
@@ -448,8 +448,8 @@ def test_a_moved_folder_leaves_its_name_to_another_run():
 
 
 def test_a_file_that_appears_during_a_run_stays():
-    rival = planted("open('a.h5', 'w').write('precious')")
-    out = cli("run", *sets(TINY), "--ranks=1", "-o", "a.h5", code=2, env=rival)
+    competitor = planted("open('a.h5', 'w').write('precious')")
+    out = cli("run", *sets(TINY), "--ranks=1", "-o", "a.h5", code=2, env=competitor)
     assert f"{Path('a.h5').absolute()} exists" in out.stderr
     assert Path("a.h5").read_text() == "precious"
 

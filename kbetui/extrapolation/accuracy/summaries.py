@@ -62,5 +62,5 @@ class Summary:
             yield Summary(self.k, (entry,), self.params, estimate, self.solved_norm[row], diagonals)
 
     def slim(self) -> Summary:
-        """Without the values on the mesh, which only a witness needs."""
+        """Without the values on the mesh, which only a baseline needs."""
         return replace(self, estimate=replace(self.estimate, values=np.zeros(0)))

@@ -135,7 +135,7 @@ def _eigenvalues(
     """As the data has them, inside the unit circle or not; and the singular values."""
     if options.overlap:
         return _thinned_pencil(data, scale, options, most_delays)
-    if data.shape[1] < MIN_COLUMNS:  # the twin of a tiny m1: enough for a constant at most
+    if data.shape[1] < MIN_COLUMNS:  # a validation fit of a tiny m1: enough for a constant at most
         return np.zeros(0, complex), np.zeros(0)
     modes = fit_modes(scale * data.astype(complex), replace(options, stabilize=False))
     return modes.per_snapshot(), modes.singular_values

@@ -31,7 +31,7 @@ from kbetui.extrapolation.samples import Samples
 class Fitted:
     samples: Samples
     extrapolant: PatchExtrapolant
-    twin: PatchExtrapolant
+    validation: PatchExtrapolant
     estimate: Estimate
     growth_confirmed: bool
 
@@ -64,13 +64,13 @@ class AutoFit:
         self,
         source: TwoTime,
         candidates: Sequence[Hyperparameters],
-        witnesses: Sequence[Hyperparameters],
+        baselines: Sequence[Hyperparameters],
         comm: Communicator,
     ) -> None:
-        self._source, self._candidates, self._witnesses, self._comm = (
+        self._source, self._candidates, self._baselines, self._comm = (
             source,
             candidates,
-            witnesses,
+            baselines,
             comm,
         )
         grid = source.grid
@@ -101,8 +101,8 @@ class AutoFit:
     ) -> dict[tuple[Family, Hyperparameters], Exponents]:
         """Each rank fits some of the families and candidates, from the rows that the others send."""
         comm, entries = self._comm, self._source.grid.entries
-        pencils = [r for r in (*self._candidates, *self._witnesses) if r.scheme == "pencil"]
-        needed = dict.fromkeys([*pencils, *(params.twin() for params in pencils)])
+        pencils = [r for r in (*self._candidates, *self._baselines) if r.scheme == "pencil"]
+        needed = dict.fromkeys([*pencils, *(params.for_validation() for params in pencils)])
         jobs = [(family, params) for params in needed for family in families]
         outgoing = [
             {
@@ -130,5 +130,7 @@ class AutoFit:
                 if owner == family
             }
             validator = Validator(self._source, samples, mesh, shared.__getitem__)
-            extrapolant, twin, estimate = validator.choose(self._candidates, self._witnesses, hasty)
-            yield Fitted(samples, extrapolant, twin, estimate, validator.growth_confirmed)
+            extrapolant, validation, estimate = validator.choose(
+                self._candidates, self._baselines, hasty
+            )
+            yield Fitted(samples, extrapolant, validation, estimate, validator.growth_confirmed)

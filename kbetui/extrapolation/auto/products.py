@@ -17,17 +17,17 @@ Rectangle = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class ProductFitter(PatchFitter):
-    def fit(self, adjoint: Rectangle, hopeless: float = np.inf) -> PatchExtrapolant | None:
+    def fit(self, adjoint: Rectangle, max_residual: float = np.inf) -> PatchExtrapolant | None:
         """`adjoint` is `Samples.rectangle` for the entries with a and b swapped.
 
-        Gives up if the modes in t leave more than the share `hopeless` of their data unexplained.
+        Gives up if the modes in t leave more than the share `max_residual` of their data unexplained.
         """
         params = self._params
         origin, window = params.origin, params.window
         times = np.arange(origin, window)
         some = spread(LINES, origin, window)
         in_t = self._exponents(self._square(adjoint, some, times), params.d1, params.cutoff)
-        if (in_t.growing or in_t).unexplained > hopeless:
+        if (in_t.growing or in_t).unexplained > max_residual:
             return None
 
         square = self._square(adjoint, np.arange(window), times)

@@ -1,9 +1,9 @@
 """Choosing a candidate for one family at one k, and estimating its error, from solved data alone.
 
-Every candidate is first fitted to 80 % of its window. That twin is scored on the solved 20 % that it
-has not seen, and the best two are fitted to the whole window. The winner's distance from its twin
-shows how far it still moves with more data; its distance from the rival shows the errors that more
-data would not cure.
+This is hold-out validation. Each candidate's validation fit is trained on 80 % of the window and
+scored on the rest, and the best two are fitted to the whole window. The winner's sensitivity, its
+distance from its validation fit, shows how far it still moves with more data. Its distance from
+the runner-up shows the errors that more data would not cure.
 """
 
 from __future__ import annotations
@@ -28,37 +28,37 @@ from kbetui.extrapolation.mode_fits.modes import squares
 from kbetui.extrapolation.samples import Samples
 from kbetui.extrapolation.spread import spread
 
-SAFETY = 1.8  # the estimate, over the root mean square of the drift and the rival's distance
-_HELD_OUT_LINES = 48  # that stand for all in a twin's score
-_RIVAL_MARGIN = 4  # a rival counts in full while its twin misses at most this many times more
+SAFETY = 1.8  # the estimate, over the RMS of the sensitivity and the runner-up's distance
+_HELD_OUT_LINES = 48  # that stand for all in a validation error
+_RUNNER_UP_MARGIN = 4  # it counts in full up to this many times the winner's validation error
 _ABOVE_ZERO = 1e-200  # added to what we divide by, as G may vanish
 _GROWTH_PROOF = 5  # how much better growing modes must predict the held-out data
 _LARGEST = 1.5  # no |G| of fermions exceeds 1, so growth past this cannot be followed
 _FEWEST_LATE_LINES = 5  # whose mean is free of oscillations
-_ALIGNED = 0.3  # the least cosine between the two changes that `_creep` compares
-_CREEPING = 0.02  # of the change still to come, by which the limit has moved on since the twin
+_ALIGNED = 0.3  # the least cosine between the two changes that `_slow_relaxation` compares
+_RELAXING = 0.02  # of the change still to come, by which the limit has moved with more data
 _SLOW = 2  # decay times in the window, up to which all the change still to come is in doubt
-_GROWTH_DRIFT = 10  # a fit and its twin mistake slow growth in nearly the same way
+_GROWTH_SENSITIVITY = 10  # both windows mistake slow growth in nearly the same way
 
 
 def held_out(
-    samples: Samples, twin: Extrapolant, starts: np.ndarray
+    samples: Samples, validation: Extrapolant, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The solved and the twin's values where the twin has seen nothing, and their lags."""
-    window = twin.params.window
+    """The solved and the fitted values on the held-out points, and their lags."""
+    window = validation.params.window
     lags = np.arange(max(window - starts[-1], 0), samples.points - starts[0])
     unseen = inside(starts, lags, samples.points) & ~inside(starts, lags, window)
-    fitted = twin.lines(samples.k, samples.entries, starts, lags)
+    fitted = validation.lines(samples.k, samples.entries, starts, lags)
     return samples.lines(starts, lags) * unseen, np.where(unseen, fitted, 0), lags
 
 
-def held_out_agreement(samples: Samples, twin: Extrapolant) -> Agreement:
+def held_out_agreement(samples: Samples, validation: Extrapolant) -> Agreement:
     agreement = Agreement.empty((len(samples.entries),), samples.points)
-    unseen = samples.points - twin.params.window
+    unseen = samples.points - validation.params.window
     lines = samples.telling_lines()
     width = max(unseen, 1000) if len(lines) == samples.points else samples.points
     for places in line_blocks(len(lines), 20 * len(samples.entries) * width):
-        truth, fitted, lags = held_out(samples, twin, lines[places])
+        truth, fitted, lags = held_out(samples, validation, lines[places])
         agreement.add(truth, fitted, lines[places], lags)
     return agreement
 
@@ -74,8 +74,8 @@ class Validator:
         shared: Callable[[Hyperparameters], Exponents],
     ) -> None:
         self._source, self._samples, self._mesh, self._shared = source, samples, mesh, shared
-        self._twins: dict[Hyperparameters, PatchExtrapolant] = {}
-        self._misses: dict[Hyperparameters, float] = {}
+        self._validations: dict[Hyperparameters, PatchExtrapolant] = {}
+        self._errors: dict[Hyperparameters, float] = {}
         self._unseen_norm = 0.0
         self.growth_confirmed = False
 
@@ -93,12 +93,12 @@ class Validator:
         return swapped.rectangle(starts, times)[order]
 
     def _attempt(
-        self, params: Hyperparameters, hopeless: float
+        self, params: Hyperparameters, max_residual: float
     ) -> tuple[PatchExtrapolant | None, bool]:
-        """The fit, unless it is `hopeless`, and whether its data called for growing modes."""
+        """The fit, or None above `max_residual`; and whether its data called for growth."""
         if params.scheme == "products":
             products = ProductFitter(self._samples, params)
-            return products.fit(self._adjoint, hopeless), products.saw_growth
+            return products.fit(self._adjoint, max_residual), products.saw_growth
         pencil = PencilFitter(self._samples, params)
         return pencil.fit(self._shared(replace(params, growth=False))), pencil.saw_growth
 
@@ -107,86 +107,96 @@ class Validator:
         assert extrapolant is not None
         return extrapolant
 
-    def _try(self, params: Hyperparameters, hopeless: float = np.inf) -> None:
-        """Score the candidate's twin, and its growing form if the data calls for one."""
-        if params in self._misses:
+    def _try(self, params: Hyperparameters, max_residual: float = np.inf) -> None:
+        """Find a candidate's validation error, and that of its growing form if there is one."""
+        if params in self._errors:
             return
-        twin, saw_growth = self._attempt(params.twin(), hopeless)
-        if twin is None:
-            self._misses[params] = np.inf
+        validation, saw_growth = self._attempt(params.for_validation(), max_residual)
+        if validation is None:
+            self._errors[params] = np.inf
             return
         points = self._samples.points
         starts = np.unique([*spread(_HELD_OUT_LINES, 0, points), points - 1])
-        truth, fitted, _ = held_out(self._samples, twin, starts)
-        self._twins[params] = twin
+        truth, fitted, _ = held_out(self._samples, validation, starts)
+        self._validations[params] = validation
         self._unseen_norm = float(squares(truth).sum()) + _ABOVE_ZERO
-        miss = float(squares(truth - fitted).sum()) + _ABOVE_ZERO
-        self._misses[params] = miss * (_GROWTH_PROOF**2 if params.growth else 1)
+        error = float(squares(truth - fitted).sum()) + _ABOVE_ZERO
+        self._errors[params] = error * (_GROWTH_PROOF**2 if params.growth else 1)
         if saw_growth and not params.growth:
             self._try(replace(params, growth=True))
 
     def _best(self, candidates: Sequence[Hyperparameters], wanted: int) -> list[Hyperparameters]:
-        """In order of merit, each with growth or without. The first `wanted` have twins."""
+        """The candidates by validation error, with growth or without. `wanted` are fitted."""
         for place, params in enumerate(candidates):
-            # One that misses its own data by more than enough others miss unseen data is out.
-            earlier = sorted(self._misses[other] for other in candidates[:place])
+            # A candidate is out if its residual exceeds the validation error of enough others.
+            earlier = sorted(self._errors[other] for other in candidates[:place])
             bar = earlier[wanted - 1] / self._unseen_norm if place >= wanted else np.inf
             self._try(params, np.sqrt(bar))
-        forms = [min(params, replace(params, growth=True), key=self._miss) for params in candidates]
-        return sorted(forms, key=self._miss)
+        forms = [
+            min(params, replace(params, growth=True), key=self._error) for params in candidates
+        ]
+        return sorted(forms, key=self._error)
 
-    def _miss(self, params: Hyperparameters) -> float:
-        return self._misses.get(params, np.inf)
+    def _error(self, params: Hyperparameters) -> float:
+        return self._errors.get(params, np.inf)
 
     def choose(
         self,
         candidates: Sequence[Hyperparameters],
-        witnesses: Sequence[Hyperparameters],
+        baselines: Sequence[Hyperparameters],
         hasty: bool = False,
     ) -> tuple[PatchExtrapolant, PatchExtrapolant, Estimate]:
-        """The best of `candidates`, its twin and its estimate.
+        """The best of `candidates`, its validation fit and its error estimate.
 
-        The rival is one of `witnesses`, as candidates that share the user's constraints would share
-        their errors too. If `hasty`, only the winner is fitted to the whole window.
+        The runner-up is one of `baselines`, as candidates that share the user's constraints would
+        share their errors too. If `hasty`, only the winner is fitted to the whole window.
         """
         wanted = 1 if hasty else 2
         finalists = self._best(candidates, wanted)[:wanted]
         fits = {params: self._fit(params) for params in finalists}
         values = {params: self._on_mesh(fits[params]) for params in finalists}
-        drifts = {params: values[params] - self._on_mesh(self._twins[params]) for params in fits}
-        best = min(fits, key=lambda one: self._miss(one) * self._mesh.by_time(drifts[one]).sum())
+        sensitivities = {
+            params: values[params] - self._on_mesh(self._validations[params]) for params in fits
+        }
+        best = min(
+            fits, key=lambda one: self._error(one) * self._mesh.by_time(sensitivities[one]).sum()
+        )
         self.growth_confirmed = best.growth
         if best.growth and np.abs(values[best]).max() > _LARGEST * max(self._last_size, 1):
             return self._flattened(best, values[best])
 
-        differences = [drifts[best] * (_GROWTH_DRIFT if best.growth else 1)]
-        rivals = self._best(witnesses, wanted)
-        rival = next(one for one in rivals if replace(one, growth=best.growth) != best)
-        if rival in self._twins:
-            if rival not in values:
-                values[rival] = self._on_mesh(self._twins[rival] if hasty else self._fit(rival))
-            # The distance from a much worse rival is mostly that rival's own error.
-            credit = min(_RIVAL_MARGIN * np.sqrt(self._miss(best) / self._miss(rival)), 1)
-            differences.append(credit * (values[best] - values[rival]))
+        differences = [sensitivities[best] * (_GROWTH_SENSITIVITY if best.growth else 1)]
+        ranked = self._best(baselines, wanted)
+        runner_up = next(one for one in ranked if replace(one, growth=best.growth) != best)
+        if runner_up in self._validations:
+            if runner_up not in values:
+                values[runner_up] = self._on_mesh(
+                    self._validations[runner_up] if hasty else self._fit(runner_up)
+                )
+            # The distance from a much worse runner-up is mostly its own error.
+            credit = min(_RUNNER_UP_MARGIN * np.sqrt(self._error(best) / self._error(runner_up)), 1)
+            differences.append(credit * (values[best] - values[runner_up]))
         if not best.growth and best.turn is None:
-            differences.append(self._creep(fits[best], values[best], drifts[best]))
+            differences.append(self._slow_relaxation(fits[best], values[best], sensitivities[best]))
         if best.growth:
-            differences.append(self._hidden_limit(values[best], self._miss(best)))
-        return fits[best], self._twins[best], self._estimate(values[best], differences)
+            differences.append(self._hidden_limit(values[best], self._error(best)))
+        return fits[best], self._validations[best], self._estimate(values[best], differences)
 
-    def _creep(self, fit: PatchExtrapolant, values: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    def _slow_relaxation(
+        self, fit: PatchExtrapolant, values: np.ndarray, sensitivity: np.ndarray
+    ) -> np.ndarray:
         """What a relaxation may still add that is slower than any exponential in the window.
 
-        A longer window then moves the fit's limit on in the same direction. The fit and its twin
-        both stop short, so their drift is a small part of the way that is left.
+        A longer window then moves the fit's limit on in the same direction. Both windows stop
+        short, so the `sensitivity` is a small part of the way that is left.
         """
         mesh, samples, window = self._mesh, self._samples, fit.params.window
         late = mesh.beyond & (mesh.starts[:, None] >= (window + mesh.target) / 2)
         counts = late.sum(axis=0)
         limit, moved = (
-            (lines * late).sum(axis=1) / np.maximum(counts, 1) for lines in (values, drift)
+            (lines * late).sum(axis=1) / np.maximum(counts, 1) for lines in (values, sensitivity)
         )
-        stretch = window - fit.params.twin().window
+        stretch = window - fit.params.for_validation().window
         last_lines = spread(_HELD_OUT_LINES, window - stretch, window)
         before, last = (
             fit.lines(samples.k, samples.entries, lines, mesh.lags).mean(axis=1)
@@ -198,8 +208,8 @@ class Validator:
             return float(np.vdot(first * mesh.widths * (counts > _FEWEST_LATE_LINES), second).real)
 
         along, ahead = dot(to_come, moved), dot(to_come, to_come)
-        if along <= max(_CREEPING * ahead, _ALIGNED * np.sqrt(ahead * dot(moved, moved))):
-            return np.zeros_like(drift)
+        if along <= max(_RELAXING * ahead, _ALIGNED * np.sqrt(ahead * dot(moved, moved))):
+            return np.zeros_like(sensitivity)
         decay_times = dot(to_come, last - before) / ahead * window / stretch
         in_doubt = 1 / max((decay_times / _SLOW) ** 2, 1)
         after = mesh.beyond & (mesh.starts[:, None] >= window)
@@ -213,14 +223,14 @@ class Validator:
         fit = self._fit(params)
         values = self._on_mesh(fit)
         saturated = runaway / np.maximum(np.abs(runaway), 1)
-        return fit, self._twins[params], self._estimate(values, [saturated - values])
+        return fit, self._validations[params], self._estimate(values, [saturated - values])
 
     def _on_mesh(self, extrapolant: Extrapolant) -> np.ndarray:
         k, mesh = self._samples.k, self._mesh
         return mesh.masked(extrapolant.lines(k, extrapolant.entries, mesh.starts, mesh.lags))
 
     def _estimate(self, values: np.ndarray, differences: list[np.ndarray]) -> Estimate:
-        # A runaway twin or rival shows that G is unknown, but G itself stays bounded.
+        # A runaway fit of any candidate shows that G is unknown, but G itself stays bounded.
         most = np.abs(values) + 2 * max(self._last_size, 1)
         by_time, in_spectrum = [], []
         for difference in differences:
@@ -242,7 +252,7 @@ class Validator:
         times = np.arange(self._samples.points)
         return float(np.abs(self._samples.rectangle(times, times[-1:])).max()) + _ABOVE_ZERO
 
-    def _hidden_limit(self, values: np.ndarray, miss: float) -> np.ndarray:
+    def _hidden_limit(self, values: np.ndarray, error: float) -> np.ndarray:
         """What ends growth is of higher order in G, so it can hide in the held-out error."""
-        hidden = np.sqrt(miss / self._unseen_norm) * squares(values / self._last_size)
+        hidden = np.sqrt(error / self._unseen_norm) * squares(values / self._last_size)
         return values * np.fmin(hidden, 1)

@@ -17,16 +17,16 @@ from kbetui.extrapolation.paper.schemes import PartLines, lags_to_read, split_in
 def fit_parts(
     source: TwoTime,
     candidates: Sequence[Hyperparameters],
-    own_witnesses: list[Summary],
+    own_baselines: list[Summary],
     mesh: ErrorMesh,
     comm: Communicator,
     progress: Callable[[float], None],
 ) -> tuple[list[Extrapolant], list[Summary]]:
-    """Collective. Each rank gives the witnesses that it made, and gets the parts that it fitted."""
-    witnesses = {}
-    for summaries_of_rank in comm.allgather(own_witnesses):
+    """Collective. Each rank gives the baselines that it made, and gets the parts that it fitted."""
+    baselines = {}
+    for summaries_of_rank in comm.allgather(own_baselines):
         for summary in summaries_of_rank:
-            witnesses.update({(one.k, one.entries[0]): one for one in summary.by_entry()})
+            baselines.update({(one.k, one.entries[0]): one for one in summary.by_entry()})
 
     parts = split_into_parts(source.grid, candidates[0], source.points)
     mine = [parts[index] for index in own_share(len(parts), comm)]
@@ -42,7 +42,7 @@ def fit_parts(
     for part in mine:
         solved = PartLines.read(source, part, source.points, lags, direct)
         entry = part.kind, part.a, part.b
-        at_each_k = [witnesses[k, entry] for k in range(part.k_begin, part.k_end)]
+        at_each_k = [baselines[k, entry] for k in range(part.k_begin, part.k_end)]
         extrapolant, judged = fit_and_summarise(solved, candidates, at_each_k, mesh, advance)
         extrapolants.append(extrapolant)
         summaries += judged

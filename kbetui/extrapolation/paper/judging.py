@@ -1,4 +1,4 @@
-"""Choosing among the paper's schemes and estimating their error, by the distance from a witness."""
+"""Choosing among the paper's schemes and estimating their error, with `auto` as the baseline."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import DIAGONAL, Estimate, Summary, distance
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.paper.parts import PartExtrapolant
-from kbetui.extrapolation.paper.schemes import PartLines, finished, fit_part, fit_twin
+from kbetui.extrapolation.paper.schemes import PartLines, finished, fit_part, validation_fit
 
 # A subdiagonal or a line may cost a fit, so a long window compares only some.
 _ALL_COMPARED_BELOW = 250  # time points
@@ -21,12 +21,12 @@ _COMPARED_STRIDE = 4
 
 
 def _estimates(
-    extrapolant: PartExtrapolant, witnesses: Sequence[Summary], mesh: ErrorMesh
+    extrapolant: PartExtrapolant, baselines: Sequence[Summary], mesh: ErrorMesh
 ) -> list[Estimate]:
-    lines = extrapolant.lines_by_k(range(len(witnesses)), mesh.starts, mesh.lags)
+    lines = extrapolant.lines_by_k(range(len(baselines)), mesh.starts, mesh.lags)
     estimates = []
-    for values, witness in zip(mesh.masked(lines)[:, None], witnesses, strict=True):
-        known = witness.estimate
+    for values, baseline in zip(mesh.masked(lines)[:, None], baselines, strict=True):
+        known = baseline.estimate
         error, spectrum = distance(mesh, extrapolant.entries, values - known.values)
         error += known.error
         spectrum += known.spectrum_error
@@ -34,7 +34,7 @@ def _estimates(
     return estimates
 
 
-def _held_out(solved: PartLines, twin: PartExtrapolant) -> Agreement:
+def _held_out(solved: PartLines, validation: PartExtrapolant) -> Agreement:
     """As (k, ...)."""
     momenta, points, lags_read = solved.values.shape
     stride = 1 if points < _ALL_COMPARED_BELOW else _COMPARED_STRIDE
@@ -46,10 +46,10 @@ def _held_out(solved: PartLines, twin: PartExtrapolant) -> Agreement:
         for block in line_blocks(len(all_starts), 4 * momenta * len(lags)):
             starts = all_starts[block]
             unseen = inside(starts, lags, points) & ~inside(starts, lags, seen_points)
-            fitted = np.where(unseen, twin.lines_by_k(range(momenta), starts, lags), 0)
+            fitted = np.where(unseen, validation.lines_by_k(range(momenta), starts, lags), 0)
             agreement.add(solved.values[:, starts[:, None], lags] * unseen, fitted, starts, lags)
 
-    params = twin.params
+    params = validation.params
     if params.scheme == "direct":
         compare(np.arange(0, points, stride), np.arange(lags_read), params.window)
     else:
@@ -62,26 +62,26 @@ def _held_out(solved: PartLines, twin: PartExtrapolant) -> Agreement:
 def fit_and_summarise(
     solved: PartLines,
     candidates: Sequence[Hyperparameters],
-    witnesses: Sequence[Summary],
+    baselines: Sequence[Summary],
     mesh: ErrorMesh,
     progress: Callable[[float], None],
 ) -> tuple[PartExtrapolant, list[Summary]]:
-    """The best of these paper's schemes, judged by its distance from a witness at each k."""
+    """The fit of the candidate that is closest to the baselines, and its summary at each k."""
     fits = [fit_part(solved, params, mesh.target) for params in candidates]
-    judged = [_estimates(fit, witnesses, mesh) for fit in fits]
+    judged = [_estimates(fit, baselines, mesh) for fit in fits]
     errors = [sum(estimate.error.sum() for estimate in at_each_k) for at_each_k in judged]
     best = errors.index(min(errors))
     extrapolant, estimates = fits[best], judged[best]
-    agreement = _held_out(solved, fit_twin(solved, extrapolant))
-    outer = extrapolant.lines_by_k(range(len(witnesses)), mesh.diagonal_times[1], DIAGONAL)[..., 0]
+    agreement = _held_out(solved, validation_fit(solved, extrapolant))
+    outer = extrapolant.lines_by_k(range(len(baselines)), mesh.diagonal_times[1], DIAGONAL)[..., 0]
     summaries = [
         replace(
-            witness,
+            baseline,
             params=extrapolant.params,
             estimate=estimates[k],
-            diagonals=(witness.diagonals[0], outer[[k]]),
+            diagonals=(baseline.diagonals[0], outer[[k]]),
             held_out=Agreement(agreement.by_lag[[k]], agreement.by_start[[k]]),
         ).slim()
-        for k, witness in enumerate(witnesses)
+        for k, baseline in enumerate(baselines)
     ]
     return finished(extrapolant, progress), summaries

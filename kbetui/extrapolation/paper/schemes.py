@@ -71,7 +71,7 @@ def _fit(
     snapshots: np.ndarray, order: int, params: Hyperparameters, noise: float, origin: int = 0
 ) -> Modes:
     count = snapshots.shape[-1]
-    order = min(order, count - MIN_COLUMNS + 1)  # a twin may be left with very few snapshots
+    order = min(order, count - MIN_COLUMNS + 1)  # a validation fit may have very few snapshots
     return fit_modes(_rows(snapshots), params.options(order, count, noise), origin)
 
 
@@ -203,11 +203,11 @@ def fit_part(solved: PartLines, params: Hyperparameters, target: int) -> PartExt
     )
 
 
-def fit_twin(solved: PartLines, extrapolant: PartExtrapolant) -> PartExtrapolant:
-    """One that has not seen the end of the window. Step 2 never saw the lags that it fills."""
+def validation_fit(solved: PartLines, extrapolant: PartExtrapolant) -> PartExtrapolant:
+    """A fit without the end of the window. Step 2 stays, as it never saw the lags it fills."""
     params, points = extrapolant.params, solved.values.shape[1]
     if params.scheme == "direct":
-        return fit_part(solved, params.twin(), points)
-    m1 = max(params.twin().window - params.m2 + 1, params.m1 // 2, MIN_COLUMNS)
+        return fit_part(solved, params.for_validation(), points)
+    m1 = max(params.for_validation().window - params.m2 + 1, params.m1 // 2, MIN_COLUMNS)
     shorter = replace(params, m1=m1)
     return replace(extrapolant, params=shorter, first=_step_along(solved, shorter))
