@@ -32,10 +32,12 @@ keep_importable(
         "config.effects": "config.idle_keys",
         "config.entries": "config.matrix_elements config.structure",
         "extrapolation.agreement": "extrapolation.accuracy.agreement",
+        "extrapolation.auto.families": "extrapolation.auto.grouping former_names",
         "extrapolation.compact": "extrapolation.auto.fitting former_names",
         "extrapolation.dmd": "extrapolation.mode_fits.dmd",
         "extrapolation.exponents": "extrapolation.auto.exponents extrapolation.spread",
-        "extrapolation.families": "extrapolation.auto.families",
+        "extrapolation.families": "extrapolation.auto.grouping former_names",
+        "extrapolation.groups": "extrapolation.momentum_ranges former_names",
         "extrapolation.model": "extrapolation.extrapolant former_names",
         "extrapolation.modes": "extrapolation.mode_fits.modes",
         "extrapolation.parts": "extrapolation.paper.parts former_names",
@@ -43,7 +45,7 @@ keep_importable(
         "extrapolation.pencils": "extrapolation.auto.shared extrapolation.auto.products",
         "extrapolation.probe": "extrapolation.accuracy.sums former_names",
         "extrapolation.recipe": "extrapolation.hyperparameters former_names",
-        "extrapolation.schemes": "extrapolation.paper.schemes extrapolation.groups",
+        "extrapolation.schemes": "extrapolation.paper.schemes former_names",
         "extrapolation.series": "extrapolation.mode_fits.series",
         "extrapolation.summaries": (
             "extrapolation.accuracy.summaries extrapolation.auto.fitting "

@@ -2,17 +2,22 @@
 
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.auto.fitting import AutoFit
+from kbetui.extrapolation.auto.grouping import EntryGroup, group_entries
 from kbetui.extrapolation.auto.patches import PatchExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
+from kbetui.extrapolation.momentum_ranges import momentum_ranges
 from kbetui.extrapolation.paper.parts import PartExtrapolant
 from kbetui.storage.extrapolants import extrapolant_records, read_extrapolants
 
 CompactFit = AutoFit
+Family = EntryGroup
 Model = Extrapolant
 PartModel = PartExtrapolant
 PatchModel = PatchExtrapolant
 Probe = ErrorMesh
 Recipe = Hyperparameters
+find_families = group_entries
 model_records = extrapolant_records
+momentum_groups = momentum_ranges
 read_models = read_extrapolants

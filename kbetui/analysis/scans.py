@@ -20,8 +20,8 @@ from kbetui.extrapolation.auto.pencils import PencilFitter
 from kbetui.extrapolation.auto.shared import exponent_rows, shared_exponents
 from kbetui.extrapolation.candidates import fit_candidates
 from kbetui.extrapolation.extrapolant import Extrapolant
-from kbetui.extrapolation.groups import momentum_groups
 from kbetui.extrapolation.lag_sums import LagSummer
+from kbetui.extrapolation.momentum_ranges import momentum_ranges
 from kbetui.extrapolation.paper.parts import Part
 from kbetui.extrapolation.paper.schemes import PartLines, fit_part
 from kbetui.extrapolation.samples import Samples
@@ -51,7 +51,7 @@ class _Scanner:
         self.unit = max(truth.points // _UNITS, 1)
         self._traced = [(LESSER, a, a) for a in range(self.grid.orbitals)]
         self._longest = min(2 * _STEPS * self.unit, truth.points)
-        self._groups = momentum_groups(self.grid.distinct, self._longest * _STEPS * self.unit)
+        self._ranges = momentum_ranges(self.grid.distinct, self._longest * _STEPS * self.unit)
 
     @cached_property
     def _lines(self) -> list[PartLines]:
@@ -59,7 +59,7 @@ class _Scanner:
         lags = (2 if direct else 1) * _STEPS * self.unit + 1
         parts = [
             Part(kind, a, b, begin, end)
-            for begin, end in self._groups
+            for begin, end in self._ranges
             for kind, a, b in self._traced
         ]
         return [PartLines.read(self.truth, part, self._longest, lags, direct) for part in parts]
@@ -77,7 +77,7 @@ class _Scanner:
             return [fit_part(lines, params, target) for lines in self._lines]
         samples, rows = self._pencil_input
         extrapolants = []
-        for begin, end in self._groups:
+        for begin, end in self._ranges:
             shared = shared_exponents(rows[begin:end], params, self.truth.noise, settling=True)
             extrapolants += [PencilFitter(one, params).fit(shared) for one in samples[begin:end]]
         return extrapolants

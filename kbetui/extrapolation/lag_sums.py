@@ -50,7 +50,7 @@ class LagSummer:
     def of_powers(self, values: np.ndarray, origin: int, starts: np.ndarray) -> np.ndarray:
         """For each B = value^(t' - origin), as (values, lags that count).
 
-        The k-points of a family share their values, so the latest result is kept.
+        The k-points of a group share their values, so the latest result is kept.
         """
         key = values.tobytes(), origin, starts[0], starts[-1]
         if key != self._latest[0]:

@@ -21,7 +21,7 @@ from kbetui.config.problem import (
     target_points,
 )
 from kbetui.config.schema import Config
-from kbetui.extrapolation.groups import ENTRIES_PER_PART
+from kbetui.extrapolation.momentum_ranges import ENTRIES_PER_PART
 from kbetui.extrapolation.samples import HELD_ENTRIES
 
 START_SECONDS = 1.8

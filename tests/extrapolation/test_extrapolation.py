@@ -9,7 +9,7 @@ import pytest
 import kbetui
 from kbetui import InputError, open_session
 from kbetui.extrapolation.accuracy.agreement import correlation
-from kbetui.extrapolation.groups import momentum_groups
+from kbetui.extrapolation.momentum_ranges import momentum_groups
 from support import FIXTURES, SMALL, cli, free_green, info, make_session, sets, triangle
 
 DENSITY = np.array([[0.7, 0.2 + 0.1j, 0.1], [0.2 - 0.1j, 0.4, -0.2j], [0.1, 0.2j, 0.5]])

@@ -23,7 +23,7 @@ def amplitudes(values: np.ndarray, exponents: Exponents) -> np.ndarray:
 
 
 class PatchFitter:
-    """Fits one candidate to one family at one k."""
+    """Fits one candidate to one group of entries at one k."""
 
     def __init__(self, samples: Samples, params: Hyperparameters) -> None:
         self._samples, self._params = samples, params

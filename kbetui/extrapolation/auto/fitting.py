@@ -1,7 +1,7 @@
 """Fitting the extrapolants of `auto` and `pencil` on all ranks.
 
-The work is cut by k and by family, in ways that do not depend on the number of ranks. The only
-joint step is that of the exponents in t', which a family shares among a group of k.
+The work is cut by k and by group of entries, whatever the number of ranks. The only joint step is
+that of the exponents in t', which a group shares over a range of k.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from kbetui.common.twotime import TwoTime, line_blocks
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import DIAGONAL, Estimate, Summary
 from kbetui.extrapolation.auto.exponents import Exponents
-from kbetui.extrapolation.auto.families import Family, find_families, measure
+from kbetui.extrapolation.auto.grouping import EntryGroup, group_entries, measure
 from kbetui.extrapolation.auto.patches import PatchExtrapolant
 from kbetui.extrapolation.auto.shared import exponent_rows, shared_exponents, solved_at_all_lags
 from kbetui.extrapolation.auto.validation import Validator
-from kbetui.extrapolation.groups import momentum_groups
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import squares
+from kbetui.extrapolation.momentum_ranges import momentum_ranges
 from kbetui.extrapolation.samples import Samples
 
 
@@ -51,14 +51,14 @@ def summarise(fit: Fitted, mesh: ErrorMesh) -> Summary:
     return Summary(k, entries, fit.extrapolant.params, fit.estimate, norm, (solved, fitted))
 
 
-def _middle(families: list[Family], place: int) -> float:
-    """Where one family lies in the work of a k-point, from 0 to 1."""
-    sizes = [len(family.entries) for family in families]
+def _middle(groups: list[EntryGroup], place: int) -> float:
+    """Where one group lies in the work of a k-point, from 0 to 1."""
+    sizes = [len(group.entries) for group in groups]
     return (sum(sizes[:place]) + sizes[place] / 2) / sum(sizes)
 
 
 class AutoFit:
-    """Collective. `tasks` are this rank's k and families, and `fits` gives their results."""
+    """Collective. `tasks` are this rank's k and groups, and `fits` gives their results."""
 
     def __init__(
         self,
@@ -78,17 +78,17 @@ class AutoFit:
         source.fetch(mine)
         rows = {k: exponent_rows(source, k) for k in mine}
         measures = gather_dicts({k: measure(solved_at_all_lags(rows[k])) for k in mine}, comm)
-        groups = []
-        for begin, end in momentum_groups(grid.distinct, entries_per_k=1):
+        by_range = []
+        for begin, end in momentum_ranges(grid.distinct, entries_per_k=1):
             summed = np.sum([measures[k] for k in range(begin, end)], axis=0)
-            groups.append(find_families(range(begin, end), grid.entries, summed))
-        self._exponents = self._share_exponents([f for group in groups for f in group], rows)
+            by_range.append(group_entries(range(begin, end), grid.entries, summed))
+        self._exponents = self._share_exponents([g for groups in by_range for g in groups], rows)
         self.tasks = [
-            (k, family)
-            for group in groups
-            for place, family in enumerate(group)
-            for k in family.momenta
-            if self._is_mine(k + _middle(group, place))
+            (k, group)
+            for groups in by_range
+            for place, group in enumerate(groups)
+            for k in group.momenta
+            if self._is_mine(k + _middle(groups, place))
         ]
         source.fetch(k for k, _ in self.tasks)
 
@@ -97,37 +97,37 @@ class AutoFit:
         return int(position * self._comm.size / self._source.grid.distinct) == self._comm.rank
 
     def _share_exponents(
-        self, families: list[Family], rows: dict[int, np.ndarray]
-    ) -> dict[tuple[Family, Hyperparameters], Exponents]:
-        """Each rank fits some of the families and candidates, from the rows that the others send."""
+        self, groups: list[EntryGroup], rows: dict[int, np.ndarray]
+    ) -> dict[tuple[EntryGroup, Hyperparameters], Exponents]:
+        """Each rank fits some of the groups and candidates, from the rows that the others send."""
         comm, entries = self._comm, self._source.grid.entries
         pencils = [r for r in (*self._candidates, *self._baselines) if r.scheme == "pencil"]
         needed = dict.fromkeys([*pencils, *(params.for_validation() for params in pencils)])
-        jobs = [(family, params) for params in needed for family in families]
+        jobs = [(group, params) for params in needed for group in groups]
         outgoing = [
             {
-                (family, k): rows[k][[entries.index(entry) for entry in family.entries]]
-                for family in {family for family, _ in jobs[rank :: comm.size]}
-                for k in rows.keys() & family.momenta
+                (group, k): rows[k][[entries.index(entry) for entry in group.entries]]
+                for group in {group for group, _ in jobs[rank :: comm.size]}
+                for k in rows.keys() & group.momenta
             }
             for rank in range(comm.size)
         ]
         received = {key: values for part in comm.alltoall(outgoing) for key, values in part.items()}
         found = {}
-        for family, params in jobs[comm.rank :: comm.size]:
-            data = np.stack([received[family, k] for k in family.momenta])
-            found[family, params] = shared_exponents(
-                data, params, self._source.noise, family.settling
+        for group, params in jobs[comm.rank :: comm.size]:
+            data = np.stack([received[group, k] for k in group.momenta])
+            found[group, params] = shared_exponents(
+                data, params, self._source.noise, group.settling
             )
         return gather_dicts(found, comm)
 
     def fits(self, mesh: ErrorMesh, hasty: bool) -> Iterator[Fitted]:
-        for k, family in self.tasks:
-            samples = Samples(self._source, k, family.entries)
+        for k, group in self.tasks:
+            samples = Samples(self._source, k, group.entries)
             shared = {
                 params: exponents
                 for (owner, params), exponents in self._exponents.items()
-                if owner == family
+                if owner == group
             }
             validator = Validator(self._source, samples, mesh, shared.__getitem__)
             extrapolant, validation, estimate = validator.choose(

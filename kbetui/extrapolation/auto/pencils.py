@@ -1,6 +1,6 @@
 """The pencil: B(t', l) = sum_m f_m(l) lambda_m^t', in three sets of patches.
 
-Step 1 takes the family's shared exponents in t', and fits their amplitudes f_m(l) for l < m2.
+Step 1 takes the group's shared exponents in t', and fits their amplitudes f_m(l) for l < m2.
 Step 2 continues each f_m in l, which covers all later lines at once. The earlier lines are long
 enough to be continued in t from their own solved values.
 """
@@ -30,7 +30,7 @@ _SAMPLED_WINDOWS_IF_GROWING = 2  # or fewer, where the latest line would drown t
 
 @lru_cache(maxsize=64)
 def _shared_projector(exponents: Exponents, count: int) -> np.ndarray:
-    """The k-points of a family share these."""
+    """`AmplitudeFit.projector`, cached because the k-points of a group share it."""
     return AmplitudeFit(exponents.eigenvalues, count).projector(exponents.damping)
 
 

@@ -1,4 +1,4 @@
-"""The exponents along the diagonal, which a family shares among a group of k.
+"""The exponents along the diagonal, which a group of entries shares over a range of k.
 
 They come from the smallest lags, which reach furthest in t'.
 """

@@ -1,4 +1,4 @@
-"""Choosing a candidate for one family at one k, and estimating its error, from solved data alone.
+"""Choosing a candidate for a group of entries at one k, and estimating its error.
 
 This is hold-out validation. Each candidate's validation fit is trained on 80 % of the window and
 scored on the rest, and the best two are fitted to the whole window. The winner's sensitivity, its

@@ -15,10 +15,10 @@ import numpy as np
 
 from kbetui.common.twotime import Grid, TwoTime, inside, read_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
-from kbetui.extrapolation.groups import momentum_groups
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS, fit_modes
 from kbetui.extrapolation.mode_fits.modes import Modes
+from kbetui.extrapolation.momentum_ranges import momentum_ranges
 from kbetui.extrapolation.paper.parts import FitStep, Part, PartExtrapolant, Provider
 
 _COMPARED_LAGS = 1500  # that are read besides those that a fit needs
@@ -30,10 +30,10 @@ def lags_to_read(params: Hyperparameters, points: int) -> int:
 
 def split_into_parts(grid: Grid, params: Hyperparameters, points: int) -> list[Part]:
     """In order of k, so that a rank with neighbouring parts needs few k."""
-    groups = [(k, k + 1) for k in range(grid.distinct)]
+    ranges = [(k, k + 1) for k in range(grid.distinct)]
     if params.joins_momenta:
-        groups = momentum_groups(grid.distinct, points * lags_to_read(params, points))
-    return [Part(kind, a, b, begin, end) for begin, end in groups for kind, a, b in grid.entries]
+        ranges = momentum_ranges(grid.distinct, points * lags_to_read(params, points))
+    return [Part(kind, a, b, begin, end) for begin, end in ranges for kind, a, b in grid.entries]
 
 
 @dataclass(frozen=True)

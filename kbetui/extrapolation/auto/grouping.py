@@ -10,14 +10,14 @@ import numpy as np
 
 from kbetui.common.twotime import Entry
 
-_MOST_ENTRIES = 16  # of one family; more are dealt out to several
+_MOST_ENTRIES = 16  # of one group; more are dealt out to several
 _TIER = 30  # an entry this much fainter than another would drown in their joint fit
 _SETTLING_SHARE = 0.1  # of the mean square that the mean must hold
 _ROUND_OFF = 1e-13  # of the largest entry; all that are fainter share one tier
 
 
 @dataclass(frozen=True)
-class Family:
+class EntryGroup:
     """`settling` entries tend to a constant along the diagonal; the others keep turning or die."""
 
     momenta: range
@@ -31,7 +31,7 @@ def measure(rows: np.ndarray) -> np.ndarray:
     return np.stack([np.abs(late.mean(axis=-1)) ** 2, (np.abs(late) ** 2).mean(axis=-1)]).sum(-1)
 
 
-def find_families(momenta: range, entries: list[Entry], measures: np.ndarray) -> list[Family]:
+def group_entries(momenta: range, entries: list[Entry], measures: np.ndarray) -> list[EntryGroup]:
     """`measures` is the sum of `measure` over the momenta."""
     means, squares = measures
     faintness = np.sqrt((squares.max() + 1e-300) / (squares + 1e-300))
@@ -42,8 +42,8 @@ def find_families(momenta: range, entries: list[Entry], measures: np.ndarray) ->
         settling = a == b or mean > _SETTLING_SHARE * square
         backwards = not settling and a > b  # G_ab and G_ba turn in opposite senses
         alike[tier, not settling, backwards].append(entry)
-    families = []
+    groups = []
     for (_, turning, _), members in sorted(alike.items()):
         count = math.ceil(len(members) / _MOST_ENTRIES)
-        families += [Family(momenta, tuple(members[i::count]), not turning) for i in range(count)]
-    return families
+        groups += [EntryGroup(momenta, tuple(members[i::count]), not turning) for i in range(count)]
+    return groups
