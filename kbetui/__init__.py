@@ -33,6 +33,7 @@ keep_importable(
         "config.entries": "config.matrix_elements config.structure",
         "extrapolation.agreement": "extrapolation.accuracy.agreement",
         "extrapolation.auto.families": "extrapolation.auto.grouping former_names",
+        "extrapolation.auto.patches": "extrapolation.auto.separable former_names",
         "extrapolation.compact": "extrapolation.auto.fitting former_names",
         "extrapolation.dmd": "extrapolation.mode_fits.dmd",
         "extrapolation.exponents": "extrapolation.auto.exponents extrapolation.spread",
@@ -41,8 +42,10 @@ keep_importable(
         "extrapolation.model": "extrapolation.extrapolant former_names",
         "extrapolation.modes": "extrapolation.mode_fits.modes",
         "extrapolation.parts": "extrapolation.paper.parts former_names",
-        "extrapolation.patches": "extrapolation.auto.patches former_names",
-        "extrapolation.pencils": "extrapolation.auto.shared extrapolation.auto.products",
+        "extrapolation.patches": "extrapolation.auto.separable former_names",
+        "extrapolation.pencils": (
+            "extrapolation.auto.shared extrapolation.auto.products former_names"
+        ),
         "extrapolation.probe": "extrapolation.accuracy.sums former_names",
         "extrapolation.recipe": "extrapolation.hyperparameters former_names",
         "extrapolation.schemes": "extrapolation.paper.schemes former_names",

@@ -1,9 +1,10 @@
 """Released names that have changed, for the old module paths in the package's `__init__.py`."""
 
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
+from kbetui.extrapolation.auto.fitter import SeparableFitter
 from kbetui.extrapolation.auto.fitting import AutoFit
 from kbetui.extrapolation.auto.grouping import EntryGroup, group_entries
-from kbetui.extrapolation.auto.patches import PatchExtrapolant
+from kbetui.extrapolation.auto.separable import Expansion, SeparableExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.momentum_ranges import momentum_ranges
@@ -14,7 +15,10 @@ CompactFit = AutoFit
 Family = EntryGroup
 Model = Extrapolant
 PartModel = PartExtrapolant
-PatchModel = PatchExtrapolant
+Patch = Expansion
+PatchExtrapolant = SeparableExtrapolant
+PatchFitter = SeparableFitter
+PatchModel = SeparableExtrapolant
 Probe = ErrorMesh
 Recipe = Hyperparameters
 find_families = group_entries

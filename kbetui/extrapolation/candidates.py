@@ -22,8 +22,8 @@ _MAX_M2 = 1200  # by default; bounds the memory of a fit to a long window
 # `lags` is m2 as a fraction of the window. For a pencil, `spans` are d1 and d2 as fractions of
 # the snapshots that each step sees. The orders of ft, fk and direct are the paper's at I = 0.5;
 # the values of `auto` were chosen on the tuning half of benchmarks/trust.py.
-_PATCHES: dict[str, Any] = {"overlap": True, "strip": MAX_POINTS}
-_PENCIL = {**_PATCHES, "scheme": "pencil", "lags": 0.5, "spans": (0.6, 0.28)}
+_SEPARABLE: dict[str, Any] = {"overlap": True, "strip": MAX_POINTS}
+_PENCIL = {**_SEPARABLE, "scheme": "pencil", "lags": 0.5, "spans": (0.6, 0.28)}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "ft": {"scheme": "ft", "lags": 0.4, "d1": 5, "d2": 10},
     "fk": {"scheme": "fk", "lags": 0.5, "d1": 10, "d2": 5},
@@ -35,7 +35,7 @@ _AUTO: list[dict[str, Any]] = [
     {**_PENCIL, "skip": 0.2, "cutoff": 1e-7, "lags": 0.56, "spans": (0.5, 0.35)},
     # Weak drive makes G_cc a product f(t) f*(t'): few modes in t, but their square along t = t'.
     {
-        **_PATCHES,
+        **_SEPARABLE,
         "scheme": "products",
         "direct_rows": "t",
         "skip": 0.1,
@@ -139,7 +139,7 @@ def steady_candidates(
         m2 = int(share * longest) if known.at_rest else min(int(share * longest), _MAX_M2)
         if m2 >= MIN_WINDOW:
             order = min(int(span * m2), _MOST_ORDER)
-            params = Hyperparameters("pencil", points - m2 + 1, m2, 1, order, **_PATCHES)
+            params = Hyperparameters("pencil", points - m2 + 1, m2, 1, order, **_SEPARABLE)
             candidates.append(replace(params, cutoff=_DEFAULTS["pencil"]["cutoff"], turn=turn))
     return candidates
 
@@ -148,7 +148,7 @@ def _without_effect(settings: ExtrapolationSection) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in _NOT_HYPERPARAMETERS if name != "method"}
 
 
-def uses_patches(settings: ExtrapolationSection) -> bool:
+def is_separable(settings: ExtrapolationSection) -> bool:
     """False for the paper's schemes, which `auto` takes if given options that only they have."""
     plain = (settings.amplitudes, settings.reconstruction) == ("all", "blocks")
     return settings.method == "pencil" or (settings.method == "auto" and plain)
@@ -174,7 +174,7 @@ def fit_candidates(
     }
     if settings.method != "auto":
         templates = [_DEFAULTS[settings.method]]
-    elif uses_patches(settings):
+    elif is_separable(settings):
         templates = [t for t in _AUTO if t["scheme"] != "products" or points <= _LONGEST_PRODUCTS]
         chosen.pop("direct_rows", None)
     else:

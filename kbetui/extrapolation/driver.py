@@ -22,7 +22,7 @@ from kbetui.extrapolation.accuracy.summaries import Summary
 from kbetui.extrapolation.accuracy.sums import ErrorSums
 from kbetui.extrapolation.auto.fitting import AutoFit, summarise
 from kbetui.extrapolation.auto.validation import held_out_agreement
-from kbetui.extrapolation.candidates import fit_candidates, steady_candidates, uses_patches
+from kbetui.extrapolation.candidates import fit_candidates, is_separable, steady_candidates
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
@@ -71,7 +71,7 @@ def extrapolate(
         for one in (settings, ExtrapolationSection())
     )
     mesh = ErrorMesh(source.points, target, weights)
-    is_auto = uses_patches(settings)
+    is_auto = is_separable(settings)
     if not is_auto:  # a baseline need not be the very best
         baselines = [baselines[0], baselines[-1]]
     share = 1 if is_auto else _BASELINE_SHARE

@@ -59,7 +59,7 @@ class Hyperparameters:
 
     @property
     def origin(self) -> int:
-        """The first t' that a `PatchExtrapolant` is fitted to."""
+        """The first t' that a `SeparableExtrapolant` is fitted to."""
         latest = self.window - self.m2 if self.scheme == "pencil" else self.window
         if self.turn is not None:
             return max(latest - steady_lines(self.turn), 0)

@@ -14,7 +14,7 @@ import numpy as np
 from kbesolver.snapshot import Record
 from kbetui.common.twotime import Grid
 from kbetui.extrapolation.auto.exponents import Exponents
-from kbetui.extrapolation.auto.patches import Axis, Patch, PatchExtrapolant
+from kbetui.extrapolation.auto.separable import Axis, Expansion, SeparableExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import Modes
@@ -38,10 +38,10 @@ def _step_records(path: str, step: FitStep, single: bool) -> Iterator[Record]:
         yield Record(f"{path}/{name}", np.concatenate(arrays, dtype=dtype))
 
 
-def _patch_records(path: str, patch: Patch) -> Iterator[Record]:
-    yield Record(f"{path}/core", patch.core)
-    attributes: dict[str, Any] = {"in_time": patch.in_time}
-    for name, axis in (("starts", patch.starts), ("across", patch.across)):
+def _expansion_records(path: str, expansion: Expansion) -> Iterator[Record]:
+    yield Record(f"{path}/core", expansion.core)
+    attributes: dict[str, Any] = {"in_time": expansion.in_time}
+    for name, axis in (("starts", expansion.starts), ("across", expansion.across)):
         found = axis.exponents
         attributes[name] = axis.begin, axis.end, axis.origin, found.moved if found else 0
         if found:
@@ -66,12 +66,12 @@ def extrapolant_records(
             yield Record(path, attributes=common | asdict(extrapolant.part))
             yield from _step_records(f"{path}/step1", extrapolant.first, False)
             yield from _step_records(f"{path}/step2", extrapolant.second, single)
-        elif isinstance(extrapolant, PatchExtrapolant):
+        elif isinstance(extrapolant, SeparableExtrapolant):
             yield Record(
                 path, attributes=common | {"k": extrapolant.k, "entries": extrapolant.entries}
             )
-            for index, patch in enumerate(extrapolant.patches):
-                yield from _patch_records(f"{path}/{index}", patch)
+            for index, expansion in enumerate(extrapolant.expansions):
+                yield from _expansion_records(f"{path}/{index}", expansion)
 
 
 def _read_axis(group: h5py.Group, name: str) -> Axis:
@@ -82,15 +82,15 @@ def _read_axis(group: h5py.Group, name: str) -> Axis:
     return Axis(begin, end, origin, Exponents(values, singular, moved=moved))
 
 
-class _StoredPatches:
+class _StoredExpansions:
     def __init__(self, group: h5py.Group) -> None:
         self._group = group
 
     @cached_property
-    def _patches(self) -> list[Patch]:
+    def _expansions(self) -> list[Expansion]:
         groups = (self._group[str(index)] for index in range(len(self._group)))
         return [
-            Patch(
+            Expansion(
                 _read_axis(g, "starts"),
                 _read_axis(g, "across"),
                 mapped(g["core"]),
@@ -99,8 +99,8 @@ class _StoredPatches:
             for g in groups
         ]
 
-    def __iter__(self) -> Iterator[Patch]:
-        return iter(self._patches)
+    def __iter__(self) -> Iterator[Expansion]:
+        return iter(self._expansions)
 
 
 class _StoredFits:
@@ -145,10 +145,10 @@ def _read_extrapolant(group: h5py.Group) -> Extrapolant:
     attributes = group.attrs
     params = Hyperparameters(**json.loads(attributes["recipe"]))
     if "entries" in attributes:
-        if params.scheme == "direct":  # on patches, that is the label of the products
+        if params.scheme == "direct":  # the label of the products
             params = replace(params, scheme="products")
         entries = tuple(map(tuple, attributes["entries"].tolist()))
-        return PatchExtrapolant(int(attributes["k"]), entries, params, _StoredPatches(group))
+        return SeparableExtrapolant(int(attributes["k"]), entries, params, _StoredExpansions(group))
     part = Part(*(int(attributes[entry.name]) for entry in fields(Part)))
     first = _read_step(group["step1"], part.momenta)
     second = _read_step(group["step2"], part.momenta)
@@ -160,9 +160,9 @@ def read_extrapolants(result: h5py.Group) -> list[Extrapolant]:
 
 
 def read_ahead(extrapolant: Extrapolant) -> None:
-    """Patches are many small datasets, which take a while to find."""
-    if isinstance(extrapolant, PatchExtrapolant):
-        iter(extrapolant.patches)
+    """Open the expansions, whose many small datasets take a while to find."""
+    if isinstance(extrapolant, SeparableExtrapolant):
+        iter(extrapolant.expansions)
 
 
 def missing_parts(result: h5py.Group, grid: Grid) -> int:

@@ -238,7 +238,13 @@ def test_the_size_of_an_extrapolant_does_not_depend_on_the_target():
     sizes = []
     for t_max in (20, 2000):
         with kbetui.extrapolate(levels(0.1 * np.arange(60), 1)[0], 0.1, t_max) as s:
-            sizes.append([patch.core.shape for m in s.extended.extrapolants for patch in m.patches])
+            sizes.append(
+                [
+                    expansion.core.shape
+                    for m in s.extended.extrapolants
+                    for expansion in m.expansions
+                ]
+            )
             assert abs(s.green("lesser", s.points - 1, s.points - 1)[0, 0, 0] - 0.7j) < 1e-6
     assert sizes[0] == sizes[1]
 

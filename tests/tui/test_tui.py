@@ -260,5 +260,5 @@ async def test_extrapolants_are_read_before_a_chart_needs_them(fitted_file):
     async with app.run_test(size=SIZE):
         await see(app, "Error in time")
         extrapolants = app.screen.sessions[0].extended.extrapolants
-        await until(lambda: all("_patches" in vars(one.patches) for one in extrapolants), 30)
+        await until(lambda: all("_expansions" in vars(one.expansions) for one in extrapolants), 30)
         assert len(extrapolants) > 3

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kbetui.extrapolation.auto.exponents import Exponents, fit_exponents
-from kbetui.extrapolation.auto.patches import Patch, PatchExtrapolant
+from kbetui.extrapolation.auto.separable import Expansion, SeparableExtrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import AmplitudeFit
 from kbetui.extrapolation.samples import Samples
@@ -22,7 +22,7 @@ def amplitudes(values: np.ndarray, exponents: Exponents) -> np.ndarray:
     return values @ fit.projector(exponents.damping)
 
 
-class PatchFitter:
+class SeparableFitter:
     """Fits one candidate to one group of entries at one k."""
 
     def __init__(self, samples: Samples, params: Hyperparameters) -> None:
@@ -43,5 +43,7 @@ class PatchFitter:
         rows = values.reshape(-1, values.shape[-1])
         return self._chosen(fit_exponents(rows, replace(options, cutoff=cutoff), _MOST_DELAYS))
 
-    def _extrapolant(self, patches: list[Patch]) -> PatchExtrapolant:
-        return PatchExtrapolant(self._samples.k, self._samples.entries, self._params, patches)
+    def _extrapolant(self, expansions: list[Expansion]) -> SeparableExtrapolant:
+        return SeparableExtrapolant(
+            self._samples.k, self._samples.entries, self._params, expansions
+        )

@@ -18,7 +18,7 @@ from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import DIAGONAL, Estimate, Summary
 from kbetui.extrapolation.auto.exponents import Exponents
 from kbetui.extrapolation.auto.grouping import EntryGroup, group_entries, measure
-from kbetui.extrapolation.auto.patches import PatchExtrapolant
+from kbetui.extrapolation.auto.separable import SeparableExtrapolant
 from kbetui.extrapolation.auto.shared import exponent_rows, shared_exponents, solved_at_all_lags
 from kbetui.extrapolation.auto.validation import Validator
 from kbetui.extrapolation.hyperparameters import Hyperparameters
@@ -30,8 +30,8 @@ from kbetui.extrapolation.samples import Samples
 @dataclass(frozen=True)
 class Fitted:
     samples: Samples
-    extrapolant: PatchExtrapolant
-    validation: PatchExtrapolant
+    extrapolant: SeparableExtrapolant
+    validation: SeparableExtrapolant
     estimate: Estimate
     growth_confirmed: bool
 

@@ -1,4 +1,4 @@
-"""The pencil: B(t', l) = sum_m f_m(l) lambda_m^t', in three sets of patches.
+"""The pencil: B(t', l) = sum_m f_m(l) lambda_m^t', on three regions.
 
 Step 1 takes the group's shared exponents in t', and fits their amplitudes f_m(l) for l < m2.
 Step 2 continues each f_m in l, which covers all later lines at once. The earlier lines are long
@@ -14,8 +14,8 @@ import numpy as np
 
 from kbetui.common.twotime import line_blocks
 from kbetui.extrapolation.auto.exponents import Exponents
-from kbetui.extrapolation.auto.fitter import LINES, PatchFitter, amplitudes
-from kbetui.extrapolation.auto.patches import ENDLESS, Axis, Patch, PatchExtrapolant
+from kbetui.extrapolation.auto.fitter import LINES, SeparableFitter, amplitudes
+from kbetui.extrapolation.auto.separable import ENDLESS, Axis, Expansion, SeparableExtrapolant
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS
 from kbetui.extrapolation.mode_fits.modes import AmplitudeFit, powers_at
 from kbetui.extrapolation.spread import spread
@@ -34,8 +34,8 @@ def _shared_projector(exponents: Exponents, count: int) -> np.ndarray:
     return AmplitudeFit(exponents.eigenvalues, count).projector(exponents.damping)
 
 
-class PencilFitter(PatchFitter):
-    def fit(self, shared: Exponents) -> PatchExtrapolant:
+class PencilFitter(SeparableFitter):
+    def fit(self, shared: Exponents) -> SeparableExtrapolant:
         first_late = self._params.m1 - 1
         edges = [*range(0, first_late, self._params.strip), first_late]
         small_lags = self._late_small_lags(first_late, self._chosen(shared))
@@ -47,7 +47,7 @@ class PencilFitter(PatchFitter):
         cutoff = min(_STEP_2_CUTOFF * params.cutoff, max(params.cutoff, _LOOSEST_CUTOFF))
         return self._exponents(values, params.d2, cutoff)
 
-    def _early_lines(self, begin: int, end: int) -> Patch:
+    def _early_lines(self, begin: int, end: int) -> Expansion:
         """Those with begin <= t' < end, continued in t."""
         samples, window = self._samples, self._params.window
         origin = min(end + int(_SKIPPED_LAGS * (window - end)), window - MIN_COLUMNS)
@@ -56,9 +56,9 @@ class PencilFitter(PatchFitter):
         blocks = line_blocks(end - begin, len(samples.entries) * len(times))
         core = [amplitudes(samples.rectangle(begin + lines, times), exponents) for lines in blocks]
         across = Axis(origin, ENDLESS, origin, exponents)
-        return Patch(Axis(begin, end), across, np.concatenate(core, axis=1), in_time=True)
+        return Expansion(Axis(begin, end), across, np.concatenate(core, axis=1), in_time=True)
 
-    def _late_small_lags(self, first_late: int, shared: Exponents) -> Patch:
+    def _late_small_lags(self, first_late: int, shared: Exponents) -> Expansion:
         """Step 1: the table f_m(l) for l < m2."""
         params = self._params
         pieces = []
@@ -67,9 +67,9 @@ class PencilFitter(PatchFitter):
             pieces.append(_shared_projector(shared, lines.shape[1]).T @ lines)
         advance = powers_at(shared.eigenvalues, np.array([first_late - params.origin]))
         core = np.concatenate(pieces, axis=2) * advance
-        return Patch(Axis(first_late, ENDLESS, first_late, shared), Axis(0, params.m2), core)
+        return Expansion(Axis(first_late, ENDLESS, first_late, shared), Axis(0, params.m2), core)
 
-    def _late_large_lags(self, small_lags: Patch) -> Patch:
+    def _late_large_lags(self, small_lags: Expansion) -> Expansion:
         """Step 2: each f_m(l) as a sum of modes in l, from l = m2 on."""
         params = self._params
         origin = min(int(_SKIPPED_LAGS * params.m2), params.m2 - MIN_COLUMNS)
@@ -79,4 +79,4 @@ class PencilFitter(PatchFitter):
         starts = spread(LINES, small_lags.starts.begin, windows * params.window)
         exponents = self._step_2_exponents(small_lags.by_line(table, starts))
         across = Axis(params.m2, ENDLESS, origin, exponents)
-        return Patch(small_lags.starts, across, amplitudes(table, exponents))
+        return Expansion(small_lags.starts, across, amplitudes(table, exponents))

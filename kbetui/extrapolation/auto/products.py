@@ -9,15 +9,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kbetui.extrapolation.auto.fitter import LINES, PatchFitter, amplitudes
-from kbetui.extrapolation.auto.patches import ENDLESS, Axis, Patch, PatchExtrapolant
+from kbetui.extrapolation.auto.fitter import LINES, SeparableFitter, amplitudes
+from kbetui.extrapolation.auto.separable import ENDLESS, Axis, Expansion, SeparableExtrapolant
 from kbetui.extrapolation.spread import spread
 
 Rectangle = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class ProductFitter(PatchFitter):
-    def fit(self, adjoint: Rectangle, max_residual: float = np.inf) -> PatchExtrapolant | None:
+class ProductFitter(SeparableFitter):
+    def fit(self, adjoint: Rectangle, max_residual: float = np.inf) -> SeparableExtrapolant | None:
         """`adjoint` is `Samples.rectangle` for the entries with a and b swapped.
 
         Gives up if the modes in t leave more than the share `max_residual` of their data unexplained.
@@ -37,8 +37,8 @@ class ProductFitter(PatchFitter):
         core = amplitudes(by_line[:, origin:].swapaxes(1, 2), in_start).swapaxes(1, 2)
 
         across = Axis(origin, ENDLESS, origin, in_t)
-        early = Patch(Axis(0, window), across, by_line, in_time=True)
-        late = Patch(Axis(window, ENDLESS, origin, in_start), across, core, in_time=True)
+        early = Expansion(Axis(0, window), across, by_line, in_time=True)
+        late = Expansion(Axis(window, ENDLESS, origin, in_start), across, core, in_time=True)
         return self._extrapolant([early, late])
 
     def _square(self, adjoint: Rectangle, starts: np.ndarray, times: np.ndarray) -> np.ndarray:

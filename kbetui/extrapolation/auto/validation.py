@@ -19,9 +19,9 @@ from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import Estimate, distance
 from kbetui.extrapolation.auto.exponents import Exponents
-from kbetui.extrapolation.auto.patches import PatchExtrapolant
 from kbetui.extrapolation.auto.pencils import PencilFitter
 from kbetui.extrapolation.auto.products import ProductFitter
+from kbetui.extrapolation.auto.separable import SeparableExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import squares
@@ -74,7 +74,7 @@ class Validator:
         shared: Callable[[Hyperparameters], Exponents],
     ) -> None:
         self._source, self._samples, self._mesh, self._shared = source, samples, mesh, shared
-        self._validations: dict[Hyperparameters, PatchExtrapolant] = {}
+        self._validations: dict[Hyperparameters, SeparableExtrapolant] = {}
         self._errors: dict[Hyperparameters, float] = {}
         self._unseen_norm = 0.0
         self.growth_confirmed = False
@@ -94,7 +94,7 @@ class Validator:
 
     def _attempt(
         self, params: Hyperparameters, max_residual: float
-    ) -> tuple[PatchExtrapolant | None, bool]:
+    ) -> tuple[SeparableExtrapolant | None, bool]:
         """The fit, or None above `max_residual`; and whether its data called for growth."""
         if params.scheme == "products":
             products = ProductFitter(self._samples, params)
@@ -102,7 +102,7 @@ class Validator:
         pencil = PencilFitter(self._samples, params)
         return pencil.fit(self._shared(replace(params, growth=False))), pencil.saw_growth
 
-    def _fit(self, params: Hyperparameters) -> PatchExtrapolant:
+    def _fit(self, params: Hyperparameters) -> SeparableExtrapolant:
         extrapolant, _ = self._attempt(params, np.inf)
         assert extrapolant is not None
         return extrapolant
@@ -145,7 +145,7 @@ class Validator:
         candidates: Sequence[Hyperparameters],
         baselines: Sequence[Hyperparameters],
         hasty: bool = False,
-    ) -> tuple[PatchExtrapolant, PatchExtrapolant, Estimate]:
+    ) -> tuple[SeparableExtrapolant, SeparableExtrapolant, Estimate]:
         """The best of `candidates`, its validation fit and its error estimate.
 
         The runner-up is one of `baselines`, as candidates that share the user's constraints would
@@ -183,7 +183,7 @@ class Validator:
         return fits[best], self._validations[best], self._estimate(values[best], differences)
 
     def _slow_relaxation(
-        self, fit: PatchExtrapolant, values: np.ndarray, sensitivity: np.ndarray
+        self, fit: SeparableExtrapolant, values: np.ndarray, sensitivity: np.ndarray
     ) -> np.ndarray:
         """What a relaxation may still add that is slower than any exponential in the window.
 
@@ -217,7 +217,7 @@ class Validator:
 
     def _flattened(
         self, growing: Hyperparameters, runaway: np.ndarray
-    ) -> tuple[PatchExtrapolant, PatchExtrapolant, Estimate]:
+    ) -> tuple[SeparableExtrapolant, SeparableExtrapolant, Estimate]:
         """The fit without growth. G may yet grow as `runaway` does, until it reaches 1."""
         params = replace(growing, growth=False)
         fit = self._fit(params)

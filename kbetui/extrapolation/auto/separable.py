@@ -1,4 +1,4 @@
-"""An extrapolant of G whose size does not depend on the target: a few sums of modes in both times.
+"""An extrapolant whose size does not depend on the target: a few separable expansions of G.
 
     B(t', l) = sum_mj X_m(t') core[m, j] Y_j(l or t)
 
@@ -50,8 +50,8 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Patch:
-    """`core` has the axes (entry, m, j). `across` runs over t if `in_time`, else over l."""
+class Expansion:
+    """G on one region. `core` is (entry, m, j). `across` runs over t if `in_time`, else over l."""
 
     starts: Axis
     across: Axis
@@ -64,7 +64,7 @@ class Patch:
     def fill(
         self, result: np.ndarray, chosen: list[int], starts: np.ndarray, lags: np.ndarray
     ) -> None:
-        """Write this patch's part of the lines into `result`, of shape (chosen, starts, lags)."""
+        """Write the lines in this region into `result`, of shape (chosen, starts, lags)."""
         lines = self.starts.among(starts)
         if lines.stop > lines.start:
             fill = self._fill_in_time if self.in_time else self._fill_in_lag
@@ -124,13 +124,13 @@ class Patch:
 
 
 @dataclass(frozen=True)
-class PatchExtrapolant:
-    """An `Extrapolant` of some entries at one k, whose patches cover all the later times."""
+class SeparableExtrapolant:
+    """An `Extrapolant` of some entries at one k, whose expansions cover all the later times."""
 
     k: int
     entries: tuple[Entry, ...]
     params: Hyperparameters
-    patches: Iterable[Patch]
+    expansions: Iterable[Expansion]
 
     @property
     def momenta(self) -> range:
@@ -141,8 +141,8 @@ class PatchExtrapolant:
     ) -> np.ndarray:
         result = np.zeros((len(entries), len(starts), len(lags)), complex)
         chosen = [self.entries.index(entry) for entry in entries]
-        for patch in self.patches:
-            patch.fill(result, chosen, starts, lags)
+        for expansion in self.expansions:
+            expansion.fill(result, chosen, starts, lags)
         return result
 
     def lag_sums(self, kind: int, summer: LagSummer) -> np.ndarray:
@@ -153,13 +153,15 @@ class PatchExtrapolant:
         ]
         sums = np.zeros((1, summer.points), complex)
         if chosen:
-            for patch in self.patches:
-                sums += patch.lag_sums(chosen, summer)
+            for expansion in self.expansions:
+                sums += expansion.lag_sums(chosen, summer)
         return sums
 
     def exponents(self) -> list[Exponents]:
-        """Each set once, though patches share them."""
-        axes = (axis for patch in self.patches for axis in (patch.starts, patch.across))
+        """The distinct sets of exponents, which expansions may share."""
+        axes = (
+            axis for expansion in self.expansions for axis in (expansion.starts, expansion.across)
+        )
         return list({id(a.exponents): a.exponents for a in axes if a.exponents}.values())
 
     def mode_counts(self) -> tuple[int, int]:
@@ -175,15 +177,15 @@ class PatchExtrapolant:
         return self._view_across_lines(row, start, lag)
 
     def _view_along_line(self, row: int, start: int) -> FitView:
-        patch = next(p for p in self.patches if p.across.exponents and start < p.starts.end)
-        shapes = patch.by_line(patch.core[row], np.array([start]))
-        snapshots = self.params.window if patch.in_time else self.params.m2
-        return FitView(patch.across.modes(shapes), "kt", snapshots)
+        expansion = next(p for p in self.expansions if p.across.exponents and start < p.starts.end)
+        shapes = expansion.by_line(expansion.core[row], np.array([start]))
+        snapshots = self.params.window if expansion.in_time else self.params.m2
+        return FitView(expansion.across.modes(shapes), "kt", snapshots)
 
     def _view_across_lines(self, row: int, start: int, lag: int) -> FitView:
-        patch = next(p for p in self.patches if p.starts.exponents)
-        place = max(start + lag, patch.across.begin) if patch.in_time else lag
-        place = min(place, patch.across.end - 1)
-        shapes = patch.across.expand(patch.core[row], np.array([place])).T
-        controls = "kl" if patch.across.exponents is None else "ktl"
-        return FitView(patch.starts.modes(shapes), controls, self.params.window)
+        expansion = next(p for p in self.expansions if p.starts.exponents)
+        place = max(start + lag, expansion.across.begin) if expansion.in_time else lag
+        place = min(place, expansion.across.end - 1)
+        shapes = expansion.across.expand(expansion.core[row], np.array([place])).T
+        controls = "kl" if expansion.across.exponents is None else "ktl"
+        return FitView(expansion.starts.modes(shapes), controls, self.params.window)
