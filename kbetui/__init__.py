@@ -41,7 +41,8 @@ keep_importable(
         "extrapolation.groups": "extrapolation.momentum_ranges former_names",
         "extrapolation.model": "extrapolation.extrapolant former_names",
         "extrapolation.modes": "extrapolation.mode_fits.modes",
-        "extrapolation.parts": "extrapolation.paper.parts former_names",
+        "extrapolation.paper.parts": "extrapolation.paper.extrapolant former_names",
+        "extrapolation.parts": "extrapolation.paper.extrapolant former_names",
         "extrapolation.patches": "extrapolation.auto.separable former_names",
         "extrapolation.pencils": (
             "extrapolation.auto.shared extrapolation.auto.products former_names"

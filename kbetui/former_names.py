@@ -7,14 +7,18 @@ from kbetui.extrapolation.auto.grouping import EntryGroup, group_entries
 from kbetui.extrapolation.auto.separable import Expansion, SeparableExtrapolant
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
-from kbetui.extrapolation.momentum_ranges import momentum_ranges
-from kbetui.extrapolation.paper.parts import PartExtrapolant
-from kbetui.storage.extrapolants import extrapolant_records, read_extrapolants
+from kbetui.extrapolation.momentum_ranges import ENTRIES_PER_CHUNK, momentum_ranges
+from kbetui.extrapolation.paper.extrapolant import Chunk, PaperExtrapolant
+from kbetui.extrapolation.paper.schemes import fit_chunk
+from kbetui.storage.extrapolants import extrapolant_records, missing_entries, read_extrapolants
 
 CompactFit = AutoFit
+ENTRIES_PER_PART = ENTRIES_PER_CHUNK
 Family = EntryGroup
 Model = Extrapolant
-PartModel = PartExtrapolant
+Part = Chunk
+PartExtrapolant = PaperExtrapolant
+PartModel = PaperExtrapolant
 Patch = Expansion
 PatchExtrapolant = SeparableExtrapolant
 PatchFitter = SeparableFitter
@@ -22,6 +26,8 @@ PatchModel = SeparableExtrapolant
 Probe = ErrorMesh
 Recipe = Hyperparameters
 find_families = group_entries
+fit_part = fit_chunk
+missing_parts = missing_entries
 model_records = extrapolant_records
 momentum_groups = momentum_ranges
 read_models = read_extrapolants

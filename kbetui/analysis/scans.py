@@ -22,8 +22,8 @@ from kbetui.extrapolation.candidates import fit_candidates
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.momentum_ranges import momentum_ranges
-from kbetui.extrapolation.paper.parts import Part
-from kbetui.extrapolation.paper.schemes import PartLines, fit_part
+from kbetui.extrapolation.paper.extrapolant import Chunk
+from kbetui.extrapolation.paper.schemes import ChunkLines, fit_chunk
 from kbetui.extrapolation.samples import Samples
 
 _UNITS = 20  # in the data's length, which gives the paper's sizes for its 2001 points
@@ -54,15 +54,15 @@ class _Scanner:
         self._ranges = momentum_ranges(self.grid.distinct, self._longest * _STEPS * self.unit)
 
     @cached_property
-    def _lines(self) -> list[PartLines]:
+    def _lines(self) -> list[ChunkLines]:
         direct = self.settings.method == "direct"
         lags = (2 if direct else 1) * _STEPS * self.unit + 1
-        parts = [
-            Part(kind, a, b, begin, end)
+        chunks = [
+            Chunk(kind, a, b, begin, end)
             for begin, end in self._ranges
             for kind, a, b in self._traced
         ]
-        return [PartLines.read(self.truth, part, self._longest, lags, direct) for part in parts]
+        return [ChunkLines.read(self.truth, chunk, self._longest, lags, direct) for chunk in chunks]
 
     @cached_property
     def _pencil_input(self) -> tuple[list[Samples], np.ndarray]:
@@ -74,7 +74,7 @@ class _Scanner:
     def _extrapolants(self, m1: int, m2: int, target: int) -> Sequence[Extrapolant]:
         params = fit_candidates(replace(self.settings, m1=m1, m2=m2), m1 + m2 - 1)[0]
         if params.scheme != "pencil":
-            return [fit_part(lines, params, target) for lines in self._lines]
+            return [fit_chunk(lines, params, target) for lines in self._lines]
         samples, rows = self._pencil_input
         extrapolants = []
         for begin, end in self._ranges:

@@ -45,7 +45,7 @@ _AUTO: list[dict[str, Any]] = [
 ]
 # For a steady state: m2 as a share of the most that it can be, and d2 as a share of m2.
 _AT_REST, _PERIODIC = [(1, 0.4), (0.9, 0.25)], [(0.6, 0.35), (0.35, 0.35)]
-_MOST_PARTS = 6  # in which the lowest frequency is divided, to find a common one
+_LARGEST_DIVISOR = 6  # of the lowest frequency, to find a common one
 _LONGEST_PRODUCTS = 1500  # time points; that fit holds the whole square
 _MOST_SKIPPED = 0.4  # for a drive's sake
 _NOT_HYPERPARAMETERS = ("method", "t_max", "tolerance", "reference", "scan")
@@ -114,10 +114,10 @@ def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[
 
 def _common_turn(turns: tuple[float, ...]) -> float | None:
     """Of which all are multiples, if there is one not far below them."""
-    for parts in range(1, _MOST_PARTS + 1):
-        multiples = np.array(turns) / (min(turns) / parts)
+    for divisor in range(1, _LARGEST_DIVISOR + 1):
+        multiples = np.array(turns) / (min(turns) / divisor)
         if np.abs(multiples - multiples.round()).max() < 1e-6:
-            return min(turns) / parts
+            return min(turns) / divisor
     return None
 
 

@@ -26,7 +26,7 @@ from kbetui.extrapolation.candidates import fit_candidates, is_separable, steady
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
-from kbetui.extrapolation.paper.fitting import fit_parts
+from kbetui.extrapolation.paper.fitting import fit_chunks
 
 Progress = Callable[[float], None]
 _BASELINE_SHARE = 0.15  # of the time that the paper's schemes take
@@ -89,7 +89,7 @@ def extrapolate(
             growth_confirmed |= fit.growth_confirmed
             progress(done / len(work.tasks) * share)
         if not is_auto:
-            extrapolants, own = fit_parts(
+            extrapolants, own = fit_chunks(
                 source,
                 candidates,
                 own,

@@ -21,7 +21,7 @@ from kbetui.config.problem import (
     target_points,
 )
 from kbetui.config.schema import Config
-from kbetui.extrapolation.momentum_ranges import ENTRIES_PER_PART
+from kbetui.extrapolation.momentum_ranges import ENTRIES_PER_CHUNK
 from kbetui.extrapolation.samples import HELD_ENTRIES
 
 START_SECONDS = 1.8
@@ -64,7 +64,7 @@ def fit_forecast(config: Config, grid: Grid, solved: int, ranks: int) -> Cost:
     if method in ("ft", "fk", "direct"):
         per_line = 0.14 if method == "ft" else 0.06
         seconds += lines * (per_line * window**1.5 * (0.5 + target / 4000) + 3e-9 * target**2)
-        held = 4 * min(min(grid.distinct, 32) * solved**2, ENTRIES_PER_PART) + 2e7
+        held = 4 * min(min(grid.distinct, 32) * solved**2, ENTRIES_PER_CHUNK) + 2e7
         stored += lines * target * solved * 3
     if config.extrapolation.reference:
         seconds += lines * 2e-8 * target**2

@@ -18,7 +18,7 @@ from kbetui.extrapolation.auto.separable import Axis, Expansion, SeparableExtrap
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.modes import Modes
-from kbetui.extrapolation.paper.parts import FitStep, Part, PartExtrapolant
+from kbetui.extrapolation.paper.extrapolant import Chunk, FitStep, PaperExtrapolant
 from kbetui.storage.hdf import mapped, read
 
 _ARRAYS = ("eigenvalues", "shapes", "singular_values")
@@ -62,8 +62,8 @@ def extrapolant_records(
         name = "-".join(map(str, (*extrapolant.entries[0], extrapolant.momenta.start)))
         path = f"results/{fit}/models/{name}"
         common = {"recipe": _params_json(extrapolant.params)}
-        if isinstance(extrapolant, PartExtrapolant):
-            yield Record(path, attributes=common | asdict(extrapolant.part))
+        if isinstance(extrapolant, PaperExtrapolant):
+            yield Record(path, attributes=common | asdict(extrapolant.chunk))
             yield from _step_records(f"{path}/step1", extrapolant.first, False)
             yield from _step_records(f"{path}/step2", extrapolant.second, single)
         elif isinstance(extrapolant, SeparableExtrapolant):
@@ -149,10 +149,10 @@ def _read_extrapolant(group: h5py.Group) -> Extrapolant:
             params = replace(params, scheme="products")
         entries = tuple(map(tuple, attributes["entries"].tolist()))
         return SeparableExtrapolant(int(attributes["k"]), entries, params, _StoredExpansions(group))
-    part = Part(*(int(attributes[entry.name]) for entry in fields(Part)))
-    first = _read_step(group["step1"], part.momenta)
-    second = _read_step(group["step2"], part.momenta)
-    return PartExtrapolant(part, params, first, second)
+    chunk = Chunk(*(int(attributes[entry.name]) for entry in fields(Chunk)))
+    first = _read_step(group["step1"], chunk.momenta)
+    second = _read_step(group["step2"], chunk.momenta)
+    return PaperExtrapolant(chunk, params, first, second)
 
 
 def read_extrapolants(result: h5py.Group) -> list[Extrapolant]:
@@ -165,7 +165,7 @@ def read_ahead(extrapolant: Extrapolant) -> None:
         iter(extrapolant.expansions)
 
 
-def missing_parts(result: h5py.Group, grid: Grid) -> int:
+def missing_entries(result: h5py.Group, grid: Grid) -> int:
     """How many entries, counted at each stored k, no whole extrapolant covers."""
     covered = np.zeros((grid.distinct, grid.kinds, grid.orbitals, grid.orbitals), bool)
     for group in result.get("models", {}).values():
@@ -173,6 +173,6 @@ def missing_parts(result: h5py.Group, grid: Grid) -> int:
         if "entries" in known:
             covered[(known["k"], *known["entries"].T)] = len(group) > 1
         else:
-            part = slice(known["k_begin"], known["k_end"]), known["kind"], known["a"], known["b"]
-            covered[part] = len(group) == 2
+            index = slice(known["k_begin"], known["k_end"]), known["kind"], known["a"], known["b"]
+            covered[index] = len(group) == 2
     return int((~covered).sum())

@@ -19,7 +19,7 @@ from kbetui.errors import InputError, KbetuiError
 from kbetui.events import Event, decode
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.storage.checkpoint import stored_green
-from kbetui.storage.extrapolants import missing_parts, read_extrapolants
+from kbetui.storage.extrapolants import missing_entries, read_extrapolants
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly, read, read_json
 from kbetui.storage.layout import COMPLETE, FORMAT, Status, Window
@@ -145,7 +145,7 @@ class SessionFile:
         """A missing part would read as zeros."""
         group = self._file[f"results/{fit}"]
         if group.attrs["points"] > group.attrs["solved_points"] and (
-            count := missing_parts(group, stored_green(self._file["green"]).grid)
+            count := missing_entries(group, stored_green(self._file["green"]).grid)
         ):
             raise InputError(
                 f"{self.path}: fit {fit} lacks {count} of its parts",

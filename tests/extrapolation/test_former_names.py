@@ -16,6 +16,7 @@ FORMER = {
     "extrapolation.patches": "Patch PatchModel",
     "extrapolation.pencils": "EXPONENT_LAGS PatchFitter Rectangle shared_exponents",
     "extrapolation.probe": "ErrorSums Probe time_bins",
+    "extrapolation.recipe": "Recipe",
     "extrapolation.schemes": "ENTRIES_PER_PART fit_part momentum_groups with_step_2",
     "extrapolation.series": "SeriesFit hodmd",
     "extrapolation.summaries": "Summary fit_and_summarise summarise",

@@ -12,8 +12,8 @@ from kbetui.extrapolation.accuracy.agreement import Agreement
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.accuracy.summaries import DIAGONAL, Estimate, Summary, distance
 from kbetui.extrapolation.hyperparameters import Hyperparameters
-from kbetui.extrapolation.paper.parts import PartExtrapolant
-from kbetui.extrapolation.paper.schemes import PartLines, finished, fit_part, validation_fit
+from kbetui.extrapolation.paper.extrapolant import PaperExtrapolant
+from kbetui.extrapolation.paper.schemes import ChunkLines, finished, fit_chunk, validation_fit
 
 # A subdiagonal or a line may cost a fit, so a long window compares only some.
 _ALL_COMPARED_BELOW = 250  # time points
@@ -21,7 +21,7 @@ _COMPARED_STRIDE = 4
 
 
 def _estimates(
-    extrapolant: PartExtrapolant, baselines: Sequence[Summary], mesh: ErrorMesh
+    extrapolant: PaperExtrapolant, baselines: Sequence[Summary], mesh: ErrorMesh
 ) -> list[Estimate]:
     lines = extrapolant.lines_by_k(range(len(baselines)), mesh.starts, mesh.lags)
     estimates = []
@@ -34,7 +34,7 @@ def _estimates(
     return estimates
 
 
-def _held_out(solved: PartLines, validation: PartExtrapolant) -> Agreement:
+def _held_out(solved: ChunkLines, validation: PaperExtrapolant) -> Agreement:
     """As (k, ...)."""
     momenta, points, lags_read = solved.values.shape
     stride = 1 if points < _ALL_COMPARED_BELOW else _COMPARED_STRIDE
@@ -60,14 +60,14 @@ def _held_out(solved: PartLines, validation: PartExtrapolant) -> Agreement:
 
 
 def fit_and_summarise(
-    solved: PartLines,
+    solved: ChunkLines,
     candidates: Sequence[Hyperparameters],
     baselines: Sequence[Summary],
     mesh: ErrorMesh,
     progress: Callable[[float], None],
-) -> tuple[PartExtrapolant, list[Summary]]:
+) -> tuple[PaperExtrapolant, list[Summary]]:
     """The fit of the candidate that is closest to the baselines, and its summary at each k."""
-    fits = [fit_part(solved, params, mesh.target) for params in candidates]
+    fits = [fit_chunk(solved, params, mesh.target) for params in candidates]
     judged = [_estimates(fit, baselines, mesh) for fit in fits]
     errors = [sum(estimate.error.sum() for estimate in at_each_k) for at_each_k in judged]
     best = errors.index(min(errors))

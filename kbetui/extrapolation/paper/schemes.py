@@ -19,7 +19,7 @@ from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.mode_fits.dmd import MIN_COLUMNS, fit_modes
 from kbetui.extrapolation.mode_fits.modes import Modes
 from kbetui.extrapolation.momentum_ranges import momentum_ranges
-from kbetui.extrapolation.paper.parts import FitStep, Part, PartExtrapolant, Provider
+from kbetui.extrapolation.paper.extrapolant import Chunk, FitStep, PaperExtrapolant, Provider
 
 _COMPARED_LAGS = 1500  # that are read besides those that a fit needs
 
@@ -28,31 +28,31 @@ def lags_to_read(params: Hyperparameters, points: int) -> int:
     return max(params.lags_seen, min(points, _COMPARED_LAGS))
 
 
-def split_into_parts(grid: Grid, params: Hyperparameters, points: int) -> list[Part]:
-    """In order of k, so that a rank with neighbouring parts needs few k."""
+def split_into_chunks(grid: Grid, params: Hyperparameters, points: int) -> list[Chunk]:
+    """The chunks in order of k, so that a rank with neighbouring ones needs few k."""
     ranges = [(k, k + 1) for k in range(grid.distinct)]
     if params.joins_momenta:
         ranges = momentum_ranges(grid.distinct, points * lags_to_read(params, points))
-    return [Part(kind, a, b, begin, end) for begin, end in ranges for kind, a, b in grid.entries]
+    return [Chunk(kind, a, b, begin, end) for begin, end in ranges for kind, a, b in grid.entries]
 
 
 @dataclass(frozen=True)
-class PartLines:
-    """The solved B(t', l) of one part, as (k, t', l), and the size of the noise in an entry."""
+class ChunkLines:
+    """The solved B(t', l) of one chunk, as (k, t', l), and the size of the noise in an entry."""
 
-    part: Part
+    chunk: Chunk
     values: np.ndarray
     noise: float
     transposed: np.ndarray | None = None  # entry (b, a), which the direct scheme needs
 
     @classmethod
-    def read(cls, source: TwoTime, part: Part, lines: int, lags: int, direct: bool) -> PartLines:
-        pairs = [(part.a, part.b), (part.b, part.a)] if direct else [(part.a, part.b)]
-        values = np.empty((len(pairs), part.momenta, lines, lags), complex)
-        for k in range(part.momenta):
-            channel = source.channel(part.kind, part.k_begin + k)
+    def read(cls, source: TwoTime, chunk: Chunk, lines: int, lags: int, direct: bool) -> ChunkLines:
+        pairs = [(chunk.a, chunk.b), (chunk.b, chunk.a)] if direct else [(chunk.a, chunk.b)]
+        values = np.empty((len(pairs), chunk.momenta, lines, lags), complex)
+        for k in range(chunk.momenta):
+            channel = source.channel(chunk.kind, chunk.k_begin + k)
             values[:, k] = read_lines(channel, pairs, np.arange(lines), np.arange(lags))
-        return cls(part, values[0], source.noise, values[1] if direct else None)
+        return cls(chunk, values[0], source.noise, values[1] if direct else None)
 
 
 def _edges(begin: int, end: int, width: int) -> np.ndarray:
@@ -83,7 +83,7 @@ def _skipped(params: Hyperparameters, snapshots: int) -> int:
     return min(int(params.skip * snapshots), snapshots - MIN_COLUMNS)
 
 
-def _step_along(solved: PartLines, params: Hyperparameters) -> FitStep:
+def _step_along(solved: ChunkLines, params: Hyperparameters) -> FitStep:
     def fit(piece: int, k: int) -> Modes:
         ks = _ks(step, k)
         begin, end = step.edges[piece : piece + 2]
@@ -94,7 +94,7 @@ def _step_along(solved: PartLines, params: Hyperparameters) -> FitStep:
 
     joint = params.joins_momenta
     edges = _edges(0, params.m2, 1 if joint else params.m2)
-    step = FitStep(edges, solved.part.momenta, joint, _one_by_one(fit))
+    step = FitStep(edges, solved.chunk.momenta, joint, _one_by_one(fit))
     return step
 
 
@@ -123,15 +123,15 @@ def _step_away(
     return step
 
 
-def finished(extrapolant: PartExtrapolant, progress: Callable[[float], None]) -> PartExtrapolant:
+def finished(extrapolant: PaperExtrapolant, progress: Callable[[float], None]) -> PaperExtrapolant:
     """With all the fits that are kept, and without the data that they were made from.
 
     FT has a step 2 for every line, and the spectrum needs only those of the diagonal entries.
     The others are left to `with_step_2`.
     """
     extrapolant.first.complete(lambda _: None)
-    if extrapolant.params.scheme == "ft" and extrapolant.part.a != extrapolant.part.b:
-        empty = FitStep(_edges(0, 0, 1), extrapolant.part.momenta, True, lambda pieces, k: [])
+    if extrapolant.params.scheme == "ft" and extrapolant.chunk.a != extrapolant.chunk.b:
+        empty = FitStep(_edges(0, 0, 1), extrapolant.chunk.momenta, True, lambda pieces, k: [])
         extrapolant = replace(extrapolant, second=empty)
     extrapolant.second.complete(progress)
     return extrapolant
@@ -140,24 +140,26 @@ def finished(extrapolant: PartExtrapolant, progress: Callable[[float], None]) ->
 def with_step_2(extrapolant: Extrapolant, source: TwoTime, target: int) -> Extrapolant:
     """Where step 2 was not kept, its fits are made from `source` as they are needed."""
     if not (
-        isinstance(extrapolant, PartExtrapolant)
+        isinstance(extrapolant, PaperExtrapolant)
         and extrapolant.params.scheme == "ft"
         and extrapolant.second.empty
     ):
         return extrapolant
-    part, lags = extrapolant.part, np.arange(extrapolant.params.m2)
-    channel = cache(lambda k: source.channel(part.kind, part.k_begin + k))
+    chunk, lags = extrapolant.chunk, np.arange(extrapolant.params.m2)
+    channel = cache(lambda k: source.channel(chunk.kind, chunk.k_begin + k))
 
     def solved_lines(ks: range, starts: np.ndarray) -> np.ndarray:
-        pairs = [(part.a, part.b)]
+        pairs = [(chunk.a, chunk.b)]
         return np.concatenate([read_lines(channel(k), pairs, starts, lags) for k in ks])
 
     second = _step_away(extrapolant.first, extrapolant.params, target, source.noise, solved_lines)
     return replace(extrapolant, second=second)
 
 
-def _direct_extrapolant(solved: PartLines, params: Hyperparameters, target: int) -> PartExtrapolant:
-    window, joint, momenta = params.window, params.joins_momenta, solved.part.momenta
+def _direct_extrapolant(
+    solved: ChunkLines, params: Hyperparameters, target: int
+) -> PaperExtrapolant:
+    window, joint, momenta = params.window, params.joins_momenta, solved.chunk.momenta
     origin = _skipped(params, window)
     snapshots = np.arange(origin, window)
 
@@ -180,7 +182,7 @@ def _direct_extrapolant(solved: PartLines, params: Hyperparameters, target: int)
     )
     edges = _edges(window, target, 1 if joint else params.strip)
     second = FitStep(edges, momenta, joint, fit_in_t_prime)
-    return PartExtrapolant(solved.part, params, first, second)
+    return PaperExtrapolant(solved.chunk, params, first, second)
 
 
 def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +191,7 @@ def _members(step: FitStep, pieces: list[int]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(ranges), np.cumsum([len(members) for members in ranges])[:-1]
 
 
-def fit_part(solved: PartLines, params: Hyperparameters, target: int) -> PartExtrapolant:
+def fit_chunk(solved: ChunkLines, params: Hyperparameters, target: int) -> PaperExtrapolant:
     """An extrapolant for `target` time points. Its fits are made as they are first needed."""
     if params.scheme == "direct":
         return _direct_extrapolant(solved, params, target)
@@ -198,16 +200,16 @@ def fit_part(solved: PartLines, params: Hyperparameters, target: int) -> PartExt
         return solved.values[ks.start : ks.stop, starts, : params.m2]
 
     first = _step_along(solved, params)
-    return PartExtrapolant(
-        solved.part, params, first, _step_away(first, params, target, solved.noise, solved_lines)
+    return PaperExtrapolant(
+        solved.chunk, params, first, _step_away(first, params, target, solved.noise, solved_lines)
     )
 
 
-def validation_fit(solved: PartLines, extrapolant: PartExtrapolant) -> PartExtrapolant:
+def validation_fit(solved: ChunkLines, extrapolant: PaperExtrapolant) -> PaperExtrapolant:
     """A fit without the end of the window. Step 2 stays, as it never saw the lags it fills."""
     params, points = extrapolant.params, solved.values.shape[1]
     if params.scheme == "direct":
-        return fit_part(solved, params.for_validation(), points)
+        return fit_chunk(solved, params.for_validation(), points)
     m1 = max(params.for_validation().window - params.m2 + 1, params.m1 // 2, MIN_COLUMNS)
     shorter = replace(params, m1=m1)
     return replace(extrapolant, params=shorter, first=_step_along(solved, shorter))

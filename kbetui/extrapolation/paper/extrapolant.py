@@ -20,7 +20,7 @@ _LINES_AT_ONCE = 256  # of the direct scheme, which bounds the rectangle that th
 
 
 @dataclass(frozen=True, order=True)
-class Part:
+class Chunk:
     """The entry (a, b) of G^< or G^> at the stored k-points k_begin <= k < k_end."""
 
     kind: int
@@ -104,31 +104,31 @@ class FitStep:
 
 
 @dataclass(frozen=True)
-class PartExtrapolant:
+class PaperExtrapolant:
     """An `Extrapolant`. Step 1 runs along the diagonal and step 2 across, or in t and in t'."""
 
-    part: Part
+    chunk: Chunk
     params: Hyperparameters
     first: FitStep
     second: FitStep
 
     @property
     def entries(self) -> tuple[Entry, ...]:
-        return ((self.part.kind, self.part.a, self.part.b),)
+        return ((self.chunk.kind, self.chunk.a, self.chunk.b),)
 
     @property
     def momenta(self) -> range:
-        return range(self.part.k_begin, self.part.k_end)
+        return range(self.chunk.k_begin, self.chunk.k_end)
 
     def lines(
         self, k: int, entries: Sequence[Entry], starts: np.ndarray, lags: np.ndarray
     ) -> np.ndarray:
-        return self.lines_by_k([k - self.part.k_begin], starts, lags)
+        return self.lines_by_k([k - self.chunk.k_begin], starts, lags)
 
     def lag_sums(self, kind: int, summer: LagSummer) -> np.ndarray:
-        ks = range(self.part.momenta)
+        ks = range(self.chunk.momenta)
         sums = np.zeros((len(ks), summer.points), complex)
-        if self.part.kind != kind or not summer.counts(self.part.a, self.part.b):
+        if self.chunk.kind != kind or not summer.counts(self.chunk.a, self.chunk.b):
             return sums
         counted, m2 = summer.starts(0, summer.points), self.params.m2
         # Step 1 is cheapest for many lines at once, and step 2 for as few as stay in the cache.
@@ -159,11 +159,11 @@ class PartExtrapolant:
             position, controls, snapshots = start, "t", params.m2
         else:
             position, controls, snapshots = lag, "l", params.m1
-        modes = step.fit_at(position, k - self.part.k_begin)
+        modes = step.fit_at(position, k - self.chunk.k_begin)
         return FitView(modes, controls if step.joint else "k" + controls, snapshots)
 
     def lines_by_k(self, ks: Sequence[int], starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """The fitted B(t', l), as (ks, starts, lags); `ks` counts from the part's first k."""
+        """The fitted B(t', l), as (ks, starts, lags); `ks` counts from the chunk's first k."""
         if self.params.scheme == "direct":
             return self._direct_lines(ks, starts, lags)
         below_m2 = int(np.searchsorted(lags, self.params.m2))
