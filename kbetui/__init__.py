@@ -62,6 +62,7 @@ keep_importable(
         "pipeline": "jobs.planning",
         "plan": "config.problem jobs.checks",
         "saved_run": "session.saved_run",
+        "storage.draft": "storage.temporary former_names",
         "storage.models": "storage.extrapolants former_names",
         "tui.labels": "tui.fields",
     },

@@ -11,8 +11,10 @@ from kbetui.extrapolation.momentum_ranges import ENTRIES_PER_CHUNK, momentum_ran
 from kbetui.extrapolation.paper.extrapolant import Chunk, PaperExtrapolant
 from kbetui.extrapolation.paper.schemes import fit_chunk
 from kbetui.storage.extrapolants import extrapolant_records, missing_entries, read_extrapolants
+from kbetui.storage.temporary import TemporarySession
 
 CompactFit = AutoFit
+Draft = TemporarySession
 ENTRIES_PER_PART = ENTRIES_PER_CHUNK
 Family = EntryGroup
 Model = Extrapolant

@@ -48,8 +48,8 @@ def _summarise(points: list[Point], folder: Path) -> None:
 
     say(wording.text_table(shown, [[cell(n, row[header.index(n)]) for n in shown] for row in rows]))
     if folder.is_dir():
-        with written_atomically(folder / "summary.csv", force=True) as draft:
-            write_csv(draft, header, rows)
+        with written_atomically(folder / "summary.csv", force=True) as temporary:
+            write_csv(temporary, header, rows)
         say(wording.printable(f"wrote {folder / 'summary.csv'}"))
 
 

@@ -47,8 +47,8 @@ def export_command(arguments: Namespace) -> int:
         elif len(sessions) > 1:
             raise InputError(f"{suffix} takes one session at a time")
         elif suffix == ".toml":
-            with written_atomically(path, arguments.force) as draft:
-                draft.write_text((first.fit_config if first.source else first.config).to_toml())
+            with written_atomically(path, arguments.force) as temporary:
+                temporary.write_text((first.fit_config if first.source else first.config).to_toml())
         else:
             export_nessi(first, path, arguments.extrapolated, arguments.force)
     say(printable(f"wrote {path}"))

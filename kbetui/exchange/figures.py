@@ -94,10 +94,10 @@ def export_chart(
         raise InputError(f"{path}: a chart is written as one of {', '.join(CHART_SUFFIXES)}")
     if chart.is_empty:
         raise InputError(f"this chart is empty. {chart.note}")
-    with written_atomically(path, force) as draft:
+    with written_atomically(path, force) as temporary:
         if suffix == ".csv":
-            _write_chart_csv(chart, draft)
+            _write_chart_csv(chart, temporary)
         elif suffix == ".npz":
-            _write_chart_npz(chart, draft)
+            _write_chart_npz(chart, temporary)
         else:
-            write_figure(chart.as_drawn(), draft, x_range, style or FigureStyle())
+            write_figure(chart.as_drawn(), temporary, x_range, style or FigureStyle())

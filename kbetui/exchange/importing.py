@@ -143,7 +143,7 @@ def write_imported(
             "extrapolation.t_max": grid.time(min(_DEFAULT_TARGET * (points - 1), MAX_POINTS - 1)),
         }
     )
-    with written_atomically(path, force) as draft, open_writable(draft) as file:
+    with written_atomically(path, force) as temporary, open_writable(temporary) as file:
         write_records(file, green_records("green", grid, points))
         for k, momentum in enumerate(inspection.momenta):
             if uneven is not None:

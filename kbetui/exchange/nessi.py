@@ -39,7 +39,7 @@ def export_nessi(
     grid, size = session.grid, session.grid.orbitals
     require_greater(grid)
     points = session.points if extrapolated else session.solved_points
-    with written_atomically(path, force) as draft, open_writable(draft) as file:
+    with written_atomically(path, force) as temporary, open_writable(temporary) as file:
         file.attrs["dt"] = grid.dt
         firsts: dict[int, int] = {}
         for index, k in enumerate(grid.unfolding):

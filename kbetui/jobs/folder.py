@@ -37,6 +37,7 @@ from kbetui.jobs.liveness import (
 from kbetui.storage.atomic import fingerprint, same_file, through_link
 
 SUFFIX = ".run"
+_TEMPORARY = "draft"  # as in earlier releases, so that what their killed runs left is removed
 _LOOK_SECONDS = 0.25
 
 
@@ -99,16 +100,16 @@ class RunFolder:
     def events(self) -> Path:
         return self._steady / "events.jsonl"
 
-    def draft(self, number: int) -> Path:
-        """No name is used twice, as a file system may remember which file it meant."""
-        return self._steady / f"draft-{self.token}-{number}.h5"
+    def temporary(self, number: int) -> Path:
+        """The path of a temporary session file. None recurs, as a file system may cache it."""
+        return self._steady / f"{_TEMPORARY}-{self.token}-{number}.h5"
 
-    def drafts(self, token: str = "") -> list[Path]:
-        return list(self._steady.glob(f"draft-{token}*"))
+    def temporaries(self, token: str = "") -> list[Path]:
+        return list(self._steady.glob(f"{_TEMPORARY}-{token}*"))
 
-    def remove_drafts(self, token: str = "") -> None:
-        for draft in self.drafts(token):
-            draft.unlink(missing_ok=True)
+    def remove_temporaries(self, token: str = "") -> None:
+        for temporary in self.temporaries(token):
+            temporary.unlink(missing_ok=True)
 
     def _claims(self) -> list[Path]:
         claims = [path for path in self._steady.glob("claim-*") if path.name[6:].isdigit()]
@@ -172,12 +173,12 @@ class RunFolder:
         )
 
     def _replace_text(self, path: Path, text: str) -> None:
-        draft = self._steady / f"draft-{self.token}.json"
+        temporary = self._steady / f"{_TEMPORARY}-{self.token}.json"
         try:
-            draft.write_text(text)
-            draft.replace(path)
+            temporary.write_text(text)
+            temporary.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
     @classmethod
     def claim(cls, job: Job, phase: State = RUNNING) -> RunFolder:
@@ -197,7 +198,7 @@ class RunFolder:
         except OSError as error:
             raise folder._refusal(error) from None
         try:
-            folder.remove_drafts()  # first, as they may be what fills the disk
+            folder.remove_temporaries()  # first, as they may be what fills the disk
             claim.write_text(folder._owner_text(os.getpid(), phase, slurm_job, cluster))
             described = replace(job, found=fingerprint(job.path)).to_json()
             folder._replace_text(folder.path / "job.json", described)

@@ -113,7 +113,7 @@ class _Supervisor:
         """Whether a stop request would go unanswered."""
         with suppress(OSError):
             if (
-                written := [path.stat().st_mtime_ns for path in self.folder.drafts()]
+                written := [path.stat().st_mtime_ns for path in self.folder.temporaries()]
             ) != self._written:
                 self._written, self._last_sign = written, time.monotonic()
         return time.monotonic() - self._last_sign > (_STOP_PATIENCE if self.started else 2)
@@ -259,7 +259,7 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
         folder.remove()
         raise
     finally:
-        folder.remove_drafts(folder.token)
+        folder.remove_temporaries(folder.token)
     killed = supervisor.outcome is None and job.action != "extrapolate"
     if killed or (job.action != "extrapolate" and ended.status == "stopped"):
         ended = replace(ended, message=_with_advice(ended.message, "`kbetui resume` continues it"))

@@ -44,11 +44,11 @@ def fingerprint(path: Path) -> str:
     return f"{status.st_size}@{status.st_mtime_ns}"
 
 
-def _keep_permissions(path: Path, draft: Path) -> None:
+def _keep_permissions(path: Path, temporary: Path) -> None:
     with suppress(OSError):
         status = path.stat()
-        draft.chmod(stat.S_IMODE(status.st_mode))
-        os.chown(draft, -1, status.st_gid)
+        temporary.chmod(stat.S_IMODE(status.st_mode))
+        os.chown(temporary, -1, status.st_gid)
 
 
 def _exists_error(path: Path) -> InputError:
@@ -76,20 +76,20 @@ def prepare_output(path: Path, force: bool) -> None:
         raise InputError(f"cannot write {path}: the folder is read-only")
 
 
-def publish(draft: Path, path: Path, replace: bool) -> None:
+def publish(temporary: Path, path: Path, replace: bool) -> None:
     """Give a finished file its name. Without `replace`, a file that has appeared since stays."""
-    _sync(draft)
+    _sync(temporary)
     if replace:
-        _keep_permissions(path, draft)
-        os.replace(draft, path)
+        _keep_permissions(path, temporary)
+        os.replace(temporary, path)
     else:
         try:
-            os.link(draft, path)
-            draft.unlink()
+            os.link(temporary, path)
+            temporary.unlink()
         except OSError:  # the name is taken, or this file system has no hard links
             if os.path.lexists(path):
                 raise FileExistsError(path) from None
-            os.replace(draft, path)
+            os.replace(temporary, path)
     with suppress(OSError):  # not every file system syncs folders
         _sync(path.parent)
 
@@ -108,14 +108,14 @@ def written_atomically(path: Path, force: bool) -> Iterator[Path]:
     """Yields a temporary name next to `path`, and publishes it if the block succeeds."""
     prepare_output(path, force)
     path = through_link(path)
-    draft = path.with_name(f".kbetui-{secrets.token_hex(6)}{path.suffix}")
+    temporary = path.with_name(f".kbetui-{secrets.token_hex(6)}{path.suffix}")
     try:
-        yield draft
-        publish(draft, path, replace=force)
+        yield temporary
+        publish(temporary, path, replace=force)
     except (OSError, RuntimeError) as error:
         raise write_failure(path, error) from None
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def unused_name(folder: Path, stem: str, suffix: str) -> Path:

@@ -189,8 +189,8 @@ def sweep_detached(
 ) -> subprocess.Popen[bytes]:
     """Start `kbetui sweep` so that it outlives this process and its terminal."""
     base = unused_name(folder, "sweep", ".toml")
-    with written_atomically(base, False) as draft:
-        draft.write_text(config.to_toml(), "utf-8")
+    with written_atomically(base, False) as temporary:
+        temporary.write_text(config.to_toml(), "utf-8")
     flags = [
         f"--{name}={value}" for name in ("ranks", "launcher") if (value := getattr(launch, name))
     ]

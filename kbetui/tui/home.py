@@ -188,8 +188,8 @@ class HomeScreen(FormScreen):
     def action_save(self) -> None:
         def write(path: Path, text: str, replace: bool) -> None:
             with self.reporting_errors():
-                with written_atomically(path, replace) as draft:
-                    draft.write_text(text, "utf-8")
+                with written_atomically(path, replace) as temporary:
+                    temporary.write_text(text, "utf-8")
                 self.note_kept()
                 self.tell(f"Wrote {path}" + ", with the sweep's first point" * bool(flags))
 

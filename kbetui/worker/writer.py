@@ -1,4 +1,4 @@
-"""The ranks' session file. Changes go into a draft, which then takes the file's name.
+"""The ranks' session file. Changes go into a temporary file, which is then renamed.
 
 Only rank 0 touches the file, as another node may see a new name or new contents late. It keeps
 the newest state open, so the run goes on if the file is moved. The others send it their records
@@ -21,10 +21,10 @@ from kbetui.events import Event
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Job
 from kbetui.storage.atomic import publish, write_failure
-from kbetui.storage.draft import Draft
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.layout import Status, Window
 from kbetui.storage.reader import SessionFile, reading
+from kbetui.storage.temporary import TemporarySession
 
 Value = TypeVar("Value")
 
@@ -36,7 +36,7 @@ class SessionWriter:
         self._folder, self._comm, self._replace = folder, comm, job.replace
         self._latest = SessionFile(job.base) if job.base and comm.rank == 0 else None
         self._windows: dict[Window, StoredGreen] = {}
-        self._mode, self._drafts = 0o666, 0
+        self._mode, self._saves = 0o666, 0
         self._like = job.base
         self.run: Config = job.config
         """What the file records as the run's config."""
@@ -104,18 +104,18 @@ class SessionWriter:
             self._comm.send(None, dest=0)
         else:
             with self._explaining():
-                self._drafts += 1
-                path = self._folder.draft(self._drafts)
-                draft = Draft(path, self._permissions(), self._latest, replacing)
-                draft.write(self._gathered(own))
+                self._saves += 1
+                path = self._folder.temporary(self._saves)
+                file = TemporarySession(path, self._permissions(), self._latest, replacing)
+                file.write(self._gathered(own))
                 if result and self._latest:
-                    draft.write_result(self._latest.fits + 1, result)
-                draft.finish(self.run, events, status)
-                self._publish(self._folder.draft(self._drafts), replacing)
+                    file.write_result(self._latest.fits + 1, result)
+                file.finish(self.run, events, status)
+                self._publish(self._folder.temporary(self._saves), replacing)
         self._comm.bcast(None)
 
-    def _publish(self, draft: Path, window: Window | None) -> None:
-        path, written = self._folder.session, SessionFile(draft)
+    def _publish(self, temporary: Path, window: Window | None) -> None:
+        path, written = self._folder.session, SessionFile(temporary)
         written.path = path
         try:
             written.green(window) if window else written.require_whole_fit(written.fits)
@@ -124,7 +124,7 @@ class SessionWriter:
             raise KbetuiError(f"not saved, as the ranks' results are incomplete: {cause}") from None
         if not self._folder.is_mine():
             raise KbetuiError(f"another run has taken over {path}")
-        publish(draft, self._folder.steady_session, self._replace)
+        publish(temporary, self._folder.steady_session, self._replace)
         if self._latest:
             self._latest.close()
         self._latest, self._replace = written, True

@@ -21,6 +21,7 @@ FORMER = {
     "extrapolation.series": "SeriesFit hodmd",
     "extrapolation.summaries": "Summary fit_and_summarise summarise",
     "extrapolation.validation": "Estimate SAFETY Validator distance",
+    "storage.draft": "Draft",
     "storage.models": "missing_parts model_records read_models",
     "analysis.response": "find_probe probed_signal",
     "analysis.spectrum": "PROBE_REACH",

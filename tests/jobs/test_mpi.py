@@ -118,7 +118,7 @@ sys.addaudithook(audit)
 
 
 @pytest.mark.slow
-def test_only_rank_0_touches_the_session_and_no_draft_name_recurs():
+def test_only_rank_0_touches_the_session_and_no_temporary_name_recurs():
     values = {**SMALL, "model.nk": 4, "model.hopping_c": 0.5, "solver.compression": 1e-6}
     values |= {"solver.t_max": 7, "extrapolation.t_max": 12}
     blind, extras = planted(BLIND), ["reference=true", "scan=true", "method=fk"]

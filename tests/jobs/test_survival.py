@@ -236,13 +236,13 @@ def test_a_disk_that_is_full_for_a_moment_leaves_no_holes_in_the_checkpoint():
     before = make_session("a.h5", {**TINY, "solver.t_max": 1}).read_bytes()
     briefly_full = planted(
         "import resource\n"
-        "from kbetui.storage.draft import Draft\n"
-        "def write(draft, records, write=Draft.write):\n"
+        "from kbetui.storage.temporary import TemporarySession\n"
+        "def write(file, records, write=TemporarySession.write):\n"
         "    usual = resource.getrlimit(resource.RLIMIT_FSIZE)\n"
         "    resource.setrlimit(resource.RLIMIT_FSIZE, (1, usual[1]))\n"
-        "    write(draft, records)\n"
+        "    write(file, records)\n"
         "    resource.setrlimit(resource.RLIMIT_FSIZE, usual)\n"
-        "Draft.write = write"
+        "TemporarySession.write = write"
     )
     out = cli("resume", "a.h5", "--set=solver.t_max=2", "--ranks=1", code=1, env=briefly_full)
     assert Path("a.h5").read_bytes() == before

@@ -67,9 +67,9 @@ def test_default_location_and_no_overwriting():
 def test_a_file_that_appears_during_a_write_survives():
     with (
         pytest.raises(InputError, match="exists"),
-        written_atomically(Path("a"), force=False) as draft,
+        written_atomically(Path("a"), force=False) as temporary,
     ):
-        draft.write_text("ours")
+        temporary.write_text("ours")
         Path("a").write_text("theirs")
     assert [path.read_text() for path in Path().iterdir()] == ["theirs"]
 

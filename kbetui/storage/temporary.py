@@ -1,4 +1,4 @@
-"""The next state of a session file, written under another name."""
+"""The next state of a session file, written under a temporary name."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from kbetui.storage.records import write_records
 from kbetui.storage.results import write_result
 
 
-class Draft:
+class TemporarySession:
     def __init__(
         self, path: Path, mode: int, base: SessionFile | None, without: Window | None
     ) -> None:
