@@ -14,7 +14,7 @@ from kbetui.jobs.costs import START_SECONDS, solve_forecast
 STRIDE = 3  # the run's steps between the times that both solves have
 _PAST_A_DRIVE = 2.5  # times its end, so that the growth of that error is measured after it
 _CHECKED_WHOLE = 1001  # points, up to which that does not pay
-_CHECK_SHARE, _PILOT_SHARE = 0.12, 0.04  # of a run's start and solve, that the finer solve may take
+_CHECK_SHARE, _TRIAL_SHARE = 0.12, 0.04  # of a run's start and solve, that the finer solve may take
 _LEAST_CHECKED, _LEAST_CHECKED_IF_CUT = 0.15, 0.05  # shares of the window
 _FEWEST_CHECKED = 60  # points
 
@@ -37,8 +37,8 @@ FINER, _PAST_A_KINK = CheckSolve(4, 1.2), CheckSolve(4, 3)
 COARSER_STEPS, _COARSER_HOLDS_BELOW = 2, 5e-3
 
 
-def checked_points(config: Config, points: int, pilot: bool = False, kept: float = math.inf) -> int:
-    """How much of a window a finer solve repeats: afterwards, or in a `pilot` that finds the step.
+def checked_points(config: Config, points: int, trial: bool = False, kept: float = math.inf) -> int:
+    """How much of a window a finer solve repeats: afterwards, or in a `trial` that finds the step.
 
     It goes by the cost model and not by a clock, so that a run can be reproduced.
     """
@@ -46,7 +46,7 @@ def checked_points(config: Config, points: int, pilot: bool = False, kept: float
     def seconds(points: float, finer: float = 1) -> float:
         return solve_forecast(config, 0, round(finer * points), 1, finer * kept).seconds
 
-    allowed = (_PILOT_SHARE if pilot else _CHECK_SHARE) * (START_SECONDS + seconds(points))
+    allowed = (_TRIAL_SHARE if trial else _CHECK_SHARE) * (START_SECONDS + seconds(points))
     least = max(
         (_LEAST_CHECKED_IF_CUT if kept < points else _LEAST_CHECKED) * points, _FEWEST_CHECKED
     )

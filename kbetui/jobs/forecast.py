@@ -29,8 +29,8 @@ def _checks(config: Config, points: int, ranks: int, choosing: bool, kept: float
     checked, (check, *_) = check_plan(config, points, kept, hardest=min(driven, points))
     solves = [(checked, check.density)]
     if choosing:
-        pilot = checked_points(config, points, True, kept)
-        solves += [(pilot, 1), (pilot, FINER.density)]
+        trial = checked_points(config, points, True, kept)
+        solves += [(trial, 1), (trial, FINER.density)]
     for count, density in solves:
         yield solve_forecast(config, 0, round(density * count), ranks, density * kept)
 

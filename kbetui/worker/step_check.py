@@ -47,7 +47,7 @@ _TRIVIAL_ERROR = 1e-7
 _LEAST_OWN_SHARE = 0.25  # of a distance that the errors of two cut memories could explain
 _BLURRED = 5  # times the memory's error, below which a distance may be that of the cuts
 _PACKED = 0.1  # share of the step's tolerance, from which a memory's error spoils the stored lines
-_PILOT_MEMORY = 0.01  # the share of the tolerance that a pilot's own cuts may cost
+_TRIAL_MEMORY = 0.01  # the share of the tolerance that a trial's own cuts may cost
 _COLUMNS = 400  # of a row that are compared, at most
 
 
@@ -170,11 +170,11 @@ class StepCheck:
         }
         return StepError(solved, STRIDE * rows, factor * distance / norm, observables)
 
-    def of_pilot(self, dt: float, points: int, progress: Callable[[float], None]) -> StepError:
+    def of_trial(self, dt: float, points: int, progress: Callable[[float], None]) -> StepError:
         """What a run of these `points` will have, from two short solves."""
         rows = _shared_rows(checked_points(self._config, points, True, usual_memory(self._config)))
         memory = memory_for(self._config, points)
-        memory = memory and Memory(tolerance=_PILOT_MEMORY * self._config.solver.tolerance)
+        memory = memory and Memory(tolerance=_TRIAL_MEMORY * self._config.solver.tolerance)
         run = self._solve(dt, STRIDE, rows, lambda done: progress(done / 3), memory)
         finer = self._solve(
             dt, FINER.steps, rows, lambda done: progress((1 + 2 * done) / 3), memory

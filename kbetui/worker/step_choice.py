@@ -1,4 +1,4 @@
-"""Finding the step for `solver.dt = "auto"`: by pilots before the run, and by its check after."""
+"""Finding the step for `solver.dt = "auto"`: by trial runs before, and by a check after."""
 
 from __future__ import annotations
 
@@ -26,11 +26,13 @@ from kbetui.worker.reporter import Reporter
 from kbetui.worker.step_check import StepCheck
 from kbetui.worker.window import SolvedWindow
 
-_MOST_PILOTS, _MOST_RETRIES = 4, 2
+_MOST_TRIALS, _MOST_RETRIES = 4, 2
 _TRUSTED_CHANGE = 0.7, 1.2  # of the step, over which the error follows its power law
 _LARGEST_CHANGE = 0.4, 1.5
 _AFTER_DIVERGENCE = 0.6  # times the step
-_HIDDEN_GROWTH = 4  # in a closed cluster, the error turns quadratic only after a pilot has ended
+_HIDDEN_GROWTH = (
+    4  # in a closed cluster, the error turns quadratic only after a trial run has ended
+)
 _ROUND_OFF = 1e-14
 
 
@@ -53,23 +55,23 @@ def _with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
     return chosen
 
 
-def _with_piloted_step(config: Config, reporter: Reporter) -> Config:
+def _with_tried_step(config: Config, reporter: Reporter) -> Config:
     """Collective."""
     check, guess = StepCheck(config, reporter.comm), step_of(config)
-    for _ in range(_MOST_PILOTS):
+    for _ in range(_MOST_TRIALS):
         dt, points = step_of(config), solver_points(config)
         limit = coarsest_step(physics_of(config), config.solver)
         try:
-            error = check.of_pilot(dt, points, reporter.progress(f"trying dt = {dt:.3g}", quiet=2))
+            error = check.of_trial(dt, points, reporter.progress(f"trying dt = {dt:.3g}", quiet=2))
         except DivergenceError:
             wanted = _AFTER_DIVERGENCE * dt
         else:
             overall = error.overall(target_points(config.fit, grid_of(config), points))
             overall *= _HIDDEN_GROWTH if never_forgets(system_of(config)) else 1
             wanted = better_step(config, max(overall, _ROUND_OFF))
-            piloted = error.rows[-1] * dt
-            if system_of(config).acts_until(config.solver.t_max) > piloted:
-                limit = guess  # the pilot has not seen the worst
+            tried_until = error.rows[-1] * dt
+            if system_of(config).acts_until(config.solver.t_max) > tried_until:
+                limit = guess  # the trial run has not seen the worst
         wanted = min(wanted, _LARGEST_CHANGE[1] * dt, limit)
         config = _with_checked_step(config, wanted, reporter.comm)
         if _TRUSTED_CHANGE[0] < wanted / dt < _TRUSTED_CHANGE[1]:
@@ -105,7 +107,7 @@ def solve_choosing_the_step(window: SolvedWindow) -> int:
         window.note_compiling(MIN_POINTS)
         reporter.enter("check")
         with watching_compilation(reporter.note_compiling):
-            window.config = _with_piloted_step(window.config, reporter)
+            window.config = _with_tried_step(window.config, reporter)
         reporter.emit(Notice(f"solver.dt = auto is {step_of(window.config):.4g}"))
     for _ in range(_MOST_RETRIES):
         try:

@@ -161,7 +161,7 @@ def test_an_occupation_outside_its_range_is_told():
         assert "outside [0, 1]" in notices(session) and session.accuracy.verdict != "reliable"
 
 
-def test_auto_solves_anew_if_its_pilot_has_missed_a_pulse():
+def test_auto_solves_anew_if_its_trial_run_ends_before_a_pulse():
     pulse = {"shape": "gaussian", "amplitude": 1, "center": 12, "width": 1, "frequency": 2}
     values = {
         "lattice": {"grid": [], "orbitals": 2, "onsite": [-1, 0.7]},
