@@ -1,4 +1,4 @@
-"""What physics demands of G at equal times, and by how much the extrapolation misses it."""
+"""What physics demands of G at equal times, and by how much the extrapolation violates it."""
 
 from __future__ import annotations
 

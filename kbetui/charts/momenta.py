@@ -25,7 +25,7 @@ _ON_THE_GRID = 0.02  # steps of the grid, within which a point has its name
 class MomentumAxis:
     """The momentum `indices` lie at `x`, where `names` label some places.
 
-    Along a path, x counts its points, `momenta` has them in radians, and `missed` are the corners
+    Along a path, x counts its points, `momenta` has them in radians, and `off_grid` are the corners
     that the grid lacks.
     """
 
@@ -33,14 +33,14 @@ class MomentumAxis:
     x: np.ndarray
     names: Names = ()
     momenta: np.ndarray | None = None
-    missed: tuple[str, ...] = ()
+    off_grid: tuple[str, ...] = ()
     shifted: bool = False
 
     @property
     def warning(self) -> str:
-        missed = ", ".join(dict.fromkeys(self.missed))
+        off_grid = ", ".join(dict.fromkeys(self.off_grid))
         lacking = "No k + A lies on" if self.shifted else "The grid lacks"
-        return missed and f"{lacking} {missed}: the path turns at the nearest k."
+        return off_grid and f"{lacking} {off_grid}: the path turns at the nearest k."
 
 
 def _corners(lattice: Lattice, path: str) -> list[tuple[str, np.ndarray]]:

@@ -16,7 +16,7 @@ from kbetui.exchange.sources import KIND_SYMBOLS, Found, Momentum, ReadOptions, 
 from kbetui.exchange.survey import Survey, noise_floor
 
 _HERMITICITY = 1e-4  # of the largest |G|
-_SLACK = 0.05  # by which an approximate solver may miss the bounds and the sum rule
+_SLACK = 0.05  # by which an approximate solver may violate the bounds and the sum rule
 _JUMP_SLACK = 0.4  # G also turns within the step over which its jump is taken
 _MOST_NOISE = 0.2  # of the largest |G|
 _FACTORS = {1: "1", -1: "-1", 1j: "i", -1j: "1/i"}
@@ -188,20 +188,23 @@ class Inspection:
         """Up to noise, which is rough and spread over the whole square, and is then averaged."""
         for kind, surveys in self._surveys.items():
             for place, (part, survey) in enumerate(zip(self._parts[kind], surveys, strict=True)):
-                miss = survey.mismatches[abs(complex(part.factor).imag) > 0]
-                if len(part.sides) == 1 or miss.largest <= _HERMITICITY * survey.largest + 1e-12:
+                mismatch = survey.mismatches[abs(complex(part.factor).imag) > 0]
+                if (
+                    len(part.sides) == 1
+                    or mismatch.largest <= _HERMITICITY * survey.largest + 1e-12
+                ):
                     self._parts[kind][place] = replace(part, sides=part.sides[:1])
                     continue
-                typical = np.sqrt(2 * miss.squares) / (part.points * part.orbitals)
-                spread = miss.largest < max(10, part.points / 4) * typical
+                typical = np.sqrt(2 * mismatch.squares) / (part.points * part.orbitals)
+                spread = mismatch.largest < max(10, part.points / 4) * typical
                 if not (
                     spread
-                    and miss.roughness > miss.squares
+                    and mismatch.roughness > mismatch.squares
                     and typical < _MOST_NOISE * survey.largest
                 ):
                     raise InputError(
                         f"{part.name} is not anti-Hermitian: G(t, t') + G(t', t)+ reaches "
-                        f"{miss.largest:.2g} at the time indices {miss.place}",
+                        f"{mismatch.largest:.2g} at the time indices {mismatch.place}",
                         hint="check the axes and that G^< = i <c+ c>",
                         option=Option("lower_triangle", purpose="if only t >= t' is valid"),
                     )
@@ -280,9 +283,9 @@ class Inspection:
         """Whether G^> confirms this factor of G^<."""
         greater, unit = self._diagonal("greater"), np.eye(filling.shape[-1])
         names = f"{self._parts['lesser'][0].name} and {self._parts['greater'][0].name}"
-        misses = {f: np.abs(f * greater + 1j * (unit - filling)).max() for f in _FACTORS}
-        own = min(misses, key=misses.__getitem__) if misses[1] > slack else 1
-        if misses[own] > slack:
+        violations = {f: np.abs(f * greater + 1j * (unit - filling)).max() for f in _FACTORS}
+        own = min(violations, key=violations.__getitem__) if violations[1] > slack else 1
+        if violations[own] > slack:
             if any(np.abs(f * greater + 1j * (unit + filling)).max() < slack for f in _FACTORS):
                 raise InputError(
                     f"{names} hold n and 1 + n, so they are bosonic; kbetui handles fermions",
@@ -294,7 +297,7 @@ class Inspection:
                     option=Option("lesser_factor", "0.5", "and the same for greater"),
                 )
             raise UnexplainedError(
-                f"{names} miss G^> - G^< = -i at t = t' by {misses[1]:.2g}",
+                f"{names} violate G^> - G^< = -i at t = t' by {violations[1]:.2g}",
                 hint="check that both belong to the same run and k",
                 option=_UNCHECKED,
             )

@@ -162,8 +162,8 @@ def summary_text(session: Session) -> str:
         extended = session.grid.time(session.solved_points - 2) > config.solver.t_max
         if report:
             estimated = replace(report, true_error=None).judged_error <= tolerance
-            missed = "met by the estimate only" if estimated else "not met"
-            met = "met" if report.judged_error <= tolerance else missed
+            unmet = "met by the estimate only" if estimated else "not met"
+            met = "met" if report.judged_error <= tolerance else unmet
             rows["tolerance"] = f"{tolerance:g} is {met}"
         elif extended:
             how = "with a cut memory" if session.solved.cuts else "with all memory"

@@ -124,7 +124,7 @@ def reach_the_target(window: SolvedWindow, points: int) -> Fit:
             fitted = outcome
         else:
             longer = next_window(config, points, kept, outcome / allowed)
-            reason = f"a fit would miss the tolerance of {tolerance:g}"
+            reason = f"a fit would exceed the tolerance of {tolerance:g}"
             points = window.solve_on(longer, target, reason)
     fitted, green = fitted or fit(window), window.writer.green()
     route = Route.of(green.grid, green.cuts, points, target)

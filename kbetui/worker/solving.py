@@ -80,7 +80,7 @@ class Solve:
         self._save(solver, finished=True)
 
     def _solve(self, solver: TimeStepper, tolerance: float) -> bool:
-        """False if the solver's own cuts turn out to miss their `tolerance`, as when S returns."""
+        """False if the solver's own cuts turn out to exceed the `tolerance`, as when S returns."""
         inherited, batch = solver.memory_errors.overall(self._points), 1
         limit = _OVERRUN * max(tolerance, inherited) if tolerance else math.inf
         self._pace.clear()

@@ -101,7 +101,7 @@ def _refine_step(window: SolvedWindow, points: int) -> bool:
 
 
 def solve_choosing_the_step(window: SolvedWindow) -> int:
-    """The first window, solved anew with a finer step while it misses the tolerance."""
+    """The first window, solved anew with a finer step while it exceeds the tolerance."""
     reporter = window.reporter
     if window.job.base is None:
         window.note_compiling(MIN_POINTS)

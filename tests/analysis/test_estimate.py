@@ -107,9 +107,9 @@ def test_damping_forbids_amplitudes_that_cancel_only_inside_the_window():
     data = 1 + 0.01 * np.random.default_rng(0).normal(size=(1, 100)).view(complex)
     values = np.exp(1j * np.linspace(-0.02, 0.02, 6))
     fit = AmplitudeFit(values, 50)
-    unexplained, damping = fit.damping(data)
+    residual, damping = fit.damping(data)
     assert np.abs(fit.amplitudes(data, 0)).max() > 100
-    assert np.abs(fit.amplitudes(data, unexplained)).max() < 5
+    assert np.abs(fit.amplitudes(data, residual)).max() < 5
     assert np.abs(data @ fit.projector(damping)).max() < 5
 
 

@@ -35,19 +35,19 @@ def runs(tmp_path_factory):
         session.close()
 
 
-def largest_miss(session, name, green):
-    misses = []
+def largest_error(session, name, green):
+    errors = []
     for row in rows_of(name):
         i, j = (round(float(row[time]) / session.dt) for time in ("t", "t_prime"))
         value = green(row["component"], i, j)[int(row["k"]), int(row["a"]), int(row["b"])]
-        misses.append(abs(value - complex(float(row["re"]), float(row["im"]))))
-    return max(misses)
+        errors.append(abs(value - complex(float(row["re"]), float(row["im"]))))
+    return max(errors)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_g_and_the_observables_are_those_of_nessi(runs, name):
     s = runs[name]
-    assert largest_miss(s, name, s.green) < 2e-5
+    assert largest_error(s, name, s.green) < 2e-5
     seen = s.observables
     found = {"energy": seen.energy, "n": s.observable("occupations").values.sum(axis=1)}
     if name == "afm":
@@ -56,7 +56,7 @@ def test_g_and_the_observables_are_those_of_nessi(runs, name):
         pairs = s.order().values
         found |= {"re_F": pairs.real, "im_F": pairs.imag, "current": s.current[:, 0]}
     else:
-        assert largest_miss(s, f"{name}-D", lambda *at: s.phonon_green(*at)[:, None, None]) < 2e-5
+        assert largest_error(s, f"{name}-D", lambda *at: s.phonon_green(*at)[:, None, None]) < 2e-5
         x, variance = s.observable("displacement").values[:, 0], seen.phonon_variance[:, 0]
         found |= {"X": x, "P": seen.phonon_momentum[:, 0], "var_X": variance}
         found |= {"X2": variance + x**2, "n": 2 * found["n"]}

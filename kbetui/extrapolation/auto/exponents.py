@@ -37,7 +37,7 @@ _BESIDE_ONE = 1e-7  # the least distance of a fitted eigenvalue from that of the
 
 @dataclass(frozen=True, eq=False)
 class Exponents:
-    """The eigenvalues for one snapshot's advance, and the share of the data that they miss.
+    """The eigenvalues for one snapshot's advance, and their relative residual.
 
     `moved` of them were put back on the unit circle. If the data is explained much better
     with some left outside, `growing` is that alternative.
@@ -46,7 +46,7 @@ class Exponents:
     eigenvalues: np.ndarray
     singular_values: np.ndarray
     moved: int = 0
-    unexplained: float = 0.0
+    residual: float = 0.0
     damping: np.ndarray | float = 0.0  # for `AmplitudeFit`
     growing: Exponents | None = None
 
@@ -94,7 +94,7 @@ def _separated(eigenvalues: np.ndarray, count: int, constant: bool) -> np.ndarra
 
 
 def _significant(eigenvalues: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Which modes grow by clearly more, over the series, than the fit leaves unexplained."""
+    """Which modes grow by clearly more, over the series, than the fit's residual."""
     dynamics = powers(eigenvalues, 0, rows.shape[1])
     shapes = solve_normal(dynamics.conj() @ dynamics.T, dynamics.conj() @ rows.T)
     residual = np.linalg.norm(rows - shapes.T @ dynamics) + 1e-9 * np.linalg.norm(rows)
@@ -107,7 +107,7 @@ def fit_exponents(
 ) -> Exponents:
     """For series of shape (rows, snapshots).
 
-    `settling` series tend to a constant, whose eigenvalue would miss 1 and drift if it were
+    `settling` series tend to a constant, whose eigenvalue would be off 1 and drift if it were
     fitted freely. Their exponents come in conjugate pairs, which real arithmetic finds faster.
     """
     rows = rows[:, -_MOST_SNAPSHOTS:]
@@ -150,9 +150,9 @@ def _stable_and_growing(
         """With all that grow moved onto the unit circle, except those marked `outside`."""
         sizes = np.where(outside, 1, np.maximum(np.abs(free), 1))
         eigenvalues = _separated(free / sizes, count, settling)
-        unexplained, damping = AmplitudeFit(eigenvalues, count).damping(rows)
+        residual, damping = AmplitudeFit(eigenvalues, count).damping(rows)
         moved = int((sizes > OUTSIDE_CIRCLE).sum())
-        return Exponents(eigenvalues, singular_values, moved, unexplained, damping)
+        return Exponents(eigenvalues, singular_values, moved, residual, damping)
 
     stable = keeping(np.full(len(free), not stabilize))
     if not stable.moved:
@@ -161,6 +161,6 @@ def _stable_and_growing(
     if not outside.any():
         return stable
     growing = keeping(outside)
-    if _GROWTH_GAIN * growing.unexplained < stable.unexplained:
+    if _GROWTH_GAIN * growing.residual < stable.residual:
         return replace(stable, growing=growing)
     return stable

@@ -20,14 +20,14 @@ class ProductFitter(SeparableFitter):
     def fit(self, adjoint: Rectangle, max_residual: float = np.inf) -> SeparableExtrapolant | None:
         """`adjoint` is `Samples.rectangle` for the entries with a and b swapped.
 
-        Gives up if the modes in t leave more than the share `max_residual` of their data unexplained.
+        Gives up if the modes in t have a relative residual above `max_residual`.
         """
         params = self._params
         origin, window = params.origin, params.window
         times = np.arange(origin, window)
         some = spread(LINES, origin, window)
         in_t = self._exponents(self._square(adjoint, some, times), params.d1, params.cutoff)
-        if (in_t.growing or in_t).unexplained > max_residual:
+        if (in_t.growing or in_t).residual > max_residual:
             return None
 
         square = self._square(adjoint, np.arange(window), times)

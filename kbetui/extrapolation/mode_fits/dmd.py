@@ -141,5 +141,5 @@ def _fit_pencil(data: np.ndarray, scale: float, options: FitOptions, origin: int
     shift = solve_normal(earlier @ basis[:-1], earlier @ basis[1:])
     eigenvalues, moved = _stabilized(np.linalg.eigvals(shift), options)
     fit = AmplitudeFit(eigenvalues, count)
-    shapes = scale * fit.amplitudes(data, fit.unexplained(data))
+    shapes = scale * fit.amplitudes(data, fit.residual(data))
     return Modes(eigenvalues, shapes[None], origin, values, moved)

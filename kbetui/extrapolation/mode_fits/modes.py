@@ -8,8 +8,8 @@ import numpy as np
 
 TINY = 1e-150  # stands for zero in a divisor or a logarithm; its square is still a normal number
 _LOG_RANGE = 170  # keeps powers from overflowing, and out of the slow subnormal range
-_DAMPING = 0.1  # of the amplitudes, in units of the squared share that the modes leave unexplained
-_OUT_OF_STEP = 0.3  # the relative miss from block to block at which a frequency is ambiguous
+_DAMPING = 0.1  # of the amplitudes, in units of the squared relative residual
+_OUT_OF_STEP = 0.3  # the relative mismatch from block to block at which a frequency is ambiguous
 _RIDGES = 1e-13, 1e-11, 1e-8  # on the unit diagonal of normal equations: the least that works
 _HUGE = 1e100  # stands for a value that overflowed
 
@@ -71,8 +71,8 @@ class Modes:
     def ambiguous(self) -> np.ndarray:
         """The modes whose blocks do not turn at one frequency, as when two fold onto each other."""
         earlier, later = self.shapes[:-1], self.shapes[1:]
-        miss = squares(later - earlier * self.per_snapshot()).sum(axis=(0, 1))
-        return miss > _OUT_OF_STEP**2 / len(self.shapes) * squares(self.shapes).sum(axis=(0, 1))
+        mismatch = squares(later - earlier * self.per_snapshot()).sum(axis=(0, 1))
+        return mismatch > _OUT_OF_STEP**2 / len(self.shapes) * squares(self.shapes).sum(axis=(0, 1))
 
     def per_snapshot(self) -> np.ndarray:
         """The eigenvalues for one snapshot's advance, where `eigenvalues` are for d."""
@@ -122,7 +122,7 @@ class AmplitudeFit:
     """Least squares for `count` snapshots as a sum of the powers of these eigenvalues.
 
     Close modes can explain a residual with huge amplitudes that cancel only inside the window.
-    Damping by the `unexplained` share of the data forbids that. A last eigenvalue of exactly 1
+    Damping by the relative `residual` forbids that. A last eigenvalue of exactly 1
     takes the mean outright, so that a drift beside it is not damped as such a cancellation.
     """
 
@@ -141,27 +141,27 @@ class AmplitudeFit:
         mean = rows.mean(axis=1, keepdims=True)
         return rows - mean, mean
 
-    def unexplained(self, rows: np.ndarray) -> float:
+    def residual(self, rows: np.ndarray) -> float:
         """The relative L2 residual of the undamped fit, apart from a constant."""
         varying, _ = self._varying(rows)
         shapes = solve_normal(self._normal, self._adjoint @ varying.T).T
-        residual = np.linalg.norm(varying - shapes @ self._dynamics)
-        return float(np.nan_to_num(residual / (np.linalg.norm(varying) + TINY), nan=1))
+        left = np.linalg.norm(varying - shapes @ self._dynamics)
+        return float(np.nan_to_num(left / (np.linalg.norm(varying) + TINY), nan=1))
 
-    def amplitudes(self, rows: np.ndarray, unexplained: float) -> np.ndarray:
+    def amplitudes(self, rows: np.ndarray, residual: float) -> np.ndarray:
         """As (rows, modes)."""
         varying, mean = self._varying(rows)
-        damping = _DAMPING * unexplained**2
+        damping = _DAMPING * residual**2
         shapes = solve_normal(self._normal, self._adjoint @ varying.T, damping).T
         return np.concatenate([shapes, mean - (shapes @ self._means)[:, None]], axis=1)
 
     def damping(self, rows: np.ndarray) -> tuple[float, np.ndarray]:
-        """The unexplained share, and for similar rows a damping that spares the heavy modes."""
-        unexplained = self.unexplained(rows)
-        shapes = self.amplitudes(rows, unexplained)[:, : len(self._normal)]
+        """The relative residual, and for similar rows a damping that spares the heavy modes."""
+        residual = self.residual(rows)
+        shapes = self.amplitudes(rows, residual)[:, : len(self._normal)]
         weights = (np.abs(shapes) ** 2).sum(axis=0) * self._normal.diagonal().real + TINY
         lightness = weights.sum() / (len(weights) * weights + 1e-14 * weights.sum())
-        return unexplained, np.nan_to_num(unexplained**2 * lightness)
+        return residual, np.nan_to_num(residual**2 * lightness)
 
     def projector(self, damping: np.ndarray | float) -> np.ndarray:
         """What takes many rows to their amplitudes in one product, as (snapshots, modes)."""

@@ -53,8 +53,8 @@ def _residual(modes: Modes, rows: np.ndarray) -> float:
     """Stacking leaves out the first few snapshots, so they do not count."""
     indices, scale = np.arange(modes.origin, rows.shape[1]), np.abs(rows).max() + TINY
     with np.errstate(all="ignore"):
-        miss = np.linalg.norm((modes.evaluate(indices) - rows[:, indices]) / scale)
-    return float(np.nan_to_num(miss / (np.linalg.norm(rows[:, indices] / scale) + TINY), nan=1))
+        mismatch = np.linalg.norm((modes.evaluate(indices) - rows[:, indices]) / scale)
+    return float(np.nan_to_num(mismatch / (np.linalg.norm(rows[:, indices] / scale) + TINY), nan=1))
 
 
 def _ambiguous(modes: Modes, rows: np.ndarray, options: FitOptions) -> np.ndarray:
@@ -89,7 +89,7 @@ def hodmd(
 ) -> SeriesFit:
     """Fit one series as x(t) = sum_m a_m exp(i w_m t - g_m t), by HODMD(d).
 
-    Warns if the fit misses its snapshots by over 1 %, flattens real growth, or cannot unfold
+    Warns if the fit has a residual above 1 %, flattens real growth, or cannot unfold
     a frequency.
 
     Parameters
