@@ -13,7 +13,7 @@ import numpy as np
 
 from kbetui.common.limits import MAX_MOMENTA, MAX_ORBITALS
 from kbetui.errors import InputError, Option
-from kbetui.exchange.sources import KIND_SYMBOLS, Found, ReadOptions, Triangle, kind_called
+from kbetui.exchange.sources import KIND_SYMBOLS, ForeignGreen, Found, ReadOptions, kind_called
 from kbetui.exchange.times import TimeAxis
 
 _LAYOUTS = ("ts", "kts", "tsk", "tsab", "abts", "ktsab", "tskab", "kabts", "tsabk", "abtsk")
@@ -84,7 +84,7 @@ class _SquareTriangle:
         return self._block(slice(0, end), slice(begin, end), "stab")
 
 
-def triangles(name: str, array: Any, layout: str) -> list[Triangle]:
+def triangles(name: str, array: Any, layout: str) -> list[ForeignGreen]:
     """One for each k."""
     count = array.shape[layout.index("k")] if "k" in layout else 1
     if not 1 <= count <= MAX_MOMENTA:

@@ -23,7 +23,14 @@ from kbetui.exchange import times
 from kbetui.exchange.arrays import MIN_POINTS, triangles
 from kbetui.exchange.physics import Inspection
 from kbetui.exchange.readers import blaming, read_files
-from kbetui.exchange.sources import KIND_SYMBOLS, Found, Momentum, Reading, ReadOptions, Triangle
+from kbetui.exchange.sources import (
+    KIND_SYMBOLS,
+    ForeignGreen,
+    Found,
+    Momentum,
+    Reading,
+    ReadOptions,
+)
 from kbetui.exchange.survey import row_ranges
 from kbetui.jobs.folder import RunFolder
 from kbetui.storage.atomic import prepare_output, same_file, written_atomically
@@ -46,13 +53,13 @@ def _rows(momentum: Momentum, kind: str, begin: int, end: int) -> np.ndarray:
     return block + momentum["lesser"].lower(begin, end)
 
 
-def _resampled(momentum: Momentum, kind: str, uneven: np.ndarray, dt: float) -> Triangle:
+def _resampled(momentum: Momentum, kind: str, uneven: np.ndarray, dt: float) -> ForeignGreen:
     square = _rows(momentum, kind, 0, len(uneven))
     square += flip(square.swapaxes(0, 1)) * (1 - np.tri(len(uneven)))[..., None, None]
     return triangles(momentum["lesser"].name, times.resampled(square, uneven, dt), "tsab")[0]
 
 
-def _channel(momentum: Momentum, kind: int, k: int, source: Triangle) -> ChannelSnapshot:
+def _channel(momentum: Momentum, kind: int, k: int, source: ForeignGreen) -> ChannelSnapshot:
     diagonal = np.zeros((source.points, source.orbitals, source.orbitals), complex)
 
     def pieces() -> Iterator[np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from kbesolver.stacks import flip
 from kbetui.errors import InputError, Option
-from kbetui.exchange.sources import KIND_SYMBOLS, Found, Momentum, ReadOptions, Triangle
+from kbetui.exchange.sources import KIND_SYMBOLS, ForeignGreen, Found, Momentum, ReadOptions
 from kbetui.exchange.survey import Survey, noise_floor
 
 _HERMITICITY = 1e-4  # of the largest |G|
@@ -29,9 +29,9 @@ class UnexplainedError(InputError):
 
 @dataclass
 class Converted:
-    """A `Triangle` in our conventions. `sides` are the source's triangles that are averaged."""
+    """A `ForeignGreen` in our conventions. `sides` are the source's triangles that are averaged."""
 
-    source: Triangle
+    source: ForeignGreen
     sides: tuple[str, ...] = ("lower",)
     factor: complex = 1
     times_swapped: bool = False

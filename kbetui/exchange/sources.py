@@ -24,7 +24,7 @@ _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]\d+)?)")
 Named = TypeVar("Named")
 
 
-class Triangle(Protocol):
+class ForeignGreen(Protocol):
     """G^<, G^> or G^R at one k."""
 
     name: str
@@ -39,7 +39,7 @@ class Triangle(Protocol):
         """G(j, i) on the same grid, if the file has a place for it."""
 
 
-Momentum = dict[str, Triangle]  # by the keys of KIND_SYMBOLS
+Momentum = dict[str, ForeignGreen]  # by the keys of KIND_SYMBOLS
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbetui.errors import InputError
-from kbetui.exchange.sources import Triangle
+from kbetui.exchange.sources import ForeignGreen
 
 _PIECE_ENTRIES = 1_000_000  # that are read at once: 16 MB
 _NOISE_SIDE = 64  # of the block of G in which noise is measured
 _FLAT = 3.0  # the largest spread of singular values that counts as a floor of noise
 
 
-def row_ranges(source: Triangle) -> Iterator[tuple[int, int]]:
+def row_ranges(source: ForeignGreen) -> Iterator[tuple[int, int]]:
     size = max(_PIECE_ENTRIES // (source.points * source.orbitals**2), 1)
     return ((begin, min(begin + size, source.points)) for begin in range(0, source.points, size))
 
@@ -50,7 +50,7 @@ class Mismatch:
 class Survey:
     """`mismatches` are those of G(t, t') + G(t', t)+, and of their difference."""
 
-    def __init__(self, source: Triangle) -> None:
+    def __init__(self, source: ForeignGreen) -> None:
         self.source = source
         shape = source.points, source.orbitals, source.orbitals
         self.diagonal = np.zeros(shape, complex)
@@ -86,7 +86,7 @@ class Survey:
             self.mismatches[1].add(blocks[0] - adjoint, begin)
 
 
-def noise_floor(source: Triangle) -> float:
+def noise_floor(source: ForeignGreen) -> float:
     """The size of independent noise, which shows as a flat tail of a block's singular values."""
     side = min(source.points // 2, _NOISE_SIDE)
     if side < 8:

@@ -28,7 +28,6 @@ from kbetui.extrapolation.hyperparameters import Hyperparameters
 from kbetui.extrapolation.lag_sums import LagSummer
 from kbetui.extrapolation.paper.fitting import fit_chunks
 
-Progress = Callable[[float], None]
 _BASELINE_SHARE = 0.15  # of the time that the paper's schemes take
 
 
@@ -60,7 +59,7 @@ def extrapolate(
     target: int,
     weights: np.ndarray,
     comm: Communicator,
-    progress: Progress,
+    progress: Callable[[float], None],
     known: Dynamics = Dynamics(),  # noqa: B008
 ) -> Extrapolation:
     """Fit `source` for `target` time points. `weights` is the spectrum's envelope."""
@@ -79,7 +78,7 @@ def extrapolate(
     own, growth_confirmed = [], False
     with np.errstate(all="ignore"):  # unstabilised modes may overflow
         work = AutoFit(source, candidates if is_auto else baselines, baselines, comm)
-        for done, fit in enumerate(work.fits(mesh, hasty=not is_auto), 1):
+        for done, fit in enumerate(work.fits(mesh, winner_only=not is_auto), 1):
             summary = summarise(fit, mesh)
             if is_auto:
                 held_out = held_out_agreement(fit.samples, fit.validation)

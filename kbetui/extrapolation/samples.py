@@ -11,7 +11,7 @@ from kbetui.common.twotime import Entry, TwoTime, read_lines
 from kbetui.extrapolation.spread import spread
 
 HELD_ENTRIES = 16_000_000  # 256 MB; a larger window is read again for each use
-_ALL_LINES_UP_TO, _TELLING_LINES = 1001, 200
+_ALL_LINES_UP_TO, _SAMPLED_LINES = 1001, 200
 
 
 class Samples:
@@ -35,10 +35,10 @@ class Samples:
             self._lines = square.reshape(len(entries), points, points + 1)
             self._square = square
 
-    def telling_lines(self) -> np.ndarray:
+    def sampled_lines(self) -> np.ndarray:
         """The t' that stand for all in a sum over the window, whose cost would be quadratic."""
         return spread(
-            self.points if self.points <= _ALL_LINES_UP_TO else _TELLING_LINES, 0, self.points
+            self.points if self.points <= _ALL_LINES_UP_TO else _SAMPLED_LINES, 0, self.points
         )
 
     def rectangle(self, starts: np.ndarray, times: np.ndarray) -> np.ndarray:

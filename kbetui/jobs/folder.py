@@ -27,9 +27,9 @@ from kbetui.jobs.liveness import (
     QUEUED,
     RUNNING,
     Heartbeat,
+    Liveness,
     Owner,
     State,
-    Verdict,
     age_of_process,
     judge,
     process_space,
@@ -134,17 +134,17 @@ class RunFolder:
         except (IndexError, OSError):
             return None
 
-    def verdict(self) -> Verdict:
+    def liveness(self) -> Liveness:
         """At once. A run counts as running while its heartbeat is watched."""
         owner = self.owner()
         heartbeat = owner and self.heartbeat(owner)
-        return judge(owner, heartbeat) if owner and heartbeat else Verdict(ABSENT)
+        return judge(owner, heartbeat) if owner and heartbeat else Liveness(ABSENT)
 
     def state(self) -> State:
         """It takes a few seconds to tell that a run on another node is dead."""
-        while not (verdict := self.verdict()).certain:
+        while not (liveness := self.liveness()).certain:
             time.sleep(_LOOK_SECONDS)
-        return verdict.state
+        return liveness.state
 
     def require_free(self) -> None:
         owner, mine = self.owner(), slurm_queue.own_job()

@@ -76,7 +76,7 @@ class Follower:
         self._log.close()
 
     def poll(self) -> list[Event]:
-        (self.state, self._remark, _), owner = self.folder.verdict(), self.folder.owner()
+        (self.state, self._remark, _), owner = self.folder.liveness(), self.folder.owner()
         self._owner, events = owner or self._owner, self._log.read()
         if events:
             self._last_event, self._time = time.monotonic(), events[-1].time
@@ -146,7 +146,7 @@ def stop_run(session: Path) -> None:
 def await_stop(session: Path) -> None:
     folder = RunFolder(session)
     while folder.state() == RUNNING:
-        if remark := folder.verdict().remark:
+        if remark := folder.liveness().remark:
             raise KbetuiError(f"the run of {session} is {remark}", hint="it stops once it goes on")
         heartbeat = (owner := folder.owner()) and folder.heartbeat(owner)
         if heartbeat and heartbeat.watched > DEAD_AFTER_SECONDS:

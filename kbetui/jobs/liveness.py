@@ -117,7 +117,7 @@ class Heartbeat:
         return True if time.monotonic() > seen.suspected + WATCH_SECONDS else None
 
 
-class Verdict(NamedTuple):
+class Liveness(NamedTuple):
     """It is not `certain` while a heartbeat is watched. `remark` is for a user."""
 
     state: State
@@ -125,22 +125,22 @@ class Verdict(NamedTuple):
     certain: bool = True
 
 
-def judge(owner: Owner, heartbeat: Heartbeat) -> Verdict:
+def judge(owner: Owner, heartbeat: Heartbeat) -> Liveness:
     if owner.phase == ENDED:
-        return Verdict(ENDED)
+        return Liveness(ENDED)
     if owner.phase == QUEUED and owner.slurm_job:
-        return Verdict(DEAD if owner.queue_state() is None else QUEUED)
+        return Liveness(DEAD if owner.queue_state() is None else QUEUED)
     allowed = DEAD_AFTER_SECONDS if owner.token else _CLAIMING_SECONDS
     if owner.is_in_sight:
         born = age_of_process(owner.pid)
         if born is None or abs(born - owner.born) > 2:
-            return Verdict(DEAD)
+            return Liveness(DEAD)
         allowed = math.inf
     if owner.slurm_job and heartbeat.silence > _OFF_THE_QUEUE_SECONDS:
         if (queued := owner.queue_state()) is None and not owner.is_in_sight:
             allowed = _OFF_THE_QUEUE_SECONDS
         elif queued and queued.startswith(_PAUSED):
             heartbeat.has_stopped(math.inf)  # it gets its time to beat once it wakes
-            return Verdict(RUNNING, "suspended by Slurm")
+            return Liveness(RUNNING, "suspended by Slurm")
     stopped = heartbeat.has_stopped(allowed)
-    return Verdict(DEAD if stopped else RUNNING, certain=stopped is not None)
+    return Liveness(DEAD if stopped else RUNNING, certain=stopped is not None)

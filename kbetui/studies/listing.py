@@ -69,7 +69,7 @@ def entry_of(path: Path) -> Entry:
         status = path.stat()
         entry = _describe(path, (status.st_ino, status.st_mtime_ns))
         entry = replace(entry, written=status.st_mtime, size=status.st_size)
-    if (state := run.verdict().state) == ABSENT:
+    if (state := run.liveness().state) == ABSENT:
         return entry
     if state == RUNNING and (last := latest_progress(run)):
         entry = replace(entry, result=f"{last.fraction:.0%} {last.stage}", verdict="")

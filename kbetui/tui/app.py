@@ -143,7 +143,7 @@ class Workbench(Shell):
 
     def live_runs(self) -> list[Path]:
         return sorted(
-            {run.session for run in self.followed if run.verdict().state in (RUNNING, QUEUED)}
+            {run.session for run in self.followed if run.liveness().state in (RUNNING, QUEUED)}
         )
 
     async def action_quit(self) -> None:

@@ -76,7 +76,7 @@ class Reporter:
                 self._checked = time.monotonic()
                 if not self.folder.is_mine():
                     self.cause = ", as its folder has gone to another run, or has been removed"
-                elif self.folder.verdict().state != RUNNING:
+                elif self.folder.liveness().state != RUNNING:
                     self.cause = ", as the process that supervised it has gone"
                 self._stop |= bool(self.cause)
         return self._stop

@@ -40,7 +40,7 @@ def summarise(fit: Fitted, mesh: ErrorMesh) -> Summary:
     samples = fit.samples
     k, entries, points = samples.k, samples.entries, samples.points
     norm = np.zeros(len(entries))
-    lines = samples.telling_lines()
+    lines = samples.sampled_lines()
     for places in line_blocks(len(lines), 16 * len(entries) * points):
         starts = lines[places]
         norm += squares(samples.rectangle(starts, np.arange(starts[0], points))).sum(axis=(1, 2))
@@ -121,7 +121,7 @@ class AutoFit:
             )
         return gather_dicts(found, comm)
 
-    def fits(self, mesh: ErrorMesh, hasty: bool) -> Iterator[Fitted]:
+    def fits(self, mesh: ErrorMesh, winner_only: bool) -> Iterator[Fitted]:
         for k, group in self.tasks:
             samples = Samples(self._source, k, group.entries)
             shared = {
@@ -131,6 +131,6 @@ class AutoFit:
             }
             validator = Validator(self._source, samples, mesh, shared.__getitem__)
             extrapolant, validation, estimate = validator.choose(
-                self._candidates, self._baselines, hasty
+                self._candidates, self._baselines, winner_only
             )
             yield Fitted(samples, extrapolant, validation, estimate, validator.growth_confirmed)

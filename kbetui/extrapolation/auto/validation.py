@@ -55,7 +55,7 @@ def held_out(
 def held_out_agreement(samples: Samples, validation: Extrapolant) -> Agreement:
     agreement = Agreement.empty((len(samples.entries),), samples.points)
     unseen = samples.points - validation.params.window
-    lines = samples.telling_lines()
+    lines = samples.sampled_lines()
     width = max(unseen, 1000) if len(lines) == samples.points else samples.points
     for places in line_blocks(len(lines), 20 * len(samples.entries) * width):
         truth, fitted, lags = held_out(samples, validation, lines[places])
@@ -144,14 +144,14 @@ class Validator:
         self,
         candidates: Sequence[Hyperparameters],
         baselines: Sequence[Hyperparameters],
-        hasty: bool = False,
+        winner_only: bool = False,
     ) -> tuple[SeparableExtrapolant, SeparableExtrapolant, Estimate]:
         """The best of `candidates`, its validation fit and its error estimate.
 
         The runner-up is one of `baselines`, as candidates that share the user's constraints would
-        share their errors too. If `hasty`, only the winner is fitted to the whole window.
+        share their errors too. If `winner_only`, only the winner is fitted to the whole window.
         """
-        wanted = 1 if hasty else 2
+        wanted = 1 if winner_only else 2
         finalists = self._best(candidates, wanted)[:wanted]
         fits = {params: self._fit(params) for params in finalists}
         values = {params: self._on_mesh(fits[params]) for params in finalists}
@@ -171,7 +171,7 @@ class Validator:
         if runner_up in self._validations:
             if runner_up not in values:
                 values[runner_up] = self._on_mesh(
-                    self._validations[runner_up] if hasty else self._fit(runner_up)
+                    self._validations[runner_up] if winner_only else self._fit(runner_up)
                 )
             # The distance from a much worse runner-up is mostly its own error.
             credit = min(_RUNNER_UP_MARGIN * np.sqrt(self._error(best) / self._error(runner_up)), 1)
