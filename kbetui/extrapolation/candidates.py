@@ -56,7 +56,7 @@ def _too_short(name: str, problem: str) -> InputError:
 
 
 def _sizes(values: dict[str, Any], lags: float, points: int) -> tuple[int, int]:
-    """m1 and m2. What the user left open fills the window, of which m1 gets a quarter or more."""
+    """The sizes m1 and m2. Those left open fill the window, a quarter or more of it with m1."""
     m1, m2 = values.get("m1"), values.get("m2")
     needed = (m1 or MIN_COLUMNS) + (m2 or MIN_COLUMNS) - 1
     if needed > points:
@@ -105,7 +105,7 @@ def _candidate(template: dict[str, Any], chosen: dict[str, Any], points: int) ->
 
 
 def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[str, Any]:
-    """A sum of modes cannot describe the times at which a drive acts, so they are skipped."""
+    """The template, made to skip the driven times, which no sum of modes describes."""
     if not template.get("overlap"):
         return template
     skip = template["skip"] + driven / points / TRAINING_SHARE
@@ -113,7 +113,7 @@ def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[
 
 
 def _common_turn(turns: tuple[float, ...]) -> float | None:
-    """Of which all are multiples, if there is one not far below them."""
+    """The fundamental of which all `turns` are harmonics, if there is one not far below them."""
     for divisor in range(1, _LARGEST_DIVISOR + 1):
         multiples = np.array(turns) / (min(turns) / divisor)
         if np.abs(multiples - multiples.round()).max() < 1e-6:
@@ -149,7 +149,7 @@ def _without_effect(settings: ExtrapolationSection) -> dict[str, Any]:
 
 
 def is_separable(settings: ExtrapolationSection) -> bool:
-    """False for the paper's schemes, which `auto` takes if given options that only they have."""
+    """Whether the fit is separable. With options of the paper's schemes, `auto` takes those."""
     plain = (settings.amplitudes, settings.reconstruction) == ("all", "blocks")
     return settings.method == "pencil" or (settings.method == "auto" and plain)
 

@@ -33,7 +33,7 @@ _BASELINE_SHARE = 0.15  # of the time that the paper's schemes take
 
 @dataclass
 class Extrapolation:
-    """`extrapolants` are this rank's own; the rest is the same on every rank.
+    """A fit of the whole G. `extrapolants` are this rank's own; the rest is on every rank.
 
     `lag_sums` are those of the extrapolated times alone. `diagonals` are G(t, t) at some times
     inside the window and past it, each as (kind, t, k, n, n).
@@ -112,7 +112,7 @@ def extrapolate(
 def _lag_sums(
     own: list[Extrapolant], source: TwoTime, weights: np.ndarray, comm: Communicator
 ) -> np.ndarray:
-    """Collective. As (kind, k, l), added in an order that does not depend on the ranks."""
+    """The extrapolants' lag sums as (kind, k, l), the same on any number of ranks. Collective."""
     summer = LagSummer(weights, source.points)
     own_terms = {}
     for extrapolant in own:
@@ -130,7 +130,7 @@ def _lag_sums(
 def _join(
     summaries: list[Summary], grid: Grid, solved: int, target: int, mesh: ErrorMesh
 ) -> Extrapolation:
-    """Sums in an order that does not depend on the ranks."""
+    """Add up the ranks' summaries, in an order that does not depend on the ranks."""
     kinds, momenta, size = grid.kinds, grid.distinct, grid.orbitals
     whole = Extrapolation(
         target,

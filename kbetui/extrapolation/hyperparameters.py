@@ -13,13 +13,13 @@ TRAINING_SHARE = 0.8  # of the window, that a validation fit sees; the rest is h
 
 
 def steady_lines(turn: float) -> int:
-    """How many tell a steady state: a period, and a few more."""
+    """The number of lines that fix a steady state: a period, and a few more."""
     return 2 * MIN_COLUMNS + (round(2 * math.pi / turn) if turn else 0)
 
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """A fit sees the first m1 + m2 - 1 time points; `skip` is a fraction of step 1's."""
+    """All that decides a fit. It sees m1 + m2 - 1 time points; step 1 drops a share `skip`."""
 
     scheme: Scheme | Literal["products"]  # the last is a candidate of `auto` alone
     m1: int

@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-14  # of the largest weight, or of a mode's size at its origin
 
 
 class LagSummer:
-    """For a product of a function of t' and one of t, the sums are one correlation by FFT."""
+    """Computes lag sums. For a product f(t') g(t) they are one correlation, by FFT."""
 
     def __init__(self, weights: np.ndarray, solved: int, orbital: int | None = None) -> None:
         self.points, self.solved, self._weights = len(weights), solved, weights
@@ -31,24 +31,24 @@ class LagSummer:
         return a == b and self._orbital in (None, a)
 
     def starts(self, begin: int, end: int) -> np.ndarray:
-        """Those of these t' that count."""
+        """The t' from `begin` to `end` that have weight."""
         return np.arange(max(begin, self._first), min(end, self._end if len(self.times) else 0))
 
     def _by_lag(
         self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray | float
     ) -> np.ndarray:
-        """From l = 0."""
+        """The weighted correlation of two factors, from l = 0 on."""
         sums = diagonal_sums(earlier * self._weights[starts], later * self._weights[self.times])
         least = int(self.times[0] - starts[-1])
         return np.concatenate([np.zeros(max(least, 0)), sums[max(-least, 0) :]])
 
     def of_products(self, earlier: np.ndarray, starts: np.ndarray, later: np.ndarray) -> np.ndarray:
-        """For B = sum_j earlier[j, t'] later[j, t], given at `starts` and at `times`."""
+        """The lag sums of B = sum_j earlier[j, t'] later[j, t], given at `starts` and `times`."""
         sums = self._by_lag(earlier, starts, later)
         return np.pad(sums, (0, self.points - len(sums)))
 
     def of_powers(self, values: np.ndarray, origin: int, starts: np.ndarray) -> np.ndarray:
-        """For each B = value^(t' - origin), as (values, lags that count).
+        """The lag sums of each B = value^(t' - origin), as (values, lags that count).
 
         The k-points of a group share their values, so the latest result is kept.
         """
@@ -62,7 +62,7 @@ class LagSummer:
         return self._latest[1]
 
     def pair_weights(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """What multiplies B on these lines."""
+        """The weight w(t' + l) w(t') of B on these lines, zero inside the solved window."""
         times = starts[:, None] + lags
         weights = (
             self._weights.take(times, mode="clip")

@@ -15,7 +15,7 @@ _ALL_LINES_UP_TO, _SAMPLED_LINES = 1001, 200
 
 
 class Samples:
-    """Arrays lead with the entries, which are in ascending order, and are zero outside t >= t'."""
+    """Solved G at one k, zero outside t >= t'. Arrays lead with the ascending entries."""
 
     def __init__(
         self, source: TwoTime, k: int, entries: Sequence[Entry], held: int | None = None
@@ -36,7 +36,7 @@ class Samples:
             self._square = square
 
     def sampled_lines(self) -> np.ndarray:
-        """The t' that stand for all in a sum over the window, whose cost would be quadratic."""
+        """The t' that are sampled in a sum over the window, whose cost would be quadratic."""
         return spread(
             self.points if self.points <= _ALL_LINES_UP_TO else _SAMPLED_LINES, 0, self.points
         )

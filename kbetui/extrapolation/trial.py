@@ -13,7 +13,7 @@ TRIED_MOMENTA = 6
 
 
 class FewMomenta:
-    """A `TwoTime`. `difficulty` says of each stored k how much it may add to the error."""
+    """A `TwoTime` of a few typical k. `difficulty` is how much each k may add to the error."""
 
     def __init__(self, source: TwoTime, difficulty: np.ndarray) -> None:
         order, counts = np.argsort(difficulty, kind="stable"), source.grid.multiplicity

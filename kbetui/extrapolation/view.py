@@ -17,7 +17,7 @@ from kbetui.extrapolation.lag_sums import LagSummer
 
 
 class ExtendedGreen:
-    """Also supplies G^> by symmetry where only G^< is stored, and undoes the energy shift."""
+    """G, solved or fitted, with the energy shift undone, and G^> by symmetry if not stored."""
 
     def __init__(
         self, solved: TwoTime, extrapolants: Sequence[Extrapolant] = (), target: int = 0
@@ -30,12 +30,12 @@ class ExtendedGreen:
                 self._extrapolants_at[k].append(extrapolant)
 
     def stored_entry(self, entry: Entry) -> Entry:
-        """Where G^> is the mirror image of G^<, the entry of G^< that stands for this one."""
+        """The entry that is stored for this one: another one if G^> is the mirror image of G^<."""
         kind, a, b = entry
         return (LESSER, 1 - a, 1 - b) if kind == GREATER and self.grid.mirrored else entry
 
     def extrapolant_of(self, k: int, entry: Entry) -> Extrapolant:
-        """For a stored entry."""
+        """The extrapolant that covers a stored entry at this k."""
         return next(
             extrapolant for extrapolant in self._extrapolants_at[k] if entry in extrapolant.entries
         )
@@ -43,7 +43,7 @@ class ExtendedGreen:
     def _stored_lines(
         self, k: int, entries: list[Entry], starts: np.ndarray, lags: np.ndarray
     ) -> np.ndarray:
-        """For entries of one stored kind, as (entries, starts, lags)."""
+        """B(t', l) for entries of one stored kind, as (entries, starts, lags)."""
         channel = self.solved.channel(entries[0][0], k)
         values = read_lines(channel, [entry[1:] for entry in entries], starts, lags)
         fitted = inside(starts, lags, self.points) & ~inside(starts, lags, self.solved.points)
@@ -58,7 +58,7 @@ class ExtendedGreen:
         return values
 
     def lines(self, kind: int, k: int, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        """As `Channel.lines`. Fitted G(t, t) is made anti-Hermitian."""
+        """B(t', l) as (starts, lags, n, n). Fitted G(t, t) is made anti-Hermitian."""
         mirrored = kind == GREATER and self.grid.mirrored
         stored_kind = LESSER if mirrored else kind
         shape = self.grid.orbitals, self.grid.orbitals

@@ -33,7 +33,7 @@ class Agreement:
         return cls(by_lag, by_start)
 
     def insert(self, entries: Sequence[Entry], k: int, other: Agreement) -> None:
-        """Where these arrays lead with (kind, a, b, k), and the other's with its entries."""
+        """Copy in the sums of some entries at one k. The own arrays lead with (kind, a, b, k)."""
         kind, a, b = np.array(entries).T
         self.by_lag[kind, a, b, k] = other.by_lag
         self.by_start[kind, a, b, k] = other.by_start
@@ -41,7 +41,7 @@ class Agreement:
     def add(
         self, truth: np.ndarray, fitted: np.ndarray, starts: np.ndarray, lags: np.ndarray
     ) -> None:
-        """Lines of shape (..., starts, lags), both zero where they are not compared."""
+        """Add the sums over lines of shape (..., starts, lags), zero where not compared."""
         for index, terms in enumerate((truth.conj() * fitted, squares(truth), squares(fitted))):
             self.by_lag[..., index, lags] += terms.sum(axis=-2)
             self.by_start[..., index, starts] += terms.sum(axis=-1)

@@ -1,4 +1,4 @@
-"""A few thousand points that stand for all the extrapolated ones."""
+"""The few thousand extrapolated points on which errors are sampled."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ class ErrorMesh:
         )
 
     def _time_weights(self, edges: np.ndarray, bins: np.ndarray) -> np.ndarray:
-        """For how many points of each stretch of time a sample stands, as (samples, stretch)."""
+        """The quadrature weights of the samples, as (samples, stretch of time)."""
         times = (bins[:-1] + bins[1:] - 1) / 2
         stretches = np.arange(len(times))
         weights = np.zeros((len(self.starts), len(self.lags), len(times)))

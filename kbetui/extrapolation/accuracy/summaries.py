@@ -36,7 +36,7 @@ def distance(
 
 @dataclass(frozen=True)
 class Summary:
-    """Of some entries at one k, with which every array leads.
+    """The errors and norms of a fit of some entries at one k. Arrays lead with the entries.
 
     `diagonals` are G(t, t) at the mesh's `diagonal_times`.
     """
@@ -50,7 +50,7 @@ class Summary:
     held_out: Agreement | None = None
 
     def by_entry(self) -> Iterator[Summary]:
-        """The error of the spectrum is shared evenly among the entries of tr G^<."""
+        """A summary for each entry. Those of tr G^< share the spectrum's error evenly."""
         whole = self.estimate
         inner, outer = self.diagonals
         shares = np.array([kind == LESSER and a == b for kind, a, b in self.entries], float)
@@ -62,5 +62,5 @@ class Summary:
             yield Summary(self.k, (entry,), self.params, estimate, self.solved_norm[row], diagonals)
 
     def slim(self) -> Summary:
-        """Without the values on the mesh, which only a baseline needs."""
+        """A copy without the values on the mesh, which only a baseline needs."""
         return replace(self, estimate=replace(self.estimate, values=np.zeros(0)))

@@ -35,7 +35,7 @@ class ErrorSums:
         return cls(error, extrapolated, inner, np.zeros((2, len(time_bins(solved, target)) - 1)))
 
     def with_share(self, shares: np.ndarray) -> tuple[ErrorSums, float]:
-        """With this relative error on top in each stretch of time, and its root mean square."""
+        """The sums with a further relative error in each stretch of time, and that error's RMS."""
         error, norm = self.by_time
         added = shares**2 * norm
         mean = added.sum() / (norm.sum() + TINY)
@@ -46,7 +46,7 @@ class ErrorSums:
     def add(
         self, entries: tuple[Entry, ...], error: np.ndarray, norm: np.ndarray, solved: np.ndarray
     ) -> None:
-        """`error` and `norm` have the axes (entry, stretch of time)."""
+        """Add the squares of some entries. `error` and `norm` are (entry, stretch of time)."""
         index = tuple(np.array(entries).T)
         self.error[index] += error.sum(axis=1)
         self.extrapolated[index] += norm.sum(axis=1)

@@ -52,7 +52,7 @@ class Exponents:
 
 
 def _above_noise(values: np.ndarray, columns: int) -> int:
-    """Noise of unknown size shows as a flat tail of the singular values."""
+    """How many singular values lie above the flat tail that noise gives them."""
     count = min(len(values), columns)
     middle, late = values[count // 2], values[count * 9 // 10]
     if count < 10 or middle > _FLAT * late or late <= 0:
@@ -76,13 +76,13 @@ def _thinned_pencil(
 
 
 def _changes(rows: np.ndarray) -> np.ndarray:
-    """Differences remove a constant. Those over a long gap keep the slow modes above the noise."""
+    """Differences without the constant. Those over a long gap keep slow modes above the noise."""
     gap = max(rows.shape[1] // _GAPS_PER_SERIES, 1)
     return np.concatenate([np.diff(rows)[:, gap - 1 :], rows[:, gap:] - rows[:, :-gap]])
 
 
 def _separated(eigenvalues: np.ndarray, count: int, constant: bool) -> np.ndarray:
-    """A double root stands for t exp(..), which two modes can only mimic from some way apart."""
+    """The eigenvalues with double roots split, so that two modes can mimic t exp(..)."""
     values, least = eigenvalues.copy(), _CLOSEST / count
     close = np.abs(values[:, None] - values) < least
     for i, j in np.argwhere(np.triu(close, 1)).tolist():
@@ -105,7 +105,7 @@ def _significant(eigenvalues: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def fit_exponents(
     rows: np.ndarray, options: FitOptions, most_delays: int, settling: bool = False
 ) -> Exponents:
-    """For series of shape (rows, snapshots).
+    """The exponents that series of shape (rows, snapshots) share.
 
     `settling` series tend to a constant, whose eigenvalue would be off 1 and drift if it were
     fitted freely. Their exponents come in conjugate pairs, which real arithmetic finds faster.
@@ -132,7 +132,7 @@ def fit_exponents(
 def _eigenvalues(
     data: np.ndarray, scale: float, options: FitOptions, most_delays: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As the data has them, inside the unit circle or not; and the singular values."""
+    """The eigenvalues before any is moved onto the unit circle, and the singular values."""
     if options.overlap:
         return _thinned_pencil(data, scale, options, most_delays)
     if data.shape[1] < MIN_COLUMNS:  # a validation fit of a tiny m1: enough for a constant at most
@@ -147,7 +147,7 @@ def _stable_and_growing(
     count = rows.shape[1]
 
     def keeping(outside: np.ndarray) -> Exponents:
-        """With all that grow moved onto the unit circle, except those marked `outside`."""
+        """The exponents with all growing ones on the unit circle, except those `outside`."""
         sizes = np.where(outside, 1, np.maximum(np.abs(free), 1))
         eigenvalues = _separated(free / sizes, count, settling)
         residual, damping = AmplitudeFit(eigenvalues, count).damping(rows)

@@ -31,14 +31,14 @@ class SeparableFitter:
         """Whether some mode fit would explain its data much better with growing modes."""
 
     def _chosen(self, exponents: Exponents) -> Exponents:
-        """The growing form if there is one and `growth` is set, else the stable one."""
+        """The growing exponents if there are any and `growth` is set, else the stable ones."""
         if exponents.growing is None:
             return exponents
         self.saw_growth = True
         return exponents.growing if self._params.growth else exponents
 
     def _exponents(self, values: np.ndarray, order: int, cutoff: float) -> Exponents:
-        """Those that all series along the last axis share."""
+        """The exponents that all series along the last axis share."""
         options = self._params.options(order, values.shape[-1], self._samples.noise)
         rows = values.reshape(-1, values.shape[-1])
         return self._chosen(fit_exponents(rows, replace(options, cutoff=cutoff), _MOST_DELAYS))

@@ -58,7 +58,7 @@ def _middle(groups: list[EntryGroup], place: int) -> float:
 
 
 class AutoFit:
-    """Collective. `tasks` are this rank's k and groups, and `fits` gives their results."""
+    """The fits of `auto` on all ranks. `tasks` are this rank's k and groups. Collective."""
 
     def __init__(
         self,
@@ -93,13 +93,13 @@ class AutoFit:
         source.fetch(k for k, _ in self.tasks)
 
     def _is_mine(self, position: float) -> bool:
-        """The stored k lie on a line, which the ranks cut into equal stretches."""
+        """Whether this rank owns a place on the line of stored k, which is cut evenly."""
         return int(position * self._comm.size / self._source.grid.distinct) == self._comm.rank
 
     def _share_exponents(
         self, groups: list[EntryGroup], rows: dict[int, np.ndarray]
     ) -> dict[tuple[EntryGroup, Hyperparameters], Exponents]:
-        """Each rank fits some of the groups and candidates, from the rows that the others send."""
+        """The exponents in t' of every group and candidate, fitted by the ranks in turn."""
         comm, entries = self._comm, self._source.grid.entries
         pencils = [r for r in (*self._candidates, *self._baselines) if r.scheme == "pencil"]
         needed = dict.fromkeys([*pencils, *(params.for_validation() for params in pencils)])

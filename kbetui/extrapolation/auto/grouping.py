@@ -18,7 +18,7 @@ _ROUND_OFF = 1e-13  # of the largest entry; all that are fainter share one tier
 
 @dataclass(frozen=True)
 class EntryGroup:
-    """`settling` entries tend to a constant along the diagonal; the others keep turning or die."""
+    """Entries that share exponents. `settling` ones tend to a constant along the diagonal."""
 
     momenta: range
     entries: tuple[Entry, ...]
@@ -26,13 +26,13 @@ class EntryGroup:
 
 
 def measure(rows: np.ndarray) -> np.ndarray:
-    """For subdiagonals as (entry, lag, t'): each entry's squared mean and mean square."""
+    """Each entry's squared mean and mean square, from subdiagonals as (entry, lag, t')."""
     late = rows[..., rows.shape[-1] // 3 :]
     return np.stack([np.abs(late.mean(axis=-1)) ** 2, (np.abs(late) ** 2).mean(axis=-1)]).sum(-1)
 
 
 def group_entries(momenta: range, entries: list[Entry], measures: np.ndarray) -> list[EntryGroup]:
-    """`measures` is the sum of `measure` over the momenta."""
+    """Group the entries by size and behaviour. `measures` is `measure`, summed over the momenta."""
     means, squares = measures
     faintness = np.sqrt((squares.max() + 1e-300) / (squares + 1e-300))
     tiers = np.log(np.minimum(faintness, 1 / _ROUND_OFF)) // np.log(_TIER)

@@ -48,7 +48,7 @@ class PencilFitter(SeparableFitter):
         return self._exponents(values, params.d2, cutoff)
 
     def _early_lines(self, begin: int, end: int) -> Expansion:
-        """Those with begin <= t' < end, continued in t."""
+        """The lines with begin <= t' < end, continued in t."""
         samples, window = self._samples, self._params.window
         origin = min(end + int(_SKIPPED_LAGS * (window - end)), window - MIN_COLUMNS)
         times = np.arange(origin, window)

@@ -18,9 +18,9 @@ Rectangle = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 class ProductFitter(SeparableFitter):
     def fit(self, adjoint: Rectangle, max_residual: float = np.inf) -> SeparableExtrapolant | None:
-        """`adjoint` is `Samples.rectangle` for the entries with a and b swapped.
+        """The extrapolant, or None if the modes in t have a residual above `max_residual`.
 
-        Gives up if the modes in t have a relative residual above `max_residual`.
+        `adjoint` is `Samples.rectangle` for the entries with a and b swapped.
         """
         params = self._params
         origin, window = params.origin, params.window

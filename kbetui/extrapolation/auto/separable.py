@@ -43,7 +43,7 @@ class Axis:
         return core @ powers_at(self.exponents.eigenvalues, indices - self.origin)
 
     def modes(self, shapes: np.ndarray) -> Modes:
-        """Its exponents with these amplitudes, given as (row, mode)."""
+        """The axis's exponents as `Modes`, with amplitudes given as (row, mode)."""
         found = self.exponents
         assert found is not None
         return Modes(found.eigenvalues, shapes[None], self.origin, found.singular_values)
@@ -103,7 +103,7 @@ class Expansion:
             result[:, some, :plain] = pick(rectangle)
 
     def lag_sums(self, chosen: list[int], summer: LagSummer) -> np.ndarray:
-        """Of the sum of the chosen entries."""
+        """The lag sums of the chosen entries, added up."""
         core = self.core[chosen].sum(axis=0)
         starts = summer.starts(self.starts.begin, self.starts.end)
         if not (len(starts) and core.size):

@@ -46,7 +46,7 @@ def _harmonics(turn: float, snapshots: np.ndarray) -> Exponents:
 def shared_exponents(
     rows: np.ndarray, params: Hyperparameters, noise: float, settling: bool
 ) -> Exponents:
-    """From `exponent_rows`, as (k, entry, lag, t')."""
+    """The exponents in t' of a group, from its `exponent_rows` as (k, entry, lag, t')."""
     momenta, entries, lags, _ = rows.shape
     below_m2 = min(lags, (params.m2 - 1) // _LAG_STRIDE + 1)
     kept = spread(max(_MOST_ROWS // (momenta * entries), _FEWEST_LAGS), 0, below_m2)

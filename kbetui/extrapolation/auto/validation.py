@@ -64,7 +64,7 @@ def held_out_agreement(samples: Samples, validation: Extrapolant) -> Agreement:
 
 
 class Validator:
-    """`shared` gives the exponents of step 1 for a candidate."""
+    """Chooses among candidates for some `samples`. `shared` gives a candidate's step 1."""
 
     def __init__(
         self,
@@ -126,7 +126,7 @@ class Validator:
             self._try(replace(params, growth=True))
 
     def _best(self, candidates: Sequence[Hyperparameters], wanted: int) -> list[Hyperparameters]:
-        """The candidates by validation error, with growth or without. `wanted` are fitted."""
+        """The candidates by validation error, each in its better form; `wanted` are fitted."""
         for place, params in enumerate(candidates):
             # A candidate is out if its residual exceeds the validation error of enough others.
             earlier = sorted(self._errors[other] for other in candidates[:place])
@@ -253,6 +253,6 @@ class Validator:
         return float(np.abs(self._samples.rectangle(times, times[-1:])).max()) + _ABOVE_ZERO
 
     def _hidden_limit(self, values: np.ndarray, error: float) -> np.ndarray:
-        """What ends growth is of higher order in G, so it can hide in the held-out error."""
+        """The error from what ends growth: a higher order in G, hidden in the validation error."""
         hidden = np.sqrt(error / self._unseen_norm) * squares(values / self._last_size)
         return values * np.fmin(hidden, 1)

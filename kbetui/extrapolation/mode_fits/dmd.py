@@ -17,7 +17,7 @@ _GRAM_RESOLUTION = 3e-8  # of the largest singular value: a Gram matrix is blind
 
 @dataclass(frozen=True)
 class FitOptions:
-    """`order` is d, the snapshots per column. The pencil's columns overlap, HODMD's do not."""
+    """A mode fit's options. `order` is d, the snapshots per column. Pencil columns `overlap`."""
 
     order: int = 1
     overlap: bool = False
@@ -30,7 +30,7 @@ class FitOptions:
 
 
 def largest_order(snapshots: int, overlap: bool) -> int:
-    """A pencil's window leaves a quarter of the snapshots to slide over."""
+    """The largest d for so many snapshots. A pencil keeps a quarter of them to slide over."""
     return max(snapshots * 3 // 4 if overlap else snapshots // MIN_COLUMNS, 1)
 
 

@@ -149,7 +149,7 @@ class AmplitudeFit:
         return float(np.nan_to_num(left / (np.linalg.norm(varying) + TINY), nan=1))
 
     def amplitudes(self, rows: np.ndarray, residual: float) -> np.ndarray:
-        """As (rows, modes)."""
+        """The damped least-squares amplitudes, as (rows, modes)."""
         varying, mean = self._varying(rows)
         damping = _DAMPING * residual**2
         shapes = solve_normal(self._normal, self._adjoint @ varying.T, damping).T
@@ -164,7 +164,7 @@ class AmplitudeFit:
         return residual, np.nan_to_num(residual**2 * lightness)
 
     def projector(self, damping: np.ndarray | float) -> np.ndarray:
-        """What takes many rows to their amplitudes in one product, as (snapshots, modes)."""
+        """The matrix that takes rows to their amplitudes, as (snapshots, modes)."""
         from scipy.linalg.lapack import zpotrf, ztrtri  # slow to load, and only fits need it
 
         # Unlike LU, Cholesky errs alike in every column, so the product keeps its digits.

@@ -50,7 +50,7 @@ class SeriesFit:
 
 
 def _residual(modes: Modes, rows: np.ndarray) -> float:
-    """Stacking leaves out the first few snapshots, so they do not count."""
+    """The relative L2 residual, without the first few snapshots that stacking leaves out."""
     indices, scale = np.arange(modes.origin, rows.shape[1]), np.abs(rows).max() + TINY
     with np.errstate(all="ignore"):
         mismatch = np.linalg.norm((modes.evaluate(indices) - rows[:, indices]) / scale)

@@ -105,7 +105,7 @@ class FitStep:
 
 @dataclass(frozen=True)
 class PaperExtrapolant:
-    """An `Extrapolant`. Step 1 runs along the diagonal and step 2 across, or in t and in t'."""
+    """The `Extrapolant` of a chunk. The steps run in t' and in l, or for `direct` in t and t'."""
 
     chunk: Chunk
     params: Hyperparameters

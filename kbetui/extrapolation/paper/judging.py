@@ -35,7 +35,7 @@ def _estimates(
 
 
 def _held_out(solved: ChunkLines, validation: PaperExtrapolant) -> Agreement:
-    """As (k, ...)."""
+    """The agreement of a validation fit with the held-out data, as (k, ...)."""
     momenta, points, lags_read = solved.values.shape
     stride = 1 if points < _ALL_COMPARED_BELOW else _COMPARED_STRIDE
     agreement = Agreement.empty((momenta,), points)

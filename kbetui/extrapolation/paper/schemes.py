@@ -105,7 +105,7 @@ def _step_away(
     noise: float,
     solved: Callable[[range, np.ndarray], np.ndarray],
 ) -> FitStep:
-    """`solved(ks, starts)` gives B(t', l < m2), which step 1 completes past the fit's window."""
+    """Step 2, from `solved(ks, starts)`: B(t', l < m2), which step 1 continues in t'."""
 
     def fit(pieces: list[int], k: int) -> list[Modes]:
         starts, cuts = _members(step, pieces)
@@ -124,7 +124,7 @@ def _step_away(
 
 
 def finished(extrapolant: PaperExtrapolant, progress: Callable[[float], None]) -> PaperExtrapolant:
-    """With all the fits that are kept, and without the data that they were made from.
+    """The extrapolant with all fits made that are stored, and without their data.
 
     FT has a step 2 for every line, and the spectrum needs only those of the diagonal entries.
     The others are left to `with_step_2`.
@@ -138,7 +138,7 @@ def finished(extrapolant: PaperExtrapolant, progress: Callable[[float], None]) -
 
 
 def with_step_2(extrapolant: Extrapolant, source: TwoTime, target: int) -> Extrapolant:
-    """Where step 2 was not kept, its fits are made from `source` as they are needed."""
+    """The extrapolant with a step 2. If none was stored, it is fitted to `source` on demand."""
     if not (
         isinstance(extrapolant, PaperExtrapolant)
         and extrapolant.params.scheme == "ft"
