@@ -11,7 +11,7 @@ Value = TypeVar("Value")
 
 
 def gather_dicts(own: dict[Key, Value], comm: Communicator) -> dict[Key, Value]:
-    """Collective. The union of all ranks' dictionaries, on every rank."""
+    """The union of all ranks' dictionaries, on every rank. Collective."""
     union: dict[Key, Value] = {}
     for part in comm.allgather(own):
         union.update(part)

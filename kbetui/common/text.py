@@ -46,18 +46,18 @@ def decoded(raw: bytes) -> str:
 
 
 def parse_number(text: str) -> float | None:
-    """Also takes Fortran's 1d-3 and 0.5-100, and a typographic minus. None if it is no number."""
+    """A float, or None. Fortran's 1d-3 and 0.5-100, and a typographic minus, are taken too."""
     text = _HIDDEN_EXPONENT.sub(r"\1e\2", text.strip().casefold().replace("\u2212", "-"))
     return float(text.replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
 
 def with_odd_numbers_quoted(toml: str) -> str:
-    """So that -.5, 1d-3 and 1+2j pass inside brackets; each key's own parser then judges them."""
+    """TOML text with -.5, 1d-3 and 1+2j in quotes, for each key's own parser to judge."""
     return _ODD_NUMBER.sub(lambda found: f'"{found[0]}"' if found["odd"] else found[0], toml)
 
 
 def user_path(path: str | os.PathLike[str]) -> Path:
-    """With ~ expanded, as a shell would."""
+    """The path with ~ expanded, as a shell would."""
     return Path(os.path.expanduser(path))
 
 
@@ -69,7 +69,7 @@ class Table:
 
 
 def _cells(line: str, commas_part: bool) -> list[str]:
-    """Complex numbers, as (re,im) or as re+imj, give two cells."""
+    """The cells of a line. Complex numbers, as (re,im) or as re+imj, give two."""
     line = re.sub(r"\(([^(),]*\d[^(),]*),([^(),]*)\)", r" \1 \2 ", line) if "(" in line else line
     line = _COMPLEX.sub(r" \1\2", re.sub(r"\(([^()]*[ij])\)", r" \1 ", line))
     if commas_part:
@@ -117,7 +117,7 @@ def _is_bad_row(line: str, commas_part: bool, following: list[float]) -> bool:
 
 
 def read_table(path: Path) -> Table:
-    """Columns of numbers, whatever parts them, below any titles and among any comments."""
+    """Columns of numbers with any separator, below any titles and among any comments."""
     import numpy as np  # the command line starts without it
 
     lines = decoded(path.read_bytes()).split("\n")

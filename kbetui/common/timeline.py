@@ -60,7 +60,7 @@ def interrupted(events: list[Event]) -> set[Stage]:
 
 
 def past_waiting(events: list[Event], time: float) -> float:
-    """This time, or if the job is then starting or compiling, the end of that."""
+    """The `time`, or the end of the start or the compilation that it falls in."""
     for (event, stage), (following, _) in pairwise(_with_stages(events)):
         if stage in ("start", "compile") and event.time <= time < following.time:
             time = following.time

@@ -143,7 +143,7 @@ def read_lines(
 
 
 def matrix_lines(channel: Channel, size: int, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """`Channel.lines`, for so many orbitals."""
+    """B(t', l) as (starts, lags, n, n), for n = `size` orbitals."""
     values = read_lines(channel, list(np.ndindex(size, size)), starts, lags)
     return np.moveaxis(values, 0, -1).reshape(len(starts), len(lags), size, size)
 
@@ -218,7 +218,7 @@ def line_blocks(count: int, entries_per_line: int) -> list[np.ndarray]:
 
 
 def component_name(a: int, b: int, grid: Grid) -> str:
-    """As vc where single letters name the orbitals, else as 0,1."""
+    """The name of an entry: as vc where single letters name the orbitals, else as 0,1."""
     names = grid.orbital_names
     letters = all(len(name) == 1 and name.isalpha() for name in names)
     return names[a] + names[b] if letters else f"{names[a]},{names[b]}"

@@ -52,7 +52,7 @@ def split_unit(text: str) -> tuple[float, str] | None:
 
 
 def measured(number: float, unit: str, quantity: str) -> Measured | None:
-    """None if that is no unit of this quantity. It may be all in lower case, but MeV is not meV."""
+    """The number in the model's units, or None for a wrong unit. mev is meV, but MeV is not."""
     for name, factor in _FACTORS[quantity].items():
         if unit in (name, name.lower()):
             inverse = -factor / number if number else float("inf")
@@ -61,7 +61,7 @@ def measured(number: float, unit: str, quantity: str) -> Measured | None:
 
 
 def in_usual_unit(value: float, quantity: str) -> tuple[float, str]:
-    """A beta becomes a temperature."""
+    """A value in its quantity's first unit, and that unit. A beta becomes a temperature."""
     unit, factor = next(iter(_FACTORS[quantity].items()))
     return value / factor if factor > 0 else -factor / value if value else float("inf"), unit
 

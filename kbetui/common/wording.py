@@ -47,7 +47,7 @@ def drifts(number: float | None, energy: float | None) -> str:
 
 
 def readings(event: Stepped) -> list[str]:
-    """Each is rounded, so that round-off does not count as a change."""
+    """A step's readings as text, rounded so that round-off does not count as a change."""
     spread = (
         [f"n from {min(event.profile):.3g} to {max(event.profile):.3g}"]
         if len(event.profile) > 1

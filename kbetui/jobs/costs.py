@@ -32,7 +32,7 @@ _WORTH_TELLING = 0.7  # of the time with all memory
 
 @dataclass(frozen=True)
 class Forecast(Cost):
-    """Where "auto" may cut the memory, this holds if it keeps all, and `if_cut` if it cuts."""
+    """The cost of a run with all memory, and `if_cut` its cost if "auto" can cut that."""
 
     if_cut: Forecast | None = None
 
@@ -47,7 +47,7 @@ class Forecast(Cost):
 def solve_forecast(
     config: Config, done: int, points: int, ranks: int, kept: float = math.inf
 ) -> Cost:
-    """From `done` to `points`, remembering `kept` of them at most."""
+    """The cost of solving from `done` to `points`, remembering `kept` of them at most."""
     return method_of(config).cost(compression_for(config, points), done, points, ranks, kept)
 
 

@@ -54,7 +54,7 @@ class Anchor:
             self.steady = Path(f"/proc/self/fd/{descriptor}")
 
     def path(self, suffix: str | None = None) -> Path:
-        """Where it is now. With a `suffix`, a name that lacks it does not count."""
+        """Where the folder is now. With a `suffix`, a name that lacks it does not count."""
         if self.steady and not same_file(self.steady, self._path):
             with suppress(OSError):
                 moved = self.steady.readlink()
@@ -128,20 +128,20 @@ class RunFolder:
         return owner is not None and owner.token == self.token
 
     def heartbeat(self, owner: Owner) -> Heartbeat | None:
-        """None if the folder has just gone."""
+        """The owner's heartbeat; None if the folder has just gone."""
         try:
             return Heartbeat(self._claims()[-1], owner.token, self.session)
         except (IndexError, OSError):
             return None
 
     def liveness(self) -> Liveness:
-        """At once. A run counts as running while its heartbeat is watched."""
+        """Whether the run is alive, without waiting. It counts as running while it is watched."""
         owner = self.owner()
         heartbeat = owner and self.heartbeat(owner)
         return judge(owner, heartbeat) if owner and heartbeat else Liveness(ABSENT)
 
     def state(self) -> State:
-        """It takes a few seconds to tell that a run on another node is dead."""
+        """The run's certain state. It takes seconds to tell that one on another node is dead."""
         while not (liveness := self.liveness()).certain:
             time.sleep(_LOOK_SECONDS)
         return liveness.state
@@ -182,7 +182,7 @@ class RunFolder:
 
     @classmethod
     def claim(cls, job: Job, phase: State = RUNNING) -> RunFolder:
-        """If this fails, the folder is as it was."""
+        """Take the job's session file for this process. If that fails, the folder is as it was."""
         folder = cls(job.path, secrets.token_hex(8))
         earlier, queued = folder._claims(), folder.owner()
         folder.require_free()
@@ -259,7 +259,7 @@ class RunFolder:
         return (self._steady / "stop").exists()
 
     def remove(self) -> None:
-        """Renamed first, so that a new run never sees half a folder."""
+        """Delete the folder. It is renamed first, so that a new run never sees half of one."""
         if self.is_mine():
             register.forget_run(self.session)
             folder = self._steady

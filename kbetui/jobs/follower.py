@@ -23,7 +23,7 @@ _TAIL_BYTES = 16_384
 def once_visible(
     ended: Ended, started: Started | None, session: Path, waited: float
 ) -> Ended | None:
-    """None while this node still sees an older file than another node has completed."""
+    """The ending, or None while this node sees an older file than another has completed."""
     if ended.status != "complete" or not started or started.host in ("", socket.gethostname()):
         return ended
     with suppress(KbetuiError, OSError):
@@ -170,7 +170,7 @@ def runs_anywhere() -> list[RunFolder]:
 
 
 def latest_progress(folder: RunFolder) -> Stepped | Progress | None:
-    """From the end of the log alone."""
+    """The last progress of a run, from the end of its log alone."""
     with suppress(OSError), folder.events.open("rb") as log:
         log.seek(max(os.fstat(log.fileno()).st_size - _TAIL_BYTES, 0))
         events = map(decode, reversed(log.readlines()))

@@ -67,7 +67,7 @@ def _in_all(stages: list[Cost], ranks: int) -> Forecast:
 
 
 def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0) -> Forecast:
-    """For a run that already has `done` points; with a `grid`, for analysing them alone.
+    """The cost of a run that has `done` points; with a `grid`, of analysing those alone.
 
     With a tolerance, the time and the disk are those of the first window, and the memory that of
     the last.

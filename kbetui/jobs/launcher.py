@@ -37,7 +37,7 @@ def loaded_mpi_library() -> str:
 
 
 def unlink_shared_memory() -> None:
-    """For a rank to call once all have started. The memory then goes when they do.
+    """Unlink MPICH's shared memory once all ranks have started, so that it goes with them.
 
     MPICH would leave it after a kill, and a later job with the same number would fail on it.
     """
@@ -68,7 +68,7 @@ def _is_open_mpi(launcher: str) -> bool:
 
 
 def find_mpiexec() -> str | None:
-    """One that fits the library. The mpich wheel's comes first, as its library wins too."""
+    """An mpiexec that fits the library. The mpich wheel's comes first, as its library does."""
     folders = [sysconfig.get_path("scripts"), *os.get_exec_path()]
     names = ("mpiexec", "mpirun", "mpiexec.openmpi", "mpiexec.mpich")
     found = [path for name in names for f in folders if (path := shutil.which(name, path=f))]
@@ -123,7 +123,7 @@ def _spans_nodes() -> bool:
 
 
 def _is_beside_its_nodes() -> bool:
-    """As under salloc, whose command runs on the login node."""
+    """Whether this process has an allocation but runs outside it, as under salloc."""
     allocated = "SLURM_JOB_ID" in os.environ and "SLURM_JOB_NODELIST" in os.environ
     return allocated and "SLURMD_NODENAME" not in os.environ and bool(shutil.which("srun"))
 
@@ -135,14 +135,14 @@ class SpareCopy(KbetuiError):
 
 
 def leave_to_the_first_copy(ranks: int | None) -> None:
-    """`srun -n 2 --pty` gives its terminal to task 0, but runs its command in every task."""
+    """Raise `SpareCopy` in all but task 0 of `srun --pty`, which alone has the terminal."""
     task = os.environ.get("SLURM_PROCID", "0")
     if "SLURM_PTY_PORT" in os.environ and task != "0" and ranks != 1:
         raise SpareCopy(f"task {task} of srun leaves this to task 0")
 
 
 def refuse_copies(ranks: int | None) -> None:
-    """`srun -n 2 kbetui run` starts two of kbetui, and each would start ranks of its own."""
+    """Refuse `srun -n 2 kbetui run`, each copy of which would start ranks of its own."""
     for name, program in (
         ("SLURM_STEP_NUM_TASKS", "srun"),
         ("OMPI_COMM_WORLD_SIZE", "mpiexec"),
@@ -165,7 +165,7 @@ def refuse_copies(ranks: int | None) -> None:
 
 
 def python_command(module: str, *arguments: str) -> list[str]:
-    """-P keeps a user's files in the current folder from shadowing modules."""
+    """The command that runs a module. -P keeps the user's files from shadowing modules."""
     return [sys.executable, "-P", "-u", "-m", module, *arguments]
 
 
@@ -219,5 +219,5 @@ def was_killed(code: int, lines: list[str]) -> bool:
 
 
 def cause_in(lines: list[str]) -> list[str]:
-    """A launcher names the cause first and advises at length; Python names it last."""
+    """The first and the last lines of an output: launchers name the cause first, Python last."""
     return lines if len(lines) <= 12 else [*lines[:8], "...", *lines[-3:]]

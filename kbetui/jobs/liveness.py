@@ -64,7 +64,7 @@ def process_space() -> str:
 
 
 def age_of_process(pid: int) -> float | None:
-    """Its start in seconds after boot, which clock changes do not move; None if it is gone."""
+    """A process's start in seconds after boot, which no clock change moves; None if gone."""
     try:
         process = psutil.Process(pid)
         if process.status() != psutil.STATUS_ZOMBIE:
@@ -108,7 +108,7 @@ class Heartbeat:
         """The seconds for which it seems to have stood still."""
 
     def has_stopped(self, allowed: float) -> bool | None:
-        """None while that is suspected, but it has not been watched for long enough."""
+        """Whether it has been silent for too long; None while that is only suspected."""
         seen = self._seen
         if self.silence < allowed:
             seen.suspected = None
@@ -118,7 +118,7 @@ class Heartbeat:
 
 
 class Liveness(NamedTuple):
-    """It is not `certain` while a heartbeat is watched. `remark` is for a user."""
+    """A run's state, not `certain` while its heartbeat is watched. `remark` is for a user."""
 
     state: State
     remark: str = ""

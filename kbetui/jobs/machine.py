@@ -28,7 +28,7 @@ def cap_threads() -> None:
 
 
 def keep_freed_memory() -> None:
-    """Or glibc returns each large temporary array to the system, and faults it in again."""
+    """Keep glibc from returning each large temporary to the system, and faulting it in again."""
     import ctypes
 
     with suppress(OSError, AttributeError):  # another C library
@@ -54,12 +54,12 @@ def _words(path: Path) -> list[str]:
 
 
 def _numbers(*paths: Path) -> list[int]:
-    """Without "max" and -1, which stand for no limit."""
+    """The numbers in these files, without "max" and -1, which stand for no limit."""
     return [int(word) for path in paths for word in _words(path) if word.isdigit()]
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """Within the CPU affinity and the cgroup's quota. Hardware threads of one core count once."""
+    """The cores within the CPU affinity and the cgroup's quota, not counting hardware threads."""
     affinity = getattr(os, "sched_getaffinity", None)
     cpus = affinity(0) if affinity else range(os.cpu_count() or 1)
     topology = "sys/devices/system/cpu/cpu{}/topology/thread_siblings_list"
@@ -71,7 +71,7 @@ def usable_cores(root: Path = Path("/")) -> int:
 
 
 def usable_memory(root: Path = Path("/")) -> int:
-    """Bytes: what is free, or what a cgroup has left if that is less."""
+    """The bytes of RAM that are free, or that a cgroup has left if that is less."""
     import psutil
 
     left = [psutil.virtual_memory().available]
@@ -101,7 +101,7 @@ def spare_threads() -> float:
 
 
 def threads_for(ranks: int) -> int:
-    """With MPI's helpers, and the threads that watch the run."""
+    """The threads that a run needs, with those of MPI and those that watch it."""
     return 4 if ranks == 1 else 10 + 4 * ranks
 
 

@@ -117,7 +117,7 @@ def plan_run(
     queued: bool = False,
     typed: Iterable[str] = (),
 ) -> Job:
-    """`typed` are the keys that the user has just named."""
+    """The checked job of a new run. `typed` are the keys that the user has just named."""
     if not output.name:
         raise InputError(f"{output} is a folder", hint="name a file")
     config = replace(config, chosen_dt=None, mirrors=True)  # it may come from another session
@@ -151,7 +151,7 @@ def _has_written(job: Job, session: Session) -> bool:
 def plan_resume(
     path: Path, changes: Mapping[str, Any], launch: Launch, queued: bool = False
 ) -> Job | None:
-    """None if the session is complete and nothing changes.
+    """The checked job that continues a session; None if it is complete and nothing changes.
 
     A job that died leaves its request behind. That counts only if the file is still the one
     that the job found, or one that it wrote.

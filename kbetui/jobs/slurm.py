@@ -97,7 +97,7 @@ def _flags(directives: dict[str, object]) -> list[str]:
 
 
 def job_script(jobs: list[Job], options: SlurmOptions) -> str:
-    """One job, or an array with a task for each of `jobs`."""
+    """The script of one job, or of an array with a task for each of `jobs`."""
     lines = [
         "#!/bin/bash -l",
         *(f"#SBATCH {flag}" for flag in _flags(_directives(jobs, options))),
@@ -116,13 +116,13 @@ def job_script(jobs: list[Job], options: SlurmOptions) -> str:
 
 
 def arrays(jobs: list[Job], largest: int = slurm_queue.DEFAULT_ARRAY_SIZE) -> Iterator[list[Job]]:
-    """In lots that fit one job array."""
+    """The jobs, in lots that fit one job array."""
     size = max(min(largest, _SCRIPT_BYTES // len(_command(jobs[0]))), 1)
     return (jobs[first : first + size] for first in range(0, len(jobs), size))
 
 
 def _log_path(folder: Path, name: str) -> str:
-    """Slurm expands each % of the whole path, unless the path has a backslash."""
+    """The log's path, escaped: Slurm expands each % of it, unless it has a backslash."""
     text = str(folder.absolute())
     if "\\" in text:
         return text.replace("\\", "\\\\") + "/" + re.sub(r"-%[%\w]+", "", name)

@@ -32,7 +32,7 @@ def call(
     unset: tuple[str, ...] = (),
     both_streams: bool = False,
 ) -> str:
-    """`unset` are the beginnings of more variables that the command must not see."""
+    """Run a Slurm command, without the variables that begin as one of `unset`."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_IGNORED + unset)}
     try:
         done = subprocess.run(
@@ -62,7 +62,7 @@ def own_job() -> str:
 
 
 def variables_of_own_job() -> tuple[str, ...]:
-    """A job that is submitted from this one would inherit them, and take them for its own."""
+    """The variables of the enclosing Slurm job, which a job submitted from it must not get."""
     names = (name for name in os.environ if name.startswith(_OF_A_JOB) and own_job())
     return tuple(name for name in names if not name.startswith(_OF_THE_USER))
 
@@ -76,13 +76,13 @@ def cancel(job: str, cluster: str = "") -> None:
 
 
 def state(job: str, cluster: str = "") -> str | None:
-    """For example "PENDING (Priority)"; None once the job has left the queue."""
+    """A job's state, such as "PENDING (Priority)"; None once it has left the queue."""
     found = last_state(job, cluster)
     return None if not found or found.startswith(_OVER) else found
 
 
 def last_state(job: str, cluster: str = "") -> str:
-    """Also of a job that has ended, for the minutes that Slurm remembers it; then empty."""
+    """A job's state, even after its end; empty once Slurm has forgotten it."""
     states = _states(job.partition("_")[0], cluster, int(time.monotonic() // _POLL_SECONDS))
     if states is None:
         return "UNKNOWN (squeue does not answer)"

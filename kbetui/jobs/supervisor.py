@@ -38,7 +38,7 @@ _TRACEBACK = "Traceback (most recent call last)"
 
 
 def _with_advice(message: str, advice: str) -> str:
-    """In the first line; the others quote the launcher."""
+    """The message with advice on its first line; the others quote the launcher."""
     first, newline, quoted = message.partition("\n")
     return f"{first}; {advice}{newline}{quoted}"
 
@@ -149,7 +149,7 @@ class _Supervisor:
             time.sleep(0.03)
 
     def _kill_leftovers(self, process: subprocess.Popen[bytes]) -> None:
-        """Launchers put ranks in sessions of their own, so they are found by their token."""
+        """End the launcher and the ranks, which have their own sessions and are found by token."""
         with suppress(OSError, subprocess.TimeoutExpired):
             process.terminate()  # lets it end the ranks on other nodes
             process.wait(1)

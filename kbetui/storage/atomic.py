@@ -29,14 +29,14 @@ def through_link(path: Path) -> Path:
 
 
 def same_file(first: Path, second: Path) -> bool:
-    """False if either is missing."""
+    """Whether two paths name one file. False if either is missing."""
     with suppress(OSError):
         return first.samefile(second)
     return False
 
 
 def fingerprint(path: Path) -> str:
-    """Changes when the file is replaced or rewritten; empty if there is none."""
+    """A text that changes when the file is replaced or rewritten; empty if there is none."""
     try:
         status = path.stat()
     except OSError:
@@ -95,7 +95,7 @@ def publish(temporary: Path, path: Path, replace: bool) -> None:
 
 
 def write_failure(path: Path, error: BaseException) -> KbetuiError:
-    """HDF5 buries the system's error in a long text, and often under a failure to close."""
+    """An error that names the system's cause, which HDF5 buries in a long text."""
     if isinstance(error, FileExistsError):
         return _exists_error(path)
     names = [os.strerror(code) for code in _WRITE_ERRORS]

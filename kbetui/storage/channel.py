@@ -18,7 +18,7 @@ _UNFELT = 1e-17  # of the largest weight
 
 
 def first_dense_columns(points: int, compressed_rows: int, leaf: int) -> np.ndarray:
-    """Row i is dense in the columns first[i] <= j < i."""
+    """Each row's first dense column: row i is dense for first[i] <= j < i."""
     rows = np.arange(points)
     return np.where(rows < compressed_rows, rows // leaf * leaf, 0)
 
@@ -26,7 +26,7 @@ def first_dense_columns(points: int, compressed_rows: int, leaf: int) -> np.ndar
 def channel_records(
     name: str, channel: ChannelSnapshot, compressed_rows: int = 0, leaf: int = 1, horizon: int = 0
 ) -> Iterator[Record]:
-    """The pieces are read first, so that the diagonal may be filled as they are made."""
+    """The records of a channel. Its pieces come first, as making them may fill the diagonal."""
     path = f"{name}/{KINDS[channel.kind]}/{channel.k}"
     diagonal, dtype = channel.diagonal, channel.dtype
     first = first_dense_columns(len(diagonal) - horizon, compressed_rows, leaf)
@@ -108,7 +108,7 @@ class StoredChannel:
         starts: np.ndarray,
         times: np.ndarray,
     ) -> None:
-        """Below the diagonal, with indices from the horizon."""
+        """Write G below the diagonal into `result`, with indices from the horizon."""
         for row, column, left, right in self.blocks:
             top, bottom = np.searchsorted(times, (row, row + left.shape[1]))
             begin, end = np.searchsorted(starts, (column, column + right.shape[1]))
@@ -152,7 +152,7 @@ class StoredChannel:
     def _add_lag_sums(
         self, sums: np.ndarray, weights: np.ndarray, felt: range, traced: list[int]
     ) -> None:
-        """Below the diagonal, with indices from the horizon."""
+        """Add the lag sums below the diagonal, with indices from the horizon."""
         for top in felt[::_ROWS_AT_ONCE]:
             bottom = min(top + _ROWS_AT_ONCE, felt.stop)
             offsets = self._row_offsets[top : bottom + 1]

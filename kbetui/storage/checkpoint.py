@@ -19,7 +19,7 @@ from kbetui.storage.triangle import StoredTriangle, triangle_records
 def solver_records(
     name: str, solver: TimeStepper, grid: Grid, momenta: np.ndarray, finished: bool = False
 ) -> Iterator[Record]:
-    """This rank's k-points, and from rank 0 what all ranks share."""
+    """The records of this rank's k-points, and on rank 0 those that all ranks share."""
     if solver.comm.rank == 0:
         yield from green_records(name, grid, solver.points)
         yield Record(f"{name}/momenta", momenta)

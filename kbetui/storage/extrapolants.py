@@ -57,7 +57,7 @@ def _params_json(params: Hyperparameters) -> str:
 def extrapolant_records(
     fit: int, extrapolants: Iterable[Extrapolant], single: bool
 ) -> Iterator[Record]:
-    """`single` says that the solved window has single precision, so step 2 needs no more."""
+    """The records of a fit's extrapolants. With `single`, step 2 has single precision."""
     for extrapolant in extrapolants:
         name = "-".join(map(str, (*extrapolant.entries[0], extrapolant.momenta.start)))
         path = f"results/{fit}/models/{name}"

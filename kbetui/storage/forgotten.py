@@ -31,7 +31,7 @@ def forgotten_records(name: str, forgotten: ForgottenSnapshot) -> Iterator[Recor
 
 
 class StoredForgotten:
-    """At one k. `load` reads or maps a dataset."""
+    """Reads the lines of G before the horizon at one k. `load` reads or maps a dataset."""
 
     def __init__(
         self,
@@ -101,7 +101,7 @@ class StoredForgotten:
         starts: np.ndarray,
         times: np.ndarray,
     ) -> None:
-        """Write these lines' part of `Channel.rectangle`."""
+        """Write the lines before the horizon into the `result` of `Channel.rectangle`."""
         starts = starts[: np.searchsorted(starts, self._firsts[-1])]
         if len(starts):
             a, b = np.array(entries).T
@@ -163,7 +163,7 @@ class StoredForgotten:
     def add_lag_sums(
         self, sums: np.ndarray, kind: int, weights: np.ndarray, felt: range, traced: list[int]
     ) -> None:
-        """These lines' part of `Channel.lag_sums`, where the `weights` are 0 outside `felt`."""
+        """Add the lag sums of the lines before the horizon. `weights` are 0 outside `felt`."""
         for start, by_line, shapes in self._strips:
             begin, end = max(start, felt.start), min(start + len(by_line), felt.stop)
             if begin < end:

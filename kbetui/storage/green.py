@@ -106,7 +106,7 @@ class StoredGreen(ABC):
 
     @staticmethod
     def shared(stored: StoredGreen | None, comm: Communicator) -> StoredGreen:
-        """On all ranks, the window that rank 0 gives. Collective."""
+        """The window that rank 0 gives, on all ranks. Collective."""
         if stored and comm.size == 1:
             return stored
         reader, outline = comm.bcast(
@@ -137,7 +137,7 @@ class StoredGreen(ABC):
     @property
     @abstractmethod
     def description(self) -> str:
-        """A few words on how it is stored."""
+        """A few words on how G is stored."""
 
     @abstractmethod
     def require_whole(self) -> None:
@@ -176,7 +176,7 @@ class StoredGreen(ABC):
 
     @property
     def instability(self) -> np.ndarray | None:
-        """If its thermal start is unstable, a field that would seed a better one."""
+        """A field that would seed a better thermal start, if this one is unstable."""
         return self._of_start("instability")
 
     @property

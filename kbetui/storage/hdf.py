@@ -21,12 +21,12 @@ h5py.register_driver("kbetui-unbuffered", lambda access: access.set_sieve_buf_si
 
 
 def open_writable(path: Path, mode: Literal["w", "r+"] = "w") -> h5py.File:
-    """Unbuffered, as h5py ignores a buffered write that fails, and the data then read as zeros."""
+    """Open unbuffered, as h5py ignores a buffered write that fails, and leaves zeros."""
     return h5py.File(path, mode, driver="kbetui-unbuffered", locking=False)
 
 
 def open_readonly(path: Path) -> h5py.File:
-    """Without locks: files are only ever replaced whole, and cluster file systems refuse them."""
+    """Open without locks, which cluster file systems refuse. Files are only replaced whole."""
     if not path.is_file():
         raise InputError(f"{path}: {'not a file' if path.exists() else 'no such file'}")
     try:
@@ -61,7 +61,7 @@ def read(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
 
 
 def _may_map() -> bool:
-    """Each mapping holds a file descriptor, and a large lattice has thousands of datasets."""
+    """Whether there are file descriptors to spare, as each mapping holds one."""
     return len(_mappings) < resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 2
 
 

@@ -118,7 +118,7 @@ class SessionFile:
         return int(self._file[window].attrs["points"]) if self.has(window) else 0
 
     def points_at(self, window: Window, dt: float) -> int:
-        """None count if they were solved with a step that "auto" has given up."""
+        """The window's time points, or 0 if it was solved with another step."""
         return (
             self.points(window) if self.has(window) and self._file[window].attrs["dt"] == dt else 0
         )
@@ -142,7 +142,7 @@ class SessionFile:
         return read_report(self._file[f"results/{fit}"])
 
     def require_whole_fit(self, fit: int) -> None:
-        """A missing part would read as zeros."""
+        """Refuse a fit that lacks an entry at some k, which would read as zeros."""
         group = self._file[f"results/{fit}"]
         if group.attrs["points"] > group.attrs["solved_points"] and (
             count := missing_entries(group, stored_green(self._file["green"]).grid)
@@ -153,7 +153,7 @@ class SessionFile:
             )
 
     def copy_into(self, target: BinaryIO) -> None:
-        """From the open file, which may have lost its name."""
+        """Copy the bytes of the open file, which may have lost its name."""
         source, done = self._file.id.get_vfd_handle(), 0
         while block := os.pread(source, 1 << 23, done):
             done += target.write(block)

@@ -38,7 +38,7 @@ class Propagated:
     occupations: np.ndarray
 
     def factors(self, kind: int) -> np.ndarray:
-        """g as (k, state)."""
+        """The g of G = W g W+, as (k, state)."""
         return 1j * (self.occupations if kind == LESSER else self.occupations - 1)
 
     def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
@@ -54,7 +54,7 @@ class Propagated:
         return Propagated(self.states[momenta], self.occupations[momenta])
 
     def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        """`Channel.lag_sums` as (k, l). They are the states' autocorrelations."""
+        """The lag sums as (k, l), which are the states' autocorrelations."""
         sums, factors = np.zeros((len(self.states), len(weights)), complex), self.factors(kind)
         if not len(felt := np.flatnonzero(weights[: self.states.shape[1]])):
             return sums
@@ -113,7 +113,7 @@ class PropagatedDensity:
 
 
 class _WholeGreen(ExtendedGreen):
-    """Works on the states of all k at once, which is far faster than going by their channels."""
+    """G from the states of all k at once, which is far faster than going by channels."""
 
     def __init__(self, solved: StoredStates) -> None:
         super().__init__(solved)
@@ -156,7 +156,7 @@ class StoredStates(StoredGreen):
 
     @property
     def whole(self) -> Propagated:
-        """At all k. The states are mapped anew for each use."""
+        """The states at all k, mapped anew for each use."""
         return Propagated(mapped(self._states), self._start["occupations"])
 
     def require_whole(self) -> None:

@@ -21,7 +21,7 @@ class TemporarySession:
     def __init__(
         self, path: Path, mode: int, base: SessionFile | None, without: Window | None
     ) -> None:
-        """Holds all that `base` has, except the window `without`. `mode` is its permissions."""
+        """Begin with a copy of `base`, less the window `without`. `mode` is the permissions."""
         whole = base is not None and without is None
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if base and whole:

@@ -22,7 +22,7 @@ from kbetui.storage.records import MemoryGroup
 def triangle_records(
     window: str, triangle: Triangle, solver: TimeStepper, grid: Grid
 ) -> Iterator[Record]:
-    """G's own header is written already. Bosons are laid out as G is, in a group inside."""
+    """The records of a triangle. Those of a boson have a header, in a group inside G's."""
     name, rows = f"{window}/{triangle.path}".rstrip("/"), triangle.compressed_rows
     if solver.comm.rank == 0:
         if triangle.path:
@@ -69,7 +69,7 @@ class StoredTriangle(StoredGreen):
 
     @cached_property
     def _has_room(self) -> bool:
-        """Judged by one channel, which a rank without room may not hold."""
+        """Whether the window fits in `room`, as judged by one channel."""
         if not self._room:
             return False
         size = sum(one.nbytes for part in self._parts for one in self.group[part]["0"].values())
@@ -96,7 +96,7 @@ class StoredTriangle(StoredGreen):
             self._deliver(self.group[part], names, MemoryGroup)
 
     def fetch_restart(self, momenta: list[int]) -> None:
-        """All that a solver of these k needs in order to go on. Collective."""
+        """Fetch all that a solver of these k needs in order to go on. Collective."""
         self.fetch(momenta)
         self._deliver(self.group["restart"], map(str, momenta), MemoryGroup)
         if self._comm.size > 1:
@@ -118,7 +118,7 @@ class StoredTriangle(StoredGreen):
         return green.reshape(*shape[:-1], size, size)
 
     def bosons(self, name: str) -> StoredTriangle:
-        """Collective."""
+        """The stored bosonic function of this name. Collective."""
         own = None if self._comm.rank else StoredTriangle(self.group[name])
         return cast(StoredTriangle, self.shared(own, self._comm))
 

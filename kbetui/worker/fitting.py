@@ -83,7 +83,7 @@ def announce(window: SolvedWindow, result: Result, step: StepError | None) -> No
 
 
 def _fit_within(window: SolvedWindow, allowed: float) -> Fit | float:
-    """The fit, or its error if that is too large. A few k try first."""
+    """The fit, or its error if that exceeds `allowed`. It is tried on a few k first."""
     green = window.writer.green()
     if green.grid.distinct > TRIED_MOMENTA:
         lags, weights = retarded_weights(green, window.reporter.comm)

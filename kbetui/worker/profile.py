@@ -32,7 +32,7 @@ class Profile:
         self.places = {str(position): name for position, name in chosen}
 
     def of(self, density: np.ndarray) -> list[float]:
-        """For rho at the distinct k."""
+        """The profile's occupations, from rho at the distinct k."""
         system, rho = self._system, density[self._momenta]
         if self.across == "site":
             values = system.lattice.charges * (rho[0] - system.lattice.holes).diagonal()

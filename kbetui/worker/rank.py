@@ -30,7 +30,7 @@ _LAUNCHER_PATIENCE = 10  # seconds; a killed rank is reported only once its memo
 
 
 def _tell_supervisor(text: str) -> None:
-    """In one write, or the lines of ranks that fail together run into each other."""
+    """Print in one write, so that the lines of ranks that fail together stay apart."""
     with suppress(OSError):
         os.write(1, f"\n{text}\n".encode(errors="backslashreplace"))
 
@@ -49,7 +49,7 @@ def _leave(ended: Ended, comm: Communicator, together: bool) -> NoReturn:
 
 @contextmanager
 def _waiting_after_mpi_errors() -> Iterator[None]:
-    """MPI fails when another rank is killed. The launcher then ends this one, and names that."""
+    """Wait after an MPI error, so that the launcher can name the rank that was killed."""
     try:
         yield
     except Exception as error:
@@ -64,7 +64,7 @@ def _waiting_after_mpi_errors() -> Iterator[None]:
 
 
 def _require_same_run(job: Job, saved: Config) -> None:
-    """The file may have been replaced while the job waited."""
+    """Refuse a session file that was replaced while the job waited."""
     if name := saved.physics_difference(job.config):
         raise InputError(f"{job.base} has changed since this job was planned: its {name} differs")
 

@@ -51,11 +51,11 @@ class Reporter:
         return replace(event, time=round(time.monotonic() - self._zero, 3), memory=memory)
 
     def measure_memory(self) -> None:
-        """Collective."""
+        """Note the RAM that the other ranks hold. Collective."""
         self._others_memory = sum(self.comm.allgather(self._process.memory_info().rss)[1:])
 
     def enter(self, stage: Stage) -> None:
-        """Collective."""
+        """Announce a stage. Collective."""
         self.measure_memory()
         self._stage = stage
         self.emit(Entered(stage))
@@ -69,7 +69,7 @@ class Reporter:
             self.folder.log(self.events[-1])
 
     def should_stop(self) -> bool:
-        """On a signal, on request, or when the supervisor has gone."""
+        """Whether a signal or a request has come, or the supervisor has gone."""
         if self.comm.rank == 0 and not self._stop:
             self._stop = self.folder.stop_requested()
             if time.monotonic() > self._checked + _OWNER_CHECK_SECONDS:

@@ -80,7 +80,7 @@ class Solve:
         self._save(solver, finished=True)
 
     def _solve(self, solver: TimeStepper, tolerance: float) -> bool:
-        """False if the solver's own cuts turn out to exceed the `tolerance`, as when S returns."""
+        """Step to the end. False if the cuts prove to exceed `tolerance`, as when S returns."""
         inherited, batch = solver.memory_errors.overall(self._points), 1
         limit = _OVERRUN * max(tolerance, inherited) if tolerance else math.inf
         self._pace.clear()
@@ -105,13 +105,13 @@ class Solve:
         return True
 
     def _memory_error(self, solver: TimeStepper) -> float:
-        """0 unless it was estimated anew in the last step."""
+        """The error of the cut memory if the last step estimated it anew, else 0."""
         errors = solver.memory_errors
         fresh = len(errors.table) and errors.table[-1, 0] == solver.points - 1
         return errors.overall(self._points) if fresh else 0.0
 
     def _start(self, memory: Memory | None, resume: bool, equilibrium: Any = None) -> TimeStepper:
-        """`equilibrium` is that of an earlier solver."""
+        """A solver that has begun or resumed. It reuses the `equilibrium` of an earlier one."""
         config = self._job.config
         method, system, dt = method_of(config), system_of(config), self._grid.dt
         settings = Settings(dt, compression_for(config, self._points), memory)
@@ -155,7 +155,7 @@ class Solve:
         return batch
 
     def _fills_the_machine(self, solver: TimeStepper) -> bool:
-        """A run is admitted if it fits with a cut memory, which may prove impossible."""
+        """Whether a memory that could not be cut is about to fill the RAM."""
         remembered = solver.remembered
         may_grow = self._job.config.solver.memory == "auto" and "memory" in self._settings
         if remembered < _CHECKED_GROWTH * self._fitted or not may_grow:

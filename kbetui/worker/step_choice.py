@@ -37,7 +37,7 @@ _ROUND_OFF = 1e-14
 
 
 def _with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
-    """Moves the step towards `dt`. Raises if the run would then be too large. Collective."""
+    """The config with its step moved towards `dt`. Raises if the run is too large. Collective."""
     dt = max(dt, _LARGEST_CHANGE[0] * step_of(config))
     chosen = config.with_step(dividing(config.solver.t_max, dt))
     check_config(chosen)
@@ -56,7 +56,7 @@ def _with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
 
 
 def _with_tried_step(config: Config, reporter: Reporter) -> Config:
-    """Collective."""
+    """The config with the step that short trial runs call for. Collective."""
     check, guess = StepCheck(config, reporter.comm), step_of(config)
     for _ in range(_MOST_TRIALS):
         dt, points = step_of(config), solver_points(config)
@@ -85,7 +85,7 @@ def _take_step(window: SolvedWindow, dt: float, reason: str) -> None:
 
 
 def _refine_step(window: SolvedWindow, points: int) -> bool:
-    """False if the saved window meets the tolerance, or is the best that can be had."""
+    """Take a finer step. False if the tolerance is met, or no better step can be had."""
     config = window.config
     error = window.step_error().overall(target_points(config.fit, grid_of(config), points))
     green = window.writer.green()

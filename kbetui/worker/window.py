@@ -31,7 +31,7 @@ from kbetui.worker.writer import SessionWriter
 
 
 class SolvedWindow:
-    """Every method is collective. The solver is imported late, as a refit need not load Numba.
+    """The window that a job solves and lengthens. Every method is collective.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class SolvedWindow:
         self.measured: StepError | None = None
 
     def solve(self, points: int, name: Window = "green", config: Config | None = None) -> int:
-        """Returns the points that the saved window now has, which may be more."""
+        """Solve to so many points. Returns those of the saved window, which may be more."""
         done = self.writer.points_at(name, step_of(self.config))
         if done < points:
             self.note_compiling(points)
@@ -63,7 +63,7 @@ class SolvedWindow:
         return self.solve(points)
 
     def solve_first(self) -> int:
-        """To `solver.t_max`, or with a tolerance past the drives."""
+        """Solve to `solver.t_max`, or with a tolerance past the drives."""
         config, grid = self.config, grid_of(self.config)
         points = solver_points(config)
         if config.extrapolation.tolerance and (end := pending_drive(config, grid, points)):
@@ -73,7 +73,7 @@ class SolvedWindow:
         return self.solve(points)
 
     def solve_background(self) -> None:
-        """The run without its probing drive, with the same step, compression and cuts."""
+        """Solve the run without its probing drive, with the same step, compression and cuts."""
         if needs_background(self.config):
             own = self.writer.green()
             alike = background_of(self.config).updated({"solver.compression": own.compression})
@@ -103,7 +103,7 @@ class SolvedWindow:
         return self.measured
 
     def warn_of_the_step(self, points: int) -> None:
-        """If its error is large on so many points."""
+        """Warn if the step's error is large on so many points."""
         error = self.step_error()
         solver, overall = self.config.solver, error.overall(points)
         limit = solver.tolerance if solver.dt == "auto" else max(solver.tolerance, RELIABLE_BELOW)

@@ -30,7 +30,7 @@ Value = TypeVar("Value")
 
 
 class SessionWriter:
-    """Every method is collective."""
+    """Reads and saves the session file for all ranks. Every method is collective."""
 
     def __init__(self, job: Job, folder: RunFolder, comm: Communicator) -> None:
         self._folder, self._comm, self._replace = folder, comm, job.replace
@@ -80,7 +80,7 @@ class SessionWriter:
             yield from iter(lambda: self._comm.recv(source=rank), None)  # noqa: B023
 
     def _permissions(self) -> int:
-        """A private file stays private: while it is written, and after it is moved or copied."""
+        """The mode of the next file. A private one stays private, even if moved or copied."""
         for path in (self._like, self._folder.steady_session):
             with suppress(OSError):
                 self._mode = path.stat().st_mode & 0o777 | 0o600 if path else self._mode
