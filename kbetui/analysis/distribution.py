@@ -28,7 +28,7 @@ _VISIBLE = 0.04  # of the range of the temperature
 
 @dataclass(frozen=True)
 class Distribution:
-    """`occupation` is NaN where there are no states; `beta` and `mu` are, if none fit.
+    """G^< / A and the Fermi function that fits it. NaN marks no states, or no fit.
 
     `time` and `width` are those of the probe that was used, which lies wholly inside the window.
     """
@@ -46,7 +46,7 @@ class Distribution:
 
 
 def distribution(green: ExtendedGreen, time: float, width: float) -> Distribution:
-    """Summed over all k and orbitals."""
+    """The distribution that a probe sees, summed over all k and orbitals."""
     grid = green.grid
     spectrum.require_greater(grid)
     first, last = grid.t_start, grid.time(green.points - 1)

@@ -61,7 +61,7 @@ def dipoles(system: System) -> list[Drive]:
 def emission(
     system: System, currents: dict[str, TimeSeries], moments: dict[str, TimeSeries]
 ) -> Emission:
-    """Each series has one column. They count as far as their errors are finite."""
+    """The emitted spectrum, from series of one column each, as far as their errors are finite."""
     from scipy.special import erfc
 
     emitters = currents | moments

@@ -11,12 +11,12 @@ _TERMS = 60  # of a series that converges at least as 1 / 2^n
 
 
 def frequencies(points: int, dt: float) -> np.ndarray:
-    """The w >= 0 of `laplace`."""
+    """The frequencies w >= 0 at which `laplace` gives the transform."""
     return 2 * np.pi * np.fft.rfftfreq(_OVERSAMPLING * points, dt)
 
 
 def laplace(values: np.ndarray, dt: float, damping: float = 0.0) -> np.ndarray:
-    """At z = w + i damping, as (w, column), for `values` as (t, column) that fade by the end.
+    """The transform at z = w + i damping as (w, column), of (t, column) that fade by the end.
 
     The plain sum is corrected at t = 0 by Euler and Maclaurin's formula, in which the wave is
     taken exactly. A rule of fixed weights fails once the wave turns a radian a step.

@@ -37,7 +37,7 @@ def retarded_weights(source: TwoTime, comm: Communicator) -> tuple[np.ndarray, n
 
 
 def crossing_time(system: System) -> float:
-    """In which the fastest two particles meet again on the far side of the grid."""
+    """The time in which the fastest two particles meet again on the far side of the grid."""
     lattice = system.lattice
     bands = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding].reshape(
         *lattice.grid, -1

@@ -30,7 +30,7 @@ def _by_time(terms: np.ndarray, starts: np.ndarray, lags: np.ndarray, points: in
 
 @dataclass(frozen=True)
 class _Comparison:
-    """By entry and t. G(t, t) is kept apart, as two extrapolants' values make it anti-Hermitian."""
+    """Squared errors by entry and t. G(t, t) is apart, to be made anti-Hermitian later."""
 
     agreement: Agreement
     error: np.ndarray

@@ -38,13 +38,13 @@ class Errors:
 
     @property
     def decisive(self) -> float:
-        """Neither the solved part nor a large G^> can hide an error from this one."""
+        """The largest error, so that neither the solved times nor a large G^> can hide one."""
         return max([self.overall, *self.extrapolated.values()])
 
 
 @dataclass(frozen=True)
 class Report:
-    """`drive_ends` is the end of a drive that outlasts the solved window, if there is one."""
+    """How good a fit is. `drive_ends` is the end of a drive that outlasts the solved window."""
 
     estimate: Errors
     checks: dict[str, float]
@@ -63,18 +63,18 @@ class Report:
 
     @property
     def failed_checks(self) -> list[str]:
-        """Those violated by more than the error can explain."""
+        """The checks that are violated by more than the error can explain."""
         allowed = min(max(10 * self.errors.overall, 1e-3), UNRELIABLE_FROM)
         return [name for name, value in self.checks.items() if value > allowed]
 
     @property
     def poor_components(self) -> list[str]:
-        """A faint one may be the very signal, and in time it feeds its error into the others."""
+        """The unreliable entries. A faint one may be the signal, and it feeds the others."""
         return [name for name, e in self.errors.components.items() if grade(e) == UNRELIABLE]
 
     @property
     def judged_error(self) -> float:
-        """What the verdict and `extrapolation.tolerance` go by."""
+        """The error that the verdict and `extrapolation.tolerance` go by."""
         if self.drive_ends is not None:
             return math.inf
         least = RELIABLE_BELOW if self.poor_components else 0.0

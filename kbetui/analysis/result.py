@@ -26,7 +26,7 @@ _DRIFT_PER_PHASE = 5  # the relative drift of G, over that of the energy times d
 
 @dataclass(frozen=True)
 class Result:
-    """`lag_sums` has the axes (kind, k, l), and `agreement` leads with (kind, a, b, k).
+    """A fit's spectrum and report. `lag_sums` is (kind, k, l), `agreement` (kind, a, b, k, ...).
 
     Without extrapolation there is only the spectrum, unless the window gives that at once. The
     agreement is with the reference if there are `reference_lag_sums`, else with solved data held
@@ -88,7 +88,7 @@ def analyse(
     drive_ends: float | None = None,
     seen: Observables | None = None,
 ) -> Result:
-    """`weights` is the spectrum's envelope; `drive_ends` is as in `Report`."""
+    """The result of a fit, or of the solved window alone. `weights` is the spectrum's envelope."""
     grid, solved = source.grid, source.points
     lag_sums = solved_lag_sums(source, weights, comm)
     if fitted is None:

@@ -32,7 +32,7 @@ _STEPS = 5  # sizes per axis of the second scan; the first has twice as many
 
 @dataclass(frozen=True)
 class Scans:
-    """Sizes are twentieths of the data's length: 100..500 for the paper's 2001 points.
+    """RMS errors for sizes in twentieths of the data: 100..500 for the paper's 2001 points.
 
     `rms_m1` is for tr G^< on subdiagonal `sizes[0]`; `rms_m1_m2` has the axes (m1, m2). NaN marks
     a size that is too short for the orders.
@@ -113,7 +113,7 @@ def run_scans(
     comm: Communicator,
     progress: Callable[[float], None],
 ) -> Scans:
-    """Both scans with the orders of `settings`; with no scheme named, they use the pencil."""
+    """RMS(m1) and RMS(m1, m2) at the orders of `settings`, by the pencil if it names no scheme."""
     if settings.method in ("auto", "none"):
         settings = replace(settings, method="pencil")
     scanner = _Scanner(truth, settings)

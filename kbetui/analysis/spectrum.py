@@ -87,7 +87,7 @@ def probe(green: ExtendedGreen, time: float, width: float) -> np.ndarray:
 
 
 def cut_probe_warning(green: ExtendedGreen, time: float, width: float) -> str:
-    """Empty if the probe fits in the window."""
+    """A warning if the window cuts the probe, else an empty text."""
     margins = time - green.grid.t_start, green.grid.time(green.points - 1) - time
     outside = sum(math.erfc(margin / width) / 2 for margin in margins)
     if outside < _CUT_SHARE:

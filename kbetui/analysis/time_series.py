@@ -69,7 +69,7 @@ def _continuations(values: np.ndarray, span: Span) -> np.ndarray | None:
 
 
 def extended(values: np.ndarray, span: Span) -> tuple[np.ndarray, np.ndarray]:
-    """The values at all times, and the fit's error. The later ones need not be given."""
+    """An observable at all times, and the fit's error. Later `values` need not be given."""
     solved, later = values[: span.solved], values[span.solved :]
     errors = np.zeros((span.points, values.shape[1]))
     if span.points == span.solved:
@@ -93,19 +93,19 @@ def _change_so_far(values: np.ndarray) -> np.ndarray:
 
 
 def memory_errors(values: np.ndarray, cut: MemoryErrors) -> np.ndarray:
-    """For `values` at all times. A cut changes long lags most, and equal times far less."""
+    """An observable's error from a cut memory, which changes long lags far more."""
     least = _EQUAL_TIME_SHARE * np.abs(values).max(axis=0, initial=0)
     size = np.maximum(_change_so_far(values), least)
     return np.asarray(cut.of_rows(np.arange(len(values)))[:, None] * size)
 
 
 def errors_like_green(values: np.ndarray, step: StepError) -> np.ndarray:
-    """The step's, if the `values` at all times err by the same share of their change as G does."""
+    """The step's error in an observable that errs by the same share of its change as G."""
     return np.asarray(step.of_rows(np.arange(len(values)))[:, None] * _change_so_far(values))
 
 
 def step_errors(values: np.ndarray, step: StepError, name: str | None) -> np.ndarray:
-    """For `values` at all times. With a `name`, its own error was measured on the first times.
+    """The step's error in an observable. With a `name`, it was measured on the first times.
 
     Otherwise, and in what happens later, it errs by the same share of its change as G does.
     """

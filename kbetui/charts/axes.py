@@ -38,11 +38,11 @@ class Viewport:
         return at(self.window((0, 1)), spot[0]), at(self.window((0, 1), 1), spot[1])
 
     def pointing(self, spot: Place) -> Viewport:
-        """With the cursor at these fractions of the visible part."""
+        """The view with its cursor at these fractions of the visible part."""
         return replace(self, cursor=self._place(spot))
 
     def zoomed(self, factor: float, spot: Place | None = None) -> Viewport:
-        """Around the cursor, or so that a spot of the visible part stays where it is."""
+        """The view zoomed around the cursor, or so that `spot` stays where it is."""
         span, centre = min(max(self.span / factor, 2**-12), 1), self.cursor or self.centre
         if spot:
             x, y = self._place(spot)
@@ -50,7 +50,7 @@ class Viewport:
         return replace(self, span=span, centre=centre)
 
     def moved(self, right: float, up: float) -> Viewport:
-        """By fractions of the visible part; the view follows the cursor off its edge."""
+        """The view with its cursor moved by fractions of it. It follows the cursor off its edge."""
         places, centre = [], []
         for axis, step in enumerate((right, up)):
             low, high = self.window((0, 1), axis)
@@ -61,7 +61,7 @@ class Viewport:
 
 
 def scaled(values: np.ndarray, log: bool) -> np.ndarray:
-    """What is drawn: log10 if `log`, and NaN for all that cannot be."""
+    """The values as drawn: log10 if `log`, and NaN for all that cannot be drawn."""
     with np.errstate(all="ignore"):
         sane = np.where(np.abs(values) < _LARGEST, values, np.nan)
         result = np.log10(sane) if log else sane
@@ -101,7 +101,7 @@ def _log_ticks(limits: Range, most: int) -> tuple[list[float], list[str]]:
 def ticks(
     limits: Range, most: int, log: bool = False, names: Names = ()
 ) -> tuple[list[float], list[str]]:
-    """The `names` serve if two or more are in sight."""
+    """The places and labels of an axis's ticks: its `names`, if two or more are in sight."""
     low, high = limits
     if len(named := [name for name in names if low <= name[0] <= high]) > (len(names) > 1):
         return [name[0] for name in named], [name[1] for name in named]
@@ -132,7 +132,7 @@ def thinned(x: np.ndarray, y: np.ndarray, columns: int) -> tuple[np.ndarray, np.
 
 
 def resampled(values: np.ndarray, axis: np.ndarray, limits: Range, cells: int) -> np.ndarray:
-    """Along the first axis: the largest value in each cell, or the nearest if it holds none."""
+    """The largest value in each cell of the first axis, or the nearest if it holds none."""
     edges = np.linspace(*limits, cells + 1)
     begins = np.searchsorted(axis, edges[:-1])
     ends = np.searchsorted(axis, edges[1:])

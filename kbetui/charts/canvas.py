@@ -57,7 +57,7 @@ def _draw(
 
 
 def _one_a_row(places: list[float], labels: list[str], rows: int) -> tuple[list[float], list[str]]:
-    """The nearest to its middle. plotext would write 0 over -2, and leave the sign."""
+    """The tick nearest to each row's middle. plotext would write 0 over -2, and leave the sign."""
     nearest_last = sorted(range(len(places)), key=lambda n: -abs(places[n] * rows % 1 - 0.5))
     kept = sorted({int(places[n] * rows): n for n in nearest_last}.values())
     return [places[n] for n in kept], [labels[n] for n in kept]
@@ -124,7 +124,7 @@ class Canvas:
         background: str | None = None,
         over: bool = True,
     ) -> None:
-        """Unless `over`, the glyph goes into empty cells only. None changes nothing."""
+        """Set a cell's glyph, unless that is None. Without `over`, only an empty cell gets it."""
         if 0 <= row < self.rows and 0 <= column < self.columns:
             cell = self.cells[row + 1][self.left + column]
             if glyph is not None and (over or cell[0] in " ·"):
@@ -133,7 +133,7 @@ class Canvas:
                 cell[2] = background
 
     def label_frame(self, text: str) -> None:
-        """At the right end of the lower edge."""
+        """Write a text at the right end of the frame's lower edge."""
         end = self.left + self.columns
         if len(text) < self.columns:
             self.cells[-2][end - len(text) : end] = [[character, "", ""] for character in text]

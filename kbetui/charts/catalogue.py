@@ -34,7 +34,7 @@ class OnCluster(NamedTuple):
 
 @dataclass(frozen=True)
 class ChartKind:
-    """`controls` are the letters of the selection that it follows; v steps through `variants`.
+    """A chart's entry. It follows the selection's `controls`, and v steps through `variants`.
 
     A session that lacks the later ones has only the first `view_count` of them, or else those that
     `views_of` gives. A chart that draws several sessions `together` has none of one alone.
@@ -110,7 +110,7 @@ def _has_vectors(session: Session) -> bool:
 
 
 def _orbital_views(session: Session) -> int | None:
-    """The two views of the bands are left out where they would repeat those of the orbitals."""
+    """How many views to offer: none of the bands where they repeat those of the orbitals."""
     return 2 if session.system is None or session.band_orbitals is not None else None
 
 

@@ -37,7 +37,7 @@ def quantity_of(label: str) -> AxisQuantity:
 
 @dataclass(frozen=True)
 class Series:
-    """NaN in `y` leaves a gap. `error` is half the width of a band around it."""
+    """A curve. NaN in `y` leaves a gap, and `error` is half the width of a band around it."""
 
     label: str
     x: np.ndarray
@@ -63,7 +63,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Heat:
-    """`values` has the axes (y, x). `outline` frames the square in which x and y are below it."""
+    """A heatmap, with `values` as (y, x). `outline` frames the square of x and y below it."""
 
     label: str
     x: np.ndarray
@@ -74,7 +74,7 @@ class Heat:
 
 @dataclass(frozen=True)
 class Table:
-    """Its last column has the unit of the chart's y."""
+    """Numbers below a chart. The last column has the unit of the chart's y."""
 
     header: list[str]
     rows: list[list[float]]
@@ -132,7 +132,7 @@ class Chart:
         return self.coincide and len(self.series) > 1
 
     def residual(self) -> Chart:
-        """The other curves less the first."""
+        """The chart of each later curve less the first."""
         first, *others = self.series
         series = [
             replace(s, y=s.y - np.interp(s.x, first.x, first.y, np.nan, np.nan), error=None)

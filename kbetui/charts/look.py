@@ -21,7 +21,7 @@ _ASCII = {
 
 @dataclass(frozen=True)
 class Look:
-    """`colours` is 0, 16, or 256 for that many or more."""
+    """A terminal's abilities. `colours` is 0, 16, or 256 for that many or more."""
 
     colours: int = 256
     ascii: bool = False
@@ -45,7 +45,7 @@ class Look:
 
 
 def to_ascii(text: str) -> str:
-    """Keeps the width in cells."""
+    """The text in ASCII, with the same width in cells."""
     if text.isascii():
         return text
     from rich.cells import cell_len

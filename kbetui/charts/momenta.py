@@ -91,7 +91,7 @@ def along_path(lattice: Lattice, path: str = "", shift: np.ndarray | float = 0) 
 
 
 def lattice_of(session: Session) -> Lattice | None:
-    """None for the ring and for imports, whose momenta are one list."""
+    """The session's lattice; None for the ring and for imports, whose momenta are one list."""
     return session.system.lattice if session.system and session.run_config.system else None
 
 
@@ -114,5 +114,5 @@ def site_axis(session: Session) -> MomentumAxis:
 
 
 def in_zone(momenta: np.ndarray) -> np.ndarray:
-    """From -pi up to pi."""
+    """The momenta, folded into [-pi, pi)."""
     return (momenta + np.pi + 1e-9) % (2 * np.pi) - np.pi - 1e-9

@@ -35,7 +35,7 @@ _MATH = re.compile(
 
 
 def symbols(text: str) -> str:
-    """For a terminal that has more than ASCII."""
+    """A label in Unicode symbols, for a terminal that has more than ASCII."""
     if power := re.fullmatch(r"([\d.]+)e(-?\d+)", text):
         factor = "" if power[1] == "1" else f"{power[1]}\u00b7"
         return factor + "10" + power[2].translate(_RAISED)
@@ -65,7 +65,7 @@ def _with_symbols(text: str) -> str:
 
 
 def _subscript(name: str) -> str:
-    """Upright unless it is a letter or two, and with nothing in it taken for markup."""
+    """A name as a TeX subscript: escaped, and upright unless it is a letter or two."""
     if re.fullmatch(r"[A-Za-z0-9]{1,2}|\w,\w", name, re.ASCII):
         return name
     escapes = {"\\": r"\backslash ", "^": r"\hat{\ }", "-": "\u2010", "~": r"\sim ", "'": "\u2019"}
@@ -74,7 +74,7 @@ def _subscript(name: str) -> str:
 
 
 def typeset(text: str, names: Sequence[str] = ()) -> str:
-    """For matplotlib. Where one of the orbitals' `names` stands, it is set as it was written."""
+    """A label for matplotlib. The orbitals' `names` are set as they were written."""
     if not names:
         return _with_symbols(text)
     name = "(?:{})".format("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
@@ -89,6 +89,6 @@ def typeset(text: str, names: Sequence[str] = ()) -> str:
 
 
 def momentum_text(k: np.ndarray) -> str:
-    """For k in radians."""
+    """A momentum in radians, written in multiples of pi."""
     in_pi = np.atleast_1d(k / np.pi).round(6) + 0
     return ", ".join(f"{x:.3g} pi" if x else "0" for x in in_pi)

@@ -42,7 +42,7 @@ def _orbital_names(session: Session) -> list[str]:
 
 
 def _occupations(session: Session, of_bands: bool) -> tuple[np.ndarray, list[str], str]:
-    """As (t, stored k, band or orbital), their names and that word. An import has no bands."""
+    """Occupations as (t, stored k, band or orbital), their names, and which of the two."""
     names = _orbital_names(session)
     if session.grid.has_holes:
         names[1::2] = [f"{name} at -k" for name in names[1::2]]
@@ -54,7 +54,7 @@ def _occupations(session: Session, of_bands: bool) -> tuple[np.ndarray, list[str
 
 
 def _rounded(occupations: np.ndarray) -> np.ndarray:
-    """Round-off would fill a colour scale."""
+    """The values without round-off, which would fill a colour scale."""
     return occupations.round(12)
 
 
@@ -173,7 +173,7 @@ def excitation_map(session: Session, selection: Selection) -> Chart:
 
 
 def momentum_map(session: Session, selection: Selection) -> Chart:
-    """In three dimensions, the plane through the selected k."""
+    """An occupation over the zone; in three dimensions, on the plane through the selected k."""
     lattice, which = lattice_of(session), selection.entry[1]
     assert lattice is not None
     of_bands, change = divmod(selection.variant, 2)

@@ -44,14 +44,14 @@ def polarisation(session: Session, _: Selection) -> Chart:
 
 
 def _direction(axis: np.ndarray) -> str:
-    """As x or -y, or else by its components."""
+    """An axis in words: as x or -y, or else by its components."""
     if np.abs(axis).max() > 1 - 1e-6:
         return "-" * int(axis.sum() < 0) + "xyz"[np.abs(axis).argmax()]
     return f"({', '.join(f'{x:.2g}' for x in axis.round(6) + 0)})"
 
 
 def _curves(found: Response, view: int) -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """Labels, values and errors."""
+    """The label, values and errors of each curve in a view of the response."""
     omega, values, errors = found.omega, found.values, found.errors
     if not len(found.axes):
         if view == 1:

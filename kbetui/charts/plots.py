@@ -30,7 +30,7 @@ _GREY = "color(8)"
 
 
 def pens(chart: Chart, look: Look) -> list[tuple[str, int]]:
-    """Without colour, curves differ by their markers."""
+    """The marker and colour of each curve. Without colour, the markers differ."""
     colours, chosen = _LIGHT_COLOURS if look.light else _COLOURS, []
     for index, series in enumerate(chart.series):
         fine = not look.ascii and not series.points and (look.colours or index == 0)
@@ -40,7 +40,7 @@ def pens(chart: Chart, look: Look) -> list[tuple[str, int]]:
 
 
 def shades(look: Look) -> list[str]:
-    """Of a heatmap. Without any, it takes glyphs: 16 colours give four levels, and `RAMP` ten."""
+    """A heatmap's colours. None below 256 colours, where the glyphs of `RAMP` give more levels."""
     if look.colours < 256 or look.ascii:
         return []
     return _SHADES if look.true_colour else _PALETTE_SHADES
@@ -91,7 +91,7 @@ def curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> C
 
 
 def _paint_band(canvas: Canvas, series: Series, glyph: str, colour: str) -> None:
-    """Into empty cells, wherever the error amounts to half a cell."""
+    """Paint a curve's error band into empty cells, wherever it amounts to half a cell."""
     if series.error is None or canvas.columns < 1:
         return
     (left, right), (bottom, top) = canvas.x_limits, canvas.y_limits

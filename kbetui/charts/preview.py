@@ -29,7 +29,7 @@ _BLUR, _ITERATIONS = 0.005, 60  # of the Bethe lattice's band, as a share of its
 
 
 def _ring_bands(config: Config) -> Chart:
-    """They have names, and the paper's k from -pi to pi."""
+    """The ring's named bands, over the paper's k from -pi to pi."""
     model = model_of(config)
     levels = model.bands[model.unfolding]
     series = [
@@ -77,7 +77,7 @@ def bands(config: Config) -> Chart:
 
 
 def _places(lattice: Lattice, cells: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
-    """On the paper, as (place, 2). A cluster is a ring, and a third axis runs askew."""
+    """Where orbitals are drawn, as (place, 2). A cluster is a ring; a third axis runs askew."""
     per_site = lattice.orbitals // lattice.sites
     turns = 2 * np.pi * (orbitals // per_site) / lattice.sites
     around = np.column_stack([np.cos(turns), np.sin(turns)])

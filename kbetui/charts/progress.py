@@ -28,7 +28,7 @@ def occupations(steps: list[Stepped]) -> Chart:
 
 
 def spread(steps: list[Stepped]) -> Chart:
-    """Its axes and its scale hardly change, so that few cells have to be drawn again."""
+    """The occupation profile in time. Its axes hardly change, so that few cells are redrawn."""
     size = len(steps[-1].profile)
     if size < 2:
         return occupations(steps)

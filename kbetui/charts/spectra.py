@@ -46,7 +46,7 @@ def _lacking(session: Session, which: Spectrum, title: str) -> Chart | None:
 
 
 def _spectrum(session: Session, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scaled so that its area is the number of states, whatever the window."""
+    """Frequencies and a spectrum whose area is the number of states, whatever the window."""
     omega, values = spectrum.transform(sums, session.grid, _OVERSAMPLING * sums.shape[-1])
     envelope = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
     return omega, values / (2 * np.pi * session.dt * (envelope**2).sum())
@@ -139,7 +139,7 @@ def _band_chart(
 
 
 def _lasting_field(session: Session) -> str:
-    """A spectrum of the whole window is that of a fixed k, however far a field has moved it."""
+    """A warning if a field has moved k, as a spectrum of the whole window has a fixed k."""
     if session.system is None or not session.system.lattice.dimensions:
         return ""
     weights = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)

@@ -31,7 +31,7 @@ _COMPACT_BELOW = 13  # lines; a lower chart gives its title, legend and notes on
 
 @dataclass(frozen=True)
 class Drawing:
-    """`plot` is the inside of the frame, as left, top, columns and rows."""
+    """A drawn chart. `plot` is the inside of the frame, as left, top, columns and rows."""
 
     text: Text
     plot: tuple[int, int, int, int] | None
@@ -200,7 +200,7 @@ def _lines(
 def draw(
     chart: Chart, width: int, height: int, look: Look, view: Viewport | None = None
 ) -> Drawing:
-    """At most `height` lines of at most `width` cells."""
+    """The chart in at most `height` lines of at most `width` cells."""
     width = max(width, 1)
     lines, plot = _lines(chart.as_drawn(), width, height, look, view or Viewport())
     for line in lines:

@@ -36,7 +36,7 @@ _SOMEWHERE = np.array([[0.137, 0.291, 0.353], [0.402, 0.033, 0.218]])
 
 
 class Zone(NamedTuple):
-    """`points` are in the lattice's reduced coordinates."""
+    """A zone's named `points`, in the lattice's reduced coordinates, and their path."""
 
     points: dict[str, np.ndarray]
     path: str
@@ -48,7 +48,7 @@ def sampled_axes(lattice: Lattice) -> list[int]:
 
 
 def _guessed_vectors(lattice: Lattice, embedding: np.ndarray) -> np.ndarray | None:
-    """Those of `_GUESSES` whose rotation leaves the bands alone."""
+    """The lattice vectors among `_GUESSES` whose rotation leaves the bands alone."""
     size = len(embedding)
     for vectors, turn in _GUESSES[: {1: 0, 2: 2, 3: None}[size]]:
         reduced = (vectors @ turn @ np.linalg.inv(vectors))[:size, :size]
@@ -61,7 +61,7 @@ def _guessed_vectors(lattice: Lattice, embedding: np.ndarray) -> np.ndarray | No
 
 
 def _of_bravais_lattice(metric: np.ndarray) -> Zone:
-    """As ASE names them, after Setyawan and Curtarolo."""
+    """The zone with the points that ASE names, after Setyawan and Curtarolo."""
     from ase.cell import Cell
     from ase.dft.kpoints import parse_path_string
 
@@ -79,7 +79,7 @@ def _cubic_points(size: int) -> dict[str, np.ndarray]:
 
 @lru_cache(maxsize=8)
 def zone_of(lattice: Lattice) -> Zone:
-    """Without `vectors`, the lattice is taken as cubic unless its bands tell otherwise."""
+    """A lattice's zone. Without `vectors` it is cubic, unless the bands tell otherwise."""
     embedding = np.eye(lattice.dimensions)[sampled_axes(lattice)]
     size = len(embedding)
     if lattice.vectors is not None:
