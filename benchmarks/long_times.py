@@ -31,7 +31,7 @@ def written(path, tables):
 
 
 def true_error(path, reference):
-    """The larger of those of G^< and G^>."""
+    """The larger of the true errors of G^< and G^>."""
     with open_session(path) as session, open_session(reference) as truth:
         apart, norm = squared_errors(session, truth)
     return float(np.sqrt(apart / norm).max())

@@ -19,7 +19,7 @@ class Cost:
 
 
 def kbetui(*arguments, **settings):
-    """Keyword arguments are config keys, with __ for the dot."""
+    """Run the command. Keyword arguments are config keys, with __ for the dot."""
     assignments = [f"--set={key.replace('__', '.')}={value}" for key, value in settings.items()]
     command = [sys.executable, "-m", "kbetui", *map(str, arguments), *assignments]
     began, peak, sampled = time.perf_counter(), 0, 0.0
@@ -37,7 +37,7 @@ def kbetui(*arguments, **settings):
 
 
 def squared_errors(session, truth):
-    """Those of G and its squared norms, as (2, kind). The truth's step divides the session's."""
+    """G's squared errors and norms, as (2, kind). The truth's step divides the session's."""
     stride, grid = round(session.dt / truth.dt), session.grid
     points = min(session.points, (truth.points - 1) // stride + 1)
     lags, starts = np.arange(points), np.arange(0, points, max(points // _LINES, 1))

@@ -19,7 +19,7 @@ DOWN = b"\x1b[B"
 
 
 def redraw_seconds(terminal, keys):
-    """From the key to the last byte that it causes."""
+    """The time from a key to the last byte that it causes."""
     began = last = time.perf_counter()
     terminal.send(keys)
     while time.perf_counter() < last + 0.7:

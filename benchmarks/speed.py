@@ -41,7 +41,7 @@ def run(name, preset="medium", ranks=2, **settings):
 
 
 def solve(name, steps, **settings):
-    """With all memory; long_times.py has the runs that cut it."""
+    """Time a solve with all memory; long_times.py has the runs that cut it."""
     window = {"solver__t_max": steps / 10, "solver__memory": "all"}
     return run(name, **window, extrapolation__method="none", **settings)
 

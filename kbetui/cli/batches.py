@@ -59,7 +59,7 @@ def _warn(event: Event) -> None:
 
 
 def _run_locally(jobs: list[Job], folder: Anchor) -> int:
-    """A point that fails does not keep the others from running. Returns how many failed."""
+    """Run all points, even after one fails. Returns how many failed."""
     failures = number = 0
     for news in run_points(jobs, folder, _warn):
         if isinstance(news, Job):

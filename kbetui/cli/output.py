@@ -33,7 +33,7 @@ _QUIET_SECONDS = 30
 
 
 def say(text: str) -> None:
-    """A closed pipe or a lost terminal must not end a run."""
+    """Print, but let no closed pipe or lost terminal end a run."""
     try:
         print(text, flush=True)
     except OSError:
@@ -92,7 +92,7 @@ def _look_flags(arguments: Namespace) -> dict[str, bool]:
 
 
 def check_chart_names(arguments: Namespace) -> None:
-    """So that a misspelt chart is refused before the run, not after it."""
+    """Refuse a misspelt chart before the run, not after it."""
     if arguments.charts not in (None, "", "all"):
         from kbetui.charts.catalogue import CHARTS
 

@@ -41,7 +41,7 @@ def slurm_options(arguments: Namespace) -> slurm.SlurmOptions:
 
 
 def warn_aside(jobs: list[Job]) -> None:
-    """On standard error, so that a dry run's script can be piped."""
+    """Print the jobs' warnings on standard error, so that a dry run's script can be piped."""
     for warning in dict.fromkeys(warning for job in jobs for warning in job.warnings):
         print(wording.printable(f"warning: {warning}"), file=sys.stderr)
 

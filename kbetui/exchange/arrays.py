@@ -85,7 +85,7 @@ class _SquareTriangle:
 
 
 def triangles(name: str, array: Any, layout: str) -> list[ForeignGreen]:
-    """One for each k."""
+    """The function at each k of an array whose axes are `layout`."""
     count = array.shape[layout.index("k")] if "k" in layout else 1
     if not 1 <= count <= MAX_MOMENTA:
         raise InputError(f"{name} has {count} k-points; the limits are 1 and {MAX_MOMENTA}")
@@ -95,7 +95,7 @@ def triangles(name: str, array: Any, layout: str) -> list[ForeignGreen]:
 def from_arrays(
     named: Mapping[str, tuple[str, Any]], options: ReadOptions, column_major: bool = False
 ) -> Found:
-    """`named` maps each kind to a name for messages and its array.
+    """The data in arrays. `named` maps each kind to a name for messages and its array.
 
     A `column_major` program has written the axes in reverse, and `axes` means its own order.
     """
@@ -153,7 +153,7 @@ def _some(names: list[str]) -> str:
 
 
 def time_axis(source: str, small: Mapping[str, Any], points: int) -> TimeAxis:
-    """From the numbers and lists that lie beside the data."""
+    """The time axis, from the numbers and lists that lie beside the data."""
     axis, lists = TimeAxis(), []
     for name, stored in small.items():
         word = re.sub(r"[_\s-]", "", name.rpartition("/")[2].casefold())
@@ -185,7 +185,7 @@ class _TwoParts:
 
 
 def imaginary_partners(name: str) -> Iterator[tuple[str, str]]:
-    """If this may name a real part: the name of the imaginary one, and that of the whole."""
+    """For the name of a real part, those of the imaginary part and of the whole."""
     for found in _REAL_PART.finditer(name):
         before, after = name[: found.start()], name[found.end() :]
         whole = re.sub(r"^[_./ -]+|[_./ -]+$|[_. -]+(?=/)|(?<=[/_])[_. -]+", "", before + after)
@@ -206,7 +206,7 @@ def _with_parts_joined(members: Mapping[str, Any]) -> dict[str, Any]:
 def from_container(
     source: str, members: Mapping[str, Any], options: ReadOptions, column_major: bool = False
 ) -> tuple[Found, str]:
-    """Also gives the name of G^<. Arrays are read only as far as they are used."""
+    """The data among a file's arrays, and the name of G^<. They are read only when used."""
     members = _with_parts_joined(members)
     large = [name for name, a in members.items() if sum(n >= MIN_POINTS for n in a.shape) >= 2]
     chosen = _choose(source, large or list(members), options)

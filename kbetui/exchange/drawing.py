@@ -33,7 +33,7 @@ _SETTINGS: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class FigureStyle:
-    """`width` is in millimetres, or one of `COLUMNS`. `unit` names the model's unit of energy."""
+    """A figure's `width`, in millimetres or one of `COLUMNS`, and its `unit` of energy."""
 
     width: str = "double"
     title: bool = True
@@ -67,7 +67,7 @@ def _number(text: str) -> str:
 def _set_ticks(
     axis: Any, limits: Range, most: int, log: bool, names: Names, sites: bool = False
 ) -> None:
-    """Each label is the value itself, with no offset or factor beside the axis."""
+    """Set ticks whose labels are the values, with no offset or factor beside the axis."""
     places, labels = ticks(limits, most, log, names)
     named = {name for _, name in names}
     spelt = typeset if not sites and any("pi" in name for name in named) else verbatim

@@ -19,7 +19,7 @@ CHART_SUFFIXES = (".csv", ".npz", ".png", ".pdf", ".svg")
 
 
 def write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: Any) -> Any:
         return (
@@ -50,7 +50,7 @@ def _chart_table(chart: Chart) -> tuple[list[str], Iterable[Sequence[Any]]]:
 
 
 def _write_chart_csv(chart: Chart, path: Path) -> None:
-    """A warning ends the header, where it is seen first and no reader of the rows trips over it."""
+    """Write a chart's data. A warning ends the header, where no reader of rows trips over it."""
     header, rows = _chart_table(chart)
     if chart.momenta is not None:
         place, momenta = header.index("k"), chart.momenta.tolist()
@@ -88,7 +88,7 @@ def export_chart(
     x_range: Range | None = None,
     style: FigureStyle | None = None,
 ) -> None:
-    """The suffix picks the format. `x_range` zooms a figure of curves; data files hold it all."""
+    """Write a chart in the format of the suffix. `x_range` zooms only a figure of curves."""
     suffix = path.suffix.casefold()
     if suffix not in CHART_SUFFIXES:
         raise InputError(f"{path}: a chart is written as one of {', '.join(CHART_SUFFIXES)}")

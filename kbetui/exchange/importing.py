@@ -124,7 +124,7 @@ def _understood(found: Found, inspection: Inspection, green: StoredGreen) -> lis
 def write_imported(
     found: Found, options: ReadOptions, source: str, path: Path, force: bool, strict: bool = True
 ) -> list[Notice]:
-    """Returns what was understood. Unless `strict`, data that is inexplicably odd is taken."""
+    """Write a session, and return what was understood. Only `strict` refuses odd data."""
     dt, t_start, notes = times.settle(found.axis, options.dt, options.t_start, options.resample)
     first, uneven = found.momenta[0]["lesser"], found.axis.uneven
     points = first.points if uneven is None else times.even_points(uneven, dt)

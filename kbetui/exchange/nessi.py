@@ -35,7 +35,7 @@ def _rows(green: ExtendedGreen, kind: int, k: int, begin: int, end: int) -> np.n
 def export_nessi(
     session: Session, path: Path, extrapolated: bool = False, force: bool = False
 ) -> None:
-    """Groups k0, k1, ... The imaginary-time parts are zero unless the start was thermal."""
+    """Write G as groups k0, k1, ... Without a thermal start, the imaginary branch is zero."""
     grid, size = session.grid, session.grid.orbitals
     require_greater(grid)
     points = session.points if extrapolated else session.solved_points

@@ -66,7 +66,7 @@ def _filled_sides(survey: Survey, lower_only: bool) -> tuple[str, ...]:
 
 
 def _phase_of(values: np.ndarray, slack: float, most: float = np.inf) -> complex | None:
-    """Of 1, -1, i and -i, the one by which these matrices have eigenvalues from 0 to `most`."""
+    """The phase, of 1, -1, i and -i, that gives these matrices eigenvalues from 0 to `most`."""
     for phase in sorted(_FACTORS, key=lambda phase: -(values / phase).trace(0, -2, -1).real.sum()):
         turned = values / phase
         hermitian = (turned + turned.conj().swapaxes(-1, -2)) / 2
@@ -77,7 +77,7 @@ def _phase_of(values: np.ndarray, slack: float, most: float = np.inf) -> complex
 
 
 class Inspection:
-    """`momenta` are in our conventions, `notes` say what was done, and `noise` is in one entry."""
+    """Checked data: `momenta` in our conventions, `notes` on what was done, an entry's `noise`."""
 
     def __init__(self, found: Found, options: ReadOptions) -> None:
         self.notes: list[str] = []
@@ -118,7 +118,7 @@ class Inspection:
             self._parts[kind] = [replace(part, **changes) for part in self._parts[kind]]  # type: ignore[arg-type]
 
     def _diagonal(self, kind: str) -> np.ndarray:
-        """As (k, t, n, n)."""
+        """G(t, t) as (k, t, n, n)."""
         pairs = zip(self._parts[kind], self._surveys[kind], strict=True)
         values = np.array([part.factor * survey.diagonal for part, survey in pairs])
         return values.swapaxes(2, 3) if self._parts[kind][0].orbitals_swapped else values
@@ -131,7 +131,7 @@ class Inspection:
         )
 
     def _refuse_ordered(self) -> None:
-        """A time-ordered G is G^> on one side of t = t' and G^< on the other, so it jumps by -i."""
+        """Refuse a time-ordered G, which jumps by -i from G^< to G^> at t = t'."""
         for survey in self._surveys["lesser"]:
             lower, upper = survey.lower.next_to_diagonal[1:], survey.upper.next_to_diagonal[1:]
             later, earlier = (side.trace(0, 1, 2) / side.shape[1] for side in (lower, upper))
@@ -147,7 +147,7 @@ class Inspection:
                 )
 
     def _find_time_order(self) -> None:
-        """G^R(t, t') vanishes for t < t'."""
+        """Tell t from t' by G^R(t, t'), which vanishes for t < t'."""
         for kind in self._parts.keys() - {"retarded"}:
             pairs = list(zip(self._parts[kind], self._surveys[kind], strict=True))
             halves = {p.sides for p, s in pairs if s.lower.largest + s.upper.largest > 0}
@@ -185,7 +185,7 @@ class Inspection:
                 self.noise = max(self.noise, floor, max(part.epsilon / 2, 1e-14) * size)
 
     def _require_anti_hermitian(self) -> None:
-        """Up to noise, which is rough and spread over the whole square, and is then averaged."""
+        """Require G(t, t') = -G(t', t)+ up to evenly spread noise, which is then averaged."""
         for kind, surveys in self._surveys.items():
             for place, (part, survey) in enumerate(zip(self._parts[kind], surveys, strict=True)):
                 mismatch = survey.mismatches[abs(complex(part.factor).imag) > 0]
@@ -218,7 +218,7 @@ class Inspection:
             )
 
     def _retarded_factor(self, slack: float) -> complex | None:
-        """Codes take G^R(t, t) as -i, -i / 2 or 0; in the last case the next step shows it."""
+        """The factor of G^R. Codes take G^R(t, t) as -i, -i / 2 or 0; then the next step tells."""
         values, name = self._diagonal("retarded"), self._parts["retarded"][0].name
         unit = np.eye(values.shape[-1])
         for phase in _FACTORS:
@@ -230,7 +230,7 @@ class Inspection:
         return next((-1j / phase for phase in _FACTORS if abs(later - phase) < 0.3), None)
 
     def _find_factors(self) -> None:
-        """At t = t', G^< = i n and G^> = -i (1 - n), with n from 0 to 1."""
+        """Find the factors that give G^<(t, t) = i n and G^>(t, t) = -i (1 - n), 0 <= n <= 1."""
         slack = _SLACK + 5 * self.noise
         lesser = self._diagonal("lesser")
         name = self._parts["lesser"][0].name
@@ -312,7 +312,7 @@ class Inspection:
         return True
 
     def _find_orbital_order(self) -> None:
-        """One step takes G^<(t, t) to U G^<(t, t), with U = i G^R(t + dt, t) on the left."""
+        """Tell a from b by G^<(t + dt, t) = i G^R(t + dt, t) G^<(t, t)."""
         if len(self._parts) == 1:
             return
         now, later = self._diagonal("lesser")[:, :-1], self._one_step_later("lesser")

@@ -26,7 +26,7 @@ _UNUSABLE = {
 
 @contextmanager
 def blaming(name: object) -> Iterator[None]:
-    """A damaged file can make its library raise anything."""
+    """Blame the file for any error, as a damaged one can make its library raise anything."""
     try:
         yield
     except KbetuiError:

@@ -36,7 +36,7 @@ class ForeignGreen(Protocol):
         """G(i, j) for begin <= i < end and j < end, as (i, j, n, n). Only j <= i counts."""
 
     def upper(self, begin: int, end: int) -> np.ndarray | None:
-        """G(j, i) on the same grid, if the file has a place for it."""
+        """G(j, i) for begin <= i < end and j < end, if the file has a place for it."""
 
 
 Momentum = dict[str, ForeignGreen]  # by the keys of KIND_SYMBOLS
@@ -71,7 +71,7 @@ class Found:
 
 @dataclass(frozen=True)
 class Reading:
-    """Files stay open in `stack` while they are copied, and may be unpacked into `scratch`."""
+    """An import's options, the `stack` of its open files, and a `scratch` folder to unpack into."""
 
     options: ReadOptions
     scratch: Path
@@ -82,7 +82,7 @@ class Format(Protocol):
     """A module in `formats`."""
 
     def recognises(self, path: Path, head: bytes) -> bool:
-        """`head` is the start of the file."""
+        """Whether a file that begins with `head` has this format."""
 
     def read(self, path: Path, reading: Reading) -> Found: ...
 
@@ -102,7 +102,7 @@ def name_pattern(name: str) -> tuple[str, ...]:
 
 
 def in_natural_order(items: Sequence[Named]) -> list[Named]:
-    """k2 before k10, and k=-0.5 before k=-0.25. A hyphen that all names have is no sign."""
+    """Sort k2 before k10, and k=-0.5 before k=-0.25. A hyphen that all names have is no sign."""
     split = [_NUMBER.split(str(item)) for item in items]
 
     def number(parts: list[str], place: int) -> float:

@@ -22,7 +22,7 @@ def row_ranges(source: ForeignGreen) -> Iterator[tuple[int, int]]:
 
 @dataclass
 class Side:
-    """One triangle, without the diagonal."""
+    """What was seen on one side of the diagonal."""
 
     next_to_diagonal: np.ndarray
     largest: float = 0.0
@@ -31,7 +31,7 @@ class Side:
 
 @dataclass
 class Mismatch:
-    """Between the two triangles, where they should be each other's adjoint up to a sign."""
+    """How far G(t, t') is from the adjoint of G(t', t), up to a sign."""
 
     largest: float = 0.0
     place: tuple[int, int] = (0, 0)
@@ -48,7 +48,7 @@ class Mismatch:
 
 
 class Survey:
-    """`mismatches` are those of G(t, t') + G(t', t)+, and of their difference."""
+    """The sizes of a function. `mismatches` are for G(t, t') + G(t', t)+ and the difference."""
 
     def __init__(self, source: ForeignGreen) -> None:
         self.source = source

@@ -14,14 +14,14 @@ _NODES = 6  # the fewest times for a spline of degree 5
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """None is what the file does not say."""
+    """What a file says of its times; None where it says nothing."""
 
     dt: float | None = None
     t_start: float | None = None
     uneven: np.ndarray | None = None
 
     def with_times(self, times: np.ndarray, name: str) -> TimeAxis:
-        """A list of times must agree with what else is known."""
+        """The axis with a list of times, which must agree with what else is known."""
         times = np.asarray(times, float).ravel()
         if len(times) < 2 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
             raise InputError(f"the times in {name} do not increase")
@@ -34,7 +34,7 @@ class TimeAxis:
         return TimeAxis(self.dt or dt, listed.t_start)
 
     def difference(self, other: TimeAxis) -> str:
-        """In words; empty if the two agree in all that both know."""
+        """How two axes differ, in words; empty if they agree in all that both know."""
         if self.dt and other.dt and abs(self.dt / other.dt - 1) > 1e-4:
             return f"time step: {self.dt:g} against {other.dt:g}"
         if self.t_start is not None and other.t_start is not None:  # noqa: SIM102

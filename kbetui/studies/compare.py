@@ -21,7 +21,7 @@ _MOST_COLUMNS = 3  # of parameters, which a narrow terminal has room for
 
 
 def _swept_labels(sessions: list[Session]) -> list[str]:
-    """For the points of a sweep, whose files are named after their values."""
+    """The labels of a sweep's points, whose files are named after their values."""
     varied = differing(sessions)
     named = [path for path in varied if all(f"{path}=" in s.path.stem for s in sessions)]
     return [
@@ -91,7 +91,7 @@ def differences_text(sessions: list[Session]) -> str:
 
 
 def _same_place(selection: Selection, first: Session, other: Session) -> Selection:
-    """The same physical k and times on another grid."""
+    """The selection in `other` that has the physical k and times of one in `first`."""
     k, wanted = selection.k, first.momenta[selection.k]
     if not (first.source or other.source) and other.momenta.shape[1:] == np.shape(wanted):
         apart = np.abs(in_zone(other.momenta - wanted)).reshape(len(other.momenta), -1)

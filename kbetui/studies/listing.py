@@ -25,7 +25,7 @@ _MOST_NEARBY = 300
 
 @dataclass(frozen=True)
 class Entry:
-    """`result`, `verdict` and `error` are those of the best fit."""
+    """A row of a listing. `result`, `verdict` and `error` are those of the best fit."""
 
     path: Path
     state: str
@@ -78,7 +78,7 @@ def entry_of(path: Path) -> Entry:
 
 
 def list_folder(folder: Path) -> list[Entry]:
-    """Its sessions and this user's runs elsewhere, newest first; then subfolders and the parent."""
+    """A folder's sessions and the user's other runs, newest first; then subfolders and parent."""
     children: list[Path] = []
     with suppress(OSError):
         children = [path for path in folder.iterdir() if not path.name.startswith(".")]
@@ -97,7 +97,7 @@ def list_folder(folder: Path) -> list[Entry]:
 
 
 def delete_session(path: Path) -> None:
-    """With what a dead run has left beside it. A live run refuses."""
+    """Delete a session, and what a dead run has left beside it. A live run is refused."""
     run = RunFolder(path)
     run.require_free()
     if owner := run.owner():
@@ -106,7 +106,7 @@ def delete_session(path: Path) -> None:
 
 
 def nearby_sessions() -> list[Path]:
-    """The newest of those here, in ./sessions and in its folders, without opening them."""
+    """The newest sessions here, in ./sessions and in its folders, without opening them."""
     written = {}
     for path in [*Path().glob("*.h5"), *SESSIONS.glob("*.h5"), *SESSIONS.glob("*/*.h5")]:
         with suppress(OSError):

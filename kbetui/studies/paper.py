@@ -32,7 +32,7 @@ def _fit_settings(method: str, sizes: tuple[int, ...]) -> dict[str, object]:
 
 
 def experiments() -> dict[str, Config]:
-    """Each solves just the m1 + m2 - 1 points that its fit sees, and the reference."""
+    """The paper's configs. Each solves the m1 + m2 - 1 points of its fit, and the reference."""
     configs = {
         f"{drive}-{method}": Config().updated(
             {

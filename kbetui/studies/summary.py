@@ -61,7 +61,7 @@ def headline(session: Session) -> str:
 
 
 def better_fit(session: Session) -> str:
-    """Empty if the fit on show is the best."""
+    """A sentence that names a better fit; empty if the one on show is the best."""
     best = session.stored.report(session.best_fit) if session.best_fit != session.fit else None
     return f"Fit {session.best_fit} is better ({best.headline()})." if best else ""
 

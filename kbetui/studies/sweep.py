@@ -93,7 +93,7 @@ def _values(key: Key, text: str) -> list[Any]:
 
 
 def sweep_grid(axes: Iterable[str]) -> dict[str, list[Any]]:
-    """Each axis is section.key=A,B,C, where each may be a list, or section.key=FIRST:LAST:COUNT."""
+    """The values of each key, from section.key=A,B,C (or lists) or section.key=FIRST:LAST:COUNT."""
     grid: dict[str, list[Any]] = {}
     for axis in axes:
         name, _, text = axis.partition("=")
@@ -121,7 +121,7 @@ def sweep_points(
 
 
 def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job | None:
-    """None for a point that is finished, or that someone is running. An unfinished one resumes."""
+    """The job that runs or resumes a point; None if it is finished, or being run."""
     if RunFolder(point.path).state() in (RUNNING, QUEUED):
         return None
     if force or not point.path.exists():
@@ -178,7 +178,7 @@ def moved_points(points: list[Point], folder: Path) -> list[Point]:
 
 
 def typed_value(value: Any) -> str:
-    """Of a point, as a user would write it."""
+    """A point's value, as a user would write it."""
     if isinstance(value, Measured):
         return value.text
     return f"{value:g}" if isinstance(value, float) else str(value)

@@ -89,7 +89,7 @@ class Workbench(Shell):
         self.push_screen(self._first() if self._first else HomeScreen())
 
     def _apply_theme(self) -> None:
-        """With 16 colours, only their own names are safe: the nearest to yellow may be red."""
+        """Set the theme. 16 colours take ANSI names, as the nearest to yellow may be red."""
         family = "ansi" if self.look.colours == 16 else "textual"
         self.theme = f"{family}-{'light' if self.look.light else 'dark'}"
 
@@ -101,7 +101,7 @@ class Workbench(Shell):
         self._apply_theme()
 
     def go_back(self) -> None:
-        """A screen that the command line opened has the form behind it."""
+        """Close the screen. One that the command line opened has the form behind it."""
         if len(self.screen_stack) > 2:
             self.pop_screen()
         else:
@@ -134,7 +134,7 @@ class Workbench(Shell):
             self.push_screen(screen_for(path))
 
     def action_palette(self) -> None:
-        """Any chart, action or session."""
+        """Open the list of all charts, actions and sessions."""
         if isinstance(page := self.screen, Page):
             commands = [*page.commands(), *self._actions(page), *self._actions(self)]
             for path in nearby_sessions():
@@ -170,7 +170,7 @@ class Workbench(Shell):
             self.exit()
 
     def hang_up(self) -> None:
-        """The terminal has gone, and writing to it would fail. Runs carry on."""
+        """Exit without writing to the terminal, which has gone. Runs carry on."""
         nowhere = os.open(os.devnull, os.O_RDWR)
         for descriptor in (1, 2):
             os.dup2(nowhere, descriptor)
@@ -189,7 +189,7 @@ _ASCII_FILTER = AsciiFilter()
 
 
 async def _notice_lost_terminal(app: Workbench) -> None:
-    """Not every shell passes the hang-up on, and Textual would spin on the dead terminal."""
+    """Leave a dead terminal, on which Textual would spin. Not every shell passes SIGHUP on."""
     while os.isatty(0):
         await asyncio.sleep(1)
     app.hang_up()

@@ -37,7 +37,7 @@ _VERDICT_STYLES = {
 
 
 class Command(NamedTuple):
-    """`run` may be a coroutine function. The `remark` is shown, but not searched."""
+    """An entry of the palette. `run` may be async. The `remark` is shown, but not searched."""
 
     label: str
     run: Callable[[], object]
@@ -45,7 +45,7 @@ class Command(NamedTuple):
 
 
 def explain(error: Exception) -> str:
-    """A screen has no flags or keywords to offer."""
+    """An error's text for a screen, which has no flags or keywords to offer."""
     return error.describe() if isinstance(error, KbetuiError) else str(error)
 
 
@@ -73,7 +73,7 @@ def pressing(key: str, text: str, style: str = "") -> Text:
 
 
 def hint(keys: str, meaning: str) -> Text:
-    """Of two keys, as in up/down, the meaning presses the second."""
+    """A clickable key and its meaning. Of two keys, as in up/down, that presses the second."""
     each = keys.split("/") if len(keys) > 1 else [keys]
     caps = Text("/", "bold reverse").join(pressing(key, key, "bold reverse") for key in each)
     return Text.assemble(caps, pressing(each[-1], f" {meaning}"))

@@ -60,7 +60,7 @@ def _preview(entry: Entry | None) -> Chart | None:
 
 
 def screen_for(path: Path) -> Page:
-    """That of a live run, or of a saved session."""
+    """The screen of a live run, or of a saved session."""
     return (
         LiveScreen(Follower(path)) if RunFolder(path).owner() else ResultsScreen([open_best(path)])
     )

@@ -19,7 +19,7 @@ _FILE_KEYS = ".wannier90", ".file"
 
 
 class Builder:
-    """`change` puts an edited model in the form, and `begin` another one with its name."""
+    """Edits the form's model: `change` puts an edited one in, and `begin` a new, named one."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class Builder:
         )
 
     def commands(self, config: Config | None) -> Iterator[Command]:
-        """`config` is what the form holds; None if that is invalid."""
+        """The commands that edit the form's `config`, which is None if it is invalid."""
         if config and config.system:
             yield from self._additions(config, config.system.lattice.scope.names)
         for name in TEMPLATES:

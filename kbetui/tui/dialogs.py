@@ -26,7 +26,7 @@ from kbetui.tui.base import Hints, Plain, explain, hint
 
 
 class Question(ModalScreen[str | None]):
-    """Answered with one key; escape gives None."""
+    """A dialog that is answered with one key; escape gives None."""
 
     def __init__(self, question: str, answers: Mapping[str, str]) -> None:
         super().__init__()

@@ -52,7 +52,7 @@ class Choice(Widget, can_focus=True):
         self.post_message(self.Changed(self))
 
     def list_choices(self) -> None:
-        """Of two, it takes the other at once."""
+        """List the choices, or if there are two, take the other at once."""
         if len(self.choices) <= 2:
             self.action_step(1)
             return
@@ -65,7 +65,7 @@ class Choice(Widget, can_focus=True):
 
 
 class NumberInput(Input):
-    """While it holds a number or nothing, r and ? are commands. All else is typed."""
+    """An input in which r and ? are commands, as long as it holds a number or nothing."""
 
     def on_key(self, event: events.Key) -> None:
         last = re.split("[,:]", self.value)[-1]  # of a sweep's values
@@ -76,7 +76,7 @@ class NumberInput(Input):
 
 
 class Field(Horizontal):
-    """Free text gets a line of its own below the label."""
+    """A label and its editor. Free text gets a line of its own below the label."""
 
     def __init__(self, key: Key, value: Any, in_units: bool = False) -> None:
         is_free_text = key.kind is str and not key.choices and key.default is None
@@ -108,7 +108,7 @@ class Field(Horizontal):
 
     @property
     def value(self) -> str:
-        """As typed. A number that is shown in a unit keeps all its digits until it is edited."""
+        """The text as typed. A number shown in a unit keeps all its digits until it is edited."""
         text = self.editor.value.strip()
         return self._exact.get(text, text)
 

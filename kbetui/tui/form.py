@@ -44,7 +44,7 @@ class Checked(NamedTuple):
 
 
 class FormScreen(Page):
-    """Subclasses give the `columns`, and `check`, which plans the job or raises."""
+    """A form. Subclasses give the `columns`, and `check`, which plans the job or raises."""
 
     help_topic = "form"
     BINDINGS = [
@@ -90,7 +90,7 @@ class FormScreen(Page):
         self._kept = self._texts()
 
     def take_fields(self) -> None:
-        """Once they are mounted."""
+        """Collect the fields, once they are mounted."""
         self.fields = {field.key.path: field for field in self.query(Field)}
         self._loaded = self._texts()
         self._checked = {}
@@ -139,7 +139,7 @@ class FormScreen(Page):
         self.query_one("#explanation", Plain).show(text, layout=True)
 
     def _check_changes(self) -> None:
-        """Filling the form changes many fields, which need one check in all."""
+        """Check the form once, however many fields have changed."""
         if self._checked != (texts := self._texts()):
             self._checked = texts
             self.validate()

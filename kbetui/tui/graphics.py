@@ -48,7 +48,7 @@ def _runs(letters: bytes) -> bytes:
 
 
 def sixel(image: Image) -> bytes:
-    """Six rows at a time, each colour in a pass of its own."""
+    """The image as sixel: six rows at a time, each colour in a pass of its own."""
     reduced = image.convert("RGB").quantize(_COLOURS)
     pixels, palette = np.asarray(reduced), np.reshape(reduced.getpalette() or [], (-1, 3))
     parts = [b'\x1bP0;1q"1;1;%d;%d' % image.size]
@@ -64,7 +64,7 @@ def sixel(image: Image) -> bytes:
 
 
 def encoded(image: Image, answers: bytes) -> bytes | None:
-    """For the terminal that gave these `answers`; None if it shows no pictures."""
+    """The image for the terminal that gave these `answers`; None if it shows no pictures."""
     size, attributes = _PIXELS.search(answers), _ATTRIBUTES.search(answers)
     width, height = (int(size[2]), int(size[1])) if size and int(size[1]) else _USUAL_PIXELS
     room = round(0.98 * width), round(0.9 * height)
@@ -91,7 +91,7 @@ def _own_screen() -> Iterator[io.FileIO]:
 
 
 def show_until_a_key(image: Image) -> bool:
-    """While the TUI is suspended. False if the terminal shows no pictures."""
+    """Show an image while the TUI is suspended. False if the terminal shows no pictures."""
     with _own_screen() as terminal:
         terminal.write(_QUESTIONS)
         answers = b""

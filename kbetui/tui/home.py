@@ -104,7 +104,7 @@ class HomeScreen(FormScreen):
         self.show_title("kbetui  new run")
 
     def action_back(self) -> None:
-        """With no screen behind this one, it leaves the field, so that letters are commands."""
+        """Go back, or with no screen behind leave the field, so that letters are commands."""
         if len(self.app.screen_stack) > 2:
             super().action_back()
         elif self.fields:
@@ -209,12 +209,12 @@ class HomeScreen(FormScreen):
         )
 
     def _axes(self) -> dict[str, str]:
-        """Those of a sweep, by their paths."""
+        """The axes of the form's sweep, by their paths."""
         swept = (path for path, field in self.fields.items() if field.display and field.is_swept)
         return {p: f"{p}={self.fields[p].value}" for p in swept if p in KEYS or is_system_key(p)}
 
     def _config(self) -> Config:
-        """Of a sweep, its first point."""
+        """The form's config; for a sweep, that of its first point."""
         hide_idle_fields(self._base, self.fields)
         first = {path: values[0] for path, values in sweep_grid(self._axes().values()).items()}
         return self._base.updated(self.config_values() | first)
@@ -254,7 +254,7 @@ class HomeScreen(FormScreen):
     def _launch(
         self, job: Job, points: list[Point], launch: Launch, options: slurm.SlurmOptions | None
     ) -> None:
-        """Of a sweep, `job` is the last point."""
+        """Start or submit the job, or the `points` of a sweep, of which `job` is the last."""
         planning.reserve(job)
         if not points:
             if options:

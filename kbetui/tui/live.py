@@ -33,7 +33,7 @@ class LiveScreen(RunPage):
 
     @property
     def _path(self) -> Path:
-        """Asked anew each time, as the run follows its folder."""
+        """Where the session is now, as the run follows its folder."""
         return Path((self._ended and self._ended.moved_to) or self._follower.folder.session)
 
     def on_mount(self) -> None:

@@ -24,7 +24,7 @@ ResultPage = ChartKind | Literal["Overview", "Summary"]
 
 
 class Turned(Message):
-    """To the page with this number."""
+    """A request to turn to the page with this number."""
 
     def __init__(self, number: int) -> None:
         super().__init__()
@@ -83,10 +83,10 @@ class Tabs(Plain):
 
 
 class SelectionBar(Hints):
-    """A click steps a value, and the wheel steps it either way."""
+    """The selection's values. A click steps one, and the wheel steps it either way."""
 
     def show_selection(self, session: Session, selection: Selection, followed: str) -> None:
-        """What the page does not follow is dimmed."""
+        """Show the selection, dimming what the page does not follow."""
         letters = (
             "k" * (not is_cluster(session)) + "ltc" + "".join(c for c in "wh" if c in followed)
         )

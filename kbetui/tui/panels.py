@@ -36,7 +36,7 @@ def paths_in(*sections: str) -> list[str]:
 
 
 def _bond_fields(key: Key, bonds: list[dict[str, Any]], in_units: bool) -> Iterator[Field]:
-    """One for the value of each entry in the list that `key` names."""
+    """A field for the value of each entry in the list that `key` names."""
     for place, bond in enumerate(bonds):
         label = f"{key.label} {bond_name(bond)}" + ", eV" * in_units
         yield Field(replace(key, name=f"{key.name}.{place}.value", label=label), bond["value"])
@@ -78,7 +78,7 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
 
 
 def model_panels(config: Config, choice: Field) -> Iterator[Panel]:
-    """`choice` picks the model, and comes first."""
+    """The panels of the model. `choice` picks the model, and comes first."""
     first, *others = physics_of(config).parts()
     yield Panel(first.title, choice, *_part_fields(first, config.has_units))
     for part in others:
@@ -86,7 +86,7 @@ def model_panels(config: Config, choice: Field) -> Iterator[Panel]:
 
 
 def hide_idle_fields(config: Config, fields: Mapping[str, Field]) -> None:
-    """Those that a drive's shape has no use for."""
+    """Hide the fields that a drive's shape has no use for."""
     physics = physics_of(config)
     unused = physics.unused({path: field.value for path, field in fields.items()})
     in_model = tuple(f"{part.path}." for part in physics.parts())
@@ -98,7 +98,7 @@ def hide_idle_fields(config: Config, fields: Mapping[str, Field]) -> None:
 def config_values(
     fields: Mapping[str, Field], unedited: Mapping[str, str]
 ) -> dict[str, str | None]:
-    """An untouched lattice is left out, as checking a large one takes time."""
+    """The form's values, without an untouched lattice, as checking a large one is slow."""
     values: dict[str, str | None] = {}
     for path, field in fields.items():
         if path in KEYS and field.display:

@@ -21,7 +21,7 @@ _MOST_SHOWN, _LONGEST_MATCHED = 200, 60  # entries, and letters of each
 
 
 def matching(commands: Sequence[Command], query: str) -> list[Command]:
-    """Those that hold each word come first, and then those that hold its letters in order."""
+    """The commands that hold each word, and then those that hold the letters in order."""
     words, matcher = query.casefold().split(), Matcher("".join(query.split()))
     if not words:
         return list(commands)
@@ -42,7 +42,7 @@ def matching(commands: Sequence[Command], query: str) -> list[Command]:
 
 
 class _List(OptionList, can_focus=False):
-    """The keys stay with the line that filters it."""
+    """A list that leaves the keys to the line that filters it."""
 
 
 class Picker(ModalScreen[None]):

@@ -68,7 +68,7 @@ def placement_panels() -> Iterator[Panel]:
 
 
 def read_placement(fields: Mapping[str, Field]) -> tuple[Launch, SlurmOptions | None]:
-    """Also hides the fields that this launcher has no use for."""
+    """The launch and Slurm options in the form. Hides the fields that they do not use."""
     text = {key.name: fields[key.path].value for key in _RUN}
     fields["run.command"].display = text["launcher"] != "local"
     fields["slurm.time"].query_ancestor(Panel).display = text["launcher"] == "slurm"

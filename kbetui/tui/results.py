@@ -100,7 +100,7 @@ class ResultsScreen(Page):
     def __init__(
         self, sessions: list[Session], selection: Selection | None = None, first: str = ""
     ) -> None:
-        """It opens at the chart named `first`, if there is one."""
+        """Open at the chart named `first`, if there is one."""
         super().__init__()
         self.sessions, self.selection = sessions, selection or Selection.first(sessions[0])
         self._pages = _pages_of(sessions)
@@ -148,7 +148,7 @@ class ResultsScreen(Page):
         self.run_worker(self._read_ahead(self.sessions[0]))
 
     async def _read_ahead(self, session: Session) -> None:
-        """One at a time, so that a chart can go between. One that fails, its chart reports."""
+        """Read the extrapolants one at a time, so that a chart can go between."""
         await asyncio.sleep(_FIRST_CHARTS_SECONDS)
         queued = partial(asyncio.get_running_loop().run_in_executor, self.workbench.builder)
         with suppress(KbetuiError), reading(session.path):
@@ -212,7 +212,7 @@ class ResultsScreen(Page):
             self._playing = None
 
     def action_play(self) -> None:
-        """To the window's end. From there it begins anew."""
+        """Play to the window's end, or from there begin anew, or pause."""
         if self._playing or not self._is_playable:
             self._pause()
         else:
@@ -230,7 +230,7 @@ class ResultsScreen(Page):
             self.action_step("t", 1)
 
     def _show_reading(self) -> None:
-        """As high as the longest text needs, or each chart would be drawn again at a new size."""
+        """Show a chart's help, as high as the longest needs, so that no chart is resized."""
         hint = self.query_one("#reading", Plain)
         width = max(self.query_one(SelectionBar).region.width - hint.gutter.width, 1)
         texts = [kind.help for kind in self.charts]

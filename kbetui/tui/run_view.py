@@ -62,7 +62,7 @@ def _bar(events: list[Event], steps: list[Stepped], width: int) -> Text:
 
 
 def _messages(events: list[Event]) -> Text:
-    """Warnings stay in sight: of the checkpoints, only the last is listed."""
+    """The run's messages, with the last checkpoint alone, so that warnings stay in sight."""
     saved = [event for event in events if isinstance(event, Checkpointed)][-1:]
     lines = []
     for event in events:
@@ -98,7 +98,7 @@ class RunPage(Page):
     def show_events(
         self, events: list[Event], status: str, now: float, at_once: bool = False
     ) -> None:
-        """`now` is on the events' clock."""
+        """Show a run up to `now`, which is on the events' clock."""
         self.events, self._status, self._now = events, status, now
         steps = [event for event in events if isinstance(event, Stepped)]
         steps = list({e.step: e for e in steps if e.stage == steps[-1].stage}.values())

@@ -28,7 +28,7 @@ _COLOURS = {"reliable": "green", "rough": "yellow", "unreliable": "red"}
 
 
 class SessionTable(DataTable[Text]):
-    """`shown` are the entries of its rows."""
+    """The list of sessions. `shown` are the entries of its rows."""
 
     def __init__(self) -> None:
         super().__init__(cursor_type="row", cursor_foreground_priority="renderable")
@@ -46,12 +46,12 @@ class SessionTable(DataTable[Text]):
         self.fill()
 
     def sort_by(self, order: str) -> None:
-        """The same order again turns it round."""
+        """Sort the rows. The same order again reverses them."""
         self.order, self.backwards = order, order == self.order and not self.backwards
         self.fill()
 
     def _title(self, entry: Entry) -> str:
-        """A run in another folder has its whole path."""
+        """An entry's name; for a run in another folder, its whole path."""
         name = entry.path.name if entry.path.parent == self.folder else entry.path
         return wording.printable(name).replace("\n", "\\n") + "/" * (entry.state == FOLDER)
 
@@ -76,7 +76,7 @@ class SessionTable(DataTable[Text]):
         return all(word in text for word in self.wanted.casefold().split())
 
     def fill(self) -> None:
-        """The cursor stays on its entry."""
+        """Make the rows anew. The cursor stays on its entry."""
         current, row, scrolled = self.current, self.cursor_row, self.scroll_y
         found = list(filter(self._matches, self.entries))
         files = [entry for entry in found if entry.state != FOLDER]

@@ -24,7 +24,7 @@ class Shell(OneKeyAtATime):
         raise NotImplementedError
 
     def show_results(self, path: Path) -> None:
-        """In place of the current screen."""
+        """Show a session's results in place of the current screen."""
         raise NotImplementedError
 
     def new_run_like(self, session: Session) -> None:

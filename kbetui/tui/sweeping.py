@@ -39,7 +39,7 @@ def _cell(entry: Entry) -> Text:
 
 
 def _grid(points: list[Point], entries: list[Entry], width: int) -> Table:
-    """The last parameter runs across, if there are several and they fit."""
+    """The sweep as a table. The last of several parameters runs across, if it fits."""
     paths = list(points[0].values)
 
     def named(point: Point, some: list[str]) -> str:
@@ -58,7 +58,7 @@ def _grid(points: list[Point], entries: list[Entry], width: int) -> Table:
 
 
 class SweepScreen(Page):
-    """`process` runs the points one after another. Without one, they are in Slurm's queue."""
+    """A sweep's progress. `process` runs its points; without one, they are in Slurm's queue."""
 
     help_topic = "sweep"
     BINDINGS = [

@@ -15,7 +15,7 @@ _IN_ORDER = events.Key, events.Paste, events.MouseDown, events.MouseUp
 
 
 async def _caught_up(node: DOMNode) -> None:
-    """Until it has handled the messages that it holds now, or is gone."""
+    """Wait until a node has handled the messages that it holds now, or is gone."""
     done = asyncio.Event()
     if node.call_later(done.set):
         while not done.is_set() and node.is_attached:
@@ -55,7 +55,7 @@ class OneKeyAtATime(App[None]):
             self.call_later(self._take_key)
 
     async def _settled(self) -> None:
-        """A key rises to the application, whose action may then send a message down again."""
+        """Wait for a key to rise to the application, and for its action to come down again."""
         visited: list[DOMNode] = []
         while self.screen_stack and visited[-2:] != [target := self.focused or self.screen] * 2:
             visited.append(target)

@@ -54,7 +54,7 @@ def members_of(file: h5py.File) -> dict[str, Any]:
 
 
 def _with_mesh(found: Found, members: dict[str, Any], lesser: str) -> None:
-    """TRIQS keeps each time axis beside the data."""
+    """An array's time axis, which TRIQS keeps beside the data."""
     for mesh in (f"{lesser.removesuffix('data')}mesh/MeshComponent{axis}" for axis in range(3)):
         first, last, size = (members.get(f"{mesh}/{name}") for name in ("min", "max", "size"))
         if first and last and size and size[()] == found.momenta[0]["lesser"].points:

@@ -16,7 +16,7 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def _members(name: str, value: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """With the axes reversed, as they lie in the file."""
+    """The arrays in a variable, with their axes reversed, as they lie in the file."""
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _members(f"{name}/{field}", np.asarray(value[field].item()))
