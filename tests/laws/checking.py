@@ -1,0 +1,44 @@
+"""Holding the model of a seed to a law."""
+
+import tempfile
+from contextlib import chdir
+
+import numpy as np
+
+from laws import rewriting, traits
+from laws.laws import LAWS, STEP_ERROR
+from laws.models import DT, T_MAX, draw
+
+# The least factors by which half the step divides its error. The order is 6, and 3 after a kink.
+_SHRINKS, _SHRINKS_WITH_KINK = 16, 4
+
+
+def config_for(seed, name):
+    """As this law takes it. None if the law does not apply."""
+    config, law = draw(seed), LAWS[name]
+    if not law.as_drawn:
+        config = rewriting.ring_as_lattice(config) if "model" in config else config
+        config = rewriting.with_complex_values(config) | {"solver": {"dt": DT, "t_max": T_MAX}}
+    return config if seed % law.every == 0 and law.applies(config) else None
+
+
+def _sizes(law, config):
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        found = law.violations(config)
+    sizes = {name: np.abs(values).max(initial=0) for name, values in found.items()}
+    return {name: size for name, size in sizes.items() if not size <= law.tolerance}
+
+
+def violation(seed, name):
+    """In words, and empty if the law holds."""
+    config, law = config_for(seed, name), LAWS[name]
+    sizes = _sizes(law, config)
+    if not sizes or law.tolerance != STEP_ERROR or law.as_drawn:
+        return ", ".join(f"{what} {size:.1e}" for what, size in sizes.items())
+    finer = _sizes(law, rewriting.changed(config, solver={"dt": DT / 2}))
+    shrinks = _SHRINKS_WITH_KINK if traits.has_kink(config) else _SHRINKS
+    return ", ".join(
+        f"{what} {sizes.get(what, 0):.1e} ({size:.1e} at half the step)"
+        for what, size in finer.items()
+        if not size < sizes.get(what, 0) / shrinks
+    )
