@@ -11,6 +11,7 @@ import numpy as np
 from kbesolver import System
 from kbesolver.observables import Observables
 from kbetui.analysis.accuracy import Accuracy, assess
+from kbetui.analysis.corrections import correction_warnings
 from kbetui.analysis.order import instability_warnings
 from kbetui.analysis.report import Report
 from kbetui.analysis.route import Route
@@ -218,9 +219,17 @@ class SavedRun:
     @property
     def warnings(self) -> list[str]:
         """For all that follows from G."""
-        if (field := self.solved.instability) is None:
-            return self.accuracy.warnings()
-        return [*instability_warnings(self._require_system(), field), *self.accuracy.warnings()]
+        return [*self.solve_warnings, *self.accuracy.warnings()]
+
+    @property
+    def solve_warnings(self) -> list[str]:
+        """Why the solved window may not be what was asked for, however small its error."""
+        if self.system is None:
+            return []
+        return [
+            *correction_warnings(self.system, self.solved.format_version),
+            *instability_warnings(self.system, self.solved.instability),
+        ]
 
     def _require_system(self) -> System:
         if self.system is None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from kbetui.config.schema import FIT_SECTIONS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Document = Literal["run", "fit config", "report", "event", "restart", "observables"]
 Values = dict[str, Any]
 

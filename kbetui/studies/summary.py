@@ -144,8 +144,8 @@ def summary_text(session: Session) -> str:
         found = session.order()
         first, last = found.amplitude[[0, -1]]
         rows["order"] = f"{found.name}: {first:.5g} at first, and {last:.5g} at the end"
-    if session.solved.instability is not None:
-        rows["warning"] = session.warnings[0]
+    if session.solve_warnings:
+        rows["warning"] = " ".join(session.solve_warnings)
     if session.background:
         rows["background"] = "solved without the last field, and subtracted from its response"
     if session.observables:

@@ -10,6 +10,7 @@ from typing import Any
 
 from kbesolver import DivergenceError, Memory, watching_compilation
 from kbesolver.methods import Settings, TimeStepper
+from kbetui.analysis.corrections import correction_warnings
 from kbetui.analysis.order import instability_warnings
 from kbetui.config.problem import (
     compression_for,
@@ -117,8 +118,10 @@ class Solve:
         settings = Settings(dt, compression_for(config, self._points), memory)
         solver = method.stepper(settings, self._points, self._comm)
         done = self._writer.points_at(self._name, dt) if resume else 0
-        if done and self._writer.green(self._name).holds != method.gives:
+        if done and (saved := self._writer.green(self._name)).holds != method.gives:
             done = 0  # an earlier release took another method, and solving anew costs less
+        if done and correction_warnings(system, saved.format_version):
+            done = 0
         if self._name == "background":
             own = self._writer.green()
             solver.follow(own.cuts, own.memory_errors)
