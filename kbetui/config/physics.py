@@ -78,7 +78,10 @@ class Physics(Protocol):
         """The paths that would have no use if each shape were the word at its path."""
 
     def warnings(self) -> list[str]:
-        """About a start that is hardly what was meant."""
+        """About what is hardly meant. It raises an `InputError` if no run would have a meaning.
+
+        Reading a saved config does not ask for these, so that every session opens.
+        """
 
 
 def in_words(values: Mapping[str, Any], keys: Mapping[str, Key] | None = None) -> str:

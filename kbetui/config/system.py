@@ -17,7 +17,7 @@ from kbetui.common.limits import MAX_DRIVES, MAX_ENTRIES, MAX_MOMENTA, MAX_SCATT
 from kbetui.common.units import FEMTOSECONDS
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
-from kbetui.config.drives import DriveSection, Laser, time_zero
+from kbetui.config.drives import DriveSection, time_zero
 from kbetui.config.interaction import InteractionSection
 from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
@@ -238,18 +238,36 @@ class SystemConfig(Section):
             paths |= {f"drive.{place}.{name}" for name in names}
         return paths
 
+    def _reach_warnings(self) -> list[str]:
+        """For a V whose two orbitals are nearer to each other the other way round the grid."""
+        system = self.built
+        bonds, grid = system.between_cells.bonds, np.array(self.lattice.grid)
+        places = system.lattice.charges[:, None] * system.lattice.charged_positions
+        steps = bonds.cells[bonds.cell]
+        reach = np.minimum(np.abs(steps), np.abs(steps + places[bonds.b] - places[bonds.a]))
+        needed = np.ceil(2 * reach.max(axis=0, initial=0)).astype(int)
+        if not (short := needed > grid).any():
+            return []
+        axis = int(np.argmax(short))
+        text = f"interaction.V reaches more than half way round direction {axis + 1} of the grid"
+        if self.interaction.keep_bands and system.generic_fields.potential[:, short].any():
+            text += ", so the bands that are kept would carry a current in any vector potential"
+            raise InputError(text, "lattice.grid", hint=f"take {needed[axis]} cells, or cut V")
+        return [f"{text}, and meets its own image; that takes {needed[axis]} cells to avoid"]
+
     def warnings(self) -> list[str]:
         system = self.built
-        has_laser = any(isinstance(drive.coupling, Laser) for drive in self.drive)
-        of_file = [text for text in self.lattice.file_warnings if has_laser or text != FOLDED]
+        has_field = system.peak_fields.potential.any()
+        general = [text for text in self.lattice.file_warnings if has_field or text != FOLDED]
+        general += self._reach_warnings()
         filling = system.kspace.filling_of(system.kspace.initial_density)
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
-            return of_file
+            return general
         levels = np.linalg.eigvalsh(system.kspace.bare)
         if system.lattice.has_holes:
             levels = np.linalg.eigvalsh(system.kspace.bare[:, ::2, ::2]) + system.start.mu
         return [
-            *of_file,
+            *general,
             f"the start has every state {'empty' if filling < 0.5 else 'filled'}; the levels lie "
             f"from {levels.min():.4g} to {levels.max():.4g}, so set start.mu or start.filling",
         ]
