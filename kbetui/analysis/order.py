@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbesolver import System
-from kbesolver.model.order import name_of
+from kbesolver.model.order import Ordering
 from kbetui.analysis.spectrum import polarisation_spectrum
 
 SEEDED = "seeded"  # the order of a seed that has no other name
@@ -55,24 +55,28 @@ class OrderParameter:
 
 
 def parameters_of(system: System) -> dict[str, np.ndarray]:
-    """As `System.order_parameters`, with that of the seed first."""
-    named, seed = system.order_parameters, system.seed
+    """As `Ordering.parameters`, with that of the seed first."""
+    ordering = system.ordering
+    named, seed = ordering.parameters, ordering.seed
     if seed is None or not seed.any():
         return named
-    if name := name_of(seed, named):
+    if name := ordering.name_of(seed):
         return {name: named[name]} | named
-    own = -np.triu(seed).conj()
+    own = -ordering.each_bond_once(seed).conj()
     return {SEEDED: own / np.abs(own).sum()} | named
 
 
-def _as_seed(field: np.ndarray) -> str:
-    upper = np.triu(field) * (np.abs(field) > _FAINT)
-    places = sorted(np.argwhere(upper).tolist(), key=lambda place: -abs(upper[tuple(place)]))
+def _as_seed(ordering: Ordering, field: np.ndarray) -> str:
+    """In the words of a config."""
+    once = ordering.each_bond_once(ordering.on_cells(field))
+    places = np.argwhere(np.abs(once) > _FAINT).tolist()
     entries = []
-    for a, b in sorted(places[:_MOST_NAMED]):
-        real, imaginary = np.round([upper[a, b].real / 2, upper[a, b].imag / 2], 2) + 0
-        value = f"[{real:g}, {imaginary:g}]" if imaginary else f"{real:g}"
-        entries.append(f"{{a = {a}, b = {b}, value = {value}}}")
+    for cell, a, b in sorted(sorted(places, key=lambda at: -abs(once[tuple(at)]))[:_MOST_NAMED]):
+        value = once[cell, a, b] / 2
+        real, imaginary = np.round([value.real, value.imag], 2) + 0
+        number = f"[{real:g}, {imaginary:g}]" if imaginary else f"{real:g}"
+        step = "" if cell == ordering.middle else f"cell = {ordering.cells[cell].tolist()}, "
+        entries.append(f"{{a = {a}, b = {b}, {step}value = {number}}}")
     return f"[{', '.join(entries)}]"
 
 
@@ -80,6 +84,6 @@ def instability_warnings(system: System, field: np.ndarray | None) -> Sequence[s
     """For a start that this `field` would lead away from."""
     if field is None:
         return []
-    name = name_of(field, system.order_parameters)
-    seed = f'"{name}"' if name else _as_seed(field)
+    name = system.ordering.name_of(field)
+    seed = f'"{name}"' if name else _as_seed(system.ordering, field)
     return [f"The thermal start is unstable; for the ordered state, set start.seed = {seed}."]

@@ -8,7 +8,13 @@ from typing import Self
 from kbesolver import Start
 from kbesolver.model.order import Order
 from kbesolver.model.start import State
-from kbetui.config.matrix_elements import GreenElements, MatrixElement, PerOrbitalOrSpin, as_matrix
+from kbetui.config.matrix_elements import (
+    Bond,
+    GreenElements,
+    PerOrbitalOrSpin,
+    as_hoppings,
+    as_matrix,
+)
 from kbetui.config.sections import Scope, Section, key
 from kbetui.config.structure import written
 from kbetui.errors import InputError
@@ -59,11 +65,11 @@ class StartSection(Section):
         low=0,
         high=1,
     )
-    seed: Order | GreenElements[MatrixElement] | None = key(
+    seed: Order | GreenElements[Bond] | None = key(
         "Seed",
         "The [order](order.md#seeds) that a thermal start is to look for.",
         None,
-        details="A name, or a field as `{a, b, value}` in the indices of G. No field stays on.",
+        details="A name, or a field as `{a, b, cell, value}` in the indices of G. It is dropped.",
         unset="none",
     )
 
@@ -80,6 +86,10 @@ class StartSection(Section):
 
     def built(self, scope: Scope) -> Start:
         given = written(self)
-        if isinstance(self.seed, tuple):
-            given["seed"] = as_matrix(self.seed, scope.of_green.names)
+        names, origin = scope.of_green.names, (0,) * (scope.dimensions or 0)
+        if isinstance(self.seed, tuple) and any(bond.step for bond in self.seed):
+            bonds = as_hoppings(self.seed, names)
+            given["seed"] = [bond._replace(cell=bond.cell or origin) for bond in bonds]
+        elif isinstance(self.seed, tuple):
+            given["seed"] = as_matrix(self.seed, names)
         return Start(**given)

@@ -131,14 +131,22 @@ class SeriesOfRun(GreenOfRun):
         """The names of the order parameters that the model has; that of its seed comes first."""
         return list(parameters_of(self.system)) if self.system else []
 
+    @cached_property
+    def _order_values(self) -> dict[str, np.ndarray]:
+        system = self._require_system()
+        return {
+            name: self._of_density(partial(system.ordering.value_of, weights))
+            for name, weights in parameters_of(system).items()
+        }
+
     def order(self, name: str | None = None) -> OrderParameter:
         """One of the `orders`: by default that of the seed, or without one the largest."""
         system = self._require_system()
-        parameters, filled = parameters_of(system), self.mean_density - system.lattice.holes
+        parameters = parameters_of(system)
         if not parameters or name not in (None, *parameters):
             hint = f"choose from {', '.join(parameters)}" if parameters else "give a start.seed"
             raise InputError(f"{self.path} has no order parameter {name or ''}".strip(), hint=hint)
-        found = {own: np.tensordot(filled, weights) for own, weights in parameters.items()}
+        found = self._order_values
         if name is None and system.seed is None:
             name = max(found, key=lambda own: np.abs(found[own]).max().round(9))
         name = name or next(iter(found))

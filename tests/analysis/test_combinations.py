@@ -1,9 +1,12 @@
 """Models that join several features, against values that were found in another way."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
 import kbetui
+from kbetui import InputError
 from kbetui.config.files import load_config
 from support import FIXTURES
 
@@ -83,3 +86,50 @@ def test_a_long_resonant_probe_is_not_called_weak():
     with session_of("long_probe", "weak.h5", **{"drive.0.amplitude": 1e-3}) as s:
         found = s.linear_response()
         assert at(found, 2)[0].imag == pytest.approx(20, rel=0.02) and not found.warnings
+
+
+def bond_pairs(session):
+    """F on a bond along x and along y, at t = 0."""
+    waves = np.exp(-2j * np.pi * session.system.lattice.momenta)
+    return session.density[0, :, 0, 1] @ waves / len(waves)
+
+
+def test_a_start_that_is_unstable_to_d_wave_pairs_names_their_seed():
+    with session_of("d_wave") as s:
+        assert 'start.seed = "d-wave"' in s.warnings[0]
+    with session_of("d_wave", "paired.h5", **{"start.seed": "d-wave"}) as s:
+        assert bond_pairs(s) == pytest.approx([0.11519, -0.11519], abs=1e-5) and not s.warnings
+        assert s.order().name == "d-wave"
+        assert s.order().values == pytest.approx(0.11519, abs=1e-5)
+
+
+def test_a_seed_on_one_bond_finds_the_d_wave():
+    seed = [{"a": 0, "b": 1, "cell": [0, step], "value": -0.2} for step in (1, -1)]
+    with session_of("d_wave", **{"start.seed": seed}) as s:
+        assert bond_pairs(s) == pytest.approx([-0.11519, 0.11519], abs=1e-5)
+        assert s.order("seeded").values == pytest.approx(0.11519, abs=1e-5)
+
+
+@pytest.mark.parametrize("bath", [[], [{"kind": "phonon", "coupling": 1e-4, "frequency": 1}]])
+def test_the_advised_seed_of_an_order_without_a_name_lowers_the_energy(bath):
+    """At the van Hove filling, exchange makes the bonds along x differ from those along y."""
+    weak = [{"a": 0, "b": 0, "cell": cell, "value": -0.05} for cell in ([1, 0], [0, 1])]
+    strong = [bond | {"value": 1.5} for bond in weak]
+    changes = {"lattice": {"spin": 1, "grid": [4, 4], "hoppings": weak}, "bath": bath}
+    changes |= {"interaction": {"U": 0, "V": strong}, "solver.t_max": 0.5}
+    changes["start"] = {"seed": None, "filling": 0.5, "beta": 12}
+    with session_of("d_wave", **changes) as s:
+        energy, advice = s.observables.energy[0], s.warnings[0].partition("start.")[2][:-1]
+    assert "cell" in advice
+    with session_of(
+        "d_wave", "seeded.h5", **changes | {"start": changes["start"] | tomllib.loads(advice)}
+    ) as s:
+        assert s.observables.energy[0] < energy - 1e-3 and not s.warnings
+
+
+def test_an_interaction_that_reaches_round_the_grid_is_refused_with_kept_bands_in_a_field():
+    with pytest.raises(InputError, match=r"lattice\.grid.*16 cells"):
+        session_of("long_v")
+    with session_of("long_v", **{"lattice.grid": [48]}) as s:
+        assert at(s.linear_response(broadening=0.2), 0)[0].real == pytest.approx(0.0041, abs=1e-4)
+    assert "reaches" in config_of("long_v", drive=[]).physics.warnings()[0]

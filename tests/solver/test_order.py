@@ -8,7 +8,6 @@ from scipy.optimize import brentq, fsolve
 
 from kbesolver import Bethe, Hopping, Interaction, Lattice, Phonon, Start, System
 from kbesolver.methods.states.start import free_start
-from kbesolver.model.order import name_of
 from solving import solve_any
 
 CHAIN = Lattice((10,), [0], [Hopping(0, 0, (1,), -1)], "nambu")
@@ -100,7 +99,7 @@ def test_a_small_field_or_seed_leads_to_the_stable_state(field, seed, sign, term
 def test_a_symmetric_start_says_if_it_is_unstable(system, name):
     solver = solve_any(system, 0.05, 0.4)
     field = solver.equilibrium.instability
-    assert (field is not None and name_of(field, system.order_parameters)) == (name or False)
+    assert (field is not None and system.ordering.name_of(field)) == (name or False)
     assert abs(order(solver, name or "antiferromagnet")) < 1e-8
     if name:
         ordered = solve_any(replace(system, start=replace(system.start, seed=name)), 0.05, 3)

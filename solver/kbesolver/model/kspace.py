@@ -44,6 +44,7 @@ class KSpace(Momenta):
             whole, generic = self._hamiltonian_at(Momenta(self.lattice)), system.generic_fields
             samples = [
                 whole.given.matrices(),
+                system.ordering.seed_at(Momenta(self.lattice)),
                 *map(whole.matrices, generic.potential, generic.electric),
             ]
             self.operations = find_operations(self.lattice, np.array(samples), system.between_cells)

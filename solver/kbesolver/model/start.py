@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
-from kbesolver.model.lattice import Lattice
-from kbesolver.model.order import Order
+from kbesolver.model.lattice import Hopping, Lattice, checked_hoppings
+from kbesolver.model.order import FARTHEST_SEED, Order, is_bonds
 from kbesolver.stacks import from_states
 
 State = Literal["uncorrelated", "thermal"]
@@ -39,7 +39,7 @@ class Start:
     state : "uncorrelated", or "thermal" for the equilibrium of the run's own approximation,
         which needs `beta`.
     seed : a field that begins a thermal start's iteration, and is then dropped: a Hermitian matrix
-        in the indices of G, or the name of an `Order`.
+        or a list of `Hopping`s in the indices of G, or the name of an `Order`.
     """
 
     beta: float | None = None
@@ -47,7 +47,7 @@ class Start:
     filling: float | None = None
     occupations: Sequence[float] | None = None
     state: State = "uncorrelated"
-    seed: Order | ArrayLike | None = None
+    seed: Order | Sequence[Hopping] | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         checks.choice("state", self.state, get_args(State))
@@ -62,6 +62,8 @@ class Start:
                 checks.number(f"occupations.{place}", occupation, low=0, high=1)
         if isinstance(self.seed, str):
             checks.choice("seed", self.seed, get_args(Order))
+        if is_bonds(self.seed):
+            checks.settle(self, seed=checked_hoppings("seed", self.seed, ""))
         if self.seed is not None and self.state != "thermal":
             raise ModelError("seed", "needs a thermal start", 'set start.state = "thermal"')
         if self.state == "thermal":
@@ -78,7 +80,14 @@ class Start:
             checks.require_shape(
                 "occupations", self.occupations, (lattice.orbitals,), "the orbitals"
             )
-        if not (self.seed is None or isinstance(self.seed, str)):
+        if is_bonds(self.seed):
+            bonds = checked_hoppings("seed", self.seed, "")
+            lattice.require_bonds("seed", bonds)
+            for place, bond in enumerate(bonds):
+                if max(map(abs, bond.cell), default=0) > FARTHEST_SEED:
+                    text = f"may reach {FARTHEST_SEED} cells; the order spreads from there"
+                    raise ModelError(f"seed.{place}.cell", text)
+        elif not (self.seed is None or isinstance(self.seed, str)):
             checks.operator("seed", self.seed, lattice.orbitals)
 
     def density(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:

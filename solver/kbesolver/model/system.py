@@ -18,7 +18,7 @@ from kbesolver.model.interaction import Interaction
 from kbesolver.model.kspace import KSpace
 from kbesolver.model.lattice import Lattice
 from kbesolver.model.modes import Modes
-from kbesolver.model.order import NEEDS, field_for, order_parameters
+from kbesolver.model.order import NEEDS, Ordering
 from kbesolver.model.periodicity import Periodicity, periodicity_of
 from kbesolver.model.spinors import doubled, lifted_couplings, lifted_drive, lifted_pairs
 from kbesolver.model.start import Start
@@ -27,7 +27,6 @@ from kbesolver.model.terms import TermPhysics
 
 _SAMPLES = 1000  # of a drive, to see that it is off
 _COLDEST = 300  # beta times a half-width; energies are then within 1e-4 of those at T = 0
-_SEED_SHARE = 0.25  # of the interaction, for a seed that is given by its name
 
 
 class DivergenceError(ArithmeticError):
@@ -112,7 +111,7 @@ class System:
             raise ModelError("interaction.keep_bands", text, "shift start.mu")
         if (self.branch_beta or 0) < 0:
             raise ModelError("start.beta", "must not be negative on the Bethe lattice")
-        if isinstance(name := self.start.seed, str) and name not in self.order_parameters:
+        if isinstance(name := self.start.seed, str) and name not in self.ordering.parameters:
             raise ModelError("start.seed", f"{name} needs {NEEDS[name]}")
 
     def _double(self) -> None:
@@ -142,22 +141,25 @@ class System:
         return np.diag((mu - self.lattice.has_holes * self.start.mu) * self.lattice.charges)
 
     @cached_property
-    def order_parameters(self) -> dict[str, np.ndarray]:
-        """The order parameters by name, each as the w of sum_ab w_ab (rho - `Lattice.holes`)_ab."""
-        return order_parameters(self.lattice, self._given_couplings, self.terms)
+    def ordering(self) -> Ordering:
+        """Its order parameters and its seed."""
+        return Ordering(self)
 
     @property
-    def usual_seeds(self) -> list[np.ndarray]:
-        """The fields that seed the `order_parameters`."""
-        return list(map(field_for, self.order_parameters.values()))
+    def order_parameters(self) -> dict[str, np.ndarray]:
+        """`Ordering.parameters`, with those inside one cell as (n, n)."""
+        return {name: self.ordering.shortened(w) for name, w in self.ordering.parameters.items()}
 
-    @cached_property
+    @property
     def seed(self) -> np.ndarray | None:
-        """The start's seed, as a matrix."""
-        if not isinstance(seed := self.start.seed, str):
-            return None if seed is None else np.atleast_2d(np.asarray(seed, complex))
-        scale = max(self.strongest_coupling, sum(term.binding(self) for term in self.terms))
-        return _SEED_SHARE * scale * field_for(self.order_parameters[seed])
+        """`Ordering.seed`, as (n, n) if it lies inside one cell."""
+        return None if self.ordering.seed is None else self.ordering.shortened(self.ordering.seed)
+
+    @property
+    def has_local_self_energy(self) -> bool:
+        """Whether S, with its mean field, is the same at all k."""
+        beyond = self.correlated and not self.interaction.local
+        return not (self.lattice.dimensions and (beyond or self.between_cells.hoppings))
 
     @property
     def may_order(self) -> bool:

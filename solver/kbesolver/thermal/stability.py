@@ -6,12 +6,12 @@ susceptibility has then passed through its pole. Anderson's mixing finds such po
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from kbesolver.model import System
 from kbesolver.thermal.mixing import TOLERANCE, converge
 
 _NUDGE = 1e-5  # of a finite difference; the iteration is good to 1e-10
@@ -26,17 +26,25 @@ _APART = 1e-4  # two solutions that are not the same
 
 
 class Iteration(Protocol):
-    """The map from G^M, or from rho, to the next one."""
+    """The map from G^M, or from rho, to the next one. Both lead with the distinct k."""
+
+    system: System
 
     def __call__(self, green: np.ndarray, field: np.ndarray | float = 0.0, /) -> np.ndarray:
-        """With a `field` added to h at every k."""
+        """With a `field` added to h."""
 
-    def local(self, green: np.ndarray, /) -> np.ndarray:
-        """Its rho, as the mean over k."""
+    def density(self, green: np.ndarray, /) -> np.ndarray:
+        """Its rho, as (k, n, n)."""
+
+    def unfolded(self) -> Iteration:
+        """The same map on all momenta."""
 
 
 class Settled(NamedTuple):
-    """`instability` is None if `green` is stable, and else a field that seeds a better state."""
+    """`instability` is None if `green` is stable, and else a field that seeds a better state.
+
+    That field is (n, n) inside one cell, or else (R, n, n) on `Ordering.cells`.
+    """
 
     green: np.ndarray
     instability: np.ndarray | None = None
@@ -96,37 +104,84 @@ def _escaped(iterate: Iteration, green: np.ndarray, mode: np.ndarray) -> np.ndar
     return None
 
 
-def settle(
-    iterate: Iteration,
-    green: np.ndarray,
-    seed: np.ndarray | None,
-    guess: np.ndarray,
-    usual: Iterable[np.ndarray],
-) -> Settled:
-    """From a fixed point to a stable one, unless a symmetry that the `seed` keeps holds it there.
+class _Response:
+    """How one fixed point answers to fields, which are given on `Ordering.cells`."""
+
+    def __init__(self, iterate: Iteration, green: np.ndarray) -> None:
+        self._iterate, self._green, system = iterate, green, iterate.system
+        self._ordering, self._kspace = system.ordering, system.kspace
+        cells, size = self._ordering.cells, system.orbitals
+        sizes = 1 / (1 + (cells**2).sum(axis=1))
+        self._used = sizes == 1 if system.has_local_self_energy else sizes > 0
+        random = np.random.default_rng(0).normal(size=(self._used.sum(), size, 2 * size))
+        generic = np.zeros((len(cells), size, size), complex)
+        generic[self._used] = sizes[self._used, None, None] * random.view(complex)
+        self._generic = generic + generic[::-1].conj().swapaxes(1, 2)
+
+    def mode(self, field: np.ndarray | None = None) -> np.ndarray | None:
+        """What grows out of this field, or out of one that has no symmetry."""
+        iterate, green = self._iterate, self._green
+        at_k = self._ordering.at(self._generic if field is None else field, self._kspace.points)
+        return _growing_mode(iterate, green, iterate(green, _NUDGE * at_k) - iterate(green))
+
+    def field_of(self, mode: np.ndarray) -> np.ndarray:
+        """The field that pushes rho along this mode."""
+        field = np.zeros_like(self._generic)
+        to_cells = self._ordering.to_cells(self._kspace, self._used)
+        field[self._used] = -np.tensordot(to_cells, self._iterate.density(mode), 1)
+        return field
+
+    def alignment(self, field: np.ndarray, mode: np.ndarray) -> complex:
+        """The cosine between a field and a mode, on the cells that the field has.
+
+        An order spreads beyond them, but they must hold some of it.
+        """
+        own = self.field_of(mode)
+        size = max(np.linalg.norm(own[field.any(axis=(1, 2))]), _ALONG * np.linalg.norm(own))
+        return complex(np.vdot(field, own) / (np.linalg.norm(field) * size or 1))
+
+    def advice(self, mode: np.ndarray) -> np.ndarray:
+        """A seed for what grows: that of a named order, or else the field of this mode."""
+        ordering = self._ordering
+        for named in map(ordering.field_for, ordering.parameters.values()):
+            if (own := self.mode(named)) is not None and abs(self.alignment(named, own)) > _ALONG:
+                return ordering.shortened(named.astype(complex))
+        field = self.field_of(mode)
+        if np.linalg.norm(field[ordering.middle]) > _ALONG * np.linalg.norm(field):
+            field = field[ordering.middle]
+        return np.asarray(field / np.abs(field).max())
+
+
+def _against_the_point_group(iterate: Iteration, green: np.ndarray) -> np.ndarray | None:
+    """The seed of an order that tells apart some k which are solved as one."""
+    system = iterate.system
+    if system.has_local_self_energy or system.kspace.distinct == system.nk:
+        return None
+    response = _Response(iterate.unfolded(), green[system.kspace.unfolding])
+    return None if (mode := response.mode()) is None else response.advice(mode)
+
+
+def settle(iterate: Iteration, green: np.ndarray, guess: np.ndarray) -> Settled:
+    """From a fixed point to a stable one, unless a symmetry that the seed keeps holds it there.
 
     The way from the iteration's first `guess` tells where a small field in the model points.
-    If one of the `usual` fields seeds what grows, it is the `instability`.
     """
-    size = iterate.local(green).shape[-1]
-    generic = np.random.default_rng(0).normal(size=(size, 2 * size)).view(complex)
-
-    def response(field: np.ndarray) -> np.ndarray:
-        return iterate(green, _NUDGE * field) - iterate(green)
-
+    seed = iterate.system.ordering.seed
     for _ in range(_MOST_ESCAPES):
-        if (mode := _growing_mode(iterate, green, response(generic + generic.conj().T))) is None:
-            return Settled(green)
+        response = _Response(iterate, green)
+        if (mode := response.mode()) is None:
+            return Settled(green, _against_the_point_group(iterate, green))
         # Among modes that grow alike, take the one that the seed or the model points to.
-        pointed = _growing_mode(iterate, green, green - guess if seed is None else response(seed))
+        pointed = (
+            _growing_mode(iterate, green, green - guess) if seed is None else response.mode(seed)
+        )
         mode = mode if pointed is None else pointed
         ahead, back = _escaped(iterate, green, mode), _escaped(iterate, green, -mode)
-        field = iterate.local(green) - iterate.local(green + mode)
-        along = 0.0 if seed is None else np.vdot(seed, field).real / np.linalg.norm(seed)
+        along = 0.0 if seed is None else response.alignment(seed, mode).real
         distances = [
             0 if end is None else float(np.linalg.norm(end - green)) for end in (ahead, back)
         ]
-        if abs(along) > _ALONG * np.linalg.norm(field):
+        if abs(along) > _ALONG:
             chosen = ahead if along > 0 else back
         elif abs(distances[0] - distances[1]) > _EQUAL * max(distances):
             chosen = ahead if distances[0] > distances[1] else back  # the deeper one lies farther
@@ -135,11 +190,5 @@ def settle(
         if chosen is None:
             break
         green = chosen
-    for candidate in usual:
-        if (mode := _growing_mode(iterate, green, response(candidate))) is not None:
-            moved = iterate.local(mode)
-            if abs(np.vdot(candidate, moved)) > _ALONG * np.linalg.norm(candidate) * np.linalg.norm(
-                moved
-            ):
-                return Settled(green, candidate.astype(complex))
-    return Settled(green, field / np.abs(field).max())
+    assert mode is not None
+    return Settled(green, response.advice(mode))

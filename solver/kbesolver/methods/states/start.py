@@ -64,13 +64,13 @@ class _Iteration:
     """The map from rho to the next one, with the interaction scaled by `strength`."""
 
     def __init__(self, system: System) -> None:
-        self._system, self.strength = system, 1.0
+        self.system, self.strength = system, 1.0
 
     def _find_mu(self, hamiltonian: np.ndarray) -> float:
         """For the Nambu form, where mu does not commute with h."""
         from scipy.optimize import brentq
 
-        system, start = self._system, self._system.start
+        system, start = self.system, self.system.start
         if start.filling is None:
             return start.mu
 
@@ -84,7 +84,7 @@ class _Iteration:
         return float(brentq(excess, start.mu - margin, start.mu + margin, xtol=1e-14))
 
     def start_in(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> FreeStart:
-        system, start = self._system, self._system.start
+        system, start = self.system, self.system.start
         hamiltonian = (
             system.kspace.undriven + self.strength * system.kspace.mean_field.of(density) + field
         )
@@ -101,8 +101,11 @@ class _Iteration:
         start = self.start_in(density, field)
         return np.ascontiguousarray(from_states(start.states, start.occupations))
 
-    def local(self, density: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._system.kspace.weights, density, 1)
+    def density(self, density: np.ndarray) -> np.ndarray:
+        return density
+
+    def unfolded(self) -> _Iteration:
+        return _Iteration(replace(self.system, symmetries=False))
 
 
 def free_start(system: System, progress: Callable[[float], None]) -> FreeStart:
@@ -114,13 +117,13 @@ def free_start(system: System, progress: Callable[[float], None]) -> FreeStart:
         return iterate.start_in(system.kspace.uncorrelated_density)
     for strengths, mixing in ATTEMPTS:
         iterate.strength = strengths[0]
-        seed = 0.0 if system.seed is None else system.seed
+        seed = system.ordering.seed_at(system.kspace)
         density = guess = iterate(system.kspace.uncorrelated_density, seed)
         for strength in strengths:
             iterate.strength = strength
             density, size = converge(iterate, density, mixing, progress, _ROUND_OFF)
         if size <= TOLERANCE:
-            density, instability = settle(iterate, density, system.seed, guess, system.usual_seeds)
+            density, instability = settle(iterate, density, guess)
             density = converge(iterate, density, mixing, progress, _ROUND_OFF)[0]
             return replace(iterate.start_in(density), instability=instability)
     raise failure(size)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Equilibrium:
     green : G^M(tau) = -<c(tau) c+> at the distinct k, as (k, tau, n, n).
     screened : chi^M as (distinct q, tau, n, n); it has no q without screening.
     phonons, polarisation : D^M between X and P, and Pi^M, as (mode, tau, ...).
-    instability : None if it is stable, and else a field that would seed a better one.
+    instability : None if it is stable, and else a seed for a better one; see `Settled`.
     """
 
     basis: Basis
@@ -86,7 +86,7 @@ class _Iteration:
     """The map from G^M to the next one, with the interaction scaled by `strength`."""
 
     def __init__(self, system: System, basis: Basis) -> None:
-        self._system, self._basis, self.strength = system, basis, 1.0
+        self.system, self._basis, self.strength = system, basis, 1.0
         self._self_energy = SelfEnergy(system, 1.0, 0, SingleRank(), basis)
         self._times = self._self_energy.times(IMAGINARY, np.zeros(0))
         if momenta := screened_momenta(system):
@@ -107,29 +107,31 @@ class _Iteration:
     def _dress(self, source: np.ndarray) -> np.ndarray:
         size = self._basis.size
         self.polarisation = from_time_zero(source[:, 0, :size, None, None], BOSON)
-        self.phonons, stable = dressed_in_equilibrium(self._system, self._basis, self.polarisation)
+        self.phonons, stable = dressed_in_equilibrium(self.system, self._basis, self.polarisation)
         self.stable &= stable
         dressed = np.zeros_like(source)
         dressed[..., :size] = at_time_zero(self.phonons, BOSON)[:, None, :, 0, 0]
         return dressed
 
-    def _density(self, green: np.ndarray) -> np.ndarray:
+    def density(self, green: np.ndarray) -> np.ndarray:
         return -transformed(self._basis.evenly[-1:], green)[:, 0]
 
-    def local(self, green: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._system.kspace.weights, self._density(green), 1)
+    def unfolded(self) -> _Iteration:
+        whole = _Iteration(replace(self.system, symmetries=False), self._basis)
+        whole.mu = self.mu
+        return whole
 
     def _green_at(self, mu: float, levels: np.ndarray) -> np.ndarray:
         basis, size = self._basis, levels.shape[-1]
         frequencies = 1j * basis.frequencies[:, None, None] * np.eye(size)
-        inverse = frequencies + self._system.chemical_term(mu) - levels
+        inverse = frequencies + self.system.chemical_term(mu) - levels
         green = transformed(basis.from_fermionic, np.linalg.inv(inverse))
         return np.asarray((green + green.conj().swapaxes(2, 3)) / 2)
 
     def _find_mu(self, levels: np.ndarray) -> float:
         from scipy.optimize import brentq
 
-        system, basis = self._system, self._basis
+        system, basis = self.system, self._basis
         at_beta = basis.evenly[-1] @ basis.from_fermionic
         paired = system.lattice.has_holes  # then mu does not commute with h
         poles = np.array(system.start.mu) if paired else np.linalg.eigvals(levels)
@@ -137,7 +139,7 @@ class _Iteration:
 
         def excess(mu: float) -> float:
             if paired:
-                return system.kspace.filling_of(self._density(self._green_at(mu, levels))) - filling
+                return system.kspace.filling_of(self.density(self._green_at(mu, levels))) - filling
             traces = (1 / (1j * basis.frequencies[:, None] + mu - poles)).mean(axis=2)
             return float(-(at_beta @ (system.kspace.weights @ traces)).real - filling)
 
@@ -150,19 +152,19 @@ class _Iteration:
     def green_in(self, static: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
         basis = self._basis
         levels = static[:, None] + sigma + np.zeros((len(basis.frequencies), 1, 1))
-        if self._system.start.filling:
+        if self.system.start.filling:
             self.mu = self._find_mu(levels)
         return self._green_at(self.mu, levels)
 
     def __call__(self, green: np.ndarray, field: np.ndarray | float = 0.0) -> np.ndarray:
-        system, basis, self.stable = self._system, self._basis, True
+        system, basis, self.stable = self.system, self._basis, True
         self._times.scales[:], self._times.phonon_scales[:] = self.strength**2, self.strength
         given = as_kinds(at_time_zero(green, FERMION))
         mixed = self._self_energy.of_values(given, self._times, self._screen, self._dress)[
             :, 0, : basis.size
         ]
         sigma = transformed(basis.to_fermionic, from_time_zero(mixed, FERMION))
-        static = self.strength * system.kspace.static_field(self._density(green))
+        static = self.strength * system.kspace.static_field(self.density(green))
         return self.green_in(system.kspace.undriven + static + field, sigma)
 
 
@@ -176,7 +178,7 @@ def solve_equilibrium(
     system: System, basis: Basis, progress: Callable[[float], None]
 ) -> Equilibrium:
     iterate, size = _Iteration(system, basis), math.inf
-    seed = 0.0 if system.seed is None else system.seed
+    seed = system.ordering.seed_at(system.kspace)
     for strengths, mixing in ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
         try:
             static = strengths[0] * system.kspace.static_field(system.kspace.uncorrelated_density)
@@ -188,7 +190,7 @@ def solve_equilibrium(
                 continue
             found = Settled(green)
             if system.thermal and system.may_order:
-                found = settle(iterate, green, system.seed, guess, system.usual_seeds)
+                found = settle(iterate, green, guess)
             if _is_physical(iterate, found.green):
                 bosons = iterate.screened, iterate.phonons, iterate.polarisation
                 return Equilibrium(basis, iterate.mu, found.green, *bosons, found.instability)
