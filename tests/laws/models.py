@@ -172,7 +172,13 @@ def may_be_excitonic(config):
 
 
 def field_seed(dice, config):
-    return dice.matrix(len(indices(config)[0]), 0.4)
+    count, cells = len(indices(config)[0]), axes(dimensions(config))[: dice.randint(0, 2)]
+    return dice.matrix(count, 0.4) + dice.bonds(count, cells, lambda: dice.reals(2, 0.3))
+
+
+def may_be_d_wave(config):
+    grid = config["lattice"]["grid"]
+    return is_nambu(config) and len(grid) > 1 and min(grid[:2]) > 1
 
 
 SEEDS = {  # when it applies, and what draws it unless it is a name
@@ -180,6 +186,7 @@ SEEDS = {  # when it applies, and what draws it unless it is a name
     "ferromagnet": (lambda config: has_spinors(config) and not swaps(config), None),
     "antiferromagnet": (lambda config: has_spinors(config) and has_sublattices(config), None),
     "superconductor": (is_nambu, None),
+    "d-wave": (may_be_d_wave, None),
     "charge-density-wave": (has_sublattices, None),
     "excitonic": (may_be_excitonic, None),
 }
@@ -358,6 +365,14 @@ def superconductor(dice):
     return ordered(dice, lattice, "superconductor", 0, U=0) | {"bath": [pairing]}
 
 
+def d_wave(dice):
+    """Neighbours attract, and U keeps pairs off the sites."""
+    lattice, U, V = cubic_lattice(dice, [4, 4], 1, "nambu"), dice.real(0.5, 1), -dice.real(0.4, 0.6)
+    keys = {"U": U, "V": [element(0, 0, V, cell) for cell in axes(2)]}
+    keys["self_energy"] = "hartree-fock"
+    return ordered(dice, lattice, "d-wave", U / 2 + 4 * V, **keys)
+
+
 def charge_density_wave(dice):
     spin, V = any_spin(dice), dice.real(0.5, 0.7)
     lattice = bipartite_lattice(dice, [dice.choice([3, 4])], spin)
@@ -384,6 +399,7 @@ FAMILIES = {  # and how often each is drawn
     superconductor: 1,
     charge_density_wave: 1,
     ring: 1,
+    d_wave: 0.5,
 }
 SOLVER_OPTIONS = [
     {},

@@ -83,6 +83,14 @@ def with_seed_as_matrix(config):
         field = [element(a, a, sign) for a, sign in enumerate(charges * diagonals[name])]
     elif name == "superconductor":
         field = [element(a, a + 1, 1) for a in range(0, len(orbitals), 2)]
+    elif name == "d-wave":
+        x, y = np.eye(dimensions(config), dtype=int)[:2]
+        bonds = (x, 1), (-x, 1), (y, -1), (-y, -1)
+        field = [
+            element(a, a + 1, sign, cell.tolist())
+            for a in range(0, len(orbitals), 2)
+            for cell, sign in bonds
+        ]
     else:
         count = len(orbitals) // sites(config)
         pairs = [pair for pair in config["interaction"]["V"] if "cell" not in pair]
