@@ -402,3 +402,30 @@ def test_a_bethe_lattice_that_began_as_a_lone_site_is_not_resumed():
     with h5py.File("a.h5", "r+") as file:
         del file["green/restart/mu"]
     assert "lone site" in cli("resume", "a.h5", "--set=solver.t_max=2", code=2).stderr
+
+
+BOND_PHONON = {
+    "lattice": {"grid": [2], "orbitals": 2, "positions": [[0], [0.4]], "onsite": [0.2, -0.2]},
+    "lattice.hoppings": [
+        {"a": 0, "b": 1, "value": -1},
+        {"a": 1, "b": 0, "cell": [1], "value": -0.4},
+    ],
+    "bath": [{"kind": "phonon", "coupling": 0.5, "frequency": 1, "matrix": [[0, 1], [1, 0]]}],
+    "drive": [{"coupling": "peierls", "direction": [1], "shape": "linear", "amplitude": 1}],
+    "solver": {"dt": 0.1, "t_max": 1.2},
+    "extrapolation.method": "none",
+}
+
+
+def test_a_session_that_release_3_solved_wrongly_says_so_and_is_solved_anew():
+    with open_session(make_session("a.h5", BOND_PHONON)) as s:
+        assert not s.solve_warnings
+    with h5py.File("a.h5", "r+") as file:
+        file["green"].attrs["format_version"] = 3
+        file["green/restart/density"][...] *= 0.5  # which a resume would build on
+    with open_session("a.h5") as s:
+        assert "no Peierls phase" in s.warnings[0]
+    assert "run it again" in " ".join(cli("info", "a.h5").stdout.split())
+    resumed, fresh = resumed_and_fresh("a.h5", 2)
+    with resumed, fresh:
+        assert difference(resumed.path, fresh.path) == 0 and not resumed.solve_warnings
