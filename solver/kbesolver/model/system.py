@@ -132,9 +132,11 @@ class System:
             return self
         assert mu is not None
         onsite = self.lattice.onsite - (mu - self.start.mu) * self.lattice.charges
-        # The filling stays, as it is that of the bare Fermi sea which `keep_bands` subtracts.
-        lattice, start = replace(self.lattice, onsite=onsite.tolist()), replace(self.start, mu=mu)
-        return replace(self, lattice=lattice, start=start)
+        # `keep_bands` subtracts the bare Fermi sea of this filling. Without it the filling goes, as
+        # the rates in saved sessions count from the `Frame` that mu alone gives.
+        filling = self.start.filling if self.interaction.keep_bands else None
+        start = replace(self.start, mu=mu, filling=filling)
+        return replace(self, lattice=replace(self.lattice, onsite=onsite.tolist()), start=start)
 
     def chemical_term(self, mu: float) -> np.ndarray:
         """What mu N is beyond that which h has taken off already, as (n, n)."""
