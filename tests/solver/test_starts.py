@@ -67,3 +67,10 @@ def test_occupations_come_with_a_beta_for_the_baths():
     assert ends == pytest.approx([1, fermi(0, 0.5, -0.5)], abs=2e-3)
     assert not idle_key_warnings(config)
     assert "start.beta has no effect" in idle_key_warnings(Config().updated(level))[0]
+
+
+@pytest.mark.parametrize("filling", [0.55, 0.621, 0.8])
+def test_levels_that_differ_by_round_off_share_a_filling_evenly(filling):
+    levels = np.array([-0.58, 0.58]) + 1e-16 * np.arange(-4, 4)[:, None]
+    density = Start(filling=filling).density(levels[..., None] * np.eye(2), np.full(8, 1 / 8))
+    assert density[:, 1, 1] == pytest.approx(2 * filling - 1, abs=1e-12)

@@ -134,8 +134,9 @@ class Start:
 
         low, high = self._bracket(levels, weights, self.filling)
         # At zero temperature the filling jumps, and the levels at mu share what is left.
-        fewer = self.fermi(levels - low + 2 * _DEGENERATE)
-        more = self.fermi(levels - high - 2 * _DEGENERATE)
+        # The bracket may end on either edge of those that count as one, so both steps clear them.
+        fewer = self.fermi(levels - low + 3 * _DEGENERATE)
+        more = self.fermi(levels - high - 3 * _DEGENERATE)
         jump = mean(more - fewer)
         share = mean(self.filling - fewer) / jump if jump > 1e-15 else 0
         return np.asarray(fewer + (more - fewer) * share)
