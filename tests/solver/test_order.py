@@ -88,7 +88,7 @@ def test_a_small_field_or_seed_leads_to_the_stable_state(field, seed, sign, term
         (
             System(
                 replace(TWO_SITES, spin=2),
-                start=Start(15, -1.21, state="thermal"),
+                start=Start(40, -1.21, state="thermal"),
                 terms=[Phonon(1.1, 1, dynamic=True)],
             ),
             "charge-density-wave",
@@ -126,3 +126,12 @@ def test_a_faint_instability_is_told_from_a_goldstone_mode(field, flops):
     start = Start(8, filling=0.5, state="thermal", seed="antiferromagnet")
     found = free_start(System(lattice, Interaction(3, 0, "hartree-fock"), start), lambda _: None)
     assert (found.instability is not None) == flops
+
+
+@pytest.mark.parametrize("terms", [[], IDLE])
+def test_a_nearly_full_band_with_a_seed_for_pairs_finds_its_mu(terms):
+    start = Start(BETA, filling=1 - 1e-5, state="thermal", seed="superconductor")
+    solver = solve_any(
+        System(CHAIN, Interaction(-2, 0, "hartree-fock"), start, terms=terms), 0.02, 0.2
+    )
+    assert solver.observables().occupations[0] == pytest.approx(1 - 1e-5, abs=1e-8)

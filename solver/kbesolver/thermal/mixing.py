@@ -15,6 +15,7 @@ TOLERANCE = 1e-10  # of G, which is the accuracy of the basis
 ATTEMPTS = (((1.0,), 0.6), ((0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0), 0.2))
 _RUNAWAY = 1e3  # a change of G, whose entries stay below 1
 _MOST_ITERATIONS = 250  # for one strength; then the gentler attempt takes over
+_MOST_WIDENINGS = 16
 _REMEMBERED = 8  # iterates that Anderson's mixing combines
 _LINEAR_BELOW = 0.05  # the change of G from which that starts, as it takes the map to be linear
 
@@ -42,6 +43,19 @@ def converge(
         past.append(newest)
         green = step.view(complex).reshape(green.shape)
     return green, size
+
+
+def chemical_potential(excess: Callable[[float], float], guess: float, margin: float) -> float:
+    """The mu at which the `excess` of the filling vanishes, first sought within this `margin`.
+
+    Pairs let the filling near 0 or 1 only as a power of mu, so the search may have to widen.
+    """
+    from scipy.optimize import brentq
+
+    for width in margin * 4.0 ** np.arange(_MOST_WIDENINGS):
+        if excess(guess - width) * excess(guess + width) <= 0:
+            return float(brentq(excess, guess - width, guess + width, xtol=1e-14))
+    raise EquilibriumError("no chemical potential gives the thermal start this filling")
 
 
 def failure(change: float) -> EquilibriumError:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kbesolver.model import System
 from kbesolver.stacks import from_states
-from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, converge, failure
+from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, chemical_potential, converge, failure
 from kbesolver.thermal.stability import settle
 
 _ROUND_OFF = 1e-13  # of rho; there is no basis to limit it
@@ -68,8 +68,6 @@ class _Iteration:
 
     def _find_mu(self, hamiltonian: np.ndarray) -> float:
         """For the Nambu form, where mu does not commute with h."""
-        from scipy.optimize import brentq
-
         system, start = self.system, self.system.start
         if start.filling is None:
             return start.mu
@@ -81,7 +79,7 @@ class _Iteration:
             )
 
         margin = np.abs(hamiltonian).sum(axis=2).max() + _FERMI_TAIL / (start.beta or 1)
-        return float(brentq(excess, start.mu - margin, start.mu + margin, xtol=1e-14))
+        return chemical_potential(excess, start.mu, margin)
 
     def start_in(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> FreeStart:
         system, start = self.system, self.system.start

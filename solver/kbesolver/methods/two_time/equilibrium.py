@@ -14,11 +14,11 @@ import numpy as np
 from kbesolver.contour.branch import as_kinds, at_time_zero, from_time_zero, transformed
 from kbesolver.imaginary import BOSON, FERMION, Basis
 from kbesolver.methods.two_time.starting_phonons import dressed_in_equilibrium
-from kbesolver.model import System
+from kbesolver.model import EquilibriumError, System
 from kbesolver.parallel import SingleRank
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import IMAGINARY
-from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, converge, failure
+from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, chemical_potential, converge, failure
 from kbesolver.thermal.stability import Settled, settle
 
 _FILLING_NOISE = 10 * TOLERANCE
@@ -129,8 +129,6 @@ class _Iteration:
         return np.asarray((green + green.conj().swapaxes(2, 3)) / 2)
 
     def _find_mu(self, levels: np.ndarray) -> float:
-        from scipy.optimize import brentq
-
         system, basis = self.system, self._basis
         at_beta = basis.evenly[-1] @ basis.from_fermionic
         paired = system.lattice.has_holes  # then mu does not commute with h
@@ -147,7 +145,7 @@ class _Iteration:
             return self.mu
         beta = 2 * basis.tau.mean()
         middle, margin = float(poles.real.mean()), largest_energy(system) / 3 + _FERMI_TAIL / beta
-        return float(brentq(excess, middle - margin, middle + margin, xtol=1e-13))
+        return chemical_potential(excess, middle, margin)
 
     def green_in(self, static: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
         basis = self._basis
@@ -194,6 +192,6 @@ def solve_equilibrium(
             if _is_physical(iterate, found.green):
                 bosons = iterate.screened, iterate.phonons, iterate.polarisation
                 return Equilibrium(basis, iterate.mu, found.green, *bosons, found.instability)
-        except (np.linalg.LinAlgError, ValueError):
+        except (np.linalg.LinAlgError, ValueError, EquilibriumError):
             continue
     raise failure(size)
