@@ -260,6 +260,13 @@ class SystemConfig(Section):
         has_field = system.peak_fields.potential.any()
         general = [text for text in self.lattice.file_warnings if has_field or text != FOLDED]
         general += self._reach_warnings()
+        if system.lattice.has_holes and not np.allclose(
+            np.sin(2 * np.pi * np.array(self.lattice.shift or 0)), 0
+        ):
+            general.append(
+                "the Nambu form pairs k with -k, so the spin down has the opposite lattice.shift; "
+                "with 0 or 0.5, both spins have one grid"
+            )
         filling = system.kspace.filling_of(system.kspace.initial_density)
         if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
             return general

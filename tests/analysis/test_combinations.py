@@ -133,3 +133,9 @@ def test_an_interaction_that_reaches_round_the_grid_is_refused_with_kept_bands_i
     with session_of("long_v", **{"lattice.grid": [48]}) as s:
         assert at(s.linear_response(broadening=0.2), 0)[0].real == pytest.approx(0.0041, abs=1e-4)
     assert "reaches" in config_of("long_v", drive=[]).physics.warnings()[0]
+
+
+@pytest.mark.parametrize(("shift", "warns"), [(0.5, False), (0.2, True)])
+def test_a_nambu_grid_that_lacks_the_opposite_momenta_is_warned_of(shift, warns):
+    warnings = config_of("d_wave", **{"lattice.shift": [shift, 0]}).physics.warnings()
+    assert any("opposite lattice.shift" in text for text in warnings) == warns
