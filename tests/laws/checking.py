@@ -9,8 +9,8 @@ from laws import rewriting, traits
 from laws.laws import LAWS, STEP_ERROR
 from laws.models import DT, T_MAX, draw
 
-# The least factors by which half the step divides its error. The order is 6, and 3 after a kink.
-_SHRINKS, _SHRINKS_WITH_KINK = 16, 4
+# Divisors of the step, and the least by which they divide its error. Its order is 6, or 3 at a kink.
+_SHRINKS, _SHRINKS_WITH_KINK = [(2, 16)], [(2, 4), (4, 16)]
 
 
 def config_for(seed, name):
@@ -35,10 +35,14 @@ def violation(seed, name):
     sizes = _sizes(law, config)
     if not sizes or law.tolerance != STEP_ERROR or law.as_drawn:
         return ", ".join(f"{what} {size:.1e}" for what, size in sizes.items())
-    finer = _sizes(law, rewriting.changed(config, solver={"dt": DT / 2}))
-    shrinks = _SHRINKS_WITH_KINK if traits.has_kink(config) else _SHRINKS
-    return ", ".join(
-        f"{what} {sizes.get(what, 0):.1e} ({size:.1e} at half the step)"
-        for what, size in finer.items()
-        if not size < sizes.get(what, 0) / shrinks
-    )
+    # The error of a kink depends on where it lies between two steps, so it may take two halvings.
+    for divisor, shrinks in _SHRINKS_WITH_KINK if traits.has_kink(config) else _SHRINKS:
+        finer = _sizes(law, rewriting.changed(config, solver={"dt": DT / divisor}))
+        text = ", ".join(
+            f"{what} {sizes.get(what, 0):.1e} ({size:.1e} at 1/{divisor} of the step)"
+            for what, size in finer.items()
+            if not size < sizes.get(what, 0) / shrinks
+        )
+        if not text:
+            break
+    return text

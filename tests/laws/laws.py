@@ -21,6 +21,7 @@ from laws.traits import dimensions, indices, is_nambu, is_thermal, sites
 SAME_STEPS = 1e-7  # both sides take the same steps, so only a start's convergence parts them
 STEP_ERROR = 2e-6  # a larger violation must shrink with the step, at the scheme's order
 _MOST_INDICES = 12  # of the G of a supercell
+_FAINT_SEED = 1e-3
 _ANGLES = np.array([0.7, -1.9, 2.6])
 _VECTOR = np.array([0.43, -0.31, 0.22])
 
@@ -231,6 +232,7 @@ def grid_and_supercell(config):
 @law(STEP_ERROR, lambda config: fits_a_cell(config, np.prod(config["lattice"]["grid"])))
 def grid_and_cluster(config):
     config = with_local_sites_apart(without_drives(config, traits.has_vector_potential))
+    config = rewriting.with_one_grid_for_both_spins(config) if is_nambu(config) else config
     expected = solve(config)
     while max(grid := config["lattice"]["grid"]) > 1:
         config, expected = in_supercell(config, expected, np.argmax(grid))
@@ -264,7 +266,7 @@ def resolved_spins_without_order(config):
 
 @law(STEP_ERROR, lambda c: has_spin(c) and c["interaction"]["self_energy"] != "t-matrix")
 def nambu_form_without_order(config):
-    return in_spin_form(config, "nambu")
+    return in_spin_form(rewriting.with_one_grid_for_both_spins(config), "nambu")
 
 
 @law(STEP_ERROR, lambda config: "beta" in config["start"] and "occupations" not in config["start"])
@@ -283,7 +285,9 @@ def mu_and_its_filling(config):
 
 @law(SAME_STEPS, lambda config: isinstance(config["start"].get("seed"), str))
 def named_seed_and_its_matrix(config):
-    return solve(rewriting.with_seed_as_matrix(config)).minus(solve(config))
+    named = solve(config)
+    is_faint = named.system.may_order and rewriting.seed_size(config) < _FAINT_SEED
+    return solve(rewriting.with_seed_as_matrix(config)).minus(named) | {"faint": float(is_faint)}
 
 
 @law(STEP_ERROR)

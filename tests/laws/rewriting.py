@@ -5,11 +5,11 @@ from copy import deepcopy
 
 import numpy as np
 
+from kbetui.config.problem import system_of
+from kbetui.config.schema import Config
 from laws import traits
 from laws.models import element
 from laws.traits import cell_of, dimensions, indices, operators, sites
-
-_SEED = 0.3  # the size of a named seed's matrix
 
 
 def changed(config, **sections):
@@ -68,6 +68,15 @@ def ring_as_lattice(config):
     } | {name: config[name] for name in ("solver", "extrapolation")}
 
 
+def seed_size(config):
+    return float(np.abs(system_of(Config().updated(config)).seed).max())
+
+
+def with_one_grid_for_both_spins(config):
+    """The Nambu form has the spin down at -k."""
+    return changed(config, lattice={"shift": (np.round(2 * traits.shift(config)) / 2).tolist()})
+
+
 def with_seed_as_matrix(config):
     """For a cell whose sublattices, if the seed needs any, are its two orbitals."""
     if not isinstance(name := config["start"].get("seed"), str):
@@ -99,7 +108,8 @@ def with_seed_as_matrix(config):
             for pair in pairs
             for spin in range(count)
         ]
-    seed = [entry | {"value": -_SEED * float(entry["value"])} for entry in field]
+    size = seed_size(config)  # where two states are stable, it decides between them
+    seed = [entry | {"value": -size * float(entry["value"])} for entry in field]
     return changed(config, start={"seed": seed})
 
 
