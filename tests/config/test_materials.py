@@ -214,7 +214,7 @@ def test_the_interaction_keeps_the_bands(state):
     lattice = Lattice((3, 2), [-0.4, 0.5], BONDS, 2, [0.2, 0])
     system = System(lattice, interaction, Start(4, -0.6, state=state))
     lesser, greater = np.swapaxes(solve(system, None, 0.02, 1).newest_rows(), 0, 1)[:, :, 0]
-    levels, states = np.linalg.eigh(lattice.hamiltonian(lattice.waves(system.momenta.distinct)))
+    levels, states = np.linalg.eigh(lattice.hamiltonian(lattice.waves(system.kspace.points)))
     turn = (
         states * np.exp(-1j * (levels - system.energy_zero))[:, None] @ states.conj().swapaxes(1, 2)
     )

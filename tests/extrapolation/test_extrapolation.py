@@ -9,7 +9,7 @@ import pytest
 import kbetui
 from kbetui import InputError, open_session
 from kbetui.extrapolation.accuracy.agreement import correlation
-from kbetui.extrapolation.momentum_ranges import momentum_groups
+from kbetui.extrapolation.momentum_ranges import momentum_ranges
 from support import FIXTURES, SMALL, cli, free_green, info, make_session, sets, triangle
 
 DENSITY = np.array([[0.7, 0.2 + 0.1j, 0.1], [0.2 - 0.1j, 0.4, -0.2j], [0.1, 0.2j, 0.5]])
@@ -221,7 +221,7 @@ def test_a_refit_keeps_the_earlier_fit(own_copy, fitted_file):
 
 
 def test_many_momenta_are_fitted_in_groups():
-    assert momentum_groups(101, 1000) == [(0, 25), (25, 50), (50, 75), (75, 101)]
+    assert momentum_ranges(101, 1000) == [(0, 25), (25, 50), (50, 75), (75, 101)]
     times = 0.1 * np.arange(60)
     lesser = np.array([free_green([0.05 * k], np.array([[0.5]]), times)[0] for k in range(40)])
     with kbetui.extrapolate(lesser[:, :30, :30], 0.1, 5.9, method="fk") as s:

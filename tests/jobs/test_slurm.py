@@ -245,6 +245,7 @@ def test_the_cluster_listens_on_loopback_only(slurm):
 
 
 @pytest.mark.parametrize("state", ["PENDING", "DEADLINE", "PREEMPTED"])
+@pytest.mark.processes  # one process would remember the answers of squeue
 def test_a_job_on_a_named_cluster_is_asked_for_there(state, monkeypatch):
     for name, text in {
         "sbatch": "echo '77;far'",

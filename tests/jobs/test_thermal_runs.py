@@ -34,9 +34,10 @@ def test_ranks_and_resuming_change_nothing(self_energy, grid):
     assert info("a.h5")["energy_drift"] is None and info("a.h5")["number_drift"] < 1e-7
 
 
-def test_a_start_that_does_not_converge_says_what_to_change():
-    changes = ["interaction.self_energy=gw", "interaction.U=-6", "lattice.grid=[2]", "start.beta=9"]
-    done = cli("run", "--preset=cooling", *(f"--set={c}" for c in changes), "--ranks=1", code=1)
+def test_a_start_that_does_not_converge_says_what_to_change(monkeypatch):
+    # Whether a hard model converges after all depends on the machine's round-off.
+    monkeypatch.setattr("kbesolver.thermal.mixing._MOST_ITERATIONS", 2)
+    done = cli("run", "--preset=cooling", "--set=lattice.grid=[2]", "--ranks=1", code=1)
     assert "the thermal start" in done.stderr and "lower start.beta" in done.stderr
 
 

@@ -422,7 +422,7 @@ def test_a_session_that_release_3_solved_wrongly_says_so_and_is_solved_anew():
         assert not s.solve_warnings
     with h5py.File("a.h5", "r+") as file:
         file["green"].attrs["format_version"] = 3
-        file["green/restart/density"][...] *= 0.5  # which a resume would build on
+        file["green/lesser/0/diagonal"][...] *= 0.5  # which a resume would build on
     with open_session("a.h5") as s:
         assert "no Peierls phase" in s.warnings[0]
     assert "run it again" in " ".join(cli("info", "a.h5").stdout.split())
