@@ -9,7 +9,7 @@ from laws import rewriting, traits
 from laws.laws import LAWS, STEP_ERROR
 from laws.models import DT, T_MAX, draw
 
-# Divisors of the step, and the least by which they divide its error. Its order is 6, or 3 at a kink.
+# Divisors of the step, and the least by which they divide its error, whose order is 3 at a kink.
 _SHRINKS, _SHRINKS_WITH_KINK = [(2, 16)], [(2, 4), (4, 16)]
 
 

@@ -21,7 +21,7 @@ from laws.traits import dimensions, indices, is_nambu, is_thermal, sites
 SAME_STEPS = 1e-7  # both sides take the same steps, so only a start's convergence parts them
 STEP_ERROR = 2e-6  # a larger violation must shrink with the step, at the scheme's order
 _MOST_INDICES = 12  # of the G of a supercell
-_FAINT_SEED = 1e-3
+_FAINT_SEED, _NEARLY_EMPTY = 1e-3, 1e-6
 _ANGLES = np.array([0.7, -1.9, 2.6])
 _VECTOR = np.array([0.43, -0.31, 0.22])
 
@@ -280,6 +280,8 @@ def mu_and_its_filling(config):
         lead.setdefault("mu", 0.1)
     result = solve(config)
     start = {"mu": None, "filling": result["occupations"][0].mean()}
+    if not _NEARLY_EMPTY < start["filling"] < 1 - _NEARLY_EMPTY:  # which no longer tells mu
+        return {}
     return solve(changed(config, start=start)).minus(result)
 
 

@@ -135,3 +135,12 @@ def test_a_nearly_full_band_with_a_seed_for_pairs_finds_its_mu(terms):
         System(CHAIN, Interaction(-2, 0, "hartree-fock"), start, terms=terms), 0.02, 0.2
     )
     assert solver.observables().occupations[0] == pytest.approx(1 - 1e-5, abs=1e-8)
+
+
+@pytest.mark.parametrize("terms", [[], IDLE])
+def test_a_seed_keeps_its_sign_where_the_iteration_swings(terms):
+    chain = Lattice((4,), [0, 0], [bond._replace(value=-0.31) for bond in BONDS], 2)
+    V = Interaction(0, [[0, 0.684], [0.684, 0]], "hartree-fock", [Hopping(1, 0, (1,), 0.684)])
+    start = Start(6.315, 0.2, state="thermal", seed="charge-density-wave")
+    solver = solve_any(System(chain, V, start, terms=terms), 0.05, 0.4)
+    assert order(solver, "charge-density-wave").real > 1

@@ -11,8 +11,6 @@ import numpy as np
 from kbesolver.model import EquilibriumError
 
 TOLERANCE = 1e-10  # of G, which is the accuracy of the basis
-# The interaction's strengths on the way to its own, and the mixing.
-ATTEMPTS = (((1.0,), 0.6), ((0.1, 0.25, 0.4, 0.55, 0.7, 0.85, 1.0), 0.2))
 _RUNAWAY = 1e3  # a change of G, whose entries stay below 1
 _MOST_ITERATIONS = 250  # for one strength; then the gentler attempt takes over
 _MOST_WIDENINGS = 16
@@ -56,13 +54,3 @@ def chemical_potential(excess: Callable[[float], float], guess: float, margin: f
         if excess(guess - width) * excess(guess + width) <= 0:
             return float(brentq(excess, guess - width, guess + width, xtol=1e-14))
     raise EquilibriumError("no chemical potential gives the thermal start this filling")
-
-
-def failure(change: float) -> EquilibriumError:
-    """For an iteration that has ended with this last change."""
-    cause = f"does not converge (G changes by {change:.1g})"
-    if change <= TOLERANCE:
-        cause = "has no stable solution"
-    return EquilibriumError(
-        f"the thermal start {cause}, as happens near an ordered state; try a start.seed"
-    )

@@ -29,12 +29,19 @@ class Iteration(Protocol):
     """The map from G^M, or from rho, to the next one. Both lead with the distinct k."""
 
     system: System
+    strength: float  # by which the interaction is scaled
 
     def __call__(self, green: np.ndarray, field: np.ndarray | float = 0.0, /) -> np.ndarray:
         """With a `field` added to h."""
 
     def density(self, green: np.ndarray, /) -> np.ndarray:
         """Its rho, as (k, n, n)."""
+
+    def guess(self, field: np.ndarray, /) -> np.ndarray:
+        """Where to begin, with this field added to h."""
+
+    def is_physical(self, green: np.ndarray, /) -> bool:
+        """Whether a fixed point may serve. It leaves in the iteration what belongs to that."""
 
     def unfolded(self) -> Iteration:
         """The same map on all momenta."""
@@ -112,7 +119,8 @@ class _Response:
         self._ordering, self._kspace = system.ordering, system.kspace
         cells, size = self._ordering.cells, system.orbitals
         sizes = 1 / (1 + (cells**2).sum(axis=1))
-        self._used = sizes == 1 if system.has_local_self_energy else sizes > 0
+        is_other_cell = (np.abs(cells) < system.lattice.grid).all(axis=1)
+        self._used = sizes == 1 if system.has_local_self_energy else is_other_cell
         random = np.random.default_rng(0).normal(size=(self._used.sum(), size, 2 * size))
         generic = np.zeros((len(cells), size, size), complex)
         generic[self._used] = sizes[self._used, None, None] * random.view(complex)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
@@ -10,10 +9,11 @@ import numpy as np
 
 from kbesolver.model import System
 from kbesolver.stacks import from_states
-from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, chemical_potential, converge, failure
-from kbesolver.thermal.stability import settle
+from kbesolver.thermal.mixing import chemical_potential, converge
+from kbesolver.thermal.search import find_fixed_point
 
 _ROUND_OFF = 1e-13  # of rho; there is no basis to limit it
+_LAST_MIXING = 0.2  # of the steps from a solution to its last digits
 _FERMI_TAIL = 40  # temperatures, by which the search for mu reaches past the spectrum
 
 
@@ -102,6 +102,12 @@ class _Iteration:
     def density(self, density: np.ndarray) -> np.ndarray:
         return density
 
+    def guess(self, field: np.ndarray) -> np.ndarray:
+        return self(self.system.kspace.uncorrelated_density, field)
+
+    def is_physical(self, density: np.ndarray) -> bool:
+        return True
+
     def unfolded(self) -> _Iteration:
         return _Iteration(replace(self.system, symmetries=False))
 
@@ -110,18 +116,9 @@ def free_start(system: System, progress: Callable[[float], None]) -> FreeStart:
     if not system.thermal:
         occupations, states = np.linalg.eigh(system.kspace.uncorrelated_density)
         return FreeStart(states, occupations)
-    iterate, size = _Iteration(system), math.inf
+    iterate = _Iteration(system)
     if not system.may_order:
         return iterate.start_in(system.kspace.uncorrelated_density)
-    for strengths, mixing in ATTEMPTS:
-        iterate.strength = strengths[0]
-        seed = system.ordering.seed_at(system.kspace)
-        density = guess = iterate(system.kspace.uncorrelated_density, seed)
-        for strength in strengths:
-            iterate.strength = strength
-            density, size = converge(iterate, density, mixing, progress, _ROUND_OFF)
-        if size <= TOLERANCE:
-            density, instability = settle(iterate, density, guess)
-            density = converge(iterate, density, mixing, progress, _ROUND_OFF)[0]
-            return replace(iterate.start_in(density), instability=instability)
-    raise failure(size)
+    density, instability = find_fixed_point(iterate, progress, _ROUND_OFF)
+    density = converge(iterate, density, _LAST_MIXING, progress, _ROUND_OFF)[0]
+    return replace(iterate.start_in(density), instability=instability)

@@ -5,7 +5,6 @@ The self-energy is the real-time one at t = 0, where the mixed G is the Matsubar
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -14,18 +13,17 @@ import numpy as np
 from kbesolver.contour.branch import as_kinds, at_time_zero, from_time_zero, transformed
 from kbesolver.imaginary import BOSON, FERMION, Basis
 from kbesolver.methods.two_time.starting_phonons import dressed_in_equilibrium
-from kbesolver.model import EquilibriumError, System
+from kbesolver.model import System
 from kbesolver.parallel import SingleRank
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import IMAGINARY
-from kbesolver.thermal.mixing import ATTEMPTS, TOLERANCE, chemical_potential, converge, failure
-from kbesolver.thermal.stability import Settled, settle
+from kbesolver.thermal.mixing import TOLERANCE, chemical_potential
+from kbesolver.thermal.search import find_fixed_point
 
 _FILLING_NOISE = 10 * TOLERANCE
 _ACAUSAL = 1e-6  # G^M_aa(tau) is negative; a solution that rises above this is not physical
 _FERMI_TAIL = 30  # temperatures, by which the search for mu reaches past the spectrum
 _FURTHER = "phonons", "polarisation", "instability"
-_FREE_ATTEMPTS = ((0.0,), 0.6), ((0.0,), 0.2)
 
 
 @dataclass(frozen=True)
@@ -165,33 +163,20 @@ class _Iteration:
         static = self.strength * system.kspace.static_field(self.density(green))
         return self.green_in(system.kspace.undriven + static + field, sigma)
 
+    def guess(self, field: np.ndarray) -> np.ndarray:
+        kspace = self.system.kspace
+        static = self.strength * kspace.static_field(kspace.uncorrelated_density)
+        return self.green_in(kspace.undriven + static + field, 0.0)
 
-def _is_physical(iterate: _Iteration, green: np.ndarray) -> bool:
-    """It leaves in `iterate` what belongs to this G."""
-    iterate(green)
-    return iterate.stable and bool(green.diagonal(0, 2, 3).real.max() < _ACAUSAL)
+    def is_physical(self, green: np.ndarray) -> bool:
+        self(green)
+        return self.stable and bool(green.diagonal(0, 2, 3).real.max() < _ACAUSAL)
 
 
 def solve_equilibrium(
     system: System, basis: Basis, progress: Callable[[float], None]
 ) -> Equilibrium:
-    iterate, size = _Iteration(system, basis), math.inf
-    seed = system.ordering.seed_at(system.kspace)
-    for strengths, mixing in ATTEMPTS if system.thermal else _FREE_ATTEMPTS:
-        try:
-            static = strengths[0] * system.kspace.static_field(system.kspace.uncorrelated_density)
-            green = guess = iterate.green_in(system.kspace.undriven + static + seed, 0.0)
-            for strength in strengths:
-                iterate.strength = strength
-                green, size = converge(iterate, green, mixing, progress)
-            if not size <= TOLERANCE:
-                continue
-            found = Settled(green)
-            if system.thermal and system.may_order:
-                found = settle(iterate, green, guess)
-            if _is_physical(iterate, found.green):
-                bosons = iterate.screened, iterate.phonons, iterate.polarisation
-                return Equilibrium(basis, iterate.mu, found.green, *bosons, found.instability)
-        except (np.linalg.LinAlgError, ValueError, EquilibriumError):
-            continue
-    raise failure(size)
+    iterate = _Iteration(system, basis)
+    green, instability = find_fixed_point(iterate, progress)
+    bosons = iterate.screened, iterate.phonons, iterate.polarisation
+    return Equilibrium(basis, iterate.mu, green, *bosons, instability)
