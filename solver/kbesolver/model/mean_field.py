@@ -62,9 +62,8 @@ class MeanField:
         return _transformed(self.to_cells[:, momenta], density)
 
     def _filled(self, rho: np.ndarray) -> np.ndarray:
-        filled = rho.copy()
-        filled[..., 0, :, :] -= self.holes
-        return filled
+        """Less the rho of no electron, which a V that reaches round the grid meets again."""
+        return np.asarray(rho - self.to_cells.sum(axis=1)[:, None, None] * self.holes)
 
     def of_cells(self, rho: np.ndarray) -> np.ndarray:
         """S(R) for rho(R)."""
