@@ -14,7 +14,7 @@ from kbetui.analysis.spectrum import polarisation_spectrum
 SEEDED = "seeded"  # the order of a seed that has no other name
 _FINER = 8  # frequencies of a spectrum for each time
 _FAINT = 0.05  # entries of a field, whose largest is 1, that are not worth naming
-_MOST_NAMED = 8
+_MOST_NAMED = 12
 
 
 @dataclass(frozen=True)
@@ -86,4 +86,8 @@ def instability_warnings(system: System, field: np.ndarray | None) -> Sequence[s
         return []
     name = system.ordering.name_of(field)
     seed = f'"{name}"' if name else _as_seed(system.ordering, field)
-    return [f"The thermal start is unstable; for the ordered state, set start.seed = {seed}."]
+    text = f"The thermal start is unstable; for the ordered state, set start.seed = {seed}."
+    if (present := system.ordering.seed) is None or not present.any():
+        return [text]
+    both = present / np.abs(present).max() + system.ordering.on_cells(field)
+    return [f"{text} If the two orders coexist, take both: {_as_seed(system.ordering, both)}."]

@@ -139,3 +139,34 @@ def test_an_interaction_that_reaches_round_the_grid_is_refused_with_kept_bands_i
 def test_a_nambu_grid_that_lacks_the_opposite_momenta_is_warned_of(shift, warns):
     warnings = config_of("d_wave", **{"lattice.shift": [shift, 0]}).physics.warnings()
     assert any("opposite lattice.shift" in text for text in warnings) == warns
+
+
+@pytest.mark.parametrize("spin", [2, "resolved", "nambu"])
+def test_an_interaction_with_an_orbitals_own_image_leaves_the_spins_alike(spin):
+    """Equal spins of one orbital do not interact, so this V is a U of twice its size."""
+    hoppings = [{"a": 0, "b": 0, "cell": [1, 0], "value": -1}]
+    lattice = {"grid": [6, 1], "orbitals": 1, "spin": spin, "hoppings": hoppings}
+    image = [{"a": 0, "b": 0, "cell": [0, 1], "value": 0.3}]
+    found = []
+    for place, keys in enumerate([{"V": image}, {"U": 0.6}]):
+        model = {"lattice": lattice, "interaction": keys | {"self_energy": "hartree-fock"}}
+        model |= {"start": {"state": "thermal", "beta": 2}, "solver.t_max": 1}
+        model["extrapolation.method"] = "none"
+        with kbetui.run(model, output=f"{place}.h5", ranks=1, on_event=lambda _: None) as s:
+            found.append(np.append(s.observables.occupations[-1], s.observables.energy[-1]))
+    assert found[0] == pytest.approx(found[1], abs=1e-9)
+
+
+@pytest.mark.parametrize("flat", [[], [0]])
+def test_the_advice_for_an_unstable_order_leads_to_the_state_that_has_both(flat):
+    def bonds(value):
+        return [{"a": 0, "b": 0, "cell": cell + flat, "value": value} for cell in ([1, 0], [0, 1])]
+
+    lattice = {"grid": [4, 4, 1][: 2 + len(flat)], "hoppings": bonds(-1)}
+    changes = {"lattice": lattice, "interaction": {"U": 0, "V": bonds(-1.2)}, "solver.t_max": 0.5}
+    changes["start"] = {"seed": "d-wave", "filling": 0.45, "beta": 10}
+    with session_of("d_wave", **changes) as s:
+        energy, advice = s.observables.energy[0], s.warnings[0].split("both: ")[1][:-1]
+    changes["start"] |= tomllib.loads(f"seed = {advice}")
+    with session_of("d_wave", "both.h5", **changes) as s:
+        assert s.observables.energy[0] < energy - 5e-3 and s.order("d-wave").amplitude[0] > 0.06
