@@ -296,6 +296,8 @@ class Meter:
 
     def measured(self) -> Observables:
         """The observables at all times that are measured so far."""
+        if not self._measured:
+            raise ValueError("call begin or restore before observables")
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
         *of_electrons, flows, of_baths, phonons = self._measured[0]
         occupations, energy, power, current, moments, doubles = of_electrons
