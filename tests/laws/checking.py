@@ -9,8 +9,8 @@ from laws import rewriting, traits
 from laws.laws import LAWS, STEP_ERROR
 from laws.models import DT, T_MAX, draw
 
-# Divisors of the step, and the least by which they divide its error, whose order is 3 at a kink.
-_SHRINKS, _SHRINKS_WITH_KINK = [(2, 16)], [(2, 4), (4, 16)]
+# Divisors of the step, and the least by which they divide its error, whose order falls at a kink.
+_SHRINKS, _SHRINKS_WITH_KINK = [(2, 16)], [(2, 4), (4, 16), (8, 32)]
 
 
 def config_for(seed, name):
@@ -35,7 +35,7 @@ def violation(seed, name):
     sizes = _sizes(law, config)
     if not sizes or law.tolerance != STEP_ERROR or law.as_drawn:
         return ", ".join(f"{what} {size:.1e}" for what, size in sizes.items())
-    # The error of a kink depends on where it lies between two steps, so it may take two halvings.
+    # The error of a kink depends on where it lies between two steps, so it may take more halvings.
     for divisor, shrinks in _SHRINKS_WITH_KINK if traits.has_kink(config) else _SHRINKS:
         finer = _sizes(law, rewriting.changed(config, solver={"dt": DT / divisor}))
         text = ", ".join(

@@ -11,6 +11,8 @@ from laws import traits
 from laws.models import element
 from laws.traits import cell_of, dimensions, indices, operators, sites
 
+_TOO_WARM_TO_ORDER = 1.5
+
 
 def changed(config, **sections):
     """A copy with some keys of its tables set, or removed by None. A list takes a list's place."""
@@ -249,6 +251,8 @@ def with_equal_spins(config):
     start, count = config["start"], sites(config)
     if "occupations" in start:
         start["occupations"] = start["occupations"][:count]
+    if "seed" in start:  # a cold model could order by round-off alone
+        start["beta"] = min(start["beta"], _TOO_WARM_TO_ORDER)
     for bath in config["bath"]:
         bath.pop("swap", None)
     return changed(config, lattice={"spin": 2, "spin_terms": None}, start={"seed": None})
