@@ -279,6 +279,7 @@ def nambu_form_without_order(config):
 @law(STEP_ERROR, lambda config: "beta" in config["start"] and "occupations" not in config["start"])
 def mu_and_its_filling(config):
     config = without_pair_fields(config)
+    config = rewriting.with_one_grid_for_both_spins(config) if is_nambu(config) else config
     if "filling" in config["start"]:
         config = changed(config, start={"filling": None, "mu": 0.2})
     if is_thermal(config):  # the kept bands are those of the bare Fermi sea, whose filling differs

@@ -76,7 +76,8 @@ def seed_size(config):
 
 def with_one_grid_for_both_spins(config):
     """The Nambu form has the spin down at -k."""
-    return changed(config, lattice={"shift": (np.round(2 * traits.shift(config)) / 2).tolist()})
+    shift = (np.round(2 * traits.shift(config)) / 2).tolist()
+    return changed(config, lattice={"shift": shift or None})
 
 
 def with_seed_as_matrix(config):

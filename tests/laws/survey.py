@@ -9,6 +9,7 @@ from collections import Counter
 from threadpoolctl import threadpool_limits
 
 import in_process
+from kbesolver import EquilibriumError
 from kbetui import InputError
 from kbetui.config.schema import Config
 from laws.checking import config_for, violation
@@ -17,11 +18,13 @@ from laws.models import draw
 
 
 def outcome(seed, name, brief):
-    """One of held, violated, refused and crashed, and what there is to say."""
+    """One of held, violated, refused, without a start and crashed, and what there is to say."""
     try:
         text = violation(seed, name)
     except InputError as error:
         return "refused", str(error)
+    except EquilibriumError as error:
+        return "without a start", str(error)
     except Exception as error:
         return "crashed", repr(error) if brief else traceback.format_exc()
     return "violated" if text else "held", text
@@ -42,6 +45,8 @@ def survey(seeds, names, brief):
                 counts[kind] += 1
                 if text:
                     print(f"{seed} {name} {kind}: {text}", flush=True)
+                if kind == "without a start" and name == "equilibrium_is_still":
+                    break  # no other law would find one
     return counts
 
 
