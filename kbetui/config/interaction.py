@@ -38,7 +38,10 @@ class InteractionSection(Section):
         "each pair once. No background is subtracted.",
     )
     self_energy: Approximation = key(
-        "Self-energy", "The approximation.", "second-born", details="`t-matrix` takes U alone."
+        "Self-energy",
+        "The approximation.",
+        "second-born",
+        details="`t-matrix` takes U alone, and `exact` a [small closed model](errors.md#exact).",
     )
 
     keep_bands: bool | None = key(

@@ -1,5 +1,6 @@
 """The ways to solve a system. Each has a folder, and `interface` says what each must offer."""
 
+from kbesolver.methods.exact.method import ExactMethod
 from kbesolver.methods.interface import Cost, Method, Settings, TimeStepper
 from kbesolver.methods.states.method import StatesMethod
 from kbesolver.methods.two_time.method import TwoTimeMethod
@@ -10,4 +11,6 @@ __all__ = ["Cost", "Method", "Settings", "TimeStepper", "method_for"]
 
 def method_for(system: System) -> Method:
     """The cheapest method that solves this system."""
-    return TwoTimeMethod(system) if system.scatters else StatesMethod(system)
+    if not system.scatters:
+        return StatesMethod(system)
+    return ExactMethod(system) if system.interaction.is_exact else TwoTimeMethod(system)

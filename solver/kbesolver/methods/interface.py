@@ -111,10 +111,6 @@ class TimeStepper(ABC):
     def newest_density(self) -> np.ndarray:
         """rho at the last solved time, as (distinct k, n, n)."""
 
-    @abstractmethod
-    def sample(self, columns: np.ndarray) -> np.ndarray:
-        """What tells G(t, t') at the last solved t and these t', for `Method.squares`."""
-
     @property
     def cuts(self) -> list[Cut]:
         """The cuts of the memory so far."""
@@ -146,21 +142,29 @@ class Method(ABC):
     ----------
     gives : the form in which it saves G, by which a reader is chosen.
     settings : the names of the `Settings` that control its error.
-    error_growth : how many times its own error a solve lies from one with 3 / 2 of the step.
+    order : the power of the step by which its error falls, under smooth drives.
     safe_phase : the radians a step up to which its error is small, however long the run.
-    has_predictor : it keeps a record of its predictor's errors, which shows the hardest steps.
+    resumes : it can `restore` what it has saved.
+    first_stage : what `begin` does, if that can take long.
     coldest : the limit of beta times the largest energy.
     """
 
     gives: ClassVar[str]
     settings: ClassVar[Sequence[str]] = ("dt",)
-    error_growth: ClassVar[float]
+    order: ClassVar[int] = 6
     safe_phase: ClassVar[float] = 0.0
-    has_predictor: ClassVar[bool] = False
+    resumes: ClassVar[bool] = True
     coldest: ClassVar[float] = math.inf
 
     def __init__(self, system: System) -> None:
         self.system = system
+
+    @property
+    def first_stage(self) -> str:
+        return "equilibrating" if self.system.branch_beta else ""
+
+    def require_in_reach(self) -> None:  # noqa: B027
+        """Raise a `ModelError` if the system is too large for it."""
 
     @abstractmethod
     def stepper(self, settings: Settings, capacity: int, comm: Communicator) -> TimeStepper:
@@ -170,19 +174,9 @@ class Method(ABC):
     def cost(self, compression: float, done: int, points: int, ranks: int, kept: float) -> Cost:
         """What it takes from `done` time points to `points`, remembering `kept` at most."""
 
-    @abstractmethod
     def equilibrium_from(self, state: Mapping[str, np.ndarray]) -> Any:
-        """For `TimeStepper.begin`, from what a saved solution's ranks share."""
-
-    @abstractmethod
-    def squares(
-        self, run: np.ndarray, other: np.ndarray, widths: np.ndarray, start: Any, own: range
-    ) -> np.ndarray:
-        """The squared distance and norm of G in some rows, at the momenta `own`, as (2, row).
-
-        `run` and `other` are the `TimeStepper.sample`s of two solves from the equilibrium `start`.
-        Each of their columns stands for `widths` of them.
-        """
+        """For `TimeStepper.begin`, from what a saved solution's ranks share; or else None."""
+        return None
 
     @property
     def largest_step(self) -> float:

@@ -13,7 +13,9 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Hopping, Lattice, checked_hoppings
 
-Approximation = Literal["none", "hartree-fock", "second-born", "gw", "gw-single-spin", "t-matrix"]
+Approximation = Literal[
+    "none", "hartree-fock", "second-born", "gw", "gw-single-spin", "t-matrix", "exact"
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,7 @@ class Interaction:
     V : a symmetric matrix (n, n) with a zero diagonal.
     self_energy : the approximation: "none", "hartree-fock", "second-born", "gw", "gw-single-spin"
         or "t-matrix". All but "none" include Hartree-Fock. docs/method.md has their
-        equations.
+        equations. "exact" makes none, and needs a small system without baths.
     between_cells : V n_(0 a) n_(cell b), each pair once. Only Hartree-Fock and GW take it.
     keep_bands : subtract from h the Hartree-Fock field of the Fermi sea of h. The start then has
         the bands of h, and only changes of the density act.
@@ -71,6 +73,12 @@ class Interaction:
                 "second Born's exchange term is built for an interaction inside one cell",
                 "use hartree-fock or gw, or a larger cell",
             )
+        if self.is_exact and self.local:
+            raise ModelError("local", "is an approximation, and the self-energy is exact")
+
+    @property
+    def is_exact(self) -> bool:
+        return self.self_energy == "exact"
 
     def check(self, lattice: Lattice) -> None:
         """Raise a `ModelError` if this does not suit the lattice."""

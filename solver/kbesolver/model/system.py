@@ -109,6 +109,9 @@ class System:
         if self.interaction.keep_bands and any(term.is_lattice for term in self.terms):
             text = "has no bands to keep on the Bethe lattice"
             raise ModelError("interaction.keep_bands", text, "shift start.mu")
+        if self.interaction.is_exact and self.terms:
+            text = "exact takes a closed model of electrons alone, and this one has a bath"
+            raise ModelError("interaction.self_energy", text, "use second-born or gw")
         if (self.branch_beta or 0) < 0:
             raise ModelError("start.beta", "must not be negative on the Bethe lattice")
         if isinstance(name := self.start.seed, str) and name not in self.ordering.parameters:
@@ -166,7 +169,8 @@ class System:
     @property
     def may_order(self) -> bool:
         """Whether anything could make its equilibrium unstable."""
-        return any(term.binding(self) for term in self.terms) or bool(self.interacts)
+        binds = any(term.binding(self) for term in self.terms) or self.interacts
+        return binds and not self.interaction.is_exact  # a finite system breaks no symmetry
 
     @cached_property
     def modes(self) -> Modes:
@@ -306,6 +310,23 @@ class System:
         couplings[0] = self.couplings
         np.add.at(couplings, (1 + bonds.cell, bonds.a, bonds.b), bonds.values.real)
         return couplings
+
+    @cached_array
+    def joined_directions(self) -> np.ndarray:
+        """Whether anything joins two cells along each direction, so that the grid matters there."""
+        parts = (
+            self.lattice,
+            self.between_cells,
+            *(self.lattice.moments if self.lattice.dipoles else ()),
+        )
+        steps = [part.bonds.cells[part.bonds.cell[part.bonds.values != 0]] for part in parts]
+        return np.asarray(np.concatenate(steps).any(axis=0))
+
+    @property
+    def is_approximated(self) -> bool:
+        """Whether any part of the self-energy is an approximation."""
+        of_interaction = self.interacts and not self.interaction.is_exact
+        return of_interaction or not all(term.is_exact for term in self.terms)
 
     @property
     def interacts(self) -> bool:

@@ -27,6 +27,7 @@ class TermPhysics:
     counted_energy : for a local term, the share of Im tr (S * G)^<(t, t) that is energy.
     allows_shift : it is right if G is multiplied by exp(i energy_zero (t - t')).
     is_lattice : it stands for hopping, so that an uncorrelated start is its equilibrium too.
+    is_exact : it is no approximation, as the self-energy of free electrons elsewhere is not.
     """
 
     local = True
@@ -35,6 +36,7 @@ class TermPhysics:
     counted_energy = 0.0
     allows_shift = False
     is_lattice = False
+    is_exact = False
 
     @property
     def is_lead(self) -> bool:
@@ -52,6 +54,11 @@ class TermPhysics:
         return 1.0
 
     reach = property(energy_spread.fget, doc="The released name of `energy_spread`.")  # type: ignore[attr-defined]
+
+    @property
+    def band_width(self) -> float:
+        """The width that it gives a level by hopping. An interaction is weak against that."""
+        return 2 * self.energy_spread * self.is_lattice
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass may override either of the two names."""

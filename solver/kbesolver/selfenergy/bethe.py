@@ -34,7 +34,7 @@ class Bethe(Term):
     coupling: float
     matrix: ArrayLike | None = None
     swap: bool = False
-    keeps_number = keeps_energy = allows_shift = is_lattice = True
+    keeps_number = keeps_energy = allows_shift = is_lattice = is_exact = True
     counted_energy = 1.0
 
     @property

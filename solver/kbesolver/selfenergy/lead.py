@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -47,11 +48,16 @@ class Lead(Term):
     mu: float | None = None
     beta: float | None = None
     orbitals: Sequence[int] | None = None
-    allows_shift = True
+    allows_shift = is_exact = True
 
     @property
     def energy_spread(self) -> float:
         return abs(self.coupling) + self.bandwidth / 2
+
+    @property
+    def band_width(self) -> float:
+        """Weak coupling ends near U = pi Delta, for the hybridisation Delta = 4 g^2 / bandwidth."""
+        return min(8 * math.pi * self.coupling**2 / self.bandwidth, 4 * abs(self.coupling))
 
     def farthest_energy(self, system: System) -> float:
         return self.energy_spread + abs(self.center - system.start.mu)

@@ -11,7 +11,6 @@ from kbesolver.methods.interface import STEP_SECONDS, Cost, Method, Settings
 from kbesolver.methods.states.propagator import Propagator
 from kbesolver.methods.states.start import FreeStart
 from kbesolver.parallel import Communicator
-from kbesolver.stacks import adjoint, product
 
 _ENTRY_SECONDS = 3.5e-7  # per entry of the states and step
 _ARITHMETIC_FROM = 16  # orbitals, where products cost as much as the rest
@@ -19,14 +18,8 @@ _SELF_CONSISTENT = 4  # times as long as a free step
 _WORKING_COPIES, _WHOLE_COPIES = 45, 15  # of one time's states: at a rank's k, and at all
 
 
-def _squared(values: np.ndarray) -> np.ndarray:
-    """The squared norm at each k of (kind, k, n, n)."""
-    return np.asarray((np.abs(values) ** 2).sum(axis=(0, 2, 3)))
-
-
 class StatesMethod(Method):
     gives = "states"
-    error_growth = 8
     safe_phase = 1.0
 
     def stepper(self, settings: Settings, capacity: int, comm: Communicator) -> Propagator:
@@ -45,20 +38,3 @@ class StatesMethod(Method):
 
     def equilibrium_from(self, state: Mapping[str, np.ndarray]) -> FreeStart:
         return FreeStart.from_state(state)
-
-    def squares(
-        self, run: np.ndarray, other: np.ndarray, widths: np.ndarray, start: FreeStart, own: range
-    ) -> np.ndarray:
-        """G(t, t') = W(t) g W(t')+ errs by D(t) g - g D(t'), where the run has W (1 + D)."""
-        filled, weights = start.occupations[own], self.system.kspace.weights[own]
-        factors = np.array([filled, filled - 1])[: self.system.frame.kinds, :, None]
-        distances = np.zeros(len(run))
-        mean, mean_square = np.zeros(1, complex), 0.0  # over the earlier rows, and t = 0
-        for row in range(len(run)):
-            turn = product(adjoint(other[row]), run[row] - other[row])
-            later, earlier = turn * factors, factors.swapaxes(2, 3) * turn
-            mean = mean + (earlier - mean) / (row + 2)
-            mean_square += (weights @ _squared(earlier) - mean_square) / (row + 2)
-            spread = max(mean_square - weights @ _squared(mean), 0)
-            distances[row] = weights @ _squared(later - mean) + spread
-        return np.array([distances, np.full(len(run), weights @ _squared(factors))])

@@ -169,9 +169,6 @@ class Propagator(TimeStepper):
     def newest_density(self) -> np.ndarray:
         return self._density
 
-    def sample(self, columns: np.ndarray) -> np.ndarray:
-        return self.states[:, self.points - 1].copy()
-
     @property
     def saved_bytes(self) -> int:
         return self.states[:, : self.points].nbytes
