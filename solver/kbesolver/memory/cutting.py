@@ -9,28 +9,27 @@ from typing import Any
 
 import numpy as np
 
+from kbesolver.calibration import (
+    FED_BACK,
+    LAGS_PER_READ_STEP,
+    LARGEST_PACKING_ERROR,
+    LONGEST_INTERVAL,
+    MEMORY_AIM,
+    PACKING_SHARE,
+    SHORTER,
+    SHORTEST_MEMORY,
+    SPENT_IDLY,
+    WORTH_CUTTING,
+)
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.memory.estimator import CutError, Estimator
 from kbesolver.model import Memory, System
 from kbesolver.snapshot import LEAF, Cut
 
-_SHORTEST_CHOSEN = 3 * LEAF  # a step costs no less below this
-_USUAL_INTERVALS = 3 * LEAF, 8 * LEAF  # between cuts, where half of the memory is not
-_WORTH_CUTTING = 1.5  # the planned points over those at a first cut
-_AIM = 0.7  # share of the tolerance; the error swings, and may grow before the next reading
-_TO_SHORTEN = 0.35  # the same for a shorter memory, so that the length stays put
-_SHORTER = 0.8
-_FED_BACK = 2  # on the Bethe lattice a change of G returns through S at once, beyond first order
-_LAGS_PER_READ_STEP = 4  # a reading of so many lags costs about as much as a step
-_PACKING_SHARE = 0.15  # of the memory's error, that storing the forgotten lines may add
-_LARGEST_PACKING_ERROR = 1e-3
-# However exact a cut is, this share of a tolerance is spent, so that the packing is not costly.
-_LEAST_SPENT, _MOST_SPENT_IDLY = 0.5, 1e-5
-
 
 def _interval(length: int) -> int:
     """The steps from one cut of this memory to the next."""
-    return min(int(np.clip(length // 2, *_USUAL_INTERVALS)), length) // LEAF * LEAF
+    return min(int(np.clip(length // 2, SHORTEST_MEMORY, LONGEST_INTERVAL)), length) // LEAF * LEAF
 
 
 class Cutter:
@@ -49,7 +48,7 @@ class Cutter:
             self._tolerance = memory.tolerance
             self._planned = max(capacity, round(memory.until / dt))
             least = math.ceil(min(memory.time / dt, capacity) / LEAF - 1e-9) * LEAF
-            self._least = max(least, _SHORTEST_CHOSEN if memory.tolerance else LEAF)
+            self._least = max(least, SHORTEST_MEMORY if memory.tolerance else LEAF)
         self._settles_at = system.periodicity(self._planned * dt).since if memory else 0.0
         self.cuts: list[Cut] = []
         self.errors = MemoryErrors()
@@ -75,7 +74,7 @@ class Cutter:
     @property
     def packing_error(self) -> float:
         """The relative error with which the lines of the last cut may be stored."""
-        return float(min(_PACKING_SHARE * self.errors.table[-1, 1], _LARGEST_PACKING_ERROR))
+        return float(min(PACKING_SHARE * self.errors.table[-1, 1], LARGEST_PACKING_ERROR))
 
     def _is_calm(self, n: int) -> bool:
         """Whether all that is remembered came after the drives had settled."""
@@ -100,10 +99,11 @@ class Cutter:
             return None
         if not self._tolerance:
             return int(self._least)
-        if not self._allows(read(length), n, _AIM):
+        if not self._allows(read(length), n, MEMORY_AIM):
             return None
-        shorter = int(max(_SHORTER * length // LEAF * LEAF, self._least))
-        return shorter if self.cuts and self._allows(read(shorter), n, _TO_SHORTEN) else length
+        shorter = int(max(SHORTER * length // LEAF * LEAF, self._least))
+        # A shorter memory must leave room to spare, so that the length stays put.
+        return shorter if self.cuts and self._allows(read(shorter), n, MEMORY_AIM / 2) else length
 
     def decide(self, n: int, new_estimator: Callable[[], Estimator | None]) -> bool:
         """With n points solved, add a cut if it is time for one. Collective.
@@ -119,7 +119,7 @@ class Cutter:
         if n % LEAF or n < self._next:
             return False
         length = self._longest(n)
-        too_late = self._tolerance and _WORTH_CUTTING * n > self._planned
+        too_late = self._tolerance and WORTH_CUTTING * n > self._planned
         if not self.cuts and (length is None or too_late):
             return False
         steady = length is None or (length == self._length and self._is_calm(n))
@@ -136,18 +136,16 @@ class Cutter:
             if estimator is None:
                 return CutError(0, 0)
             error, drift = estimator.read(length, length + _interval(length))
-            gain = _FED_BACK if any(term.is_lattice for term in self._system.terms) else 1
+            gain = FED_BACK if any(term.is_lattice for term in self._system.terms) else 1
             return CutError(gain * error, gain * drift)
 
         length = self._chosen(n, read)
         kept = length or n - self.horizon
         if length or self.cuts:
             error, drift = read(kept)
-            least = min(_LEAST_SPENT * self._tolerance, _MOST_SPENT_IDLY)
+            least = min(self._tolerance / 2, SPENT_IDLY)
             self.errors = self.errors.with_reading(n, max(error, least), drift)
-        self._next_reading = n + max(
-            kept, estimator.lags // _LAGS_PER_READ_STEP if estimator else 0
-        )
+        self._next_reading = n + max(kept, estimator.lags // LAGS_PER_READ_STEP if estimator else 0)
         return length
 
     def _cut(self, n: int, length: int) -> None:
@@ -156,7 +154,7 @@ class Cutter:
         most = min((n - first) // 2, n + 1 - (last.tail_row if last else 0))
         horizon = min(n - length, first + most // LEAF * LEAF)
         lags = n - horizon + 1
-        if last and _SHORTER * lags < last.lags < lags and last.lags >= horizon - first:
+        if last and SHORTER * lags < last.lags < lags and last.lags >= horizon - first:
             lags = last.lags  # so that the strip goes on
         self.cuts.append(Cut(n, first, horizon, lags))
 

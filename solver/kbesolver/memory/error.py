@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-_MARGIN = 1.3  # over first order; from comparisons with whole memories
+from kbesolver.calibration import HIGHER_ORDERS
+
 _SAMPLED_ROWS = 512
 
 
@@ -33,7 +34,7 @@ class MemoryErrors:
         last = np.maximum(np.searchsorted(rows, indices, "right") - 1, 0)
         drifted = np.append(0, np.cumsum(drifts[:-1] * np.diff(rows)))[last]
         drifted += drifts[last] * (indices - rows[last])
-        both = _MARGIN * (np.maximum.accumulate(errors)[last] + np.abs(drifted))
+        both = HIGHER_ORDERS * (np.maximum.accumulate(errors)[last] + np.abs(drifted))
         return np.where(indices < rows[0], 0, np.minimum(both, 1))
 
     def overall(self, points: int) -> float:

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbesolver.calibration import FADING
 from kbesolver.parallel import Communicator, gathered
 from kbesolver.row import both_kinds
 from kbesolver.snapshot import GREATER, LESSER
 
-_FADING = 0.25  # share of the row over which G is faded out, or its end would ring
 _SMALL_MATRIX = 3  # orbitals, up to which products are faster entry by entry
 _FAINT = 1e-12  # a spectral weight, or a share of one, that stands in for 0
 
@@ -100,7 +100,7 @@ class Estimator:
         comm: Communicator,
     ) -> None:
         self.lags, self._dt, self._weights, self._comm = lags, dt, weights, comm
-        fade = np.sin(np.pi / 2 * np.minimum(np.arange(lags)[::-1] / (_FADING * lags), 1)) ** 2
+        fade = np.sin(np.pi / 2 * np.minimum(np.arange(lags)[::-1] / (FADING * lags), 1)) ** 2
         self._momenta = [
             _Momentum(*rows, dt, fade.astype(np.float32)) for rows in zip(green, sigma, strict=True)
         ]

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from kbesolver.calibration import LEFT_OUT
 from kbesolver.kernels.planes import from_planes
 from kbesolver.memory.estimator import Estimator
 from kbesolver.methods.two_time.steppers import Steppers
 from kbesolver.model import System
 from kbesolver.parallel import Communicator
-
-_LEFT_OUT = 0.01  # the sum of |G|^2 over the lags that the estimator may leave out
 
 
 def green_rows(steppers: Steppers, n: int, earlier: int) -> list[np.ndarray]:
@@ -28,7 +27,7 @@ def estimator_for(
     if not system.scatters:
         return None
     horizon, room, size = steppers.horizon, steppers.work.room, system.orbitals
-    own = (point.forgotten.tail.reach(n, _LEFT_OUT) for point in steppers.kpoints)
+    own = (point.forgotten.tail.reach(n, LEFT_OUT) for point in steppers.kpoints)
     reach = max(comm.allgather(max(own, default=0)))
     first = max(horizon - max(reach, 2 * (n + 1)), 0)
     green, lags = green_rows(steppers, n, horizon - first), horizon + n + 1 - first

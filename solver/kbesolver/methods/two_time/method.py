@@ -43,8 +43,6 @@ def _work(points: float, compression: float, orbitals: int = 2, kept: float = ma
 class TwoTimeMethod(Method):
     gives = "triangle"
     settings = "dt", "compression", "memory"
-    error_growth = 12
-    has_predictor = True
     coldest = 1e4  # up to which a thermal start has a basis
 
     def stepper(self, settings: Settings, capacity: int, comm: Communicator) -> TimeStepper:
@@ -85,13 +83,6 @@ class TwoTimeMethod(Method):
         from kbesolver.methods.two_time.equilibrium import Equilibrium
 
         return Equilibrium.from_state(state) if self.system.branch_beta else None
-
-    def squares(
-        self, run: np.ndarray, other: np.ndarray, widths: np.ndarray, start: Any, own: range
-    ) -> np.ndarray:
-        both = np.abs(np.array([run - other, other])) ** 2
-        weights = self.system.kspace.weights[own]
-        return np.asarray(np.einsum("k,s,xrkcsab->xr", weights, widths, both))
 
     @property
     def largest_step(self) -> float:

@@ -102,6 +102,8 @@ class Solver(TimeStepper):
         self.model, self.pulse = model, pulse
         system = _system_of(model, pulse)
         super().__init__(system, dt, capacity, comm)
+        if system.correlated and system.interaction.is_exact:
+            raise ModelError("model", "has no self-energy to solve for", "use methods.method_for")
         self.compression = checks.number("compression", compression, low=0)
         self._memory = memory and checks.instance("memory", memory, Memory)
         self._cutter = Cutter(self._memory, system, self.dt, self.capacity)
@@ -120,7 +122,7 @@ class Solver(TimeStepper):
         )
         self.density = self._steppers.diagonal.density
         self._watch = Watch(system, self.dt, self.capacity, self.compression)
-        self._passes = 1
+        self._passes, self._is_cautious = 1, False
         self._unmended = PAST  # the row whose prediction has no earlier error to mend it
         self._meter = Meter(system, self.dt)
         self._correlation = np.full((self.capacity, self._meter.columns.count), np.nan)
@@ -243,15 +245,18 @@ class Solver(TimeStepper):
             squares[point.slot] = row @ row, new @ new, change @ change
         squares = gathered(squares, self.system.kspace.distinct, self.comm)
         zigzag = self._watch.finds_zigzag(self.points, squares)
+        solved = self.density[: self.points + 1]
         just_cut = bool(self.cuts) and self.points < self.cuts[-1].row + _JOLT
         just_rebuilt = self._unmended > PAST and self.points < self._unmended + _JOLT
         if just_cut or just_rebuilt:
             self._watch.predictor_errors[self.points] = 0  # it says nothing of the step
-        elif zigzag and self._passes == 1:
+        elif zigzag and not self._is_cautious:
             self._stabilise()
+        elif self._passes == 1 and self._watch.finds_growing_zigzag(solved):
+            self._passes = 2  # caught this early, it mostly needs no lower orders
 
     def _stabilise(self) -> None:
-        self._passes = 2
+        self._passes, self._is_cautious = 2, True
         self._steppers.lower_the_orders()
 
     def _estimator(self) -> Estimator | None:
@@ -271,12 +276,6 @@ class Solver(TimeStepper):
     def newest_rows(self) -> list[np.ndarray]:
         """The last row of G, shifted as in `channels`, as (kind, t', n, n) at each of `kpoints`."""
         return green_rows(self._steppers, self.remembered - 1, self.horizon)
-
-    def sample(self, columns: np.ndarray) -> np.ndarray:
-        """As (own k, kind, column, n, n), with zeros for the columns before t = 0."""
-        shape = -1, self.system.frame.kinds, len(columns), *self.density.shape[2:]
-        rows = [row[:, np.maximum(columns, 0)] for row in self.newest_rows()]
-        return np.reshape(rows, shape) * (columns >= 0)[:, None, None]
 
     def observables(self) -> Observables:
         solved = slice(self.points)
@@ -308,6 +307,7 @@ class Solver(TimeStepper):
             "density_rates": self._steppers.diagonal.rates,
             "misses": self._watch.predictor_errors[: self.points],
             "passes": np.array(self._passes),
+            "cautious": np.array(self._is_cautious),
         }
         if self.system.modes:
             state["displacements"] = self._steppers.diagonal.displacements[: self.points]
@@ -373,7 +373,8 @@ class Solver(TimeStepper):
         correlation = state["correlation"][()]  # earlier releases measured fewer columns
         self._correlation[:points, : correlation.shape[1]] = correlation
         self._watch.predictor_errors[:points] = state["misses"][()]
-        if state["passes"][()] > 1:
+        self._passes = int(state["passes"][()])
+        if state.get("cautious", self._passes > 1):
             self._stabilise()
 
     def restore(self, saved: SavedSolution) -> None:

@@ -4,7 +4,7 @@ S is evaluated from the predicted row, and so feeds the predictor's error back i
 That loop's gain grows with dt times the strength of the self-energy, and with the order of each
 extrapolation. It also grows with the time for which G stays coherent, which only the run can tell.
 So the orders are chosen beforehand, and the predictor's errors are watched: if they start to
-zigzag, each step is corrected a second time, with S from the first correction, and the
+zigzag, or rho does, each step is corrected a second time, with S from the first correction, and the
 continuation turns cautious.
 """
 
@@ -38,6 +38,8 @@ WATCHED_EVERY = 4  # steps
 # that is too fast for anything that the step resolves.
 _ZIGZAG = 1.2
 _NOISE = 1e-7  # a smaller error may be round-off, which zigzags too
+_HIGH_PASS = 8  # the order of the differences of rho that leave only what alternates
+_STRETCH, _STRETCHES = 12, 4  # steps, and how often in a row a zigzag must grow over as many
 _RUNAWAY = 1.0  # an error as large as the row
 
 
@@ -80,6 +82,21 @@ class Watch:
         recent = self.predictor_errors[n - 2 * WATCHED_EVERY : n + 1].max()
         noise = max(_NOISE, self._compression)
         return self._system.scatters and change / row > _ZIGZAG * recent > noise
+
+    def finds_growing_zigzag(self, density: np.ndarray) -> bool:
+        """In rho so far. Where that is smooth, this shows long before the predictor's errors."""
+        recent = density[-_STRETCH * _STRETCHES - _HIGH_PASS :]
+        if not self._system.scatters or len(recent) < _STRETCH * _STRETCHES + _HIGH_PASS:
+            return False
+        lower = np.diff(recent, _HIGH_PASS - 1, axis=0)
+        sizes, lower_sizes = (
+            np.abs(changes).reshape(_STRETCHES, -1).max(axis=1)
+            for changes in (np.diff(lower, axis=0), lower[1:])
+        )
+        alternates = (sizes > _ZIGZAG * lower_sizes).all() and (
+            sizes[1:] > _ZIGZAG * sizes[:-1]
+        ).all()
+        return bool(alternates and sizes[-1] / 2**_HIGH_PASS > max(_NOISE, self._compression))
 
     def explained(self, error: DivergenceError, memory_error: float) -> DivergenceError:
         """With its cause. The first rows are never compressed, so their errors are the step's."""
