@@ -1,5 +1,6 @@
 """Released names that have changed, for the old module paths in the package's `__init__.py`."""
 
+from kbetui.analysis.measured_error import MeasuredError
 from kbetui.extrapolation.accuracy.mesh import ErrorMesh
 from kbetui.extrapolation.auto.fitter import SeparableFitter
 from kbetui.extrapolation.auto.fitting import AutoFit
@@ -27,6 +28,7 @@ PatchFitter = SeparableFitter
 PatchModel = SeparableExtrapolant
 Probe = ErrorMesh
 Recipe = Hyperparameters
+StepError = MeasuredError
 find_families = group_entries
 fit_part = fit_chunk
 missing_parts = missing_entries

@@ -163,9 +163,10 @@ def difference(first, second):
         return max(np.abs(triangle(a, kind) - triangle(b, kind)).max() for kind in (0, 1))
 
 
-def finer_solve(config, t_max, path="finer.h5"):
-    """Dense and at a third of the step, to stand for the exact solution."""
-    solver = {"dt": step_of(config) / 3, "t_max": t_max, "compression": 0, "background": False}
+def finer_solve(config, t_max, path="finer.h5", compression=0):
+    """By default dense, and at a third of the step, to stand for the exact solution."""
+    solver = {"dt": step_of(config) / 3, "t_max": t_max, "compression": compression}
+    solver |= {"background": False, "checks": []}
     return make_session(path, config.updated({"solver": solver, "extrapolation.method": "none"}))
 
 

@@ -1,43 +1,42 @@
-"""The error budget of a run: its parts, their total, and the one verdict."""
+"""The error budget of a run: the numerics with their verdict, the grid and the approximation."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, get_args
 
+from kbesolver.calibration import STORAGE_LOSS
 from kbesolver.memory.error import MemoryErrors
+from kbetui.analysis.measured_error import MeasuredError
+from kbetui.analysis.physical_errors import PhysicalErrors
 from kbetui.analysis.report import RELIABLE, Report, grade
-from kbetui.analysis.step_error import StepError
-from kbetui.config.problem import (
-    better_step,
-    is_solvable,
-    named_tolerance,
-    never_forgets,
-    system_of,
-)
-from kbetui.config.schema import Config
+from kbetui.common.twotime import TwoTime
+from kbetui.config.problem import better_step, is_solvable, memory_tolerance
+from kbetui.config.schema import CHECKS, Check, Config
 from kbetui.events import Verdict
 
 PARTS = ("step", "compression", "memory", "fit")
-# The relative error of G for a compression of 1: where the past fades, and for each time point
-# where it does not. Both are upper bounds from comparisons with dense solves.
-_LOSS, _LOSS_PER_POINT = 0.05, 0.01
 _DOMINANT = 0.9  # share of the total
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Relative L2 errors of G on the whole window. A part that is unknown is None.
+    """Relative L2 errors of G. A part that is unknown is None.
 
     Attributes
     ----------
-    step : from the time step.
+    step : from the time step, on the whole window like the next three.
     compression : from the low-rank history.
     memory : from cutting the self-energy's memory; 0 if all was kept.
     fit : from the extrapolation; the largest figure of `Session.report`, or 0 without one.
-    total : the root of the sum of the known parts' squares.
-    verdict : "reliable", "rough" or "unreliable". Like `total`, None if no error is known.
+    total : the root of the sum of those four's squares, as far as they are known.
+    verdict : of these numerics alone: "reliable", "rough" or "unreliable". Like `total`, None if no
+        error is known.
+    grid : of the local G against an infinite crystal, on the solved window; 0 for a finite system.
+    approximation : against the exact solution, on the solved window. If `approximation_is_guide`,
+        it is only the distance from the other self-energies.
     """
 
     step: float | None
@@ -47,6 +46,24 @@ class Accuracy:
     _report: Report | None = field(default=None, repr=False)
     _config: Config | None = field(default=None, repr=False)  # None for imported data
     _obstacle: str = field(default="", repr=False)
+    physical: PhysicalErrors = field(default_factory=PhysicalErrors, repr=False, compare=False)
+
+    @property
+    def grid(self) -> float | None:
+        return self.physical.grid
+
+    @property
+    def approximation(self) -> float | None:
+        return self.physical.approximation
+
+    @property
+    def approximation_is_guide(self) -> bool:
+        return self.physical.is_guide
+
+    @property
+    def doubts(self) -> list[str]:
+        """Why the grid or the approximation is likely to be poor, unless that was measured."""
+        return self.physical.doubts
 
     @property
     def known(self) -> dict[str, float]:
@@ -55,6 +72,11 @@ class Accuracy:
     @property
     def unknown(self) -> list[str]:
         return [name for name in PARTS if name not in self.known]
+
+    @property
+    def unchecked(self) -> list[Check]:
+        """The checks that `kbetui check` would add."""
+        return [name for name in CHECKS if getattr(self, name) is None]
 
     @property
     def largest(self) -> str:
@@ -74,13 +96,29 @@ class Accuracy:
         return max(verdicts, key=get_args(Verdict).index)
 
     def as_dict(self) -> dict[str, Any]:
-        figures = {name: getattr(self, name) for name in (*PARTS, "total", "verdict", "unknown")}
-        return figures | {"advice": self.advice()}
+        names = *PARTS, "total", "verdict", "unknown", "grid", "approximation"
+        figures = {
+            name: getattr(self, name) for name in (*names, "approximation_is_guide", "unchecked")
+        }
+        texts = {"headline": self.headline(), "doubts": self.doubts}
+        return figures | texts | {"advice": self.advice()}
 
     def headline(self) -> str:
+        """The verdict of the numerics, with the grid and the approximation beside it."""
+        return f"numerics {self._of_numerics()}; {self.physical.summary()}"
+
+    def badges(self, digits: int = 1) -> list[tuple[str, Verdict | None]]:
+        """A short `headline` in its three parts, each with its grade."""
+        total, phrases = self.total, self.physical.phrases()
+        numerics = "not checked" if total is None else f"{self.verdict} {total:.{digits}e}"
+        errors = [getattr(self, name) for name in phrases]
+        grades = [None if error is None else grade(error) for error in errors]
+        return [(f"numerics {numerics}", self.verdict), *zip(phrases.values(), grades, strict=True)]
+
+    def _of_numerics(self) -> str:
         report, total = self._report, self.total
         if total is None:
-            return "error unknown"
+            return "not checked"
         if report and report.drive_ends is not None and not report.true_error:
             return report.headline()
         measured = report and report.true_error and self.fit > _DOMINANT * total
@@ -91,7 +129,9 @@ class Accuracy:
 
     def warnings(self) -> list[str]:
         """For all that follows from G."""
-        return [] if self.verdict in (None, RELIABLE) else [f"G is {self.headline()}."]
+        if self.verdict in (None, RELIABLE):
+            return self.physical.large()
+        return [f"The numerics are {self._of_numerics()}.", *self.physical.large()]
 
     def parts(self) -> str:
         known = self.known
@@ -107,7 +147,7 @@ class Accuracy:
             return "lower solver.compression"
         solver = self._config.solver
         if part == "memory":
-            chosen = solver.memory == "auto" and named_tolerance(self._config)
+            chosen = solver.memory == "auto" and memory_tolerance(self._config)
             remedy = "lower the tolerance" if chosen else "raise solver.memory"
             return "run anew" if solver.memory == "all" else f"{remedy}, and run anew"
         if self.step is not None and self.step > solver.tolerance:
@@ -117,6 +157,9 @@ class Accuracy:
 
     def advice(self) -> str:
         """What to change first, and what the figures alone do not tell."""
+        return " ".join([self.numerical_advice(), *self.physical.advice()]).strip()
+
+    def numerical_advice(self) -> str:
         report, sentences = self._report, []
         if self.step is not None:
             need = "for more, " if self.verdict == RELIABLE else ""
@@ -124,7 +167,7 @@ class Accuracy:
                 remedy = f"; {need}{self._remedy(self.largest)}"
             else:
                 remedy = ""  # the report's advice has it
-            sentences.append(f"Most of the error is the {self.largest}'s{remedy}.")
+            sentences.append(f"Most of the numerical error is the {self.largest}'s{remedy}.")
         if report:
             sentences.append(report.advice())
         sentences.append(self._obstacle)
@@ -135,7 +178,7 @@ class Accuracy:
         if self._config is None:
             sentences.append("kbetui cannot tell how accurate imported data is.")
         elif self.step is None:
-            sentences.append("The step's error was not measured; a new run does that.")
+            sentences.append("The step's error was not measured; `kbetui check` does that.")
         return " ".join(filter(None, sentences))
 
 
@@ -143,13 +186,7 @@ def _figure(error: float) -> str:
     return f"{error:.1e}" if error else "0"
 
 
-def compression_error(config: Config, compression: float, solved: int) -> float:
-    loss = _LOSS_PER_POINT * solved if never_forgets(system_of(config)) else _LOSS
-    return min(loss * compression, 1)
-
-
-class _Solved(Protocol):
-    points: int
+class _Solved(TwoTime, Protocol):
     compression: float
     memory_errors: MemoryErrors
 
@@ -157,15 +194,17 @@ class _Solved(Protocol):
 def assess(
     config: Config,
     solved: _Solved,
-    step: StepError | None,
+    measured: Mapping[str, MeasuredError],
     report: Report | None,
     points: int,
     obstacle: str = "",
 ) -> Accuracy:
-    """For a window that is extrapolated to `points`."""
+    """For a window that is extrapolated to `points`, and the errors that its checks have found."""
     fit = report.errors.decisive if report else 0.0
     if not is_solvable(config):
         return Accuracy(None, None, None, fit, report)
-    lost = compression_error(config, solved.compression, solved.points)
-    of_step, memory = step.overall(points) if step else None, solved.memory_errors.overall(points)
-    return Accuracy(of_step, lost, memory, fit, report, config, obstacle)
+    found = {part: measured[part].overall(points) for part in PARTS if part in measured}
+    lost = max(STORAGE_LOSS * solved.compression, found.get("compression", 0))
+    forgotten = max(solved.memory_errors.overall(points), found.get("memory", 0))
+    physical = PhysicalErrors(config, solved, measured, points)
+    return Accuracy(found.get("step"), lost, forgotten, fit, report, config, obstacle, physical)

@@ -45,6 +45,11 @@ class Distribution:
         return 0.5 - 0.5 * np.tanh(self.beta * (self.omega - self.mu) / 2)
 
 
+def usual_width(dt: float, solved: int) -> float:
+    """The probe's width in a chart, until the user changes it."""
+    return dt * min(30, solved // 8 + 1)
+
+
 def distribution(green: ExtendedGreen, time: float, width: float) -> Distribution:
     """The distribution that a probe sees, summed over all k and orbitals."""
     grid = green.grid

@@ -27,6 +27,7 @@ class OrderParameter:
     times, values : as (t,). The values are complex.
     errors : the true value is expected within that distance.
     settled : the index of the first time after the drives.
+    grid_errors : the part of `errors` that the grid causes; None unless that was checked.
     """
 
     name: str
@@ -34,6 +35,7 @@ class OrderParameter:
     values: np.ndarray
     errors: np.ndarray
     settled: int = 0
+    grid_errors: np.ndarray | None = None
 
     @property
     def amplitude(self) -> np.ndarray:

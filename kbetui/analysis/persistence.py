@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from kbesolver import System
@@ -14,47 +12,51 @@ from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import never_forgets
 
 _LAGS = 256  # that are read of the last row
-_ALIVE = 0.03  # the mean |G^R| from which it counts as not decayed
+_SAMPLED_MOMENTA, _NUDGE = 48, 1e-4  # at which the velocities are taken, and over which step
+ALIVE = 0.03  # the mean |G^R| from which it counts as not decayed
 _UNDAMPED = 20  # a lifetime of so many windows cannot be told from none
 
 
-def retarded_weights(source: TwoTime, comm: Communicator) -> tuple[np.ndarray, np.ndarray]:
-    """Some lags, and |G^R|^2 for each orbital on the last row, as (stored k, lag). Collective."""
+def retarded_row(source: TwoTime, k: int, lags: np.ndarray) -> np.ndarray:
+    """|G^R|^2 for each orbital on the last row, at these ascending lags."""
     grid, last = source.grid, source.points - 1
-    lags = np.unique(np.geomspace(1, last + 1, _LAGS).round().astype(int)) - 1
-    entries, mine = list(np.ndindex(grid.orbitals, grid.orbitals)), own_share(grid.distinct, comm)
-    source.fetch(mine)
-    weights = np.zeros((len(mine), len(lags)))
-    for place, k in enumerate(mine):
-        rows = [
-            source.channel(kind, k).rectangle(entries, last - lags[::-1], np.array([last]))
-            for kind in range(grid.kinds)
-        ]
-        kinds = [row[:, ::-1, 0].T.reshape(-1, grid.orbitals, grid.orbitals) for row in rows]
-        greater = mirror(kinds[LESSER]) if grid.mirrored else kinds[GREATER]
-        weights[place] = (np.abs(greater - kinds[LESSER]) ** 2).sum(axis=(1, 2)) / grid.orbitals
-    return lags, gathered(weights, grid.distinct, comm)
+    entries = list(np.ndindex(grid.orbitals, grid.orbitals))
+    rows = [
+        source.channel(kind, k).rectangle(entries, last - lags[::-1], np.array([last]))
+        for kind in range(grid.kinds)
+    ]
+    kinds = [row[:, ::-1, 0].T.reshape(-1, grid.orbitals, grid.orbitals) for row in rows]
+    greater = mirror(kinds[LESSER]) if grid.mirrored else kinds[GREATER]
+    return np.asarray((np.abs(greater - kinds[LESSER]) ** 2).sum(axis=(1, 2)) / grid.orbitals)
+
+
+def retarded_weights(source: TwoTime, comm: Communicator) -> tuple[np.ndarray, np.ndarray]:
+    """Some lags, and the `retarded_row` there as (stored k, lag). Collective."""
+    lags = np.unique(np.geomspace(1, source.points, _LAGS).round().astype(int)) - 1
+    source.fetch(mine := own_share(source.grid.distinct, comm))
+    weights = np.reshape([retarded_row(source, k, lags) for k in mine], (-1, len(lags)))
+    return lags, gathered(weights, source.grid.distinct, comm)
 
 
 def crossing_time(system: System) -> float:
     """The time in which the fastest two particles meet again on the far side of the grid."""
     lattice = system.lattice
-    bands = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding].reshape(
-        *lattice.grid, -1
-    )
-    steps = [np.abs(np.roll(bands, 1, axis) - bands).max() for axis in range(lattice.dimensions)]
-    return math.pi / max(steps) if any(steps) else math.inf  # cells over twice the velocity
+    momenta = np.random.default_rng(0).random((_SAMPLED_MOMENTA, lattice.dimensions))
+    nudged = [momenta, *(momenta + _NUDGE * axis for axis in np.eye(lattice.dimensions))]
+    first, *moved = (np.linalg.eigvalsh(lattice.hamiltonian(lattice.waves(k))) for k in nudged)
+    speeds = [np.abs(levels - first).max() / (2 * np.pi * _NUDGE) for levels in moved]
+    return 0.5 / max([1e-300, *np.divide(speeds, lattice.grid).tolist()])
 
 
 def obstacle(system: System, source: TwoTime, comm: Communicator) -> str:
     """Why neither a fit nor a cut can do much, as a sentence; empty if G is not the cause."""
     if not system.scatters:
         return ""
-    if never_forgets(system):
+    if system.nk == 1 and never_forgets(system):
         return "A closed cluster recurs for ever, so its memory never fades."
     lags, weights = retarded_weights(source, comm)
     times, sizes = source.grid.dt * lags, np.sqrt(system.kspace.weights @ weights)
-    if not len(alive := np.flatnonzero(sizes > _ALIVE)):
+    if not len(alive := np.flatnonzero(sizes > ALIVE)):
         return ""
     lives, crossing, window = times[alive[-1]], crossing_time(system), times[-1]
     sentences = []

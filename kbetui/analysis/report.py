@@ -9,6 +9,7 @@ from typing import Final, Literal
 import numpy as np
 
 from kbetui.analysis.checks import CHECKS
+from kbetui.common.limits import RELIABLE_BELOW, UNRELIABLE_FROM
 from kbetui.common.twotime import KINDS, Grid, TwoTime, component_name
 from kbetui.events import Verdict
 from kbetui.extrapolation.accuracy.sums import ErrorSums, time_bins
@@ -16,7 +17,6 @@ from kbetui.extrapolation.accuracy.sums import ErrorSums, time_bins
 RELIABLE: Final = "reliable"
 ROUGH: Final = "rough"
 UNRELIABLE: Final = "unreliable"
-RELIABLE_BELOW, UNRELIABLE_FROM = 1e-2, 5e-2
 _FADED = 1e-4  # a G that has fallen to this share of its mean square counts as gone
 
 Growth = Literal["none", "followed", "flattened"]
@@ -44,7 +44,10 @@ class Errors:
 
 @dataclass(frozen=True)
 class Report:
-    """How good a fit is. `drive_ends` is the end of a drive that outlasts the solved window."""
+    """How good a fit is. `drive_ends` is the end of a drive that outlasts the solved window.
+
+    `rising` names a small part of rho that still grows when the window ends, and its size.
+    """
 
     estimate: Errors
     checks: dict[str, float]
@@ -55,6 +58,7 @@ class Report:
     true_error: Errors | None = None
     drive_ends: float | None = None
     growth: Growth = "none"
+    rising: str | None = None
 
     @property
     def errors(self) -> Errors:
@@ -77,7 +81,8 @@ class Report:
         """The error that the verdict and `extrapolation.tolerance` go by."""
         if self.drive_ends is not None:
             return math.inf
-        least = RELIABLE_BELOW if self.poor_components else 0.0
+        is_in_doubt = self.poor_components or (self.rising and not self.true_error)
+        least = RELIABLE_BELOW if is_in_doubt else 0.0
         return max(least, self.errors.decisive, *(self.checks[n] for n in self.failed_checks))
 
     @property
@@ -94,6 +99,8 @@ class Report:
         """Why the verdict is worse than the error, as the end of a headline."""
         if self.verdict == grade(self.errors.decisive) or self.drive_ends is not None:
             return ""
+        if self.rising and not self.poor_components:
+            return ", but something small still grows"
         return ", but a check fails" if self.failed_checks else ", but not in every component"
 
     def reasons(self) -> list[str]:
@@ -103,6 +110,8 @@ class Report:
             sentences.append(
                 f"The drive acts until t = {self.drive_ends:.4g}, past the solved window."
             )
+        if self.rising:
+            sentences.append(f"When the window ends, {self.rising} and still growing.")
         if self.growth == "followed":
             limit = "" if trusted else ", but cannot tell what will limit it"
             sentences.append(f"G grows inside the window. The fit follows that{limit}.")

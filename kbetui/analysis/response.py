@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -36,6 +37,7 @@ class Response:
     axes : the Cartesian unit vector of each component of sigma; none for chi.
     per : "cell", or where `lattice.vectors` are known "length", "area" or "volume".
     warnings : why it may not be the linear response.
+    grid_errors : the part of `errors` that the grid causes; None unless that was checked.
     """
 
     omega: np.ndarray
@@ -45,6 +47,7 @@ class Response:
     axes: np.ndarray
     per: str
     warnings: list[str] = field(default_factory=list)
+    grid_errors: np.ndarray | None = None
 
 
 def _polarisation(lattice: Lattice, drive: Drive) -> np.ndarray:
@@ -140,15 +143,23 @@ def _cause(action: Action, times: np.ndarray, eta: float, finer: int = 1) -> np.
     return np.asarray(field * (1j * z if action.drives_current else -1))
 
 
+def _within(sizes: np.ndarray, reach: float) -> np.ndarray:
+    """The largest value so many rows around each. Two grids' spectra cross by chance."""
+    from scipy.ndimage import maximum_filter1d
+
+    return np.asarray(maximum_filter1d(sizes, 2 * math.ceil(reach) + 1, axis=0))
+
+
 def response(
     system: System,
     drive: Drive,
     signals: TimeSeries,
     broadening: float | None,
     kicked: np.ndarray | float = 0.0,
+    of_grid: np.ndarray | None = None,
 ) -> Response:
     """From the `probed_signals` that the drive causes, as far as their errors are finite, and its
-    `kicked_signals`."""
+    `kicked_signals`. `of_grid` is the grid's error in the first of those signals."""
     action, lattice = drive.on(system), system.lattice
     form, end = drive.waveform, int(np.isfinite(signals.errors).all(axis=1).sum())
     sizes, at_once = np.abs(form.at(signals.times[:end])[0]), form.slope or form.kick
@@ -181,7 +192,13 @@ def response(
     if np.nanmax(unresolved[omega * dt < 1], initial=0) > _UNRESOLVED:
         warnings.append("The probe is too short for this time step; lower solver.dt.")
     errors = error / np.abs(cause) + unresolved * np.abs(found)
-    return Response(omega, found, errors, eta, axes, per, warnings)
+    if of_grid is None:
+        return Response(omega, found, errors, eta, axes, per, warnings)
+    known, apart = of_grid[used], np.zeros_like(values)
+    apart[: len(known)] = known
+    later = np.abs(of_grid).max(axis=0) * damping[min(len(known), len(times) - 1)] / eta
+    of_grid = (_within(np.abs(laplace(apart, dt, eta)), eta / omega[1]) + later) / np.abs(cause)
+    return Response(omega, found, errors + of_grid, eta, axes, per, warnings, of_grid)
 
 
 # Their released names.

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbesolver import System
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, own_share
 from kbesolver.snapshot import LESSER
 from kbetui.analysis.checks import physics_checks
 from kbetui.analysis.report import Growth, Report, entry_name, summarise_errors
+from kbetui.analysis.rising import find_rising
 from kbetui.analysis.scans import Scans
 from kbetui.common.gathering import gather_dicts
 from kbetui.common.twotime import TwoTime
@@ -87,8 +89,13 @@ def analyse(
     comm: Communicator,
     drive_ends: float | None = None,
     seen: Observables | None = None,
+    system: System | None = None,
+    driven: int = 0,
 ) -> Result:
-    """The result of a fit, or of the solved window alone. `weights` is the spectrum's envelope."""
+    """The result of a fit, or of the solved window alone. `weights` is the spectrum's envelope.
+
+    The `system` is given if `source` has all its k. Its drives act on `driven` points.
+    """
     grid, solved = source.grid, source.points
     lag_sums = solved_lag_sums(source, weights, comm)
     if fitted is None:
@@ -102,6 +109,10 @@ def analyse(
         checks.pop("number", None)
     trend = seen.energy_trend / max(grid.orbitals / 2, 1) if seen else 0.0
     shares = _unseen_errors(grid.dt * trend, drive_ends, solved, fitted.target)
+    later, ends = -1j * fitted.diagonals[1][LESSER], time_bins(solved, fitted.target)[1:]
+    with np.errstate(over="ignore", invalid="ignore"):
+        rising = find_rising(source, later, system, driven, ends, comm)
+    shares = np.maximum(shares, rising.sizes) if rising else shares
     errors, share = fitted.errors.with_share(shares)
     spectrum = np.hypot(spectrum, share)
     report = Report(
@@ -113,5 +124,6 @@ def analyse(
         fitted.seconds,
         drive_ends=drive_ends,
         growth=_growth(fitted, config.extrapolation.stabilize),
+        rising=rising and f"{rising.name} is {rising.size:.1g}",
     )
     return Result(config, solved, fitted.target, lag_sums, report, fitted.held_out)

@@ -6,21 +6,32 @@ where G's fit has none, and elsewhere a second opinion. Fits that see less tell 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
+from kbesolver.calibration import BAND_MARGIN, EQUAL_TIME_SHARE
 from kbesolver.memory.error import MemoryErrors
-from kbetui.analysis.step_error import StepError
+from kbetui.analysis.measured_error import MeasuredError
 from kbetui.extrapolation.mode_fits.dmd import FitOptions, fit_modes
 
+Observable = Literal[
+    "occupations",
+    "current",
+    "energy",
+    "double_occupancy",
+    "lead_current",
+    "displacement",
+    "phonon_number",
+]
+OBSERVABLES: tuple[Observable, ...] = get_args(Observable)
 # Each fit's share of the usable times, and its cutoff. The first gives the values.
 _FITS = (1.0, 1e-6), (1.0, 1e-3), (0.85, 1e-6), (0.7, 1e-6)
 _TRANSIENT = 0.25  # share of the solved window that is never fitted
 _FEWEST_POINTS, _MOST_POINTS, _LARGEST_ORDER = 12, 1500, 250
-_EQUAL_TIME_SHARE = 0.3
 _NOISE = 1e-11
-_MARGIN = 1.5  # of a band over the distances that it rests on
 
 
 @dataclass(frozen=True)
@@ -34,12 +45,21 @@ class TimeSeries:
     errors : as (t, column); the true value is expected within values +- errors. They are infinite
         where nothing can be said, as past the start of a drive that was not solved.
     counts_step : False if the step's error is unknown, and so missing from `errors`.
+    grid_errors : the part of `errors` that the grid causes; None unless that was checked.
     """
 
     times: np.ndarray
     values: np.ndarray
     errors: np.ndarray
     counts_step: bool = True
+    grid_errors: np.ndarray | None = None
+
+    def mapped(
+        self, values: np.ndarray, of_errors: Callable[[np.ndarray], np.ndarray]
+    ) -> TimeSeries:
+        """Other values that follow from these, and whose errors follow by this function."""
+        of_grid = None if self.grid_errors is None else of_errors(self.grid_errors)
+        return replace(self, values=values, errors=of_errors(self.errors), grid_errors=of_grid)
 
 
 @dataclass(frozen=True)
@@ -83,7 +103,9 @@ def extended(values: np.ndarray, span: Span) -> tuple[np.ndarray, np.ndarray]:
         errors[span.solved :] = 2 * apart
     else:
         later = fits[0]
-        errors[span.solved :] = _MARGIN * np.maximum.accumulate(np.abs(fits - later).max(axis=0))
+        errors[span.solved :] = BAND_MARGIN * np.maximum.accumulate(
+            np.abs(fits - later).max(axis=0)
+        )
     return np.concatenate([solved, later]), errors
 
 
@@ -93,28 +115,17 @@ def _change_so_far(values: np.ndarray) -> np.ndarray:
 
 
 def memory_errors(values: np.ndarray, cut: MemoryErrors) -> np.ndarray:
-    """An observable's error from a cut memory, which changes long lags far more."""
-    least = _EQUAL_TIME_SHARE * np.abs(values).max(axis=0, initial=0)
+    """An observable's error from a cut memory, by the solver's own estimate."""
+    least = EQUAL_TIME_SHARE * np.abs(values).max(axis=0, initial=0)
     size = np.maximum(_change_so_far(values), least)
     return np.asarray(cut.of_rows(np.arange(len(values)))[:, None] * size)
 
 
-def errors_like_green(values: np.ndarray, step: StepError) -> np.ndarray:
-    """The step's error in an observable that errs by the same share of its change as G."""
-    return np.asarray(step.of_rows(np.arange(len(values)))[:, None] * _change_so_far(values))
-
-
-def step_errors(values: np.ndarray, step: StepError, name: str | None) -> np.ndarray:
-    """The step's error in an observable. With a `name`, it was measured on the first times.
-
-    Otherwise, and in what happens later, it errs by the same share of its change as G does.
-    """
-    indices, like_green = np.arange(len(values)), errors_like_green(values, step)
-    if name is None or name not in step.observables:
-        return np.asarray(
-            np.maximum(
-                like_green, step.of_observable("occupations", indices).max(axis=1, keepdims=True)
-            )
-        )
-    measured = _MARGIN * step.of_observable(name, indices)
-    return np.where(indices[:, None] <= step.rows[-1], measured, np.maximum(measured, like_green))
+def band_of(values: np.ndarray, error: MeasuredError, *names: str) -> np.ndarray:
+    """From the first of these series that was compared. Without one, as in a session of release 3,
+    the values err by the same share of their change as G, and no less than the occupations."""
+    indices = np.arange(len(values))
+    if name := next((name for name in names if name in error.series), None):
+        return error.band(name, indices)
+    least = error.band("occupations", indices).max(axis=1, keepdims=True) * (names != ("response",))
+    return np.maximum(error.of_rows(indices)[:, None] * _change_so_far(values), least)

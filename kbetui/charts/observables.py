@@ -80,7 +80,13 @@ def _band_note(series: TimeSeries) -> str:
     if np.isinf(largest):
         return "Nothing can be said past the solved window: too little of it follows the drive."
     without = "" if series.counts_step else ", without the step's, which is unknown"
-    return f"The band is the estimated error{without}: at most {largest:.1e}."
+    of_grid = (
+        ""
+        if series.grid_errors is None
+        else f", of which {series.grid_errors.max():.1e} is the grid's"
+    )
+    kind = "estimated" if of_grid else "numerical"
+    return f"The band is the {kind} error{without}: at most {largest:.1e}{of_grid}."
 
 
 def occupations(session: Session, selection: Selection) -> Chart:
@@ -89,7 +95,7 @@ def occupations(session: Session, selection: Selection) -> Chart:
         values, names, word = _occupations(session, of_bands)
         weights = session.grid.multiplicity / len(session.grid.unfolding)
         values = values[:, selection.stored_k(session)] if at_k else weights @ values
-        seen = session.with_errors(_rounded(values))
+        seen = session.with_errors(_rounded(values), *["bands"] * (not at_k), "momenta")
     else:
         names, word = _orbital_names(session), "orbital"
         seen = session.observable("occupations")
@@ -97,7 +103,8 @@ def occupations(session: Session, selection: Selection) -> Chart:
     if len(names) == 2 and word == "orbital":
         density = session.density_at([selection.k])[:, 0] if at_k else session.mean_density
         coherence = density[:, 0, 1]
-        parts = session.with_errors(np.column_stack([coherence.real, coherence.imag]))
+        reals = np.column_stack([coherence.real, coherence.imag])
+        parts = session.with_errors(reals, "momenta" if at_k else "density")
         size, error = np.hypot(*parts.values.T), np.hypot(*parts.errors.T)
         series.append(Series("|coherence|", session.times, size, error=error))
     where = f"at {selection.describe(session, 'k')}" if at_k else f"per {_unit(session)}"

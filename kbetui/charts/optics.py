@@ -75,6 +75,8 @@ def absorption(session: Session, selection: Selection) -> Chart:
     found = session.linear_response(broadening=selection.broadening)
     view, title = selection.variant, "Absorption per cell"
     note = f"Broadened by eta = {found.broadening:.3g}."
+    if found.grid_errors is not None:
+        note += " The band includes the grid's error."
     if len(found.axes):
         title = f"{'Hall' if view == 2 else 'Optical'} conductivity per {found.per}"
         title += f", field along {_direction(found.axes[0])}" * (len(found.axes) > 1)

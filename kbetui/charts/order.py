@@ -44,7 +44,8 @@ def order(session: Session, selection: Selection) -> Chart:
     values, errors = (
         np.column_stack([getattr(one, part) for one in shown]) for part in ("amplitude", "errors")
     )
-    series = TimeSeries(found.times, values, errors, session.step_error is not None)
+    of_grid = None if found.grid_errors is None else found.grid_errors[:, None]
+    series = TimeSeries(found.times, values, errors, session.step_error is not None, of_grid)
     return observable_chart(
         session, series, "Order parameter", "amplitude", [one.name for one in shown]
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbetui.analysis.distribution import usual_width
 from kbetui.analysis.response import DAMPING
 from kbetui.charts.momenta import in_zone, is_cluster, momentum_axis
 from kbetui.charts.notation import momentum_text
@@ -38,9 +39,7 @@ class Selection:
         physics = session.run_config.physics
         k = physics.zone_centre if physics else 0
         solved = session.solved_points
-        return cls(
-            k, min(100, solved // 5), solved // 2, width=session.dt * min(30, solved // 8 + 1)
-        )
+        return cls(k, min(100, solved // 5), solved // 2, width=usual_width(session.dt, solved))
 
     def stepped(self, session: Session, control: str, direction: int) -> Selection:
         last = session.points - 1

@@ -208,14 +208,19 @@ def photoemission(session: Session, selection: Selection) -> Chart:
 
 def distribution(session: Session, selection: Selection) -> Chart:
     if selection.variant:
-        times, temperatures = session.temperatures(selection.width)
+        whole = session.temperature(selection.width)
+        temperatures, errors = whole.values[:, 0], whole.errors[:, 0]
         width = time_text(session, selection.width)
         lacking = "" if np.isfinite(temperatures).all() else " No temperature fits at some times."
         return Chart(
             "Fitted temperature in time",
             T_AXIS,
             Label.of("T", TEMPERATURE),
-            [Series("temperature", times, temperatures)],
+            [
+                Series(
+                    "temperature", whole.times, temperatures, error=errors if errors.any() else None
+                )
+            ],
             shade=solved_shade(session),
             note=f"Each point is a mean over the probe, of width {width}.{lacking}",
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kbetui.analysis.step_error import Observable
+from kbetui.analysis.time_series import Observable
 from kbetui.charts.chart import Chart, Label, Series
 from kbetui.charts.selection import Selection
 from kbetui.charts.units import (

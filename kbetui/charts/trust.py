@@ -35,7 +35,12 @@ def error_by_time(session: Session, _: Selection) -> Chart:
     if cuts := session.solved.cuts:
         rows = np.linspace(cuts[0].row, session.points - 1, _SHOWN_ROWS)
         errors = session.solved.memory_errors.of_rows(rows)
+        if measured := session.measured_errors.get("memory"):
+            errors = np.maximum(errors, measured.of_rows(rows))
         series.append(Series("cut memory", session.dt * rows, errors))
+    for part, error in session.measured_errors.items():
+        if part not in ("step", "memory"):
+            series.append(Series(part, session.dt * error.rows, error.green))
     solved = session.grid.t_start, session.grid.time(session.solved_points - 1), "solved"
     note = f"{accuracy.headline().capitalize()}. {accuracy.advice()}"
     shade = solved if report else None

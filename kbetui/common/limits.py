@@ -13,6 +13,7 @@ MAX_CONFIG_BYTES = 1 << 25  # and those of a drive's table
 MAX_WANNIER_BYTES = 1 << 29
 MAX_SWEEP_POINTS = 10_000
 MAX_EXPANSION = 1000  # how much larger than its file a dataset may claim to be
+RELIABLE_BELOW, UNRELIABLE_FROM = 1e-2, 5e-2  # relative errors of G
 
 
 def may_scatter(momenta: int, orbitals: int) -> bool:

@@ -54,9 +54,8 @@ def idle_key_warnings(
         )
     if config.physics:
         unused = set(Settings._fields) - set(method_for(config.physics.built).settings)
-        in_model.append(
-            Idle([f"solver.{name}" for name in sorted(unused)], "nothing that scatters")
-        )
+        cause = "the exact solution" if config.physics.built.scatters else "nothing that scatters"
+        in_model.append(Idle([f"solver.{name}" for name in sorted(unused)], cause))
     warnings = []
     for paths, cause in [*in_model, *_idle_in_fit(config.extrapolation)]:
         if idle := list(filter(was_set, paths)):

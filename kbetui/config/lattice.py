@@ -150,6 +150,13 @@ class LatticeSection(Section):
         low=1,
         high=MAX_FREE_MOMENTA,
     )
+    finite: bool | None = key(
+        "Finite lattice",
+        "The model is this ring or torus itself, and the grid stands for no infinite crystal.",
+        None,
+        implied="false",
+        details="It then has no [error of the grid](errors.md#the-grid).",
+    )
     orbitals: int | Annotated[tuple[Annotated[str, _Name], ...], _Names] = key(
         "Orbitals",
         "Their count, or their names.",
@@ -250,7 +257,7 @@ class LatticeSection(Section):
                 listed(vector, f"{path}.vectors.{place}", axes, "Cartesian axis")
         onsite = self.onsite or (0.0,) * len(scope.names)
         shift = self.shift or (0.0,) * scope.dimensions
-        return replace(self, onsite=onsite, shift=shift or None)
+        return replace(self, onsite=onsite, shift=shift or None, finite=self.finite or None)
 
     @property
     def scope(self) -> Scope:

@@ -60,6 +60,14 @@ class Physics(Protocol):
         """The key that sets the number of k-points."""
 
     @property
+    def is_finite(self) -> bool:
+        """Whether the grid is the model itself, and not a stand-in for an infinite crystal."""
+
+    @property
+    def as_lattice(self) -> Mapping[str, Any]:
+        """The sections to set so that the model is a [lattice]; none if it is one."""
+
+    @property
     def label(self) -> str:
         """For a list of sessions."""
 

@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from kbesolver import Memory, Model, Pulse, System, Waveform
+from kbesolver import Memory, Model, Pulse, System
+from kbesolver.calibration import (
+    CLUSTER_COMPRESSION,
+    DEFAULT_COMPRESSION,
+    DENSE_UP_TO,
+    FINE_COMPRESSION,
+    FINE_UP_TO,
+    MEMORY_SHARE,
+    SHARE_OF_SIGNAL,
+    TIGHTEST_COMPRESSION,
+)
 from kbesolver.methods import Method, method_for
-from kbesolver.model.periodicity import periodicity_of
-from kbetui.common.limits import may_scatter
+from kbetui.common.limits import RELIABLE_BELOW, may_scatter
 from kbetui.common.twotime import Dynamics, Grid
 from kbetui.config.physics import Physics
-from kbetui.config.schema import Config, FitConfig, SolverSection
+from kbetui.config.schema import Check, Config, FitConfig, SolverSection
 from kbetui.config.time_step import guessed_step, step_for
 
-# Points. A short window is cheap either way, and one that is fitted needs more digits.
-DENSE_UP_TO = 321
-FINE_UP_TO = 1001
-FINE_COMPRESSION = 1e-6
-DEFAULT_COMPRESSION = 2e-5
-_CLUSTER_COMPRESSION = 1e-8  # in double precision, as the round-off of single makes steps zigzag
-_SHARE_OF_SIGNAL = 1e-2  # that compression may lose
-_TIGHTEST_COMPRESSION = 1e-10  # for a drive that all but vanishes
-_MEMORY_SHARE = 0.6  # of a tolerance; the step and a fit need the rest
+_SMALL = 8  # orbitals in all cells, up to which a ring recurs as a cluster does
 
 
 def model_of(config: Config) -> Model:
@@ -76,6 +78,12 @@ def better_step(config: Config, error: float) -> float:
     return step_for(physics_of(config), config.solver, step_of(config), error)
 
 
+def warned_error(config: Config) -> float:
+    """The step's error that "auto" mends, or from which a given step is warned of."""
+    solver = config.solver
+    return solver.tolerance if solver.dt == "auto" else max(solver.tolerance, RELIABLE_BELOW)
+
+
 def grid_of(config: Config) -> Grid:
     system = system_of(config)
     return Grid(
@@ -102,7 +110,8 @@ def solver_points(config: Config) -> int:
 
 def never_forgets(system: System) -> bool:
     """Nothing damps an error in the past of a correlated cluster without baths."""
-    return system.correlated and system.nk == 1 and not system.terms
+    is_small = system.nk == 1 or system.nk * system.lattice.sites <= _SMALL
+    return system.correlated and is_small and not system.terms
 
 
 def compression_for(config: Config, points: int) -> float:
@@ -118,21 +127,22 @@ def compression_for(config: Config, points: int) -> float:
     angle = min(filter(None, angles), default=physics_of(config).undriven_signal)
     loosest = FINE_COMPRESSION if points <= FINE_UP_TO else DEFAULT_COMPRESSION
     if never_forgets(system_of(config)):
-        loosest = _CLUSTER_COMPRESSION
+        loosest = CLUSTER_COMPRESSION
     signal = min(angle, 1) ** 2  # a drive that turns a state by this angle excites its square
     return min(
-        max(_SHARE_OF_SIGNAL * signal, _TIGHTEST_COMPRESSION), loosest, config.solver.tolerance
+        max(SHARE_OF_SIGNAL * signal, TIGHTEST_COMPRESSION), loosest, config.solver.tolerance
     )
 
 
-def named_tolerance(config: Config) -> float | None:
-    """The tightest that the config asks for. The default of `solver.tolerance` does not count."""
+def memory_tolerance(config: Config) -> float | None:
+    """The error that the config's tolerances grant to a cut, if they grant any.
+
+    A `solver.tolerance` below its default asks for more accuracy, so it never grants a cut.
+    """
     fit, step = config.extrapolation, config.solver.tolerance
-    named = [
-        fit.tolerance if fit.method != "none" else None,
-        step != SolverSection.tolerance and step,
-    ]
-    return min(filter(None, named), default=None)
+    if fit.tolerance and fit.method != "none":
+        return MEMORY_SHARE * min(fit.tolerance, step if step < SolverSection.tolerance else 1)
+    return MEMORY_SHARE * step if step > SolverSection.tolerance else None
 
 
 def memory_for(config: Config, points: int) -> Memory | None:
@@ -142,11 +152,18 @@ def memory_for(config: Config, points: int) -> Memory | None:
         return None
     if not isinstance(given, str):
         return Memory(time=given)
-    named, fit = named_tolerance(config), config.extrapolation
-    if given == "all" or config.solver.compression == 0 or not (named or points > FINE_UP_TO):
+    granted, fit = memory_tolerance(config), config.extrapolation
+    if given == "all" or config.solver.compression == 0 or not (granted or points > FINE_UP_TO):
         return None
     until = max(fit.t_max, 0) if fit.tolerance and fit.method != "none" else 0
-    return Memory(tolerance=_MEMORY_SHARE * named if named else compression, until=until)
+    return Memory(tolerance=granted or compression, until=until)
+
+
+def needed_checks(config: Config, checks: Iterable[Check]) -> list[Check]:
+    """Without those of an error that this model does not have."""
+    physics = physics_of(config)
+    absent = {"grid": physics.is_finite, "approximation": not physics.built.is_approximated}
+    return [check for check in checks if not absent.get(check)]
 
 
 def target_points(config: FitConfig, grid: Grid, solved: int) -> int:
@@ -178,16 +195,6 @@ def dynamics_of(config: Config, grid: Grid) -> Dynamics:
     return Dynamics(
         driven_points(config, grid), turns, system.is_at_rest(config.extrapolation.t_max)
     )
-
-
-def late_drives(config: Config, early: int, points: int) -> list[Waveform]:
-    """The drives that do something on these `points` that the `early` ones have not shown."""
-    dt, late = step_of(config), []
-    for action in system_of(config).actions:
-        settled = periodicity_of(action, points * dt)
-        if settled.since + settled.period > early * dt:
-            late.append(action.form)
-    return late
 
 
 def pending_drive(config: Config, grid: Grid, solved: int) -> float | None:

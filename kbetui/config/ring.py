@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -64,6 +65,7 @@ class Ring:
 
     size_key = "model.nk"
     undriven_signal = 0.0  # a full band and an empty one stay as they are
+    is_finite = True  # the paper's model is this ring
 
     @property
     def built(self) -> System:
@@ -89,6 +91,23 @@ class Ring:
     def label(self) -> str:
         drive = f"I={self.pulse.intensity:g}" if self.pulse.shape == "delta" else "gaussian"
         return f"{drive} U={self.model.U:g}"
+
+    @property
+    def as_lattice(self) -> Mapping[str, Any]:
+        def element(a: int, b: int, value: float, *cell: int) -> dict[str, Any]:
+            return {"a": a, "b": b, "value": value} | ({"cell": cell} if cell else {})
+
+        lattice, (drive,) = self.built.lattice, self.built.drives
+        hoppings = [element(a, b, value.real, *cell) for a, b, cell, value in lattice.hoppings]
+        given = {name: getattr(lattice, name) for name in ("grid", "shift", "onsite")}
+        used = ("amplitude",) if self.pulse.shape == "delta" else _UNUSED_BY["delta"]
+        pulse = {name: getattr(drive.waveform, name) for name in ("shape", *used)}
+        return {
+            "lattice": {**given, "finite": True, "orbitals": ["v", "c"], "hoppings": hoppings},
+            "interaction": {"V": [element(0, 1, self.model.U)]},
+            "start": {"occupations": [1, 0]},
+            "drive": [{"coupling": "dipole", "matrix": [element(0, 1, 1)], **pulse}],
+        }
 
     def drive_names(self, place: int) -> tuple[str, str]:
         return "pulse", "the pulse"

@@ -6,13 +6,13 @@ import difflib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from kbetui.common.limits import MAX_POINTS
 from kbetui.config.physics import Physics
 from kbetui.config.ring import ModelSection, PulseSection, Ring
 from kbetui.config.sections import PlainSection, Scope, key
-from kbetui.config.structure import table_of, written
+from kbetui.config.structure import WordSet, table_of, written
 from kbetui.config.system import (
     SYSTEM_PATHS,
     SYSTEM_SECTIONS,
@@ -27,6 +27,8 @@ Scheme = Literal["ft", "fk", "pencil", "direct"]
 Method = Literal["auto", Scheme, "none"]
 DirectRows = Literal["k", "t"]
 Amplitudes = Literal["all", "first"]
+Check = Literal["step", "grid", "approximation"]
+CHECKS: tuple[Check, ...] = get_args(Check)
 Reconstruction = Literal["blocks", "paper"]
 
 _LONGEST_TIME = 1e30  # any unit will do, as long as the ratio of two times stays finite
@@ -79,6 +81,12 @@ class SolverSection(PlainSection):
         "Also solve without the last field, to subtract from its response. Auto: if that is weak.",
         None,
         details="It is skipped where nothing would move.",
+    )
+    checks: Annotated[tuple[Check, ...], WordSet] = key(
+        "Checks",
+        "The errors to measure by solving again: any of step, grid and approximation, or none.",
+        ("step",),
+        details="A list. `kbetui check` adds the others later.",
     )
 
 
@@ -208,7 +216,7 @@ class _Sections:
                 lines = (
                     f"{name} = {as_toml(value)}"
                     for name, value in entry.items()
-                    if value not in (None, []) or name == "grid"  # an empty grid is a cluster
+                    if value not in (None, []) or name in ("grid", "checks")  # which say so
                 )
                 blocks.append("\n".join([header, *lines]))
         return "\n\n".join(blocks) + "\n"
@@ -306,6 +314,8 @@ FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
 # What a resume may change.
 RESUMABLE = (
     *(f"solver.{name}" for name in ("t_max", "compression", "memory", "tolerance", "background")),
+    "solver.checks",
+    "lattice.finite",
     *FIT_SECTIONS,
 )
 KEYS = {  # those of the plain sections. A lattice model's paths are endless: see `find_key`
@@ -332,6 +342,12 @@ _USUAL_NAMES = {
     "n": "nk",
     "tol": "tolerance",
 }
+
+
+def read_checks(given: Any, path: str) -> tuple[Check, ...]:
+    """As `solver.checks` is read."""
+    checks: tuple[Check, ...] = table_of(SolverSection).members["checks"].read(given, path, Scope())
+    return checks
 
 
 def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

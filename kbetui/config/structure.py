@@ -150,6 +150,21 @@ class ListOf(ValueType):
         return part, self.entry  # whether there is such an entry, only the list can tell
 
 
+class WordSet(ListOf):
+    """Some of a few words, as a list or with commas between them. "none" and "all" serve too."""
+
+    def __init__(self, key: Key, hint: Any) -> None:
+        super().__init__(key, hint)
+        self.key = replace(key, kind=tuple, words=self.entry.key.choices)
+
+    def read(self, value: Any, path: str, scope: Scope) -> Any:
+        if isinstance(value := plain(value), str):
+            words = re.findall(r"[^][\s,+\"']+", value.casefold())
+            value = {("none",): [], ("all",): list(self.key.words)}.get(tuple(words), words)
+        given = super().read(value, path, scope)
+        return tuple(word for word in self.key.words if word in given)
+
+
 class SingleOrList(ValueType):
     def __init__(self, key: Key, hint: Any) -> None:
         options = [option for option in get_args(hint) if option is not NoneType]

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from kbesolver import ModelError, System
+from kbesolver.methods import method_for
 from kbesolver.model.checks import inside
 from kbetui.common.limits import MAX_DRIVES, MAX_ENTRIES, MAX_MOMENTA, MAX_SCATTERING_ORBITALS
 from kbetui.common.units import FEMTOSECONDS
@@ -40,6 +41,7 @@ _WORDED: dict[str, type[Section]] = {
     "drive": DriveSection,
     "bath": BathSection,
 }
+_WITHOUT_HISTORY = "none", "hartree-fock", "exact"  # whose limits are others
 _NEARLY_EMPTY = 1e-6  # a mean occupation that leaves nothing to move
 
 
@@ -90,7 +92,7 @@ class SystemConfig(Section):
             text = f"with {size} orbitals, the limit is {MAX_ENTRIES // size**2}"
             raise InputError(f"has {count} k-points; {text}", "lattice.grid")
         interacts = np.any(given.U) or given.V
-        if not (self.bath or (interacts and given.self_energy not in ("none", "hartree-fock"))):
+        if not (self.bath or (interacts and given.self_energy not in _WITHOUT_HISTORY)):
             return
         indices = "orbitals with their spins" if self.lattice.scope.has_spinors else "orbitals"
         cause = "a bath" if self.bath else f"the self-energy {given.self_energy}"
@@ -109,7 +111,7 @@ class SystemConfig(Section):
     def _check(self) -> None:
         self._check_size()
         try:
-            self.built  # noqa: B018  (building it runs the solver's checks)
+            method_for(self.built).require_in_reach()
         except ModelError as error:
             raise InputError(error.text, _config_path(error.path), hint=error.hint) from None
         for place, bath in enumerate(self.bath):
@@ -156,6 +158,14 @@ class SystemConfig(Section):
     def label(self) -> str:
         shape = "Bethe" if self.is_bethe else "x".join(map(str, self.lattice.grid)) or "cluster"
         return f"{shape} U={np.max(self.interaction.U):g}"
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(self.lattice.finite) or not self.built.joined_directions.any()
+
+    @property
+    def as_lattice(self) -> Mapping[str, Any]:
+        return {}
 
     @property
     def is_bethe(self) -> bool:
@@ -220,7 +230,9 @@ class SystemConfig(Section):
         if self.interaction.local and not self.built.correlated:
             idle.append(Idle(["interaction.local"], "no self-energy beyond Hartree-Fock"))
         if self.start.seed and not self.built.may_order:
-            idle.append(Idle(["start.seed"], "no interaction and no phonon"))
+            exact = "the exact solution, as a finite system breaks no symmetry"
+            cause = exact if self.built.interacts else "no interaction and no phonon"
+            idle.append(Idle(["start.seed"], cause))
         if self.interaction.self_energy == "none":
             given = {
                 "interaction.U": np.any(self.interaction.U),

@@ -6,19 +6,22 @@ import math
 
 import numpy as np
 
-from kbesolver import System, Waveform
+from kbesolver import System
+from kbesolver.calibration import (
+    COARSEST_PHASE,
+    FEWEST_STEPS,
+    STEP_AIM,
+    UNRESOLVED_PHASE,
+    USUAL_ERROR,
+    USUAL_ORDER,
+    USUAL_PHASE,
+    USUAL_TURN,
+)
 from kbesolver.methods import method_for
 from kbetui.config.physics import Physics
 from kbetui.config.schema import SolverSection
 
-# The power of dt by which the error falls near the usual steps, and where a kink adds to it.
-_ORDER, _ORDER_WITH_KINK = 7, 3
-_AIM = 0.5  # share of the tolerance
-_UNRESOLVED_PHASE = 2  # radians a step, from which a grid may miss a drive altogether
-# So many radians a step give about this error, over so many radians in all.
-_USUAL_PHASE, _USUAL_ERROR, _USUAL_TURN = 0.6, 1e-3, 300
-_COARSEST_PHASE = 1.0  # a step that is exact must still resolve the spectrum
-_FEWEST_STEPS = 64  # that a fit needs
+_ORDER_WITH_KINK = 3
 
 
 def rates_of(physics: Physics, t_max: float) -> dict[str, float]:
@@ -34,8 +37,8 @@ def rates_of(physics: Physics, t_max: float) -> dict[str, float]:
 
 def allowed_phase(rate: float, solver: SolverSection) -> float:
     """The radians a step that are likely to meet the tolerance. The error adds up with time."""
-    length = max(rate * solver.t_max / _USUAL_TURN, 1)
-    return float(_USUAL_PHASE * (solver.tolerance / _USUAL_ERROR / length) ** (1 / _ORDER))
+    length = max(rate * solver.t_max / USUAL_TURN, 1)
+    return float(USUAL_PHASE * (solver.tolerance / USUAL_ERROR / length) ** (1 / USUAL_ORDER))
 
 
 def warned_phase(physics: Physics, rate: float, solver: SolverSection) -> float:
@@ -43,13 +46,10 @@ def warned_phase(physics: Physics, rate: float, solver: SolverSection) -> float:
     return max(allowed_phase(rate, solver), method_for(physics.built).safe_phase)
 
 
-def has_kink(system: System, t_max: float) -> bool:
-    return any(drive.waveform.has_kink_before(t_max) for drive in system.drives)
-
-
-def are_smooth(forms: list[Waveform], dt: float) -> bool:
-    """Whether the error at a coarser step is a known multiple, which holds for resolved pulses."""
-    return all(form.is_pulse and form.rate * dt <= _USUAL_PHASE for form in forms)
+def order_of(system: System, t_max: float) -> int:
+    """The power of the step by which the error falls."""
+    has_kink = any(drive.waveform.has_kink_before(t_max) for drive in system.drives)
+    return _ORDER_WITH_KINK if has_kink else method_for(system).order
 
 
 def unresolved_angle(system: System, dt: float, t_max: float) -> float:
@@ -57,17 +57,16 @@ def unresolved_angle(system: System, dt: float, t_max: float) -> float:
     return sum(
         math.sqrt(2 * math.pi) * action.strength * action.form.peak / action.form.rate
         for action in system.actions
-        if action.form.rate * dt > _UNRESOLVED_PHASE and action.form.acts_until(t_max)
+        if action.form.rate * dt > UNRESOLVED_PHASE and action.form.acts_until(t_max)
     )
 
 
 def step_for(physics: Physics, solver: SolverSection, dt: float, error: float) -> float:
     """The step that is safely within the tolerance, given the `error` at `dt`."""
     system = physics.built
-    order = _ORDER_WITH_KINK if has_kink(system, solver.t_max) else _ORDER
-    scaled = dt * (_AIM * solver.tolerance / error) ** (1 / order)
+    scaled = dt * (STEP_AIM * solver.tolerance / error) ** (1 / order_of(system, solver.t_max))
     fastest = max((drive.waveform.rate for drive in system.drives), default=0)
-    return float(min(scaled, _USUAL_PHASE / fastest) if fastest else scaled)  # no law holds above
+    return float(min(scaled, USUAL_PHASE / fastest) if fastest else scaled)  # no law holds above
 
 
 def dividing(t_max: float, dt: float) -> float:
@@ -78,8 +77,8 @@ def dividing(t_max: float, dt: float) -> float:
 def coarsest_step(physics: Physics, solver: SolverSection) -> float:
     """What "auto" never exceeds, however small the error."""
     rate = max(rates_of(physics, solver.t_max).values())
-    resolved = _COARSEST_PHASE / rate if rate else math.inf
-    return min(resolved, method_for(physics.built).largest_step, solver.t_max / _FEWEST_STEPS)
+    resolved = COARSEST_PHASE / rate if rate else math.inf
+    return min(resolved, method_for(physics.built).largest_step, solver.t_max / FEWEST_STEPS)
 
 
 def guessed_step(physics: Physics, solver: SolverSection) -> float:

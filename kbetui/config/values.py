@@ -61,6 +61,8 @@ class Key:
     def format(self, value: Any) -> str:
         if isinstance(value, Measured):
             return value.text.replace(" ", "").replace("/", "_per_")  # it may name a file
+        if self.kind is tuple:
+            return value if isinstance(value, str) else "+".join(value) or "none"
         return self.unset if value is None else str(value).lower()
 
     def parse(self, value: Any, path: str = "") -> Any:
@@ -71,6 +73,8 @@ class Key:
         word = str(value).casefold()
         if self.default is None and word in _UNSET_WORDS:
             return None
+        if self.kind is tuple:  # whose list type reads it
+            return value
         if word in self.words:
             return word
         if self.kind is str:

@@ -3,36 +3,54 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+from kbesolver.calibration import COARSER
 from kbesolver.methods import Cost
 from kbetui.common import wording
 from kbetui.common.twotime import Grid
 from kbetui.config.probing import needs_background
-from kbetui.config.problem import grid_of, solver_points, step_of, system_of, target_points
-from kbetui.config.schema import Config
+from kbetui.config.problem import (
+    compression_for,
+    grid_of,
+    needed_checks,
+    solver_points,
+    target_points,
+)
+from kbetui.config.schema import Check, Config
 from kbetui.errors import InputError
 from kbetui.jobs import machine
-from kbetui.jobs.check_plan import FINER, check_plan, checked_points
 from kbetui.jobs.costs import START_SECONDS, Forecast, fit_forecast, solve_forecast, usual_memory
+from kbetui.jobs.reruns import Rerun, approximation_reruns, grid_rerun, step_rerun, trial_points
 from kbetui.jobs.windows import longest_fitted
 
 _PROCESS_BYTES = 190e6
 _MAPPED_BYTES = 550e6  # that libraries reserve and never touch
 
 
-def _checks(config: Config, points: int, ranks: int, choosing: bool, kept: float) -> Iterator[Cost]:
-    driven = math.ceil(
-        system_of(config).periodicity(points * step_of(config)).since / step_of(config)
-    )
-    checked, (check, *_) = check_plan(config, points, kept, hardest=min(driven, points))
-    solves = [(checked, check.density)]
-    if choosing:
-        trial = checked_points(config, points, True, kept)
-        solves += [(trial, 1), (trial, FINER.density)]
-    for count, density in solves:
-        yield solve_forecast(config, 0, round(density * count), ranks, density * kept)
+def _reruns(config: Config, check: Check, points: int) -> list[Rerun]:
+    if check == "step":
+        return [step_rerun(config, points, COARSER, compression_for(config, points))]
+    if check == "grid":
+        return [grid_rerun(config, points)]
+    return approximation_reruns(config, points)
+
+
+def _checks(
+    config: Config, checks: Iterable[Check], points: int, ranks: int, kept: float
+) -> Iterator[Cost]:
+    """A rerun remembers as many points as the run. Only one check at a time takes up the disk."""
+    disk = 0.0
+    for check in needed_checks(config, checks):
+        solves = 2 if check != "approximation" and needs_background(config) else 1
+        own = solves * [
+            solve_forecast(rerun.config, 0, rerun.points, ranks, kept)
+            for rerun in _reruns(config, check, points)
+        ]
+        disk = max(disk, sum(cost.disk for cost in own))
+        yield from (replace(cost, disk=0) for cost in own)
+    yield Cost(0, 0, 0, disk)
 
 
 def _run(config: Config, ranks: int, done: int, kept: float) -> list[Cost]:
@@ -43,8 +61,13 @@ def _run(config: Config, ranks: int, done: int, kept: float) -> list[Cost]:
         fit_forecast(config, grid, points, ranks),
     ]
     if points > done:
-        checks = _checks(config, points, ranks, config.solver.dt == "auto" and not done, kept)
-        stages += [replace(stage, disk=0) for stage in checks]
+        stages += _checks(config, config.solver.checks, points, ranks, kept)
+    if config.solver.dt == "auto" and not done and (trial := trial_points(points)):
+        tried = [
+            solve_forecast(config, 0, trial, ranks),
+            *_checks(config, ["step"], trial, ranks, kept),
+        ]
+        stages += [replace(stage, disk=0) for stage in tried]
     if points > done and needs_background(config):
         stages.append(stages[0])
     if config.extrapolation.reference and target > points:
@@ -79,6 +102,13 @@ def forecast(config: Config, ranks: int, grid: Grid | None = None, done: int = 0
     if config.solver.memory != "auto" or kept == math.inf:
         return usual
     return replace(_in_all(_run(config, ranks, done, math.inf), ranks), if_cut=usual)
+
+
+def check_forecast(
+    config: Config, checks: Iterable[Check], ranks: int, points: int, kept: float
+) -> Forecast:
+    """The cost of these checks, for a window of so many points that remembered `kept`."""
+    return _in_all(list(_checks(config, checks, points, ranks, kept)), ranks)
 
 
 def require_memory(expected: Forecast, config: Config, nodes: int = 1) -> None:

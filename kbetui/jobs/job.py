@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from kbetui.config.schema import Config
+from kbetui.config.schema import Check, Config
 from kbetui.errors import InputError
 
 # What the supervisor and the ranks agree on.
@@ -30,10 +30,11 @@ class Launch:
 class Job:
     """Writes the session `path`, starting from the session `base` if there is one.
 
-    `found` is the fingerprint that `path` had when the job claimed it.
+    `found` is the fingerprint that `path` had when the job claimed it. `checks` are those that a
+    job to check is to add.
     """
 
-    action: Literal["run", "resume", "extrapolate"]
+    action: Literal["run", "resume", "extrapolate", "check"]
     config: Config
     path: Path
     launch: Launch
@@ -42,6 +43,7 @@ class Job:
     warnings: list[str] = field(default_factory=list)
     identity: str = field(default_factory=lambda: secrets.token_hex(8), compare=False)
     found: str = ""
+    checks: tuple[Check, ...] = ()
 
     def to_json(self) -> str:
         config = {"config": self.config.tables(), "chosen_dt": self.config.chosen_dt}
@@ -64,6 +66,7 @@ class Job:
                 values["warnings"],
                 values.get("identity", "unknown"),
                 values.get("found", ""),
+                tuple(values.get("checks", ())),
             )
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"this is not a job that kbetui wrote ({error})") from None

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from kbetui.analysis.corrections import correction_warnings
+from kbetui.analysis.doubts import approximation_doubts
 from kbetui.common.limits import MAX_RANKS
 from kbetui.common.twotime import Grid
 from kbetui.config.idle_keys import idle_key_warnings
-from kbetui.config.problem import grid_of, solver_points, target_points
-from kbetui.config.schema import FIT_SECTIONS, RESUMABLE, Config, FitConfig
+from kbetui.config.problem import grid_of, solver_points, system_of, target_points
+from kbetui.config.schema import FIT_SECTIONS, RESUMABLE, Check, Config, FitConfig
 from kbetui.errors import InputError, Option
 from kbetui.events import Started
 from kbetui.jobs import launcher, machine
 from kbetui.jobs.checks import check_analysis, check_config
 from kbetui.jobs.costs import Forecast
 from kbetui.jobs.folder import RunFolder
-from kbetui.jobs.forecast import forecast, require_memory
+from kbetui.jobs.forecast import check_forecast, forecast, require_memory
 from kbetui.jobs.job import Job, Launch
 from kbetui.session import Session, open_session
 from kbetui.storage.atomic import fingerprint, prepare_output, unused_name
@@ -99,6 +101,9 @@ def check_here(job: Job) -> Job:
     done = 0
     if job.base is not None:
         with open_session(job.base) as session:
+            if job.action == "check":
+                _require_room(_check_cost(job, session), job.config, job.launch)
+                return job
             done = session.solved_points
     return _checked(job, False, job.launch.ranks or 1, done=done)
 
@@ -121,15 +126,10 @@ def plan_run(
     if not output.name:
         raise InputError(f"{output} is a folder", hint="name a file")
     config = replace(config, chosen_dt=None, mirrors=True)  # it may come from another session
-    job = Job(
-        "run",
-        config,
-        output,
-        launch,
-        None,
-        force,
-        check_config(config) + idle_key_warnings(config, typed),
-    )
+    warnings, grid = check_config(config) + idle_key_warnings(config, typed), grid_of(config)
+    t_max = grid.time(target_points(config.fit, grid, solver_points(config)) - 1)
+    warnings += approximation_doubts(system_of(config), t_max)
+    job = Job("run", config, output, launch, None, force, warnings)
     return _checked(job, queued, _channels(config))
 
 
@@ -160,6 +160,9 @@ def plan_resume(
     folder.require_free()
     lost = folder.left_over_job()
     untouched = lost is not None and fingerprint(path) in ("", lost.found)
+    if lost and lost.action == "check" and not changes:
+        planned = plan_check(path, lost.checks, launch, queued)
+        return planned[0] if planned else None
     if lost and lost.action == "run" and untouched:
         config = _changed(lost.config, changes, RESUMABLE, "start a new run")
         return plan_run(config, path, launch, lost.replace, queued)
@@ -248,3 +251,33 @@ def plan_refit(
         warnings,
     )
     return _checked(job, False, grid.distinct * grid.orbitals, grid, solved)
+
+
+def _check_cost(job: Job, session: Session) -> Forecast:
+    solved, ranks = session.solved, job.launch.ranks or 1
+    return check_forecast(job.config, job.checks, ranks, solved.points, solved.usual_memory)
+
+
+def plan_check(
+    path: Path, checks: Sequence[Check], launch: Launch, queued: bool = False
+) -> tuple[Job, Forecast] | None:
+    """The job that adds those of these checks that a session lacks, and its cost; else None."""
+    RunFolder(path).require_free()
+    with open_session(path) as session:
+        if session.system is None:
+            raise InputError(
+                f"{path} holds imported data, which kbetui's solver cannot solve again"
+            )
+        if session.status != "complete":
+            raise InputError(f"{path} is unfinished", hint="`kbetui resume` continues it")
+        if wrong := correction_warnings(session.system, session.solved.format_version):
+            raise InputError(f"{path}: {wrong[0]}")
+        if not (missing := tuple(name for name in session.accuracy.unchecked if name in checks)):
+            return None
+        config = session.run_config
+        launch, warnings = _resolve(launch, _channels(config), queued)
+        job = Job("check", config, path, launch, path, True, warnings, checks=missing)
+        cost = _check_cost(job, session)
+    if not queued:
+        _require_room(cost, config, launch)
+    return job, cost

@@ -261,8 +261,11 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
     finally:
         folder.remove_temporaries(folder.token)
     killed = supervisor.outcome is None and job.action != "extrapolate"
+    command = "check" if job.action == "check" else "resume"
     if killed or (job.action != "extrapolate" and ended.status == "stopped"):
-        ended = replace(ended, message=_with_advice(ended.message, "`kbetui resume` continues it"))
+        ended = replace(
+            ended, message=_with_advice(ended.message, f"`kbetui {command}` continues it")
+        )
     if folder.is_mine():
         folder.log(ended)
     unsaved = ended.status == "stopped" and not supervisor.saved

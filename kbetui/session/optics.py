@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from kbesolver import Drive, System
 from kbesolver.observables import Densities
 from kbesolver.stacks import adjoint
-from kbetui.analysis import emission, response, time_series
+from kbetui.analysis import emission, response
 from kbetui.analysis.emission import Emission, axis_names
 from kbetui.analysis.response import Response
 from kbetui.config import probing
 from kbetui.config.problem import system_of
 from kbetui.errors import InputError
 from kbetui.session.series import SeriesOfRun
+from kbetui.storage.layout import background_window
 from kbetui.storage.reader import reading
 
 _SAMPLED_TIMES = 16  # at which to see how far a probe has moved rho
@@ -66,7 +68,10 @@ class OpticsOfRun(SeriesOfRun):
         if not self.background:
             return None
         with reading(self.path):
-            density, seen = self.background.density, self.stored.green("background").observables()
+            density, seen = (
+                self.background.density,
+                self.stored.green(background_window(self._window)).observables(),
+            )
         of_baths = seen.bath_current if seen and seen.bath_current.size else 0.0
         system = system_of(probing.background_of(self.run_config))
         return _Solved(system, self.times[: self.solved_points], density, of_baths)
@@ -78,6 +83,20 @@ class OpticsOfRun(SeriesOfRun):
         first = first[kspace.unfolding[still.kspace.representatives]]
         kicked = still.kspace.kick @ first @ adjoint(still.kspace.kick)
         return _Solved(still, self.times[:1], kicked[None], 0.0)
+
+    def probed(
+        self, drive: Drive, without: OpticsOfRun | None = None
+    ) -> tuple[_Solved, _Solved, np.ndarray]:
+        """The run with and without this probe, and the signals that the probe causes."""
+        probed = _Solved(
+            self._require_system(), self.times, self._stored_density, self._bath_current
+        )
+        signals = probed.signals(drive)
+        if unprobed := self._unprobed(without):
+            # The difference is fitted on its own, as the errors of two fits of G would not cancel.
+            signals = signals[: len(unprobed.times)]
+        unprobed = unprobed or self._at_rest(probed)
+        return probed, unprobed, signals - unprobed.signals(drive)
 
     def linear_response(
         self, without: OpticsOfRun | None = None, broadening: float | None = None
@@ -95,31 +114,23 @@ class OpticsOfRun(SeriesOfRun):
         fit = self.fit_config.updated(
             {"spectrum.broadening": broadening} if broadening is not None else {}
         )
-        probed = _Solved(system, self.times, self._stored_density, self._bath_current)
-        signals, is_weak = (
-            probed.signals(drive),
-            probing.is_weak(drive, system, config.solver.t_max),
-        )
-        doubts = []
-        if unprobed := self._unprobed(without):
-            # The difference is fitted on its own, as the errors of two fits of G would not cancel.
-            signals = signals[: len(unprobed.times)]
-        else:
-            unprobed = self._at_rest(probed)
-            if probing.moves_unprobed(config, drive):
-                doubts.append(
-                    "What moves without the last drive is included; "
-                    "resume with solver.background = true."
-                )
+        probed, unprobed, signals = self.probed(drive, without)
+        is_weak, doubts = probing.is_weak(drive, system, config.solver.t_max), []
+        if len(unprobed.times) == 1 and probing.moves_unprobed(config, drive):
+            doubts.append(
+                "What moves without the last drive is included; "
+                "resume with solver.background = true."
+            )
         if is_weak and not doubts:
             rows = np.linspace(0, self.solved_points - 1, _SAMPLED_TIMES).astype(int)
             moved, still = (one.sampled(rows, system) for one in (probed, unprobed))
             is_weak = not response.saturates(moved, still, system.kspace.weights)
         if not is_weak:
             doubts.insert(0, "The last drive is too strong for a linear response.")
-        series = self._extended(signals - unprobed.signals(drive), time_series.errors_like_green)
+        series, grid = self._extended(signals, ["response"]), self.measured_errors.get("grid")
+        of_grid = grid.series["response"].values if grid and "response" in grid.series else None
         kicked = probed.kicked(drive) - unprobed.kicked(drive)
-        found = response.response(system, drive, series, fit.spectrum.broadening, kicked)
+        found = response.response(system, drive, series, fit.spectrum.broadening, kicked, of_grid)
         return replace(found, warnings=[*doubts, *found.warnings, *self.warnings])
 
     def response(
@@ -142,8 +153,9 @@ class OpticsOfRun(SeriesOfRun):
             whole = self.cartesian_current
             for axis, name in enumerate(axis_names(system.lattice)):
                 column = slice(axis, axis + 1)
-                own = replace(whole, values=whole.values[:, column], errors=whole.errors[:, column])
-                currents[f"j{name}"] = own
+                currents[f"j{name}"] = whole.mapped(
+                    whole.values[:, column], itemgetter(np.s_[:, column])
+                )
         for drive in emission.dipoles(system):
             moment = self.driven_signal(drive)[:, None]
             moments[f"dipole {system.drives.index(drive)}"] = self.with_errors(moment)

@@ -12,10 +12,10 @@ from kbesolver import System
 from kbesolver.observables import Observables
 from kbetui.analysis.accuracy import Accuracy, assess
 from kbetui.analysis.corrections import correction_warnings
+from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.order import instability_warnings
 from kbetui.analysis.report import Report
 from kbetui.analysis.route import Route
-from kbetui.analysis.step_error import StepError
 from kbetui.common.twotime import Entry
 from kbetui.common.units import Quantity
 from kbetui.config.problem import is_solvable, solver_points, system_of
@@ -26,7 +26,7 @@ from kbetui.events import Event
 from kbetui.extrapolation.accuracy.agreement import Direction
 from kbetui.extrapolation.paper.schemes import with_step_2
 from kbetui.extrapolation.view import ExtendedGreen
-from kbetui.storage.layout import COMPLETE
+from kbetui.storage.layout import COMPLETE, Window, background_window
 from kbetui.storage.reader import SessionFile, reading
 
 _KEPT_BYTES = 32 << 20  # a larger solved window is read in place
@@ -34,6 +34,8 @@ _KEPT_BYTES = 32 << 20  # a larger solved window is read in place
 
 class SavedRun:
     """The open file, with one of its fits on show."""
+
+    _window: Window = "green"
 
     def __init__(self, path: Path, fit: int | None = None, refitting: bool = False) -> None:
         """When `refitting`, the fit on show need not be whole."""
@@ -46,6 +48,15 @@ class SavedRun:
         except BaseException:
             self.close()
             raise
+
+    @classmethod
+    def of_solve(cls, stored: SessionFile, window: Window, config: Config) -> Self:
+        """One solved window of an open file, without any fit."""
+        run = cls.__new__(cls)
+        run.path, run.stored, run._window = stored.path, stored, window
+        run.solved, run.result, run.fit, run.fits = stored.green(window), None, 0, 0
+        run.grid, run.run_config, run.fit_config = run.solved.grid, config, config.fit
+        return run
 
     def _read_header(self, fit: int | None) -> None:
         stored = self.stored
@@ -111,9 +122,12 @@ class SavedRun:
     @cached_property
     def background(self) -> ExtendedGreen | None:
         """The solve without the probing drive, if it covers the solved window."""
-        if self.stored.points_at("background", self.dt) < self.solved_points:
+        if (
+            self.stored.points_at(window := background_window(self._window), self.dt)
+            < self.solved_points
+        ):
             return None
-        return self.stored.green("background").extended()
+        return self.stored.green(window).extended()
 
     @property
     def has_units(self) -> bool:
@@ -157,16 +171,21 @@ class SavedRun:
         return self.report.estimate.overall if self.report else None
 
     @cached_property
-    def step_error(self) -> StepError | None:
-        """None if it was not measured: in imports, unfinished runs and older sessions."""
+    def measured_errors(self) -> dict[str, MeasuredError]:
+        """What the checks have found, by the part of the error budget."""
         with reading(self.path):
-            return self.solved.step_error()
+            return self.solved.measured_errors()
+
+    @property
+    def step_error(self) -> MeasuredError | None:
+        """None if it was not measured: in imports, unfinished runs and older sessions."""
+        return self.measured_errors.get("step")
 
     @cached_property
     def accuracy(self) -> Accuracy:
-        """The error budget of G on the whole window, and the verdict."""
+        """The error budget of G on the whole window, and the verdict of its numerics."""
         config, obstacle = self.run_config, self.result.obstacle if self.result else ""
-        return assess(config, self.solved, self.step_error, self.report, self.points, obstacle)
+        return assess(config, self.solved, self.measured_errors, self.report, self.points, obstacle)
 
     @property
     def route(self) -> Route:
@@ -219,7 +238,8 @@ class SavedRun:
     @property
     def warnings(self) -> list[str]:
         """For all that follows from G."""
-        return [*self.solve_warnings, *self.accuracy.warnings()]
+        with reading(self.path):
+            return [*self.solve_warnings, *self.accuracy.warnings()]
 
     @property
     def solve_warnings(self) -> list[str]:

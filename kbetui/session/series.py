@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from kbesolver.calibration import STORAGE_LOSS
 from kbesolver.observables import Meter, Observables, pair_share, uncorrelated_doubles
 from kbesolver.snapshot import LESSER
 from kbetui.analysis import bands, time_series
+from kbetui.analysis.accuracy import PARTS
 from kbetui.analysis.order import OrderParameter, parameters_of
 from kbetui.analysis.report import RELIABLE
-from kbetui.analysis.step_error import OBSERVABLES, Observable, StepError
-from kbetui.analysis.time_series import Span, TimeSeries
+from kbetui.analysis.time_series import OBSERVABLES, Observable, Span, TimeSeries
 from kbetui.config.problem import driven_points
 from kbetui.errors import InputError
 from kbetui.session.green import GreenOfRun
@@ -64,9 +65,9 @@ class SeriesOfRun(GreenOfRun):
         if system.lattice.spinors:
             if system.correlated:
                 return self.with_errors(values, name)
-            return self.with_errors(uncorrelated_doubles(system.lattice, self.mean_density))
+            return self.with_errors(uncorrelated_doubles(system.lattice, self.mean_density), name)
         if not system.correlated:
-            return replace(n, values=n.values**2, errors=n.errors * (2 * abs(n.values) + n.errors))
+            return n.mapped(n.values**2, lambda errors: errors * (2 * abs(n.values) + errors))
         if self.solved.format_version > 2:
             return self.with_errors(values, name)
         # These formats had it from the energy alone.
@@ -102,29 +103,36 @@ class SeriesOfRun(GreenOfRun):
         self._require_system()
         return np.column_stack([getattr(self.observables, name)])
 
-    def with_errors(self, values: np.ndarray, name: Observable | None = None) -> TimeSeries:
-        """For entries of `density`, or the observable `name`, as real (t, column)."""
+    def with_errors(self, values: np.ndarray, *names: str) -> TimeSeries:
+        """For real (t, column). `names` are the compared series that tell their error, the best
+        first; by default the entries of `mean_density`."""
         most = np.inf
         if len(values) == self.points and self.report and self.report.verdict == RELIABLE:
             # They come from the fit of G, whose error bounds theirs if their own fits fail.
             most = _EQUAL_TIMES * self.report.errors.decisive * np.abs(values).max(initial=1)
-        return self._extended(values, partial(time_series.step_errors, name=name), most)
+        names = names or ("density",)
+        series, grid = self._extended(values, names, most), self.measured_errors.get("grid")
+        if not (grid and names[0] in grid.series):
+            return series
+        of_grid = grid.band(names[0], np.arange(self.points)) + np.zeros_like(series.errors)
+        return replace(series, errors=series.errors + of_grid, grid_errors=of_grid)
 
     def _extended(
-        self,
-        values: np.ndarray,
-        step_errors: Callable[[np.ndarray, StepError], np.ndarray],
-        most: float = np.inf,
+        self, values: np.ndarray, names: Sequence[str], most: float = np.inf
     ) -> TimeSeries:
-        """`most` bounds the fit's part of the errors."""
+        """With the errors of the numerics. `most` bounds the fit's part of them."""
         solved, driven = min(len(values), self.solved_points), driven_points(self.config, self.grid)
         values, errors = time_series.extended(values, Span(solved, self.points, driven))
-        lost = (self.accuracy.compression or 0) * np.abs(values).max(axis=0, initial=0)
-        lost = lost + time_series.memory_errors(values, self.solved.memory_errors)
-        step = step_errors(values, self.step_error) if self.step_error else 0
-        return TimeSeries(
-            self.times, values, np.minimum(errors, most) + step + lost, self.step_error is not None
-        )
+        bands = {
+            part: time_series.band_of(values, error, *names)
+            for part, error in self.measured_errors.items()
+            if part in PARTS
+        }
+        stored = STORAGE_LOSS * self.solved.compression * np.abs(values).max(axis=0, initial=0)
+        estimated = time_series.memory_errors(values, self.solved.memory_errors)
+        bands["memory"] = np.maximum(bands.get("memory", 0), estimated)
+        errors = np.minimum(errors, most) + stored + sum(bands.values())
+        return TimeSeries(self.times, values, errors, "step" in bands)
 
     @property
     def orders(self) -> list[str]:
@@ -150,10 +158,14 @@ class SeriesOfRun(GreenOfRun):
         if name is None and system.seed is None:
             name = max(found, key=lambda own: np.abs(found[own]).max().round(9))
         name = name or next(iter(found))
-        series = self.with_errors(np.column_stack([found[name].real, found[name].imag]))
-        errors = np.hypot(*series.errors.T) * max(np.abs(parameters[name]).sum() / 2, 1)
+        parts = np.column_stack([found[name].real, found[name].imag])
+        series = self.with_errors(parts, f"order {name}")
+        errors = np.hypot(*series.errors.T)
+        of_grid = None if series.grid_errors is None else np.hypot(*series.grid_errors.T)
         settled = math.ceil(system.periodicity(self.times[-1]).since / self.dt)
-        return OrderParameter(name, self.times, found[name], errors, min(settled, self.points // 2))
+        return OrderParameter(
+            name, self.times, found[name], errors, min(settled, self.points // 2), of_grid
+        )
 
     @cached_property
     def band_occupations(self) -> np.ndarray:
@@ -204,5 +216,7 @@ class SeriesOfRun(GreenOfRun):
         """The current per cell along the Cartesian axes of `lattice.vectors`."""
         reduced, vectors = self.observable("current"), self._require_system().lattice.cartesian
         with np.errstate(invalid="ignore"):
-            errors = np.nan_to_num(reduced.errors @ np.abs(vectors), nan=np.inf, posinf=np.inf)
-        return replace(reduced, values=reduced.values @ vectors, errors=errors)
+            return reduced.mapped(
+                reduced.values @ vectors,
+                lambda errors: np.nan_to_num(errors @ np.abs(vectors), nan=np.inf, posinf=np.inf),
+            )

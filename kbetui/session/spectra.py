@@ -9,7 +9,9 @@ import numpy as np
 
 from kbetui.analysis import measured_momenta
 from kbetui.analysis import spectrum as spectra
+from kbetui.analysis.accuracy import PARTS
 from kbetui.analysis.distribution import Distribution, distribution, temperatures
+from kbetui.analysis.time_series import TimeSeries
 from kbetui.config.matrix_elements import orbital as orbital_index
 from kbetui.config.schema import FitConfig
 from kbetui.session.saved_run import SavedRun
@@ -139,3 +141,20 @@ class SpectraOfRun(SavedRun):
             slopes += np.abs(drive.waveform.at(self.times)[1])
         driven = self.times[slopes > _ACTING * slopes.max()]
         return temperatures(self.extended, self.time_of(width, "width"), driven)
+
+    def temperature(self, width: float) -> TimeSeries:
+        """The `temperatures`, with the errors that the checks have found in them.
+
+        Those are from the solved window at one width, and leave out how well a Fermi function fits.
+        """
+        times, values = self.temperatures(width)
+        bands = {
+            part: error.band("temperature", times / self.dt)
+            for part, error in self.measured_errors.items()
+            if part in (*PARTS, "grid") and "temperature" in error.series
+        }
+        fitted = (
+            (times > self.grid.time(self.solved_points - 1)) * self.accuracy.fit * np.abs(values)
+        )
+        errors = sum(bands.values(), fitted[:, None])
+        return TimeSeries(times, values[:, None], errors, "step" in bands, bands.get("grid"))

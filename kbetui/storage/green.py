@@ -15,8 +15,10 @@ from kbesolver.memory.error import MemoryErrors
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, SingleRank
 from kbesolver.snapshot import Cut, Record
-from kbetui.analysis.step_error import OBSERVABLES, StepError
+from kbesolver.stacks import mirror
+from kbetui.analysis.measured_error import Difference, MeasuredError
 from kbetui.common.limits import MAX_FREE_MOMENTA, MAX_ORBITALS, MAX_POINTS
+from kbetui.common.mesh import Mesh
 from kbetui.common.twotime import KINDS, Channel, Grid
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.view import ExtendedGreen
@@ -46,11 +48,13 @@ def green_records(name: str, grid: Grid, points: int) -> Iterator[Record]:
     yield Record(f"{name}/unfolding", np.array(grid.unfolding))
 
 
-def step_error_records(name: str, error: StepError) -> Iterator[Record]:
-    path = f"{name}/step_error"
-    yield Record(path, attributes={"unphysical": error.unphysical})
-    for key, values in {"rows": error.rows, "green": error.green, **error.observables}.items():
-        yield Record(f"{path}/{key}", values)
+def error_records(part: str, error: MeasuredError) -> Iterator[Record]:
+    path = f"green/errors/{part}"
+    yield Record(path, attributes={"label": error.label, "unphysical": error.unphysical})
+    yield from (Record(f"{path}/{name}", getattr(error, name)) for name in ("rows", "green"))
+    for name, (indices, values) in error.series.items():
+        yield Record(f"{path}/series/{name}/indices", indices.astype(np.int32))
+        yield Record(f"{path}/series/{name}/values", values.astype(np.float32))
 
 
 class StoredGreen(ABC):
@@ -150,9 +154,40 @@ class StoredGreen(ABC):
     @abstractmethod
     def channel(self, kind: int, k: int) -> Channel: ...
 
-    @abstractmethod
-    def samples(self, own: range, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """`TimeStepper.sample` of each row, for `columns` as (row, column). Collective."""
+    def _unturned(self, values: np.ndarray, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Both kinds out of the rotating frame, from the stored ones as (kind, t', t, n, n)."""
+        values = np.concatenate([values, mirror(values)]) if self.grid.mirrored else values
+        turns = self._turns()
+        return np.asarray(values * np.outer(turns[starts].conj(), turns[times])[..., None, None])
+
+    def _rectangle(self, k: int, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
+        shape = self.grid.orbitals, self.grid.orbitals
+        entries = list(np.ndindex(shape))
+        kinds = [
+            self.channel(x, k).rectangle(entries, starts, times) for x in range(self.grid.kinds)
+        ]
+        return np.moveaxis(np.array(kinds), 1, -1).reshape(-1, len(starts), len(times), *shape)
+
+    def at(self, k: int, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """G^< and G^> at these ascending t' and t, as (kind, t', t, n, n); zero for t < t'."""
+        return self._unturned(self._rectangle(k, starts, times), starts, times)
+
+    def local(self, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The mean of `at` over all k."""
+        weights = enumerate(self.grid.multiplicity / len(self.grid.unfolding))
+        mean = sum(weight * self._rectangle(k, starts, times) for k, weight in weights)
+        return self._unturned(np.asarray(mean), starts, times)
+
+    def squares_from(self, other: StoredGreen, mesh: Mesh) -> np.ndarray:
+        """The squared distance and the squared norm of each row over all k, as (2, row)."""
+        ours, theirs = mesh.indices(self.grid.dt), mesh.indices(other.grid.dt)
+        pairs, counts = np.unique(
+            [self.grid.unfolding, other.grid.unfolding], axis=1, return_counts=True
+        )
+        squares = (
+            mesh.squares(self.at(a, *ours), other.at(b, *theirs)) for a, b in pairs.T.tolist()
+        )
+        return np.sum(sum(map(np.multiply, counts, squares)), axis=2)
 
     @abstractmethod
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
@@ -187,12 +222,32 @@ class StoredGreen(ABC):
     def momenta(self) -> np.ndarray | None:
         return read(self.group["momenta"]) if "momenta" in self.group else None
 
-    def step_error(self) -> StepError | None:
-        if (stored := self.group.get("step_error")) is None:
-            return None
-        rows, green = read(stored["rows"]), read(stored["green"])
-        observables = {name: read(stored[name]) for name in OBSERVABLES if name in stored}
-        return StepError(self.points, rows, green, observables, float(stored.attrs["unphysical"]))
+    def measured_errors(self) -> dict[str, MeasuredError]:
+        """By the part of the error budget."""
+        found = {}
+        if (old := self.group.get("step_error")) is not None:  # of format 3
+            rows, names = read(old["rows"]), old.keys() - {"rows", "green"}
+            found["step"] = old, {name: Difference(rows, read(old[name])) for name in names}
+        for part, group in self.group.get("errors", {}).items():
+            stored = group.get("series", {}).items()
+            found[part] = (
+                group,
+                {
+                    name: Difference(read(one["indices"]), read(one["values"]).astype(float))
+                    for name, one in stored
+                },
+            )
+        return {
+            part: MeasuredError(
+                self.points,
+                read(group["rows"]),
+                read(group["green"]),
+                series,
+                str(group.attrs.get("label", "")),
+                float(group.attrs["unphysical"]),
+            )
+            for part, (group, series) in found.items()
+        }
 
     def observables(self) -> Observables | None:
         if (stored := self.group.get("observables")) is None:

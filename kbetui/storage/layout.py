@@ -22,7 +22,12 @@ HEADER = ("config", "versions", "events")
 Status = Literal["complete", "unfinished"]
 COMPLETE: Final = "complete"
 UNFINISHED: Final = "unfinished"
-Window = Literal["green", "reference", "background"]  # the groups that hold a solve
+Window = str  # a group that holds a solve: "green", "reference", "background", or a rerun's
+RERUN = "rerun "  # begins the names of those that a check needs until it is done
+
+
+def background_window(window: Window) -> Window:
+    return "background" if window == "green" else f"{window}, background"
 
 
 def write_header(file: h5py.File, config: Config, events: Iterable[Event], status: Status) -> None:

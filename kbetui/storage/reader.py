@@ -22,7 +22,7 @@ from kbetui.storage.checkpoint import stored_green
 from kbetui.storage.extrapolants import missing_entries, read_extrapolants
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import open_readonly, read, read_json
-from kbetui.storage.layout import COMPLETE, FORMAT, Status, Window
+from kbetui.storage.layout import COMPLETE, FORMAT, RERUN, Status, Window
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 from kbetui.storage.results import read_report, read_result
 
@@ -110,6 +110,10 @@ class SessionFile:
         lines = read(self._file["events"])
         events = (decode(line, lambda e: upgraded("event", e, version)) for line in lines)
         return [event for event in events if event]
+
+    @property
+    def reruns(self) -> list[Window]:
+        return [name for name in self._file if name.startswith(RERUN)]
 
     def has(self, window: Window) -> bool:
         return window in self._file

@@ -15,6 +15,7 @@ from kbesolver.parallel import Communicator
 from kbesolver.snapshot import EVEN_STEPS, LESSER
 from kbesolver.stacks import adjoint, from_states, product
 from kbetui.common.limits import may_scatter
+from kbetui.common.mesh import Mesh
 from kbetui.common.twotime import Pair, fast_length, matrix_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.view import ExtendedGreen
@@ -175,9 +176,41 @@ class StoredStates(StoredGreen):
     def channel(self, kind: int, k: int) -> PropagatedChannel:
         return PropagatedChannel(kind, self.states(k), self._start["occupations"][k])
 
-    def samples(self, own: range, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        at_all_k = self._comm.bcast(None if self._comm.rank else self.whole.states[:, rows])
-        return np.asarray(at_all_k[own].swapaxes(0, 1))
+    def local(self, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
+        whole, size, mean = self.whole, self.grid.orbitals, np.zeros(1)
+        weights = self.grid.multiplicity / len(self.grid.unfolding)
+        factors = (
+            np.array([whole.factors(kind) for kind in range(self.grid.kinds)]) * weights[:, None]
+        )
+        at_once = max(8 * _ENTRIES_AT_ONCE // (len(starts) + len(times)) // size**2, 1)
+        for first in range(0, len(weights), at_once):
+            some = slice(first, first + at_once)
+            later = whole.states[some, times] * factors[:, some, None, None]
+            mean = mean + np.tensordot(later, whole.states[some, starts].conj(), ([1, 4], [0, 3]))
+        ordered = (starts[:, None] <= times)[..., None, None]
+        return self._unturned(np.transpose(mean, (0, 3, 1, 2, 4)) * ordered, starts, times)
+
+    def squares_from(self, other: StoredGreen, mesh: Mesh) -> np.ndarray:
+        """For one start, G = W(t) g W(t')+ errs by D(t) g - g D(t'), where this has W (1 + D)."""
+        if not isinstance(other, StoredStates):
+            return super().squares_from(other, mesh)
+        ours, theirs = (one.whole.states[:, mesh.indices(one.grid.dt)[1]] for one in (self, other))
+        factors = np.array([self.whole.factors(kind) for kind in range(self.grid.kinds)])[
+            :, :, None
+        ]
+
+        def squared(values: np.ndarray) -> float:
+            return float(self.grid.multiplicity @ (np.abs(values) ** 2).sum(axis=(0, 2, 3)))
+
+        squares = np.full((2, len(mesh.rows)), squared(factors))
+        mean, mean_square = np.zeros(1, complex), 0.0  # over the earlier rows, and t = 0
+        for row in range(len(mesh.rows)):
+            turn = product(adjoint(theirs[:, row]), ours[:, row] - theirs[:, row])
+            later, earlier = turn * factors, factors.swapaxes(2, 3) * turn
+            mean = mean + (earlier - mean) / (row + 2)
+            mean_square += (squared(earlier) - mean_square) / (row + 2)
+            squares[0, row] = squared(later - mean) + max(mean_square - squared(mean), 0)
+        return squares
 
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
         return self._start

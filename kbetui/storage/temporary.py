@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from kbesolver.snapshot import Record
@@ -19,16 +19,16 @@ from kbetui.storage.results import write_result
 
 class TemporarySession:
     def __init__(
-        self, path: Path, mode: int, base: SessionFile | None, without: Window | None
+        self, path: Path, mode: int, base: SessionFile | None, without: Sequence[Window]
     ) -> None:
-        """Begin with a copy of `base`, less the window `without`. `mode` is the permissions."""
-        whole = base is not None and without is None
+        """Begin with a copy of `base`, less the windows `without`. `mode` is the permissions."""
+        whole = base is not None and not any(map(base.has, without))
         with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             if base and whole:
                 base.copy_into(file)
         self._file = open_writable(path, "r+" if whole else "w")
-        if base and without:
-            base.copy_groups(self._file, (without, *HEADER))
+        if base and not whole:
+            base.copy_groups(self._file, (*without, *HEADER))
 
     def write(self, records: Iterable[Record]) -> None:
         write_records(self._file, records)

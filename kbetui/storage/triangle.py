@@ -104,19 +104,6 @@ class StoredTriangle(StoredGreen):
             if self._comm.rank:
                 self.group["restart"].update(common)
 
-    def samples(self, own: range, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        self.fetch(own)
-        size, count = self.grid.orbitals, len(rows)
-        entries = list(np.ndindex(size, size))
-        starts, places = np.unique(np.maximum(columns, 0), return_inverse=True)
-        shape = count, len(own), self.grid.kinds, columns.shape[1], size * size
-        green = np.zeros(shape, complex)
-        for slot, kind in np.ndindex(shape[1:3]):
-            values = self.channel(kind, own[slot]).rectangle(entries, starts, rows)
-            values = values[:, places.reshape(columns.shape), np.arange(count)[:, None]]
-            green[:, slot, kind] = np.moveaxis(values * (columns >= 0), 0, -1)
-        return green.reshape(*shape[:-1], size, size)
-
     def bosons(self, name: str) -> StoredTriangle:
         """The stored bosonic function of this name. Collective."""
         own = None if self._comm.rank else StoredTriangle(self.group[name])

@@ -145,7 +145,7 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
     left_out = ", ".join(label + others.get(label, "") for label in named if label not in charts)
     warning = " ".join(f"{label}: {c.warning}" for label, c in charts.items() if c.warning)
     verdicts = "; ".join(
-        f"{label} is {s.accuracy.verdict}"
+        f"{label}: numerics {s.accuracy.verdict}, {s.accuracy.physical.summary()}"
         for label, s in named.items()
         if s.accuracy.verdict and s.accuracy.headline() not in warning
     )

@@ -25,7 +25,8 @@ _MOST_NEARBY = 300
 
 @dataclass(frozen=True)
 class Entry:
-    """A row of a listing. `result`, `verdict` and `error` are those of the best fit."""
+    """A row of a listing. `result`, `verdict` and `error` are those of the best fit's numerics,
+    and `physical` has the errors of the grid and the approximation."""
 
     path: Path
     state: str
@@ -36,6 +37,7 @@ class Entry:
     error: float = math.inf
     written: float = math.inf
     size: int = 0
+    physical: str = ""
 
 
 def open_best(path: Path) -> Session:
@@ -52,6 +54,8 @@ def _describe(path: Path, _version: tuple[int, int]) -> Entry:
             details = summary_text(session).partition("\n")[2].partition("\n\n")[0]
             entry = Entry(path, session.status, parameters, details=details)
             total, verdict = session.accuracy.total, session.accuracy.verdict
+            if session.status == "complete":
+                entry = replace(entry, physical=session.accuracy.physical.brief())
             if total is None or verdict is None:
                 return entry
             which = f" #{session.fit}" if session.fits > 1 else ""

@@ -49,6 +49,7 @@ def session_info(session: Session) -> dict[str, Any]:
         "error_estimate": session.error_estimate,
         "accuracy": session.accuracy.as_dict(),
         "verdict": session.accuracy.verdict,
+        "headline": headline(session),
         "extrapolation": report
         and {**asdict(report), "failed_checks": report.failed_checks, "reasons": report.reasons()},
     }
@@ -63,7 +64,7 @@ def headline(session: Session) -> str:
 def better_fit(session: Session) -> str:
     """A sentence that names a better fit; empty if the one on show is the best."""
     best = session.stored.report(session.best_fit) if session.best_fit != session.fit else None
-    return f"Fit {session.best_fit} is better ({best.headline()})." if best else ""
+    return f"Fit {session.best_fit} is better: alone, it is {best.headline()}." if best else ""
 
 
 def verdict_reason(session: Session) -> str:
@@ -76,7 +77,7 @@ def verdict_reason(session: Session) -> str:
         return f"{reach}. `kbetui resume` continues this run."
     accuracy = session.accuracy
     checks = "; all checks pass" if session.report and accuracy.verdict == RELIABLE else ""
-    errors = f"Errors: {accuracy.parts()}{checks}."
+    errors = f"Numerical errors: {accuracy.parts()}{checks}."
     sentences = f"{reach}.", errors, accuracy.advice(), better_fit(session)
     return " ".join(filter(None, sentences))
 
@@ -154,7 +155,9 @@ def summary_text(session: Session) -> str:
         rows["extrapolated"] = f"to t = {info['t_max']:g} (fit {session.fit} of {session.fits})"
     if report or session.status == "complete":
         rows["errors"] = session.accuracy.parts()
-        rows["verdict"] = f"{headline(session)}. {session.accuracy.advice()}"
+        rows["verdict"] = f"{headline(session)}. {session.accuracy.numerical_advice()}"
+        if advice := session.accuracy.physical.advice():
+            rows["physics"] = " ".join(advice)
     if better := better_fit(session):
         rows["other fits"] = better
     tolerance = config.extrapolation.tolerance

@@ -37,9 +37,20 @@ RESULT_COLUMNS = [
     "energy_drift",
     "file",
     "error",
+    "grid",
+    "approximation",
 ]
 """`error` is `Accuracy.total`, and `error_estimate` is `Session.error_estimate`."""
-SHOWN_COLUMNS = ["status", "t_solved", "error", "verdict", "n_c", "energy_drift"]
+SHOWN_COLUMNS = [
+    "status",
+    "t_solved",
+    "error",
+    "verdict",
+    "grid",
+    "approximation",
+    "n_c",
+    "energy_drift",
+]
 LOG = "sweep.log"  # of a detached sweep, in its folder
 
 
@@ -142,10 +153,12 @@ def result_row(point: Point) -> list[Any]:
     """The point's values, then RESULT_COLUMNS; None where there is nothing yet."""
     state = RunFolder(point.path).state()
     results: list[Any] = [state if state in (RUNNING, QUEUED) else "missing", *[None] * 5]
-    error = None
+    errors: list[Any] = [None] * 3
     try:
         with open_session(point.path) as session:
-            seen, error = session.observables, session.accuracy.total
+            seen, accuracy = session.observables, session.accuracy
+            physical = accuracy.grid, accuracy.approximation
+            errors = [accuracy.total, *("not checked" if x is None else x for x in physical)]
             results = [
                 state if state in (RUNNING, QUEUED) else session.status,
                 round(session.grid.time(session.solved_points - 1), 12),
@@ -157,7 +170,7 @@ def result_row(point: Point) -> list[Any]:
     except KbetuiError:
         pass
     values = [v.text if isinstance(v, Measured) else v for v in point.values.values()]
-    return [*values, *results, point.path.name, error]
+    return [*values, *results, point.path.name, *errors]
 
 
 def run_points(jobs: list[Job], folder: Anchor, emit: Emit) -> Iterator[Job | Ended | InputError]:

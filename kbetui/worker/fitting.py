@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbetui.analysis.accuracy import assess
 from kbetui.analysis.persistence import obstacle, retarded_weights
 from kbetui.analysis.report import RELIABLE
 from kbetui.analysis.result import Result, analyse
 from kbetui.analysis.route import Route
 from kbetui.analysis.spectrum import envelope
-from kbetui.analysis.step_error import StepError
 from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import (
+    driven_points,
     dynamics_of,
     grid_of,
     is_solvable,
@@ -29,6 +28,7 @@ from kbetui.extrapolation.driver import extrapolate
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.trial import TRIED_MOMENTA, FewMomenta
 from kbetui.jobs.windows import is_worth_fitting, next_window
+from kbetui.worker.checking import step_error
 from kbetui.worker.window import SolvedWindow
 
 _LEAST_FOR_A_FIT = 0.3  # share of the tolerance, however much the memory has taken
@@ -54,7 +54,11 @@ def _fit_of(window: SolvedWindow, source: TwoTime, stage: str) -> Fit:
     elif not window.writer.green().keeps_spectra:
         return Fit(Result(config.fit, solved, solved, np.zeros((0, 0, 0))), [])
     pending, seen = pending_drive(config, grid, solved), window.writer.green().observables()
-    result = analyse(source, config.fit, weights, fitted, reporter.comm, pending, seen)
+    system = (
+        system_of(config) if is_solvable(config) and not isinstance(source, FewMomenta) else None
+    )
+    known_of_it = pending, seen, system, driven_points(config, grid)
+    result = analyse(source, config.fit, weights, fitted, reporter.comm, *known_of_it)
     return Fit(result, fitted.extrapolants if fitted else [])
 
 
@@ -71,10 +75,10 @@ def fit(window: SolvedWindow) -> Fit:
     return Fit(result, extrapolants)
 
 
-def announce(window: SolvedWindow, result: Result, step: StepError | None) -> None:
+def announce(window: SolvedWindow, result: Result) -> None:
     if report := result.report:
         green = window.writer.green()
-        accuracy = assess(window.config, green, step, report, result.points)
+        accuracy = window.accuracy(report, result.points)
         t_solved = round(green.grid.time(result.solved_points - 1), 12)
         verdict = accuracy.verdict or report.verdict
         window.reporter.emit(
@@ -93,17 +97,17 @@ def _fit_within(window: SolvedWindow, allowed: float) -> Fit | float:
             return report.errors.decisive
     fitted = fit(window)
     report = fitted.result.report
-    if report is None or report.judged_error <= allowed:
+    if report is None or (report.judged_error <= allowed and not report.rising):
         return fitted
-    if report.verdict == RELIABLE and system_of(window.config).is_at_rest(
-        window.config.extrapolation.t_max
-    ):
-        drift = window.step_error().overall(fitted.result.points)
+    config = window.config
+    at_rest = system_of(config).is_at_rest(config.extrapolation.t_max)
+    if report.verdict == RELIABLE and at_rest and "step" in config.solver.checks:
+        drift = step_error(window).overall(fitted.result.points)
         if report.judged_error < _LIKE_THE_STEP * drift:
             cause = "this equilibrium drifts by the step's error, so solving on would not help"
             window.reporter.emit(Notice(f"{cause}; for the tolerance, lower solver.dt", "warning"))
             return fitted
-    announce(window, fitted.result, None)
+    announce(window, fitted.result)
     return report.judged_error
 
 

@@ -79,7 +79,7 @@ def _work(folder: RunFolder, comm: Communicator) -> None:
         _require_same_run(job, run)
         job = replace(job, config=replace(job.config, chosen_dt=run.chosen_dt, mirrors=run.mirrors))
         reporter.continue_after([event for event in events if not isinstance(event, Ended)])
-        if job.action == "extrapolate":
+        if job.action in ("extrapolate", "check"):
             writer.run, status = run, saved
     library = launcher.loaded_mpi_library() if comm.size > 1 else ""
     reporter.emit(Started(comm.size, library, job.identity, socket.gethostname()))

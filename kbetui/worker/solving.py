@@ -6,10 +6,14 @@ import math
 import time
 from collections import deque
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
-from kbesolver import DivergenceError, Memory, watching_compilation
+from kbesolver import DivergenceError, Memory
+from kbesolver.calibration import OVERRUN, RETRY_FACTOR
+from kbesolver.memory.error import MemoryErrors
 from kbesolver.methods import Settings, TimeStepper
+from kbesolver.snapshot import Cut
 from kbetui.analysis.corrections import correction_warnings
 from kbetui.analysis.order import instability_warnings
 from kbetui.config.problem import (
@@ -18,14 +22,14 @@ from kbetui.config.problem import (
     memory_for,
     method_of,
     momenta_of,
-    system_of,
 )
-from kbetui.events import Checkpointed, Notice, Stepped
+from kbetui.config.schema import Config
+from kbetui.events import Checkpointed, Notice, Progress, Stage, Stepped
 from kbetui.jobs import machine
 from kbetui.jobs.costs import SWING, solve_forecast
-from kbetui.jobs.job import Job
+from kbetui.jobs.job import Launch
 from kbetui.storage.checkpoint import solver_records
-from kbetui.storage.layout import UNFINISHED, Window
+from kbetui.storage.layout import Window
 from kbetui.worker.profile import Profile
 from kbetui.worker.reporter import Reporter, Stopped
 from kbetui.worker.writer import SessionWriter
@@ -34,59 +38,85 @@ _POLL_SECONDS = 0.1
 _SHORTEST_INTERVAL = 15.0  # between checkpoints
 _WORK_PER_CHECKPOINT = 30  # times its expected cost
 _FIRST_WRITE_RATE = 3e8  # bytes a second, until it has been measured
-_OVERRUN = 1.5  # times its tolerance, from which a chosen memory is given up
-_LONGER = 3  # the next try remembers this many times as much
+_QUIET_SECONDS = 2.0  # for which a check reports nothing
 _ALWAYS_FITS, _CHECKED_GROWTH = 400, 1.15  # points remembered, and their growth between two checks
 _RESERVE = 3  # times the RAM that this growth takes, as a checkpoint needs some too
 
 
-class Solve:
-    """Brings the group `name` of the session to `points` time points."""
+class Request(NamedTuple):
+    """To bring a `window` of the session to so many time `points`.
 
+    Attributes
+    ----------
+    purpose : if it is a part of a check, that in words. It then reports its progress alone.
+    equilibrium : the start, if it is known.
+    follows : the cuts that it is to make in the place of its own, with their errors.
+    """
+
+    window: Window
+    config: Config
+    points: int
+    purpose: str = ""
+    equilibrium: Any = None
+    follows: tuple[list[Cut], MemoryErrors] | None = None
+
+
+class Solve:
     def __init__(
-        self, job: Job, name: Window, points: int, writer: SessionWriter, reporter: Reporter
+        self, request: Request, launch: Launch, writer: SessionWriter, reporter: Reporter
     ) -> None:
-        self._job, self._name, self._points = job, name, points
+        self._request, self._launch = request, launch
+        self._name, self._config, self._points = request[:3]
         self._writer, self._reporter, self._comm = writer, reporter, reporter.comm
         self._write_rate, self._saved_at = _FIRST_WRITE_RATE, time.monotonic()
         self._pace: deque[tuple[float, int]] = deque(maxlen=40)
-        self._shown, self._grid = (0, 0.0), grid_of(job.config)
+        self._shown, self._grid = (0, 0.0), grid_of(self._config)
         self._fitted = _ALWAYS_FITS  # the points remembered when the RAM was last checked
-        self._settings = method_of(job.config).settings
-        self._profile = Profile(job.config)
+        self._method, self._began = method_of(self._config), time.monotonic()
 
-    def run(self) -> None:
+    @cached_property
+    def _profile(self) -> Profile:
+        return Profile(self._config)
+
+    def run(self, resume: bool) -> None:
+        from kbesolver import watching_compilation
+
         with watching_compilation(self._note_compiling):
-            self._run()
+            self._run(resume)
+
+    def _enter(self, stage: Stage) -> None:
+        self._reporter.enter("check" if self._request.purpose else stage)
 
     def _note_compiling(self, begins: bool) -> None:
         self._reporter.note_compiling(begins)
         self._pace.clear()  # or the wait would count as the speed of a step
 
-    def _run(self) -> None:
-        memory = memory_for(self._job.config, self._points) if self._name == "green" else None
-        if self._name == "background" and self._writer.green().cuts:
-            memory = Memory(self._grid.dt)  # it follows the run's own cuts
-        self._reporter.enter("start")
-        solver = self._start(memory, resume=True)
+    def _run(self, resume: bool) -> None:
+        memory = memory_for(self._config, self._points)
+        if follows := self._request.follows:
+            memory = Memory(self._grid.dt) if follows[0] else None
+        solver = self._start(memory, resume, self._request.equilibrium)
         while not self._solve(solver, memory.tolerance if memory else 0):
             assert memory is not None
             remembered, reached = solver.remembered, solver.points * solver.dt
-            least = min(_LONGER * remembered * solver.dt, reached) if not memory.time else reached
+            least = (
+                min(RETRY_FACTOR * remembered * solver.dt, reached) if not memory.time else reached
+            )
             memory = replace(memory, time=least)
             text = f"by t = {reached:g} the memory has proved too short"
             self._reporter.emit(Notice(f"{text}; solving anew with at least {least:.3g}"))
-            self._reporter.enter("start")
             solver = self._start(memory, resume=False, equilibrium=solver.equilibrium)
         self._save(solver, finished=True)
 
     def _solve(self, solver: TimeStepper, tolerance: float) -> bool:
         """Step to the end. False if the cuts prove to exceed `tolerance`, as when S returns."""
         inherited, batch = solver.memory_errors.overall(self._points), 1
-        limit = _OVERRUN * max(tolerance, inherited) if tolerance else math.inf
+        limit = OVERRUN * max(tolerance, inherited) if tolerance else math.inf
         self._pace.clear()
         self._shown = 0, 0.0
-        self._reporter.enter("solve")
+        self._enter("solve")
+        if self._request.purpose:
+            self._reporter.emit(Progress(self._request.purpose, 0.0))
         while solver.points < self._points:
             began = time.monotonic()
             try:
@@ -113,27 +143,29 @@ class Solve:
 
     def _start(self, memory: Memory | None, resume: bool, equilibrium: Any = None) -> TimeStepper:
         """A solver that has begun or resumed. It reuses the `equilibrium` of an earlier one."""
-        config = self._job.config
-        method, system, dt = method_of(config), system_of(config), self._grid.dt
+        config, method, dt = self._config, self._method, self._grid.dt
+        system, purpose = method.system, self._request.purpose
+        self._enter("start")
         settings = Settings(dt, compression_for(config, self._points), memory)
         solver = method.stepper(settings, self._points, self._comm)
-        done = self._writer.points_at(self._name, dt) if resume else 0
-        if done and (saved := self._writer.green(self._name)).holds != method.gives:
-            done = 0  # an earlier release took another method, and solving anew costs less
-        if done and correction_warnings(system, saved.format_version):
-            done = 0
-        if self._name == "background":
-            own = self._writer.green()
-            solver.follow(own.cuts, own.memory_errors)
-            if done and self._writer.green(self._name).cuts != [
-                c for c in own.cuts if c.row < done
-            ]:
-                done = 0
-        if done:
-            solver.restore(self._writer.green(self._name))
+        saved = self._writer.green(self._name) if resume and method.resumes else None
+        # An earlier release may have taken another method, or solved this model wrongly.
+        if saved and (
+            saved.holds != method.gives or correction_warnings(system, saved.format_version)
+        ):
+            saved = None
+        if self._request.follows:
+            cuts, errors = self._request.follows
+            solver.follow(cuts, errors)
+            if saved and saved.cuts != [cut for cut in cuts if cut.row < saved.points]:
+                saved = None
+        if saved:
+            solver.restore(saved)
             self._writer.release()
-        elif system.branch_beta and not equilibrium:
-            solver.begin(self._reporter.progress("equilibrating"))
+        elif method.first_stage and not equilibrium:
+            solver.begin(
+                self._reporter.progress(", ".join(filter(None, (purpose, method.first_stage))))
+            )
         else:
             solver.begin(equilibrium=equilibrium)
         if self._name == "green" and solver.equilibrium and not equilibrium:
@@ -153,17 +185,19 @@ class Solve:
             if stop or full:
                 cause = ", as its memory has grown to fill the RAM; resume on more nodes" * full
                 cause = cause or self._reporter.cause
-                raise Stopped(f"stopped at step {solver.points - 1}{cause}", together=True)
-            self._reporter.enter("solve")
+                purpose = self._request.purpose
+                place = f"while {purpose}" if purpose else f"at step {solver.points - 1}"
+                raise Stopped(f"stopped {place}{cause}", together=True)
+            self._enter("solve")
         return batch
 
     def _fills_the_machine(self, solver: TimeStepper) -> bool:
         """Whether a memory that could not be cut is about to fill the RAM."""
         remembered = solver.remembered
-        may_grow = self._job.config.solver.memory == "auto" and "memory" in self._settings
+        may_grow = self._config.solver.memory == "auto" and "memory" in self._method.settings
         if remembered < _CHECKED_GROWTH * self._fitted or not may_grow:
             return False
-        self._fitted, config, ranks = remembered, self._job.config, self._comm.size
+        self._fitted, config, ranks = remembered, self._config, self._comm.size
         longer = min(round(_CHECKED_GROWTH * remembered), self._points)
         now, later = (solve_forecast(config, 0, n, ranks).memory for n in (remembered, longer))
         return _RESERVE * (later - now) / (machine.allocated_nodes() or 1) > machine.usable_memory()
@@ -174,7 +208,7 @@ class Solve:
         )
 
     def _due(self, solver: TimeStepper) -> bool:
-        interval = self._job.launch.checkpoint_every or max(
+        interval = self._launch.checkpoint_every or max(
             _SHORTEST_INTERVAL, _WORK_PER_CHECKPOINT * self._bytes(solver) / self._write_rate
         )
         return time.monotonic() - self._saved_at > interval
@@ -188,17 +222,21 @@ class Solve:
         kept = SWING * (solver.cuts[-1].row - solver.horizon) if solver.cuts else math.inf
         self._pace.append((now, n))
         then, earlier = self._pace[0]
-        cost, ranks = method_of(self._job.config).cost, self._comm.size
+        cost, ranks = self._method.cost, self._comm.size
         earlier_work, work, all_work = (
             cost(solver.compression, 0, points, ranks, kept).seconds
             for points in (earlier, n, self._points)
         )
+        if purpose := self._request.purpose:
+            if now > self._began + _QUIET_SECONDS:
+                self._reporter.emit(Progress(purpose, round(work / all_work, 3)))
+            return
         rate = (now - then) / (work - earlier_work) if work > earlier_work else 1
         eta = rate * (all_work - work)
         seen, names = solver.observables(), self._grid.orbital_names
         self._reporter.emit(
             Stepped(
-                "solve" if self._name == "green" else self._name,
+                "solve" if self._name == "green" else cast(Any, self._name),
                 n - 1,
                 self._points - 1,
                 round((n - 1) * solver.dt, 12),
@@ -216,11 +254,12 @@ class Solve:
         )
 
     def _save(self, solver: TimeStepper, finished: bool = False) -> None:
-        self._reporter.enter("save")
+        self._enter("save")
         began = time.monotonic()
-        momenta = momenta_of(self._job.config)
+        momenta = momenta_of(self._config)
         records = solver_records(self._name, solver, self._grid, momenta, finished)
-        self._writer.save(records, self._reporter.events, UNFINISHED, replacing=self._name)
+        self._writer.save(records, self._reporter.events, self._writer.status, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)
-        self._reporter.emit(Checkpointed(solver.points - 1, round(self._saved_at - began, 3)))
+        if not self._request.purpose:
+            self._reporter.emit(Checkpointed(solver.points - 1, round(self._saved_at - began, 3)))

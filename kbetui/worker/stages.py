@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import replace
-from itertools import chain
 
-from kbesolver.snapshot import SINGLE_PRECISION_FROM, Record
+from kbesolver.snapshot import SINGLE_PRECISION_FROM
 from kbetui.analysis.reference import compare_with_reference
 from kbetui.analysis.result import Result
 from kbetui.analysis.scans import run_scans
 from kbetui.analysis.spectrum import envelope
-from kbetui.events import Ended
+from kbetui.events import Ended, Event
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.jobs.job import Job
 from kbetui.storage.extrapolants import extrapolant_records
-from kbetui.storage.green import step_error_records
 from kbetui.storage.layout import Status
+from kbetui.worker.checking import check
 from kbetui.worker.fitting import Fit, announce, fit, reach_the_target
 from kbetui.worker.reporter import Reporter
+from kbetui.worker.step_choice import reach_choosing_the_step
 from kbetui.worker.window import SolvedWindow
 from kbetui.worker.writer import SessionWriter
 
@@ -30,25 +29,37 @@ class Stages:
 
     def run(self, status: Status) -> None:
         window = self._window
+        if window.job.action == "check":
+            self._add_checks(status)
+            return
         refit = window.job.action == "extrapolate"
         result, extrapolants = fit(window) if refit else self._solve_and_fit()
         result = self._compare_and_scan(result, extrapolants)
-        announce(window, result, window.known_step_error())
+        announce(window, result)
         self._save(result, extrapolants, status)
+
+    def _add_checks(self, status: Status) -> None:
+        window, writer = self._window, self._writer
+        writer.status = status
+        check(window, window.job.checks)
+        fitted = writer.ask(lambda file: file.fits and file.fitted_points(file.fits), 0)
+        window.warn_of_errors(max(fitted, writer.points("green")))
+        self._reporter.enter("save")
+        writer.save((), self._events_to_the_end(), status)
+
+    def _events_to_the_end(self) -> list[Event]:
+        return [*self._reporter.events, self._reporter.stamped(Ended("complete"))]
 
     def _solve_and_fit(self) -> Fit:
         window = self._window
         # Once a file has a fit, its step stays.
         if window.config.solver.dt == "auto" and not self._writer.ask(lambda file: file.fits, 0):
-            from kbetui.worker.step_choice import solve_choosing_the_step  # which loads Numba
-
-            points = solve_choosing_the_step(window)
+            fitted = reach_choosing_the_step(window)
         else:
-            points = window.solve_first()
-        fitted = reach_the_target(window, points)
-        window.warn_of_the_step(fitted.result.points)
-        window.warn_of_the_memory(fitted.result.points)
+            fitted = reach_the_target(window, window.solve_first())
         window.solve_background()
+        check(window, window.config.solver.checks)
+        window.warn_of_errors(fitted.result.points)
         if fitted.result.report and window.config.extrapolation.reference:
             window.solve(fitted.result.points, "reference")
         return fitted
@@ -74,11 +85,7 @@ class Stages:
         writer, reporter = self._writer, self._reporter
         reporter.enter("save")
         single = writer.green().compression >= SINGLE_PRECISION_FROM
-        records: Iterable[Record] = extrapolant_records(
+        records = extrapolant_records(
             writer.ask(lambda file: file.fits, 0) + 1, extrapolants, single
         )
-        if (measured := self._window.measured) and self._comm.rank == 0:
-            records = chain(records, step_error_records("green", measured))
-        writer.save(
-            records, [*reporter.events, reporter.stamped(Ended("complete"))], status, result=result
-        )
+        writer.save(records, self._events_to_the_end(), status, result=result)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from kbesolver import MIN_POINTS, DivergenceError, watching_compilation
+from dataclasses import replace
+
+from kbesolver import DivergenceError
+from kbesolver.calibration import COARSER, FINER, MOST_TRIES, SHARPEST_CHANGE
 from kbesolver.parallel import Communicator
-from kbetui.analysis.accuracy import compression_error
 from kbetui.config.problem import (
     better_step,
     grid_of,
-    never_forgets,
     physics_of,
     solver_points,
     step_of,
@@ -22,23 +23,17 @@ from kbetui.events import Notice
 from kbetui.jobs import machine
 from kbetui.jobs.checks import check_config
 from kbetui.jobs.forecast import forecast, require_memory
-from kbetui.worker.reporter import Reporter
-from kbetui.worker.step_check import StepCheck
+from kbetui.jobs.reruns import trial_points
+from kbetui.worker.checking import step_error
+from kbetui.worker.fitting import Fit, reach_the_target
 from kbetui.worker.window import SolvedWindow
 
-_MOST_TRIALS, _MOST_RETRIES = 4, 2
-_TRUSTED_CHANGE = 0.7, 1.2  # of the step, over which the error follows its power law
-_LARGEST_CHANGE = 0.4, 1.5
-_AFTER_DIVERGENCE = 0.6  # times the step
-_HIDDEN_GROWTH = (
-    4  # in a closed cluster, the error turns quadratic only after a trial run has ended
-)
 _ROUND_OFF = 1e-14
 
 
 def _with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
     """The config with its step moved towards `dt`. Raises if the run is too large. Collective."""
-    dt = max(dt, _LARGEST_CHANGE[0] * step_of(config))
+    dt = max(dt, SHARPEST_CHANGE * step_of(config))
     chosen = config.with_step(dividing(config.solver.t_max, dt))
     check_config(chosen)
     refusal = None
@@ -55,28 +50,29 @@ def _with_checked_step(config: Config, dt: float, comm: Communicator) -> Config:
     return chosen
 
 
-def _with_tried_step(config: Config, reporter: Reporter) -> Config:
-    """The config with the step that short trial runs call for. Collective."""
-    check, guess = StepCheck(config, reporter.comm), step_of(config)
-    for _ in range(_MOST_TRIALS):
+def _try_steps(window: SolvedWindow) -> None:
+    """Give the window the step that short trial runs call for."""
+    guess = step_of(window.config)
+    for _ in range(MOST_TRIES):
+        config = window.config
         dt, points = step_of(config), solver_points(config)
         limit = coarsest_step(physics_of(config), config.solver)
+        if not (tried := trial_points(points)):
+            return
         try:
-            error = check.of_trial(dt, points, reporter.progress(f"trying dt = {dt:.3g}", quiet=2))
+            window.solve(tried, purpose=f"trying dt = {dt:.3g}")
         except DivergenceError:
-            wanted = _AFTER_DIVERGENCE * dt
+            wanted = dt / COARSER
         else:
+            error = replace(step_error(window), solved=points)
             overall = error.overall(target_points(config.fit, grid_of(config), points))
-            overall *= _HIDDEN_GROWTH if never_forgets(system_of(config)) else 1
             wanted = better_step(config, max(overall, _ROUND_OFF))
-            tried_until = error.rows[-1] * dt
-            if system_of(config).acts_until(config.solver.t_max) > tried_until:
+            if system_of(config).acts_until(config.solver.t_max) > tried * dt:
                 limit = guess  # the trial run has not seen the worst
-        wanted = min(wanted, _LARGEST_CHANGE[1] * dt, limit)
-        config = _with_checked_step(config, wanted, reporter.comm)
-        if _TRUSTED_CHANGE[0] < wanted / dt < _TRUSTED_CHANGE[1]:
-            break
-    return config
+        wanted = min(wanted, COARSER * dt, limit)
+        window.config = _with_checked_step(config, wanted, window.reporter.comm)
+        if FINER < wanted / dt < 1 / FINER:
+            return
 
 
 def _take_step(window: SolvedWindow, dt: float, reason: str) -> None:
@@ -87,10 +83,12 @@ def _take_step(window: SolvedWindow, dt: float, reason: str) -> None:
 def _refine_step(window: SolvedWindow, points: int) -> bool:
     """Take a finer step. False if the tolerance is met, or no better step can be had."""
     config = window.config
-    error = window.step_error().overall(target_points(config.fit, grid_of(config), points))
-    green = window.writer.green()
-    lost = compression_error(config, green.compression, points), green.memory_errors.overall(points)
-    if error <= max(config.solver.tolerance, *lost):  # no step mends the latter
+    if "step" not in config.solver.checks:
+        return False
+    step_error(window)
+    accuracy = window.accuracy(None, target_points(config.fit, grid_of(config), points))
+    error, *others = accuracy.known.values()
+    if error <= max(config.solver.tolerance, *others):  # which no step mends
         return False
     try:
         _take_step(window, better_step(config, error), f"the step's error is {error:.1e}")
@@ -100,24 +98,22 @@ def _refine_step(window: SolvedWindow, points: int) -> bool:
     return True
 
 
-def solve_choosing_the_step(window: SolvedWindow) -> int:
-    """The first window, solved anew with a finer step while it exceeds the tolerance."""
-    reporter = window.reporter
+def reach_choosing_the_step(window: SolvedWindow) -> Fit:
+    """Reach the target, and begin anew with a finer step while that exceeds the tolerance."""
     if window.job.base is None:
-        window.note_compiling(MIN_POINTS)
-        reporter.enter("check")
-        with watching_compilation(reporter.note_compiling):
-            window.config = _with_tried_step(window.config, reporter)
-        reporter.emit(Notice(f"solver.dt = auto is {step_of(window.config):.4g}"))
-    for _ in range(_MOST_RETRIES):
+        _try_steps(window)
+        window.reporter.emit(Notice(f"solver.dt = auto is {step_of(window.config):.4g}"))
+    for _ in range(MOST_TRIES - 1):
         try:
-            points = window.solve_first()
+            if _refine_step(window, points := window.solve_first()):
+                continue
+            fitted = reach_the_target(window, points)
         except DivergenceError as error:
             if error.setting != "dt":
                 raise
-            finer = _AFTER_DIVERGENCE * step_of(window.config)
-            _take_step(window, finer, str(error).partition(":")[0])
+            _take_step(window, step_of(window.config) / COARSER, str(error).partition(":")[0])
         else:
-            if not _refine_step(window, points):
-                return points
-    return window.solve_first()
+            solved = fitted.result.solved_points
+            if solved == points or not _refine_step(window, solved):
+                return fitted
+    return reach_the_target(window, window.solve_first())

@@ -3,30 +3,37 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from kbetui.analysis.report import RELIABLE_BELOW
-from kbetui.analysis.step_error import StepError
+from kbesolver.calibration import MEMORY_SHARE
+from kbesolver.memory.error import MemoryErrors
+from kbesolver.snapshot import Cut
+from kbetui.analysis.accuracy import Accuracy, assess
+from kbetui.analysis.measured_error import MeasuredError
+from kbetui.analysis.report import RELIABLE_BELOW, Report
 from kbetui.config.probing import background_of, needs_background
 from kbetui.config.problem import (
     better_step,
     compression_for,
     grid_of,
+    memory_tolerance,
     method_of,
-    named_tolerance,
     pending_drive,
     solver_points,
     step_of,
     target_points,
+    warned_error,
 )
 from kbetui.config.schema import Config
 from kbetui.events import Notice
 from kbetui.jobs.job import Job
+from kbetui.jobs.reruns import Rerun
 from kbetui.jobs.windows import next_window
-from kbetui.storage.layout import Window
+from kbetui.storage.green import error_records
+from kbetui.storage.layout import Window, background_window
+from kbetui.storage.reader import SessionFile
 from kbetui.worker.reporter import Reporter
+from kbetui.worker.solving import Request, Solve
 from kbetui.worker.writer import SessionWriter
 
 
@@ -36,24 +43,55 @@ class SolvedWindow:
     Attributes
     ----------
     config : the job's, with the step that "auto" has chosen so far.
-    measured : the step's error, if this job has measured it; it is saved with the fit.
     """
 
     def __init__(self, job: Job, writer: SessionWriter, reporter: Reporter) -> None:
         self.job, self.config, self.writer, self.reporter = job, job.config, writer, reporter
-        self.measured: StepError | None = None
+        self._measured: dict[str, MeasuredError] = {}  # by this job
+        self._is_trial = False  # the saved window, which the run does not build on
 
-    def solve(self, points: int, name: Window = "green", config: Config | None = None) -> int:
-        """Solve to so many points. Returns those of the saved window, which may be more."""
-        done = self.writer.points_at(name, step_of(self.config))
-        if done < points:
-            self.note_compiling(points)
-            from kbetui.worker.solving import Solve
+    def _solve(self, request: Request, anew: bool = False) -> int:
+        done = 0 if anew else self.writer.points_at(request.window, step_of(request.config))
+        if done < request.points:
+            self.note_compiling(request.config, request.points)
+            Solve(request, self.job.launch, self.writer, self.reporter).run(resume=bool(done))
+            self._measured = {} if request.window == "green" else self._measured
+        return max(done, request.points)
 
-            job = replace(self.job, config=config or self.config)
-            Solve(job, name, points, self.writer, self.reporter).run()
-            self.measured = None if name == "green" else self.measured
-        return max(done, points)
+    def _equilibrium(self) -> Any:
+        """That of the saved window, for another solve of the same system."""
+        method = method_of(self.config)
+
+        def stored(file: SessionFile) -> Any:
+            green = file.green()
+            return (
+                method.equilibrium_from(green.restart(None))
+                if green.holds == method.gives
+                else None
+            )
+
+        return self.writer.ask(stored, None)
+
+    def solve(self, points: int, name: Window = "green", purpose: str = "") -> int:
+        """Solve to so many points. Returns those of the saved window, which may be more.
+
+        With a `purpose`, it is a trial run.
+        """
+        follows = None if name == "green" else (list[Cut](), MemoryErrors())  # which keeps all
+        start = self._equilibrium() if self._is_trial else None
+        anew, self._is_trial = self._is_trial, bool(purpose)
+        return self._solve(Request(name, self.config, points, purpose, start, follows), anew)
+
+    def solve_rerun(self, name: Window, rerun: Rerun, purpose: str, with_background: bool) -> None:
+        """It gets a background only if the run has one."""
+        start = self._equilibrium() if rerun.shares_the_start else None
+        # The forgotten lines are stored as the cuts' errors allow, which the run's own stand for.
+        least = self.writer.green().memory_errors.table[:1, 1].sum()
+        errors = MemoryErrors().with_reading(0, least, 0) if rerun.cuts else MemoryErrors()
+        follows = None if rerun.cuts is None else (list(rerun.cuts), errors)
+        self._solve(Request(name, rerun.config, rerun.points, purpose, start, follows))
+        if with_background and self.writer.points("background") >= self.writer.points("green"):
+            self._solve_background(name, rerun.config, f"{purpose}, without the probe")
 
     def solve_on(self, points: int, target: int, reason: str) -> int:
         """Tell the reason, and `solve` so many points on the way to the `target`."""
@@ -72,52 +110,56 @@ class SolvedWindow:
             return self.solve_on(past, target, f"the drive acts until t = {end:.4g}")
         return self.solve(points)
 
-    def solve_background(self) -> None:
-        """Solve the run without its probing drive, with the same step, compression and cuts."""
-        if needs_background(self.config):
-            own = self.writer.green()
-            alike = background_of(self.config).updated({"solver.compression": own.compression})
-            self.solve(own.points, "background", alike)
+    def _solve_background(self, of: Window, config: Config, purpose: str = "") -> None:
+        """The run without its probing drive, with the same step, compression and cuts."""
+        own = self.writer.green(of)
+        alike = background_of(config).updated({"solver.compression": own.compression})
+        follows = own.cuts, own.memory_errors
+        self._solve(Request(background_window(of), alike, own.points, purpose, None, follows))
 
-    def note_compiling(self, points: int) -> None:
-        compression, reporter = compression_for(self.config, points), self.reporter
-        if reporter.comm.rank == 0 and method_of(self.config).needs_compiling(compression):
+    def solve_background(self) -> None:
+        if needs_background(self.config) and not self._is_trial:
+            self._solve_background("green", self.config)
+
+    def note_compiling(self, config: Config, points: int) -> None:
+        compression, reporter = compression_for(config, points), self.reporter
+        if reporter.comm.rank == 0 and method_of(config).needs_compiling(compression):
             reporter.emit(Notice("compiling the solver, which later runs need not do"))
 
-    def known_step_error(self) -> StepError | None:
-        return self.measured or self.writer.green().step_error()
+    def measured_errors(self) -> dict[str, MeasuredError]:
+        """What the checks of the saved window have found, by the part of the error budget."""
+        return self.writer.green().measured_errors() | self._measured
 
-    def step_error(self) -> StepError:
-        """The step's error in the saved window. It is measured unless that is done."""
-        if known := self.known_step_error():
-            return known
-        from kbesolver import watching_compilation
-        from kbetui.worker.step_check import StepCheck
+    def keep(self, errors: dict[str, MeasuredError]) -> None:
+        """What a check has found. It is written with the next save."""
+        self._measured |= errors
+        self.writer.end_check(record for one in errors.items() for record in error_records(*one))
 
-        self.reporter.enter("check")
-        state: dict[str, np.ndarray] = self.writer.ask(lambda file: file.green().restart(None), {})
-        progress = self.reporter.progress("checking the step", quiet=2)
-        check = StepCheck(self.config, self.reporter.comm)
-        with watching_compilation(self.reporter.note_compiling):
-            self.measured = check.of_stored(self.writer.green(), state, progress)
-        return self.measured
+    def accuracy(self, report: Report | None, points: int) -> Accuracy:
+        return assess(self.config, self.writer.green(), self.measured_errors(), report, points)
 
-    def warn_of_the_step(self, points: int) -> None:
-        """Warn if the step's error is large on so many points."""
-        error = self.step_error()
-        solver, overall = self.config.solver, error.overall(points)
-        limit = solver.tolerance if solver.dt == "auto" else max(solver.tolerance, RELIABLE_BELOW)
-        if error.unphysical > solver.tolerance:
-            text = f"an occupation lies {error.unphysical:.2g} outside [0, 1]"
-        elif overall > limit:
-            text = f"the time step causes an error of about {overall:.1e}"
-        else:
-            return
-        dt = better_step(self.config, overall)
-        self.reporter.emit(Notice(f"{text}; run anew with solver.dt = {dt:.2g}", "warning"))
-
-    def warn_of_the_memory(self, points: int) -> None:
-        error = self.writer.green().memory_errors.overall(points)
-        if error > (named_tolerance(self.config) or RELIABLE_BELOW):
-            text = f"cutting the memory causes an error of about {error:.1e}"
-            self.reporter.emit(Notice(f"{text}; run anew with a longer solver.memory", "warning"))
+    def warn_of_errors(self, points: int) -> None:
+        """Of those that are large, or plainly likely, on so many points."""
+        config, accuracy, texts = self.config, self.accuracy(None, points), []
+        if step := self.measured_errors().get("step"):
+            remedy = (
+                f"run anew with solver.dt = {better_step(config, step.overall(points) or 1):.2g}"
+            )
+            if step.unphysical > config.solver.tolerance:
+                texts.append(f"an occupation lies {step.unphysical:.2g} outside [0, 1]; {remedy}")
+            elif step.overall(points) > warned_error(config):
+                texts.append(
+                    f"the time step causes an error of about {accuracy.step:.1e}; {remedy}"
+                )
+        if (accuracy.compression or 0) > warned_error(config):
+            text = f"the compression causes an error of about {accuracy.compression:.1e}"
+            texts.append(f"{text}; run anew with a lower solver.compression")
+        if (accuracy.memory or 0) > (
+            memory_tolerance(config) or MEMORY_SHARE * RELIABLE_BELOW
+        ) / MEMORY_SHARE:
+            text = f"cutting the memory causes an error of about {accuracy.memory:.1e}"
+            texts.append(f"{text}; run anew with a longer solver.memory")
+        if self.reporter.comm.rank == 0:  # which has all of G
+            texts += accuracy.physical.large() + accuracy.physical.grid_doubts
+        for text in texts:
+            self.reporter.emit(Notice(text, "warning"))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,7 +23,7 @@ from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Job
 from kbetui.storage.atomic import publish, write_failure
 from kbetui.storage.green import StoredGreen
-from kbetui.storage.layout import Status, Window
+from kbetui.storage.layout import UNFINISHED, Status, Window
 from kbetui.storage.reader import SessionFile, reading
 from kbetui.storage.temporary import TemporarySession
 
@@ -40,6 +41,10 @@ class SessionWriter:
         self._like = job.base
         self.run: Config = job.config
         """What the file records as the run's config."""
+        self.status: Status = UNFINISHED
+        """That of a checkpoint."""
+        self._deferred: list[Record] = []
+        self._spent: list[Window] = []
 
     def ask(self, question: Callable[[SessionFile], Value], otherwise: Value) -> Value:
         """The answer for the file's newest state, or `otherwise` if there is none."""
@@ -53,7 +58,7 @@ class SessionWriter:
         return self.ask(lambda file: file.points(window), 0)
 
     def points_at(self, window: Window, dt: float) -> int:
-        return self.ask(lambda file: file.points_at(window, dt), 0)
+        return self.ask(lambda file: file.points_at(window, dt), 0) * (window not in self._spent)
 
     def green(self, window: Window = "green") -> StoredGreen:
         if window not in self._windows:
@@ -61,6 +66,11 @@ class SessionWriter:
                 stored = self._latest.green(window) if self._latest else None
             self._windows[window] = StoredGreen.shared(stored, self._comm)
         return self._windows[window]
+
+    def end_check(self, records: Iterable[Record]) -> None:
+        """The next save is to have these records of rank 0, in the place of the reruns."""
+        self._deferred += records
+        self._spent = self.ask(lambda file: file.reruns, [])
 
     def release(self) -> None:
         """Let go of the channels that the ranks have fetched."""
@@ -106,12 +116,17 @@ class SessionWriter:
             with self._explaining():
                 self._saves += 1
                 path = self._folder.temporary(self._saves)
-                file = TemporarySession(path, self._permissions(), self._latest, replacing)
-                file.write(self._gathered(own))
+                without = [*self._spent, replacing] if replacing else self._spent
+                if replacing == "green":  # which outdates every check
+                    without += self._latest.reruns if self._latest else []
+                    self._deferred = []
+                file = TemporarySession(path, self._permissions(), self._latest, without)
+                file.write(chain(self._gathered(own), self._deferred))
                 if result and self._latest:
                     file.write_result(self._latest.fits + 1, result)
                 file.finish(self.run, events, status)
                 self._publish(self._folder.temporary(self._saves), replacing)
+        self._deferred, self._spent = [], []
         self._comm.bcast(None)
 
     def _publish(self, temporary: Path, window: Window | None) -> None:

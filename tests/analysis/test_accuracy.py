@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 from kbetui import open_session
 from kbetui.analysis.accuracy import Accuracy
-from kbetui.analysis.step_error import StepError
+from kbetui.analysis.measured_error import MeasuredError
 from kbetui.config.schema import Config
 from kbetui.jobs.checks import check_config
 from support import (
@@ -205,7 +205,10 @@ def test_every_command_shows_the_same_figure(run):
     (row,) = csv.DictReader(Path("scan/summary.csv").read_text().splitlines())
     assert (float(row["error"]), row["verdict"]) == (accuracy["total"], accuracy["verdict"])
     assert f"{accuracy['total']:.4g}" in table and found["verdict"] == accuracy["verdict"]
-    headline = f"{accuracy['verdict']}: estimated error {accuracy['total']:.1e}"
+    headline = f"numerics {accuracy['verdict']}: estimated error {accuracy['total']:.1e}"
+    headline += "; no grid error, approximation not checked"
+    assert found["headline"] == accuracy["headline"] == headline
+    assert (row["grid"], row["approximation"]) == ("0.0", "not checked") and "numerics" in table
     assert headline in run("info", path) and headline in run("compare", path, path, "--headless")
 
 
@@ -230,7 +233,7 @@ def test_the_verdict_goes_by_the_total(step, verdict):
 @pytest.mark.parametrize(("power", "continued"), [(0, 0.75), (1, 1), (2, 2), (3, 2)])
 def test_an_error_is_continued_by_its_own_law(power, continued):
     rows = np.arange(3, 100, 3)
-    error = StepError(397, rows, 1e-6 * (rows / 99) ** power, {})
+    error = MeasuredError(397, rows, 1e-6 * (rows / 99) ** power, {})
     solved, fitted = error.of_rows(np.array([396, 792]))
     assert solved == pytest.approx(1e-6 * 4**continued, rel=0.05)
     assert fitted / solved == pytest.approx(2 ** min(continued, 1), rel=0.02)

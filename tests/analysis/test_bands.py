@@ -67,4 +67,4 @@ def test_nothing_is_promised_past_a_drive_that_was_not_solved():
         assert np.isinf(errors[s.solved_points :]).all() and errors[: s.solved_points].max() < 1e-3
         with pytest.raises(InputError, match="must be one of occupations"):
             s.observable("heat")
-    assert "Nothing can be said" in cli("view", "a.h5", "--charts=energy").stdout
+    assert "Nothing can be said" in " ".join(cli("view", "a.h5", "--charts=energy").stdout.split())

@@ -185,7 +185,10 @@ def test_an_overlay_keeps_peaks_and_verdicts_and_mixes_nothing(fitted_file):
         open_session(fitted_file) as s,
     ):
         chart = chart_of("spectrum", [bare, s])
-        assert chart.table.labels[:2] == ["bare", "fitted"] and "bare is reliable" in chart.note
+        assert (
+            chart.table.labels[:2] == ["bare", "fitted"]
+            and "bare: numerics reliable, grid and" in chart.note
+        )
         assert chart.table.rows[0][0] == pytest.approx(1, abs=0.01)
         for name, place, order in (("spectrum", "v=1", [bare, s]), ("line", "c=G>vc", [s, bare])):
             chart = chart_of(name, order, place)

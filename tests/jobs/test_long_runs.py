@@ -13,7 +13,7 @@ from kbetui.jobs.forecast import forecast
 from kbetui.studies.summary import session_info, summary_text
 from support import cli, make_session, notices, sets, triangle
 
-RING = {"model.nk": 4, "pulse.intensity": 1.3}
+RING = {"model.nk": 5, "pulse.intensity": 1.3}
 UNFITTED = {"extrapolation.method": "none"}
 BETHE = {
     "lattice": {"grid": [], "orbitals": 1, "spin": 2},
@@ -47,6 +47,10 @@ def resume(path, t_max, ranks):
         ({"extrapolation.tolerance": 0.01}, 501, 6e-3),
         ({"extrapolation.tolerance": 0.01, **UNFITTED}, 2001, 2e-5),
         ({"extrapolation.tolerance": 0.01, "solver.tolerance": 1e-4}, 2001, 6e-5),
+        ({"solver.tolerance": 9e-4}, 2001, 2e-5),
+        ({"solver.tolerance": 9e-4}, 1001, None),
+        ({"solver.tolerance": 2e-3}, 1001, 1.2e-3),
+        ({"extrapolation.tolerance": 0.01, "solver.tolerance": 2e-3}, 501, 6e-3),
     ],
 )
 def test_what_auto_may_lose(values, points, tolerance):
@@ -188,7 +192,7 @@ def test_the_advice_names_a_long_lifetime_and_a_small_grid():
         assert s.accuracy.verdict == "unreliable"
         assert "have not died out within the window" in s.accuracy.advice()
         # The fastest two particles have the velocities +-2, and 8 cells between them.
-        assert "cross it in t = 2.2" in s.accuracy.advice()
+        assert "cross it in t = 2" in s.accuracy.advice()
 
 
 @pytest.mark.slow

@@ -110,6 +110,7 @@ def test_the_steps_error_is_that_from_a_finer_solve(drive, dt):
 def test_the_file_grows_as_the_steps_do_and_as_was_forecast():
     for t_max in (5, 20):
         values = MODEL | {"lattice.grid": [12, 12], "solver.t_max": t_max, "drive": []}
+        values["solver.checks"] = []  # whose rerun takes up the disk only for a while
         size = make_session(f"{t_max}.h5", values).stat().st_size
         assert 1 < size / forecast(Config().updated(values), 1).disk < 1.5
     assert size < 1.1 * 144 * 401 * 4 * 16

@@ -1,0 +1,60 @@
+"""Why the grid or the approximation is likely to be poor, where that is plain without a rerun."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kbesolver import System
+from kbetui.analysis.persistence import ALIVE, crossing_time, retarded_row
+from kbetui.common.twotime import TwoTime
+from kbetui.config.problem import never_forgets
+
+_WEAK = 0.6  # U over the width of the bands; the Mott transition lies between 1.1 and 1.5
+_SAMPLED_MOMENTA, _SAMPLED_TIMES = 8, 1000
+
+
+def recurrence(system: System, source: TwoTime, until: float) -> tuple[float, float]:
+    """When particles have gone round the grid, and the lag up to which G lives on or is shown."""
+    last, lives = source.points - 1, until
+    if system.scatters:
+        momenta = np.unique(np.linspace(0, source.grid.distinct - 1, _SAMPLED_MOMENTA).astype(int))
+        lags = np.unique(np.linspace(0, last, 65).astype(int))
+        sizes = np.sqrt(np.mean([retarded_row(source, k, lags) for k in momenta.tolist()], axis=0))
+        lives = source.grid.dt * lags[sizes > ALIVE].max(initial=0)
+        if sizes[-1] > ALIVE:  # it is taken to decay on as it has
+            lives *= math.log(ALIVE) / math.log(min(sizes[-1], 1 - 1e-9))
+    return 2 * crossing_time(system), min(lives, until)
+
+
+def _closed_cluster_doubts(system: System, t_max: float) -> list[str]:
+    if (
+        system.interaction.is_exact
+        or not never_forgets(system)
+        or system.strongest_coupling * t_max < 1
+    ):
+        return []
+    return [
+        "The system is small and closed, and a self-energy damps what does not decay in it: "
+        "errors of 10 % and more are usual."
+    ]
+
+
+def _strong_coupling_doubts(system: System, t_max: float) -> list[str]:
+    electrons = slice(None, None, 1 + system.lattice.has_holes)
+    levels = np.linalg.eigvalsh(system.kspace.bare[:, electrons, electrons])
+    width = np.ptp(levels) + sum(term.band_width for term in system.terms)
+    raised = system.fields(np.linspace(0, t_max, _SAMPLED_TIMES))[0].interaction
+    scale = np.abs(np.append(1 + raised, system.thermal)).max()
+    strength = scale * np.abs(system.couplings_by_cell).max()
+    if system.interaction.is_exact or strength <= _WEAK * width:
+        return []
+    return [
+        f"An interaction of {strength:.3g} is beyond weak coupling for bands of width {width:.3g}, "
+        f"so {system.interaction.self_energy} may miss the physics, such as a Mott gap."
+    ]
+
+
+def approximation_doubts(system: System, t_max: float) -> list[str]:
+    return _closed_cluster_doubts(system, t_max) + _strong_coupling_doubts(system, t_max)

@@ -1,0 +1,143 @@
+"""How far the grid is from an infinite crystal, and the approximation from the exact solution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from kbetui.analysis.doubts import approximation_doubts, recurrence
+from kbetui.analysis.measured_error import MeasuredError
+from kbetui.analysis.report import RELIABLE, RELIABLE_BELOW, grade
+from kbetui.common.twotime import TwoTime
+from kbetui.config.problem import needed_checks, system_of
+from kbetui.config.schema import CHECKS, Config
+
+APPROXIMATION = "approximation: "  # with a self-energy, names the distance from that one
+_LEAST_GAIN = 1.5  # times the cells in each direction, below which a new run would tell little
+
+
+def approximations(measured: Mapping[str, MeasuredError]) -> dict[str, MeasuredError]:
+    """The distances from the other self-energies, by their names."""
+    return {one.label: one for part, one in measured.items() if part.startswith(APPROXIMATION)}
+
+
+def _figure(error: float) -> str:
+    return f"{error:.2f}" if error >= 0.095 else f"{error:.1e}"
+
+
+@dataclass(frozen=True)
+class PhysicalErrors:
+    """For a solved window that is extrapolated to `points`. An import has none of these."""
+
+    config: Config | None = None
+    solved: TwoTime | None = None
+    measured: Mapping[str, MeasuredError] = field(default_factory=dict)
+    points: int = 0
+
+    def _figure_of(self, check: str, errors: list[MeasuredError]) -> float | None:
+        if self.config and check not in needed_checks(self.config, CHECKS):
+            return 0.0
+        return max((error.overall(error.solved) for error in errors), default=None)
+
+    @cached_property
+    def grid(self) -> float | None:
+        return self._figure_of("grid", [self.measured["grid"]] if "grid" in self.measured else [])
+
+    @cached_property
+    def approximation(self) -> float | None:
+        return self._figure_of("approximation", list(approximations(self.measured).values()))
+
+    @property
+    def is_guide(self) -> bool:
+        return bool(approximations(self.measured).keys() - {"exact"})
+
+    def phrases(self) -> dict[str, str]:
+        """A few words on each of the two."""
+        phrases = {}
+        for name, error in (("grid", self.grid), ("approximation", self.approximation)):
+            known = f"{name} {_figure(error)}" if error else f"no {name} error"
+            phrases[name] = f"{name} not checked" if error is None else known
+        phrases["approximation"] += " (a guide)" * self.is_guide
+        return phrases
+
+    def brief(self) -> str:
+        """For a narrow column that is headed by the two names."""
+        if self.grid is None and self.approximation is None:
+            return "not checked"
+        errors = self.grid, self.approximation
+        return "/".join("?" if x is None else f"{x:.0e}" if x else "0" for x in errors)
+
+    def summary(self) -> str:
+        if self.grid is None and self.approximation is None:
+            return "grid and approximation not checked"
+        text = ", ".join(self.phrases().values())
+        if self.solved and self.points > self.solved.points and (self.grid or self.approximation):
+            text += f" up to t = {self.solved.grid.time(self.solved.points - 1):g}"
+        return text
+
+    @cached_property
+    def _recurrence(self) -> tuple[float, float]:
+        assert self.config and self.solved
+        return recurrence(
+            system_of(self.config), self.solved, self.solved.grid.time(self.points - 1)
+        )
+
+    def _better_grid(self) -> str:
+        """One that no particle goes round while G lives, or else one by the error's power law."""
+        assert self.config
+        system, (round_trip, lives) = system_of(self.config), self._recurrence
+        gain = (
+            lives / round_trip
+            if lives > round_trip
+            else math.sqrt((self.grid or 0) / RELIABLE_BELOW)
+        )
+        sides = zip(system.lattice.grid, system.joined_directions, strict=True)
+        grid = [math.ceil(max(gain, _LEAST_GAIN) * n) if joined else n for n, joined in sides]
+        return f"lattice.grid = {grid}"
+
+    @cached_property
+    def grid_doubts(self) -> list[str]:
+        """Unless the grid was checked on all the times that are shown."""
+        if not (self.config and self.solved) or self.grid == 0:
+            return []
+        if self.grid is not None and (
+            self.points == self.solved.points or grade(self.grid) != RELIABLE
+        ):
+            return []
+        round_trip, lives = self._recurrence
+        if lives <= round_trip:
+            return []
+        return [
+            f"Particles cross the grid by t = {round_trip:.3g}, before G decays; take "
+            f"{self._better_grid()}, or set lattice.finite if you mean this lattice."
+        ]
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """The plain causes of an error, as far as no check has measured it."""
+        if not (self.config and self.solved):
+            return []
+        system, t_max = system_of(self.config), self.solved.grid.time(self.points - 1)
+        doubts = list(self.grid_doubts)
+        if self.approximation is None or self.is_guide:
+            doubts += approximation_doubts(system, t_max)
+        return doubts
+
+    def large(self) -> list[str]:
+        """A sentence on each measured error that is not small."""
+        sentences = []
+        if self.grid and grade(self.grid) != RELIABLE:
+            text = f"The grid causes an error of about {_figure(self.grid)}"
+            sentences.append(f"{text}; take {self._better_grid()}.")
+        if self.approximation and grade(self.approximation) != RELIABLE:
+            text = f"G is {_figure(self.approximation)} from "
+            others = "that of other self-energies, and may be 5 times as far from the truth."
+            sentences.append(text + (others if self.is_guide else "the exact solution."))
+        return sentences
+
+    def advice(self) -> list[str]:
+        missing = [name for name in CHECKS[1:] if self.config and getattr(self, name) is None]
+        how = f"`kbetui check` measures the error of the {' and the '.join(missing)}."
+        return self.large() + self.doubts + [how] * bool(missing)
