@@ -11,11 +11,20 @@ from kbesolver.aliases import first_attribute, keep_importable
 from kbetui.errors import InputError, KbetuiError
 
 if TYPE_CHECKING:
-    from kbetui.api import extrapolate, hodmd, run
+    from kbetui.api import check, extrapolate, hodmd, run
     from kbetui.session import Session, open_session
 
 __version__ = "1.3.0"
-__all__ = ["InputError", "KbetuiError", "Session", "extrapolate", "hodmd", "open_session", "run"]
+__all__ = [
+    "InputError",
+    "KbetuiError",
+    "Session",
+    "check",
+    "extrapolate",
+    "hodmd",
+    "open_session",
+    "run",
+]
 
 
 keep_importable(
@@ -27,6 +36,7 @@ keep_importable(
         **{
             f"jobs.{name}": f"worker.{name}" for name in ("reporter", "solving", "stages", "writer")
         },
+        "analysis.step_error": "analysis.time_series former_names",
         "common.propagated": "storage.states",
         "config.derived": "config.problem",
         "config.effects": "config.idle_keys",

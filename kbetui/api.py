@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from kbetui.common.text import user_path
 from kbetui.config import presets
 from kbetui.config.files import read_config_file
-from kbetui.config.schema import Config, flatten
+from kbetui.config.schema import CHECKS, Config, flatten, read_checks
 from kbetui.config.system import is_system_key
 from kbetui.config.values import argument
 from kbetui.errors import InputError
@@ -31,7 +31,7 @@ from kbetui.jobs.supervisor import run_here
 from kbetui.session import Session, open_session
 from kbetui.storage.atomic import prepare_output
 
-__all__ = ["SeriesFit", "extrapolate", "hodmd", "run"]
+__all__ = ["SeriesFit", "check", "extrapolate", "hodmd", "run"]
 
 FilePath = str | os.PathLike[str]
 
@@ -85,6 +85,25 @@ def run(
         config = (presets.preset(preset) if preset else Config()).updated(config or {})
     path = user_path(output) if output else planning.default_output(preset or "run")
     return _execute(planning.plan_run(config, path, _launch(ranks), force, typed=typed), on_event)
+
+
+def check(
+    path: FilePath,
+    checks: Sequence[str] | str = CHECKS,
+    *,
+    ranks: int | None = None,
+    on_event: Emit | None = None,
+) -> Session:
+    """Measure the errors that a session lacks, by solving again, and return it.
+
+    Parameters
+    ----------
+    path : the session file, to which they are added.
+    checks : any of "step", "grid" and "approximation".
+    ranks, on_event : as in `run`.
+    """
+    planned = planning.plan_check(user_path(path), read_checks(checks, "checks"), _launch(ranks))
+    return _execute(planned[0], on_event) if planned else open_session(path)
 
 
 def extrapolate(

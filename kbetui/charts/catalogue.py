@@ -12,7 +12,16 @@ import numpy as np
 
 from kbesolver import Drive
 from kbetui.analysis.spectrum import SPECTRA
-from kbetui.charts import dynamics, observables, optics, order, spectra, trend, trust
+from kbetui.charts import (
+    approximations,
+    dynamics,
+    observables,
+    optics,
+    order,
+    spectra,
+    trend,
+    trust,
+)
 from kbetui.charts.chart import Chart
 from kbetui.charts.momenta import lattice_of
 from kbetui.charts.selection import Selection
@@ -348,10 +357,20 @@ _TRUST = (
         trust.error_by_time,
         "",
         "The relative error of the rows of G near each t: the fit's estimate, its true error if a "
-        "reference was solved, and what the time step and a cut memory add. Good: below 1e-2 up to "
+        "reference was solved, and what each check has found. Good: below 1e-2 up to "
         "the times that you need. Bad: 0.05 or more.",
-        applies=lambda session: _fitted(session) or session.step_error,
+        applies=lambda session: _fitted(session) or session.measured_errors,
         comparable=True,
+    ),
+    ChartKind(
+        "approximations",
+        "Self-energies",
+        approximations.overlay,
+        "",
+        "This run beside the exact solution, or else beside the other self-energies. Good: the "
+        "curves agree in what you want to report. Approximations can also agree and all be wrong.",
+        applies=approximations.approximation_views,
+        views_of=approximations.approximation_views,
     ),
     ChartKind(
         "subdiagonal",

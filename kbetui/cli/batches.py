@@ -46,7 +46,10 @@ def _summarise(points: list[Point], folder: Path) -> None:
         is_time = name == "t_solved" and value is not None and config.has_units
         return spoken(value, "time", 4) if is_time else _cell(value)
 
-    say(wording.text_table(shown, [[cell(n, row[header.index(n)]) for n in shown] for row in rows]))
+    titles = ["numerics" if name == "verdict" else name for name in shown]
+    say(
+        wording.text_table(titles, [[cell(n, row[header.index(n)]) for n in shown] for row in rows])
+    )
     if folder.is_dir():
         with written_atomically(folder / "summary.csv", force=True) as temporary:
             write_csv(temporary, header, rows)

@@ -19,7 +19,7 @@ from kbetui.jobs import machine
 _LEAST_ADDRESS_SPACE = 2e8  # below it, OpenBLAS can end the process while it is imported
 GC_THRESHOLD = 50_000  # at the usual 700, collecting delays imports and redraws
 _MODULES = {
-    "running": ("run", "resume", "extrapolate", "attach", "submit", "execute"),
+    "running": ("run", "resume", "extrapolate", "check", "attach", "submit", "execute"),
     "batches": ("sweep", "paper"),
     "reading": ("start", "view", "replay", "info", "compare"),
     "files": ("export", "import"),

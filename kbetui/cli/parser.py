@@ -136,6 +136,12 @@ def _session(parser: Parser, **rules: Any) -> None:
     parser.add_argument("file", type=user_path, metavar="FILE", help="a session file", **rules)
 
 
+def _checks(parser: Parser) -> None:
+    parser.add_argument(
+        "--only", metavar="NAMES", help="of the checks step, grid and approximation, with commas"
+    )
+
+
 def _fit(parser: Parser) -> None:
     parser.add_argument(
         "--fit", type=int, metavar="N", help="which fit, from 1 (default: the latest)"
@@ -169,6 +175,14 @@ def _add_running(command: Any) -> None:
     _output(refit, "default: add the fit to FILE")
     _job(refit)
 
+    check = command("check", "measure a session's missing errors: step, grid and approximation")
+    _session(check)
+    _checks(check)
+    check.add_argument(
+        "--dry-run", action="store_true", help="print the forecast, and solve nothing"
+    )
+    _job(check)
+
     attach = command("attach", "follow a live run, or stop it")
     _session(attach, nargs="?")
     attach.add_argument(
@@ -180,6 +194,8 @@ def _add_running(command: Any) -> None:
     submit = command("submit", "run as a Slurm job")
     _config(submit)
     submit.add_argument("--resume", type=user_path, metavar="FILE", help="continue this session")
+    submit.add_argument("--check", type=user_path, metavar="FILE", help="check this session")
+    _checks(submit)
     submit.add_argument("--follow", action="store_true", help="attach once it is queued")
     _output(submit, "default: a new file in ./sessions")
     _launch(submit)

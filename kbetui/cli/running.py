@@ -1,4 +1,4 @@
-"""run, resume, extrapolate, attach, submit and execute."""
+"""run, resume, extrapolate, check, attach, submit and execute."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from kbetui.cli import output
 from kbetui.cli.output import Printer, say
 from kbetui.common import wording
 from kbetui.config.files import load_config, parse_assignments
+from kbetui.config.schema import read_checks
 from kbetui.errors import InputError
 from kbetui.events import Ended, Entered, Notice
 from kbetui.jobs import planning, slurm
@@ -117,6 +118,25 @@ def extrapolate_command(arguments: Namespace) -> int:
     )
 
 
+def _plan_check(path: Path, arguments: Namespace, queued: bool) -> tuple[Job | None, str]:
+    """The job, if any check is missing, and a line on it."""
+    wanted = read_checks(arguments.only or "all", "--only")
+    if not (planned := planning.plan_check(path, wanted, launch_of(arguments), queued)):
+        return None, f"{path}: none of these checks is missing"
+    job, cost = planned
+    return job, f"{path}: checking the {' and the '.join(job.checks)} takes {cost.describe()}"
+
+
+def check_command(arguments: Namespace) -> int:
+    job, forecast_line = _plan_check(arguments.file, arguments, queued=False)
+    Printer(arguments.json)(Notice(forecast_line))
+    if arguments.dry_run:
+        return 0
+    return (
+        _start(job, arguments) if job else _conclude(arguments.file, Ended("complete"), arguments)
+    )
+
+
 def _only_live_run() -> Path:
     folders = run_folders(planning.SESSIONS) + run_folders(Path())
     live = [folder.session for folder in folders if folder.state() in (RUNNING, QUEUED)]
@@ -167,7 +187,23 @@ def submit_command(arguments: Namespace) -> int:
     options = slurm_options(arguments)
     if arguments.ranks is None:
         arguments.ranks = 2 * options.nodes
-    if arguments.resume is None:
+    if arguments.check:
+        if (
+            arguments.config
+            or arguments.preset
+            or arguments.output
+            or arguments.resume
+            or arguments.set
+        ):
+            raise InputError("--check takes its config and output from the session")
+        checking, forecast_line = _plan_check(arguments.check, arguments, queued=True)
+        if checking is None:
+            raise InputError(forecast_line)
+        print(wording.printable(forecast_line), file=sys.stderr)
+        job = checking
+    elif arguments.only:
+        raise InputError("--only belongs to --check", hint="for a run, set solver.checks")
+    elif arguments.resume is None:
         job = _plan_run(arguments, queued=True)
     elif arguments.config or arguments.preset or arguments.output:
         raise InputError("--resume takes its config and output from the session")

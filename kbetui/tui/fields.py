@@ -93,7 +93,7 @@ class Field(Horizontal):
         placeholder = key.unset if key.default is None else ""
         editor = (
             Input(placeholder=placeholder)
-            if key.kind is str
+            if key.kind in (str, tuple)
             else NumberInput(placeholder=placeholder)
         )
         editor.cursor_blink = False  # an idle screen sends nothing
@@ -131,6 +131,8 @@ class Field(Horizontal):
         if in_units and self.key.quantity and isinstance(value, float):
             shown = value.text if isinstance(value, Measured) else spoken(value, self.key.quantity)
             self._exact, value = {shown: repr(float(value))}, shown
+        if self.key.kind is tuple:
+            value = ", ".join(value) or "none"
         if value is None:
             value = self.key.unset if isinstance(self.editor, Choice) else ""
         text = ("no", "yes")[value] if isinstance(value, bool) else str(value)

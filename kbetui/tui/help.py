@@ -76,6 +76,7 @@ _KEYS = {
             "space": "play time in photoemission, n(k) and the distribution",
             "e, i": "export the chart; show its figure, in a terminal with kitty or sixel graphics",
             "x, f, b": "fit again; show the next fit; show the best",
+            "a": "add the missing checks of the step, the grid and the approximation",
             "r, n": "replay the run; start a new one from its config",
         },
     ),
@@ -95,9 +96,11 @@ _READINGS = {
     "summary": (
         "The verdict",
         "Errors are relative L2 norms of G. Those of the time step, the compression, a cut "
-        f"memory and the fit make one total. Below {RELIABLE_BELOW:g} a result is reliable, below "
-        f"{UNRELIABLE_FROM:g} rough, and from there on unreliable. The true error is rarely more "
-        "than 3 times the total. The advice names the largest part and its cure.",
+        f"memory and the fit make one total. Below {RELIABLE_BELOW:g} the numerics are reliable, "
+        f"below {UNRELIABLE_FROM:g} rough, and from there on unreliable. The true error is rarely "
+        "more than 3 times the total. The advice names the largest part and its cure. That verdict "
+        "says nothing of the grid, nor of the approximation: those errors are often far larger, "
+        "and stand beside it once the key a has measured them.",
     ),
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import re
 import shlex
 import time
 from pathlib import Path
@@ -67,8 +68,8 @@ class LiveScreen(RunPage):
 
     def _state(self, status: str) -> str:
         if self._ended:
-            resumable = "kbetui resume" in self._ended.message
-            return f"continue with: kbetui resume {shlex.quote(str(self._path))}" * resumable
+            command = re.search(r"`(kbetui \w+)` continues", self._ended.message)
+            return f"continue with: {command[1]} {shlex.quote(str(self._path))}" if command else ""
         return "stopping after a checkpoint" if self._stopping else status
 
     def on_screen_resume(self) -> None:

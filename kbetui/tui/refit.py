@@ -18,11 +18,20 @@ from kbetui.tui.form import RANKS, Checked, FormScreen
 from kbetui.tui.panels import fields_for, paths_in
 
 
-class RefitScreen(FormScreen):
+class SessionForm(FormScreen):
+    """A form for a job that adds to a saved session."""
+
     def __init__(self, session: Session, follow: Callable[[Follower], object]) -> None:
         super().__init__()
         self._session, self._follow = session, follow
 
+    def _launch(self, job: Job) -> None:
+        follower = run_detached(planning.reserve(job))
+        self.app.pop_screen()
+        self._follow(follower)
+
+
+class RefitScreen(SessionForm):
     def columns(self) -> Iterator[list[Widget]]:
         values = planning.refit_defaults(self._session.fit_config).flat()
         method, end, _, _, *expert = paths_in("extrapolation")  # a refit solves nothing
@@ -43,8 +52,3 @@ class RefitScreen(FormScreen):
         job = planning.plan_refit(session.path, changes, Launch(self.parsed(RANKS.path)))
         cost = forecast(job.config, job.launch.ranks or 1, session.grid, session.solved_points)
         return Checked(f"Takes {cost.describe()}.", job.warnings, partial(self._launch, job))
-
-    def _launch(self, job: Job) -> None:
-        follower = run_detached(planning.reserve(job))
-        self.app.pop_screen()
-        self._follow(follower)

@@ -21,14 +21,18 @@ from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.offer import offered
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
+from kbetui.config.schema import CHECKS
 from kbetui.errors import KbetuiError
+from kbetui.jobs import planning
+from kbetui.jobs.job import Launch
 from kbetui.session import Session, open_session
 from kbetui.storage.extrapolants import read_ahead
 from kbetui.storage.reader import reading
 from kbetui.studies import compare
-from kbetui.studies.summary import headline, summary_text
+from kbetui.studies.summary import summary_text
 from kbetui.tui.base import Command, KeyBar, Page, Plain, verdict_badge
 from kbetui.tui.chart_view import ChartView
+from kbetui.tui.checking import CheckScreen
 from kbetui.tui.dialogs import Prompt
 from kbetui.tui.exporting import ask_to_export, show_figure
 from kbetui.tui.live import LiveScreen
@@ -46,6 +50,7 @@ _CONTROLS = {
     "w": "width",
     "h": "broadening",
 }
+_BESIDE_THE_BADGES = 32  # cells of the title
 _FIRST_CHARTS_SECONDS, _READ_AHEAD = 0.5, 100
 _PLAYED_CELLS_PER_SECOND, _SHORTEST_FRAME_SECONDS = 12_000, 0.2
 
@@ -60,8 +65,16 @@ def _lines_needed(texts: tuple[str, ...], width: int) -> int:
     return max((len(textwrap.wrap(t, width, break_on_hyphens=False)) for t in texts), default=1)
 
 
-def _badge(session: Session, text: str) -> Text:
-    return verdict_badge(text, session.accuracy.verdict or "")
+def _badges(session: Session, room: int) -> Text:
+    """The numerics, the grid and the approximation, in fewer words where those do not fit."""
+    accuracy = session.accuracy
+    if accuracy.total is None and session.status != "complete":
+        return verdict_badge(session.status, "")
+    badges = accuracy.badges()
+    if sum(len(text) + 2 for text, _ in badges) > room:
+        brief = accuracy.physical.brief().replace("not checked", "unchecked")
+        badges = [accuracy.badges(digits=0)[0], (f"grid/approx {brief}", None)]
+    return Text.assemble(*(verdict_badge(text, verdict or "") for text, verdict in badges))
 
 
 class ResultsScreen(Page):
@@ -93,6 +106,7 @@ class ResultsScreen(Page):
         Binding("i", "figure", "Show the journal figure"),
         Binding("space", "play", "Play time"),
         Binding("x", "refit", "Fit again"),
+        Binding("a", "add_checks", "Check the grid and the approximation"),
         Binding("r", "replay", "Replay the run"),
         Binding("n", "new_run", "Start a new run from this one"),
     ]
@@ -256,13 +270,14 @@ class ResultsScreen(Page):
         if len(self.sessions) == 1 and not kind:
             keys |= {"f": "fit"} if session.fits > 1 else {}
             keys |= {"b": "best fit"} if session.best_fit != session.fit else {}
+            keys |= {"a": "check"} if session.system and session.accuracy.unchecked else {}
             keys |= {"x": "refit", "n": "new run"}
         self.show_keys({**keys, "esc": "back"})
 
     def _show_heading(self) -> None:
         session, title = self.sessions[0], Text("kbetui  ")
         if len(self.sessions) == 1:
-            title.append(_badge(session, headline(session)))
+            title.append(_badges(session, self.size.width - _BESIDE_THE_BADGES))
             best = "the best" if session.best_fit == session.fit else f"best: {session.best_fit}"
             title.append(f"  fit {session.fit}/{session.fits} ({best})" * (session.fits > 1))
             title.append(f"  {printable(session.path.name)}")
@@ -270,7 +285,7 @@ class ResultsScreen(Page):
             title.append("comparing")
             for label, one in zip(compare.labels(self.sessions), self.sessions, strict=True):
                 title.append(f" {label} ")
-                title.append(_badge(one, one.accuracy.verdict or "unknown"))
+                title.append(_badges(one, 0))
         self.show_title(title)
 
     def action_open(self, page: ResultPage) -> None:
@@ -358,6 +373,16 @@ class ResultsScreen(Page):
             self.app.push_screen(
                 RefitScreen(self.sessions[0], lambda run: self.app.switch_screen(LiveScreen(run)))
             )
+
+    def action_add_checks(self) -> None:
+        if len(self.sessions) > 1:
+            return
+        with self.reporting_errors():
+            if not planning.plan_check(self.sessions[0].path, CHECKS, Launch(), queued=True):
+                self.tell("No check is missing.")
+                return
+            follow = self.app.switch_screen
+            self.app.push_screen(CheckScreen(self.sessions[0], lambda run: follow(LiveScreen(run))))
 
     def action_replay(self) -> None:
         if len(self.sessions) == 1:

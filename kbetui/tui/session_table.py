@@ -17,13 +17,13 @@ from kbetui.studies.listing import FOLDER, Entry
 ORDERS: dict[str, Callable[[Entry], Any]] = {
     "date": lambda entry: -entry.written,
     "name": lambda entry: entry.path.name.casefold(),
-    "result": lambda entry: entry.error,
+    "numerics": lambda entry: entry.error,
     "size": lambda entry: -entry.size,
     "state": lambda entry: entry.state,
     "model": lambda entry: entry.parameters,
 }
-_WIDTHS = {"state": 10, "result": 19, "date": 11, "size": 7, "model": 19}
-_ALL_COLUMNS_FROM = 100
+_WIDTHS = {"state": 10, "numerics": 19, "grid/approx": 11, "date": 11, "size": 7, "model": 19}
+_LEAST_FOR_NAMES = 14  # the last columns give way to them
 _COLOURS = {"reliable": "green", "rough": "yellow", "unreliable": "red"}
 
 
@@ -63,7 +63,8 @@ class SessionTable(DataTable[Text]):
         return {
             "name": Text(f"{'*' if entry.path in self.marked else ' '} {name}"),
             "state": Text(entry.state),
-            "result": Text.assemble((entry.result, _COLOURS.get(entry.verdict, ""))),
+            "numerics": Text.assemble((entry.result, _COLOURS.get(entry.verdict, ""))),
+            "grid/approx": Text(entry.physical),
             "date": Text(
                 time.strftime("%m-%d %H:%M", time.localtime(entry.written)) if dated else ""
             ),
@@ -82,8 +83,14 @@ class SessionTable(DataTable[Text]):
         files = [entry for entry in found if entry.state != FOLDER]
         files.sort(key=ORDERS[self.order], reverse=self.backwards)
         self.shown = files + [entry for entry in found if entry.state == FOLDER]
-        widths = dict(list(_WIDTHS.items())[: None if self.size.width >= _ALL_COLUMNS_FROM else -1])
-        name_width = max(self.size.width - sum(widths.values()) - 2 * len(widths) - 3, 10)
+        widths = dict(_WIDTHS)
+        while (
+            room := self.size.width - sum(widths.values()) - 2 * len(widths) - 3
+        ) < _LEAST_FOR_NAMES:
+            if "date" not in widths:
+                break
+            widths.popitem()
+        name_width = max(room, 10)
         widths = {"name": name_width, **widths}
         self.clear(columns=True)
         for name, width in widths.items():

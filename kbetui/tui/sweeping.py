@@ -26,7 +26,7 @@ from kbetui.tui.dialogs import confirm
 from kbetui.tui.results import ResultsScreen
 
 _POLL_SECONDS = 0.7
-_CELL_WIDTH = 17
+_CELL_WIDTH, _CAPTION_WIDTH = 17, 52
 
 
 def _cell(entry: Entry) -> Text:
@@ -52,6 +52,11 @@ def _grid(points: list[Point], entries: list[Entry], width: int) -> Table:
     table = Table(box=None, show_header=count > 1)
     for title in ["", *(named(point, paths[-1:]) for point in points[:count])]:
         table.add_column(Text(title), no_wrap=True)
+    physical = dict.fromkeys(entry.physical for entry in entries if entry.physical)
+    table.caption = (
+        Text(f"numerics alone; grid/approximation: {', '.join(physical)}") if physical else None
+    )
+    table.caption_justify, table.min_width = "left", min(_CAPTION_WIDTH, width)
     for first in range(0, len(points), count):
         table.add_row(Text(named(points[first], down)), *map(_cell, entries[first : first + count]))
     return table

@@ -40,7 +40,7 @@ async def test_filter_sort_marks_and_deleting(own_copy):
     async with app.run_test(size=SIZE) as pilot:
         await see(app, "09-0")
         assert names(app) == ["tiny", "copy"]
-        await click_on(pilot, "size")
+        await click_on(pilot, "name")
         await until(lambda: names(app) == ["copy", "tiny"])
         await pilot.press("S")
         await until(lambda: names(app) == ["tiny", "copy"])
@@ -75,7 +75,7 @@ async def test_a_run_in_another_folder_is_listed_until_it_ends(tmp_path_factory)
 
 async def test_a_trial_refit_does_not_hide_the_better_fit(own_copy, run):
     trial = "--set=extrapolation.method=fk", "--set=extrapolation.rank=1", "--ranks=1"
-    assert "Fit 1 is better (reliable" in run("extrapolate", own_copy, *trial)
+    assert "Fit 1 is better: alone, it is reliable" in run("extrapolate", own_copy, *trial)
     app = Workbench(BrowserScreen)
     async with app.run_test(size=SIZE) as pilot:
         await see(app, " #1")
@@ -89,3 +89,17 @@ async def test_a_trial_refit_does_not_hide_the_better_fit(own_copy, run):
     run("extrapolate", own_copy, "--set=extrapolation.t_max=90", "--ranks=1")
     with open_session(own_copy) as longest:
         assert longest.best_fit == 3
+
+
+async def test_one_key_adds_the_missing_checks():
+    path = make_session("a.h5", TINY | {"solver.t_max": 1, "model.nk": 3})
+    app = results_of(path)
+    async with app.run_test(size=(120, 40)) as pilot:
+        await see(app, "approximation not checked")
+        await pilot.press("a")
+        await see(app, "Takes about")
+        await pilot.press("r")
+        await see(app, "Self-energies")
+        assert "not checked" not in screen_text(app)
+        await pilot.press("a")
+        await until(lambda: any("No check is missing" in n.message for n in app._notifications))
