@@ -12,6 +12,8 @@ from scipy.interpolate import make_interp_spline
 
 import in_process
 import kbetui
+from kbetui.config.problem import system_of
+from kbetui.config.schema import Config
 from laws import notations, rewriting, traits
 from laws.models import always, element, has_spin
 from laws.results import OF_CELLS, OF_MODES, OF_ORBITALS, of_session, solve, solve_afresh
@@ -22,6 +24,7 @@ SAME_STEPS = 1e-7  # both sides take the same steps, so only a start's convergen
 STEP_ERROR = 2e-6  # a larger violation must shrink with the step, at the scheme's order
 _MOST_INDICES = 12  # of the G of a supercell
 _FAINT_SEED, _NEARLY_EMPTY = 1e-3, 1e-3
+_MOST_CHECKED, _MOST_EXACT = 8, 24  # spin orbitals
 _NEW_ORDER = 1e-3
 _ANGLES = np.array([0.7, -1.9, 2.6])
 _VECTOR = np.array([0.43, -0.31, 0.22])
@@ -343,6 +346,7 @@ def run(config, name, ranks=1):
 
 @law(SAME_STEPS, as_drawn=True, every=4)
 def session(config):
+    config = changed(config, solver={"checks": ["step"]})
     with run(config, "whole.h5") as whole:
         result = of_session(whole)
         solved = solve(changed(config, solver={"dt": whole.dt}))
@@ -353,8 +357,36 @@ def session(config):
     return result.minus(solved) | read
 
 
+def with_small_exact_checks(config):
+    """The exact solution of a larger model takes too long for a survey."""
+    system = system_of(Config().updated(config))
+    if not _MOST_CHECKED < system.nk * system.orbitals * system.lattice.degeneracy <= _MOST_EXACT:
+        return config
+    return changed(config, solver={"checks": ["step", "grid"]})
+
+
+@law(SAME_STEPS, as_drawn=True, every=4)
+def checks_added_later(config):
+    """They find what a run's own do, change no G, and leave no rerun in the file."""
+    config = with_small_exact_checks(config)
+    with run(config, "whole.h5") as whole:
+        result, found, dt = of_session(whole), whole.measured_errors, whole.dt
+    run(changed(config, solver={"dt": dt, "checks": []}), "bare.h5").close()
+    wanted = config["solver"]["checks"]
+    with kbetui.check("bare.h5", wanted, ranks=1, on_event=lambda event: None) as later:
+        ours = later.measured_errors
+        apart = {
+            part: ours[part].green - found[part].green if part in ours and part in found else np.inf
+            for part in ours.keys() | found.keys()
+        }
+        bands = later.observable("occupations").errors
+        apart |= {"reruns": len(later.stored.reruns), "finite": 0 * bands}
+        return of_session(later).minus(result) | apart
+
+
 @law(SAME_STEPS, as_drawn=True, every=4)
 def resume(config):
+    config = changed(config, solver={"checks": []})
     with run(config, "whole.h5") as whole:
         result, dt, t_max = of_session(whole), whole.dt, whole.times[-1]
     run(changed(config, solver={"dt": dt, "t_max": 0.7 * t_max}), "part.h5").close()
@@ -368,5 +400,7 @@ def resume(config):
 
 @law(SAME_STEPS, as_drawn=True, every=12, slow=True)
 def ranks(config):
+    config = with_small_exact_checks(config)
     with run(config, "whole.h5") as one, run(config, "shared.h5", ranks=2) as two:
-        return of_session(two).minus(of_session(one))
+        errors = {p: one.measured_errors[p].green - e.green for p, e in two.measured_errors.items()}
+        return of_session(two).minus(of_session(one)) | errors

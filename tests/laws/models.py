@@ -409,6 +409,15 @@ SOLVER_OPTIONS = [
     {"memory": T_MAX, "t_max": 2.5 * T_MAX},
     {"memory": "auto", "background": True},
 ]
+CHECKS = [["step"], [], ["step", "grid"], ["step", "grid", "approximation"]]
+_MOST_EXACT = 6  # spin orbitals
+
+
+def may_be_exact(config):
+    """Small and closed, also as a ring of two."""
+    cells = max(math.prod(config["lattice"]["grid"]), 1 + (dimensions(config) == 1))
+    is_small = cells * sites(config) * (1 + has_spin(config)) <= _MOST_EXACT
+    return is_small and not config["bath"] and config["interaction"]["self_energy"] != "none"
 
 
 def draw(seed):
@@ -433,5 +442,11 @@ def draw(seed):
             config["bath"].append({"kind": kind, **BATHS[kind][1](dice, config)})
         dice = dice_for("drive")
         config["drive"] = [draw_drive(dice, config) for _ in range(dice.choice([1, 2, 2, 3]))]
+        dice = dice_for("errors")
+        config["lattice"] |= dice.some(finite=True)
+        if may_be_exact(config) and dice.chance(0.5):
+            config["interaction"].pop("local", None)
+            config["interaction"]["self_energy"] = "exact"
     solver = {"dt": DT, "t_max": T_MAX} | dice_for("solver").choice(SOLVER_OPTIONS)
+    solver["checks"] = dice_for("checks").choice(CHECKS)
     return config | {"solver": solver, "extrapolation": {"method": "none"}}
