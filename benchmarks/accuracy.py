@@ -1,149 +1,153 @@
-"""How far the error budget holds, and what it and `solver.dt = "auto"` cost.
+"""How far the error budget of the numerics holds, and what its check costs.
 
-    python benchmarks/accuracy.py FOLDER [NAME ...]
+    python benchmarks/accuracy.py FOLDER SEED     30 models of the laws' generator, from that seed
+    python benchmarks/accuracy.py FOLDER known    the inputs on which the budget once failed
 
-Each model is run on one rank: at the default step, with "auto", and extrapolated from half of its
-window. The truth is a dense solve at a third of the step. FOLDER keeps the figures, so a second
-call only adds what is missing.
+Each runs on one rank. The truth has half the step, all memory, next to no compression and no fit.
+FOLDER keeps the figures, so a second call only adds what is missing. A seed that has led to a
+change of the budget is spent: take another.
 """
 
 import json
 import sys
+import tomllib
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
 import kbetui
-from accuracy_models import HELD_OUT, TUNING
-from kbetui.analysis.step_error import OBSERVABLES
+from kbetui.analysis.time_series import OBSERVABLES
 from kbetui.common import timeline
+from kbetui.config.problem import step_of
+from kbetui.config.schema import Config
+from kbetui.jobs.forecast import forecast
 from measure import squared_errors
 
-TOLERANCE = 1e-3
-MODELS = TUNING | HELD_OUT
+TESTS = Path(__file__).parent.parent / "tests"
+sys.path.append(str(TESTS))
+from laws.models import Dice, draw  # noqa: E402
+
+MODELS = 30
+SHORT, LONG = (200, 450), (1500, 1900)  # steps
+_MOST_SECONDS = 25  # by the forecast of a truth; costlier models are passed over
 _RESOLVED = 1e-9  # a smaller error is round-off
+_UNRESOLVED_BY_HALF = ["phonon_kick"]  # whose truth would be as wrong as the run
 
 
-def run(folder, name, changes):
-    values = {**MODELS[name], "extrapolation.method": "none", **changes}
-    path = folder / f"{len(list(folder.glob('*.h5')))}.h5"
-    return kbetui.run(values, output=path, ranks=1, on_event=lambda _: None)
+def truth_of(config, dt, t_max):
+    solver = {"dt": dt / 2, "t_max": t_max, "memory": "all", "compression": 1e-9}
+    solver |= {"background": False, "checks": []}
+    return config.updated({"solver": solver, "extrapolation.method": "none"})
 
 
-def truth_for(folder, name, dt):
-    return run(folder, name, {"solver.dt": dt / 3, "solver.compression": 0})
+def drawn(seed, steps):
+    """None if it is refused or too costly, or if a drive grows for ever."""
+    values, dice = draw(seed), Dice(f"{seed} budget")
+    dt = dice.choice([0.08, 0.1, 0.13])
+    t_max = dt * dice.randint(*steps)
+    values["solver"] = {"dt": dice.choice([dt, dt, "auto"]), "t_max": t_max}
+    values["extrapolation"] = {"method": "none"}
+    if dice.chance(0.4):
+        values["solver"]["t_max"] = t_max / (4 if steps == LONG else 2)
+        values["extrapolation"] = {"t_max": t_max, **dice.some(tolerance=0.01)}
+    if any(drive.get("shape") == "linear" for drive in values.get("drive", ())):
+        return None
+    try:
+        config = Config().updated(values)
+    except kbetui.InputError:
+        return None
+    dt = step_of(config)
+    is_cheap = forecast(truth_of(config, dt, t_max), 1).seconds < _MOST_SECONDS
+    return config if is_cheap and t_max / dt >= steps[0] else None
 
 
-def true_error(session, truth):
-    apart, norm = squared_errors(session, truth).sum(axis=1)
-    return float(np.sqrt(apart / norm))
+def run(config, path):
+    return kbetui.run(config, output=path, ranks=1, force=True, on_event=lambda _: None)
 
 
 def bands(session, truth):
-    """For each observable: the share of its values inside the band, and the band over the error."""
+    """For each series: the share of true values inside its band, and the band over the error."""
+    looks = {name: lambda s, name=name: s.observable(name) for name in OBSERVABLES}
+    looks = {name: look for name, look in looks.items() if getattr(truth.observables, name).size}
+    looks |= {name: lambda s, name=name: s.order(name) for name in session.orders}
     found = {}
-    for name in OBSERVABLES:
-        if not getattr(truth.observables, name).size:
-            continue
-        series, exact = session.observable(name), truth.observable(name).values[::3]
-        apart = np.abs(series.values - exact[: session.points])
-        if apart.max(initial=0) > _RESOLVED:
+    for name, look in looks.items():
+        series = look(session)
+        apart = np.abs(series.values - look(truth).values[::2][: session.points])
+        if apart.max() > _RESOLVED:
             inside = np.mean(apart <= series.errors + _RESOLVED)
             found[name] = float(inside), float(series.errors.max() / apart.max())
     return found
 
 
-def figures(session, truth):
-    seconds = session.events[-1].time
-    spent = timeline.stages(session.events, seconds)[0]
-    return {
-        "dt": session.dt,
-        "true": true_error(session, truth),
-        "total": session.accuracy.total,
-        "verdict": session.accuracy.verdict,
-        "seconds": seconds,
-        "check": spent["check"].seconds,
-        "bands": bands(session, truth),
-    }
+def measure(config, folder):
+    """A run that ends in an error has no figure."""
+    try:
+        session = run(config, folder / "run.h5")
+        truth = run(truth_of(config, session.dt, session.times[-1]), folder / "truth.h5")
+    except kbetui.KbetuiError as error:
+        return {"failed": str(error)}
+    with session, truth:
+        spent = timeline.stages(session.events, session.events[-1].time)[0]
+        apart, norm = squared_errors(session, truth).sum(axis=1)
+        return {
+            "steps": session.points - 1,
+            "route": session.route.name + ", auto" * (config.solver.dt == "auto"),
+            "true": float(np.sqrt(apart / norm)),
+            "total": session.accuracy.total,
+            "parts": session.accuracy.parts(),
+            "verdict": session.accuracy.verdict,
+            "added": spent["check"].seconds / spent["solve"].seconds,
+            "bands": bands(session, truth),
+        }
 
 
-def best_fixed_step(folder, name, truth, found):
-    """Where the true error crosses the tolerance, among whole multiples of the truth's step."""
-    errors = {found["dt"]: found["true"]}
-    multiple = 4 if found["true"] < TOLERANCE else 2
-    while (errors[max(errors)] < TOLERANCE or multiple == 2) and multiple < 13:
-        dt = multiple * truth.dt
-        try:
-            errors[dt] = true_error(run(folder, name, {"solver.dt": dt}), truth)
-        except kbetui.KbetuiError:
-            return max(errors)
-        multiple += 1 + (multiple == 2)
-    steps = sorted(errors)
-    rising = np.maximum.accumulate(np.log([errors[dt] + 1e-16 for dt in steps]))
-    return float(np.exp(np.interp(np.log(TOLERANCE), rising, np.log(steps))))
-
-
-def measure(folder, name):
-    t_max, truth = MODELS[name]["solver.t_max"], truth_for(folder, name, 0.1)
-    half = {"solver.t_max": t_max / 2, "extrapolation.t_max": t_max, "extrapolation.method": "auto"}
-    found = {"fixed": figures(run(folder, name, {}), truth)}
-    found["extrapolated"] = figures(run(folder, name, half), truth)
-    auto = run(folder, name, {"solver.dt": "auto"})
-    truth = truth_for(folder, name, auto.dt)
-    found["auto"] = figures(auto, truth)
-    best = best_fixed_step(folder, name, truth, found["auto"])
-    found["best"] = {"dt": best, "seconds": run(folder, name, {"solver.dt": best}).events[-1].time}
-    for path in folder.glob("*.h5"):
-        path.unlink()
-    return found
-
-
-def describe(name, found):
-    runs = "  ".join(
-        f"{found[kind]['true']:.1e} of {found[kind]['total']:.1e}"
-        for kind in ("fixed", "extrapolated", "auto")
+def figures(name, config, folder):
+    if not (kept := folder / f"{name}.json").exists():
+        kept.write_text(json.dumps(measure(config, folder)))
+    found = json.loads(kept.read_text())
+    if "failed" in found:
+        print(f"{name:16}{found['failed']}", flush=True)
+        return []
+    short = [series for series, (inside, _) in found["bands"].items() if inside < 0.9]
+    print(
+        f"{name:16}{found['steps']:5} {found['route']:18}{found['true']:.1e} of "
+        f"{found['total']:.1e}  adds {found['added']:.0%}  {found['parts']}  {' '.join(short)}",
+        flush=True,
     )
-    auto, best = found["auto"], found["best"]
-    cost = (
-        f"{auto['seconds']:.1f} s at {auto['dt']:.3f}, {best['seconds']:.1f} s at {best['dt']:.3f}"
-    )
-    return f"{name:22}{runs}  {cost}"
+    return [found]
 
 
-def summarise(title, cases):
-    runs = [case[kind] for case in cases for kind in ("fixed", "extrapolated", "auto")]
+def summarise(runs):
     ratios = np.array([max(r["total"], _RESOLVED) / max(r["true"], _RESOLVED) for r in runs])
     reliable = max(r["true"] for r in runs if r["verdict"] == "reliable")
-    met = sum(case["auto"]["true"] <= TOLERANCE for case in cases)
-    costs = [case["auto"]["seconds"] / case["best"]["seconds"] for case in cases]
-    plain = [case[kind] for case in cases for kind in ("fixed", "extrapolated")]
-    added = [r["check"] / (r["seconds"] - r["check"]) for r in plain]
+    added = [r["added"] for r in runs if r["steps"] >= LONG[0] and "auto" not in r["route"]]
     inside, widths = np.array([band for r in runs for band in r["bands"].values()]).T
     print(f"""
-{title}
-  true error within 3 times the total   {(ratios >= 1 / 3).sum()} of {len(runs)}
-  median of total over true error       {np.median(ratios):.2f}
-  largest true error called reliable    {reliable:.1e}
-  auto meets its tolerance              {met} of {len(cases)}
-  its time over the best fixed step's   median {np.median(costs):.2f}, largest {max(costs):.2f}
-  what the check adds to a run          median {np.median(added):.0%}, largest {max(added):.0%}
-  bands that hold 9 in 10 true values   {(inside >= 0.9).sum()} of {len(inside)}
-  median of band over true error        {np.median(widths):.1f}""")
+true error within 3 times the total   {(ratios >= 1 / 3).sum()} of {len(runs)}
+median of total over true error       {np.median(ratios):.2f}
+largest true error called reliable    {reliable:.1e}
+what the check adds to a long solve   median {np.median(added):.0%}, largest {max(added):.0%}
+bands that hold 9 in 10 true values   {(inside >= 0.9).sum()} of {len(inside)}
+median of band over true error        {np.median(widths):.1f}""")
 
 
-def main(folder, *names):
-    folder, results = Path(folder), {}
+def main(folder, which):
+    folder, runs = Path(folder), []
     folder.mkdir(exist_ok=True)
-    print(f"{'true error of total':22}{'default step':20}{'extrapolated':20}{'auto':20}auto, best")
-    for name in names or MODELS:
-        kept = folder / f"{name}.json"
-        if not kept.exists():
-            kept.write_text(json.dumps(measure(folder, name)))
-        results[name] = json.loads(kept.read_text())
-        print(describe(name, results[name]), flush=True)
-    for title, models in (("tuning", TUNING), ("held out", HELD_OUT)):
-        if cases := [found for name, found in results.items() if name in models]:
-            summarise(title, cases)
+    if which == "known":
+        for path in sorted((TESTS / "fixtures" / "errors").glob("*.toml")):
+            if path.stem not in _UNRESOLVED_BY_HALF:
+                runs += figures(
+                    path.stem, Config().updated(tomllib.loads(path.read_text())), folder
+                )
+    else:
+        seeds = count(int(which))
+        while len(runs) < MODELS:
+            if config := drawn(seed := next(seeds), LONG if len(runs) % 2 else SHORT):
+                runs += figures(f"seed {seed}", config, folder)
+    summarise(runs)
 
 
 if __name__ == "__main__":

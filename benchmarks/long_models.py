@@ -2,7 +2,7 @@
 
 import math
 
-from accuracy_models import SITE, hypercubic, phonon, thermal
+from parts import SITE, hypercubic, phonon, thermal
 
 
 def two_bands(cells, onsite, hoppings, mixing=0):

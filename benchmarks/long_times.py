@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from accuracy_models import SITE, phonon, thermal
 from kbetui import open_session
 from kbetui.common.wording import text_table
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Stepped
 from long_models import BETHE, MODELS, model, scaling
 from measure import kbetui, report, squared_errors
+from parts import SITE, phonon, thermal
 
 TOLERANCE = 1e-2
 

@@ -3,10 +3,10 @@
 import tempfile
 from pathlib import Path
 
-from accuracy_models import DIMERS, SITE, U, bethe, hypercubic, model, peierls, phonon, pulse
-from accuracy_models import thermal as start
 from kbetui.config.schema import Config
 from measure import kbetui, report
+from parts import DIMERS, SITE, U, bethe, hypercubic, model, peierls, phonon, pulse
+from parts import thermal as start
 
 STEPS, DT = 1000, 0.05
 PUMP = [peierls([1], pulse(0.5, 4, 1, 2))]

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from accuracy_models import peierls, pulse
 from kbetui.config.schema import Config
 from measure import kbetui, report
+from parts import peierls, pulse
 
 DT = 0.075  # that of the preset
 

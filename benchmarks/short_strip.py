@@ -9,10 +9,11 @@ import time
 import numpy as np
 
 from kbesolver import Memory
+from kbesolver.calibration import DEFAULT_COMPRESSION
 from kbesolver.snapshot import LEAF
 from kbesolver.solver import Solver
 from kbetui.common.wording import text_table
-from kbetui.config.problem import DEFAULT_COMPRESSION, step_of, system_of
+from kbetui.config.problem import step_of, system_of
 from kbetui.config.schema import Config
 from long_models import MODELS
 
