@@ -90,6 +90,7 @@ def measure(config, folder):
         return {"failed": str(error)}
     with session, truth:
         spent = timeline.stages(session.events, session.events[-1].time)[0]
+        solving = sum(spent[stage].seconds for stage in ("start", "solve", "save"))
         apart, norm = squared_errors(session, truth).sum(axis=1)
         return {
             "steps": session.points - 1,
@@ -98,7 +99,7 @@ def measure(config, folder):
             "total": session.accuracy.total,
             "parts": session.accuracy.parts(),
             "verdict": session.accuracy.verdict,
-            "added": spent["check"].seconds / spent["solve"].seconds,
+            "added": spent["check"].seconds / solving,
             "bands": bands(session, truth),
         }
 

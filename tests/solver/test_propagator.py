@@ -74,8 +74,17 @@ def by_hand(system, rho, end):
     return found.y[:, -1].reshape(rho.shape)
 
 
-def test_the_states_follow_the_hartree_fock_equation_to_sixth_order():
-    system = model(recentre=False)
+@pytest.mark.parametrize(
+    "quench",
+    [
+        Waveform("ramp", 0.5, center=2, width=4),
+        Waveform("ramp", 0.5, center=1.3, width=2.26),
+        Waveform("table", times=[0.43, 1.27, 2.51], values=[0, 0.3, 0.5]),
+    ],
+    ids=["smooth", "a ramp that ends inside a step", "a table with kinks inside steps"],
+)
+def test_the_states_follow_the_hartree_fock_equation_to_sixth_order(quench):
+    system = model(recentre=False, drives=[model().drives[0], Drive("interaction", quench)])
     exact, errors = by_hand(system, system.initial_density, 4), []
     for steps in (20, 40):
         states = solved(system, 4 / steps, steps + 1).states

@@ -158,6 +158,15 @@ class Waveform:
             return self.carrier + 3 / self.width
         return self.carrier + 1 / self.width if self.is_pulse else 0.0
 
+    def breaks(self, dt: float) -> np.ndarray:
+        """The times at which a derivative of f jumps, but not those of a table finer than `dt`."""
+        if self.shape in ("ramp", "sine"):
+            return self.center + self.width * np.array([-0.5, 0.5])
+        if self.shape != "table":
+            return np.zeros(0)
+        gaps = np.diff(self.times, prepend=-np.inf, append=np.inf)
+        return np.array(self.times)[np.maximum(gaps[:-1], gaps[1:]) > dt / 2]
+
     def has_kink_before(self, t_max: float) -> bool:
         """A table is constant outside its times, so its slope may jump at either end.
 

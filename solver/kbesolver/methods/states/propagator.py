@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from kbesolver.methods.interface import TimeStepper
 from kbesolver.methods.states.start import FreeStart, free_start
 from kbesolver.model import DivergenceError, ModelError, System
+from kbesolver.model.drives import Fields
 from kbesolver.observables import Meter, Observables, time_blocks
 from kbesolver.parallel import Communicator, gathered, own_share, summed
 from kbesolver.quadrature import MIN_POINTS
@@ -25,7 +28,28 @@ _TO_NODES = _TO_THE_END / 2 + _ROOT * np.array(
 )
 _MOST_ITERATIONS = 60  # each gains a factor of a fifth of the field times dt
 _ENTRIES_AT_ONCE = 1 << 20  # of a saved record
+_ON_A_POINT = 1e-9  # steps
 _ROUND_OFF, _RUNAWAY = 1e-14, 1e3  # of the states, whose entries stay below 1
+
+
+class _Turning(NamedTuple):
+    """What the static h does in one step: up to its nodes, up to its end, and back, times -i dt."""
+
+    to_nodes: np.ndarray
+    to_the_end: np.ndarray
+    back: np.ndarray
+
+
+def _split_steps(system: System, dt: float) -> dict[int, list[float]]:
+    """The times inside each step at which a drive is not smooth.
+
+    Across one, the error would be of low order, and would vary erratically with dt.
+    """
+    found: dict[int, list[float]] = {}
+    for time in sorted({t for drive in system.drives for t in drive.waveform.breaks(dt).tolist()}):
+        if abs(time / dt - round(time / dt)) > _ON_A_POINT:
+            found.setdefault(math.ceil(time / dt), []).append(time)
+    return found
 
 
 def _largest(values: np.ndarray) -> float:
@@ -68,6 +92,7 @@ class Propagator(TimeStepper):
         times = dt * (np.arange(capacity)[:, None] + _NODES)
         self._drives = system.fields(times.ravel())[0]
         self._changes = self._drives.changes()
+        self._split_steps = _split_steps(system, dt)
         self._driven: tuple[int, np.ndarray] | None = None
         self._unmeasured: list[np.ndarray] = []
 
@@ -81,12 +106,15 @@ class Propagator(TimeStepper):
         self._static = system.kspace.driven(steps, 0)[self._own]
         if self.system.interacts:
             self._static = self._static + (1 + steps.interaction[0]) * self._mean_field(first)
-        levels, bases = np.linalg.eigh(self._static)
-        phases = -1j * self.dt * (levels - system.frame.energy_zero)
-        turns = by_entry(from_states(bases, np.exp(np.multiply.outer([*_NODES, 1], phases))))
-        self._turns, self._whole_turn = by_entry(turns[:-1]), by_entry(turns[-1])
-        self._back = by_entry(-1j * self.dt * adjoint(self._turns))
+        self._levels, self._bases = np.linalg.eigh(self._static)
+        self._usual_turning = self._turning(self.dt)
         return first
+
+    def _turning(self, dt: float) -> _Turning:
+        phases = -1j * dt * (self._levels - self.system.frame.energy_zero)
+        turns = by_entry(from_states(self._bases, np.exp(np.multiply.outer([*_NODES, 1], phases))))
+        to_nodes = by_entry(turns[:-1])
+        return _Turning(to_nodes, by_entry(turns[-1]), by_entry(-1j * dt * adjoint(to_nodes)))
 
     def begin(
         self,
@@ -113,39 +141,50 @@ class Propagator(TimeStepper):
         in_cells = summed(mean.in_cells(density, self._own), self.comm)
         return by_entry(mean.at_momenta(mean.of_cells(in_cells), self._own))
 
-    def _external(self, nodes: range) -> np.ndarray:
-        """h less its static part and the mean field. It serves again while no drive changes."""
-        first, last = self._changes[nodes[0]], self._changes[nodes[-1]]
-        if self._driven is None or self._driven[0] != last:
-            driven = [self.system.kspace.driven(self._drives, node)[self._own] for node in nodes]
-            self._driven = first if first == last else -1, by_entry(np.array(driven) - self._static)
-        return self._driven[1]
+    def _external(self, drives: Fields, nodes: range) -> np.ndarray:
+        """h less its static part and the mean field."""
+        driven = [self.system.kspace.driven(drives, node)[self._own] for node in nodes]
+        return by_entry(np.array(driven) - self._static)
 
-    def _rates(self, before: np.ndarray, nodes: range) -> np.ndarray:
-        """dt times the rates of W at the nodes, in the frame that turns with the static h."""
-        field = self._external(nodes)
-        external = product(self._back, product(field, self._turns))
-        strengths = 1 + self._drives.interaction[nodes, None, None, None]
-        values = before
+    def _stepped(
+        self, before: np.ndarray, turning: _Turning, field: np.ndarray, scaling: np.ndarray
+    ) -> np.ndarray:
+        """W after one step, given the `_external` field and the interaction's f at its nodes."""
+        external = product(turning.back, product(field, turning.to_nodes))
+        strengths, values = 1 + scaling[:, None, None, None], before
         for _ in range(_MOST_ITERATIONS):
-            rates = product(external, values)
+            rates = product(external, values)  # times dt, in the frame that turns with the static h
             if self.system.interacts:
-                states = product(self._turns, values)
-                rates += product(self._back, product(strengths * self._mean_field(states), states))
+                states = product(turning.to_nodes, values)
+                mean_field = strengths * self._mean_field(states)
+                rates += product(turning.back, product(mean_field, states))
             earlier, values = values, before + _combined(_TO_NODES, rates)
             change = np.max(self.comm.allgather(_largest(values - earlier)))
             if change < _ROUND_OFF * self.system.orbitals:
-                return rates
+                return product(turning.to_the_end, before + _combined(_TO_THE_END[None], rates)[0])
             if not change < _RUNAWAY:
                 break
         cause = "dt is too large for these drives, or for this interaction"
         raise DivergenceError(f"the solution diverges at t = {self.points * self.dt:g}: {cause}")
 
+    def _stepped_in_pieces(self, times: list[float]) -> np.ndarray:
+        states = self._newest
+        for begin, end in pairwise(times):
+            drives = self.system.fields(begin + (end - begin) * _NODES)[0]
+            field = self._external(drives, range(len(_NODES)))
+            states = self._stepped(states, self._turning(end - begin), field, drives.interaction)
+        return states
+
     def _advance(self, n: int) -> None:
-        count = len(_NODES)
-        rates = self._rates(self._newest, range(count * (n - 1), count * n))
-        change = _combined(_TO_THE_END[None], rates)[0]
-        self._keep(product(self._whole_turn, self._newest + change))
+        if inside := self._split_steps.get(n):
+            self._keep(self._stepped_in_pieces([(n - 1) * self.dt, *inside, n * self.dt]))
+            return
+        nodes = range(len(_NODES) * (n - 1), len(_NODES) * n)
+        first, last = self._changes[nodes[0]], self._changes[nodes[-1]]
+        if self._driven is None or self._driven[0] != last:  # it serves while no drive changes
+            self._driven = first if first == last else -1, self._external(self._drives, nodes)
+        scaling = self._drives.interaction[nodes]
+        self._keep(self._stepped(self._newest, self._usual_turning, self._driven[1], scaling))
 
     def _keep(self, states: np.ndarray) -> None:
         self._newest = self.states[:, self.points] = states
