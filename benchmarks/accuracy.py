@@ -3,7 +3,8 @@
     python benchmarks/accuracy.py FOLDER SEED     30 models of the laws' generator, from that seed
     python benchmarks/accuracy.py FOLDER known    the inputs on which the budget once failed
 
-Each runs on one rank. The truth has half the step, all memory, next to no compression and no fit.
+Half of them are long, and half must scatter, as the cheap ones seldom do. Each runs on one rank.
+The truth has half the step, all memory, next to no compression and no fit.
 FOLDER keeps the figures, so a second call only adds what is missing. A seed that has led to a
 change of the budget is spent: take another.
 """
@@ -19,7 +20,7 @@ import numpy as np
 import kbetui
 from kbetui.analysis.time_series import OBSERVABLES
 from kbetui.common import timeline
-from kbetui.config.problem import step_of
+from kbetui.config.problem import step_of, system_of
 from kbetui.config.schema import Config
 from kbetui.jobs.forecast import forecast
 from measure import squared_errors
@@ -30,7 +31,7 @@ from laws.models import Dice, draw  # noqa: E402
 
 MODELS = 30
 SHORT, LONG = (200, 450), (1500, 1900)  # steps
-_MOST_SECONDS = 25  # by the forecast of a truth; costlier models are passed over
+_MOST_SECONDS = 70  # by the forecast of a truth; costlier models are passed over
 _RESOLVED = 1e-9  # a smaller error is round-off
 _UNRESOLVED_BY_HALF = ["phonon_kick"]  # whose truth would be as wrong as the run
 
@@ -41,7 +42,7 @@ def truth_of(config, dt, t_max):
     return config.updated({"solver": solver, "extrapolation.method": "none"})
 
 
-def drawn(seed, steps):
+def drawn(seed, steps, must_scatter):
     """None if it is refused or too costly, or if a drive grows for ever."""
     values, dice = draw(seed), Dice(f"{seed} budget")
     dt = dice.choice([0.08, 0.1, 0.13])
@@ -57,7 +58,9 @@ def drawn(seed, steps):
         config = Config().updated(values)
     except kbetui.InputError:
         return None
-    dt = step_of(config)
+    dt, system = step_of(config), system_of(config)
+    if must_scatter and (not system.scatters or system.interaction.is_exact):
+        return None
     is_cheap = forecast(truth_of(config, dt, t_max), 1).seconds < _MOST_SECONDS
     return config if is_cheap and t_max / dt >= steps[0] else None
 
@@ -146,7 +149,8 @@ def main(folder, which):
     else:
         seeds = count(int(which))
         while len(runs) < MODELS:
-            if config := drawn(seed := next(seeds), LONG if len(runs) % 2 else SHORT):
+            steps = LONG if len(runs) % 2 else SHORT
+            if config := drawn(seed := next(seeds), steps, must_scatter=len(runs) % 4 > 1):
                 runs += figures(f"seed {seed}", config, folder)
     summarise(runs)
 

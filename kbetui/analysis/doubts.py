@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import never_forgets
 
 _WEAK = 0.6  # U over the width of the bands; the Mott transition lies between 1.1 and 1.5
+_MOST_FINER, _MOST_ENTRIES = 64, 1 << 18  # times the cells of a grid, and entries of its rho
 _SAMPLED_MOMENTA, _SAMPLED_TIMES = 8, 1000
 
 
@@ -26,6 +28,27 @@ def recurrence(system: System, source: TwoTime, until: float) -> tuple[float, fl
         if sizes[-1] > ALIVE:  # it is taken to decay on as it has
             lives *= math.log(ALIVE) / math.log(min(sizes[-1], 1 - 1e-9))
     return 2 * crossing_time(system), min(lives, until)
+
+
+def start_error(system: System) -> float:
+    """How far the local rho of the bare bands is from that on a much finer grid.
+
+    Two coarse grids can cut a cold Fermi sea alike by chance, and then agree with each other.
+    """
+    lattice, joined = system.lattice, system.joined_directions
+    room = _MOST_ENTRIES / system.nk / system.orbitals**2
+    gain = min(room ** (1 / max(joined.sum(), 1)), _MOST_FINER)
+    grid = [int(gain * n) + 1 if join else n for n, join in zip(lattice.grid, joined, strict=True)]
+    if gain < 1:
+        return 0.0
+    start = replace(system.start, state="uncorrelated", seed=None)
+    bare = replace(lattice, dipoles=())
+    both = (
+        System(replace(bare, grid=tuple(n)), start=start, symmetries=False)
+        for n in (lattice.grid, grid)
+    )
+    ours, finer = (one.kspace.uncorrelated_density.mean(axis=0) for one in both)
+    return float(np.abs(ours - finer).max())
 
 
 def _closed_cluster_doubts(system: System, t_max: float) -> list[str]:

@@ -15,7 +15,8 @@ from kbetui.config.problem import needed_checks, system_of
 from kbetui.config.schema import CHECKS, Config
 
 APPROXIMATION = "approximation: "  # with a self-energy, names the distance from that one
-_LEAST_GAIN = 1.5  # times the cells in each direction, below which a new run would tell little
+# Times the cells in each direction: fewer would tell little, and no power law holds for more.
+_LEAST_GAIN, _MOST_GAIN = 1.5, 3
 
 
 def approximations(measured: Mapping[str, MeasuredError]) -> dict[str, MeasuredError]:
@@ -85,17 +86,15 @@ class PhysicalErrors:
         )
 
     def _better_grid(self) -> str:
-        """One that no particle goes round while G lives, or else one by the error's power law."""
+        """One that no particle goes round while G lives, or larger by the error's power law."""
         assert self.config
         system, (round_trip, lives) = system_of(self.config), self._recurrence
-        gain = (
-            lives / round_trip
-            if lives > round_trip
-            else math.sqrt((self.grid or 0) / RELIABLE_BELOW)
-        )
+        if system.interaction.is_exact:
+            return "a larger grid with another self-energy"
+        by_error = min(math.sqrt((self.grid or 0) / RELIABLE_BELOW), _MOST_GAIN)
+        gain = max(lives / round_trip, by_error, _LEAST_GAIN)
         sides = zip(system.lattice.grid, system.joined_directions, strict=True)
-        grid = [math.ceil(max(gain, _LEAST_GAIN) * n) if joined else n for n, joined in sides]
-        return f"lattice.grid = {grid}"
+        return f"lattice.grid = {[math.ceil(gain * n) if joined else n for n, joined in sides]}"
 
     @cached_property
     def grid_doubts(self) -> list[str]:
@@ -133,11 +132,19 @@ class PhysicalErrors:
             sentences.append(f"{text}; take {self._better_grid()}.")
         if self.approximation and grade(self.approximation) != RELIABLE:
             text = f"G is {_figure(self.approximation)} from "
-            others = "that of other self-energies, and may be 5 times as far from the truth."
+            others = "that of other self-energies, and may be much farther from the truth."
             sentences.append(text + (others if self.is_guide else "the exact solution."))
         return sentences
 
     def advice(self) -> list[str]:
         missing = [name for name in CHECKS[1:] if self.config and getattr(self, name) is None]
+        sentences = self.large() + self.doubts
+        if (
+            self.config
+            and "approximation" in missing
+            and not system_of(self.config).interaction.is_given
+        ):
+            missing.remove("approximation")
+            sentences.append("No check can judge the approximation of a bath.")
         how = f"`kbetui check` measures the error of the {' and the '.join(missing)}."
-        return self.large() + self.doubts + [how] * bool(missing)
+        return sentences + [how] * bool(missing)

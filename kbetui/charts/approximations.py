@@ -13,7 +13,7 @@ from kbetui.session.distance import shown_series
 
 # By the name of a compared series: its view, and the label of its axis.
 _SHOWN = {
-    "retarded": ("Im G^R(t, 0), local", "Im G^R"),
+    "retarded": ("local retarded G(t, 0)", "Im G"),
     "occupations": ("occupation", "n"),
     "double_occupancy": ("double occupancy", "d"),
     "energy": ("energy", Label.of("E", ENERGY)),

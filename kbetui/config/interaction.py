@@ -82,5 +82,7 @@ class InteractionSection(Section):
             try:
                 self._with_pairs([pair], names)
             except ModelError as error:
+                if error.path == "local":  # no pair is to blame
+                    return
                 part = error.path.removeprefix("V").removeprefix("between_cells.0")
                 raise ModelError(f"V.{place}{part}", error.text, error.hint) from None

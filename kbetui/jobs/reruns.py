@@ -133,7 +133,7 @@ def _self_energies(config: Config, points: int, names: Sequence[str]) -> Iterato
 
 def approximation_reruns(config: Config, points: int) -> list[Rerun]:
     """The exact solution where it is in reach, and else the other self-energies."""
-    if not system_of(config).interacts:
+    if not system_of(config).interaction.is_given:
         return []
     for exact in _self_energies(config, points, ["exact"]):
         cost = solve_forecast(exact.config, 0, points, 1)

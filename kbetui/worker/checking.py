@@ -12,6 +12,7 @@ import numpy as np
 from kbesolver import DivergenceError, EquilibriumError
 from kbesolver.calibration import COARSER, ESTIMATOR_OFF, FINER, LINEAR_BELOW
 from kbetui.analysis.checks import occupation_excess
+from kbetui.analysis.doubts import start_error
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.physical_errors import APPROXIMATION
 from kbetui.config.problem import memory_tolerance, needed_checks, system_of, warned_error
@@ -25,13 +26,14 @@ from kbetui.storage.layout import RERUN
 from kbetui.storage.reader import SessionFile
 from kbetui.worker.window import SolvedWindow
 
+_OF_THE_START = "occupations", "density", "bands", "energy", "double_occupancy"
 
-def _at_least(error: MeasuredError, share: float) -> MeasuredError:
-    """No less than this share of G, and than this value in each series."""
-    series = {
-        name: one._replace(values=np.maximum(np.abs(one.values), share))
-        for name, one in error.series.items()
-    }
+
+def _at_least(error: MeasuredError, share: float, names: Iterable[str] = ()) -> MeasuredError:
+    """No less than this share of G, and than this value in these series, or else in all."""
+    series = dict(error.series)
+    for name in series.keys() & (names or series):
+        series[name] = series[name]._replace(values=np.maximum(np.abs(series[name].values), share))
     return replace(error, green=np.maximum(error.green, share), series=series) if share else error
 
 
@@ -122,7 +124,8 @@ class _Checker:
 
     def grid(self) -> dict[str, MeasuredError]:
         found = self._of_physics(grid_rerun(self._config, self._points), "grid")
-        return {"grid": found} if found else {}
+        unseen = 2 * start_error(system_of(self._config))  # as G^< and G^> both change by it
+        return {"grid": _at_least(found, unseen, _OF_THE_START)} if found else {}
 
     def approximation(self) -> dict[str, MeasuredError]:
         reruns = approximation_reruns(self._config, self._points)

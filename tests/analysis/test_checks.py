@@ -303,3 +303,28 @@ def test_an_error_that_comes_late_is_measured(name):
             s.config.updated({"solver.memory": "all"}), s.times[-1], compression=1e-8
         )
         assert 0.7 < s.accuracy.total / true_error(s.path, finer) < 3
+
+
+RING = {"orbitals": 1, "spin": 2, "hoppings": [{"a": 0, "b": 0, "cell": [1], "value": -1}]}
+BRIEF = {"solver": {"t_max": 2, "checks": "all"}, "extrapolation.method": "none"}
+
+
+def test_two_grids_that_cut_the_fermi_sea_alike_do_not_hide_its_error():
+    values = {"lattice": RING | {"grid": [14]}, "start.mu": 0.3, **BRIEF}
+    with open_session(make_session("a.h5", values)) as s:
+        n = s.observable("occupations")
+        assert (np.abs(n.values - np.arccos(-0.15) / np.pi) < n.errors).all()
+        assert 0.055 < s.accuracy.grid < 0.3  # against 4000 k-points, it is 0.11
+
+
+def test_an_interaction_that_is_left_out_is_an_approximation():
+    values = {"lattice": RING | {"grid": [3], "finite": True}, "interaction.U": 2, **BRIEF}
+    with open_session(make_session("a.h5", values | {"interaction.self_energy": "none"})) as s:
+        assert s.accuracy.approximation > 0.3 and not s.accuracy.approximation_is_guide
+
+
+def test_no_check_is_advised_for_the_approximation_of_a_bath():
+    values = {"lattice": RING | {"grid": [3], "finite": True}, **BRIEF}
+    values["bath"] = [{"kind": "phonon", "coupling": 0.5, "frequency": 1}]
+    with open_session(make_session("a.h5", values)) as s:
+        assert s.accuracy.approximation is None and "kbetui check" not in s.accuracy.advice()

@@ -77,7 +77,14 @@ class Interaction:
             raise ModelError("local", "is an approximation, and the self-energy is exact")
 
     @property
+    def is_given(self) -> bool:
+        """Whether there is any U or V, also if the self-energy "none" leaves it out."""
+        between = any(pair.value for pair in self.between_cells)
+        return bool(np.any(self.U) or np.any(self.V) or between)
+
+    @property
     def is_exact(self) -> bool:
+        """Whether many-body states take the place of a self-energy."""
         return self.self_energy == "exact"
 
     def check(self, lattice: Lattice) -> None:

@@ -325,7 +325,7 @@ class System:
     @property
     def is_approximated(self) -> bool:
         """Whether any part of the self-energy is an approximation."""
-        of_interaction = self.interacts and not self.interaction.is_exact
+        of_interaction = self.interaction.is_given and not self.interaction.is_exact
         return of_interaction or not all(term.is_exact for term in self.terms)
 
     @property
