@@ -116,5 +116,5 @@ def decode(
         values = upgrade(json.loads(line))
         kind = _TYPES[values["event"]]
         return kind(**{f.name: values[f.name] for f in fields(kind) if f.name in values})
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         return None

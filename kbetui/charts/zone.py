@@ -25,7 +25,7 @@ _HEIGHT = np.sqrt(0.75)
 _THIRD_TURN = np.array([[-0.5, -_HEIGHT, 0], [_HEIGHT, -0.5, 0], [0, 0, 1]])
 _QUARTER_TURN = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
 # The usual vectors of the hexagonal, fcc and bcc lattices, each with a rotation that gives it away.
-_GUESSES = (
+_GUESSES: tuple[tuple[list[list[float]], np.ndarray], ...] = (
     ([[1, 0, 0], [0.5, _HEIGHT, 0], [0, 0, 1.6]], _THIRD_TURN),
     ([[1, 0, 0], [-0.5, _HEIGHT, 0], [0, 0, 1.6]], _THIRD_TURN),
     ([[0, 1, 1], [1, 0, 1], [1, 1, 0]], _QUARTER_TURN),

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
-
 from kbesolver.parallel import Communicator
 
-Key = TypeVar("Key")
-Value = TypeVar("Value")
 
-
-def gather_dicts(own: dict[Key, Value], comm: Communicator) -> dict[Key, Value]:
+def gather_dicts[Key, Value](own: dict[Key, Value], comm: Communicator) -> dict[Key, Value]:
     """The union of all ranks' dictionaries, on every rank. Collective."""
     union: dict[Key, Value] = {}
     for part in comm.allgather(own):

@@ -380,7 +380,7 @@ class TaggedTable(Table):
         return values
 
     def json_schema(self) -> Json:
-        schema = super().json_schema() | {"required": list(self.tags)[:1], "allOf": []}
+        schema: Json = super().json_schema() | {"required": list(self.tags)[:1], "allOf": []}
         for name, tag in self.tags.items():
             for word, variant in tag.variants.items():
                 rules = variant.json_schema() | {"description": variant.section.summary}

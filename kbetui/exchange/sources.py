@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
@@ -21,7 +21,6 @@ _ALIASES = {
     "retarded": r"g?(ret|retarded)|gr",
 }
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]\d+)?)")
-Named = TypeVar("Named")
 
 
 class ForeignGreen(Protocol):
@@ -101,7 +100,7 @@ def name_pattern(name: str) -> tuple[str, ...]:
     return tuple(_NUMBER.split(name)[::2])
 
 
-def in_natural_order(items: Sequence[Named]) -> list[Named]:
+def in_natural_order[Named](items: Sequence[Named]) -> list[Named]:
     """Sort k2 before k10, and k=-0.5 before k=-0.25. A hyphen that all names have is no sign."""
     split = [_NUMBER.split(str(item)) for item in items]
 

@@ -101,7 +101,8 @@ def _candidate(template: dict[str, Any], chosen: dict[str, Any], points: int) ->
     d2 = _order("d2", chosen, values["d2"], step_2, overlap)
     if window < MIN_WINDOW:
         raise InputError(f"m1 + m2 - 1 must be {MIN_WINDOW} or more", "extrapolation.m1")
-    return Hyperparameters(**values | {"m1": m1, "m2": m2, "d1": d1, "d2": d2})
+    values.update(m1=m1, m2=m2, d1=d1, d2=d2)
+    return Hyperparameters(**values)
 
 
 def _skipping_drive(template: dict[str, Any], driven: int, points: int) -> dict[str, Any]:

@@ -118,9 +118,9 @@ class RunFolder:
     def owner(self) -> Owner | None:
         try:
             return Owner(**json.loads(self._claims()[-1].read_text()))
-        except (IndexError, OSError):
+        except IndexError, OSError:
             return None
-        except (ValueError, TypeError):  # it is being written
+        except ValueError, TypeError:  # it is being written
             return Owner("")
 
     def is_mine(self) -> bool:
@@ -131,7 +131,7 @@ class RunFolder:
         """The owner's heartbeat; None if the folder has just gone."""
         try:
             return Heartbeat(self._claims()[-1], owner.token, self.session)
-        except (IndexError, OSError):
+        except IndexError, OSError:
             return None
 
     def liveness(self) -> Liveness:
@@ -240,7 +240,7 @@ class RunFolder:
     def job(self) -> Job:
         try:
             return Job.from_json((self._steady / "job.json").read_text())
-        except (OSError, ValueError):
+        except OSError, ValueError:
             raise InputError(f"{self.path} holds no readable job") from None
 
     def left_over_job(self) -> Job | None:

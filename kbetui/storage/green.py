@@ -187,7 +187,7 @@ class StoredGreen(ABC):
         squares = (
             mesh.squares(self.at(a, *ours), other.at(b, *theirs)) for a, b in pairs.T.tolist()
         )
-        return np.sum(sum(map(np.multiply, counts, squares)), axis=2)
+        return np.sum(sum(map(np.multiply, counts, squares, strict=True)), axis=2)
 
     @abstractmethod
     def restart(self, k: int | None) -> dict[str, np.ndarray]:

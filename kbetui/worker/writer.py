@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
-from typing import TypeVar
 
 from kbesolver.parallel import Communicator
 from kbesolver.snapshot import Record
@@ -26,8 +25,6 @@ from kbetui.storage.green import StoredGreen
 from kbetui.storage.layout import UNFINISHED, Status, Window
 from kbetui.storage.reader import SessionFile, reading
 from kbetui.storage.temporary import TemporarySession
-
-Value = TypeVar("Value")
 
 
 class SessionWriter:
@@ -46,7 +43,7 @@ class SessionWriter:
         self._deferred: list[Record] = []
         self._spent: list[Window] = []
 
-    def ask(self, question: Callable[[SessionFile], Value], otherwise: Value) -> Value:
+    def ask[Value](self, question: Callable[[SessionFile], Value], otherwise: Value) -> Value:
         """The answer for the file's newest state, or `otherwise` if there is none."""
         if self._latest is not None:
             with reading(self._latest.path):

@@ -46,7 +46,7 @@ def driven(tmp_path_factory):
             turns=turns,
             orbitals=rho.diagonal(0, 2, 3).real,
             bands=np.einsum("tkan,tkab,tkbn->tkn", states.conj(), rho, states).real,
-            current=np.array(list(map(free.current, potentials, rho))),
+            current=np.array(list(map(free.current, potentials, rho, strict=True))),
             energy=[free.mean(free.h(A), one) for A, one in zip(potentials, rho, strict=True)],
         )
 

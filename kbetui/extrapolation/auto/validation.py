@@ -243,7 +243,7 @@ class Validator:
             values,
             error=factor * np.sum(by_time, axis=0),
             norm=self._mesh.by_time(values),
-            spectrum_error=factor * np.sum(in_spectrum, axis=0),
+            spectrum_error=float(factor * np.sum(in_spectrum)),
         )
 
     @cached_property

@@ -186,5 +186,8 @@ class CompressedHistory(DenseHistory):
         if earlier:
             old = earlier.left.reshape(rank, size * height)
             np.matmul(mixing[:rank].T, old, out=left[:, : size * height])
-        left = left.reshape(len(right), height + LEAF, size)
-        return LowRankBlock(row, row - width, left, right.reshape(len(right), width, size))
+        factors = (
+            left.reshape(len(right), height + LEAF, size),
+            right.reshape(len(right), width, size),
+        )
+        return LowRankBlock(row, row - width, *factors)

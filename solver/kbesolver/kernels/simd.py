@@ -286,10 +286,17 @@ def scale_add(_: Any, factor: Any, b: Any, c: Any) -> Any:
     def emit(e: _Emitter, number: Any, right: Any, plus: Any) -> Any:
         if factor == types.float64:
             return e.join(
-                list(map(partial(e.fma, e.spread(number)), e.split(right), e.split(plus)))
+                list(
+                    map(
+                        partial(e.fma, e.spread(number)),
+                        e.split(right),
+                        e.split(plus),
+                        strict=False,
+                    )
+                )
             )
         times = partial(e.product, e.number(factor, number))
-        return e.matrix(list(map(times, e.entries(right), e.entries(plus))))
+        return e.matrix(list(map(times, e.entries(right), e.entries(plus), strict=False)))
 
     return _operation(b, (factor, b, c), b, emit)
 
@@ -338,7 +345,7 @@ def _define_elementwise(python_operator: Callable[..., Any], instruction: str) -
     @lower_builtin(python_operator, Block, Block)
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         e = _Emitter(context, builder, signature.return_type)
-        return e.join(list(map(getattr(builder, instruction), *map(e.split, values))))
+        return e.join(list(map(getattr(builder, instruction), *map(e.split, values), strict=False)))
 
 
 _define_elementwise(operator.add, "fadd")

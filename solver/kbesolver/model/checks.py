@@ -8,11 +8,10 @@ import numbers
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-Checked = TypeVar("Checked")
 _SHOWN_LETTERS = 60  # of a bad value, so that a message stays one line
 
 
@@ -55,7 +54,7 @@ def choice(path: str, value: Any, choices: Sequence[str]) -> str:
     raise _broken(path, f"must be one of {', '.join(choices)}", value, hint)
 
 
-def instance(path: str, value: Any, kind: type[Checked]) -> Checked:
+def instance[Checked](path: str, value: Any, kind: type[Checked]) -> Checked:
     if not isinstance(value, kind):
         raise _broken(path, f"must be of the class {kind.__name__}", value)
     return value
@@ -95,7 +94,7 @@ def array(path: str, values: Any, dtype: type = float) -> np.ndarray:
     """A copy of finite numbers, which are real unless `dtype` is complex."""
     try:
         given = np.array(values, complex)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise _broken(path, "must be an array of numbers", values) from None
     if not np.isfinite(given).all():
         raise _broken(path, "must hold finite numbers", values)

@@ -45,7 +45,7 @@ class KSpace(Momenta):
             samples = [
                 whole.given.matrices(),
                 system.ordering.seed_at(Momenta(self.lattice)),
-                *map(whole.matrices, generic.potential, generic.electric),
+                *map(whole.matrices, generic.potential, generic.electric, strict=True),
             ]
             self.operations = find_operations(self.lattice, np.array(samples), system.between_cells)
 

@@ -47,7 +47,7 @@ def checked_hoppings(path: str, given: Any, on_site: str) -> tuple[Hopping, ...]
             cell = tuple(map(operator.index, cell))
             hoppings.append(Hopping(operator.index(a), operator.index(b), cell, value))
             finite = cmath.isfinite(value)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise ModelError(
                 f"{path}.{place}",
                 f"must be two orbitals, a cell of whole numbers and a value, not {hopping!r}",

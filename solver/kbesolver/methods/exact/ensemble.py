@@ -74,7 +74,9 @@ def _thermal(system: System, orbitals: SpinOrbitals, sectors: Sectors) -> Ensemb
 def _configurations(filled: np.ndarray, count: int) -> list[tuple[list[int], float]]:
     """The sets of so many natural orbitals that can be occupied, with their probabilities."""
     full, partly = np.flatnonzero(filled == 1), np.flatnonzero((filled > 0) & (filled < 1))
-    sets = [[*full, *chosen] for chosen in combinations(partly, count - len(full))]
+    sets = [
+        [*full.tolist(), *chosen] for chosen in combinations(partly.tolist(), count - len(full))
+    ]
     return [(taken, filled[taken].prod() * np.delete(1 - filled, taken).prod()) for taken in sets]
 
 

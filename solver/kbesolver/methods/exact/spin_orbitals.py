@@ -41,7 +41,7 @@ class SpinOrbitals:
         ]
         self.spins, self.cells, self.indices = np.array([one for own in members for one in own]).T
         ends = np.cumsum([0, *map(len, members)]).tolist()
-        self.species = list(map(slice, ends[:-1], ends[1:]))
+        self.species = list(map(slice, ends[:-1], ends[1:], strict=True))
         self.sizes = np.diff(ends).tolist()
 
     @cached_property
@@ -84,7 +84,9 @@ class SpinOrbitals:
 
     def dimension(self, numbers: Numbers) -> int:
         """How many many-body states have these particles; 0 if there is no room for them."""
-        return math.prod(map(math.comb, self.sizes, numbers)) if min(numbers) >= 0 else 0
+        return (
+            math.prod(map(math.comb, self.sizes, numbers, strict=True)) if min(numbers) >= 0 else 0
+        )
 
     @cached_property
     def _choices(self) -> list[dict[int, int]]:

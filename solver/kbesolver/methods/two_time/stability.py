@@ -81,7 +81,7 @@ class Watch:
         # A smooth error can pass through zero, so the change is held against the earlier ones too.
         recent = self.predictor_errors[n - 2 * WATCHED_EVERY : n + 1].max()
         noise = max(_NOISE, self._compression)
-        return self._system.scatters and change / row > _ZIGZAG * recent > noise
+        return self._system.scatters and bool(change / row > _ZIGZAG * recent > noise)
 
     def finds_growing_zigzag(self, density: np.ndarray) -> bool:
         """In rho so far. Where that is smooth, this shows long before the predictor's errors."""
