@@ -39,6 +39,7 @@ keep_importable(
         "analysis.step_error": "analysis.time_series former_names",
         "common.propagated": "storage.states",
         "config.derived": "config.problem",
+        "config.drive_doubts": "jobs.checks",
         "config.effects": "config.idle_keys",
         "config.entries": "config.matrix_elements config.structure",
         "extrapolation.agreement": "extrapolation.accuracy.agreement",
@@ -68,13 +69,16 @@ keep_importable(
         "extrapolation.validation": (
             "extrapolation.auto.validation extrapolation.accuracy.summaries"
         ),
+        "jobs.check_plan": "jobs.reruns",
         "jobs.worker": "worker.rank",
         "pipeline": "jobs.planning",
         "plan": "config.problem jobs.checks",
         "saved_run": "session.saved_run",
         "storage.draft": "storage.temporary former_names",
+        "storage.shared": "storage.green former_names",
         "storage.models": "storage.extrapolants former_names",
         "tui.labels": "tui.fields",
+        "worker.step_check": "worker.checking",
     },
 )
 

@@ -12,6 +12,7 @@ from kbetui.extrapolation.momentum_ranges import ENTRIES_PER_CHUNK, momentum_ran
 from kbetui.extrapolation.paper.extrapolant import Chunk, PaperExtrapolant
 from kbetui.extrapolation.paper.schemes import fit_chunk
 from kbetui.storage.extrapolants import extrapolant_records, missing_entries, read_extrapolants
+from kbetui.storage.green import StoredGreen
 from kbetui.storage.temporary import TemporarySession
 
 CompactFit = AutoFit
@@ -28,6 +29,7 @@ PatchFitter = SeparableFitter
 PatchModel = SeparableExtrapolant
 Probe = ErrorMesh
 Recipe = Hyperparameters
+SharedGreen = StoredGreen
 StepError = MeasuredError
 find_families = group_entries
 fit_part = fit_chunk
