@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from kbesolver.methods.states.start import FreeStart
+from kbesolver.observables import time_blocks
 from kbesolver.parallel import Communicator
 from kbesolver.snapshot import EVEN_STEPS, LESSER
 from kbesolver.stacks import adjoint, from_states, product
@@ -23,6 +24,8 @@ from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import mapped, read
 
 _ENTRIES_AT_ONCE = 1 << 18
+
+_ROUNDED_ALIKE = 1 << 21  # entries, up to which some k are cut out of all, and so have their digits
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,9 @@ class _WholeGreen(ExtendedGreen):
         return PropagatedDensity(self._whole)
 
     def density_at(self, stored: np.ndarray) -> np.ndarray:
+        if self._whole.states.size <= _ROUNDED_ALIKE:
+            blocks = time_blocks(self.points, self._whole.states[:, 0].size)
+            return np.concatenate([self.density[times][:, stored] for times in blocks])
         return -1j * self._whole.at(stored).diagonal(LESSER)
 
     def diagonal(self, kind: int) -> np.ndarray:
