@@ -22,6 +22,7 @@ from kbetui.extrapolation.mode_fits.dmd import FitOptions, fit_modes
 _STRETCHES, _SAMPLES = 8, 24  # of the window's second half, and at most so many times in each
 _FORESEEN = 0.02  # of its change, within which modes that do not grow must predict a series
 _ABOVE_NOISE = 100
+_FAINTEST = 1e-6  # below it, what compression leaves of a symmetry can seem to grow
 
 
 class Rising(NamedTuple):
@@ -97,12 +98,12 @@ def find_rising(
     own = [-1j * source.channel(LESSER, k).diagonal[times] for k in mine]
     shape = -1, len(times), grid.orbitals, grid.orbitals
     density = gathered(np.reshape(own, shape).astype(complex), grid.distinct, comm).swapaxes(0, 1)
-    found = []
+    found, floor = [], max(_ABOVE_NOISE * source.diagonal_noise, _FAINTEST)
     both = zip(_parts(density, grid, system), _parts(fitted, grid, system), strict=True)
     for (name, sizes), (_, of_fit) in both:
         levels = np.sqrt((sizes**2).reshape(_STRETCHES, -1).mean(axis=1))
         rises = np.diff(levels) > 0
-        is_small = _ABOVE_NOISE * source.noise < levels[-3:].min() and levels[-1] < UNRELIABLE_FROM
+        is_small = floor < levels[-3:].min() and levels[-1] < UNRELIABLE_FROM
         if is_small and rises[-1] and (np.sort(rises) == rises).all():  # no swing came before
             ahead = _continued(levels, (later - last) * _STRETCHES / (stride * len(times)))
             if ahead[-1] > max(RELIABLE_BELOW, 2 * of_fit.max()) and not _is_foreseen(sizes):

@@ -116,6 +116,10 @@ class TwoTime(Protocol):
     def noise(self) -> float:
         """The size of the error in one entry."""
 
+    @property
+    def diagonal_noise(self) -> float:
+        """The same at equal times, which are neither compressed nor forgotten."""
+
     def fetch(self, momenta: Iterable[int]) -> None:
         """Make the channels at these k readable. Collective where the ranks share the data."""
 

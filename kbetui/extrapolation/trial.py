@@ -24,6 +24,7 @@ class FewMomenta:
         self._source, self._chosen = source, [int(ks[len(ks) // 2]) for ks in members]
         self.grid = replace(source.grid, unfolding=tuple(classes.repeat(counts[order]).tolist()))
         self.points, self.noise = source.points, source.noise
+        self.diagonal_noise = source.diagonal_noise
 
     def fetch(self, momenta: Iterable[int]) -> None:
         self._source.fetch(self._chosen[k] for k in momenta)

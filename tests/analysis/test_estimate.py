@@ -37,7 +37,8 @@ ENTRY = ((0, 0, 0),)
 class Constant:
     """G = 1 as solved data."""
 
-    grid, points, noise = ONE_LEVEL, SOLVED, 1e-14
+    grid, points = ONE_LEVEL, SOLVED
+    noise = diagonal_noise = 1e-14
 
     def channel(self, kind, k):
         return self

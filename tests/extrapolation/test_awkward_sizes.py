@@ -17,7 +17,8 @@ DENSITY = np.array([[0.7, 0.2 + 0.1j], [0.2 - 0.1j, 0.4]])
 class Beating:
     """G(t, t') = exp(-0.3 i t + 0.1 i t') as solved data, which turns by -0.2 along t = t'."""
 
-    grid, points, noise = Grid(1.0, 1, (0,), 1), 120, 1e-14
+    grid, points = Grid(1.0, 1, (0,), 1), 120
+    noise = diagonal_noise = 1e-14
 
     def channel(self, kind, k):
         return self
