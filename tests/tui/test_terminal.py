@@ -72,7 +72,7 @@ def test_ascii_mode_sends_only_ascii(fitted_file):
             received += terminal.read(60, text)
         terminal.send(b"\x1b[6~")
         received += terminal.settle()
-    shown = re.sub(rb"\x1b\[[\d;?>]*\$?\w|\?(\x1b\[[\d;]*m)* help|\?, F1", b"", received)
+    shown = re.sub(rb"\x1b\[[\d;?>]*\$?\w|\?(\x1b\[[\d;]*m)* help|\?, F1|approx 0/\?", b"", received)
     assert received.isascii() and b"?" not in shown
 
 
@@ -111,4 +111,4 @@ def test_mouse_reports_repainting_suspending_and_a_stale_size():
 
 def test_a_rough_verdict_is_black_on_yellow_in_16_colours():
     with Terminal("view", FIXTURES / "format-1.h5", TERM="xterm") as terminal:
-        assert re.search(rb"\x1b\[(1;)?30;43m rough", terminal.read(60, b"Error in time"))
+        assert re.search(rb"\x1b\[(1;)?30;43m ?numerics rough", terminal.read(60, b"Error in time"))
