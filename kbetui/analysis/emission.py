@@ -6,7 +6,7 @@ J is the current of a cell, or dP/dt for the moment of a dipole drive. W is 1 at
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,16 +46,19 @@ def axis_names(lattice: Lattice) -> str:
     return ("123" if lattice.vectors is None else "xyz")[: lattice.cartesian.shape[1]]
 
 
-def dipoles(system: System) -> list[Drive]:
-    """One dipole drive for each moment; the matrices of two pulses may differ by a factor."""
+def dipoles(system: System) -> dict[str, Drive]:
+    """A drive for each moment that radiates, by its name. Two pulses may share one."""
     found: list[Drive] = []
     for drive in field_drives(system):
         pairs = (np.array([drive.matrix, other.matrix]).reshape(2, -1) for other in found)
-        if not drive.on(system).drives_current and all(
-            np.linalg.matrix_rank(p) == 2 for p in pairs
-        ):
+        if drive.coupling == "dipole" and all(np.linalg.matrix_rank(p) == 2 for p in pairs):
             found.append(drive)
-    return found
+    named = {f"dipole {system.drives.index(drive)}": drive for drive in found}
+    for laser in (drive for drive in field_drives(system) if drive.polarisation is not None):
+        if not system.lattice.dimensions:  # a cluster radiates along each axis that it extends in
+            along = zip("xyz", system.lattice.cell_moments, strict=True)
+            named |= {f"dipole {x}": replace(laser, matrix=r) for x, r in along if r.any()}
+    return named
 
 
 def emission(

@@ -50,10 +50,14 @@ class Response:
     grid_errors: np.ndarray | None = None
 
 
+def _require_linear(drive: Drive) -> None:
+    if drive.turns:
+        raise InputError("the last drive is not linearly polarised, as a probe must be")
+
+
 def _polarisation(lattice: Lattice, drive: Drive) -> np.ndarray:
     """The Cartesian vector whose projections on the lattice vectors are the drive's direction."""
-    if np.iscomplexobj(drive.direction):
-        raise InputError("the last drive is not linearly polarised, as a probe must be")
+    _require_linear(drive)
     return np.asarray(np.linalg.pinv(lattice.cartesian) @ np.asarray(drive.direction))
 
 
@@ -140,7 +144,9 @@ def _cause(action: Action, times: np.ndarray, eta: float, finer: int = 1) -> np.
         field = (
             laplace((values - lasting)[:, None], dt / finer, eta)[: len(z), 0] + lasting * 1j / z
         )
-    return np.asarray(field * (1j * z if action.drives_current else -1))
+    return np.asarray(
+        field * (1j * z if action.is_potential else 1) * (1 if action.drives_current else -1)
+    )
 
 
 def _within(sizes: np.ndarray, reach: float) -> np.ndarray:
@@ -161,6 +167,7 @@ def response(
     """From the `probed_signals` that the drive causes, as far as their errors are finite, and its
     `kicked_signals`. `of_grid` is the grid's error in the first of those signals."""
     action, lattice = drive.on(system), system.lattice
+    _require_linear(drive)
     form, end = drive.waveform, int(np.isfinite(signals.errors).all(axis=1).sum())
     sizes, at_once = np.abs(form.at(signals.times[:end])[0]), form.slope or form.kick
     onset, trace = (

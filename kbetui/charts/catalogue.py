@@ -105,9 +105,8 @@ def _probes_current(session: Session) -> Drive | None:
 
 
 def _has_probe(session: Session) -> object:
-    if drive := _probes_current(session):
-        return np.any(drive.direction) and not np.iscomplexobj(drive.direction)
-    return _has_field(session)
+    drive = find_probing_drive(session.system) if session.system else None
+    return drive and not drive.turns and (np.any(drive.direction) or not _probes_current(session))
 
 
 def _has_hall_part(session: Session) -> object:

@@ -78,6 +78,6 @@ def needs_background(config: Config) -> bool:
     system, wanted = system_of(config), config.solver.background
     if wanted is False or (drive := find_probing_drive(system)) is None:
         return False
-    if np.iscomplexobj(drive.direction):  # light that turns has no response here
+    if drive.turns:  # such light has no response here
         return False
     return (wanted or is_weak(drive, system, config.solver.t_max)) and moves_unprobed(config, drive)

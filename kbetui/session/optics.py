@@ -156,9 +156,8 @@ class OpticsOfRun(SeriesOfRun):
                 currents[f"j{name}"] = whole.mapped(
                     whole.values[:, column], itemgetter(np.s_[:, column])
                 )
-        for drive in emission.dipoles(system):
-            moment = self.driven_signal(drive)[:, None]
-            moments[f"dipole {system.drives.index(drive)}"] = self.with_errors(moment)
+        for name, drive in emission.dipoles(system).items():
+            moments[name] = self.with_errors(self.driven_signal(drive)[:, None])
         if not (currents or moments):
             raise InputError(f"{self.path} has no dipole or Peierls drive")
         return emission.emission(system, currents, moments)

@@ -46,10 +46,20 @@ class Drive:
 
     @classmethod
     def laser(cls, lattice: Lattice, waveform: Waveform, polarisation: ArrayLike) -> Drive:
-        """The Cartesian A = Re(polarisation f), for a Gaussian f with exp(i ...) for its cosine."""
+        """The Cartesian A = Re(polarisation f), for the f of `Waveform.complex_at`.
+
+        In a cluster it acts through `Lattice.dipoles` alone, and `matrix` is their moment along it.
+        """
         jones = checks.array("polarisation", [*np.ravel(polarisation), 0, 0][:3], complex)
         direction = lattice.cartesian @ jones[: lattice.cartesian.shape[1]]
-        return cls("peierls", waveform, direction=direction, polarisation=jones)
+        matrix = 0.0 if lattice.dimensions else np.tensordot(jones.real, lattice.cell_moments, 1)
+        return cls("peierls", waveform, matrix, direction, polarisation=jones)
+
+    @property
+    def turns(self) -> bool:
+        """Whether what the current or the moment sees of it is not linearly polarised."""
+        seen = self.direction if np.size(self.direction) else self.polarisation
+        return bool(np.imag(np.asarray(seen)).any())
 
     def __post_init__(self) -> None:
         checks.choice("coupling", self.coupling, tuple(_ACTIONS))
@@ -59,8 +69,8 @@ class Drive:
             "direction", self.direction, float if self.polarisation is None else complex
         )
         direction = direction if direction.imag.any() else direction.real
-        if self.polarisation is not None and not self.waveform.is_pulse:
-            raise ModelError("waveform.shape", "must be gaussian for a laser")
+        if self.polarisation is not None and self.waveform.shape not in ("gaussian", "table"):
+            raise ModelError("waveform.shape", "must be gaussian or table for a laser")
         if self.coupling == "dipole":
             if not (matrix.ndim or matrix):
                 raise ModelError("matrix", "is missing")
@@ -118,12 +128,13 @@ class Action:
     ----------
     form : the drive's f(t).
     is_field : it is an applied field, to which the system has an optical response.
+    is_potential : f is a vector potential, so the field is -df/dt.
     drives_current : that field couples to the current, and not to a dipole moment.
     lead : the place among the system's terms of the lead that it biases.
     keeps_number : it conserves the number of particles.
     """
 
-    is_field = drives_current = False
+    is_field = is_potential = drives_current = False
     keeps_number = True
     lead: int | None = None
 
@@ -190,13 +201,14 @@ class _Dipole(Action):
 
 
 class _Peierls(Action):
-    is_field = drives_current = True
+    is_field = is_potential = True
 
     def __init__(self, drive: Drive, system: System) -> None:
         super().__init__(drive, system)
         self._lattice, self._direction = system.lattice, np.asarray(drive.direction)
         self._is_laser, dimensions = drive.polarisation is not None, system.lattice.dimensions
-        if not dimensions:
+        self.drives_current = dimensions > 0
+        if not (dimensions or self._is_laser):
             raise ModelError("", "a cluster has no direction for Peierls phases", "use a dipole")
         if not (self._direction.ndim or self._direction):
             raise ModelError("direction", "is missing")
@@ -204,7 +216,7 @@ class _Peierls(Action):
         checks.require_shape("direction", self._direction, (dimensions,), axes)
         self._direction = self._direction.reshape(dimensions)
         self._along = np.linalg.pinv(self._lattice.cartesian) @ self._direction
-        in_space = np.append(self._along, [0, 0])[:3]
+        in_space = np.append(self._along, [0, 0, 0])[:3]
         self._polarisation = np.asarray(drive.polarisation) if self._is_laser else in_space
 
     def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
@@ -218,6 +230,8 @@ class _Peierls(Action):
 
     @property
     def strength(self) -> float:
+        if not self.drives_current:
+            return self.size
         return float(np.abs(self._system.kspace.bare).sum(axis=-1).max())
 
     @property

@@ -73,7 +73,7 @@ class KSpace(Momenta):
         return replace(lattice, onsite=by_cell[0].diagonal().real, hoppings=hoppings, dipoles=())
 
     def _hamiltonian_at(self, momenta: Momenta) -> Hamiltonian:
-        moments = self.lattice.moments if self.lattice.dipoles and self.lattice.grid else []
+        moments = self.lattice.moments if self.lattice.dipoles else []
         return Hamiltonian(
             Operator(self.lattice, momenta),
             Operator(self._counterterm, momenta) if self._counterterm else None,

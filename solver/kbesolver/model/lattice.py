@@ -116,6 +116,7 @@ class Lattice:
     spin_terms : under "resolved", what is added to the hoppings, in the indices of G. An index may
         be joined to itself.
     spinors : what `spin` was, in the doubled lattice that a `System` makes of it.
+    spin_dipoles : under "resolved", what is added to the `dipoles`, in the indices of G.
     """
 
     grid: tuple[int, ...]
@@ -128,6 +129,7 @@ class Lattice:
     dipoles: Sequence[Any] = ()
     spin_terms: Sequence[Hopping] = ()
     spinors: Spinors | None = None
+    spin_dipoles: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
         sides = enumerate(checks.sequence("grid", self.grid))
@@ -173,10 +175,13 @@ class Lattice:
 
     def _check_spin_terms(self) -> None:
         terms = checked_hoppings("spin_terms", self.spin_terms, "")
-        checks.settle(self, spin_terms=terms)
-        if terms and self.spin != "resolved":
-            raise ModelError("spin_terms", "tell the spins apart", 'set lattice.spin = "resolved"')
-        self.require_bonds("spin_terms", terms, 2 * self.orbitals)
+        checks.settle(
+            self, spin_terms=terms, spin_dipoles=checks.sequence("spin_dipoles", self.spin_dipoles)
+        )
+        for path in "spin_terms", "spin_dipoles":
+            if getattr(self, path) and self.spin != "resolved":
+                raise ModelError(path, "tell the spins apart", 'set lattice.spin = "resolved"')
+            self.require_bonds(path, getattr(self, path), 2 * self.orbitals)
 
     @cached_property
     def moments(self) -> list[Lattice]:
@@ -205,6 +210,12 @@ class Lattice:
         except ModelError as error:
             place = places[int(error.path.split(".")[1])]
             raise ModelError(f"dipoles.{place}", "repeats a bond, or its partner") from None
+
+    @cached_array
+    def cell_moments(self) -> np.ndarray:
+        """The `moments` at k = 0, as (axis, n, n). In a cluster, they are the position operator."""
+        origin = np.zeros((1, self.dimensions))
+        return np.array([moment.hamiltonian(moment.waves(origin))[0] for moment in self.moments])
 
     @cached_property
     def largest_dipole(self) -> float:

@@ -34,19 +34,15 @@ def _both_spins(bonds: Sequence[Any], holes: bool) -> list[Hopping]:
     return doubled
 
 
-def _with_terms(
-    onsite: np.ndarray, hoppings: list[Hopping], terms: Sequence[Hopping]
-) -> list[Hopping]:
-    """Adds those on the diagonal to `onsite`."""
-    values = {(a, b, cell): value for a, b, cell, value in hoppings}
-    for a, b, cell, value in terms:
-        partner = b, a, tuple(-step for step in cell)
-        if partner == (a, b, cell):
-            onsite[a] += value.real
-        elif partner in values:
-            values[partner] += np.conj(value)
-        else:
-            values[a, b, cell] = values.get((a, b, cell), 0) + value
+def summed(bonds: Sequence[Any]) -> list[Hopping]:
+    """Each bond once, of those that may repeat one another or a partner."""
+    values: dict[tuple[int, int, tuple[int, ...]], Any] = {}
+    for a, b, cell, value in bonds:
+        value = np.array([*value, 0, 0][:3]) if np.ndim(value) else value
+        bond, partner = (a, b, tuple(cell)), (b, a, tuple(-step for step in cell))
+        if partner in values and partner != bond:
+            bond, value = partner, np.conj(value)
+        values[bond] = values.get(bond, 0) + value
     return [Hopping(*bond, value) for bond, value in values.items()]
 
 
@@ -54,15 +50,21 @@ def doubled(lattice: Lattice, mu: float) -> Lattice:
     """For a lattice whose spin is "resolved", or "nambu", which has H - `mu` N."""
     holes = lattice.spin == "nambu"
     onsite = np.outer(np.array(lattice.onsite) - holes * mu, [1, -1 if holes else 1]).ravel()
-    hoppings = _with_terms(onsite, _both_spins(lattice.hoppings, holes), lattice.spin_terms)
+    hoppings = []
+    for term in summed([*_both_spins(lattice.hoppings, holes), *lattice.spin_terms]):
+        if term.a == term.b and not any(term.cell):
+            onsite[term.a] += term.value.real
+        else:
+            hoppings.append(term)
     return replace(
         lattice,
         onsite=onsite.tolist(),
         hoppings=hoppings,
         spin=1,
         positions=None if lattice.positions is None else np.repeat(lattice.positions, 2, axis=0),
-        dipoles=_both_spins(lattice.dipoles, holes),
+        dipoles=summed([*_both_spins(lattice.dipoles, holes), *lattice.spin_dipoles]),
         spin_terms=(),
+        spin_dipoles=(),
         spinors=lattice.spin,  # type: ignore[arg-type]
     )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from statistics import NormalDist
@@ -36,6 +36,7 @@ class Waveform:
     delta     delta(t), all of which acts at t = 0+
 
     A shape ignores what it does not name. A ramp that begins at t = 0 has center = width / 2.
+    A table's `quadrature` is its imaginary part, which only a laser has a use for.
 
     Attributes
     ----------
@@ -52,6 +53,7 @@ class Waveform:
     phase: float = 0.0
     times: Sequence[float] = ()
     values: Sequence[float] = ()
+    quadrature: Sequence[float] = ()
     kick: float = field(init=False, repr=False)
     constant: float = field(init=False, repr=False)
     slope: float = field(init=False, repr=False)
@@ -66,6 +68,7 @@ class Waveform:
             self,
             times=checks.reals("times", self.times),
             values=checks.reals("values", self.values),
+            quadrature=checks.reals("quadrature", self.quadrature),
         )
         if self.shape in ("gaussian", "ramp", "sine"):
             checks.positive("width", self.width)
@@ -74,6 +77,8 @@ class Waveform:
             if len(self.times) < 2 or not increasing:
                 raise ModelError("times", "a table needs two times or more, which increase")
             checks.require_shape("values", self.values, (len(self.times),), "the times")
+            if self.quadrature:
+                checks.require_shape("quadrature", self.quadrature, (len(self.times),), "the times")
         # What kind of f it is, so that nobody need ask for its shape.
         checks.settle(
             self,
@@ -87,6 +92,12 @@ class Waveform:
     @cached_property
     def _curve(self) -> tuple[Any, np.ndarray]:
         return spline_through(np.array(self.times), np.array(self.values))
+
+    @cached_property
+    def _parts(self) -> list[Waveform]:
+        """The real and the imaginary part of a table that has both."""
+        both = (self.values, self.quadrature) if self.quadrature and self.shape == "table" else ()
+        return [replace(self, values=values, quadrature=()) for values in both]
 
     @property
     def rough_times(self) -> np.ndarray:
@@ -113,6 +124,9 @@ class Waveform:
             (ramp, rise, bend), iw = self._ramp(times), 1j * self.frequency
             factors = [ramp, rise + iw * ramp, bend + 2 * iw * rise + iw**2 * ramp]
             return np.asarray((np.array(factors) * np.exp(iw * times + 1j * self.phase)).real)
+        if self._parts:
+            real, imaginary = (part._derivatives(times) for part in self._parts)
+            return real + 1j * imaginary
         if self.shape == "table":
             inside = np.clip(times, self.times[0], self.times[-1])
             value, slope, bend = (self._curve[0](inside, order) for order in range(3))
@@ -138,18 +152,22 @@ class Waveform:
         places = times[:, None] + np.outer(steps, (nodes - 1) / 2)
         return np.cumsum(self.at(places.ravel())[0].reshape(places.shape) @ weights * steps / 2)
 
-    @property
+    @cached_property
     def peak(self) -> float:
         """A bound on |f|, a delta's weight, or the slope of a linear f, which has no bound."""
+        if self._parts:
+            return math.hypot(*(part.peak for part in self._parts))
         return abs(self.amplitude) * (max(map(abs, self.values)) if self.shape == "table" else 1)
 
     def peak_until(self, t_max: float) -> float:
         """A bound on |f| up to `t_max`, or a delta's weight."""
         return self.peak * (t_max if self.shape == "linear" else 1)
 
-    @property
+    @cached_property
     def rate(self) -> float:
         """How fast f changes, as an angular frequency."""
+        if self._parts and self.peak:
+            return math.hypot(*(part.rate * part.peak for part in self._parts)) / self.peak
         if self.shape == "table" and self.peak:
             slopes = self.at(np.array(self.times))[1]
             secants = self.amplitude * np.diff(self.values) / np.diff(self.times)
@@ -172,14 +190,16 @@ class Waveform:
 
         Its curvature jumps at the `rough_times`.
         """
-        if self.shape != "table":
-            return False
+        if self._parts or self.shape != "table":
+            return any(part.has_kink_before(t_max) for part in self._parts)
         ends = np.array([self.times[0], self.times[-1]])
         steep = np.abs(self.at(ends)[1]) > _KINK * self.peak * self.rate
         return bool((steep & (ends > 0) & (ends < t_max)).any() or (self.rough_times < t_max).any())
 
     def acts_until(self, t_max: float) -> float:
         """When all but a negligible part of the change of f before `t_max` is done."""
+        if self._parts:
+            return max(part.acts_until(t_max) for part in self._parts)
         if not self.peak or self.shape in ("step", "delta"):
             return 0.0
         if self.shape == "linear" or (self.shape == "sine" and self.frequency):
