@@ -11,7 +11,7 @@ from kbesolver import Lattice
 from kbetui.analysis.measured_momenta import nearest
 from kbetui.charts.chart import Names
 from kbetui.charts.zone import GAMMA, sampled_axes, zone_of
-from kbetui.common.text import parse_number
+from kbetui.common.text import parse_ratio
 from kbetui.errors import InputError
 from kbetui.session import Session
 
@@ -48,7 +48,7 @@ def _corners(lattice: Lattice, path: str) -> list[tuple[str, np.ndarray]]:
     for word in (path or usual).upper().split(":"):
         name = GAMMA if word in ("G", "GAMMA") else word
         numbers = [
-            n for part in word.split(",") if (n := parse_number(part)) is not None and abs(n) < 9
+            n for part in word.split(",") if (n := parse_ratio(part)) is not None and abs(n) < 9
         ]
         if name not in points and len(numbers) != lattice.dimensions:
             raise InputError(

@@ -89,7 +89,7 @@ class Single(ValueType):
         if type(value) is self._number and self.key.low <= value <= self.key.high:
             return value  # a large lattice has a million of these
         parsed = self.key.parse(plain(value), path)
-        if isinstance(parsed, Measured) and not scope.has_units:
+        if isinstance(parsed, Measured) and not (scope.has_units or self.key.is_angle):
             hint = 'set lattice.units = "ev-angstrom" if its plain numbers are in those'
             raise InputError(
                 f"{parsed.text!r} needs a model that declares its units", path, hint=hint
@@ -106,7 +106,7 @@ class Single(ValueType):
         words = (*key.words, key.unset) if key.default is None else key.words
         others: list[Json] = [{"const": word} for word in words]
         if key.quantity:
-            units = "|".join(map(re.escape, units_of(key.quantity)))
+            units = "|".join(re.escape(unit).replace("\\ ", " ") for unit in units_of(key.quantity))
             others.append({"type": "string", "pattern": f"^[-+.0-9eE]+ ?({units})$"})
         return {"anyOf": [schema, *others]} if others else schema
 
@@ -120,6 +120,10 @@ class FileName(ValueType):
 
     def json_schema(self) -> Json:
         return {"type": "string"}
+
+
+class Note(FileName):
+    """Text that nothing acts on."""
 
 
 class ListOf(ValueType):
@@ -436,7 +440,7 @@ def file_keys(root: ValueType) -> Iterator[str]:
     elif isinstance(root, Table):
         for member in root.members.values():
             yield from file_keys(member)
-    elif isinstance(root, FileName):
+    elif type(root) is FileName:
         yield from (root.key.name, *root.key.aliases)
 
 

@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from kbetui.common.text import parse_number
+from kbetui.common.text import parse_ratio
 from kbetui.common.units import Measured, Quantity, measured, split_unit, units_of
 from kbetui.errors import InputError
 
@@ -52,7 +52,12 @@ class Key:
     @property
     def spoken_as(self) -> Quantity | None:
         """The quantity in whose unit it is shown. That of an amplitude depends on the coupling."""
-        return None if self.name.endswith("amplitude") else self.quantity
+        return None if self.name.endswith("amplitude") or self.is_angle else self.quantity
+
+    @property
+    def is_angle(self) -> bool:
+        """Its units serve in any model."""
+        return self.quantity == "angle"
 
     @property
     def description(self) -> str:
@@ -89,14 +94,16 @@ class Key:
             return _TRUTH[word]
         return self._parse_numeric(value, path)
 
-    def _parse_numeric(self, value: Any, path: str) -> float:
-        number: Any = parse_number(value) if isinstance(value, str) else value
+    def _parse_numeric(self, value: Any, path: str) -> float | None:
+        number: Any = parse_ratio(value) if isinstance(value, str) else value
         if isinstance(value, str) and self.quantity and (parts := split_unit(value)):
             if (number := measured(*parts, self.quantity)) is None:
                 units = ", ".join(units_of(self.quantity))
                 raise _refusal(f"takes a plain number or one in {units}", value, path)
             if math.isinf(number) and self.quantity == "beta":
-                raise InputError("leave it out for zero temperature", path)
+                if self.implied is None:  # so that leaving it out means zero temperature
+                    return None
+                raise InputError("must be above 0 K; take a low temperature such as 1 K", path)
         if isinstance(number, bool) or not issubclass(type(number), numbers.Real):
             if re.fullmatch(r"[+-]?[\d.]+,\d+", str(value)):
                 raise _refusal("a comma is ambiguous; write the number with a point", value, path)

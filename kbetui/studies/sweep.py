@@ -100,7 +100,7 @@ def _values(key: Key, text: str) -> list[Any]:
     if unit != other:
         raise InputError(f"both ends of a range need the same unit, not {text!r}", key.path)
     steps = (first + (last - first) * i / (count - 1) for i in range(int(count)))
-    return [key.parse(f"{value:.12g}{unit}") for value in steps]
+    return [key.parse(f"{value:.12g} {unit}") for value in steps]
 
 
 def sweep_grid(axes: Iterable[str]) -> dict[str, list[Any]]:

@@ -17,7 +17,7 @@ from textual.widget import Widget
 from textual.widgets import Input, Label
 
 from kbetui.common.text import parse_number
-from kbetui.common.units import Measured, split_unit, spoken
+from kbetui.common.units import Measured, is_usual_unit, split_unit, spoken
 from kbetui.common.wording import printable
 from kbetui.config.values import Key
 from kbetui.tui.base import Command
@@ -69,8 +69,9 @@ class NumberInput(Input):
 
     def on_key(self, event: events.Key) -> None:
         last = re.split("[,:]", self.value)[-1]  # of a sweep's values
-        is_number = parse_number(last) is not None or split_unit(last)
-        if event.key in _COMMANDS and (is_number or not self.value):
+        parts = split_unit(last)
+        is_number = parse_number(last) is not None or (parts and is_usual_unit(parts[1]))
+        if event.key in _COMMANDS and ((is_number and not last.endswith(" ")) or not self.value):
             event.prevent_default().stop()
             self.app.simulate_key(_COMMANDS[event.key])
 
