@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass
-from typing import Annotated, Any, ClassVar, Self, cast
+from dataclasses import MISSING, dataclass, replace
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 
-from kbesolver import Drive, Lattice, Waveform
+from kbesolver import Drive, Lattice, ModelError, Waveform
 from kbesolver.model.checks import inside
-from kbetui.common.limits import MAX_CONFIG_BYTES, MAX_TABLE_ROWS
-from kbetui.common.text import read_table, user_path
-from kbetui.common.units import Measured, measured
-from kbetui.config.laser import LEAD_IN, jones_vector, vector_potential
+from kbetui.common.limits import MAX_TABLE_ROWS
+from kbetui.common.units import INTENSITY, Measured, split_unit
+from kbetui.config.drive_file import read_samples, read_trace
+from kbetui.config.laser import LEAD_IN, fluence_of, jones_vector, traced, vector_potential
 from kbetui.config.matrix_elements import (
     Elements,
     GreenElements,
@@ -25,6 +25,9 @@ from kbetui.config.matrix_elements import (
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
 from kbetui.config.structure import TaggedTable, table_of, written
 from kbetui.errors import InputError
+
+STRENGTHS = "field", "intensity", "fluence"  # of a laser; each takes the place of the others
+_BRIGHTEST = 1e20  # W/cm^2
 
 
 class Coupling(Variant):
@@ -86,9 +89,11 @@ class Laser(Coupling):
     summary = "an electric field in space, through the Peierls phase and `lattice.dipoles`"
     implies = {"shape": "pulse"}
 
-    polarisation: tuple[float, ...] = key(
+    polarisation: tuple[float, ...] | None = key(
         "Polarisation",
         "The Cartesian direction of a laser's field, or of its ellipse's long axis.",
+        None,
+        details="It must be given, unless a table has a column for each direction.",
         aliases=("polarization",),
     )
     ellipticity: float | None = key(
@@ -102,6 +107,10 @@ class Laser(Coupling):
     propagation: tuple[float, ...] | None = key(
         "Beam", "The Cartesian direction in which a laser travels.", None, implied="z"
     )
+
+    @property
+    def jones_vector(self) -> np.ndarray:
+        return jones_vector(self.polarisation or (), self.ellipticity or 0, self.propagation)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,8 +136,14 @@ class PhononScaling(Coupling):
     summary = "scales the coupling of all phonons by 1 + f(t)"
 
 
+_OF_ENERGIES = Dipole, Bias, SpinorField  # the couplings whose f is an energy
+
+
 class Shape(Variant):
-    size_key: ClassVar[str] = "amplitude"  # the key that f is proportional to
+    @property
+    def size_key(self) -> str:
+        """The key whose 0 turns f off."""
+        return "amplitude"
 
     def arguments(self) -> dict[str, Any]:
         """For the solver's `Waveform`."""
@@ -164,7 +179,7 @@ def _frequency(default: Any = MISSING, **rules: Any) -> Any:
 
 def _phase() -> Any:
     meaning = "The carrier's phase at a pulse's center, or for a sine at t = 0."
-    return key("Phase", meaning, None, implied=Waveform.phase)
+    return key("Phase", meaning, None, implied=Waveform.phase, quantity="angle")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -246,7 +261,7 @@ class Tabulated(Shape):
         "Values", "f at those times.", None, in_form=False, most=MAX_TABLE_ROWS
     )
 
-    def checked(self, path: str, scope: Scope) -> Tabulated:
+    def checked(self, path: str, scope: Scope) -> Self:
         if self.times is None or self.values is None:
             raise InputError("a table needs a file of t and f, or the lists times and values", path)
         return self
@@ -260,13 +275,46 @@ class Delta(Shape):
     amplitude: float = _amplitude()
 
 
+def _field() -> Any:
+    return key("Peak field", "A laser's peak electric field.", None, quantity="field")
+
+
+def _fluence() -> Any:
+    meaning = "A laser's energy per area, in place of `field`. A plain number is in mJ/cm^2."
+    return key("Fluence", meaning, None, low=0, quantity="fluence")
+
+
+def _delay() -> Any:
+    meaning = "Of a laser's peak after `center`, or of its table."
+    return key("Delay", meaning, None, implied=0, quantity="time")
+
+
+def _require_one_strength(shape: Shape, path: str, scope: Scope) -> bool:
+    """At most. Whether there is one."""
+    given = [name for name in STRENGTHS if vars(shape).get(name) is not None]
+    if len(given) > 1:
+        raise InputError(f"takes the place of {given[0]}", f"{path}.{given[1]}")
+    if given and given != ["field"] and not scope.has_units:
+        hint = 'set lattice.units = "ev-angstrom"'
+        raise InputError("needs a model that declares its units", f"{path}.{given[0]}", hint=hint)
+    return bool(given)
+
+
 @dataclass(frozen=True, kw_only=True)
 class LaserPulse(Shape):
     tag = "pulse"
     summary = "for a laser only, which has no `amplitude`: see [the laser](materials.md#the-laser)"
-    size_key = "field"
 
-    field: float = key("Peak field", "A laser's peak electric field.", quantity="field")
+    field: float | None = _field()
+    intensity: float | None = key(
+        "Intensity",
+        "A laser's peak intensity, in place of `field`. A plain number is in W/cm^2.",
+        None,
+        low=0,
+        high=_BRIGHTEST,
+        quantity="intensity",
+    )
+    fluence: float | None = _fluence()
     frequency: float = _frequency(low=SHORTEST)
     duration: float = key(
         "Duration",
@@ -275,42 +323,100 @@ class LaserPulse(Shape):
         quantity="time",
     )
     center: float | None = _center(None, implied="the same for all lasers")
-    delay: float | None = key(
-        "Delay", "Of a laser's peak after `center`.", None, implied=0, quantity="time"
-    )
+    delay: float | None = _delay()
     phase: float | None = _phase()
 
+    @property
+    def size_key(self) -> str:
+        return next(name for name in STRENGTHS if getattr(self, name) is not None)
 
-def _read_samples(name: object, path: str, has_units: bool) -> dict[str, list[float]]:
-    file = user_path(str(name))
+    def checked(self, path: str, scope: Scope) -> Self:
+        if not _require_one_strength(self, path, scope):
+            raise InputError(
+                "is missing", f"{path}.field", hint="or give an intensity or a fluence"
+            )
+        return self
+
+    def light(self, laser: Laser, time_zero: float) -> tuple[Waveform, np.ndarray]:
+        peak = (time_zero if self.center is None else self.center) + (self.delay or 0)
+        jones, field = (
+            laser.jones_vector,
+            self.field or math.sqrt((self.intensity or 0) / INTENSITY),
+        )
+        pulse = self.frequency, self.duration, peak, self.phase or 0
+        if self.fluence:
+            field = math.sqrt(self.fluence / fluence_of(vector_potential(1, *pulse), jones))
+        return vector_potential(field, *pulse), jones
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaserTrace(Tabulated):
+    tag = "trace"
+    summary = "a laser's table of E or A: see [a measured pulse](materials.md#a-measured-pulse)"
+
+    components: tuple[tuple[float, ...], ...] | None = key(
+        "Components",
+        "The Cartesian E or A at each time, in place of `values` and `polarisation`.",
+        None,
+        in_form=False,
+        most=MAX_TABLE_ROWS,
+    )
+    holds: Literal["field", "potential"] | None = key(
+        "Table holds",
+        "Whether a laser's table is E or A, unless its titles tell.",
+        None,
+        implied="field",
+        unset="none",
+    )
+    field: float | None = _field()
+    fluence: float | None = _fluence()
+    delay: float | None = _delay()
+
+    def checked(self, path: str, scope: Scope) -> Self:
+        given = [values for values in (self.values, self.components) if values is not None]
+        if self.times is None or len(given) != 1:
+            raise InputError("needs a file, or the list times with values or components", path)
+        if not len(given[0]) == len(self.times) > 1 or (np.diff(self.times) <= 0).any():
+            raise InputError(
+                "needs two or more, which increase, with a value for each", f"{path}.times"
+            )
+        if any(not 1 <= len(vector) <= 3 for vector in self.components or ()):
+            raise InputError("needs up to 3 Cartesian components at a time", f"{path}.components")
+        _require_one_strength(self, path, scope)
+        return self
+
+    def light(self, laser: Laser) -> tuple[Waveform, np.ndarray]:
+        if self.components is None:
+            vectors = np.outer(self.values or (), laser.jones_vector.real)
+        else:
+            vectors = np.array([[*vector, 0, 0][:3] for vector in self.components])
+        times = np.array(self.times)
+        times = times - min(times[0], 0) + (self.delay or 0)
+        form, jones = traced(times, vectors, self.holds == "potential", self.field, self.fluence)
+        return replace(form, amplitude=1 if self.amplitude is None else self.amplitude), jones
+
+
+def _with_file(given: dict[str, Any], path: str, scope: Scope) -> dict[str, Any]:
+    """The file's columns in its place."""
+    given, coupling = given.copy(), str(given.get("coupling")).strip().casefold()
+    name, is_energy = str(given.pop("file")), coupling in (kind.tag for kind in _OF_ENERGIES)
+    if coupling == Laser.tag and "holds" in given:
+        holds = table_of(LaserTrace).members["holds"]
+        given["holds"] = holds.read(given["holds"], f"{path}.holds", scope)
     try:
-        if file.stat().st_size > MAX_CONFIG_BYTES:
-            raise InputError(f"{name} is larger than the limit of {MAX_CONFIG_BYTES} bytes")
-        table = read_table(file)
+        if coupling == Laser.tag:
+            found = given | read_trace(
+                name, given.get("holds"), "polarisation" in given, scope.has_units
+            )
+            return {key: value for key, value in found.items() if value is not None}
+        samples, unit = read_samples(name, "energy" if is_energy else None, scope.has_units)
     except OSError as error:
-        raise InputError(f"{name}: {error.strerror}", path) from None
+        raise InputError(f"{name}: {error.strerror}", f"{path}.file") from None
     except InputError as error:
-        raise InputError(error.text, path) from None
-    rows, steps = table.rows, np.diff(table.rows, axis=0)
-    if (
-        rows.shape[1] == 3
-        and rows[0, 0] in (0, 1)
-        and (steps[:, 0] == 1).all()
-        and (steps[:, 1] > 0).all()
-    ):
-        rows = rows[:, 1:]  # the first column only counts the rows
-    if rows.shape[1] != 2:
-        raise InputError(f"needs two columns, t and f, not {rows.shape[1]}", path)
-    faults = {
-        "a number is not finite": ~np.isfinite(rows).all(axis=1),
-        "the time is no later than the one before": np.diff(rows[:, 0], prepend=-np.inf) <= 0,
-    }
-    for fault, found in faults.items():
-        if found.any():
-            raise InputError(f"{name}, line {table.lines[found.argmax()]}: {fault}", path)
-    words = re.findall("[a-z]+", table.titles[-2]) if has_units and table.titles else []
-    unit = next(filter(None, (measured(1, word, "time") for word in words[1:])), 1.0)
-    return {"times": (unit * rows[:, 0]).tolist(), "values": rows[:, 1].tolist()}
+        raise InputError(error.text, f"{path}.file", hint=error.hint) from None
+    if unit and split_unit(str(given.get("amplitude"))):
+        raise InputError(f"is a pure factor, as the table is in {unit}", f"{path}.amplitude")
+    return given | samples
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -319,23 +425,36 @@ class DriveSection(TaggedSection):
     coupling: Dipole | Peierls | Laser | InteractionScaling | Bias | PhononScaling | SpinorField = (
         key("Coupling", "What f(t) multiplies.", in_form=False)
     )
-    shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta | LaserPulse = key(
-        "Shape", "The form of f(t)."
+    shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta | LaserPulse | LaserTrace = (
+        key("Shape", "The form of f(t).")
     )
     idle: tuple[tuple[str, Any], ...] = ()  # so that another shape can be tried, and undone
 
     @classmethod
     def expanded(cls, given: dict[str, Any], path: str, scope: Scope) -> dict[str, Any]:
-        if "file" not in given:
-            return given
-        others = {name: value for name, value in given.items() if name != "file"}
-        return others | _read_samples(given["file"], f"{path}.file", scope.has_units)
+        words = [str(given.get(name, "")).strip().casefold() for name in ("coupling", "shape")]
+        is_table = words[1] == Tabulated.tag or (not words[1] and given.keys() & {"file", "times"})
+        if words[0] == Laser.tag and is_table:
+            given = given | {"shape": LaserTrace.tag}
+        return _with_file(given, path, scope) if "file" in given else given
+
+    def _check_laser(self, laser: Laser, path: str) -> None:
+        is_trace, idle = isinstance(self.shape, LaserTrace), ["ellipticity"]
+        if vars(self.shape).get("components"):
+            idle.append("polarisation")
+        elif laser.polarisation is None:
+            raise InputError("is missing", f"{path}.polarisation")
+        for name in (name for name in idle if is_trace and getattr(laser, name)):
+            text = "has no place here: a table has either one column, along the polarisation, "
+            raise InputError(text + "or one for each direction", f"{path}.{name}")
 
     def checked(self, path: str, scope: Scope) -> Self:
-        if isinstance(self.coupling, Laser) != isinstance(self.shape, LaserPulse):
-            text = "the coupling laser and the shape pulse go only with each other"
+        if isinstance(self.coupling, Laser) != isinstance(self.shape, LaserPulse | LaserTrace):
+            text = "the coupling laser and the shapes pulse and trace go only with each other"
             raise InputError(text, f"{path}.shape")
-        is_energy = isinstance(self.coupling, Dipole | Bias | SpinorField)
+        if isinstance(self.coupling, Laser):
+            self._check_laser(self.coupling, path)
+        is_energy = isinstance(self.coupling, _OF_ENERGIES)
         is_energy = is_energy and not isinstance(self.shape, Delta | Linear)
         if isinstance(vars(self.shape).get("amplitude"), Measured) and not is_energy:
             raise InputError("has no unit with this coupling and shape", f"{path}.amplitude")
@@ -348,17 +467,13 @@ class DriveSection(TaggedSection):
 
     def built(self, scope: Scope, lattice: Lattice, time_zero: float) -> Drive:
         """`time_zero` is the `center` of a laser that names none."""
-        if isinstance(laser := self.coupling, Laser) and isinstance(
-            pulse := self.shape, LaserPulse
-        ):
-            jones = jones_vector(
-                lattice, laser.polarisation, laser.ellipticity or 0, laser.propagation
-            )
-            peak = (time_zero if pulse.center is None else pulse.center) + (pulse.delay or 0)
-            form = vector_potential(
-                pulse.field, pulse.frequency, pulse.duration, peak, pulse.phase or 0
-            )
-            return Drive.laser(lattice, form, jones)
+        if isinstance(laser := self.coupling, Laser):
+            if lattice.vectors is None and not (lattice.dipoles and not lattice.dimensions):
+                hint = "give lattice." + ("vectors" if lattice.dimensions else "positions")
+                raise ModelError("coupling", "a laser needs a lattice in space", hint)
+            if isinstance(self.shape, LaserPulse):
+                return Drive.laser(lattice, *self.shape.light(laser, time_zero))
+            return Drive.laser(lattice, *cast(LaserTrace, self.shape).light(laser))
         shape: Any = self.shape.tag  # which the solver checks against its own words
         with inside("waveform"):
             waveform = Waveform(shape, **self.shape.arguments())
