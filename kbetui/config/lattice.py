@@ -12,6 +12,7 @@ import numpy as np
 
 from kbesolver import Lattice
 from kbesolver.model.lattice import Spinors
+from kbesolver.model.spinors import summed
 from kbetui.common.limits import (
     MAX_FREE_MOMENTA,
     MAX_HOPPINGS,
@@ -20,6 +21,7 @@ from kbetui.common.limits import (
     MAX_SCATTERING_ORBITALS,
 )
 from kbetui.common.text import user_path
+from kbetui.common.units import Measured
 from kbetui.config.matrix_elements import (
     HERMITIAN_WITHIN,
     Amplitude,
@@ -28,14 +30,16 @@ from kbetui.config.matrix_elements import (
     GreenElements,
     OnsiteEnergy,
     PerDirection,
+    PerDirectionList,
     PerOrbital,
     as_hoppings,
     read_matrix,
 )
+from kbetui.config.model_objects import read_model_object
 from kbetui.config.sections import Scope, Section, key
 from kbetui.config.spinor_files import spin_order, with_sites
-from kbetui.config.structure import Json, ListOf, ValueType, listed, plain, table_of, written
-from kbetui.config.wannier import Cell, WannierModel, read_wannier90
+from kbetui.config.structure import Json, ListOf, Note, ValueType, listed, plain, table_of, written
+from kbetui.config.wannier import TRANSLATED, Cell, WannierModel, read_wannier90
 from kbetui.errors import InputError
 
 EXPLICIT = (
@@ -43,12 +47,14 @@ EXPLICIT = (
     "onsite",
     "hoppings",
     "spin_terms",
+    "source",
 )  # what a Wannier90 file or a mapping of h(R) gives
-GEOMETRY = ("vectors", "positions", "dipoles")  # and what the file may give too
+GEOMETRY = ("vectors", "positions", "dipoles", "spin_dipoles")  # and what the file may give too
 FOLDED = (  # a warning that only a laser calls for
     "the file has hoppings along a direction that lattice.grid lacks, and the laser does not act "
     "on that part of them; give the grid a 1 there"
 )
+_UNPLACED = "the orbitals' centres are not used without a .win file or lattice.vectors"
 _DIGITS = 10  # of a length in angstrom that are not round-off
 _MOST_DIMENSIONS = 3
 _LONGEST_NAME = 20  # letters of an orbital's name, which legends and labels must hold
@@ -95,12 +101,35 @@ class _Grid(ListOf):
         return super().json_schema() | {"maxItems": _MOST_DIMENSIONS}
 
 
-class _Blocks(ValueType):
-    """A mapping from each cell R to the matrix h(R), which only Python can write."""
+class _Position(PerDirectionList):
+    """Reduced coordinates, or in a cluster Cartesian ones."""
+
+    def count(self, scope: Scope) -> int | None:
+        return scope.dimensions or None
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
+        position = super().read(value, path, scope)
+        if len(position) > _MOST_DIMENSIONS:
+            raise InputError(f"needs up to 3 Cartesian components, not {len(position)}", path)
+        if scope.dimensions and any(isinstance(x, Measured) for x in position):
+            raise InputError("is in reduced coordinates, which have no unit", path)
+        return position
+
+
+class _InIndicesOfGreen(ListOf):
+    def read(self, value: Any, path: str, scope: Scope) -> Any:
+        return super().read(value, path, scope.of_green)
+
+
+class _Model(ValueType):
+    """Another package's model, or a mapping from each cell R to h(R). Only Python can write it."""
+
+    def read(self, value: Any, path: str, scope: Scope) -> Any:
+        if model := read_model_object(value):
+            return model
         if not (isinstance(value, Mapping) and value):
-            raise InputError("must map each cell R to the matrix h(R)", path)
+            hint = "or be a model of PythTB or TBmodels"
+            raise InputError("must map each cell R to the matrix h(R)", path, hint=hint)
         cell_type = table_of(Hopping).members["cell"]
         by_cell: dict[Cell, np.ndarray] = {}
         size = None
@@ -115,7 +144,7 @@ class _Blocks(ValueType):
             partner = by_cell.setdefault(tuple(-x for x in cell), matrix.conj().T)
             if np.abs(partner - matrix.conj().T).max(initial=0) > HERMITIAN_WITHIN:
                 raise InputError("is not the adjoint of h(-R)", f"{path}[{cell}]")
-        return by_cell
+        return WannierModel(by_cell)
 
     def json_schema(self) -> Json:
         return {"type": "object"}
@@ -189,10 +218,12 @@ class LatticeSection(Section):
     shift: PerDirection[float] | None = key(
         "Shift", "Of the k-grid, in steps.", None, implied=0, in_form=False
     )
-    positions: PerOrbital[PerDirection[float]] | None = key(
+    positions: PerOrbital[Annotated[tuple[float, ...], _Position]] | None = key(
         "Positions",
         "Of the orbitals, in reduced coordinates. Peierls phases and the current use them.",
         None,
+        details="In a cluster they are Cartesian, and serve a laser.",
+        quantity="length",
         implied=0,
         in_form=False,
     )
@@ -225,6 +256,16 @@ class LatticeSection(Section):
         most=MAX_HOPPINGS,
         in_form=False,
     )
+    spin_dipoles: Annotated[tuple[DipoleElement, ...], _InIndicesOfGreen] | None = key(
+        "Spin dipoles",
+        "With resolved spins, what is added to `dipoles`, in the indices of G.",
+        None,
+        most=MAX_HOPPINGS,
+        in_form=False,
+    )
+    source: Annotated[str, Note] | None = key(
+        "Source", "A note of what the model was read from. kbetui writes it.", None, in_form=False
+    )
     # `read_lattice` puts what these three stand for in their place.
     spinors: Literal["interleaved", "blocks"] | None = key(
         "Spinors",
@@ -240,15 +281,18 @@ class LatticeSection(Section):
         None,
         in_form=False,
     )
-    hamiltonian: Annotated[dict[Cell, np.ndarray], _Blocks] | None = key(
+    hamiltonian: Annotated[WannierModel, _Model] | None = key(
         "Hamiltonian",
-        "From Python: a mapping of each R to h(R), in place of `onsite` and `hoppings`.",
+        "From Python: a mapping of each R to h(R), or a model of PythTB or TBmodels, in place of "
+        "`onsite` and `hoppings`.",
         None,
         in_form=False,
     )
-    # These are no keys: which of `GEOMETRY` a file gave, and what was odd about that file.
+    # These are no keys: which of `GEOMETRY` a file gave, what was odd about that file, and whether
+    # each of its spinors is an orbital here.
     from_file: tuple[str, ...] = field(default=(), compare=False)
     file_warnings: tuple[str, ...] = field(default=(), compare=False)
+    whole_spinors: bool = field(default=False, compare=False)
 
     def checked(self, path: str, scope: Scope) -> Self:
         if self.vectors:
@@ -275,11 +319,23 @@ class LatticeSection(Section):
 
     @cached_property
     def built(self) -> Lattice:
-        hoppings = as_hoppings(self.hoppings, self.scope.names)
-        geometry = self.shift, self.positions, self.vectors or None
-        dipoles = as_hoppings(self.dipoles or (), self.scope.names)
-        terms = as_hoppings(self.spin_terms or (), self.scope.of_green.names)
-        return Lattice(self.grid, self.onsite, hoppings, self.spin, *geometry, dipoles, terms)
+        names, indices = self.scope.names, self.scope.of_green.names
+        lattice = Lattice(
+            self.grid,
+            self.onsite,
+            as_hoppings(self.hoppings, names),
+            self.spin,
+            self.shift,
+            self.positions if self.grid else None,
+            self.vectors or None,
+            as_hoppings(self.dipoles or (), names),
+            as_hoppings(self.spin_terms or (), indices),
+            spin_dipoles=as_hoppings(self.spin_dipoles or (), indices),
+        )
+        if self.grid or not any(self.positions or ()):
+            return lattice
+        places = [(a, a, (), r or (0,)) for a, r in enumerate(self.positions or ())]
+        return replace(lattice, dipoles=summed([*lattice.dipoles, *places]))
 
 
 def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:
@@ -328,24 +384,52 @@ def _explicit(
     return {"orbitals": len(order) // 2, "spin_terms": own + terms}
 
 
+def _own(vectors: np.ndarray) -> list[dict[str, Any]]:
+    """Each orbital's dipole with itself."""
+    places = enumerate(vectors.round(_DIGITS).tolist())
+    return [{"a": a, "b": a, "value": r} for a, r in places if any(r)]
+
+
 def _geometry(model: WannierModel, given: Any, dimensions: int) -> dict[str, Any]:
     """The vectors and positions that a file tells. Its centres can use the `given` vectors."""
     found: dict[str, Any] = {}
-    vectors = model.vectors
+    vectors, dipoles = model.vectors, []
     if vectors is not None:
         found["vectors"] = vectors[:dimensions].tolist()
     elif given:
         vectors = np.array([[*vector, 0, 0][:3] for vector in given])
-    if vectors is not None and model.centres is not None:
+    if model.centres is None or (vectors is None and dimensions):
+        return found
+    if vectors is not None and dimensions:
         positions = (model.centres @ np.linalg.pinv(vectors))[:, :dimensions]
-        found["positions"] = positions.tolist()
         # What the positions cannot hold, such as a height above a sheet, is a dipole.
-        rest = (model.centres - positions @ vectors[:dimensions]).round(_DIGITS)
-        dipoles = [{"a": a, "b": a, "value": r} for a, r in enumerate(rest.tolist()) if any(r)]
-        if model.moments:
-            dipoles += _elements(model.moments, dimensions, "lattice.wannier90")[1]
-        found |= {"dipoles": dipoles} if dipoles else {}
-    return found
+        dipoles = _own(model.centres - positions @ vectors[:dimensions])
+    else:
+        positions = model.centres
+    if model.moments:
+        dipoles += _elements(model.moments, dimensions, "lattice.wannier90")[1]
+    return found | {"positions": positions.tolist()} | ({"dipoles": dipoles} if dipoles else {})
+
+
+def _stand_ins(
+    model: WannierModel, spinors: str | None, vectors: Any, dimensions: int, path: str
+) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """The keys for a model's h(R), those for its geometry, and what is odd about it."""
+    if model.vectors is not None and len(model.vectors) < dimensions:
+        text = f"has {dimensions} directions, but the model has {len(model.vectors)}"
+        raise InputError(text, "lattice.grid")
+    model, of_spins = with_sites(model, spinors) if spinors else (model, {})
+    found, warnings = _geometry(model, vectors, dimensions), list(model.warnings)
+    if of_spins and "positions" in found:
+        own, between = _elements(of_spins, dimensions, path)
+        found |= {"spin_dipoles": terms} if (terms := _own(own) + between) else {}
+    hops = (any(cell[dimensions:]) and h.any() for cell, h in model.by_cell.items())
+    if model.source and any(hops):
+        warnings.append(FOLDED)
+    if model.centres is not None and "positions" not in found:
+        warnings.append(_UNPLACED)
+    explicit = _explicit(model.by_cell, spinors, dimensions, path)
+    return explicit | {"source": model.source or None}, found, warnings
 
 
 def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSection:
@@ -360,6 +444,7 @@ def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSec
     given["grid"] = read("grid", Scope())
     scope = Scope((), len(given["grid"]), "units" in given and read("units", Scope()) is not None)
     from_file, warnings = (before.from_file, before.file_warnings) if before else ((), ())
+    whole_spinors = bool(before and before.whole_spinors)
     spin = read("spin", Scope()) if "spin" in given else 1
     scope = replace(scope, has_spinors=isinstance(spin, str))
     spinors = read("spinors", Scope()) if "spinors" in given else None
@@ -367,33 +452,35 @@ def read_lattice(value: Any, before: LatticeSection | None = None) -> LatticeSec
     if spinors and not (spin == "resolved" and given.keys() & {"wannier90", "hamiltonian"}):
         text = 'needs lattice.spin = "resolved", and wannier90 or hamiltonian beside it'
         raise InputError(text, "lattice.spinors")
-    for name in ("wannier90", "hamiltonian"):
-        if name in given and (
-            clash := given.keys() & {"onsite", "hoppings", *["spin_terms"] * bool(spinors)}
-        ):
+    for name in (name for name in ("wannier90", "hamiltonian") if name in given):
+        if clash := given.keys() & {"onsite", "hoppings", *["spin_terms"] * bool(spinors)}:
             raise InputError(f"takes the place of {min(clash)}", f"lattice.{name}")
-        if name == "hamiltonian" and name in given:
-            given = (
-                _explicit(read(name, scope), spinors, scope.dimensions, f"lattice.{name}") | given
-            )
-        elif name in given:
-            # The user's own geometry still holds where the new file has none.
-            earlier = before.table if before else {}
-            own = {key: earlier[key] for key in GEOMETRY if key in earlier and key not in from_file}
-            model = read_wannier90(user_path(read(name, scope)), scope.dimensions)
-            model = with_sites(model, spinors) if spinors else model
-            vectors = read("vectors", scope) if "vectors" in given else own.get("vectors")
-            found = _geometry(model, vectors, scope.dimensions)
-            from_file, warnings = tuple(found.keys() - given.keys()), tuple(model.warnings)
-            explicit = _explicit(model.by_cell, spinors, scope.dimensions, f"lattice.{name}")
-            given = own | explicit | found | given
-            if any(any(cell[scope.dimensions :]) and h.any() for cell, h in model.by_cell.items()):
-                warnings += (FOLDED,)
-            if model.centres is not None and "positions" not in given:
-                warnings += ("the _centres.xyz is not used without a .win file or lattice.vectors",)
-        given.pop(name, None)
+        model = read(name, scope)
+        if name == "wannier90":
+            model = read_wannier90(user_path(model), scope.dimensions)
+        elif model.has_spinors and spin == "resolved":
+            spinors = spinors or "interleaved"
+        whole_spinors = model.has_spinors and not spinors
+        # The user's own geometry still holds where the new model has none.
+        earlier = before.table if before else {}
+        own = {key: earlier[key] for key in GEOMETRY if key in earlier and key not in from_file}
+        vectors = read("vectors", scope) if "vectors" in given else own.get("vectors")
+        explicit, found, odd = _stand_ins(
+            model, spinors, vectors, scope.dimensions, f"lattice.{name}"
+        )
+        from_file, warnings = tuple(found.keys() - given.keys()), tuple(odd)
+        del given[name]
+        given = own | found | {key: x for key, x in explicit.items() if x is not None} | given
+    if whole_spinors and spin != 1:
+        hint = 'take spin = 1, or for a U spin = "resolved" with lattice.spinors'
+        text = "would count the spin twice, as the orbitals are spinors already"
+        raise InputError(text, "lattice.spin", hint=hint)
+    if "positions" in given:
+        warnings = tuple(text for text in warnings if text not in (TRANSLATED, _UNPLACED))
     if "orbitals" not in given:
         raise InputError("is missing", "lattice.orbitals")
     given["orbitals"] = read("orbitals", Scope())
     lattice = table.read_given(given, "lattice", replace(scope, names=_names(given["orbitals"])))
-    return replace(lattice, from_file=from_file, file_warnings=warnings)
+    return replace(
+        lattice, from_file=from_file, file_warnings=warnings, whole_spinors=whole_spinors
+    )

@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kbetui.config.wannier import WannierModel
+from kbetui.config.wannier import Cell, WannierModel
 from kbetui.errors import InputError
 
-_SAME_PLACE = 0.1  # angstrom
-_NEGLIGIBLE = 1e-3  # angstrom, of the position operator
+_NEAR, _FAR = 0.1, 1.0  # angstrom: as good as one place, and about that of the next atom
 
 
 def spin_order(count: int, layout: str) -> np.ndarray:
@@ -20,24 +19,26 @@ def spin_order(count: int, layout: str) -> np.ndarray:
     return np.arange(count).reshape(2, -1).T.ravel() if layout == "blocks" else np.arange(count)
 
 
-def with_sites(model: WannierModel, layout: str) -> WannierModel:
-    """Its position operator becomes that of the sites, as the mean over the two spins."""
+def _spread(centres: np.ndarray, layout: str) -> float:
+    """How far apart the two spins of an orbital lie, at most."""
+    up, down = spin_order(len(centres), layout).reshape(-1, 2).T
+    return float(np.linalg.norm(centres[up] - centres[down], axis=1).max())
+
+
+def with_sites(model: WannierModel, layout: str) -> tuple[WannierModel, dict[Cell, np.ndarray]]:
+    """A site lies between its two spins. Also the rest of the position operator, in G's indices."""
     order = spin_order(len(next(iter(model.by_cell.values()))), layout)
-    up, down, lost = order[::2], order[1::2], 0.0
-    centres = moments = None
-    if model.centres is not None:
-        lost = float(np.abs(model.centres[up] - model.centres[down]).max())
-        if lost > _SAME_PLACE:
-            text = f"the two spins of an orbital would lie {lost:.2g} angstrom apart"
-            raise InputError(text, "lattice.spinors", hint="is the order the other one?")
-        centres = (model.centres[up] + model.centres[down]) / 2
-    if model.moments:
-        blocks = np.array(list(model.moments.values()))
-        ups, downs = blocks[:, up[:, None], up], blocks[:, down[:, None], down]
-        lost = max(lost, np.abs(ups - downs).max() / 2, np.abs(blocks[:, up[:, None], down]).max())
-        moments = dict(zip(model.moments, (ups + downs) / 2, strict=True))
-    doubt = (
-        f"the position operator's dependence on the spin, up to {lost:.2g} angstrom, is left out"
-    )
-    warnings = [*model.warnings, *[doubt] * bool(lost > _NEGLIGIBLE)]
-    return replace(model, centres=centres, moments=moments, warnings=warnings)
+    if model.centres is None:
+        return model, {}
+    other = "interleaved" if layout == "blocks" else "blocks"
+    if (apart := _spread(model.centres, layout)) > max(_NEAR, 2 * _spread(model.centres, other)):
+        text = f"the two spins of an orbital would lie {apart:.2g} angstrom apart"
+        raise InputError(text, "lattice.spinors", hint=f'the centres suit the order "{other}"')
+    centres, places = model.centres[order], np.arange(len(order))
+    sites = (centres[::2] + centres[1::2]) / 2
+    rest = {cell: block[np.ix_(order, order)] for cell, block in (model.moments or {}).items()}
+    own = rest.setdefault((0, 0, 0), np.zeros((len(order), *centres.shape), complex))
+    own[places, places] = centres - np.repeat(sites, 2, axis=0)
+    doubt = f"the two spins of an orbital lie up to {apart:.2g} angstrom apart, yet U joins them"
+    warnings = [*model.warnings, *[doubt] * (apart > _FAR)]
+    return replace(model, centres=sites, moments=None, warnings=warnings), rest

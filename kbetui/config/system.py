@@ -14,11 +14,17 @@ import numpy as np
 from kbesolver import ModelError, System
 from kbesolver.methods import method_for
 from kbesolver.model.checks import inside
-from kbetui.common.limits import MAX_DRIVES, MAX_ENTRIES, MAX_MOMENTA, MAX_SCATTERING_ORBITALS
-from kbetui.common.units import FEMTOSECONDS
+from kbetui.common.limits import (
+    MAX_DRIVES,
+    MAX_ENTRIES,
+    MAX_MOMENTA,
+    MAX_ORBITALS,
+    MAX_SCATTERING_ORBITALS,
+)
+from kbetui.common.units import FEMTOSECONDS, spoken
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
-from kbetui.config.drives import DriveSection, time_zero
+from kbetui.config.drives import STRENGTHS, DriveSection, LaserTrace, time_zero
 from kbetui.config.interaction import InteractionSection
 from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, read_lattice
 from kbetui.config.physics import Idle, Part, in_words
@@ -26,12 +32,13 @@ from kbetui.config.sections import Section, key
 from kbetui.config.start import REPLACED, StartSection
 from kbetui.config.structure import Table, key_at, plain, table_of, with_entry
 from kbetui.config.values import Key, require_one_spelling
+from kbetui.config.wannier import TRANSLATED
 from kbetui.errors import InputError
 
 # Setting a key takes back the earlier settings that it cannot stand beside.
 _REPLACES = {
     "lattice.wannier90": (*EXPLICIT, *GEOMETRY),
-    "lattice.hamiltonian": EXPLICIT,
+    "lattice.hamiltonian": (*EXPLICIT, *GEOMETRY),
     **{f"start.{name}": others for name, others in REPLACED.items()},
 }
 _SPIN_WORDS = {1: "spinless", 2: "with spin", "resolved": "resolved spins", "nambu": "Nambu form"}
@@ -42,6 +49,15 @@ _WORDED: dict[str, type[Section]] = {
     "bath": BathSection,
 }
 _WITHOUT_HISTORY = "none", "hartree-fock", "exact"  # whose limits are others
+# From which plain number on a unit has likely been forgotten, and that unit.
+_LIKELY_UNITS = {
+    "beta": (70, "K"),
+    "field": (1, "MV/cm"),
+    "angle": (7, "deg"),
+    "frequency": (50, "nm"),
+    "energy": (50, "meV"),
+}
+_IONISING = 5  # V/angstrom
 _NEARLY_EMPTY = 1e-6  # a mean occupation that leaves nothing to move
 
 
@@ -88,6 +104,9 @@ class SystemConfig(Section):
     def _check_size(self) -> None:
         """Before anything is built."""
         count, size, given = math.prod(self.lattice.grid), len(self.names), self.interaction
+        if size > MAX_ORBITALS:
+            text = f"has {size} orbitals with their spins; the limit is {MAX_ORBITALS}"
+            raise InputError(text, "lattice.orbitals")
         if count * size**2 > MAX_ENTRIES:
             text = f"with {size} orbitals, the limit is {MAX_ENTRIES // size**2}"
             raise InputError(f"has {count} k-points; {text}", "lattice.grid")
@@ -205,6 +224,8 @@ class SystemConfig(Section):
             "interaction": words(self.tables["interaction"], "interaction"),
             "start": words(self.tables["start"], "start"),
         }
+        if lattice.source:
+            rows["read from"] = lattice.source
         if lattice.units:
             rows["units"] = f"eV and angstrom; a plain time is in hbar / eV = {FEMTOSECONDS:.4f} fs"
         if self.interaction.V:
@@ -267,11 +288,36 @@ class SystemConfig(Section):
             raise InputError(text, "lattice.grid", hint=f"take {needed[axis]} cells, or cut V")
         return [f"{text}, and meets its own image; that takes {needed[axis]} cells to avoid"]
 
+    def _forgotten_units(self) -> list[str]:
+        """Plain numbers that are round, and far larger than those of any material."""
+        found = []
+        for part in self.parts() if self.lattice.units else ():
+            table = table_of(type(part.section))
+            for name, value in table.values_of(part.section).items():
+                quantity = table.keys[name].quantity if name in table.keys else None
+                least, unit = _LIKELY_UNITS.get(str(quantity), (math.inf, ""))
+                if type(value) is float and abs(value) >= least and value == round(value, 2):
+                    found.append(
+                        f"{part.path}.{name} = {value:g} has no unit, and so is "
+                        f'{spoken(value, str(quantity), 3)}; is "{value:g} {unit}" meant?'
+                    )
+        for place, action in enumerate(self.built.actions) if self.lattice.units else ():
+            peak = action.form.peak * action.form.rate
+            if isinstance(self.drive[place].shape, LaserTrace) and peak > _IONISING:
+                text = f"drive.{place} has a field of about {spoken(peak, 'field', 2)}"
+                found.append(f"{text}; is the unit of its table right?")
+        return found
+
     def warnings(self) -> list[str]:
         system = self.built
         has_field = system.peak_fields.potential.any()
         general = [text for text in self.lattice.file_warnings if has_field or text != FOLDED]
-        general += self._reach_warnings()
+        if has_field and TRANSLATED in general:
+            hint = (
+                "add the _r.dat (write_rmn), read the _tb.dat (write_tb), or give lattice.positions"
+            )
+            raise InputError(TRANSLATED, "lattice.wannier90", hint=hint)
+        general += self._reach_warnings() + self._forgotten_units()
         if system.lattice.has_holes and not np.allclose(
             np.sin(2 * np.pi * np.array(self.lattice.shift or 0)), 0
         ):
@@ -358,7 +404,14 @@ def _edited(before: SystemConfig | None, changes: list[tuple[str, Any]]) -> dict
         if path == "lattice.grid" and not np.any(tables["lattice"].get("shift", 0)):
             # It was only implied, and the new grid may have other directions.
             tables["lattice"] = {**tables["lattice"], "shift": None}
+    stated = {path for path, value in changes if value is not None}
     for path, value in changes:
+        drive, _, name = path.rpartition(".")
+        if name in STRENGTHS and path in stated and drive.startswith("drive."):
+            for other in (f"{drive}.{other}" for other in STRENGTHS):
+                tables = (
+                    tables if other in stated else with_entry(tables, other.split("."), None, path)
+                )
         if before and path.startswith("interaction.U."):
             tables = _with_u_for_each_orbital(tables, len(before.lattice.scope.names))
         tables = with_entry(tables, path.split("."), value, path)

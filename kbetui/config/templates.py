@@ -60,11 +60,11 @@ def template(name: str) -> Config:
 
 def from_wannier90(path: Path) -> Config:
     """Its free bands in eV, half filled, on a grid that has the directions in which it hops."""
-    by_cell = read_wannier90(path, 3).by_cell
+    by_cell = (model := read_wannier90(path, 3)).by_cell
     axes = [axis for cell, h in by_cell.items() for axis in range(3) if cell[axis] and h.any()]
     count = max(axes, default=-1) + 1
-    lattice = {"grid": [_SIDES.get(count, 1)] * count, "wannier90": str(path), "spin": 2}
-    lattice |= {"units": "ev-angstrom"}
+    grid, spin = [_SIDES.get(count, 1)] * count, 1 if model.has_spinors else 2
+    lattice = {"grid": grid, "wannier90": str(path), "spin": spin, "units": "ev-angstrom"}
     return Config().updated(
         {"lattice": lattice, **_REST, "interaction.U": 0, "start.beta": "300 K"}
     )

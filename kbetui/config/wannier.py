@@ -1,4 +1,4 @@
-"""Wannier90's _hr.dat and _tb.dat, with the _wsvec.dat, _centres.xyz and .win beside them."""
+"""Wannier90's _hr.dat and _tb.dat, with their _wsvec.dat, _r.dat, _centres.xyz and .win."""
 
 from __future__ import annotations
 
@@ -10,24 +10,40 @@ import numpy as np
 
 from kbetui.common.limits import MAX_HOPPINGS, MAX_ORBITALS
 from kbetui.config.matrix_elements import FARTHEST_CELL
-from kbetui.config.wannier_text import beside, mended, numbers, read_text, refusal
+from kbetui.config.wannier_input import WannierInput, read_input
+from kbetui.config.wannier_text import (
+    beside,
+    hamiltonians_beside,
+    mended,
+    numbers,
+    read_text,
+    refusal,
+)
 
 Cell = tuple[int, ...]
 _HEAD_BYTES = 4096
 _MOST_ROWS = 20 * MAX_HOPPINGS  # each bond has two, and many may be zero
-_BOHR = 0.529177210903  # angstrom
+TRANSLATED = (
+    "the .win has translate_home_cell, which moves the centres in the _centres.xyz but not the "
+    "hoppings, so the orbitals' places are not known"
+)
 
 
 @dataclass(frozen=True)
 class WannierModel:
     """h(R), with the weights divided out. The rest is Cartesian: the lattice `vectors`, the
-    orbitals' `centres`, and the position operator's `moments` r(R), each as (n, n, axis)."""
+    orbitals' `centres`, and the position operator's `moments` r(R), each as (n, n, axis).
+
+    With `has_spinors`, both spins are among its orbitals. `source` names what was read.
+    """
 
     by_cell: dict[Cell, np.ndarray]
     vectors: np.ndarray | None = None
     centres: np.ndarray | None = None
     moments: dict[Cell, np.ndarray] | None = None
     warnings: list[str] = field(default_factory=list)
+    has_spinors: bool = False
+    source: str = ""
 
 
 def _whole(path: Path, values: np.ndarray, low: float, high: float, what: str) -> np.ndarray:
@@ -169,14 +185,28 @@ def _require_hermitian(path: Path, by_cell: dict[Cell, np.ndarray]) -> None:
         )
 
 
-def _unit_cell(path: Path) -> np.ndarray | None:
-    """From a .win file, in angstrom."""
-    block = r"begin[\s:=]*unit_cell_cart\s*(bohr|ang\w*)?(.*?)end[\s:=]*unit_cell_cart"
-    if not (found := re.search(block, read_text(path).lower(), re.DOTALL)):
-        return None
-    if len(values := numbers(path, "\n" + found[2].replace(",", " "))) != 9:
-        raise refusal(path, f"unit_cell_cart has {len(values)} numbers, not 9")
-    return values.reshape(3, 3) * (_BOHR if found[1] == "bohr" else 1)
+def _position_rows(path: Path, size: int) -> np.ndarray:
+    """Of a _r.dat: R1 R2 R3 m n, and re and im along each axis. Old ones count no cells."""
+    values = numbers(path, read_text(path))
+    head = len(values) % 11
+    if head not in (1, 2) or len(values) == head:
+        raise _truncated(path, "a row")
+    if values[0] != size:
+        raise refusal(path, f"it has {values[0]:g} orbitals, but the Hamiltonian has {size}")
+    rows = values[head:].reshape(-1, 11)
+    if head == 2 and len(rows) != values[1] * size**2:
+        raise refusal(
+            path, f"it is truncated: {len(rows)} rows of {values[1] * size**2:g} are there"
+        )
+    return rows
+
+
+def _own_positions(path: Path, rows: np.ndarray, size: int) -> np.ndarray:
+    """The centres that the position operator's rows tell."""
+    places, centres = _places(path, rows, size), np.zeros((size, 3))
+    own = ~places[:, :3].any(axis=1) & (places[:, 3] == places[:, 4])
+    centres[places[own, 3] - 1] = rows[own, 5::2]
+    return centres
 
 
 def _centres(path: Path, size: int) -> np.ndarray:
@@ -190,8 +220,7 @@ def _centres(path: Path, size: int) -> np.ndarray:
 
 def _stray_shifts(path: Path) -> list[str]:
     """A _wsvec.dat that no Hamiltonian beside it claims may belong to a renamed file."""
-    others = [other for other in path.parent.iterdir() if re.search("_hr|_tb", other.name.lower())]
-    claimed = {beside(other, "_wsvec") for other in others}
+    claimed = {beside(other, "wsvec") for other in hamiltonians_beside(path)}
     found = (
         other for other in path.parent.iterdir() if re.search(r"wsvec\.dat", other.name.lower())
     )
@@ -213,29 +242,36 @@ def read_wannier90(path: Path, dimensions: int = 3) -> WannierModel:
     if len(values) < length + count:
         raise _truncated(path, "the weights")
     weights = _whole(path, values[length : length + count], 1, 1e4, "the weights")
-    vectors = centres = moments = None
+    files = {kind: beside(path, kind) for kind in ("win", "r", "centres", "wsvec")}
+    given = read_input(files["win"], size) if files["win"] else WannierInput()
+    vectors, centres, moments, warnings = given.vectors, None, None, []
     if length > 2:
         rows, moments, cells = _block_rows(path, text, size, count)
         _require_few(path, rows, size, dimensions)
         _places(path, rows, size)
-        places, vectors, centres = (
-            _places(path, moments, size),
-            values[:9].reshape(3, 3),
-            np.zeros((size, 3)),
-        )
-        own = ~places[:, :3].any(axis=1) & (places[:, 3] == places[:, 4])
-        centres[places[own, 3] - 1] = moments[own, 5::2]
+        vectors, centres = values[:9].reshape(3, 3), _own_positions(path, moments, size)
+        files["r"] = files["centres"] = None
     else:
         if (len(values) - length - count) % 7 or len(values) == length + count:
             raise _truncated(path, "a row")
         rows = values[length + count :].reshape(-1, 7)
         _require_few(path, rows, size, dimensions)
         cells = _cells_in_order(path, _places(path, rows, size), weights)
-        vectors = _unit_cell(win) if (win := beside(path, ".win")) else None
-        centres = _centres(xyz, size) if (xyz := beside(path, "_centres")) else None
-    wsvec = beside(path, "_wsvec")
     weight_of = dict(zip(cells, weights.tolist(), strict=False))
+    if files["r"]:
+        moments = _position_rows(files["r"], size)
+        centres, files["centres"] = _own_positions(files["r"], moments, size), None
+        moments = moments[moments[:, 5:].any(axis=1)]
+        if lacking := set(map(tuple, moments[:, :3].astype(int).tolist())) - weight_of.keys():
+            raise refusal(files["r"], f"it has the cell {min(lacking)}, which {path.name} lacks")
+    elif files["centres"] and given.translate_home_cell:
+        files["centres"], warnings = None, [TRANSLATED]
+    elif files["centres"]:
+        centres = _centres(files["centres"], size)
+    wsvec = files["wsvec"]
     by_cell = {cell: h[..., 0] for cell, h in _by_cell(path, rows, size, weight_of, wsvec).items()}
     _require_hermitian(path, by_cell)
     operator = None if moments is None else _by_cell(path, moments, size, weight_of, wsvec)
-    return WannierModel(by_cell, vectors, centres, operator, [] if wsvec else _stray_shifts(path))
+    warnings += [] if wsvec else _stray_shifts(path)
+    source = ", ".join(file.name for file in (path, *files.values()) if file)
+    return WannierModel(by_cell, vectors, centres, operator, warnings, given.spinors, source)

@@ -17,7 +17,8 @@ from kbetui.errors import InputError
 _COMMENT = re.compile(r"[!#].*")
 _HIDDEN_EXPONENT = re.compile(r"(\.\d+)([+-]\d{3})(?![\d.])")
 _JOINED = re.compile(r"(?<=\d)-")  # fixed columns can leave no space before a minus sign
-_ENDING = re.compile(r"_(hr|tb)(\.dat)?(\.\w+)*$|(\.\w+)*$", re.IGNORECASE)
+_KINDS = {"hr": "_hr|_tb", "wsvec": "_wsvec", "r": "_r", "centres": "_centres", "win": r"\.win"}
+_FORMATS = re.compile(r"\.(dat|xyz|txt|gz)\b", re.IGNORECASE)
 
 
 def refusal(path: Path, text: str, hint: str = "") -> InputError:
@@ -65,11 +66,29 @@ def numbers(path: Path, text: str) -> np.ndarray:
     raise refusal(path, "it holds something other than numbers")
 
 
-def beside(path: Path, ending: str) -> Path | None:
-    """The file of the same seedname with this ending, in any letter case and with any suffix."""
-    seed = path.name[: next(_ENDING.finditer(path.name)).start()]
-    pattern = re.compile(re.escape(seed + ending) + r"(\.\w+)*", re.IGNORECASE)
-    found = [other for other in path.parent.iterdir() if pattern.fullmatch(other.name)]
-    return min(
-        found, key=lambda other: (other.suffix != path.suffix, len(other.name)), default=None
-    )
+def _name_parts(name: str, kind: str) -> tuple[str, str] | None:
+    """The seedname of a file of this kind, and any tag after it, as in si_hr.dat.up."""
+    found = re.fullmatch(rf"(.*)(?:{_KINDS[kind]})((?:\.\w+)*)", name, re.IGNORECASE)
+    return (found[1], _FORMATS.sub("", found[2])) if found else None
+
+
+def hamiltonians_beside(path: Path) -> list[Path]:
+    return [other for other in path.parent.iterdir() if _name_parts(other.name, "hr")]
+
+
+def beside(path: Path, kind: str) -> Path | None:
+    """The Hamiltonian's companion of this kind. One whose name differs in its letter case, or lacks
+    the tag, serves unless it is another Hamiltonian's."""
+    seed, tag = own = _name_parts(path.name, "hr") or (_FORMATS.sub("", path.name), "")
+    taken = {_name_parts(other.name, "hr") for other in hamiltonians_beside(path)} - {own}
+    found = []
+    for other in path.parent.iterdir():
+        parts = _name_parts(other.name, kind)
+        if (
+            parts
+            and parts not in taken
+            and parts[0].lower() == seed.lower()
+            and parts[1] in (tag, "")
+        ):
+            found.append((parts != own, other.suffix != path.suffix, len(other.name), other))
+    return min(found)[-1] if found else None

@@ -126,7 +126,7 @@ def test_positions_come_from_any_file_that_has_them():
     driven = with_files({"b_hr.dat": DIMER}).updated(
         {"drive": [{**FIELD, "shape": "step", "amplitude": 1}]}
     )
-    assert re.search("cell's origin.*_centres.xyz is not used", " ".join(check_config(driven)))
+    assert re.search("cell's origin.*centres are not used", " ".join(check_config(driven)))
 
 
 def test_another_file_takes_back_the_positions_of_the_first_but_not_the_users():
