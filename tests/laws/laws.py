@@ -27,6 +27,7 @@ _FAINT_SEED, _NEARLY_EMPTY = 1e-3, 1e-3
 _MOST_CHECKED, _MOST_EXACT = 8, 24  # spin orbitals
 _NEW_ORDER = 1e-3
 _ANGLES = np.array([0.7, -1.9, 2.6])
+_NO_DIPOLES = dict.fromkeys(("dipoles", "spin_dipoles"))
 _VECTOR = np.array([0.43, -0.31, 0.22])
 
 
@@ -101,10 +102,10 @@ def number_changes_by_the_leads(config):
     return {"number": result.number - result.number[0] + lost}
 
 
-@law(STEP_ERROR, has_field)
+@law(STEP_ERROR, lambda config: has_field(config) and dimensions(config))
 def power_is_field_times_current(config):
     config = without_drives(config, lambda drive: not traits.has_vector_potential(drive))
-    result = solve(changed(without_baths(config, traits.is_reservoir), lattice={"dipoles": None}))
+    result = solve(changed(without_baths(config, traits.is_reservoir), lattice=_NO_DIPOLES))
     power = -(result.potential[1] * result["current"]).sum(axis=1)
     return {"energy": result["energy"] - result["energy"][0] - integral(result.times, power)}
 
@@ -116,7 +117,7 @@ def under_constant_potential(config):
     """The model from a start that is the same in all gauges, and its result under a constant A."""
     start = dict.fromkeys(("state", "seed", "mu", "filling"))
     start["occupations"] = [0.9, 0.2, 0.6][: sites(config)]
-    config = changed(without_pair_fields(config), start=start, lattice={"dipoles": None})
+    config = changed(without_pair_fields(config), start=start, lattice=_NO_DIPOLES)
     for lead in traits.baths(config, "lead"):
         lead.setdefault("mu", 0.1)
     potential = _VECTOR[: dimensions(config)]
@@ -332,8 +333,9 @@ def hr_file_and_table_files(config):
 @law(SAME_STEPS, has_field)
 def tb_file(config):
     """Its reader takes the part of a diagonal dipole that lies in the lattice as a position."""
-    dipoles = [e for e in config["lattice"].get("dipoles", ()) if e["a"] != e["b"] or "cell" in e]
-    config = changed(config, lattice={"dipoles": dipoles or None})
+    for key in _NO_DIPOLES if dimensions(config) else ():
+        across = [e for e in config["lattice"].get(key, ()) if e["a"] != e["b"] or "cell" in e]
+        config = changed(config, lattice={key: across or None})
     return solve_afresh(notations.with_tb_file(config)).minus(solve(config))
 
 

@@ -85,8 +85,10 @@ def skew_lattice(dice, grid, count, spin):
     if spin == "resolved" and dice.chance(0.6):
         far = dice.bonds(2 * count, axes(rank)[:1], lambda: dice.reals(2, 0.2))
         lattice["spin_terms"] = dice.matrix(2 * count, 0.3) + far
+    other = Dice(str(lattice))  # so that the rest of a model does not depend on what follows
     if not rank:
-        return lattice
+        places = [element(a, a, other.reals(3, 1)) for a in range(count)]
+        return lattice | other.some(dipoles=places)
     space = dice.randint(rank, 3)
     vectors = np.eye(rank, space) + [dice.reals(space, 0.25) for _ in grid]
     lattice |= dice.some(shift=dice.choice([[0.5] * rank, dice.reals(rank, 0.5)]))
@@ -99,6 +101,10 @@ def skew_lattice(dice, grid, count, spin):
         own += [element(0, 1, [dice.reals(2, 0.2) for _ in "xyz"])] * (count > 1)
         far = dice.bonds(count, axes(rank)[:1], lambda: [dice.reals(2, 0.1) for _ in "xyz"])
         lattice["dipoles"] = own + far * dice.chance(0.5)
+        if "spin_terms" in lattice:
+            flip = element(0, 1, [other.reals(2, 0.1) for _ in "xyz"])
+            lattice["spin_dipoles"] = [element(1, 1, other.reals(3, 0.2)), flip]
+            flip |= other.some(cell=axes(rank)[0])
     return lattice
 
 
@@ -235,6 +241,10 @@ def peierls(dice, config):
     return {"direction": dice.choice([dice.reals(rank, 1), axes(rank)[-1], [1] * rank])}
 
 
+def is_in_space(config):
+    return ("vectors" if dimensions(config) else "dipoles") in config["lattice"]
+
+
 def laser(dice, config):
     along, beam = dice.reals(3, 1), {}
     if dice.chance(0.5):
@@ -245,14 +255,33 @@ def laser(dice, config):
     pulse = {"field": dice.signed(0.3, 1), "frequency": dice.real(2, 3)}
     pulse |= {"duration": dice.real(0.4, 0.6)} | dice.some(shape="pulse", phase=dice.real(-3, 3))
     pulse |= dice.some(center=dice.real(0.7, 1.1), delay=dice.real(-0.2, 0.1))
-    return {"polarisation": along, **beam, **pulse}
+    other = Dice(str(pulse))  # so that the rest of a model does not depend on what follows
+    strengths = [{"field": pulse.pop("field")}]
+    if "units" in config["lattice"]:
+        strengths += [{"intensity": 1e12 * other.real(1, 9)}, {"fluence": other.real(0.5, 3)}]
+    strength = other.choice(strengths)
+    if "intensity" in strength or other.chance(0.6):
+        return {"polarisation": along, **beam, **pulse, **strength}
+    return trace(other, along) | strength
+
+
+def trace(dice, along):
+    times = np.linspace(0, 2.4, 241)
+    parts = np.sin(np.outer(times, [2.5, 4])) * np.sin(np.pi * times / 2.4)[:, None] ** 6
+    columns = [
+        {"polarisation": along, "values": parts[:, 0].round(12).tolist()},
+        {"components": (parts @ [dice.reals(3, 1), dice.reals(3, 1)]).round(12).tolist()},
+    ]
+    rest = dice.some(holds=dice.choice(["field", "potential"]), delay=dice.real(0, 0.2))
+    rest |= dice.some(amplitude=-0.8)
+    return {"shape": "trace", "times": times.round(9).tolist(), **dice.choice(columns), **rest}
 
 
 COUPLINGS = {
     "dipole": (always, lambda dice, config: {"matrix": dice.matrix(sites(config), 1)}),
     "spinor": (has_spinors, lambda dice, config: {"elements": dice.matrix(2 * sites(config), 1)}),
     "peierls": (dimensions, peierls),
-    "laser": (lambda config: "vectors" in config["lattice"], laser),
+    "laser": (is_in_space, laser),
     "interaction": (lambda config: config["interaction"]["self_energy"] != "none", lambda *_: {}),
     "bias": (leads, lambda dice, config: {"bath": dice.choice(leads(config))}),
     "phonon": (lambda config: baths(config, "phonon"), lambda *_: {}),

@@ -1,5 +1,6 @@
 """One model in the config's other notations. Some write files into the working folder."""
 
+import math
 from collections import defaultdict
 from copy import deepcopy
 from pathlib import Path
@@ -20,6 +21,9 @@ _UNITS = {
     "frequency": lambda x: f"{1e9 * constants.h * constants.c / constants.e / x!r} nm",
     "beta": lambda x: f"{constants.e / constants.k / x!r} K",
     "field": lambda x: f"{100 * x!r} MV/cm",
+    "intensity": lambda x: f"{1e-9 * x!r} GW/cm2",
+    "fluence": lambda x: f"{10 * x!r} J/m^2",
+    "phase": lambda x: f"{math.degrees(x)!r} deg",
     "vectors": lambda x: f"{x / _BOHR!r} bohr",
 }
 
@@ -72,7 +76,7 @@ def with_whole_matrices(config):
     config = deepcopy(config)
     for table, key, of_green in [*operators(config), (config["interaction"], "V", False)]:
         blocks = _blocks(
-            config, table[key], len(indices(config, of_green)[0]), (3,) * (key == "dipoles")
+            config, table[key], len(indices(config, of_green)[0]), (3,) * key.endswith("dipoles")
         )
         if table is not config["lattice"] and len(blocks) == 1:
             table[key] = blocks.popitem()[1].tolist()
@@ -98,7 +102,7 @@ def _hamiltonian(config, spinors):
 
 def with_hamiltonian(config):
     blocks, keys, _ = _hamiltonian(config, "blocks")
-    return changed(config, lattice=keys | {"hamiltonian": blocks})
+    return changed(config, lattice=keys | {"hamiltonian": blocks, "source": "a script"})
 
 
 def _line(*numbers):
@@ -130,16 +134,17 @@ def with_tb_file(config):
     vectors[:rank, : given.shape[1]] = given
     dipoles = _blocks(config, lattice.get("dipoles", ()), count, (3,))
     dipoles[(0,) * rank][range(count), range(count)] += traits.positions(config) @ vectors[:rank]
-    cells, spins = sorted({*blocks, *dipoles}), np.eye(len(order) // count)[..., None]
+    of_spins = _blocks(config, lattice.get("spin_dipoles", ()), len(order), (3,))
+    cells, spins = sorted({*blocks, *dipoles, *of_spins}), np.eye(len(order) // count)[..., None]
     lines = ["a model", *(_line(*vector) for vector in vectors), _line(len(order))]
     lines += [_line(len(cells)), _line(*[1] * len(cells))]
     nothing = np.zeros((len(order),) * 2, complex)
     for cell in cells:
         lines += ["", _in_space(cell), *_rows(blocks.get(cell, nothing))]
     for cell in cells:
-        lines += ["", _in_space(cell), *_rows(np.kron(dipoles[cell], spins))]
+        lines += ["", _in_space(cell), *_rows(np.kron(dipoles[cell], spins) + of_spins[cell])]
     Path("model_tb.dat").write_text("\n".join(lines) + "\n")
-    geometry = dict.fromkeys(("vectors", "positions", "dipoles"))
+    geometry = dict.fromkeys(("vectors", "positions", "dipoles", "spin_dipoles"))
     return changed(config, lattice=keys | geometry | {"wannier90": "model_tb.dat"})
 
 
@@ -148,7 +153,8 @@ def with_table_files(config):
     for place, drive in enumerate(config["drive"]):
         if "times" in drive:
             drive["file"] = f"drive-{place}.txt"
-            np.savetxt(drive["file"], np.transpose([drive.pop("times"), drive.pop("values")]))
+            values = drive.pop("values" if "values" in drive else "components")
+            np.savetxt(drive["file"], np.column_stack([drive.pop("times"), values]))
     return config
 
 

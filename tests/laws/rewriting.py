@@ -49,7 +49,9 @@ def with_complex_values(config):
     for table, key, _ in operators(config):
         for entry in table[key]:
             given = entry["value"]
-            entry["value"] = np.array([*map(number, given)]) if key == "dipoles" else number(given)
+            entry["value"] = (
+                np.array([*map(number, given)]) if key.endswith("dipoles") else number(given)
+            )
     return config
 
 
@@ -242,7 +244,7 @@ def cluster(config):
             onsite[entry["a"]] += entry["value"].real
         else:
             hoppings.append(entry)
-    gone = dict.fromkeys(("shift", "positions", "vectors", "dipoles"))
+    gone = dict.fromkeys(("shift", "positions", "vectors", "dipoles", "spin_dipoles"))
     return changed(config, lattice={"grid": [], "onsite": onsite, "hoppings": hoppings, **gone})
 
 
@@ -256,4 +258,6 @@ def with_equal_spins(config):
         start["beta"] = min(start["beta"], _TOO_WARM_TO_ORDER)
     for bath in config["bath"]:
         bath.pop("swap", None)
-    return changed(config, lattice={"spin": 2, "spin_terms": None}, start={"seed": None})
+    return changed(
+        config, lattice={"spin": 2, "spin_terms": None, "spin_dipoles": None}, start={"seed": None}
+    )

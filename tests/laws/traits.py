@@ -74,7 +74,9 @@ def is_reservoir(bath):
 
 def has_kink(config):
     """Whether a derivative of some drive jumps inside the window, which lowers the order."""
-    return any(drive.get("shape") in ("ramp", "sine", "table") for drive in config["drive"])
+    return any(
+        drive.get("shape") in ("ramp", "sine", "table", "trace") for drive in config["drive"]
+    )
 
 
 def operators(config):
@@ -82,5 +84,6 @@ def operators(config):
     places = [(config["lattice"], key, False) for key in ("hoppings", "dipoles")]
     places += [(table, "matrix", False) for table in config["bath"] + config["drive"]]
     places += [(drive, "elements", True) for drive in config["drive"]]
-    places += [(config["lattice"], "spin_terms", True), (config["start"], "seed", True)]
+    places += [(config["lattice"], key, True) for key in ("spin_terms", "spin_dipoles")]
+    places += [(config["start"], "seed", True)]
     return [place for place in places if isinstance(place[0].get(place[1]), list)]
