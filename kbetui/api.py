@@ -1,7 +1,5 @@
 """The functions for scripts and notebooks. docs/python.md has examples."""
 
-from __future__ import annotations
-
 import os
 import tempfile
 import warnings

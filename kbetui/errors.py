@@ -1,7 +1,5 @@
 """Errors whose message is meant for the user."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The typed events of a run. The TUI, the headless printer and replay all consume this stream."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields

@@ -1,7 +1,5 @@
 """The error budget of a run: the numerics with their verdict, the grid and the approximation."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

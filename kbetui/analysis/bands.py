@@ -5,8 +5,6 @@ the Hartree-Fock field and that of displaced phonons. Dipole drives are left out
 move particles between the bands.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver import System

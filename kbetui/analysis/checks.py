@@ -1,7 +1,5 @@
 """What physics demands of G at equal times, and by how much the extrapolation violates it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.snapshot import GREATER, LESSER

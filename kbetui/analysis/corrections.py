@@ -1,7 +1,5 @@
 """The models that an earlier release solved wrongly. Their sessions say so, and are solved anew."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver import System

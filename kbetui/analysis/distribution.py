@@ -7,8 +7,6 @@ The probe blurs both spectra with the variance v = 1 / (2 width^2). In equilibri
 so the fitted temperature does not depend on the width.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cache

@@ -1,7 +1,5 @@
 """Why the grid or the approximation is likely to be poor, where that is plain without a rerun."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 

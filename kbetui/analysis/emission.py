@@ -4,8 +4,6 @@ J is the current of a cell, or dP/dt for the moment of a dipole drive. W is 1 at
 0 as an error function over the last 40 % of the window, so that the end adds no harmonics.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """int_0^T f(t) exp(i z t) dt of a sampled f, accurate up to the highest frequency of the grid."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.polynomial import polynomial
 

@@ -1,7 +1,5 @@
 """An error that a rerun has shown: the distance from a solve with one setting changed."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 See Freericks et al., arXiv:1403.7585, for why the momentum k of the lattice is not measured.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver import Lattice, System

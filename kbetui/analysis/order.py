@@ -1,7 +1,5 @@
 """Order parameters in time, and what to tell of a start that is unstable."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What keeps long times costly: a G that lives on, and a grid so small that it recurs."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver import System

@@ -1,7 +1,5 @@
 """How far the grid is from an infinite crystal, and the approximation from the exact solution."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """The true error of an extrapolation, where the whole window was solved as well."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 

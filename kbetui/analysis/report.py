@@ -1,7 +1,5 @@
 """The summary of one extrapolation: its errors, checks, choices and verdict."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 from typing import Final, Literal

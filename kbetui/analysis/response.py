@@ -1,7 +1,5 @@
 """The linear response to a weak probing drive: the optical conductivity, or the absorption."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

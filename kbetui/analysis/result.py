@@ -1,7 +1,5 @@
 """What is known of a solved window and one fit of it: the spectrum and the report."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass
 

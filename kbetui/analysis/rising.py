@@ -4,8 +4,6 @@ No norm of G sees an order of 1e-4, yet it may end by changing everything. So ea
 and each entry of rho is looked at on its own scale.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple

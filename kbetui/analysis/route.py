@@ -1,7 +1,5 @@
 """How a session got to its last time: by solving, cutting the memory, or fitting."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

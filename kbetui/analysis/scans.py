@@ -1,7 +1,5 @@
 """The paper's convergence scans, RMS(m1) and RMS(m1, m2), against solved data."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial

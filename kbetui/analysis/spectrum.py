@@ -3,8 +3,6 @@
 A(k, w) = Im int int s(t1) s(t2) exp(i w (t1 - t2)) tr G(k; t1, t2) dt1 dt2
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Literal, get_args

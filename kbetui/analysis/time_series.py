@@ -4,8 +4,6 @@ Past the solved window, the series is also fitted on its own, apart from G. That
 where G's fit has none, and elsewhere a second opinion. Fits that see less tell how far to trust it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, get_args

@@ -1,7 +1,5 @@
 """A run's series beside those of the other self-energies, or of the exact solution."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbetui.analysis.physical_errors import approximations

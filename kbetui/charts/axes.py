@@ -1,7 +1,5 @@
 """Ranges, ticks and the thinning of curves for a character grid."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The one place that calls plotext, which aborts the process on NaN or far-off points."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Every chart: its name, its keys, when it applies, and how to read it."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from collections.abc import Callable

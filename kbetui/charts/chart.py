@@ -1,7 +1,5 @@
 """A chart as plain data."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 

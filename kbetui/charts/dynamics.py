@@ -1,7 +1,5 @@
 """Charts of G in time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

@@ -1,7 +1,5 @@
 """Momenta as a chart's axis: the ring, or a path between a lattice's high-symmetry points."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise
 

@@ -1,7 +1,5 @@
 """Charts are labelled in plain text, as data files keep it. This sets that text in symbols."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """Charts of occupations, energy and current."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

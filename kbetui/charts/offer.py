@@ -1,7 +1,5 @@
 """The charts that are worth a place in a model's menu, in the words that suit it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from kbetui.charts.catalogue import ChartKind, available

@@ -1,7 +1,5 @@
 """Charts of what the system absorbs and emits."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

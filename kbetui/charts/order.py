@@ -1,7 +1,5 @@
 """Charts of order parameters and of dynamic phonons."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbetui.analysis.spectrum import polarisation_spectrum

@@ -1,7 +1,5 @@
 """The framed part of a chart on a terminal: curves or a heatmap, in the colours that there are."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbetui.charts.axes import Range, Viewport, resampled, scaled, ticks, value_range

@@ -1,7 +1,5 @@
 """Charts of a config, before it is run."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Charts of a run while it goes, from its steps so far."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which k, subdiagonal, time and component the charts show."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Charts of the one-particle spectra."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """A chart as lines of styled text, for any size and any terminal."""
 
-from __future__ import annotations
-
 import textwrap
 from dataclasses import dataclass
 

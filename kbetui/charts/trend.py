@@ -1,7 +1,5 @@
 """What differs between sessions, and an observable against that parameter."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Charts of how the fits were made, and of how far to trust them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The quantities on the charts' axes, and a chart in the units that its model declares."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from kbetui.charts.chart import AxisQuantity, Chart, Label, quantity_of

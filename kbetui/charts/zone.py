@@ -1,7 +1,5 @@
 """The named points of a lattice's Brillouin zone, and the usual path between them."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import NamedTuple
 

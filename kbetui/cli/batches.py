@@ -1,7 +1,5 @@
 """sweep and paper: commands that run many jobs."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from contextlib import suppress
 from pathlib import Path

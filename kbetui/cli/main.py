@@ -1,7 +1,5 @@
 """The entry point: dispatch, and errors without tracebacks."""
 
-from __future__ import annotations
-
 import gc
 import io
 import json

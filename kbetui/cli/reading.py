@@ -1,7 +1,5 @@
 """The TUI itself, view, replay, info and compare."""
 
-from __future__ import annotations
-
 import json
 import time
 from argparse import Namespace

@@ -1,7 +1,5 @@
 """run, resume, extrapolate, check, attach, submit and execute."""
 
-from __future__ import annotations
-
 import shlex
 import sys
 import time

@@ -1,7 +1,5 @@
 """The command `schema`."""
 
-from __future__ import annotations
-
 import json
 from argparse import Namespace
 

@@ -1,7 +1,5 @@
 """Joining what the ranks have worked out apart."""
 
-from __future__ import annotations
-
 from kbesolver.parallel import Communicator
 
 

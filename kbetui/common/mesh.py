@@ -1,7 +1,5 @@
 """The points (t, t') at which two solves of one window are compared."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

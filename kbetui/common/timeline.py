@@ -1,7 +1,5 @@
 """Where a job's time went, from its events."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise

@@ -3,8 +3,6 @@
 A line is B(t', l) = G(t' + l dt, t') for one t' and l = 0, 1, ...
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property

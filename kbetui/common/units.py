@@ -1,7 +1,5 @@
 """The experiment's units, for a model in eV and angstrom. Its unit of time is then hbar / eV."""
 
-from __future__ import annotations
-
 import math
 import re
 import unicodedata

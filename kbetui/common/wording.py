@@ -1,7 +1,5 @@
 """Numbers and events in words, the same on screen and in logs."""
 
-from __future__ import annotations
-
 from kbetui.events import (
     Checkpointed,
     Entered,

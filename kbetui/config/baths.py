@@ -1,7 +1,5 @@
 """The sections [[bath]], and the solver's terms for them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self

@@ -1,7 +1,5 @@
 """Changing what a lattice model consists of: its orbitals, bonds, drives and baths."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """A config's model in a few words."""
 
-from __future__ import annotations
-
 from kbetui.config.schema import Config
 
 

@@ -1,7 +1,5 @@
 """A drive's table in a file, as the keys that stand for it."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

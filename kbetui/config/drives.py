@@ -1,7 +1,5 @@
 """The sections [[drive]]: a coupling and a shape. Once read, they need no other file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, replace

@@ -1,7 +1,5 @@
 """Config files as people save them: TOML, read leniently where the meaning is certain."""
 
-from __future__ import annotations
-
 import json
 import re
 import tomllib

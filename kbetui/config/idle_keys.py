@@ -1,7 +1,5 @@
 """The keys that a config sets in vain."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 from kbesolver.methods import Settings, method_for

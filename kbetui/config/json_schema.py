@@ -1,7 +1,5 @@
 """A config file as a JSON Schema, for editors."""
 
-from __future__ import annotations
-
 from kbetui.config.schema import SECTION_TYPES
 from kbetui.config.structure import Json, table_of
 from kbetui.config.system import SYSTEM_SECTIONS, SystemConfig

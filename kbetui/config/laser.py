@@ -1,7 +1,5 @@
 """A laser as the experiment knows it: a Cartesian polarisation, a peak field and a duration."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

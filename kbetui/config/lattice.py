@@ -1,7 +1,5 @@
 """The section [lattice]. Once it is read, it needs no other file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

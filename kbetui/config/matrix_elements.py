@@ -1,7 +1,5 @@
 """The types of a model's keys that depend on its lattice: orbitals, amplitudes and bonds."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar

@@ -1,7 +1,5 @@
 """The models of PythTB and TBmodels. Neither package is imported."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What the rest of kbetui asks of a config's model, be it the paper's ring or a lattice."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 

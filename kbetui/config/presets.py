@@ -1,7 +1,5 @@
 """Named starting points, read from the files in `preset_files`."""
 
-from __future__ import annotations
-
 import tomllib
 from itertools import takewhile
 from typing import Any

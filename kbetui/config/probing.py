@@ -1,7 +1,5 @@
 """The probing drive of a linear response, and the *background*: the same run without it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver import Drive, System

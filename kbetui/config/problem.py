@@ -1,7 +1,5 @@
 """The numerical problem that a config poses: the solver's model, the grids and the compression."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The sections [model] and [pulse]: a shorthand for the paper's two bands on a ring."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

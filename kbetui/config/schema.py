@@ -1,7 +1,5 @@
 """A whole config: its model, the sections of the solve and the fit, and the keys by their paths."""
 
-from __future__ import annotations
-
 import difflib
 import json
 from collections.abc import Mapping

@@ -3,8 +3,6 @@
 The field's annotation is the key's type. `structure` derives all else from the two.
 """
 
-from __future__ import annotations
-
 from dataclasses import MISSING, dataclass, field, replace
 from typing import Any, ClassVar, Self
 

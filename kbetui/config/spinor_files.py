@@ -1,7 +1,5 @@
 """A Hamiltonian that has both spins among its orbitals, taken apart into sites and spins."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The section [start]."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Self
 

@@ -3,8 +3,6 @@
 Each annotation becomes a `ValueType`. `Annotated[..., SomeValueType]` names one outright.
 """
 
-from __future__ import annotations
-
 import difflib
 import re
 import tomllib

@@ -1,7 +1,5 @@
 """A model given as a lattice: its sections, how they change, and the solver's `System` for them."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Iterator, Mapping

@@ -1,7 +1,5 @@
 """Plain lattices to build a model from."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """What can be said of a good time step before anything is solved."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

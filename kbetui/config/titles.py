@@ -1,7 +1,5 @@
 """The units that the lines above a table give its columns. None of them may go unseen."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Reading one config value, however it was typed."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import numbers

@@ -1,7 +1,5 @@
 """Wannier90's _hr.dat and _tb.dat, with their _wsvec.dat, _r.dat, _centres.xyz and .win."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass, field
 from pathlib import Path

@@ -1,7 +1,5 @@
 """What Wannier90's own input, the .win file, says about its output."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The text of Wannier90's files, as people have them: compressed, commented and renamed."""
 
-from __future__ import annotations
-
 import gzip
 import re
 import zlib

@@ -3,8 +3,6 @@
 Axes are named by letters: k, t, s (the second time t'), and the orbitals a and b.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """A chart drawn for print, with matplotlib."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Sequence

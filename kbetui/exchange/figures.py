@@ -1,7 +1,5 @@
 """A chart as a data file, or as a figure for a paper."""
 
-from __future__ import annotations
-
 import csv
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Writing foreign two-time data as a session, a few rows at a time."""
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Exporting G in NESSi's HDF5 layout, which `formats.nessi` describes."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

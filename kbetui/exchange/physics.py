@@ -3,8 +3,6 @@
 What is certain is converted, and said. Anything else is refused, with its likely cause.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """Finding the two-time data in foreign files, and joining the files along k."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace

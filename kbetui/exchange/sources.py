@@ -1,7 +1,5 @@
 """What the readers of foreign files are told, and what they find."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from contextlib import ExitStack

@@ -1,7 +1,5 @@
 """One pass over a foreign function, for all that the checks need to know of it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The time axis of foreign data: what files say of it, and resampling one that is uneven."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

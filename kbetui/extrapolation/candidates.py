@@ -1,7 +1,5 @@
 """From the user's settings to candidates: the sets of hyperparameters that a fit chooses from."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import asdict, replace
 from typing import Any

@@ -4,8 +4,6 @@ The paper's schemes are judged by their distance from a baseline, the fit of `au
 is estimated in `auto.validation`.
 """
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

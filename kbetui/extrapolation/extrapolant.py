@@ -1,7 +1,5 @@
 """What a fitted extrapolant of G offers, whichever scheme made it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol

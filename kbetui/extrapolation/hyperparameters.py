@@ -1,7 +1,5 @@
 """The hyperparameters of a fit: its scheme, sizes, orders and cutoffs."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 from typing import Literal

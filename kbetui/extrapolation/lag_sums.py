@@ -3,8 +3,6 @@
 sum(l) = sum over t' of w(t' + l) w(t') B(t', l),   where t' + l >= solved
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbetui.common.twotime import diagonal_sums, inside

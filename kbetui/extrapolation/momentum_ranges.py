@@ -1,7 +1,5 @@
 """Which k-points are fitted together."""
 
-from __future__ import annotations
-
 import math
 from itertools import pairwise
 

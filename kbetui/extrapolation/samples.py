@@ -1,7 +1,5 @@
 """The solved data of some entries at one k, as the fits read it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import groupby
 

@@ -1,7 +1,5 @@
 """Choosing a few indices that stand for many."""
 
-from __future__ import annotations
-
 import numpy as np
 
 GOLDEN = 0.618  # its multiples fill the unit interval evenly, and with no short period

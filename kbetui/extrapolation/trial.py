@@ -1,7 +1,5 @@
 """A few k that stand for all, so that a fit can be tried at a small part of its cost."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """G on the whole target window: solved where it was solved, fitted elsewhere."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The checks of a config that need more than one key."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver import MIN_POINTS

@@ -1,7 +1,5 @@
 """The cost model of one solve and of one fit. docs/performance.md tests it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

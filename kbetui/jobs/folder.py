@@ -5,8 +5,6 @@ the next claim exclusively owns the session file, so no file locks are needed. T
 its claim as a heartbeat.
 """
 
-from __future__ import annotations
-
 import json
 import os
 import secrets

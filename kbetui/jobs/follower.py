@@ -1,7 +1,5 @@
 """Reading a run's events as they come, from any process on any node."""
 
-from __future__ import annotations
-
 import os
 import socket
 import time

@@ -1,7 +1,5 @@
 """The time, memory and disk that a whole run will need."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

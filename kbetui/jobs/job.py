@@ -1,7 +1,5 @@
 """A checked description of work to do."""
 
-from __future__ import annotations
-
 import json
 import secrets
 import signal

@@ -1,7 +1,5 @@
 """Finding MPI, and the command that starts the ranks."""
 
-from __future__ import annotations
-
 import os
 import re
 import shlex

@@ -4,8 +4,6 @@ No two clocks need to agree. The age that a heartbeat seems to have only raises 
 run is dead once its heartbeat has then been watched to stand still.
 """
 
-from __future__ import annotations
-
 import math
 import os
 import socket

@@ -1,7 +1,5 @@
 """What this process may use of the machine, and how to be a good guest on it."""
 
-from __future__ import annotations
-
 import os
 import resource
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """From a request to a checked job. All that can be refused is refused here, before any work."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Iterable, Mapping, Sequence

@@ -3,8 +3,6 @@
 It is only a help in finding them, so a home folder that cannot be written is no fault.
 """
 
-from __future__ import annotations
-
 import hashlib
 import os
 import socket

@@ -1,7 +1,5 @@
 """The solves by which a run's errors are measured. Each changes one setting of the run."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Writing and submitting Slurm job scripts."""
 
-from __future__ import annotations
-
 import os
 import re
 import shlex

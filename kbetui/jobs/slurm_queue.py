@@ -1,7 +1,5 @@
 """Talking to Slurm's commands."""
 
-from __future__ import annotations
-
 import os
 import re
 import subprocess

@@ -3,8 +3,6 @@
 The ranks report how they ended on their standard output, which works on a full disk too.
 """
 
-from __future__ import annotations
-
 import os
 import secrets
 import shlex

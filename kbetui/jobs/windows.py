@@ -1,7 +1,5 @@
 """On the way to a target: whether to fit now, and how far to solve on."""
 
-from __future__ import annotations
-
 import math
 
 from kbetui.config.problem import grid_of, target_points

@@ -1,7 +1,5 @@
 """A saved run, and the physical quantities that follow from its G. Each module has one kind."""
 
-from __future__ import annotations
-
 import os
 
 from kbetui.common.text import user_path

@@ -1,7 +1,5 @@
 """The distance between two solves of one window, in G and in every series that is shown."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Literal

@@ -1,7 +1,5 @@
 """The Green's functions and the density matrix of a saved run."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The response of a saved run to its fields, and what it radiates."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 from operator import itemgetter

@@ -1,7 +1,5 @@
 """What a session file holds: its configs, its fits and their errors."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from pathlib import Path
 from typing import Self

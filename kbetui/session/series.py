@@ -1,7 +1,5 @@
 """The observables of a saved run, as series in time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import replace

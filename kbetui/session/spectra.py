@@ -1,7 +1,5 @@
 """The spectra, photoemission and distribution function of a saved run."""
 
-from __future__ import annotations
-
 import warnings
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Replacing files so that a reader, a kill or a full disk never meets half of one."""
 
-from __future__ import annotations
-
 import os
 import secrets
 import stat

@@ -1,7 +1,5 @@
 """G^< or G^> at one k in a session file, dense or compressed. See docs/sessions.md."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """A solve in a session file: its records, and the reader for the form that they have."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """The extrapolants in a session file. They are read only as far as they are used."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, fields, replace

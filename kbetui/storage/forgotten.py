@@ -1,7 +1,5 @@
 """The lines of G before the horizon in a session file: strips, and the links of the tail."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 

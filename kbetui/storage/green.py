@@ -1,7 +1,5 @@
 """A solved window in a session file. See docs/sessions.md."""
 
-from __future__ import annotations
-
 import json
 import math
 from abc import ABC, abstractmethod

@@ -1,7 +1,5 @@
 """Opening HDF5 files of unknown quality."""
 
-from __future__ import annotations
-
 import json
 import mmap
 import resource

@@ -1,7 +1,5 @@
 """The root of a session file. docs/sessions.md describes the whole layout."""
 
-from __future__ import annotations
-
 import platform
 from collections.abc import Iterable
 from datetime import UTC, datetime

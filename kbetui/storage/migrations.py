@@ -4,8 +4,6 @@ The root, each solved window and each fit carry the version that wrote them, so 
 adds to an old file without rewriting it. A step turns one version's values into the next one's.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, Literal
 

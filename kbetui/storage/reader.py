@@ -1,7 +1,5 @@
 """A session file, opened for reading."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

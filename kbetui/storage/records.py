@@ -1,7 +1,5 @@
 """Pieces of a session file as plain data, so that any rank can make them and one can write them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

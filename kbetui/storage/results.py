@@ -1,7 +1,5 @@
 """Results in a session file: a fit's spectrum, report and diagnostics."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, fields
 
 import h5py

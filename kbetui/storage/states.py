@@ -1,7 +1,5 @@
 """The one-particle states of a system that does not scatter, in a session file, and their G."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

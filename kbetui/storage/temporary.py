@@ -1,7 +1,5 @@
 """The next state of a session file, written under a temporary name."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path

@@ -1,7 +1,5 @@
 """G(t, t') for t >= t' in a session file, as the two-time solver and imports give it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import cast

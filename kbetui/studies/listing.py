@@ -1,7 +1,5 @@
 """The sessions, runs and subfolders in a folder."""
 
-from __future__ import annotations
-
 import math
 import os
 from contextlib import suppress

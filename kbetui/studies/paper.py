@@ -1,7 +1,5 @@
 """The experiments of Yin et al., arXiv:2203.14892, at its settings, and what they measure."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

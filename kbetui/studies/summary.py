@@ -1,7 +1,5 @@
 """What a session holds, as data for scripts and as text for people."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, replace
 from typing import Any
 

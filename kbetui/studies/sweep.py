@@ -1,7 +1,5 @@
 """A grid of runs over config keys, with one session file for each point."""
 
-from __future__ import annotations
-
 import itertools
 import json
 import math

@@ -1,7 +1,5 @@
 """The application: its screens' home, quitting, and surviving the terminal."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 import shlex

@@ -1,7 +1,5 @@
 """Saved sessions and live runs."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 from dataclasses import replace

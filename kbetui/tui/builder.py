@@ -1,7 +1,5 @@
 """The commands that build a model in the form: new lattices, and adding, removing and setting."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
 from string import ascii_uppercase

@@ -1,7 +1,5 @@
 """A widget that draws a chart, follows the mouse, and sends only the cells that have changed."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable
 

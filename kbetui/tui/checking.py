@@ -1,7 +1,5 @@
 """Adding the missing checks to a saved session."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Small modal questions."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 from collections.abc import Callable, Mapping

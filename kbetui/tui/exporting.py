@@ -1,7 +1,5 @@
 """The dialog that writes the chart on show to a file, and its figure in the terminal."""
 
-from __future__ import annotations
-
 import asyncio
 import tempfile
 from concurrent.futures import Future

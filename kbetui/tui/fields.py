@@ -1,7 +1,5 @@
 """One labelled line of a form."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from functools import partial

@@ -1,7 +1,5 @@
 """A page of fields that is checked on every key, and then starts a job."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The help screen: keys, and how to read each chart."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 from rich.console import Group

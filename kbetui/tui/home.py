@@ -1,7 +1,5 @@
 """The first screen: the parameters of a new run."""
 
-from __future__ import annotations
-
 import shlex
 from collections.abc import Iterator, Mapping
 from functools import partial

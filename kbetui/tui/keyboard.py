@@ -1,7 +1,5 @@
 """What a terminal sends, made fit for Textual."""
 
-from __future__ import annotations
-
 import codecs
 import re
 

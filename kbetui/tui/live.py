@@ -1,7 +1,5 @@
 """Following a run that another process is doing."""
 
-from __future__ import annotations
-
 import asyncio
 import re
 import shlex

@@ -1,7 +1,5 @@
 """Where the results screen is: its pages as a menu or as tabs, and the selection."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Literal
 

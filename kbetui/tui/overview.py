@@ -1,7 +1,5 @@
 """The first page of the results: the verdict, and the charts that bear it out."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 

@@ -1,7 +1,5 @@
 """A config as the panels of a form, and back."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """A list to pick from, which is filtered as one types."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import compress
 

@@ -1,7 +1,5 @@
 """The part of the form that says where a run goes, and what runs it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 from kbetui.config.values import Key

@@ -1,7 +1,5 @@
 """The strip under a chart that shows the drives, and where in time the chart stands."""
 
-from __future__ import annotations
-
 import numpy as np
 from rich.text import Text
 

@@ -1,7 +1,5 @@
 """Fitting a saved session again."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Playing a saved run's events back."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from textual.binding import Binding

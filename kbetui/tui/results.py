@@ -1,7 +1,5 @@
 """The charts of one session, or of several overlaid."""
 
-from __future__ import annotations
-
 import asyncio
 import textwrap
 from collections.abc import Iterator

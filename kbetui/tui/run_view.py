@@ -1,7 +1,5 @@
 """Stages, progress, charts and messages, from a list of events. Live runs and replay share it."""
 
-from __future__ import annotations
-
 import time
 
 from rich.text import Text

@@ -1,7 +1,5 @@
 """The browser's list: its columns, order, filter and marks."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable

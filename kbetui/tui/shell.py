@@ -1,7 +1,5 @@
 """What screens and widgets may ask of the application, which itself knows them all."""
 
-from __future__ import annotations
-
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Watching the grid of a sweep fill."""
 
-from __future__ import annotations
-
 import asyncio
 import subprocess
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Keys that arrive in one burst, as over a slow link, act as if they were typed one by one."""
 
-from __future__ import annotations
-
 import asyncio
 from collections import deque
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Measuring a window's errors in one way: change a setting, solve again, and compare."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Fitting the saved window, and the cheapest way to a target with a tolerance. Collective."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import NamedTuple

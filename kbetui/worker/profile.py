@@ -1,7 +1,5 @@
 """The few occupations that a live run shows of each step."""
 
-from __future__ import annotations
-
 import math
 from typing import Literal
 

@@ -1,7 +1,5 @@
 """What a rank does from its start to its exit, and how it tells the outcome."""
 
-from __future__ import annotations
-
 import os
 import socket
 import sys

@@ -1,7 +1,5 @@
 """A rank's line to the outside: events go out from rank 0, and stop requests come in."""
 
-from __future__ import annotations
-
 import signal
 import time
 from collections.abc import Callable

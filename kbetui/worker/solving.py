@@ -1,7 +1,5 @@
 """The time loop of a job: progress, checkpoints, and stopping on request."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections import deque

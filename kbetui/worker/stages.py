@@ -1,7 +1,5 @@
 """What the ranks do, in order: choose the step, solve, check, fit, solve on if need be, save."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from kbesolver.snapshot import SINGLE_PRECISION_FROM

@@ -1,7 +1,5 @@
 """Finding the step for `solver.dt = "auto"`: by trial runs before, and by a check after."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from kbesolver import DivergenceError

@@ -1,7 +1,5 @@
 """The solved window of a job as it grows: its step, its solves, and their errors."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

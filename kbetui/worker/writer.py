@@ -5,8 +5,6 @@ the newest state open, so the run goes on if the file is moved. The others send 
 one at a time, so nothing is gathered and no parallel HDF5 is needed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain

@@ -5,8 +5,6 @@ y_n = exp(-i eps dt) y_(n-1) + sum_m w_m F_(n-m)
 The predictor has m from 1 on, and the corrector m from 0 to PAST.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.quadrature import PAST

@@ -1,7 +1,5 @@
 """Released names: the old paths of modules that have moved, and of renamed attributes."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module

@@ -4,8 +4,6 @@ The basis comes from sparse-ir. It depends only on beta times the range of energ
 seconds to find, so each is kept on disk beside the compiled kernels.
 """
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping

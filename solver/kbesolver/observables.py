@@ -1,7 +1,5 @@
 """Occupations, energy and current per cell, from the time diagonal."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import Protocol
 

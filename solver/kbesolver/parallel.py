@@ -1,7 +1,5 @@
 """Sharing k-points among ranks, with or without MPI."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from typing import Any, Protocol
 

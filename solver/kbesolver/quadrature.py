@@ -1,7 +1,5 @@
 """Weights of the multistep and quadrature rules, derived in exact arithmetic."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from fractions import Fraction
 

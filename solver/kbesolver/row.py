@@ -1,7 +1,5 @@
 """One row of a function on the contour, as it passes between the steppers and the self-energy."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.kernels.compiling import kernel

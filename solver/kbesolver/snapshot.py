@@ -1,7 +1,5 @@
 """A solver's state as plain arrays: all that a caller needs in order to save and restore it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Algebra on stacks of many small matrices, where a call of BLAS or LAPACK for each is slow."""
 
-from __future__ import annotations
-
 import numpy as np
 
 _LARGEST, _FEWEST = 3, 200  # the side and the count for which going entry by entry pays

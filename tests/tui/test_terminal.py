@@ -72,7 +72,9 @@ def test_ascii_mode_sends_only_ascii(fitted_file):
             received += terminal.read(60, text)
         terminal.send(b"\x1b[6~")
         received += terminal.settle()
-    shown = re.sub(rb"\x1b\[[\d;?>]*\$?\w|\?(\x1b\[[\d;]*m)* help|\?, F1|approx 0/\?", b"", received)
+    shown = re.sub(
+        rb"\x1b\[[\d;?>]*\$?\w|\?(\x1b\[[\d;]*m)* help|\?, F1|approx 0/\?", b"", received
+    )
     assert received.isascii() and b"?" not in shown
 
 

@@ -1,7 +1,5 @@
 """Text with one pair of times a line, as t, t', re and im; or with one t a line, as a matrix."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import replace

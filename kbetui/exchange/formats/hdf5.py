@@ -1,7 +1,5 @@
 """Arrays in HDF5: plain ones, and those of JLD2, MATLAB 7.3 and TRIQS."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

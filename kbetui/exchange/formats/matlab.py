@@ -1,7 +1,5 @@
 """MATLAB's files up to version 7. Those of 7.3 are HDF5."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 

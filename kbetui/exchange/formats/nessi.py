@@ -4,8 +4,6 @@ Row i (i + 1) / 2 + j, for j <= i, holds G^R(i, j) in `ret` but G^<(j, i) in `le
 `ti` holds the rows of one i.
 """
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any

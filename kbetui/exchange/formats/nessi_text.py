@@ -1,7 +1,5 @@
 """The text of NESSi's print_to_file: `# nt ntau size sig`, then lines such as `les: i j re im`."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """NumPy's .npy and .npz. An archive is unpacked and mapped, so it need not fit in memory."""
 
-from __future__ import annotations
-
 import shutil
 import zipfile
 from pathlib import Path

@@ -1,7 +1,5 @@
 """How well fitted lines agree with solved ones: the correlations c."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal

@@ -1,7 +1,5 @@
 """The few thousand extrapolated points on which errors are sampled."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbetui.common.twotime import inside

@@ -1,7 +1,5 @@
 """What the ranks tell each other of their fits: errors, norms and equal-time values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 

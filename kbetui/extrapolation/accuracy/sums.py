@@ -1,7 +1,5 @@
 """Sums of squared errors, by entry and by stretch of time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -5,8 +5,6 @@ than its bandwidth needs, so that loses nothing, and it shrinks the eigenproblem
 of a fit's cost. The shift is still one snapshot, so no frequency is folded.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

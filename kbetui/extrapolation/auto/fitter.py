@@ -1,7 +1,5 @@
 """What the pencil and the products have in common: finding exponents, then their amplitudes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The work is cut by k and by group of entries, whatever the number of ranks. The 
 that of the exponents in t', which a group shares over a range of k.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Entries that behave alike are fitted together, and share their exponents along the diagonal."""
 
-from __future__ import annotations
-
 import math
 from collections import defaultdict
 from dataclasses import dataclass

@@ -5,8 +5,6 @@ Step 2 continues each f_m in l, which covers all later lines at once. The earlie
 enough to be continued in t from their own solved values.
 """
 
-from __future__ import annotations
-
 from functools import lru_cache
 from itertools import pairwise
 

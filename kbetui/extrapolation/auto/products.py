@@ -3,8 +3,6 @@
 One set of exponents in t and one in t' are fitted to the solved square.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

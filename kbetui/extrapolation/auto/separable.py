@@ -5,8 +5,6 @@
 X and Y are each the powers of some eigenvalues, or else the core is a table over that index.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 They come from the smallest lags, which reach furthest in t'.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbetui.common.twotime import TwoTime

@@ -6,8 +6,6 @@ distance from its validation fit, shows how far it still moves with more data. I
 the runner-up shows the errors that more data would not cure.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property

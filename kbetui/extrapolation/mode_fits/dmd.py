@@ -1,7 +1,5 @@
 """Dynamic mode decomposition of one series of snapshots: HODMD(d) and the matrix pencil."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A series as a sum of exponentials, and the least-squares fit of their amplitudes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

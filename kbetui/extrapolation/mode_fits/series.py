@@ -1,7 +1,5 @@
 """HODMD of one series, for users, with a warning wherever the fit would mislead."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any

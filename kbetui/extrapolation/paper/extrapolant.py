@@ -1,7 +1,5 @@
 """The extrapolant of the paper's schemes: a mode fit for every subdiagonal, line or strip."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Fitting the paper's schemes on all ranks, a chunk at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 from kbesolver.parallel import Communicator, own_share

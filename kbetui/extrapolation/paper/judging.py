@@ -1,7 +1,5 @@
 """Choosing among the paper's schemes and estimating their error, with `auto` as the baseline."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ fk      step 1: rows l, one fit per k.      step 2: rows t', one fit per k and s
 direct  step 1: in t at fixed t'.           step 2: in t' at fixed t.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache

@@ -4,8 +4,6 @@ C^M(tau) = -<c(tau) c+> is the Matsubara function, and C(t, -i tau) the mixed on
 axes (k, t, a, tau, b). With the sign s of the statistics, C(-i tau, t) = -s C(t, -i (beta - tau))+.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.imaginary import Basis

@@ -5,8 +5,6 @@ together. Its error is then a spurious scattering rate, and that heats the syste
 extrapolated, in which little turns fast; the other factor is computed from that, point by point.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.kernels.compiling import kernel

@@ -1,7 +1,5 @@
 """The real-time integrals of A * C for one new row, and all of C that they need."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.contour import sums

@@ -1,7 +1,5 @@
 """A * C on the starting square, where polynomials through all its times stand in for the past."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -10,8 +10,6 @@ Rows are planes that lead with the kind; where they have only one, the other is 
 tiles, and j is the first of the LANES columns that a `simd.Block` holds.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

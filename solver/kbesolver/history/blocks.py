@@ -4,8 +4,6 @@ A slab keeps only the range of rows and columns in which it is not negligible. G
 from the diagonal and weak singular vectors sit in a block's corner, so this saves a good part.
 """
 
-from __future__ import annotations
-
 import copy
 import math
 from typing import NamedTuple

@@ -6,8 +6,6 @@ them are there, they are compressed as one panel and joined to the blocks that t
 their diagonal leaf stays dense.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

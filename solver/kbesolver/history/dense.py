@@ -1,7 +1,5 @@
 """The stored triangle G(i, j), j < i, of one k-point and kind, as dense packed rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the convolution asks of a history, wherever and however it is stored."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Truncation to low rank with level-3 BLAS."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The history of G^> on a second rank, which lets two ranks share one k-point."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.history.interface import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, History

@@ -1,7 +1,5 @@
 """All histories of one function that a rank stores: how they are made, saved and loaded."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

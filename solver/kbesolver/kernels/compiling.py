@@ -4,8 +4,6 @@ Three of Numba's private names are used: the option `_nrt`, `_cache` and `_load_
 pyproject.toml has an upper bound on it, and their absence is an error, not a slow start.
 """
 
-from __future__ import annotations
-
 import hashlib
 import re
 import sys

@@ -5,8 +5,6 @@ holds one part of one entry at LANES times. *Chunks* are planes cut every LANES 
 axes (chunk, k, kind, a, b, part, lane), so that ranks can share out the times.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

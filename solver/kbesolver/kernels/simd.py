@@ -10,8 +10,6 @@ Lanes never mix except in `total`, so a result does not depend on how the column
 among ranks.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,5 @@
 """When to cut the memory, and how far."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from functools import cache

@@ -1,7 +1,5 @@
 """The error that cutting the memory has caused, in time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -7,8 +7,6 @@ The row is taken as a function of the lag alone. With D for the part of S that i
 A cut also changes the energy. That adds up in time, and changes G as a change of temperature does.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

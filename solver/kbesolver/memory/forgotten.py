@@ -1,7 +1,5 @@
 """All that one k keeps of its forgotten lines."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -3,8 +3,6 @@
 G changes slowly along the diagonal, so most new lines are sums of the shapes that are there.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator
 

@@ -6,8 +6,6 @@ Few of its solutions outlive the memory, so a few *modes* are stepped in place o
 cut adds its lines to the modes, and drops what has decayed. `Link` records how.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What a method must offer: a `Method` describes it, and a `TimeStepper` carries it out."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence

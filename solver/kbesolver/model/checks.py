@@ -1,7 +1,5 @@
 """Checks of what a model is made from. Each returns a value that cannot be changed afterwards."""
 
-from __future__ import annotations
-
 import difflib
 import math
 import numbers

@@ -1,7 +1,5 @@
 """A tight-binding Hamiltonian: h(k) = sum_R h(R) exp(2 pi i k.R), in reduced coordinates."""
 
-from __future__ import annotations
-
 import cmath
 import operator
 from collections.abc import Sequence

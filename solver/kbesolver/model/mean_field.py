@@ -3,8 +3,6 @@
 S_ab(R) = delta_ab delta_R0 spin sum_(R' c) w_ac(R') rho_cc(0) - w_ab(R) rho_ab(R)
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

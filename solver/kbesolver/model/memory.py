@@ -1,7 +1,5 @@
 """How much of the past a solver is to remember."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from kbesolver.model import checks

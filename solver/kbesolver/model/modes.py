@@ -1,7 +1,5 @@
 """The dynamic phonons of a system, all in one table."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """When the drives have settled: from then on they are constant, or repeat."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

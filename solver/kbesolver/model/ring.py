@@ -1,7 +1,5 @@
 """The paper's model: two bands on a ring, and its pulse."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Literal, get_args
 

@@ -4,8 +4,6 @@ resolved   2 a is c_a,up and 2 a + 1 is c_a,down
 nambu      2 a is c_a,up and 2 a + 1 is c+_a,down, a *hole*, whose charge is -1
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

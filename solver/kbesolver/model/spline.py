@@ -1,7 +1,5 @@
 """A smooth curve through a table, which does not swing where the table gives no hint of it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The momenta that a model and its drives cannot tell apart."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """A whole problem, and what follows from it before any time step."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The shape f(t) of a drive."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """A lattice's operators at the momenta of its grid, and their means."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

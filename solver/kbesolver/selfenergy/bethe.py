@@ -1,7 +1,5 @@
 """The Bethe lattice of infinite coordination, seen from one site."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

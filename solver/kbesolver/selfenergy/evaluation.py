@@ -1,7 +1,5 @@
 """From G to S, with all the terms that a system has."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast

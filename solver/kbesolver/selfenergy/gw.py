@@ -6,8 +6,6 @@
 With 1 in place of the spin, it equals second Born at second order in a Hubbard U.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.model import Lattice

@@ -1,7 +1,5 @@
 """A lead of free fermions with a semicircular band."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

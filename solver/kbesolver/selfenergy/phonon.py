@@ -1,7 +1,5 @@
 """Einstein phonons: a fixed bath, or dressed by the electrons."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -7,8 +7,6 @@ S^> takes G^>(t, t') and G^<(t', t), and S^< the other way round. A drive of the
 scales it by (1 + f(t)) (1 + f(t')).
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,8 +4,6 @@ L_ab(R; z, z') = i G_ab(R; z, z')^2,      X(q) = L + L U * X
 S_ab(R; z, z') = -i U_a U_b X_ab(R; z, z') G_ba(-R; z', z)
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.selfenergy.term import Pairs, ScreenedTerm

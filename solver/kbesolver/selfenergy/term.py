@@ -1,7 +1,5 @@
 """What a term of the self-energy is given, and what it must do."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Between the distinct k and real space, for chunks with the axes (chunk, k or R, ...)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.kernels.compiling import kernel

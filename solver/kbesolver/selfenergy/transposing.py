@@ -4,8 +4,6 @@ S couples all k at one pair of times, while a rank owns all times of a few k. So
 is transposed among the ranks, and every rank works on its share of t'.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

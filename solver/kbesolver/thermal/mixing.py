@@ -1,7 +1,5 @@
 """Iterating a thermal start to its fixed point."""
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Callable

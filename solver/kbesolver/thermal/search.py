@@ -1,7 +1,5 @@
 """The search for a thermal start, for any method whose iteration can be written down."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import suppress

@@ -4,8 +4,6 @@ A fixed point is unstable if the iteration's linear part has an eigenvalue above
 susceptibility has then passed through its pole. Anderson's mixing finds such points too.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 

@@ -1,7 +1,5 @@
 """The start as many-body states, each scaled by the root of its probability."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import combinations, product
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The exact solver as a `Method`."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The many-body states of given particle numbers, and their evolution in time."""
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 from itertools import combinations, groupby

@@ -1,7 +1,5 @@
 """G from many-body states, as overlaps of those that have lost or gained a particle."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A system in real space, as a list of the one-particle states that a fermion can occupy."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from itertools import product

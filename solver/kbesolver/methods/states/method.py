@@ -1,7 +1,5 @@
 """The propagator as a `Method`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

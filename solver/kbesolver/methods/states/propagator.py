@@ -1,7 +1,5 @@
 """The time loop of a system that does not scatter, whose cost is linear in the steps."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """The start of a system that does not scatter: one-particle states, and their occupations."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """What the steppers of bosonic functions share: chi under screening, and dynamic phonons."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 

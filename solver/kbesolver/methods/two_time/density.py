@@ -5,8 +5,6 @@ It costs O(nk) a step, so every rank solves it for all k and the mean field need
 The static h is integrated exactly, in its eigenbasis; the *field* is the rest of h.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

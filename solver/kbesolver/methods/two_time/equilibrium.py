@@ -3,8 +3,6 @@
 The self-energy is the real-time one at t = 0, where the mixed G is the Matsubara function.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 

@@ -1,7 +1,5 @@
 """Everything that one k-point remembers, and the kernels that advance it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The last solved row past the horizon: G from the tail, and the S that a cut leaves out."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from kbesolver.calibration import LEFT_OUT

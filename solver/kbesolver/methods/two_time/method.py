@@ -1,7 +1,5 @@
 """The two-time solver as a `Method`. docs/performance.md tests its cost model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

@@ -6,8 +6,6 @@
 Both I^< and I^> gain -i int_0^beta S(t, -i tau) G(-i tau, t') dtau.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

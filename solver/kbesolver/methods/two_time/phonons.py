@@ -6,8 +6,6 @@ Dyson's equation has the same solution, but its D0 never fades, so its memory co
 The *waves* D_XX + i D_PX and D_XX - i D_PX turn with W and -W, which the steps take exactly.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

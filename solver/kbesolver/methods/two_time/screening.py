@@ -4,8 +4,6 @@ K * chi is the same convolution as S * G. The new row enters it at s = t, which 
 implicitly, and through a few corrections near the diagonal, which are iterated.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The time loop over the k-points of one rank."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any

@@ -8,8 +8,6 @@ zigzag, or rho does, each step is corrected a second time, with S from the first
 continuation turns cautious.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

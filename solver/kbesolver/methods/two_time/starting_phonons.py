@@ -3,8 +3,6 @@
 Here D is the matrix between X and P, and obeys D = D0 + D0 * Pi * D, where Pi joins X to X.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

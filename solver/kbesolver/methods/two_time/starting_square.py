@@ -1,7 +1,5 @@
 """The starting square [0, PAST)^2, by fixed-point iteration with polynomial quadrature."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

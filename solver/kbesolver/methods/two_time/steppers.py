@@ -1,7 +1,5 @@
 """All that one rank advances together: rho, the rows of G, the mixed G, chi and the phonons."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

@@ -9,8 +9,6 @@ diagonal, however fast G turns along a row, so the last row's error at the same 
 prediction. In `errors`, the new row begins at `first_error`, which moves back one place a step.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
