@@ -429,3 +429,15 @@ def test_a_session_that_release_3_solved_wrongly_says_so_and_is_solved_anew():
     resumed, fresh = resumed_and_fresh("a.h5", 2)
     with resumed, fresh:
         assert difference(resumed.path, fresh.path) == 0 and not resumed.solve_warnings
+
+
+def test_a_session_with_all_checks_opens_whole_and_continues():
+    path = shutil.copyfile(FIXTURES / "format-4.h5", "old.h5")
+    with open_session(path) as s:
+        errors = s.accuracy.step, s.accuracy.grid, s.accuracy.approximation
+        assert errors == pytest.approx((3.882547e-5, 0.5692936, 0.02816306))
+        assert s.green("lesser", 20, 3)[1, 0, 0] == pytest.approx(0.0531902658 - 0.0729929409j)
+        assert charts_that_build(s) >= {"spectrum", "approximations", "error", "current"}
+    resumed, fresh = resumed_and_fresh(path, 3)
+    with resumed, fresh:
+        assert resumed.points == 31 and difference(resumed.path, fresh.path) < 1e-9
