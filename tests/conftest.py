@@ -38,7 +38,14 @@ def kernels(tmp_path_factory):
 def in_empty_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
-    for name in ("NO_COLOR", "KBETUI_LAUNCHER", "KBETUI_ASCII", "SLURM_JOB_ID", "SLURM_NTASKS"):
+    for name in (
+        "NO_COLOR",
+        "KBETUI_LAUNCHER",
+        "KBETUI_ASCII",
+        "SLURM_JOB_ID",
+        "SLURM_NTASKS",
+        "SLURM_TASKS_PER_NODE",
+    ):
         monkeypatch.delenv(name, raising=False)
 
 

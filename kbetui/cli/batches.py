@@ -82,7 +82,7 @@ def sweep_command(arguments: Namespace) -> int:
     if not arguments.status:
         options = slurm_options(arguments)
         if arguments.slurm and arguments.ranks is None:
-            arguments.ranks = 2 * options.nodes
+            arguments.ranks = options.usual_ranks
         planned = [
             plan_point(p, launch_of(arguments), arguments.force, arguments.slurm) for p in points
         ]

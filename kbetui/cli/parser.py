@@ -116,7 +116,7 @@ def _slurm(parser: Parser) -> None:
     group.add_argument("--partition", default="", help="default: the site's")
     group.add_argument("--account", default="", help="default: yours")
     group.add_argument("--time", default="01:00:00", help="wall-time limit (default: 01:00:00)")
-    group.add_argument("--nodes", type=int, default=1, help="default: 1")
+    group.add_argument("--nodes", type=int, help="default: as many as the ranks need")
     group.add_argument("--memory", default="", help="per node, e.g. 16G (default: the site's)")
     group.add_argument(
         "--setup",

@@ -184,7 +184,7 @@ def attach_command(arguments: Namespace) -> int:
 def submit_command(arguments: Namespace) -> int:
     options = slurm_options(arguments)
     if arguments.ranks is None:
-        arguments.ranks = 2 * options.nodes
+        arguments.ranks = options.usual_ranks
     if arguments.check:
         if (
             arguments.config

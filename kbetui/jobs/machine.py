@@ -1,6 +1,7 @@
 """What this process may use of the machine, and how to be a good guest on it."""
 
 import os
+import re
 import resource
 from collections.abc import Iterator
 from contextlib import suppress
@@ -123,5 +124,8 @@ def address_space_limit() -> float:
 
 def default_ranks() -> int:
     """The job's tasks inside a Slurm allocation; elsewhere only a few, as others share the node."""
-    tasks = os.environ.get("SLURM_NTASKS", "")
-    return int(tasks) if tasks.isdigit() else min(usable_cores(), GUEST_RANKS)
+    tasks = os.environ.get("SLURM_NTASKS") or os.environ.get("SLURM_TASKS_PER_NODE", "")
+    counts = re.findall(r"(\d+)(?:\(x(\d+)\))?", tasks)  # as in 4(x2),2
+    return sum(int(each) * int(nodes or 1) for each, nodes in counts) or min(
+        usable_cores(), GUEST_RANKS
+    )

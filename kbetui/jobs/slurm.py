@@ -11,11 +11,14 @@ from pathlib import Path
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.jobs import slurm_queue
 from kbetui.jobs.folder import RunFolder
+from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job
 from kbetui.jobs.launcher import SRUN
 from kbetui.jobs.liveness import QUEUED
 
 _SCRIPT_BYTES = 3_000_000  # Slurm takes 4 MB by default
+_SLOW_DISK = 2e7  # bytes a second that one rank writes to a busy shared file system
+_EARLIEST_SIGNAL = 65535  # seconds, as Slurm allows
 _TIME = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 
 
@@ -24,7 +27,7 @@ class SlurmOptions:
     partition: str = ""
     account: str = ""
     time: str = "01:00:00"
-    nodes: int = 1
+    nodes: int | None = None  # Slurm takes as many as the ranks need
     memory: str = ""
     setup: tuple[str, ...] = ()  # shell lines, such as `module load`
 
@@ -36,10 +39,14 @@ class SlurmOptions:
                     f"the {name} may hold only letters, digits and _ . , @ + -",
                     option=Option(name, name.upper()),
                 )
-        if self.nodes < 1:
+        if self.nodes is not None and self.nodes < 1:
             raise InputError("a job needs a node or more", option=Option("nodes", "N"))
         if self.seconds < 60:
             raise InputError("a job needs a minute or more", option=Option("time", "MINUTES"))
+
+    @property
+    def usual_ranks(self) -> int:
+        return 2 * (self.nodes or 1)
 
     @property
     def seconds(self) -> int:
@@ -69,9 +76,16 @@ def _command(job: Job) -> str:
     return f"exec {command} <<<{shlex.quote(text)}"
 
 
+def _warning_seconds(job: Job, limit: int) -> int:
+    """Early enough to write a checkpoint; Slurm may signal up to a minute sooner still."""
+    expected = forecast(job.config, job.launch.ranks or 1)
+    saving = (expected.if_cut or expected).disk / _SLOW_DISK
+    return int(max(min(limit // 20, 600), min(saving, limit // 4, _EARLIEST_SIGNAL), 20))
+
+
 def _directives(jobs: list[Job], options: SlurmOptions) -> dict[str, object]:
     ranks = jobs[0].launch.ranks or 1
-    if ranks < options.nodes:
+    if ranks < (options.nodes or 1):
         raise InputError(f"{options.nodes} nodes need at least as many ranks, not {ranks}")
     name = re.sub(r"[^A-Za-z0-9_.]+", "_", jobs[0].path.stem)[:60] if len(jobs) == 1 else "sweep"
     directives = {
@@ -83,8 +97,7 @@ def _directives(jobs: list[Job], options: SlurmOptions) -> dict[str, object]:
         "nodes": options.nodes,
         "ntasks": ranks,
         "mem": options.memory,
-        # Early enough to write a checkpoint; Slurm may send it up to a minute sooner still.
-        "signal": f"B:USR1@{min(max(options.seconds // 20, 20), 600)}",
+        "signal": f"B:USR1@{_warning_seconds(jobs[0], options.seconds)}",
         "array": f"0-{len(jobs) - 1}" if len(jobs) > 1 else "",
     }
     return {key: value for key, value in directives.items() if value}

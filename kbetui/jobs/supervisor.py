@@ -4,6 +4,7 @@ The ranks report how they ended on their standard output, which works on a full 
 """
 
 import os
+import re
 import secrets
 import shlex
 import signal
@@ -32,6 +33,8 @@ _WORKER = "kbetui.worker"
 _LAUNCHES = 3  # MPICH fails in MPI_Init on shared memory that a killed namesake has left
 _SLOW_START_SECONDS = 10
 _STOP_PATIENCE = 60  # seconds without an event or a write, after which the ranks are killed
+_SLOWEST_SYNC = 1e6  # bytes a second; a sync of the disk shows no progress
+_LOST_NODE = re.compile("node.fail", re.IGNORECASE)
 _TRACEBACK = "Traceback (most recent call last)"
 
 
@@ -73,7 +76,8 @@ class _Supervisor:
         self._last_sign = time.monotonic()
         self._log, self._time = EventLog(folder.events), 0.0
         self._signals: list[int] = []
-        self._written: list[int] = []
+        self._written: list[tuple[int, int]] = []
+        self.was_asked_to_stop = self._gave_up = False
 
     @contextmanager
     def _catching_signals(self) -> Iterator[None]:
@@ -110,11 +114,11 @@ class _Supervisor:
     def _is_stuck(self) -> bool:
         """Whether a stop request would go unanswered."""
         with suppress(OSError):
-            if (
-                written := [path.stat().st_mtime_ns for path in self.folder.temporaries()]
-            ) != self._written:
+            files = (path.stat() for path in self.folder.temporaries())
+            if (written := [(file.st_size, file.st_mtime_ns) for file in files]) != self._written:
                 self._written, self._last_sign = written, time.monotonic()
-        return time.monotonic() - self._last_sign > (_STOP_PATIENCE if self.started else 2)
+        patience = _STOP_PATIENCE + sum(size for size, _ in self._written) / _SLOWEST_SYNC
+        return time.monotonic() - self._last_sign > (patience if self.started else 2)
 
     def _ask_to_stop(self, process: subprocess.Popen[bytes]) -> None:
         self._last_sign = time.monotonic()
@@ -136,6 +140,7 @@ class _Supervisor:
                 asked = True
                 self._ask_to_stop(process)
             if asked and self._is_stuck():
+                self._gave_up = self.started is not None
                 return
             if not self.started and time.monotonic() > began + _SLOW_START_SECONDS:
                 waiting = [f"the ranks have not started yet; still waiting for {command}"]
@@ -164,7 +169,13 @@ class _Supervisor:
         process.wait()
 
     def _unexplained(self, code: int) -> Ended:
-        if self._signals or self.folder.stop_requested():
+        job = slurm_queue.own_job()  # Slurm ends one that has lost a node by the usual signal
+        if job and _LOST_NODE.search(" ".join([*self._output, slurm_queue.last_state(job)])):
+            return Ended("failed", "a node of the job was lost", 1)
+        if self._gave_up:
+            text = "the ranks did not answer the stop and were killed, with no new checkpoint"
+            return Ended("stopped", text, 1)
+        if self.was_asked_to_stop:
             return Ended("stopped", "stopped on request", 1)
         killed = launcher.was_killed(code, self._output)
         cause = (
@@ -222,6 +233,7 @@ class _Supervisor:
                 if not self._failed_in_mpi_init():
                     break
         self._log.close()
+        self.was_asked_to_stop = bool(self._signals) or self.folder.stop_requested()
         ended = self.outcome or self._unexplained(code)
         if ended.status == "stopped" and signal.SIGUSR1 in self._signals and slurm_queue.own_job():
             ended = replace(ended, message=f"{ended.message}, as the job's time limit is near")
@@ -272,6 +284,9 @@ def supervise(job: Job, folder: RunFolder, emit: Emit, watched: bool = True) -> 
     else:
         folder.remove()
     emit(ended)
+    if ended.status == "complete" and supervisor.was_asked_to_stop:  # so nothing may follow it
+        text = f"stopped on request, when {job.path} was complete already"
+        return replace(ended, status="stopped", message=text, exit_code=1)
     return ended
 
 

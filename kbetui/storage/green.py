@@ -82,6 +82,7 @@ class StoredGreen(ABC):
         self.horizon = self.cuts[-1].horizon if self.cuts else 0
         self.memory_errors = MemoryErrors(read(group.get("memory_errors", np.zeros((0, 3)))))
         lost = max(self.compression, self.memory_errors.overall(self.points))
+        self.least_memory = float(attributes.get("least_memory", 0))
         self.diagonal_noise = float(attributes.get("noise", 1e-14))
         self.noise = max(_NOISE_SHARE * lost, self.diagonal_noise)
         sizes = self.points, len(group["unfolding"]), orbitals

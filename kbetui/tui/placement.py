@@ -38,7 +38,7 @@ _RUN = [
         "Wall-time limit. The job checkpoints just before it.",
         label="Time limit",
     ),
-    Key("slurm", "nodes", 1, int, "Nodes to spread the ranks over.", low=1),
+    Key("slurm", "nodes", None, int, "Nodes to spread the ranks over.", low=1),
     Key(
         "slurm",
         "memory",
@@ -77,6 +77,6 @@ def read_placement(fields: Mapping[str, Field]) -> tuple[Launch, SlurmOptions | 
         options = SlurmOptions(
             text["partition"], text["account"], text["time"], nodes, text["memory"], setup
         )
-        ranks = ranks or 2 * nodes
+        ranks = ranks or options.usual_ranks
     command = "" if text["launcher"] == "local" else text["command"]
     return Launch(ranks, command or None), options

@@ -5,13 +5,14 @@ import time
 from collections import deque
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple, cast
 
 from kbesolver import DivergenceError, Memory
 from kbesolver.calibration import OVERRUN, RETRY_FACTOR
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.methods import Settings, TimeStepper
-from kbesolver.snapshot import Cut
+from kbesolver.snapshot import Cut, Record
 from kbetui.analysis.corrections import correction_warnings
 from kbetui.analysis.order import instability_warnings
 from kbetui.config.problem import (
@@ -70,6 +71,7 @@ class Solve:
         self._pace: deque[tuple[float, int]] = deque(maxlen=40)
         self._shown, self._grid = (0, 0.0), grid_of(self._config)
         self._fitted = _ALWAYS_FITS  # the points remembered when the RAM was last checked
+        self._least_memory = 0.0  # the time that a failed attempt has shown it to need
         self._method, self._began = method_of(self._config), time.monotonic()
 
     @cached_property
@@ -93,6 +95,9 @@ class Solve:
         memory = memory_for(self._config, self._points)
         if follows := self._request.follows:
             memory = Memory(self._grid.dt) if follows[0] else None
+        elif resume and memory and memory.tolerance:
+            self._least_memory = self._writer.green(self._name).least_memory
+            memory = replace(memory, time=self._least_memory or memory.time)
         solver = self._start(memory, resume, self._request.equilibrium)
         while not self._solve(solver, memory.tolerance if memory else 0):
             assert memory is not None
@@ -100,7 +105,7 @@ class Solve:
             least = (
                 min(RETRY_FACTOR * remembered * solver.dt, reached) if not memory.time else reached
             )
-            memory = replace(memory, time=least)
+            memory, self._least_memory = replace(memory, time=least), least
             text = f"by t = {reached:g} the memory has proved too short"
             self._reporter.emit(Notice(f"{text}; solving anew with at least {least:.3g}"))
             solver = self._start(memory, resume=False, equilibrium=solver.equilibrium)
@@ -256,6 +261,9 @@ class Solve:
         began = time.monotonic()
         momenta = momenta_of(self._config)
         records = solver_records(self._name, solver, self._grid, momenta, finished)
+        if self._least_memory and self._comm.rank == 0:
+            least = Record(self._name, attributes={"least_memory": self._least_memory})
+            records = chain(records, [least])
         self._writer.save(records, self._reporter.events, self._writer.status, replacing=self._name)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)

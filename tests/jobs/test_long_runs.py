@@ -209,6 +209,10 @@ def test_a_memory_that_returns_is_solved_anew():
     with open_session(make_session("a.h5", values)) as s:
         assert "has proved too short; solving anew" in notices(s)
         assert s.accuracy.memory < 2.5e-3
+        least, failures = s.solved.least_memory, notices(s).count("too short")
+    cli("resume", "a.h5", "--set=solver.t_max=180", "--set=solver.checks=none", "--ranks=1")
+    with open_session("a.h5") as s:
+        assert notices(s).count("too short") == failures and s.solved.least_memory == least > 0
 
 
 def test_a_short_memory_on_the_bethe_lattice_is_not_blamed_on_the_step():

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import shlex
 import shutil
 import subprocess
@@ -261,3 +262,12 @@ def test_a_job_on_a_named_cluster_is_asked_for_there(state, monkeypatch):
 
 def test_a_dry_run_warns_as_a_run_does():
     assert "too coarse" in cli("submit", "--set=solver.dt=0.3", "--dry-run").stderr
+
+
+def test_a_large_session_is_warned_in_time_to_save_it():
+    def warning(*values):
+        script = cli("submit", *values, "-o", "a.h5", "--time=8:00:00", "--dry-run").stdout
+        return int(re.search(r"USR1@(\d+)", script)[1])
+
+    large = sets({"model.nk": 2000, "solver.t_max": 400, "solver.memory": "all"})
+    assert warning() == 600 < warning(*large, "--ranks=200") <= 7200

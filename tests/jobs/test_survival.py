@@ -6,6 +6,7 @@ import resource
 import shutil
 import signal
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -16,10 +17,10 @@ import kbetui
 from kbetui import InputError, KbetuiError, open_session
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Notice, Progress, Started, Stepped
-from kbetui.jobs import liveness
+from kbetui.jobs import liveness, supervisor
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Launch
-from kbetui.jobs.liveness import DEAD, RUNNING
+from kbetui.jobs.liveness import DEAD, HEARTBEAT_SECONDS, RUNNING
 from kbetui.jobs.planning import plan_resume, plan_run
 from kbetui.storage.atomic import written_atomically
 from support import (
@@ -498,3 +499,47 @@ def test_a_low_process_limit_is_refused(monkeypatch):
     )
     with pytest.raises(InputError, match="`ulimit -u` leaves 2"):
         plan_run(Config(), Path("a.h5"), Launch())
+
+
+def slow_to_sync(when):
+    """Rank 0 makes the file `syncing`, and then waits for `go`, in the sync of that save."""
+    return planted(
+        "import os, time, pathlib, kbetui.storage.atomic as m\nsync = m._sync\n"
+        "def slowly(path):\n"
+        f"    if {when}:\n"
+        "        pathlib.Path('syncing').touch()\n"
+        "        while not os.path.exists('go'): time.sleep(0.05)\n"
+        "    sync(path)\n"
+        "m._sync = slowly"
+    )
+
+
+def test_a_stop_during_the_last_save_ends_a_sweep():
+    values = {**TINY, "solver.checks": "none", "extrapolation.method": "none"}
+    arguments = "sweep", *sets(values), "--vary=model.U=1,2", "--ranks=1", "-o", "scan"
+    process = start(*arguments, env=slow_to_sync("path.name.endswith('-2.h5')"))
+    wait_for(Path("syncing").exists)
+    process.send_signal(signal.SIGINT)
+    Path("go").touch()
+    out = process.communicate(timeout=120)[0]
+    assert process.returncode == 1 and "the sweep was stopped" in out
+    (first,) = Path("scan").glob("*.h5")
+    assert info(first)["status"] == "complete"
+
+
+@pytest.mark.parametrize("rate", [1, 1e12], ids=["it may still be saving", "it hangs"])
+def test_a_stop_waits_for_a_sync_by_the_size_of_the_file(monkeypatch, rate):
+    monkeypatch.setattr(supervisor, "_STOP_PATIENCE", 0.5)
+    monkeypatch.setattr(supervisor, "_SLOWEST_SYNC", rate)
+    monkeypatch.setenv("PYTHONPATH", slow_to_sync("True")["PYTHONPATH"])
+
+    def stop_and_release():
+        wait_for(Path("syncing").exists)
+        RunFolder(Path("a.h5")).request_stop()
+        time.sleep(HEARTBEAT_SECONDS + 2)
+        Path("go").touch()
+
+    threading.Thread(target=stop_and_release, daemon=True).start()
+    with pytest.raises(kbetui.KbetuiError) as error:
+        kbetui.run(TINY, output="a.h5", ranks=1)
+    assert Path("a.h5").exists() == (rate == 1) != ("no new checkpoint" in error.value.text)
