@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import psutil
 
-from kbesolver.parallel import Communicator
+from kbesolver.parallel import Communicator, gathered
 from kbetui.events import Entered, Event, Progress, Stage
 from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import STOP_SIGNALS
@@ -50,7 +51,8 @@ class Reporter:
 
     def measure_memory(self) -> None:
         """Note the RAM that the other ranks hold. Collective."""
-        self._others_memory = sum(self.comm.allgather(self._process.memory_info().rss)[1:])
+        own = np.array([self._process.memory_info().rss])
+        self._others_memory = int(gathered(own, self.comm.size, self.comm)[1:].sum())
 
     def enter(self, stage: Stage) -> None:
         """Announce a stage. Collective."""

@@ -8,10 +8,13 @@ from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple, cast
 
+import numpy as np
+
 from kbesolver import DivergenceError, Memory
 from kbesolver.calibration import OVERRUN, RETRY_FACTOR
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.methods import Settings, TimeStepper
+from kbesolver.parallel import gathered
 from kbesolver.snapshot import Cut, Record
 from kbetui.analysis.corrections import correction_warnings
 from kbetui.analysis.order import instability_warnings
@@ -180,9 +183,13 @@ class Solve:
         """Save or stop if it is time to. Returns rank 0's `batch`."""
         # Clocks and signals differ among ranks; what happens next must not.
         full = self._fills_the_machine(solver)
-        votes = self._comm.allgather((self._reporter.should_stop(), full, self._due(solver), batch))
+        votes = gathered(
+            np.array([[self._reporter.should_stop(), full, self._due(solver), batch]]),
+            self._comm.size,
+            self._comm,
+        )
         stop, full = (any(vote[place] for vote in votes) for place in (0, 1))
-        due, batch = votes[0][2:]
+        due, batch = votes[0, 2:].tolist()
         if stop or ((due or full) and solver.points < self._points):
             self._save(solver)
             if stop or full:

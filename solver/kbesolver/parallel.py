@@ -1,5 +1,6 @@
 """Sharing k-points among ranks, with or without MPI."""
 
+import math
 from functools import lru_cache
 from typing import Any, Protocol
 
@@ -86,8 +87,15 @@ def gathered(own: np.ndarray, count: int, comm: Communicator) -> np.ndarray:
     if comm.size == 1:
         return own
     whole = np.empty((count, *own.shape[1:]), own.dtype)
-    comm.Allgatherv(own, [whole, _sizes(count, comm.size, whole[0].size)])
+    comm.Allgatherv(
+        np.ascontiguousarray(own), [whole, _sizes(count, comm.size, math.prod(own.shape[1:]))]
+    )
     return whole
+
+
+def largest(own: float, comm: Communicator) -> float:
+    """Of all ranks; NaN if any is."""
+    return float(gathered(np.array([own], float), comm.size, comm).max())
 
 
 def summed(own: np.ndarray, comm: Communicator) -> np.ndarray:

@@ -14,6 +14,7 @@ import h5py
 import pytest
 
 from kbetui import open_session
+from kbetui.config.schema import Config
 from kbetui.events import Ended, Started
 from kbetui.jobs import launcher
 from kbetui.jobs.follower import once_visible
@@ -47,6 +48,28 @@ def test_any_rank_count_gives_the_same_solution(values, rank_counts):
     alone = make_session("1.h5", {**TINY, **values})
     for ranks in rank_counts:
         assert difference(alone, make_session(f"{ranks}.h5", {**TINY, **values}, ranks)) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"interaction": {"U": 1, "self_energy": "gw"}},
+        {"interaction.U": -2, "lattice.spin": "nambu", "start.seed": "superconductor"},
+    ],
+    ids=["screened", "ordered"],
+)
+@pytest.mark.slow
+def test_ranks_share_a_thermal_start_and_do_not_change_it(changes):
+    hoppings = [{"a": 0, "b": 0, "cell": cell, "value": -1} for cell in ([1, 0], [0, 1])]
+    values = {
+        "lattice": {"grid": [3, 3], "orbitals": 1, "spin": 2, "hoppings": hoppings},
+        "start": {"state": "thermal", "beta": 5, "filling": 0.4},
+        "solver": {"dt": 0.05, "t_max": 0.6, "checks": []},
+        "extrapolation.method": "none",
+    }
+    config = Config().updated(values).updated(changes)
+    # Three k are distinct, so the fourth rank has none.
+    assert difference(make_session("1.h5", config), make_session("4.h5", config, 4)) < 1e-14
 
 
 def test_ranks_share_the_extrapolation(fitted_file):

@@ -99,11 +99,11 @@ def test_a_run_that_loses_a_node_resumes_on_the_others(cluster, mishap):
         wait_for(has_resumed)
     finally:
         cluster.power_on(lost) if mishap == "power cut" else cluster.connect(lost, True)
-    print("DIFF", difference("a.h5", make_session("one.h5", CUT | {"solver.t_max": reached})))
+    assert difference("a.h5", make_session("one.h5", CUT | {"solver.t_max": reached})) < 1e-12
 
 
 def test_an_allocation_of_nodes_gives_a_rank_for_each_of_their_tasks(cluster):
-    assert "6 ranks" in cluster.run("salloc", "-N3", *COMMAND, "run", *sets(SMALL), "-o", "a.h5")
+    assert "3 ranks" in cluster.run("salloc", "-N3", *COMMAND, "run", *sets(SMALL), "-o", "a.h5")
 
 
 def test_ranks_that_no_node_holds_get_several(cluster):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kbesolver.model import EquilibriumError
+from kbesolver.thermal.sums import SharedMomenta
 
 TOLERANCE = 1e-10  # of G, which is the accuracy of the basis
 _RUNAWAY = 1e3  # a change of G, whose entries stay below 1
@@ -18,26 +19,26 @@ _LINEAR_BELOW = 0.05  # the change of G from which that starts, as it takes the 
 
 def converge(
     iterate: Callable[[np.ndarray], np.ndarray],
+    momenta: SharedMomenta,
     green: np.ndarray,
     mixing: float,
     progress: Callable[[float], None],
     tolerance: float = TOLERANCE,
 ) -> tuple[np.ndarray, float]:
     """Anderson's mixing, of G or of rho. Returns that and its last change."""
-    past: deque[np.ndarray] = deque(maxlen=_REMEMBERED)
+    past: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED)
     for _ in range(_MOST_ITERATIONS):
         change = iterate(green) - green
-        size = float(np.abs(change).max())
+        size = momenta.largest(change)
         if not tolerance < size < _RUNAWAY:
             break
         progress(max(math.log(size) / math.log(tolerance), 0))
-        newest = np.array([green + mixing * change, change], order="C").view(float).reshape(2, -1)
-        step = newest[0]
+        green = mixed = green + mixing * change
         if past and size < _LINEAR_BELOW:
-            moves = np.array(past) - newest
-            step = step - np.linalg.lstsq(moves[:, 1].T, newest[1], rcond=1e-12)[0] @ moves[:, 0]
-        past.append(newest)
-        green = step.view(complex).reshape(green.shape)
+            weights = momenta.least_squares([earlier - change for _, earlier in past], change)
+            for weight, (earlier, _) in zip(weights, past, strict=True):
+                green = green - weight * (earlier - mixed)
+        past.append((mixed, change))
     return green, size
 
 

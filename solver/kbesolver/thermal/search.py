@@ -33,7 +33,7 @@ def find_fixed_point(
             iterate.strength = strengths[0]
             green = guess = iterate.guess(system.ordering.seed_at(system.kspace))
             for iterate.strength in strengths:
-                green, size = converge(iterate, green, mixing, progress, tolerance)
+                green, size = converge(iterate, iterate.momenta, green, mixing, progress, tolerance)
             if not size <= TOLERANCE:
                 continue
             may_order = system.thermal and system.may_order

@@ -11,6 +11,7 @@ import numpy as np
 
 from kbesolver.model import System
 from kbesolver.thermal.mixing import TOLERANCE, converge
+from kbesolver.thermal.sums import SharedMomenta
 
 _NUDGE = 1e-5  # of a finite difference; the iteration is good to 1e-10
 # How well an eigenvalue is known at a first look, and at a close one. A Goldstone mode has 1.
@@ -24,16 +25,17 @@ _APART = 1e-4  # two solutions that are not the same
 
 
 class Iteration(Protocol):
-    """The map from G^M, or from rho, to the next one. Both lead with the distinct k."""
+    """The map from G^M, or from rho, to the next one. Both lead with this rank's `momenta`."""
 
     system: System
+    momenta: SharedMomenta
     strength: float  # by which the interaction is scaled
 
     def __call__(self, green: np.ndarray, field: np.ndarray | float = 0.0, /) -> np.ndarray:
         """With a `field` added to h."""
 
     def density(self, green: np.ndarray, /) -> np.ndarray:
-        """Its rho, as (k, n, n)."""
+        """Its rho at all distinct k, as (k, n, n)."""
 
     def guess(self, field: np.ndarray, /) -> np.ndarray:
         """Where to begin, with this field added to h."""
@@ -55,29 +57,26 @@ class Settled(NamedTuple):
     instability: np.ndarray | None = None
 
 
-def _reals(values: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(values).view(float).ravel()
-
-
 def _growing_mode(
     iterate: Iteration, green: np.ndarray, first: np.ndarray, accuracy: float = _ROUGH
 ) -> np.ndarray | None:
     """The fastest that grows out of the change `first`, with a largest entry of 1."""
-    if not (size := np.linalg.norm(first)):
+    momenta = iterate.momenta
+    if not (size := momenta.norm(first)):
         return None
-    base, basis = iterate(green), [_reals(first) / size]
+    base, basis = iterate(green), [first / size]
     matrix = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
     for count in range(1, _MOST_VECTORS + 1):
-        nudge = _NUDGE / np.abs(basis[-1]).max()
-        step = nudge * basis[-1].view(complex).reshape(green.shape)
+        nudge = _NUDGE / momenta.largest(basis[-1])
+        step = nudge * basis[-1]
         if accuracy == _ROUGH:
-            image = _reals(iterate(green + step) - base) / nudge
+            image = (iterate(green + step) - base) / nudge
         else:
-            image = _reals(iterate(green + step) - iterate(green - step)) / (2 * nudge)
+            image = (iterate(green + step) - iterate(green - step)) / (2 * nudge)
         for row, vector in enumerate(basis):
-            matrix[row, count - 1] = vector @ image
+            matrix[row, count - 1] = momenta.dot(vector, image)
             image -= matrix[row, count - 1] * vector
-        matrix[count, count - 1] = rest = np.linalg.norm(image)
+        matrix[count, count - 1] = rest = momenta.norm(image)
         values, vectors = np.linalg.eig(matrix[:count, :count])
         value, mode = values.real.max(), vectors[:, values.real.argmax()]
         residual = rest * abs(mode[-1])
@@ -89,8 +88,8 @@ def _growing_mode(
         return _growing_mode(iterate, green, first, _FINE)
     if value < 1 + accuracy + min(residual, _ROUGH - accuracy):
         return None
-    found = sum(weight * vector for weight, vector in zip(mode.real, basis, strict=False))
-    return np.asarray(found / np.abs(found).max()).view(complex).reshape(green.shape)
+    found = np.asarray(sum(x * vector for x, vector in zip(mode.real, basis, strict=False)))
+    return np.asarray(found / momenta.largest(found))
 
 
 def _escaped(iterate: Iteration, green: np.ndarray, mode: np.ndarray) -> np.ndarray | None:
@@ -99,12 +98,12 @@ def _escaped(iterate: Iteration, green: np.ndarray, mode: np.ndarray) -> np.ndar
     with suppress(np.linalg.LinAlgError, ValueError):
         for count in range(_MOST_ESCAPE_STEPS):
             change = iterate(moved) - moved
-            moved, size = moved + _MIXING * change, float(np.abs(change).max())
+            moved, size = moved + _MIXING * change, iterate.momenta.largest(change)
             before = max(before, size) if count > 2 else 0.0
             if size < before / 3:
                 break
-        moved, size = converge(iterate, moved, _MIXING, lambda _: None)
-        if size <= TOLERANCE and np.abs(moved - green).max() > _APART:
+        moved, size = converge(iterate, iterate.momenta, moved, _MIXING, lambda _: None)
+        if size <= TOLERANCE and iterate.momenta.largest(moved - green) > _APART:
             return moved
     return None
 
@@ -163,7 +162,9 @@ def _against_the_point_group(iterate: Iteration, green: np.ndarray) -> np.ndarra
     system = iterate.system
     if system.has_local_self_energy or system.kspace.distinct == system.nk:
         return None
-    response = _Response(iterate.unfolded(), green[system.kspace.unfolding])
+    unfolded = iterate.unfolded()
+    own = system.kspace.unfolding[unfolded.momenta.own]
+    response = _Response(unfolded, iterate.momenta.whole(green)[own])
     return None if (mode := response.mode()) is None else response.advice(mode)
 
 
@@ -185,7 +186,7 @@ def settle(iterate: Iteration, green: np.ndarray, guess: np.ndarray) -> Settled:
         ahead, back = _escaped(iterate, green, mode), _escaped(iterate, green, -mode)
         along = 0.0 if seed is None else response.alignment(seed, mode).real
         distances = [
-            0 if end is None else float(np.linalg.norm(end - green)) for end in (ahead, back)
+            0 if end is None else iterate.momenta.norm(end - green) for end in (ahead, back)
         ]
         if abs(along) > _ALONG:
             chosen = ahead if along > 0 else back

@@ -12,7 +12,7 @@ from kbesolver.methods.states.start import FreeStart, free_start
 from kbesolver.model import DivergenceError, ModelError, System
 from kbesolver.model.drives import Fields
 from kbesolver.observables import Meter, Observables, time_blocks
-from kbesolver.parallel import Communicator, gathered, own_share, summed
+from kbesolver.parallel import Communicator, gathered, largest, own_share, summed
 from kbesolver.quadrature import MIN_POINTS
 from kbesolver.snapshot import Record, SavedStates
 from kbesolver.stacks import adjoint, by_entry, from_states, product
@@ -157,7 +157,7 @@ class Propagator(TimeStepper):
                 mean_field = strengths * self._mean_field(states)
                 rates += product(turning.back, product(mean_field, states))
             earlier, values = values, before + _combined(_TO_NODES, rates)
-            change = np.max(self.comm.allgather(_largest(values - earlier)))
+            change = largest(_largest(values - earlier), self.comm)
             if change < _ROUND_OFF * self.system.orbitals:
                 return product(turning.to_the_end, before + _combined(_TO_THE_END[None], rates)[0])
             if not change < _RUNAWAY:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbesolver.model import System
+from kbesolver.parallel import SingleRank
 from kbesolver.stacks import from_states
 from kbesolver.thermal.mixing import chemical_potential, converge
 from kbesolver.thermal.search import find_fixed_point
+from kbesolver.thermal.sums import SharedMomenta
 
 _ROUND_OFF = 1e-13  # of rho; there is no basis to limit it
 _LAST_MIXING = 0.2  # of the steps from a solution to its last digits
@@ -62,6 +64,7 @@ class _Iteration:
     """The map from rho to the next one, with the interaction scaled by `strength`."""
 
     def __init__(self, system: System) -> None:
+        self.momenta = SharedMomenta(system.kspace.distinct, SingleRank())
         self.system, self.strength = system, 1.0
 
     def _find_mu(self, hamiltonian: np.ndarray) -> float:
@@ -118,5 +121,5 @@ def free_start(system: System, progress: Callable[[float], None]) -> FreeStart:
     if not system.may_order:
         return iterate.start_in(system.kspace.uncorrelated_density)
     density, instability = find_fixed_point(iterate, progress, _ROUND_OFF)
-    density = converge(iterate, density, _LAST_MIXING, progress, _ROUND_OFF)[0]
+    density = converge(iterate, iterate.momenta, density, _LAST_MIXING, progress, _ROUND_OFF)[0]
     return replace(iterate.start_in(density), instability=instability)

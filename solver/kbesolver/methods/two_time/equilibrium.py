@@ -12,11 +12,12 @@ from kbesolver.contour.branch import as_kinds, at_time_zero, from_time_zero, tra
 from kbesolver.imaginary import BOSON, FERMION, Basis
 from kbesolver.methods.two_time.starting_phonons import dressed_in_equilibrium
 from kbesolver.model import System
-from kbesolver.parallel import SingleRank
+from kbesolver.parallel import Communicator, largest
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import IMAGINARY
 from kbesolver.thermal.mixing import TOLERANCE, chemical_potential
 from kbesolver.thermal.search import find_fixed_point
+from kbesolver.thermal.sums import SharedMomenta
 
 _FILLING_NOISE = 10 * TOLERANCE
 _ACAUSAL = 1e-6  # G^M_aa(tau) is negative; a solution that rises above this is not physical
@@ -78,15 +79,22 @@ def largest_energy(system: System) -> float:
     return float(4 * (single + spread + sum(t.farthest_energy(system) for t in system.terms)))
 
 
-class _Iteration:
-    """The map from G^M to the next one, with the interaction scaled by `strength`."""
+def _eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """It does not raise for what has run away, as the other ranks would not notice."""
+    return np.linalg.eigvals(np.where(np.isfinite(matrices), matrices, 0))
 
-    def __init__(self, system: System, basis: Basis) -> None:
+
+class _Iteration:
+    """The map from G^M to the next one, with the interaction scaled by `strength`. Collective."""
+
+    def __init__(self, system: System, basis: Basis, comm: Communicator) -> None:
         self.system, self._basis, self.strength = system, basis, 1.0
-        self._self_energy = SelfEnergy(system, 1.0, 0, SingleRank(), basis)
+        self._self_energy = SelfEnergy(system, 1.0, 0, comm, basis)
+        self.momenta = self.pairs = SharedMomenta(system.kspace.distinct, comm)
         self._times = self._self_energy.times(IMAGINARY, np.zeros(0))
         if momenta := screened_momenta(system):
-            self._couplings = system.couplings_at(momenta.points)[:, None]
+            self.pairs = SharedMomenta(len(momenta.weights), comm)
+            self._couplings = system.couplings_at(momenta.points[self.pairs.own])[:, None]
         self.screened = np.zeros((0, basis.size, system.orbitals, system.orbitals), complex)
         self.mu, self.stable = system.start.mu, True
         self.phonons = self.polarisation = np.zeros(0)
@@ -95,7 +103,7 @@ class _Iteration:
         there, back = self._basis.transforms(BOSON)
         bare = transformed(there, from_time_zero(source[:, 0, : self._basis.size], BOSON))
         denominator = np.eye(bare.shape[-1]) - self.strength * bare @ self._couplings
-        self.stable &= bool(np.linalg.eigvals(denominator[:, len(there) // 2]).real.min() > 0)
+        self.stable &= bool((_eigenvalues(denominator[:, len(there) // 2]).real > 0).all())
         self.screened = transformed(back, np.linalg.solve(denominator, bare))
         mixed = at_time_zero(self._couplings @ self.screened @ self._couplings, BOSON)
         return np.stack([mixed, mixed], axis=1)
@@ -110,10 +118,10 @@ class _Iteration:
         return dressed
 
     def density(self, green: np.ndarray) -> np.ndarray:
-        return -transformed(self._basis.evenly[-1:], green)[:, 0]
+        return self.momenta.whole(-transformed(self._basis.evenly[-1:], green)[:, 0])
 
     def unfolded(self) -> _Iteration:
-        whole = _Iteration(replace(self.system, symmetries=False), self._basis)
+        whole = _Iteration(replace(self.system, symmetries=False), self._basis, self.momenta.comm)
         whole.mu = self.mu
         return whole
 
@@ -128,7 +136,7 @@ class _Iteration:
         system, basis = self.system, self._basis
         at_beta = basis.evenly[-1] @ basis.from_fermionic
         paired = system.lattice.has_holes  # then mu does not commute with h
-        poles = np.array(system.start.mu) if paired else np.linalg.eigvals(levels)
+        poles = np.array(system.start.mu) if paired else self.momenta.whole(_eigenvalues(levels))
         filling = system.start.filling or 0
 
         def excess(mu: float) -> float:
@@ -145,7 +153,7 @@ class _Iteration:
 
     def green_in(self, static: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
         basis = self._basis
-        levels = static[:, None] + sigma + np.zeros((len(basis.frequencies), 1, 1))
+        levels = static[self.momenta.own, None] + sigma + np.zeros((len(basis.frequencies), 1, 1))
         if self.system.start.filling:
             self.mu = self._find_mu(levels)
         return self._green_at(self.mu, levels)
@@ -168,13 +176,17 @@ class _Iteration:
 
     def is_physical(self, green: np.ndarray) -> bool:
         self(green)
-        return self.stable and bool(green.diagonal(0, 2, 3).real.max() < _ACAUSAL)
+        highest = green.diagonal(0, 2, 3).real.max(initial=0) if self.stable else np.inf
+        return largest(highest, self.momenta.comm) < _ACAUSAL
 
 
 def solve_equilibrium(
-    system: System, basis: Basis, progress: Callable[[float], None]
+    system: System, basis: Basis, progress: Callable[[float], None], comm: Communicator
 ) -> Equilibrium:
-    iterate = _Iteration(system, basis)
+    iterate = _Iteration(system, basis, comm)
     green, instability = find_fixed_point(iterate, progress)
-    bosons = iterate.screened, iterate.phonons, iterate.polarisation
-    return Equilibrium(basis, iterate.mu, green, *bosons, instability)
+    screened = (
+        iterate.pairs.whole(iterate.screened) if screened_momenta(system) else iterate.screened
+    )
+    bosons = screened, iterate.phonons, iterate.polarisation
+    return Equilibrium(basis, iterate.mu, iterate.momenta.whole(green), *bosons, instability)

@@ -7,7 +7,7 @@ from kbesolver.kernels.planes import from_planes
 from kbesolver.memory.estimator import Estimator
 from kbesolver.methods.two_time.steppers import Steppers
 from kbesolver.model import System
-from kbesolver.parallel import Communicator
+from kbesolver.parallel import Communicator, largest
 
 
 def green_rows(steppers: Steppers, n: int, earlier: int) -> list[np.ndarray]:
@@ -26,7 +26,7 @@ def estimator_for(
         return None
     horizon, room, size = steppers.horizon, steppers.work.room, system.orbitals
     own = (point.forgotten.tail.reach(n, LEFT_OUT) for point in steppers.kpoints)
-    reach = max(comm.allgather(max(own, default=0)))
+    reach = int(largest(max(own, default=0), comm))
     first = max(horizon - max(reach, 2 * (n + 1)), 0)
     green, lags = green_rows(steppers, n, horizon - first), horizon + n + 1 - first
     rows = np.array(green, complex).reshape(-1, system.frame.kinds, lags, size, size)

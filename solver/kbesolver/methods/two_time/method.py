@@ -9,6 +9,7 @@ import numpy as np
 from kbesolver.methods.interface import STEP_SECONDS, Cost, Method, Settings, TimeStepper
 from kbesolver.methods.two_time.stability import largest_stable_step
 from kbesolver.parallel import Communicator
+from kbesolver.quadrature import PAST
 from kbesolver.snapshot import RESTART_BYTES, history_bytes
 
 _BYTES_PER_SECOND = 9e9  # that one rank reads from memory
@@ -18,6 +19,7 @@ _CALL_SECONDS = 2e-5  # per channel and step
 _STATE_BYTES = 600  # per entry of G and column, besides the history
 _FORGOTTEN_BYTES = 110  # per entry of G and forgotten line
 _CUT_SECONDS = 1.2e-8  # per entry of G, column and step, to pack and step the forgotten lines
+_SQUARE_COPIES = 13  # of the starting square, that its iteration holds at once
 _CHANNEL_BYTES = 4e3  # that a file needs for a channel's datasets
 
 
@@ -74,6 +76,10 @@ class TwoTimeMethod(Method):
         seconds = channels * max(work, 0) + transforms + count * stored / 7e8
         seconds += STEP_SECONDS * max(points - done, 0)
         diagonal = 16 * size**2 * distinct * points  # every rank has it for all k
+        nodes = _TAU_NODES * bool(system.branch_beta)
+        if not done:  # the starting square is gone before the histories grow
+            each = max(each, _SQUARE_COPIES * 16 * size**2 * PAST * (nodes + PAST))
+        diagonal += 16 * size**2 * distinct * nodes  # and so G^M
         ram = count * each + ranks * diagonal, channels * each + diagonal
         return Cost(seconds, *ram, count * stored)
 

@@ -243,10 +243,10 @@ class Screening(Bosons):
         return np.asarray(couplings @ source @ couplings)
 
     def begin(self, square: Square) -> None:
-        """Take over the starting square, given at all q."""
-        self._mixed[:, :PAST] = square.mixed[self._own]
-        for q, past, row in zip(self._own, self._pasts, self._rows, strict=True):
-            past.begin(square.real[q], row)
+        """Take over the starting square at this rank's q."""
+        self._mixed[:, :PAST] = square.mixed
+        for real, past, row in zip(square.real, self._pasts, self._rows, strict=True):
+            past.begin(real, row)
 
     def step(self, n: int, source: Row, screened: Row) -> None:
         """Solve row n, given that of P, and write that of w chi w into `screened`. Collective."""

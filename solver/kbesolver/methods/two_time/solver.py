@@ -170,7 +170,7 @@ class Solver(TimeStepper):
         basis = None
         if self.comm.rank == 0:
             basis = make_basis(self.system.branch_beta, largest_energy(self.system))
-        return solve_equilibrium(self.system, self.comm.bcast(basis), progress)
+        return solve_equilibrium(self.system, self.comm.bcast(basis), progress, self.comm)
 
     def begin(
         self,
@@ -181,7 +181,7 @@ class Solver(TimeStepper):
             if self.system.branch_beta and equilibrium is None:
                 equilibrium = self._equilibrate(progress)
             system = self.system.at_mu(equilibrium.mu if equilibrium else None)
-            square = solve_starting_square(system, self.dt, equilibrium)
+            square = solve_starting_square(system, self.dt, equilibrium, self.comm)
         self._set_up(equilibrium, PAST)
         self._steppers.begin(square)
         self._correlation[:PAST] = self._meter.correlation(square.collisions, square.measured)

@@ -11,17 +11,19 @@ from kbesolver.kernels.planes import LANES, chunks_for
 from kbesolver.methods.two_time.equilibrium import Equilibrium
 from kbesolver.methods.two_time.starting_phonons import PhononSquare, StartingPhonons
 from kbesolver.model import DivergenceError, ModelError, System
-from kbesolver.parallel import SingleRank
+from kbesolver.parallel import Communicator, largest
 from kbesolver.quadrature import PAST, STARTING
 from kbesolver.selfenergy.evaluation import SelfEnergy, screened_momenta
 from kbesolver.selfenergy.term import Times
 from kbesolver.snapshot import LESSER
 from kbesolver.stacks import adjoint, flip
+from kbesolver.thermal.sums import SharedMomenta
 
 _MOST_ITERATIONS = 300  # reached only close to the step at which the iteration diverges
 _ROUND_OFF = 2e-15  # of G, for each orbital that a product sums over
 _BRANCH_ROUND_OFF = 30  # times as much: the transforms of the basis lose a digit or two
 _SCREENED_SLACK = 100  # chi may be far larger than G, and so may its round-off
+_SKEW = 1e-5  # of S, by which it may miss its symmetry
 _RUNAWAY = 1e3  # a change of G, whose entries stay below 1
 
 
@@ -31,9 +33,9 @@ class StartingSquare:
 
     Attributes
     ----------
-    green, sigma, rates : G, S, and G's rate in t apart from the static h.
-    screened : chi, if there is one.
-    density, density_rates, collisions : rho, its rate and I^<(t, t), as (t, k, n, n).
+    green, sigma, rates : G, S, and G's rate in t apart from the static h, at this rank's k.
+    screened : chi at this rank's q, if there is one.
+    density, density_rates, collisions : rho, its rate and I^<(t, t) at all k, as (t, k, n, n).
     measured : as in `SelfEnergy`.
     phonons : the dynamic ones, if there are any.
     """
@@ -57,10 +59,12 @@ def _lesser_diagonal(real: np.ndarray) -> np.ndarray:
 class _SquareSelfEnergy:
     """Hands the whole square to `SelfEnergy` at once, one row after another."""
 
-    def __init__(self, system: System, dt: float, equilibrium: Equilibrium | None) -> None:
+    def __init__(
+        self, system: System, dt: float, equilibrium: Equilibrium | None, comm: Communicator
+    ) -> None:
         basis = equilibrium.basis if equilibrium else None
         self._dt, self._nodes = dt, basis.size if basis else 0
-        self.evaluation = SelfEnergy(system, dt, PAST, SingleRank(), basis, rows=PAST)
+        self.evaluation = SelfEnergy(system, dt, PAST, comm, basis, rows=PAST)
         self._times = Times.joined(
             [self.evaluation.times(n, dt * STARTING[n]) for n in range(PAST)]
         )
@@ -76,9 +80,12 @@ class _SquareSelfEnergy:
             )
             self.phonons = StartingPhonons(system, dt, basis, *matsubara)
         if momenta := screened_momenta(system):
-            self._couplings, self._weights = system.couplings_at(momenta.points), momenta.weights
+            self._pairs, self._weights = SharedMomenta(len(momenta.weights), comm), momenta.weights
+            self._couplings = system.couplings_at(momenta.points[self._pairs.own])
             if equilibrium:
-                self._branch = Branch(equilibrium.basis, BOSON, equilibrium.screened)
+                self._branch = Branch(
+                    equilibrium.basis, BOSON, equilibrium.screened[self._pairs.own]
+                )
 
     def _packed(self, square: Square) -> np.ndarray:
         count, kinds, _, _, size, _ = square.real.shape
@@ -86,10 +93,10 @@ class _SquareSelfEnergy:
         rows = np.zeros((count, kinds, PAST, width, size, size), complex)
         rows[:, :, :, : self._nodes] = as_kinds(square.mixed.swapaxes(2, 3))[:, :kinds]
         rows[:, :, :, -PAST:] = square.real
-        return rows.reshape(count, kinds, -1, size, size)
+        return rows.reshape(count, kinds, PAST * width, size, size)
 
     def _unpacked(self, values: np.ndarray) -> Square:
-        rows = values.reshape(*values.shape[:2], PAST, -1, *values.shape[3:])
+        rows = values.reshape(*values.shape[:2], PAST, values.shape[2] // PAST, *values.shape[3:])
         return Square(rows[:, :, :, -PAST:], rows[:, LESSER, :, : self._nodes].swapaxes(2, 3))
 
     def _screen(self, values: np.ndarray) -> np.ndarray:
@@ -104,7 +111,7 @@ class _SquareSelfEnergy:
         integral = convolve(factor, self.screened or source, self._dt, self._branch)
         chi = Square(from_lower(source.real + integral.real), source.mixed + integral.mixed)
         self.screened = chi
-        excess = _lesser_diagonal(source.real - chi.real).imag
+        excess = self._pairs.whole(_lesser_diagonal(source.real - chi.real).imag)
         self._excess = np.tensordot(self._weights, excess, 1)
         mixed = (for_mixed @ chi.mixed.swapaxes(2, 3) @ for_mixed).swapaxes(2, 3)
         return self._packed(Square(for_real @ chi.real @ for_real, mixed))
@@ -129,10 +136,12 @@ class _SquareSelfEnergy:
 class _Integrator:
     """G from its rates. In the frame of the static h, each integral is that of a polynomial."""
 
-    def __init__(self, system: System, dt: float, density: np.ndarray, mixed: np.ndarray) -> None:
+    def __init__(
+        self, system: System, own: slice, dt: float, density: np.ndarray, mixed: np.ndarray
+    ) -> None:
         """`density` and `mixed` are rho and G(t, -i tau) at t = 0+."""
         self._weights, self._density, self._mixed = dt * STARTING, density, mixed
-        levels, states = np.linalg.eigh(system.frame.static_hamiltonian)
+        levels, states = np.linalg.eigh(system.frame.static_hamiltonian[own])
         phases = np.exp(-1j * levels[:, None, None] * (dt * np.arange(PAST))[:, None, None])
         self._turns = (states[:, None] * phases) @ states.conj().swapaxes(1, 2)[:, None]
         self._back = self._turns.conj().swapaxes(2, 3)
@@ -163,35 +172,37 @@ class _Integrator:
 
 
 def _initial(
-    system: System, equilibrium: Equilibrium | None
+    system: System, equilibrium: Equilibrium | None, own: slice
 ) -> tuple[np.ndarray, np.ndarray, Branch | None]:
-    """rho and the mixed G at t = 0+, and the imaginary branch."""
+    """rho at t = 0+; and at the `own` k, the mixed G there and the imaginary branch."""
     if equilibrium is None:
-        size = system.orbitals
-        return (
-            system.kspace.initial_density,
-            np.zeros((system.kspace.distinct, size, 0, size), complex),
-            None,
-        )
-    kick, branch = system.kspace.kick, Branch(equilibrium.basis, FERMION, equilibrium.green)
+        density, size = system.kspace.initial_density, system.orbitals
+        return density, np.zeros((len(density[own]), size, 0, size), complex), None
     density = -transformed(equilibrium.basis.evenly[-1:], equilibrium.green)[:, 0]
-    return kick @ density @ adjoint(kick), from_left(kick, branch.start), branch
+    kick = np.broadcast_to(system.kspace.kick, density.shape)
+    branch = Branch(equilibrium.basis, FERMION, equilibrium.green[own])
+    return kick @ density @ adjoint(kick), from_left(kick[own], branch.start), branch
 
 
-def _require_physical(sigma: np.ndarray) -> None:
+def _require_physical(sigma: np.ndarray, momenta: SharedMomenta) -> None:
     """The steps take S(t', t) from S(t, t'), so they would not notice a term that breaks this."""
-    if not np.allclose(sigma, flip(sigma).swapaxes(2, 3), atol=1e-8 * np.abs(sigma).max()):
+    if not momenta.largest(sigma - flip(sigma).swapaxes(2, 3)) <= _SKEW * momenta.largest(sigma):
         hint = "is there a factor of i too many?"
         raise ModelError("terms", "must obey S(t', t) = -S(t, t')+, as G does", hint)
 
 
 def solve_starting_square(
-    system: System, dt: float, equilibrium: Equilibrium | None
+    system: System, dt: float, equilibrium: Equilibrium | None, comm: Communicator
 ) -> StartingSquare:
-    """For all k; it is small, so every rank solves it."""
-    first_density, first_mixed, branch = _initial(system, equilibrium)
-    propagate = _Integrator(system, dt, first_density, first_mixed)
-    self_energy = _SquareSelfEnergy(system, dt, equilibrium)
+    """Collective."""
+    own = (momenta := SharedMomenta(system.kspace.distinct, comm)).own
+
+    def lesser_diagonal(square: Square) -> np.ndarray:
+        return momenta.whole(_lesser_diagonal(square.real)).swapaxes(0, 1)
+
+    first_density, first_mixed, branch = _initial(system, equilibrium, own)
+    propagate = _Integrator(system, own, dt, first_density[own], first_mixed)
+    self_energy = _SquareSelfEnergy(system, dt, equilibrium, comm)
     drives = system.fields(dt * np.arange(PAST))[0]
     external = np.array([system.frame.external_field(drives, n) for n in range(PAST)])
     strengths = (1 + drives.interaction)[:, None, None, None]
@@ -204,14 +215,14 @@ def solve_starting_square(
 
     green = propagate.free()
     for iteration in range(_MOST_ITERATIONS):
-        density = -1j * _lesser_diagonal(green.real).swapaxes(0, 1)
+        density = -1j * lesser_diagonal(green)
         field = (external + strengths * system.kspace.mean_field.of(density)).swapaxes(0, 1)
         mean = np.tensordot(system.kspace.weights, density, (0, 1))
-        field = field + phonons.field(first_shifts, mean) if phonons else field
+        field = (field + phonons.field(first_shifts, mean) if phonons else field)[own]
         earlier = self_energy.bosons()
         sigma = self_energy(green)
         if iteration == 0 and system.terms:
-            _require_physical(sigma.real)
+            _require_physical(sigma.real, momenta)
         integral = convolve(sigma, green, dt, branch)
         rates = Square(
             -1j * (field[:, None, :, None] @ green.real + integral.real),
@@ -222,8 +233,9 @@ def solve_starting_square(
         change = updated.distance(green)
         for now, before in zip(self_energy.bosons(), earlier, strict=False) if iteration else ():
             change = max(change, now.distance(before) / _SCREENED_SLACK)
+        change = largest(change, comm)
         if change < converged and (iteration or not self_energy.bosons()):
-            along_t = _lesser_diagonal(rates.real).swapaxes(0, 1)
+            along_t = lesser_diagonal(rates)
             return StartingSquare(
                 green=green,
                 sigma=sigma,
@@ -231,7 +243,7 @@ def solve_starting_square(
                 screened=self_energy.screened,
                 density=density,
                 density_rates=-1j * (along_t + flip(along_t)),
-                collisions=_lesser_diagonal(integral.real).swapaxes(0, 1),
+                collisions=lesser_diagonal(integral),
                 measured=self_energy.evaluation.measured,
                 phonons=phonons.square(first_shifts, mean) if phonons else None,
             )

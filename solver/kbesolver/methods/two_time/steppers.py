@@ -127,12 +127,12 @@ class Steppers:
             self.phonons.begin(square.phonons)
             self.diagonal.displacements[:PAST] = square.phonons.moments[..., -1].real.T
         self.diagonal.load(square.density, square.density_rates)
-        green, sigma, rates, own = square.green, square.sigma, square.rates, self._own
+        green, sigma, rates = square.green, square.sigma, square.rates
         if self._mixed:
-            self._mixed.begin(green.mixed[own], sigma.mixed[own], rates.mixed[own])
+            self._mixed.begin(green.mixed, sigma.mixed, rates.mixed)
         if self.screening and square.screened:
             self.screening.begin(square.screened)
-        for k, point in zip(own, self.kpoints, strict=True):
+        for k, point in enumerate(self.kpoints):
             point.begin(green.real[k], sigma.real[k], rates.real[k])
         if self._keeper:
             for _ in range(PAST):
