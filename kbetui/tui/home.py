@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from kbetui.jobs.follower import Follower
 from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_detached
+from kbetui.jobs.warming import Warmer
 from kbetui.storage.atomic import unused_name, written_atomically
 from kbetui.studies.sweep import Point, plan_point, sweep_detached, sweep_grid, sweep_points
 from kbetui.tui.base import Command
@@ -41,6 +43,7 @@ from kbetui.tui.placement import placement_panels, read_placement
 from kbetui.tui.sweeping import SweepScreen
 
 _PRESET, _BUILT = "form.preset", "my-model"
+_WARMER = Warmer()
 _MOST_POINTS = 200  # of a sweep, all of which are checked on every key
 _LONG_SECONDS, _LARGE_BYTES = 600, 4e9  # from which a run is asked about
 
@@ -231,6 +234,9 @@ class HomeScreen(FormScreen):
         # The more expensive end of a sweep stands for all its points.
         cost = max((forecast(end, ranks) for end in ends), key=lambda one: one.seconds)
         self._preview(job.config)
+        if options is None:  # the nodes of a queue may have other CPUs
+            with suppress(OSError):
+                _WARMER.prepare(job.config)
         longer = ", or more to meet the tolerance" if job.config.extrapolation.tolerance else ""
         takes = f"A sweep of {plural(len(points), 'run')}. Each takes" if points else "Takes"
         return Checked(
