@@ -93,8 +93,9 @@ def _values(key: Key, text: str) -> list[Any]:
             key.path,
         )
     (first, unit), (last, other) = (
-        split_unit(end) or (argument(key.path, end), "") for end in ends
+        (key.quantity and split_unit(end)) or (argument(key.path, end), "") for end in ends
     )
+    unit = other if key.is_angle and not first else unit  # as in 0:pi:5
     if unit != other:
         raise InputError(f"both ends of a range need the same unit, not {text!r}", key.path)
     steps = (first + (last - first) * i / (count - 1) for i in range(int(count)))

@@ -137,7 +137,9 @@ def test_a_late_drive_that_is_not_smooth_on_the_grid_is_counted(form, solver):
         return (-1j * (h @ rho.reshape(3, 3) - rho.reshape(3, 3) @ h)).ravel()
 
     start = system.initial_density[0].astype(complex).ravel()
-    exact = solve_ivp(slope, (0, times[-1]), start, t_eval=times, max_step=0.01, rtol=1e-9).y
+    exact = solve_ivp(
+        slope, (0, times[-1]), start, t_eval=times, max_step=0.01, rtol=1e-11, atol=1e-13
+    ).y
     apart = np.abs(n.values - exact[::4].real.T)
     assert (apart <= n.errors + 1e-9).all() and apart.max() < 3 * accuracy.total
     assert (accuracy.verdict == "reliable") == (form["shape"] == "table")

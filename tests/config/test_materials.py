@@ -97,6 +97,8 @@ def test_a_delay_scan_leaves_the_pump_where_it_is():
     centres = [[d.waveform.center / FS for d in p.config.system.built.drives] for p in points]
     assert np.allclose(centres, [[3, 2], [3, 4], [3, 6]])
     assert points[0].path.name == "drive.1.delay=-1fs.h5"
+    points = sweep_points(config, ["drive.0.phase=0:pi:3"], Path())
+    assert [p.config.system.drive[0].shape.phase / np.pi for p in points] == [0, 0.5, 1]
 
 
 async def test_a_form_shows_units_and_keeps_every_digit():
