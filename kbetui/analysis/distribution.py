@@ -48,9 +48,12 @@ def usual_width(dt: float, solved: int) -> float:
     return dt * min(30, solved // 8 + 1)
 
 
-def distribution(green: ExtendedGreen, time: float, width: float) -> Distribution:
-    """The distribution that a probe sees, summed over all k and orbitals."""
+def distribution(
+    green: ExtendedGreen, time: float, width: float, stored: np.ndarray | None = None
+) -> Distribution:
+    """The distribution that a probe sees, summed over all orbitals, and these `stored` k or all."""
     grid = green.grid
+    counts = grid.multiplicity if stored is None else grid.multiplicity[stored]
     spectrum.require_greater(grid)
     first, last = grid.t_start, grid.time(green.points - 1)
     width = min(width, (last - first) / (2 * spectrum.PROBE_CUTOFF))
@@ -59,7 +62,7 @@ def distribution(green: ExtendedGreen, time: float, width: float) -> Distributio
     )
     sums = np.array(
         [
-            grid.multiplicity @ spectrum.probed_sums(green, kind, time, width)
+            counts @ spectrum.probed_sums(green, kind, time, width, stored=stored)
             for kind in range(grid.kinds)
         ]
     )

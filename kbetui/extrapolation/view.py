@@ -123,8 +123,9 @@ class ExtendedGreen:
     def _stored_lag_sums(
         self, kind: int, weights: np.ndarray, orbital: int | None, stored: np.ndarray | None
     ) -> np.ndarray:
-        ks = range(self.grid.distinct)
-        sums = np.stack([self.solved.channel(kind, k).lag_sums(weights, orbital) for k in ks])
+        sums = np.zeros((self.grid.distinct, len(weights)), complex)
+        for k in range(len(sums)) if stored is None else np.unique(stored).tolist():
+            sums[k] = self.solved.channel(kind, k).lag_sums(weights, orbital)
         summer = LagSummer(weights, self.solved.points, orbital)
         for extrapolant in sorted(self.extrapolants, key=lambda extrapolant: extrapolant.entries):
             sums[extrapolant.momenta] += extrapolant.lag_sums(kind, summer)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from kbesolver.snapshot import GREATER, LESSER
-from kbetui.analysis.distribution import usual_width
+from kbetui.analysis.distribution import distribution, usual_width
 from kbetui.analysis.measured_error import Difference, MeasuredError
 from kbetui.analysis.spectrum import PROBE_CUTOFF
 from kbetui.analysis.time_series import OBSERVABLES
@@ -18,6 +18,7 @@ from kbetui.session import Session
 
 Differing = Literal["numerics", "grid", "approximation"]
 _DENSITY_TIMES, _TEMPERATURE_TIMES = 128, 6  # each costs a pass over all k
+_SAMPLED_MOMENTA = 12  # that stand for all in the error of a temperature
 
 
 def shown_series(run: Session, differing: Differing) -> Iterator[tuple[str, np.ndarray]]:
@@ -69,11 +70,17 @@ def _of_temperatures(runs: tuple[Session, Session], mesh: Mesh, dt: float) -> Di
     width = min(usual_width(dt, round(end / dt)), end / (2 * PROBE_CUTOFF))
     times = np.linspace(PROBE_CUTOFF * width, end - PROBE_CUTOFF * width, _TEMPERATURE_TIMES)
     shared = np.unique((times / mesh.unit).round().astype(int))
-    ours, theirs = (
-        np.array([1 / run.distribution(mesh.unit * time, width).beta for time in shared])
-        for run in runs
-    )
-    return Difference(shared, (ours - theirs)[:, None])
+    same_momenta = runs[0].grid.unfolding == runs[1].grid.unfolding
+
+    def apart(time: int, stored: np.ndarray | None = None) -> float:
+        ours, theirs = (distribution(run.extended, mesh.unit * time, width, stored) for run in runs)
+        return float(np.subtract(*1 / np.array([ours.beta, theirs.beta])))
+
+    if (count := runs[0].grid.distinct) <= _SAMPLED_MOMENTA or not same_momenta:
+        return Difference(shared, np.array([[apart(time)] for time in shared]))
+    some = np.linspace(0, count - 1, _SAMPLED_MOMENTA).astype(int)
+    sampled = ((time, apart(time, some)) for time in shared)  # they may miss the Fermi level
+    return Difference(shared, np.array([[x if np.isfinite(x) else apart(t)] for t, x in sampled]))
 
 
 def _of_local_green(runs: tuple[Session, Session], mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
