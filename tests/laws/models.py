@@ -266,7 +266,7 @@ def laser(dice, config):
 
 
 def trace(dice, along):
-    times = np.linspace(0, 2.4, 241)
+    times = np.linspace(0, 2.4, 961)  # the work takes its second derivative
     parts = np.sin(np.outer(times, [2.5, 4])) * np.sin(np.pi * times / 2.4)[:, None] ** 6
     columns = [
         {"polarisation": along, "values": parts[:, 0].round(12).tolist()},

@@ -108,3 +108,8 @@ def test_all_of_the_schema_is_drawn():
     configs += [notation(config) for config in lattices for notation in NOTATIONS]
     drawn = {entry for config in configs for name in config for entry in used(config[name], name)}
     assert not sorted(wanted - drawn), "add a row to a table of laws/models.py"
+
+
+@pytest.mark.slow
+def test_a_seed_keeps_its_sign_where_the_way_from_the_normal_state_swings_over():
+    assert not violation(582, "grid_and_supercell")

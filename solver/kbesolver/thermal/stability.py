@@ -18,6 +18,7 @@ _NUDGE = 1e-5  # of a finite difference; the iteration is good to 1e-10
 _ROUGH, _FINE = 2e-3, 2e-5
 _FEWEST_VECTORS, _MOST_VECTORS = 8, 30  # of Arnoldi's iteration
 _KICK, _MIXING, _MOST_ESCAPE_STEPS = 0.03, 0.5, 200
+_GENTLE = 0.2  # a mixing that does not swing
 _MOST_ESCAPES = 4
 _EQUAL = 1e-6  # the distances to two solutions that a symmetry makes of one another
 _ALONG = 0.3  # the cosine from which a field counts as seeding a mode
@@ -157,6 +158,20 @@ class _Response:
         return np.asarray(field / np.abs(field).max())
 
 
+def _along_the_seed(
+    iterate: Iteration, response: _Response, seed: np.ndarray, green: np.ndarray, end: np.ndarray
+) -> np.ndarray:
+    """The way from `green` can swing over to the opposite order. Its mirror image is then tried."""
+    if response.alignment(seed, end - green).real > -_ALONG:
+        return end
+    mirrored, size = converge(iterate, iterate.momenta, 2 * green - end, _GENTLE, lambda _: None)
+    return (
+        mirrored
+        if size <= TOLERANCE and response.alignment(seed, mirrored - green).real > _ALONG
+        else end
+    )
+
+
 def _against_the_point_group(iterate: Iteration, green: np.ndarray) -> np.ndarray | None:
     """The seed of an order that tells apart some k which are solved as one."""
     system = iterate.system
@@ -190,6 +205,8 @@ def settle(iterate: Iteration, green: np.ndarray, guess: np.ndarray) -> Settled:
         ]
         if abs(along) > _ALONG:
             chosen = ahead if along > 0 else back
+            if chosen is not None and seed is not None:
+                chosen = _along_the_seed(iterate, response, seed, green, chosen)
         elif abs(distances[0] - distances[1]) > _EQUAL * max(distances):
             chosen = ahead if distances[0] > distances[1] else back  # the deeper one lies farther
         else:
