@@ -244,3 +244,13 @@ def test_an_equilibrium_is_not_solved_on_for_a_tolerance_below_the_steps_error()
     values["extrapolation"] = {"t_max": 2000, "tolerance": 1e-4}
     with open_session(make_session("a.h5", values)) as s:
         assert s.solved_points < 1000 and "for the tolerance, lower solver.dt" in notices(s)
+
+
+def test_a_resume_keeps_the_memory_that_a_failed_attempt_has_called_for():
+    values = {**BETHE, **UNFITTED, "solver": {"t_max": 5, "tolerance": 0.01, "checks": []}}
+    for name in "plain.h5", "warned.h5":
+        make_session(name, values)
+    with h5py.File("warned.h5", "r+") as file:
+        file["green"].attrs["least_memory"] = 30
+    with resume("plain.h5", 80, 1) as plain, resume("warned.h5", 80, 1) as warned:
+        assert plain.route.shortest < 30 <= warned.route.shortest
