@@ -23,7 +23,6 @@ _MOST_ITERATIONS = 300  # reached only close to the step at which the iteration 
 _ROUND_OFF = 2e-15  # of G, for each orbital that a product sums over
 _BRANCH_ROUND_OFF = 30  # times as much: the transforms of the basis lose a digit or two
 _SCREENED_SLACK = 100  # chi may be far larger than G, and so may its round-off
-_SKEW = 1e-5  # of S, by which it may miss its symmetry
 _RUNAWAY = 1e3  # a change of G, whose entries stay below 1
 
 
@@ -186,7 +185,8 @@ def _initial(
 
 def _require_physical(sigma: np.ndarray, momenta: SharedMomenta) -> None:
     """The steps take S(t', t) from S(t, t'), so they would not notice a term that breaks this."""
-    if not momenta.largest(sigma - flip(sigma).swapaxes(2, 3)) <= _SKEW * momenta.largest(sigma):
+    is_close = np.allclose(sigma, flip(sigma).swapaxes(2, 3), atol=1e-8 * momenta.largest(sigma))
+    if largest(not is_close, momenta.comm):
         hint = "is there a factor of i too many?"
         raise ModelError("terms", "must obey S(t', t) = -S(t, t')+, as G does", hint)
 
