@@ -52,10 +52,10 @@ def dipoles(system: System) -> dict[str, Drive]:
         if drive.coupling == "dipole" and all(np.linalg.matrix_rank(p) == 2 for p in pairs):
             found.append(drive)
     named = {f"dipole {system.drives.index(drive)}": drive for drive in found}
-    for laser in (drive for drive in field_drives(system) if drive.polarisation is not None):
-        if not system.lattice.dimensions:  # a cluster radiates along each axis that it extends in
-            along = zip("xyz", system.lattice.cell_moments, strict=True)
-            named |= {f"dipole {x}": replace(laser, matrix=r) for x, r in along if r.any()}
+    lasers = [drive for drive in field_drives(system) if drive.polarisation is not None]
+    if lasers and not system.lattice.dimensions:  # a cluster radiates along each of its axes
+        along = zip("xyz", system.lattice.cell_moments, strict=True)
+        named |= {f"dipole {x}": replace(lasers[-1], matrix=r) for x, r in along if r.any()}
     return named
 
 

@@ -17,7 +17,7 @@ from kbetui.config.matrix_elements import (
     Elements,
     GreenElements,
     MatrixElement,
-    PerDirectionList,
+    PerDirectionUnlessCluster,
     as_matrix,
 )
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
@@ -66,17 +66,13 @@ class SpinorField(Coupling):
         return {"coupling": "dipole", "matrix": as_matrix(self.elements, scope.of_green.names)}
 
 
-class _Direction(PerDirectionList):
-    def count(self, scope: Scope) -> int | None:
-        return scope.dimensions or None  # the solver tells a cluster that it has none
-
-
 @dataclass(frozen=True, kw_only=True)
 class Peierls(Coupling):
     tag = "peierls"
     summary = "multiplies h_ab(R) by exp(i f(t) e.(R + r_b - r_a)), with no 2 pi"
 
-    direction: Annotated[tuple[float, ...], _Direction] | None = key(
+    # The solver tells a cluster that it has no direction.
+    direction: Annotated[tuple[float, ...], PerDirectionUnlessCluster] | None = key(
         "Direction", "The e of a Peierls phase, in reduced coordinates.", None, needed=True
     )
 

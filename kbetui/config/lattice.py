@@ -10,7 +10,7 @@ import numpy as np
 
 from kbesolver import Lattice
 from kbesolver.model.lattice import Spinors
-from kbesolver.model.spinors import summed
+from kbesolver.model.spinors import merged
 from kbetui.common.limits import (
     MAX_FREE_MOMENTA,
     MAX_HOPPINGS,
@@ -26,9 +26,10 @@ from kbetui.config.matrix_elements import (
     Bond,
     Elements,
     GreenElements,
+    InIndicesOfGreen,
     OnsiteEnergy,
     PerDirection,
-    PerDirectionList,
+    PerDirectionUnlessCluster,
     PerOrbital,
     as_hoppings,
     read_matrix,
@@ -99,11 +100,8 @@ class _Grid(ListOf):
         return super().json_schema() | {"maxItems": _MOST_DIMENSIONS}
 
 
-class _Position(PerDirectionList):
+class _Position(PerDirectionUnlessCluster):
     """Reduced coordinates, or in a cluster Cartesian ones."""
-
-    def count(self, scope: Scope) -> int | None:
-        return scope.dimensions or None
 
     def read(self, value: Any, path: str, scope: Scope) -> Any:
         position = super().read(value, path, scope)
@@ -112,11 +110,6 @@ class _Position(PerDirectionList):
         if scope.dimensions and any(isinstance(x, Measured) for x in position):
             raise InputError("is in reduced coordinates, which have no unit", path)
         return position
-
-
-class _InIndicesOfGreen(ListOf):
-    def read(self, value: Any, path: str, scope: Scope) -> Any:
-        return super().read(value, path, scope.of_green)
 
 
 class _Model(ValueType):
@@ -254,7 +247,7 @@ class LatticeSection(Section):
         most=MAX_HOPPINGS,
         in_form=False,
     )
-    spin_dipoles: Annotated[tuple[DipoleElement, ...], _InIndicesOfGreen] | None = key(
+    spin_dipoles: Annotated[tuple[DipoleElement, ...], InIndicesOfGreen] | None = key(
         "Spin dipoles",
         "With resolved spins, what is added to `dipoles`, in the indices of G.",
         None,
@@ -333,7 +326,7 @@ class LatticeSection(Section):
         if self.grid or not any(self.positions or ()):
             return lattice
         places = [(a, a, (), r or (0,)) for a, r in enumerate(self.positions or ())]
-        return replace(lattice, dipoles=summed([*lattice.dipoles, *places]))
+        return replace(lattice, dipoles=merged([*lattice.dipoles, *places]))
 
 
 def _names(orbitals: int | tuple[str, ...]) -> tuple[str, ...]:

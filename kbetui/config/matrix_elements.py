@@ -109,6 +109,18 @@ class PerDirectionList(ListOf):
         return scope.dimensions
 
 
+class PerDirectionUnlessCluster(PerDirectionList):
+    """In a cluster, it may have any number of entries."""
+
+    def count(self, scope: Scope) -> int | None:
+        return scope.dimensions or None
+
+
+class InIndicesOfGreen(ListOf):
+    def read(self, value: Any, path: str, scope: Scope) -> Any:
+        return super().read(value, path, scope.of_green)
+
+
 OrbitalIndex = Annotated[int, _OrbitalIndex]
 Orbital = Annotated[int | str, _Orbital]
 Amplitude = Annotated[complex, _Amplitude]
@@ -170,9 +182,8 @@ class ElementList(ListOf):
         return {"anyOf": [super().json_schema(), {"type": "array", "items": row}]}
 
 
-class _GreenElementList(ElementList):
-    def read(self, value: Any, path: str, scope: Scope) -> Any:
-        return super().read(value, path, scope.of_green)
+class _GreenElementList(InIndicesOfGreen, ElementList):
+    pass
 
 
 class _PerOrbitalOrSpin(_PerOrbital):

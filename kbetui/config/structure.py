@@ -104,12 +104,14 @@ class Single(ValueType):
         words = (*key.words, key.unset) if key.default is None else key.words
         others: list[Json] = [{"const": word} for word in words]
         if key.quantity:
-            units = "|".join(re.escape(unit).replace("\\ ", " ") for unit in units_of(key.quantity))
+            units = "|".join(map(re.escape, units_of(key.quantity)))
             others.append({"type": "string", "pattern": f"^[-+.0-9eE]+ ?({units})$"})
         return {"anyOf": [schema, *others]} if others else schema
 
 
-class FileName(ValueType):
+class Note(ValueType):
+    """Any text."""
+
     def __init__(self, key: Key, hint: Any) -> None:
         self.key = replace(key, kind=str)
 
@@ -120,8 +122,8 @@ class FileName(ValueType):
         return {"type": "string"}
 
 
-class Note(FileName):
-    """Text that nothing acts on."""
+class FileName(Note):
+    """In a config file, it counts from the folder of that file."""
 
 
 class ListOf(ValueType):
@@ -438,7 +440,7 @@ def file_keys(root: ValueType) -> Iterator[str]:
     elif isinstance(root, Table):
         for member in root.members.values():
             yield from file_keys(member)
-    elif type(root) is FileName:
+    elif isinstance(root, FileName):
         yield from (root.key.name, *root.key.aliases)
 
 

@@ -288,8 +288,10 @@ class SystemConfig(Section):
 
     def _forgotten_units(self) -> list[str]:
         """Plain numbers that are round, and far larger than those of any material."""
+        if not self.lattice.units:
+            return []
         found = []
-        for part in self.parts() if self.lattice.units else ():
+        for part in self.parts():
             table = table_of(type(part.section))
             for name, value in table.values_of(part.section).items():
                 quantity = table.keys[name].quantity if name in table.keys else None
@@ -299,9 +301,9 @@ class SystemConfig(Section):
                         f"{part.path}.{name} = {value:g} has no unit, and so is "
                         f'{spoken(value, str(quantity), 3)}; is "{value:g} {unit}" meant?'
                     )
-        for place, action in enumerate(self.built.actions) if self.lattice.units else ():
-            peak = action.form.peak * action.form.rate
-            if isinstance(self.drive[place].shape, LaserTrace) and peak > _IONISING:
+        for place, action in enumerate(self.built.actions):
+            is_trace = isinstance(self.drive[place].shape, LaserTrace)
+            if is_trace and (peak := action.form.peak * action.form.rate) > _IONISING:
                 text = f"drive.{place} has a field of about {spoken(peak, 'field', 2)}"
                 found.append(f"{text}; is the unit of its table right?")
         return found

@@ -81,9 +81,9 @@ def _title(cell: str) -> Title:
     if found := re.search(rf"{_BRACKETS}\s*$|\sin\s.*", cell, re.IGNORECASE):
         name, unit = cell[: found.start()], found[0]
         # What stands in brackets must not hide a unit before it, as in t/fs (shifted).
-        if not _title(name).unit:
+        if not (before := _title(name)).unit:
             return Title(name.strip(), _bare(unit))
-        return Title(_title(name).name, f"{_title(name).unit} {unit}")
+        return Title(before.name, f"{before.unit} {unit}")
     for stroke in re.finditer(r"\s*[/_,:\s-]\s*", cell):
         name, unit = cell[: stroke.start()], cell[stroke.end() :].replace("_per_", "/")
         if "/" in stroke[0] or _is_unit(unit := re.sub("(?<=V)_", "/", unit)):

@@ -32,7 +32,7 @@ def _both_spins(bonds: Sequence[Any], holes: bool) -> list[Hopping]:
     return doubled
 
 
-def summed(bonds: Sequence[Any]) -> list[Hopping]:
+def merged(bonds: Sequence[Any]) -> list[Hopping]:
     """Each bond once, of those that may repeat one another or a partner."""
     values: dict[tuple[int, int, tuple[int, ...]], Any] = {}
     for a, b, cell, value in bonds:
@@ -49,7 +49,7 @@ def doubled(lattice: Lattice, mu: float) -> Lattice:
     holes = lattice.spin == "nambu"
     onsite = np.outer(np.array(lattice.onsite) - holes * mu, [1, -1 if holes else 1]).ravel()
     hoppings = []
-    for term in summed([*_both_spins(lattice.hoppings, holes), *lattice.spin_terms]):
+    for term in merged([*_both_spins(lattice.hoppings, holes), *lattice.spin_terms]):
         if term.a == term.b and not any(term.cell):
             onsite[term.a] += term.value.real
         else:
@@ -60,7 +60,7 @@ def doubled(lattice: Lattice, mu: float) -> Lattice:
         hoppings=hoppings,
         spin=1,
         positions=None if lattice.positions is None else np.repeat(lattice.positions, 2, axis=0),
-        dipoles=summed([*_both_spins(lattice.dipoles, holes), *lattice.spin_dipoles]),
+        dipoles=merged([*_both_spins(lattice.dipoles, holes), *lattice.spin_dipoles]),
         spin_terms=(),
         spin_dipoles=(),
         spinors=lattice.spin,  # type: ignore[arg-type]
