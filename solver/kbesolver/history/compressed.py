@@ -153,7 +153,7 @@ class CompressedHistory(DenseHistory):
         reals = np.empty((LEAF, size, top, 2 * size))
         _take_panel(self._pool, self._starts, self._first, self._order, top, self.rows, reals)
         panel = reals.view(complex).reshape(size * LEAF, size * top)
-        basis, coefficients = truncate(panel, self._tolerance / 2)  # it is cut again below
+        basis, coefficients = truncate(panel, self._tolerance / 2, self._single)  # cut again below
 
         # The blocks that row `top` crosses are the binary digits of its time / LEAF. The smallest
         # starts with this panel; the others are at the end of the stack, the largest last.
@@ -178,7 +178,7 @@ class CompressedHistory(DenseHistory):
         rank, height = earlier.left.shape[:2] if earlier else (0, 0)
         if earlier:
             columns = np.concatenate([earlier.right.reshape(rank, size * width), columns])
-        mixing, right = truncate(columns, self._tolerance)
+        mixing, right = truncate(columns, self._tolerance, self._single)
         left = np.empty((len(right), size * (height + LEAF)), complex)
         np.matmul(mixing[rank:].T, basis.T, out=left[:, size * height :])
         if earlier:

@@ -4,34 +4,63 @@ from functools import lru_cache
 
 import numpy as np
 
-_CLEAR = 1e-6  # directions with this share of the norm are split off, to look below them
+_GRAM_ROUND_OFF = 4 * np.finfo(float).eps  # of its largest entry
+_CLEAR = 1e-7  # of that entry; what lies above is split off, to look below it
+_SPREAD_ROWS = 16  # over which the pivots' remainder adds up to one singular value, at worst
+_BLOCK = 50  # of LAPACK's workspace; SciPy's own forces the slow methods
 _SPARE_SAMPLES = 6  # beyond the rank, which make a random sketch all but certain to catch it
 
 
-def truncate(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Q and Q+ matrix, where Q spans the singular values above `tolerance`, the largest first."""
-    from scipy.linalg import blas, lapack, svd  # slow to load, and dense runs do without
+def _leading_space(gram: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues of a Gram matrix, from the largest down to about `floor`, and their vectors.
+
+    Cholesky's method with pivots finds their span, in a tenth of the time that all would take.
+    """
+    from scipy.linalg import lapack  # slow to load, and dense runs do without
+
+    triangle, pivots, rank, _ = lapack.zpstrf(gram, floor, lower=True)
+    factor = np.empty((len(gram), rank), complex, order="F")
+    factor[pivots - 1] = triangle[:, :rank] * _lower(len(gram))[:, :rank]
+    if not rank:
+        return np.zeros(0), factor
+    reflectors, scales, _, _ = lapack.zgeqrf(factor, lwork=_BLOCK * rank, overwrite_a=True)
+    small = reflectors[:rank] * _lower(rank).T
+    squares, vectors, _ = lapack.zheevd(small @ small.conj().T, lwork=rank * (rank + 2 * _BLOCK))
+    space = lapack.zungqr(reflectors, scales, lwork=_BLOCK * rank, overwrite_a=True)[0]
+    return squares[::-1], space @ vectors[:, ::-1]
+
+
+@lru_cache(maxsize=256)
+def _lower(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
+
+
+def truncate(
+    matrix: np.ndarray, tolerance: float, noisy: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Q and Q+ matrix, where Q spans the singular values above `tolerance`, the largest first.
+
+    A `noisy` matrix has single precision, and what lies below its round-off is dropped too.
+    """
+    from scipy.linalg import blas, qr
 
     if not matrix.size:
         return np.zeros((len(matrix), 0), complex), np.zeros((0, matrix.shape[1]), complex)
-    gram = blas.zherk(1.0, matrix.T, trans=2)  # the transpose of matrix @ matrix+
-    total = gram.diagonal().real.sum()
-    blocked = len(gram) * (len(gram) + 100)  # SciPy's own workspace forces the slow reduction
-    squares, vectors, failed = lapack.zheevd(gram, lwork=blocked, overwrite_a=True)
-    if failed or not np.isfinite(total):
-        vectors, values, _ = svd(matrix, full_matrices=False, lapack_driver="gesvd")
-        basis = vectors[:, values > tolerance]
-        return basis, basis.conj().T @ matrix
-    squares, vectors = squares[::-1], vectors[:, ::-1].conj()
-    # The Gram matrix is several times faster than an SVD, but blind below sqrt(eps) of the norm.
-    if tolerance**2 >= 4 * np.finfo(float).eps * total:
-        basis = vectors[:, squares > tolerance**2]
-        return basis, basis.conj().T @ matrix
-    clear = int((squares > max(_CLEAR * total, tolerance**2)).sum())
-    rotated = vectors.conj().T @ matrix
-    mixing, faint = truncate(rotated[clear:], tolerance)
-    basis = np.concatenate([vectors[:, :clear], vectors[:, clear:] @ mixing], axis=1)
-    return basis, np.concatenate([rotated[:clear], faint])
+    gram = blas.zherk(1.0, matrix.T, trans=2, lower=True)  # the conjugate of matrix @ matrix+
+    rows = gram.diagonal().real
+    if not np.isfinite(largest := rows.max()):  # of a solution that is about to diverge
+        return np.eye(len(matrix), dtype=complex), matrix
+    # The Gram matrix is several times faster than an SVD, but blind below its round-off.
+    blind, wanted = _GRAM_ROUND_OFF * largest, tolerance**2 / _SPREAD_ROWS
+    if noisy or wanted >= blind:
+        squares, vectors = _leading_space(gram, max(wanted, blind))
+        adjoint = np.ascontiguousarray(vectors.T[squares > tolerance**2])
+        return adjoint.conj().T, adjoint @ matrix
+    squares, vectors = _leading_space(gram, max(_CLEAR * largest, wanted))
+    clear = vectors[:, squares > tolerance**2].conj()
+    rest = qr(clear, check_finite=False)[0][:, clear.shape[1] :]
+    mixing, faint = truncate(rest.conj().T @ matrix, tolerance)
+    return np.hstack([clear, rest @ mixing]), np.concatenate([clear.conj().T @ matrix, faint])
 
 
 @lru_cache(maxsize=16)
