@@ -19,7 +19,7 @@ POINTS, CHANNELS, ROUNDS = 2000, 6, 15
 @numba.njit
 def simd_sum(values, out):
     summed = zero((0, 0), values)
-    for at in range(0, len(values), 64):
+    for at in range(0, len(values), 32):
         prefetch_packed((0, 0), values, at + 256)
         summed = summed + load_packed((0, 0), values, at)
     store(out, 0, 0, 0, summed)
@@ -34,7 +34,7 @@ def rate(read, items):
 
 
 def main():
-    vectors = aligned_zeros((5, 2, 2, 2, padded(POINTS)))
+    vectors = aligned_zeros((4, 2, 2, 2, padded(POINTS)))
     vectors[:] = np.random.default_rng(0).random(vectors.shape)
     histories = [DenseHistory(POINTS) for _ in range(CHANNELS)]
     for history in histories:
@@ -47,7 +47,7 @@ def main():
         (
             rate(lambda history: history.multiply(vectors), histories),
             rate(lambda array: array @ array, arrays),
-            rate(lambda array: simd_sum(array, vectors[4]), arrays),
+            rate(lambda array: simd_sum(array, vectors[3]), arrays),
         )
         for _ in range(ROUNDS)
     ]

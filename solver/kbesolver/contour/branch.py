@@ -47,6 +47,13 @@ def _flat(mixed: np.ndarray) -> np.ndarray:
     return mixed.reshape(count, times * size, nodes * size)
 
 
+def _along_tau(matrix: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """matrix @ mixed in one product, which is far faster than one for each k."""
+    turned = mixed.swapaxes(-1, -2)
+    product = turned.reshape(-1, turned.shape[-1]) @ matrix.T
+    return np.asarray(product.reshape(*turned.shape[:-1], len(matrix)).swapaxes(-1, -2))
+
+
 class Branch:
     """The Matsubara part of C, given as (k, tau, n, n), and the integrals that it takes part in.
 
@@ -73,11 +80,19 @@ class Branch:
         """
         count, times, past, size, _ = retarded.shape
         over_real = retarded.swapaxes(2, 3).reshape(count, times * size, past * size) @ _flat(mixed)
-        in_frequency = np.einsum("ktawc,kwcb->ktawb", self._there @ factor, self._in_frequency)
-        return np.asarray(over_real.reshape(factor.shape) + self._back @ in_frequency)
+        return np.asarray(over_real.reshape(factor.shape) + self.over_tau(factor))
+
+    def over_tau(self, factor: np.ndarray) -> np.ndarray:
+        """The second integral of `mixed_integral`."""
+        there = _along_tau(self._there, factor)
+        return _along_tau(self._back, np.einsum("ktawc,kwcb->ktawb", there, self._in_frequency))
+
+    def overlaps(self, factor: np.ndarray) -> np.ndarray:
+        """For A at one t: the W, as (k, tau, a, b), whose W C(t', tau)+ sum to -`real_integral`."""
+        return -_along_tau(self._overlap, factor).swapaxes(1, 2)
 
     def real_integral(self, factor: np.ndarray, mixed: np.ndarray) -> np.ndarray:
         """-i int A(t, -i tau) C(-i tau, t') dtau, as (k, t, t', a, b)."""
-        conjugate = _flat(mixed) @ _flat(self._overlap @ factor).conj().swapaxes(1, 2)
+        conjugate = _flat(mixed) @ _flat(_along_tau(self._overlap, factor)).conj().swapaxes(1, 2)
         split = conjugate.conj().reshape(*mixed.shape[:3], *factor.shape[1:3])
         return split.transpose(0, 3, 1, 4, 2)

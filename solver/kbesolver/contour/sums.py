@@ -35,11 +35,10 @@ from kbesolver.kernels.simd import (
 from kbesolver.quadrature import CENTRED, END_CORRECTION, HALF_STENCIL, STENCIL
 from kbesolver.snapshot import GREATER, LESSER
 
-AHEAD = 2 * LANES  # a row is 8 streams, too many for the hardware to prefetch on its own
+AHEAD = 4 * LANES  # a row is 8 streams, too many for the hardware to prefetch on its own
 # Rows of `weights`, for s from 0 to t: corrected at both ends; the same without the times past t;
 # corrected at s = 0 only; and not at all.
 WHOLE, ONE_SIDED, EARLY, PLAIN = range(4)
-EDGE_COLUMNS = LANES + STENCIL - 1  # the first vector, and those whose stencils meet that at s = t
 
 
 @helper
@@ -180,6 +179,36 @@ def fill_vectors(
 
 
 @helper
+def weigh_retarded(
+    tile: Tile,
+    n: int,
+    weights: np.ndarray,
+    factor: np.ndarray,
+    late: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """A^R(t, s) times the weights of an integral from 0 to t, for s < t."""
+    for a in tiles(tile, factor):
+        for b in tiles(tile, factor):
+            for s in range(0, n, LANES):
+                lesser, greater = load_both(tile, factor, a, b, s)
+                store(result, a, b, s, weigh(weights[EARLY], s, greater - lesser))
+            for back in range(1, STENCIL):
+                plain = pick(tile, result, a, b, n - back)
+                put(result, a, b, n - back, plain + constant(tile, late[back], a, b))
+
+
+@helper
+def summed_with(tile: Tile, n: int, left: np.ndarray, right: np.ndarray, a: int, b: int) -> Any:
+    """A tile of the sum of left(s) right(s) over s < n, beyond which `left` must vanish."""
+    summed = zero(tile, right)
+    for c in tiles(tile, right):
+        for s in range(0, n, LANES):
+            summed = mul_add(load(tile, left, a, c, s), load(tile, right, c, b, s), summed)
+    return total(summed)
+
+
+@helper
 def _history_sum(
     tile: Tile, j: int, kind: int, a: int, b: int, vectors: np.ndarray, subdiagonals: np.ndarray
 ) -> Any:
@@ -220,42 +249,66 @@ def _centred_correction(
 
 
 @helper
-def edge_column(n: int, place: int) -> int:
-    """One of the EDGE_COLUMNS: from 0 upwards, and then from n - 1 downwards."""
-    return place if place < LANES else n - 1 - (place - LANES)
-
-
-@helper
-def edge_integral(
-    tile: Tile,
-    n: int,
-    dt: float,
-    j: int,
-    kind: int,
-    a: int,
-    b: int,
-    factor: np.ndarray,
-    late: np.ndarray,
-    vectors: np.ndarray,
-    subdiagonals: np.ndarray,
+def _early_correction(
+    tile: Tile, j: int, kind: int, a: int, b: int, factor: np.ndarray, subdiagonals: np.ndarray
 ) -> Any:
-    """In the first lane, the integral for one column that a correction at 0 or n reaches across."""
-    result = _history_sum(tile, j, kind, a, b, vectors, subdiagonals)
-    nothing, last = zero(tile, factor), n + HALF_STENCIL
-    for s in range(max(j - STENCIL + 1, 0), min(j + STENCIL, last + 1)):
-        early = dt * end_weight(0, n, s) if s >= j else 0.0
-        at_t_prime = dt * end_weight(j, last, s)
+    """At s = 0, for one column, in units of dt. In the first vector, also that at s = t'."""
+    result = nothing = zero(tile, factor)
+    for s in range(0 if j < LANES else j, STENCIL):
+        early = END_CORRECTION[0, s] if s >= j else 0.0
+        at_t_prime = END_CORRECTION[j, s] if j < LANES else 0.0
         for c in tiles(tile, factor):
             lesser, greater = _by_the_diagonal(tile, subdiagonals, c, b, s, j)
             factor_lesser, factor_greater = pick_both(tile, factor, a, c, s)
             retarded = scale_add(-early, factor_greater - factor_lesser, nothing)
-            if n - STENCIL < s < j:
-                retarded = retarded + constant(tile, late[n - s], a, c)
             result = mul_add(retarded, greater if kind == GREATER else lesser, result)
-            own_factor = factor_greater if kind == GREATER else factor_lesser
             advanced = scale_add(at_t_prime - early, lesser - greater, nothing)
-            result = mul_add(own_factor, advanced, result)
+            result = mul_add(pick(tile, factor[kind], a, c, s), advanced, result)
     return result
+
+
+@helper
+def _late_correction(
+    tile: Tile, n: int, j: int, kind: int, a: int, b: int, late: np.ndarray, near: np.ndarray
+) -> Any:
+    """The part of that at s = t which lies before s = t', for one column."""
+    result = zero(tile, near)
+    for s in range(n - STENCIL + 1, j):
+        for c in tiles(tile, near):
+            green = flip(pick(tile, near[j - s, kind], b, c, s))
+            result = mul_add(constant(tile, late[n - s], a, c), green, result)
+    return result
+
+
+@helper
+def integrate_columns(
+    tile: Tile,
+    n: int,
+    first: int,
+    dt: float,
+    factor: np.ndarray,
+    late: np.ndarray,
+    vectors: np.ndarray,
+    subdiagonals: np.ndarray,
+    integral: np.ndarray,
+) -> None:
+    """From the histories' products in `vectors`, and the corrections. `first` begins a vector."""
+    for kind in range(len(factor)):
+        result = integral[kind]
+        for a in tiles(tile, factor):
+            for b in tiles(tile, factor):
+                for j in range(first, n, LANES):
+                    value = _history_sum(tile, j, kind, a, b, vectors, subdiagonals)
+                    if j:  # the stencils of the first vector are not centred
+                        correction = _centred_correction(tile, j, kind, a, b, factor, subdiagonals)
+                        value = scale_add(dt, correction, value)
+                    store(result, a, b, j, value)
+                for j in range(first, STENCIL):
+                    early = _early_correction(tile, j, kind, a, b, factor, subdiagonals)
+                    put(result, a, b, j, scale_add(dt, early, pick(tile, result, a, b, j)))
+                for j in range(max(n - STENCIL + 2, first), n):
+                    rest = _late_correction(tile, n, j, kind, a, b, late, subdiagonals)
+                    put(result, a, b, j, rest + pick(tile, result, a, b, j))
 
 
 @kernel
@@ -269,20 +322,7 @@ def finish_integral(
     subdiagonals: np.ndarray,
     integral: np.ndarray,
 ) -> None:
-    """From the histories' products in `vectors`, and the corrections."""
-    for kind in range(len(factor)):
-        for a in tiles(tile, factor):
-            for b in tiles(tile, factor):
-                for j in range(LANES, n, LANES):
-                    plain = _history_sum(tile, j, kind, a, b, vectors, subdiagonals)
-                    correction = _centred_correction(tile, j, kind, a, b, factor, subdiagonals)
-                    store(integral[kind], a, b, j, scale_add(dt, correction, plain))
-                for place in range(EDGE_COLUMNS):
-                    j = edge_column(n, place)
-                    value = edge_integral(
-                        tile, n, dt, j, kind, a, b, factor, late, vectors, subdiagonals
-                    )
-                    put(integral[kind], a, b, j, value)
+    integrate_columns(tile, n, 0, dt, factor, late, vectors, subdiagonals, integral)
 
 
 @helper

@@ -6,7 +6,7 @@ from the diagonal and weak singular vectors sit in a block's corner, so this sav
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -36,8 +36,36 @@ def _fetch_ahead(tile: Tile, pool: np.ndarray, fetch: int, at_least: int) -> int
     return fetch + 2 * block
 
 
+@helper
+def _project(
+    tile: Tile,
+    pool: np.ndarray,
+    at: int,
+    times: range,
+    given: np.ndarray,
+    b: int,
+    is_left: bool,
+    fetch: int,
+    at_least: int,
+) -> tuple[Any, int]:
+    """One tile in rank of the factor that begins `at`, summed with `given` over its times."""
+    summed, block = zero(tile, pool), 2 * len(tile) ** 2 * times.step
+    for a in range(0, len(given), len(tile)):
+        for time in times:
+            fetch = _fetch_ahead(tile, pool, fetch, at_least)
+            factor = load_packed(tile, pool, at)
+            if is_left:
+                summed = mul_add(load(tile, given, b, a, time), factor, summed)
+            else:
+                summed = mul_add(factor, load(tile, given, a, b, time), summed)
+            at += 2 * block
+    return total(summed), fetch
+
+
 @kernel
 def _multiply_slabs(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
+    """Each factor is used twice, the second time from cache. All loops fetch, so that memory stays
+    busy throughout."""
     lanes, ahead = VECTOR_BYTES // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
     block, tiles = 2 * len(tile) ** 2 * lanes, range(0, vectors.shape[1], len(tile))
     left, right = vectors[LEFT], vectors[RIGHT]
@@ -46,18 +74,14 @@ def _multiply_slabs(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np
     for slab in table:
         rows = range(slab[ROW], slab[ROW_END], lanes)
         columns = range(slab[COLUMN], slab[COLUMN_END], lanes)
+        right_factor = slab[OFFSET]
+        left_factor = right_factor + 2 * block * len(tiles) * len(columns)
+        end = left_factor + 2 * block * len(tiles) * len(rows)
         for b in tiles:
-            # Each factor is used twice, the second time from cache. All four loops fetch, so that
-            # memory stays busy throughout.
-            at, first, second = slab[OFFSET], zero(tile, pool), zero(tile, pool)
-            for a in tiles:
-                for j in columns:
-                    fetch = _fetch_ahead(tile, pool, fetch, at + ahead)
-                    given = load(tile, right, a, b, j)
-                    first = mul_add(load_packed(tile, pool, at), given, first)
-                    second = mul_add(load_packed(tile, pool, at + block), given, second)
-                    at += 2 * block
-            left_factor, first, second = at, total(first), total(second)
+            at, due = right_factor, left_factor + ahead
+            first, fetch = _project(tile, pool, at, columns, right, b, False, fetch, due)
+            second, fetch = _project(tile, pool, at + block, columns, right, b, False, fetch, due)
+            at = left_factor
             for a in tiles:
                 for i in rows:
                     fetch = _fetch_ahead(tile, pool, fetch, at + ahead)
@@ -66,24 +90,18 @@ def _multiply_slabs(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np
                     summed = mul_add(load_packed(tile, pool, at + block), second, summed)
                     store(right_product, a, b, i, summed)
                     at += 2 * block
-            at, first, second = left_factor, zero(tile, pool), zero(tile, pool)
-            for a in tiles:
-                for i in rows:
-                    fetch = _fetch_ahead(tile, pool, fetch, 0)
-                    given = load(tile, left, b, a, i)
-                    first = mul_add(given, load_packed(tile, pool, at), first)
-                    second = mul_add(given, load_packed(tile, pool, at + block), second)
-                    at += 2 * block
-            at, first, second = slab[OFFSET], total(first), total(second)
+            at = left_factor
+            first, fetch = _project(tile, pool, at, rows, left, b, True, fetch, 0)
+            second, fetch = _project(tile, pool, at + block, rows, left, b, True, fetch, 0)
+            at = right_factor
             for a in tiles:
                 for j in columns:
-                    fetch = _fetch_ahead(tile, pool, fetch, 0)
                     summed = load(tile, left_product, b, a, j)
                     summed = mul_add(first, load_packed(tile, pool, at), summed)
                     summed = mul_add(second, load_packed(tile, pool, at + block), summed)
                     store(left_product, b, a, j, summed)
                     at += 2 * block
-            fetch = min(fetch, 2 * left_factor - slab[OFFSET] + 16 * ahead)
+            fetch = min(fetch, end + 16 * ahead)
 
 
 @helper

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kbesolver.history.interface import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, ROW_SUMS, History
-from kbesolver.kernels.compiling import kernel
+from kbesolver.history.interface import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, History
+from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.planes import MOST_LANES, VECTOR_BYTES, Tile, aligned_zeros, tile_for
 from kbesolver.kernels.simd import (
     load,
@@ -21,12 +21,33 @@ from kbesolver.kernels.simd import (
 )
 from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 
-# The next three were tuned with benchmarks/bandwidth.py.
-_PREFETCH_BYTES = 1536
-_TOGETHER = 8  # rows that advance side by side
-_SPAN_VECTORS = 8  # complex vectors that each of them reads in a turn
+# The next two were tuned with benchmarks/bandwidth.py.
+_TOGETHER = 16  # rows that advance side by side; it divides LEAF, so they begin at one column
+_SPAN_VECTORS = 32  # of one row of tiles, that each of them reads in a turn
 NEGLIGIBLE = 1e-15  # dropped in single precision, where such numbers' products are slow subnormals
 _ROWS_AT_ONCE = 64  # bounds the memory of saving and loading
+
+
+@helper
+def _add_right_product(
+    tile: Tile, pool: np.ndarray, at: int, ahead: int, i: int, columns: range, vectors: np.ndarray
+) -> None:
+    """Of these columns of row i, which begin `at`. It fetches what lies so far `ahead`, if any."""
+    size, side = vectors.shape[1], len(tile)
+    block = 2 * side**2 * columns.step  # numbers in the pool for one tile
+    right, product = vectors[RIGHT], vectors[RIGHT_PRODUCT]
+    for a in range(0, size, side):
+        for b in range(0, size, side):
+            summed = zero(tile, pool)
+            for c in range(0, size, side):
+                place = at + (a * size // side + c) // side * block
+                for j in columns:
+                    if ahead and not b:
+                        prefetch_packed(tile, pool, place + ahead)
+                    green = load_packed(tile, pool, place)
+                    summed = mul_add(green, load(tile, right, c, b, j), summed)
+                    place += 2 * size**2 * columns.step
+            put(product, a, b, i, total(summed) + pick(tile, product, a, b, i))
 
 
 @kernel
@@ -38,50 +59,41 @@ def _multiply_rows(
     count: int,
     vectors: np.ndarray,
 ) -> None:
-    """Both products in one pass over memory, which is what bounds this kernel.
+    """Both products in one pass over memory, a patch of rows and columns at a time.
 
-    Several rows advance side by side: the vectors then stay in L1, and the loads from memory
-    have the cache's fill buffers to themselves.
+    Each product has a loop of its own, whose sum stays in registers; the second finds the patch in
+    the cache. Each fetches half of the next patch, so that memory stays busy throughout.
     """
-    lanes, ahead = VECTOR_BYTES // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
-    size, side = vectors.shape[1], len(tile)
-    span = _SPAN_VECTORS * lanes // side**2  # columns that one row does before the next has a turn
-    block = 2 * side**2 * lanes  # numbers in the pool for one tile
-    right, left_product, sums = vectors[RIGHT], vectors[LEFT_PRODUCT], vectors[ROW_SUMS]
-    tiles, nothing = range(0, size, side), zero(tile, pool)
+    lanes, size, side = VECTOR_BYTES // pool.itemsize, vectors.shape[1], len(tile)
+    span, block = lanes * max(_SPAN_VECTORS * side // size, 1), 2 * side**2 * lanes
+    left, product, tiles = vectors[LEFT], vectors[LEFT_PRODUCT], range(0, size, side)
     for a in tiles:
         for b in tiles:
             for j in range(0, count + lanes, lanes):
-                store(left_product, a, b, j, nothing)
+                store(product, a, b, j, zero(tile, pool))
+                store(vectors[RIGHT_PRODUCT], a, b, j, zero(tile, pool))
     for top in range(0, count, _TOGETHER):
         bottom = min(top + _TOGETHER, count)
-        sums[:, :, :, : _TOGETHER * lanes] = 0
         for begin in range(first[top], bottom - 1, span):
-            for a in tiles:
-                for c in tiles:
-                    tile_number = (a * size // side + c) // side
-                    offset = 2 * size**2 * (begin - first[top]) + tile_number * block
-                    for b in tiles:
-                        for i in range(top, bottom):
-                            left, at = pick(tile, vectors[LEFT], b, a, i), starts[i] + offset
-                            summed = load(tile, sums, a, b, (i - top) * lanes)
-                            for j in range(begin, min(begin + span, i), lanes):
-                                # Near its end, a row fetches for the row that will take its place.
-                                fetch = at + ahead
-                                if fetch >= starts[i + 1]:
-                                    fetch += starts[min(i + _TOGETHER, count)] - starts[i + 1]
-                                prefetch_packed(tile, pool, fetch)
-                                green = load_packed(tile, pool, at)
-                                summed = mul_add(green, load(tile, right, c, b, j), summed)
-                                so_far = load(tile, left_product, b, c, j)
-                                store(left_product, b, c, j, mul_add(left, green, so_far))
-                                at += 2 * size**2 * lanes
-                            store(sums, a, b, (i - top) * lanes, summed)
-        for a in tiles:
-            for b in tiles:
-                for i in range(top, bottom):
-                    summed = total(load(tile, sums, a, b, (i - top) * lanes))
-                    put(vectors[RIGHT_PRODUCT], a, b, i, summed)
+            end, offset = min(begin + span, bottom - 1), 2 * size**2 * (begin - first[top])
+            ahead = starts[bottom] - starts[top] if begin == first[top] else 2 * size**2 * span
+            ahead = 2 * size**2 * span if end < bottom - 1 else ahead
+            for i in range(top, bottom):
+                columns, at = range(begin, min(end, i), lanes), starts[i] + offset
+                _add_right_product(tile, pool, at, ahead * (i & 1), i, columns, vectors)
+            for j in range(begin, end, lanes):
+                for b in tiles:
+                    for c in tiles:
+                        summed = load(tile, product, b, c, j)
+                        for a in tiles:
+                            within = offset + (a * size // side + c) // side * block
+                            for i in range(max(top, j + 1), bottom):
+                                if not (i & 1 or b):
+                                    prefetch_packed(tile, pool, starts[i] + within + ahead)
+                                green = load_packed(tile, pool, starts[i] + within)
+                                summed = mul_add(pick(tile, left, b, a, i), green, summed)
+                        store(product, b, c, j, summed)
+                offset += 2 * size**2 * lanes
 
 
 @kernel

@@ -4,9 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-# The `vectors` that pass through a history, each as planes. ROW_SUMS is its own scratch.
-LEFT, RIGHT, LEFT_PRODUCT, RIGHT_PRODUCT, ROW_SUMS = range(5)
-VECTORS = ROW_SUMS + 1
+# The `vectors` that pass through a history, each as planes.
+LEFT, RIGHT, LEFT_PRODUCT, RIGHT_PRODUCT = range(VECTORS := 4)
 
 
 class History(ABC):

@@ -19,7 +19,7 @@ from llvmlite import binding
 from numba.core import codegen, event
 from numba.core.caching import FunctionCache
 
-from kbesolver.kernels.planes import tile_for
+from kbesolver.kernels.planes import VECTOR_BYTES, tile_for
 from kbesolver.snapshot import SINGLE_PRECISION_FROM
 
 Kernel = Callable[..., Any]
@@ -92,7 +92,7 @@ def kernel(function: Kernel) -> Kernel:
     """Compile a function, cached on disk if the install or the user's cache folder allows."""
     # Numba's cache watches only a kernel's own file, not the helpers and constants built into it.
     function.__qualname__ += "_" + _digest(
-        [repr(_OPTIONS).encode(), _cpu(), *_ingredients(function)]
+        [repr((_OPTIONS, VECTOR_BYTES)).encode(), _cpu(), *_ingredients(function)]
     )
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     if not hasattr(compiled, "_cache"):

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-VECTOR_BYTES = 64  # a cache line, and the widest SIMD register
+CACHE_LINE = 64  # bytes
+VECTOR_BYTES = 32  # one AVX2 register; with wider vectors, a 2 x 2 tile fills all 16 of them
 LANES = VECTOR_BYTES // 8  # in double precision
 MOST_LANES = VECTOR_BYTES // 4  # in single precision
 
@@ -25,19 +26,17 @@ def tile_for(orbitals: int) -> Tile:
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """Zeros that start on a cache line. Pages take memory only once they are written."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + VECTOR_BYTES, np.uint8)
-    start = -raw.ctypes.data % VECTOR_BYTES
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def padded(points: int) -> int:
     """The length of planes for this many times, with room for vectors that overhang the end.
 
-    It is an odd number of vectors, so that the planes do not compete for one set of the L1 cache,
-    and at least 8, which kernels use as scratch.
+    It is an odd number of cache lines, so that the planes do not compete for one set of the cache.
     """
-    vectors = max(points // MOST_LANES + 2, 8)
-    return MOST_LANES * (vectors | 1)
+    return MOST_LANES * (points // MOST_LANES + 3 | 1)
 
 
 def chunks_for(points: int) -> int:

@@ -1,7 +1,7 @@
 """A Numba value type: one complex tile of a matrix per SIMD lane, the lanes running over time.
 
 LLVM does not vectorise these loops well on its own, so the vectors are spelled out. A `Block`
-is vectors of 64 bytes, the real and imaginary part of each entry of the tile; LLVM splits them
+is vectors of 32 bytes, the real and imaginary part of each entry of the tile; LLVM splits them
 on narrower hardware. Tiles are 2 x 2 for an even number of orbitals and else 1 x 1. A kernel learns
 which from the length of the tuple `tile`, and loops over the tiles of larger matrices.
 
@@ -21,7 +21,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from kbesolver.kernels.planes import VECTOR_BYTES
+from kbesolver.kernels.planes import CACHE_LINE, VECTOR_BYTES
 
 Pair = tuple[Any, Any]  # real and imaginary vector
 Entries = list[Pair]
@@ -243,7 +243,7 @@ def store_packed(_: Any, pool: Any, at: Any, block: Any) -> Any:
 @intrinsic
 def prefetch_packed(_: Any, tile: Any, pool: Any, at: Any) -> Any:
     def emit(e: _Emitter, _: Any, *place: Any) -> None:
-        e.fetch(e.in_pool(pool, *place))
+        e.fetch(e.in_pool(pool, *place)[:: CACHE_LINE // VECTOR_BYTES])
 
     return _operation(types.void, (tile, pool, types.intp), Block(pool.dtype, len(tile)), emit)
 
@@ -269,6 +269,8 @@ def mul_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
     def emit(e: _Emitter, *values: Any) -> Any:
         left, right, result = map(e.entries, values)
+        if a.side == 1:  # a long sum would wait for each of its two multiplications in turn
+            return e.join(list(map(e.build.fadd, e.product(*left, *right), *result, strict=True)))
         for inner, row, column in product(range(a.side), repeat=3):
             factors = left[a.side * row + inner], right[a.side * inner + column]
             result[a.side * row + column] = e.product(*factors, result[a.side * row + column])

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from kbesolver.adams import CORRECTOR, INSTANT, ON_INTEGRAL, ON_KNOWN, PHASE
 from kbesolver.contour.row import Workspace
-from kbesolver.contour.sums import EARLY, load_both, matrix_times, tiles
+from kbesolver.contour.sums import matrix_times, summed_with, tiles, weigh_retarded
 from kbesolver.history.lowrank import leading_rows
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.planes import LANES, Tile, aligned_zeros, from_planes, to_planes
@@ -26,41 +26,13 @@ from kbesolver.kernels.simd import (
     put,
     scale_add,
     store,
-    total,
-    weigh,
     zero,
 )
-from kbesolver.quadrature import PAST, STENCIL
+from kbesolver.quadrature import PAST
 from kbesolver.snapshot import Cut, Link
 
 _KNOWN, _INTEGRAL = 0, LANES  # places in the scratch
 _GONE = 1e-9  # a G that has fallen to this is not followed further back
-
-
-@helper
-def _integral(
-    tile: Tile,
-    n: int,
-    a: int,
-    b: int,
-    weights: np.ndarray,
-    sigma: np.ndarray,
-    late: np.ndarray,
-    mode: np.ndarray,
-) -> Any:
-    """Over s < t."""
-    summed = zero(tile, mode)
-    for c in tiles(tile, mode):
-        for s in range(0, n, LANES):
-            lesser, greater = load_both(tile, sigma, a, c, s)
-            retarded = weigh(weights[EARLY], s, greater - lesser)
-            summed = mul_add(retarded, load(tile, mode, c, b, s), summed)
-    summed = total(summed)
-    for c in tiles(tile, mode):
-        for back in range(1, STENCIL):
-            past = pick(tile, mode, c, b, n - back)
-            summed = mul_add(constant(tile, late[back], a, c), past, summed)
-    return summed
 
 
 @helper
@@ -89,17 +61,17 @@ def _step(
     implicit: np.ndarray,
     modes: np.ndarray,
     rates: np.ndarray,
-    scratch: np.ndarray,
+    vectors: np.ndarray,
 ) -> None:
     """Adams's corrector for row n. S does not depend on the modes, so they need no prediction."""
+    retarded, scratch = vectors[0], vectors[1]
+    weigh_retarded(tile, n, weights, sigma, late, retarded)
     for group in range(len(modes)):
         mode, rate = modes[group], rates[group]
         for b in tiles(tile, mode):
             for a in tiles(tile, mode):
                 store(scratch, a, b, _KNOWN, _known(tile, n, a, b, adams, mode, rate))
-                store(
-                    scratch, a, b, _INTEGRAL, _integral(tile, n, a, b, weights, sigma, late, mode)
-                )
+                store(scratch, a, b, _INTEGRAL, summed_with(tile, n, retarded, mode, a, b))
             for a in tiles(tile, mode):
                 value = matrix_times(tile, implicit[ON_KNOWN], scratch, a, b, _KNOWN)
                 rest = matrix_times(tile, implicit[ON_INTEGRAL], scratch, a, b, _INTEGRAL)
@@ -169,7 +141,7 @@ class Tail:
             implicit,
             self._modes,
             self._rates,
-            work.scratch,
+            work.vectors_by_kind[0],
         )
 
     def _last_link(self, begin: int, end: int) -> Link:

@@ -107,7 +107,6 @@ class KPoint:
             self._row,
             self._known,
             self._past.subdiagonals,
-            self._work.scratch,
         )
 
     def give_row(self, n: int, green: Row) -> None:
@@ -124,9 +123,10 @@ class KPoint:
 
     def integrate_history(self, n: int, corrector: Corrector) -> np.ndarray:
         """I = S * G on row n, as in `Convolution.integrate`."""
-        integral = self._past.integrate(n, self._sigma[n % PAST], corrector.late[self.slot])
+        sigma, late = self._sigma[n % PAST], corrector.late[self.slot]
+        integral = self._past.integrate(n, sigma, late)
         if self._mixed:
-            integral[..., :n] += self._mixed.in_row_planes[self.slot, ..., :n]
+            self._mixed.integrate(self.slot, n, sigma, late, integral)
         return integral
 
     def correct(self, n: int, integral: np.ndarray, rho: np.ndarray, implicit: np.ndarray) -> None:
@@ -160,8 +160,10 @@ class KPoint:
         stepping.open_column(
             work.tile, n, work.dt, work.weights, field, self._sigma, self._row, self._rates
         )
-        if self._mixed:
-            self._rates[..., n] += self._mixed.column_rates[self.slot]
+
+    def add_to_column(self, n: int, rates: np.ndarray) -> None:
+        """Complete `open_column` by the `MixedGreen.column_rates`."""
+        self._rates[..., n] += rates[self.slot]
 
     def keep_row(self, n: int, corrector: Corrector) -> None:
         """Open the column of row n, and add that row to the histories and the tail."""
@@ -223,7 +225,7 @@ class KPoint:
 
     def load_state(self, state: Mapping[str, Any], points: int) -> None:
         if self._mixed:
-            self._mixed.load_state(self.slot, state, points)
+            self._mixed.load_state(self.slot, state)
         elif "mixed" in state:
             self._early_mixed = {"mixed": state["mixed"][()]}
         if "rates" in state:

@@ -13,12 +13,10 @@ from kbesolver.contour.continuation import around_the_diagonal, weighted_past
 from kbesolver.contour.row import Workspace
 from kbesolver.contour.square import Square
 from kbesolver.contour.sums import (
-    EDGE_COLUMNS,
     WHOLE,
     continue_past,
     copy_subdiagonals,
-    edge_column,
-    edge_integral,
+    integrate_columns,
     last_column_integral,
     matrix_times,
     tiles,
@@ -171,7 +169,7 @@ def _solve_row(
     copy_subdiagonals(n, row, subdiagonals)
 
     scratch = integral[LESSER]
-    first = 0 if n < LANES + STENCIL else LANES  # later rows do not reach the first columns
+    first = (n - HALF_STENCIL) // LANES * LANES  # no earlier column's stencil reaches row n
     for _ in range(_MOST_ITERATIONS):
         continue_past(tile, n, continuation, row, subdiagonals)
         for kind in range(2):
@@ -180,14 +178,12 @@ def _solve_row(
                     for j in range(n + 1, n + HALF_STENCIL + 1):
                         missed = pick(tile, source[kind], a, b, j)
                         put(row[kind], a, b, j, pick(tile, row[kind], a, b, j) + missed)
-        for place in range(first, EDGE_COLUMNS):
-            j = edge_column(n, place)
+        integrate_columns(tile, n, first, dt, factor, late, vectors, subdiagonals, integral)
+        for j in range(n - HALF_STENCIL, n):
             for kind in range(2):
                 for b in tiles(tile, row):
                     for a in tiles(tile, row):
-                        edge = edge_integral(
-                            tile, n, dt, j, kind, a, b, factor, late, vectors, subdiagonals
-                        )
+                        edge = pick(tile, integral[kind], a, b, j)
                         store(scratch, a, b, 0, pick(tile, source[kind], a, b, j) + edge)
                     for a in tiles(tile, row):
                         put(row[kind], a, b, j, matrix_times(tile, inverse, scratch, a, b, 0))

@@ -217,7 +217,7 @@ class Solver(TimeStepper):
             # The diagonal goes first, as the rest of the row needs its mean field.
             collisions = steppers.integrate_collisions(n)
             steppers.correct_diagonal(n, collisions)
-            steppers.integrate_and_correct(n, sigma, steppers.corrector(n, sigma), not passes_left)
+            steppers.integrate_and_correct(n, steppers.corrector(n, sigma), not passes_left)
 
         self._watch_predictor(n, predicted_errors)
         measured = steppers.self_energy.measured[0]

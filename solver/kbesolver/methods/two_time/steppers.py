@@ -102,7 +102,7 @@ class Steppers:
             adams = Adams(
                 system.frame.static_hamiltonian[self._own], self._dt, self._orders.predictor
             )
-            self._mixed = MixedGreen(branch, adams, work.room)
+            self._mixed = MixedGreen(branch, adams, work)
         self.self_energy = SelfEnergy(
             system, self._dt, self._capacity, self._comm, self._basis, room=work.room
         )
@@ -155,7 +155,7 @@ class Steppers:
         for point in self.kpoints:
             point.make_room(rows)
         if self._mixed:
-            self._mixed.make_room(work.room)
+            self._mixed.make_room()
         for bosons in self.bosons:
             bosons.make_room(work.room)
 
@@ -172,7 +172,7 @@ class Steppers:
         for point in self.kpoints:
             point.give_row(n, self.self_energy.green)
         if self._mixed:
-            self._mixed.give_row(n, self.self_energy.green)
+            self._mixed.give_row(self.self_energy.green)
         screen = partial(self.screening.step, n) if self.screening else None
         times = self.self_energy.times(self.horizon + n, weights, self.horizon)
         dress = partial(self.phonons.step, n) if self.phonons else None
@@ -193,7 +193,7 @@ class Steppers:
             point.integrate_collisions(n, planes)
         own = planes[..., 0].view(complex)[..., 0]
         if self._mixed:
-            own += self._mixed.in_row[:, n]
+            own += self._mixed.collisions
         return gathered(own, self._system.kspace.distinct, self._comm)
 
     def correct_diagonal(self, n: int, collisions: np.ndarray) -> None:
@@ -211,23 +211,29 @@ class Steppers:
         implicit = self._formulas.adams.implicit(fields[:, n % PAST] + late[:, 0])
         return Corrector(late, fields, implicit)
 
-    def integrate_and_correct(self, n: int, sigma: Row, corrector: Corrector, keep: bool) -> None:
+    def integrate_and_correct(self, n: int, corrector: Corrector, keep: bool) -> None:
         """Each k is corrected as soon as it has its integral, which is then still in cache."""
-        if self._mixed:
-            weights = self.work.early_weights
-            self._mixed.correct(n, sigma, weights, corrector.late, corrector.implicit)
         scatters, rho = self._system.scatters, self.diagonal.density[self.horizon + n]
         for point in self.kpoints:
             integral = point.integrate_history(n, corrector) if scatters else self.work.integral
             point.correct(n, integral, rho, corrector.implicit)
             if keep:
                 point.keep_row(n, corrector)
+        if self._mixed:
+            self._mixed.correct(n, corrector.implicit)
+        if keep:
+            self._complete_columns(n)
         if self._keeper and scatters:
             self._keeper.multiply(self.work.vectors[GREATER])
         if self._keeper and keep:
             self._keeper.append(self.work.vectors[GREATER])
         for bosons in self.bosons if keep else ():
             bosons.keep_rows()
+
+    def _complete_columns(self, n: int) -> None:
+        if self._mixed:
+            for point in self.kpoints:
+                point.add_to_column(n, self._mixed.column_rates)
 
     def lower_the_orders(self) -> None:
         """To those that are stable at any step."""
@@ -286,6 +292,7 @@ class Steppers:
             sigma = self.evaluate_self_energy(n, weights)
             corrector = self.corrector(n, sigma)
             corrector.implicit[:, :INSTANT] = unchanged[:, :INSTANT]
-            self.integrate_and_correct(n, sigma, corrector, keep=False)
+            self.integrate_and_correct(n, corrector, keep=False)
             for point in self.kpoints:
                 point.open_column(n, corrector)
+            self._complete_columns(n)

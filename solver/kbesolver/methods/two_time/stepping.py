@@ -15,7 +15,6 @@ import numpy as np
 
 from kbesolver.adams import CORRECTOR, INSTANT, ON_INTEGRAL, ON_KNOWN, PHASE, PREDICTOR
 from kbesolver.contour.sums import (
-    AHEAD,
     ONE_SIDED,
     WHOLE,
     continue_past,
@@ -43,6 +42,8 @@ from kbesolver.kernels.simd import (
 )
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.snapshot import GREATER
+
+_SPAN = 384  # entries of a row, of which four stay in the L1 cache together
 
 
 @helper
@@ -74,6 +75,24 @@ def continue_row(
     continue_past(tile, n, continuation, row, subdiagonals)
 
 
+@helper
+def _add_product(
+    tile: Tile,
+    matrix: np.ndarray,
+    row: np.ndarray,
+    a: int,
+    b: int,
+    columns: range,
+    sums: np.ndarray,
+) -> None:
+    for c in tiles(tile, row):
+        weight = constant(tile, matrix, a, c)
+        for j in columns:
+            store(
+                sums, a, b, j, mul_add(weight, load(tile, row, c, b, j), load(tile, sums, a, b, j))
+            )
+
+
 @kernel
 def predict(
     tile: Tile,
@@ -88,37 +107,39 @@ def predict(
     row: np.ndarray,
     known: np.ndarray,
     subdiagonals: np.ndarray,
-    scratch: np.ndarray,
 ) -> None:
     """Turn `row` into the prediction for row n.
 
     The corrector's past terms come from the same pass over the rates, and are left in `known`.
     """
+    span = _SPAN // len(tile) ** 2
     for kind in range(len(row)):
-        for j in range(0, n, LANES):
-            for b in tiles(tile, row):
+        predicted, corrected = row[kind], known[kind]
+        for b in tiles(tile, row):
+            for begin in range(0, n, span):
+                columns = range(begin, min(begin + span, n), LANES)
                 for a in tiles(tile, row):
-                    predicted = zero(tile, row)
-                    for c in tiles(tile, row):
-                        turn = constant(tile, adams[PHASE, 0], a, c)
-                        predicted = mul_add(turn, stream(tile, row[kind], c, b, j), predicted)
-                    corrected = predicted
-                    prefetch(tile, known[kind], a, b, j + AHEAD)
-                    for back in range(1, PAST + 1):
-                        for c in tiles(tile, row):
-                            weight = constant(tile, adams[CORRECTOR, back], a, c)
-                            rate = stream(tile, rates[(n - back) % PAST, kind], c, b, j)
-                            corrected = mul_add(weight, rate, corrected)
-                    store(known[kind], a, b, j, corrected)
-                    for back in range(1, predictor_points + 1):
-                        for c in tiles(tile, row):
-                            weight = constant(tile, adams[PREDICTOR, back], a, c)
-                            rate = load(tile, rates[(n - back) % PAST, kind], c, b, j)
-                            predicted = mul_add(weight, rate, predicted)
-                    last_error = stream(tile, errors[kind], a, b, first_error + j)
-                    store(scratch, a, b, 0, predicted + last_error)
+                    for j in columns:
+                        turned = matrix_times(tile, adams[PHASE, 0], predicted, a, b, j)
+                        store(corrected, a, b, j, turned)
                 for a in tiles(tile, row):
-                    store(row[kind], a, b, j, load(tile, scratch, a, b, 0))
+                    for j in columns:
+                        prefetch(tile, rates[(n - 1) % PAST, kind], a, b, j)
+                        last_error = load(tile, errors[kind], a, b, first_error + j)
+                        store(predicted, a, b, j, load(tile, corrected, a, b, j) + last_error)
+                for back in range(1, PAST + 1):
+                    rate, following = (
+                        rates[(n - back) % PAST, kind],
+                        rates[(n - back - 1) % PAST, kind],
+                    )
+                    for a in tiles(tile, row):
+                        for j in range(begin, columns.stop if back < PAST else 0, 2 * LANES):
+                            prefetch(tile, following, a, b, j)
+                        _add_product(tile, adams[CORRECTOR, back], rate, a, b, columns, corrected)
+                        if back <= predictor_points:
+                            _add_product(
+                                tile, adams[PREDICTOR, back], rate, a, b, columns, predicted
+                            )
     _finish_row(tile, n, rho, continuation, row, subdiagonals)
 
 
