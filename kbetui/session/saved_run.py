@@ -28,6 +28,7 @@ from kbetui.storage.layout import COMPLETE, Window, background_window
 from kbetui.storage.reader import SessionFile, reading
 
 _KEPT_BYTES = 32 << 20  # a larger solved window is read in place
+_COMPARED_BYTES = 256 << 20  # likewise for a check, which goes through it many times
 
 
 class SavedRun:
@@ -52,7 +53,12 @@ class SavedRun:
         """One solved window of an open file, without any fit."""
         run = cls.__new__(cls)
         run.path, run.stored, run._window = stored.path, stored, window
-        run.solved, run.result, run.fit, run.fits = stored.green(window), None, 0, 0
+        run.solved, run.result, run.fit, run.fits = (
+            stored.green(window, _COMPARED_BYTES),
+            None,
+            0,
+            0,
+        )
         run.grid, run.run_config, run.fit_config = run.solved.grid, config, config.fit
         return run
 

@@ -73,9 +73,8 @@ class StoredChannel:
     def blocks(self) -> list[LowRankBlock]:
         factors, orbitals, blocks = self._load(self._group["factors"]), self.diagonal.shape[-1], []
         for row, column, height, width, rank in read(self._group["blocks"]).tolist():
-            left, right, factors = np.split(
-                factors, [rank * height * orbitals, rank * (height + width) * orbitals]
-            )
+            middle, end = rank * height * orbitals, rank * (height + width) * orbitals
+            left, right, factors = factors[:middle], factors[middle:end], factors[end:]
             shaped = left.reshape(rank, height, orbitals), right.reshape(rank, width, orbitals)
             blocks.append(LowRankBlock(row, column, *shaped))
         return blocks

@@ -1,6 +1,7 @@
 """Opening HDF5 files of unknown quality."""
 
 import json
+import math
 import mmap
 import resource
 from pathlib import Path
@@ -43,7 +44,7 @@ def open_readonly(path: Path) -> h5py.File:
 
 def require_backed(dataset: h5py.Dataset) -> h5py.Dataset:
     """Refuse a dataset that claims far more data than its file can hold."""
-    claimed = dataset.dtype.itemsize * int(np.prod(dataset.shape, dtype=object))
+    claimed = dataset.dtype.itemsize * math.prod(dataset.shape or ())
     if claimed > 1 << 20 and claimed > MAX_EXPANSION * dataset.id.get_storage_size():
         raise InputError(
             f"{dataset.file.filename}: dataset {dataset.name} claims the shape {dataset.shape}, "
@@ -68,13 +69,13 @@ def mapped(dataset: h5py.Dataset | np.ndarray) -> np.ndarray:
     if isinstance(dataset, np.ndarray):
         return dataset
     offset = require_backed(dataset).id.get_offset()
-    if offset is None or not dataset.size or not _may_map():
+    if offset is None or 0 in dataset.shape or not _may_map():
         return read(dataset)
     start = offset - offset % mmap.ALLOCATIONGRANULARITY
     try:
         pages = mmap.mmap(
             dataset.file.id.get_vfd_handle(),
-            offset - start + dataset.nbytes,
+            offset - start + dataset.dtype.itemsize * math.prod(dataset.shape),
             access=mmap.ACCESS_READ,
             offset=start,
         )
