@@ -77,6 +77,8 @@ def _launcher(parser: Parser) -> None:
 def _launch(parser: Parser) -> None:
     ranks = "MPI ranks (default: up to 4 here, and 2 a node for Slurm)"
     parser.add_argument("--ranks", type=int, metavar="N", help=ranks)
+    threads = "of each rank, for a cluster or an impurity (default: 1)"
+    parser.add_argument("--threads", type=int, default=1, metavar="N", help=threads)
     _launcher(parser)
     parser.add_argument(
         "--checkpoint-every",

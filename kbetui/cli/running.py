@@ -25,7 +25,9 @@ from kbetui.session import open_session
 
 
 def launch_of(arguments: Namespace) -> Launch:
-    return Launch(arguments.ranks, arguments.launcher, arguments.checkpoint_every)
+    return Launch(
+        arguments.ranks, arguments.launcher, arguments.checkpoint_every, arguments.threads
+    )
 
 
 def slurm_options(arguments: Namespace) -> slurm.SlurmOptions:

@@ -5,6 +5,7 @@ MAX_ORBITALS = 64
 MAX_MOMENTA, MAX_SCATTERING_ORBITALS = 4096, 16  # where the self-energy has a memory
 MAX_FREE_MOMENTA = 100_000
 MAX_ENTRIES = 1 << 25  # of h at all k
+MAX_THREADS = 256
 MAX_RANKS = 100_000
 MAX_HOPPINGS = 200_000
 MAX_DRIVES = 1000  # and as many baths

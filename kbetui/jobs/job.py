@@ -22,6 +22,7 @@ class Launch:
     ranks: int | None = None
     launcher: str | None = None  # a command; {ranks} stands for their number
     checkpoint_every: float | None = None  # seconds
+    threads: int = 1  # of each rank
 
 
 @dataclass(frozen=True)

@@ -181,6 +181,8 @@ def rank_environment(ranks: int, custom: str | None = None) -> dict[str, str]:
     defaults = dict.fromkeys(machine.THREAD_VARIABLES, "1")
     if custom or _spans_nodes():
         environment = defaults | _SRUN_DEFAULTS | os.environ | {"SLURM_EXPORT_ENV": "ALL"}
+        if cpus := os.environ.get("SLURM_CPUS_PER_TASK"):  # some versions of srun ignore that one
+            environment.setdefault("SRUN_CPUS_PER_TASK", cpus)
     else:  # or mpiexec would call srun, and wait for cores that this very step holds
         environment = {
             name: value

@@ -9,7 +9,7 @@ from typing import Any
 
 from kbetui.analysis.corrections import correction_warnings
 from kbetui.analysis.doubts import approximation_doubts
-from kbetui.common.limits import MAX_RANKS
+from kbetui.common.limits import MAX_RANKS, MAX_THREADS
 from kbetui.common.twotime import Grid
 from kbetui.config.idle_keys import idle_key_warnings
 from kbetui.config.problem import grid_of, solver_points, system_of, target_points
@@ -39,6 +39,11 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
         raise InputError(
             f"a run takes 1 to {MAX_RANKS} ranks, not {ranks}", option=Option("ranks", "N")
         )
+    if not 1 <= launch.threads <= MAX_THREADS:
+        raise InputError(
+            f"a rank takes 1 to {MAX_THREADS} threads, not {launch.threads}",
+            option=Option("threads", "N"),
+        )
     launcher.leave_to_the_first_copy(launch.ranks)
     custom = launcher.custom_launcher(launch.launcher)
     warnings: list[str] = []
@@ -59,8 +64,9 @@ def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, l
     elif ranks > 1 and not (launcher.find_mpiexec() and launcher.mpi_library()):
         ranks = 1
         warnings = [f"no MPI was found, so one rank does the work; {launcher.INSTALL_HINT}"]
-    elif ranks > machine.usable_cores() and "SLURM_JOB_ID" not in os.environ:
-        warnings = [f"{ranks} ranks share {machine.usable_cores()} cores, which is slow"]
+    elif ranks * launch.threads > machine.usable_cores() and "SLURM_JOB_ID" not in os.environ:
+        busy = f"{ranks * launch.threads} {'threads' if launch.threads > 1 else 'ranks'}"
+        warnings = [f"{busy} share {machine.usable_cores()} cores, which is slow"]
     return replace(launch, ranks=ranks), warnings
 
 

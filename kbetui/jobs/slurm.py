@@ -96,6 +96,7 @@ def _directives(jobs: list[Job], options: SlurmOptions) -> dict[str, object]:
         "time": options.time,
         "nodes": options.nodes,
         "ntasks": ranks,
+        "cpus-per-task": jobs[0].launch.threads if jobs[0].launch.threads > 1 else "",
         "mem": options.memory,
         "signal": f"B:USR1@{_warning_seconds(jobs[0], options.seconds)}",
         "array": f"0-{len(jobs) - 1}" if len(jobs) > 1 else "",

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from kbesolver.methods import TimeStepper
-from kbesolver.snapshot import LEAF, LESSER, ForgottenSnapshot, Record, Triangle
+from kbesolver.snapshot import LEAF, ForgottenSnapshot, Record, Triangle
 from kbetui.common.twotime import KINDS, Grid
 from kbetui.storage.channel import StoredChannel, channel_records, first_dense_columns
 from kbetui.storage.forgotten import StoredForgotten, forgotten_records
@@ -119,9 +119,6 @@ class StoredTriangle(StoredGreen):
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
         stored = self.group["restart"] if k is None else self.group["restart"][str(k)]
         arrays = {name: read(stored[name]) for name in stored if not name.isdigit()}
-        if k is None and "density" not in arrays:
-            diagonals = [self.channel(LESSER, k).diagonal for k in range(self.grid.distinct)]
-            arrays["density"] = -1j * np.stack(diagonals, axis=1)
         if k is None and self.cuts:
             arrays |= {"cuts": np.array(self.cuts), "memory_errors": self.memory_errors.table}
         return upgraded("restart", arrays, self.format_version)

@@ -11,6 +11,7 @@ from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
 _ENTRIES_AT_ONCE = 1 << 20
+_WAITING = 1024  # times that are measured together, at most
 # Shares of the interaction's own strength. Below the first the pairs are measured, and below the
 # second its energy is round-off.
 _WEAK, _VANISHING = 0.05, 1e-6
@@ -143,6 +144,7 @@ class Meter:
         self._system, self._dt = system, dt
         self.columns = Columns(system)
         self._measured: list[list[np.ndarray]] = []
+        self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._points = 0
 
     def _lattice_means(self, fields: Fields, density: Densities) -> list[np.ndarray]:
@@ -278,22 +280,30 @@ class Meter:
         result[..., own] = whole - measured[..., own]
         return result
 
-    def measure(self, density: np.ndarray, correlation: np.ndarray | None = None) -> None:
-        """The next times. A system that does not scatter has no `correlation`."""
-        if correlation is None:
-            correlation = np.zeros((len(density), self.columns.count))
-        times = self._dt * (self._points + np.arange(len(density)))
-        self._measured.append(self._measure(times, density, correlation))
-        self._points += len(density)
+    def add(self, density: np.ndarray, correlation: np.ndarray | None = None) -> None:
+        """The next time, with rho as (distinct k, n, n). Only scattering gives a `correlation`."""
+        row = np.zeros(self.columns.count) if correlation is None else correlation
+        self._waiting.append((density, row))
+        if len(self._waiting) * density.size > _ENTRIES_AT_ONCE or len(self._waiting) > _WAITING:
+            self._measure_waiting()
+
+    def _measure_waiting(self) -> None:
+        if self._waiting:
+            times = self._dt * (self._points + np.arange(len(self._waiting)))
+            self._measured.append(
+                self._measure(times, *map(np.array, zip(*self._waiting, strict=True)))
+            )
+            self._points, self._waiting = self._points + len(times), []
 
     def observables(self, density: np.ndarray, correlation: np.ndarray) -> Observables:
         """For rho as (t, distinct k, n, n), and `correlation` at the same times."""
-        if self._points < len(density):
-            self.measure(density[self._points :], correlation[self._points :])
+        for n in range(self._points + len(self._waiting), len(density)):
+            self.add(density[n], correlation[n])
         return self.measured()
 
     def measured(self) -> Observables:
-        """The observables at all times that are measured so far."""
+        """The observables at all times so far."""
+        self._measure_waiting()
         if not self._measured:
             raise ValueError("call begin or restore before observables")
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]

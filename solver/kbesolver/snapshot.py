@@ -117,12 +117,16 @@ class ForgottenSnapshot(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """A named array, or without `values` a group. With `rows` = (first, all), part of an array."""
+    """A named array, or without `values` a group. With `rows` = (first, all), part of an array.
+
+    As a solve goes on, the array `grows_along` one axis, and mostly keeps what it had.
+    """
 
     path: str
     values: np.ndarray | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
     rows: tuple[int, int] | None = None
+    grows_along: int = 0
 
 
 class Triangle(NamedTuple):
@@ -142,6 +146,9 @@ class Triangle(NamedTuple):
 
 class SavedChannel(Protocol):
     """What a `ChannelSnapshot` held, with its pieces joined."""
+
+    @property
+    def diagonal(self) -> np.ndarray: ...
 
     @property
     def dense_entries(self) -> np.ndarray: ...

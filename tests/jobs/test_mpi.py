@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import numpy as np
 import pytest
 
 from kbetui import open_session
@@ -261,3 +262,52 @@ def test_a_launch_that_fails_inside_mpi_init_is_tried_again():
 def test_the_first_rank_to_end_tells_whether_one_was_killed(code, first, last, killed):
     lines = [f"=   EXIT CODE: {first}", f"=   EXIT CODE: {last}", f"EXIT STRING: (signal {last})"]
     assert launcher.was_killed(code, lines) == killed
+
+
+def many_orbitals(size, **lattice):
+    dice = np.random.default_rng(0)
+    across, onsite = 0.2 * dice.normal(size=(2, size, 2 * size)).view(complex)
+    blocks = {(0,): onsite + onsite.conj().T, (1,): across, (-1,): across.conj().T}
+    raised = {
+        "coupling": "dipole",
+        "shape": "step",
+        "amplitude": 0.4,
+        "matrix": np.diag(range(size)),
+    }
+    return {
+        "lattice": {"spin": 2, "hamiltonian": blocks, **lattice},
+        "interaction.U": 1,
+        "start": {"state": "thermal", "beta": 2, "filling": 0.4},
+        "drive": [raised],
+        "extrapolation.method": "none",
+    }
+
+
+@pytest.mark.slow
+def test_ranks_share_the_density_of_many_orbitals_and_do_not_change_it():
+    values = many_orbitals(8, grid=[41]) | {"solver": {"dt": 0.05, "t_max": 0.6, "checks": []}}
+    make_session("3.h5", values, 3)
+    cli("resume", "3.h5", "--set=solver.t_max=0.8", "--ranks=2")
+    assert difference(make_session("1.h5", values | {"solver.t_max": 0.8}), "3.h5") < 1e-12
+    with open_session("1.h5") as alone, open_session("3.h5") as shared:
+        assert np.abs(alone.observables.energy - shared.observables.energy).max() < 1e-12
+
+
+@pytest.mark.slow
+def test_threads_share_one_k_and_do_not_change_a_digit():
+    solver = {"dt": 0.05, "t_max": 8, "compression": 1e-8, "memory": "all", "checks": []}
+    Path("a.toml").write_text(
+        Config().updated(many_orbitals(8, grid=[1]) | {"solver": solver}).to_toml()
+    )
+    counting = planted(
+        "from concurrent.futures import ThreadPoolExecutor as Pool\n"
+        "submit = Pool.submit\n"
+        "Pool.submit = lambda *a: (open('shared', 'a').write(a[1].__name__ + ' '), submit(*a))[1]"
+    )
+    cli("run", "a.toml", "--ranks=2", "-o1.h5")
+    cli("run", "a.toml", "--ranks=2", "--threads=3", "-o3.h5", env=counting)
+    assert difference("1.h5", "3.h5") == 0
+    assert {"_multiply_rows", "_multiply_slabs", "predict"} <= set(
+        Path("shared").read_text().split()
+    )
+    assert "1 to 256 threads" in cli("run", "a.toml", "--threads=0", code=2).stderr

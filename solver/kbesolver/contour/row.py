@@ -5,6 +5,7 @@ import numpy as np
 from kbesolver.contour import sums
 from kbesolver.history.interface import VECTORS, History
 from kbesolver.kernels.planes import aligned_zeros, padded, tile_for, to_planes
+from kbesolver.kernels.threads import in_threads
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.snapshot import SavedSolution
 
@@ -17,12 +18,13 @@ class Workspace:
     room : the most times from the horizon on that a row can hold.
     row_shape : of a row, as planes that lead with the kind.
     weights : of the quadrature for the present row; see `sums`.
-    vectors, integral : scratch for `Convolution.integrate`.
-    scratch : planes of one kind, for any other kernel.
+    vectors, integral : scratch for `Convolution.integrate`, and for other kernels after it.
+    per_column : about how many multiplications a kernel takes for each column of a row.
     """
 
     def __init__(self, orbitals: int, kinds: int, dt: float, room: int) -> None:
         self.dt, self.tile, self._orbitals, self._kinds = dt, tile_for(orbitals), orbitals, kinds
+        self.per_column = PAST * kinds * orbitals**3
         self.make_room(room)
 
     def make_room(self, room: int) -> None:
@@ -31,7 +33,6 @@ class Workspace:
         self.weights = aligned_zeros((sums.PLAIN + 1, padded(room)))
         self.vectors = aligned_zeros((self._kinds, VECTORS, *planes))
         self.vectors_by_kind = list(self.vectors)  # views are slow to make
-        self.scratch = self.vectors[0, 0]
         self.integral = aligned_zeros(self.row_shape)
 
     def moved(self, planes: np.ndarray, times: int) -> np.ndarray:
@@ -85,8 +86,9 @@ class Convolution:
         self._histories[-1].announce(work.vectors_by_kind[-1])  # only it can be on another rank
         for history, vectors in zip(self._histories, work.vectors_by_kind, strict=False):
             history.multiply(vectors)
-        sums.finish_integral(
-            work.tile, n, work.dt, factor, late, work.vectors, self.subdiagonals, work.integral
+        given = factor, late, work.vectors, self.subdiagonals
+        in_threads(
+            n * work.per_column, sums.finish_integral, work.tile, n, work.dt, *given, work.integral
         )
         return work.integral
 

@@ -32,6 +32,7 @@ from kbesolver.kernels.simd import (
     weigh,
     zero,
 )
+from kbesolver.kernels.threads import Share
 from kbesolver.quadrature import CENTRED, END_CORRECTION, HALF_STENCIL, STENCIL
 from kbesolver.snapshot import GREATER, LESSER
 
@@ -44,6 +45,12 @@ WHOLE, ONE_SIDED, EARLY, PLAIN = range(4)
 @helper
 def tiles(tile: Tile, row: np.ndarray) -> Any:
     return range(0, row.shape[-3], len(tile))
+
+
+@helper
+def own_tiles(tile: Tile, row: np.ndarray, share: Share) -> Any:
+    """Those that one thread takes."""
+    return range(share[0] * len(tile), row.shape[-3], share[1] * len(tile))
 
 
 @helper
@@ -291,12 +298,13 @@ def integrate_columns(
     vectors: np.ndarray,
     subdiagonals: np.ndarray,
     integral: np.ndarray,
+    share: Share,
 ) -> None:
     """From the histories' products in `vectors`, and the corrections. `first` begins a vector."""
     for kind in range(len(factor)):
         result = integral[kind]
         for a in tiles(tile, factor):
-            for b in tiles(tile, factor):
+            for b in own_tiles(tile, factor, share):
                 for j in range(first, n, LANES):
                     value = _history_sum(tile, j, kind, a, b, vectors, subdiagonals)
                     if j:  # the stencils of the first vector are not centred
@@ -321,8 +329,9 @@ def finish_integral(
     vectors: np.ndarray,
     subdiagonals: np.ndarray,
     integral: np.ndarray,
+    share: Share,
 ) -> None:
-    integrate_columns(tile, n, 0, dt, factor, late, vectors, subdiagonals, integral)
+    integrate_columns(tile, n, 0, dt, factor, late, vectors, subdiagonals, integral, share)
 
 
 @helper

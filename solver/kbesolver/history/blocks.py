@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kbesolver.history.dense import NEGLIGIBLE
+from kbesolver.history.dense import NEGLIGIBLE, own_products
 from kbesolver.history.interface import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.planes import MOST_LANES, VECTOR_BYTES, Tile, aligned_zeros, tile_for
 from kbesolver.kernels.simd import load, load_packed, mul_add, prefetch_packed, store, total, zero
+from kbesolver.kernels.threads import Share, in_threads
 from kbesolver.snapshot import LowRankBlock
 
 _PREFETCH_BYTES = 8192  # far enough to hide the latency of memory, and well inside the L2 cache
@@ -63,21 +64,23 @@ def _project(
 
 
 @kernel
-def _multiply_slabs(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np.ndarray) -> None:
+def _multiply_slabs(
+    tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np.ndarray, share: Share
+) -> None:
     """Each factor is used twice, the second time from cache. All loops fetch, so that memory stays
     busy throughout."""
     lanes, ahead = VECTOR_BYTES // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
     block, tiles = 2 * len(tile) ** 2 * lanes, range(0, vectors.shape[1], len(tile))
     left, right = vectors[LEFT], vectors[RIGHT]
     left_product, right_product = vectors[LEFT_PRODUCT], vectors[RIGHT_PRODUCT]
-    fetch = 0
+    fetch, (on_the_right, on_the_left) = 0, own_products(len(tile), vectors.shape[1], share)
     for slab in table:
         rows = range(slab[ROW], slab[ROW_END], lanes)
         columns = range(slab[COLUMN], slab[COLUMN_END], lanes)
         right_factor = slab[OFFSET]
         left_factor = right_factor + 2 * block * len(tiles) * len(columns)
         end = left_factor + 2 * block * len(tiles) * len(rows)
-        for b in tiles:
+        for b in on_the_right:
             at, due = right_factor, left_factor + ahead
             first, fetch = _project(tile, pool, at, columns, right, b, False, fetch, due)
             second, fetch = _project(tile, pool, at + block, columns, right, b, False, fetch, due)
@@ -90,6 +93,7 @@ def _multiply_slabs(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np
                     summed = mul_add(load_packed(tile, pool, at + block), second, summed)
                     store(right_product, a, b, i, summed)
                     at += 2 * block
+        for b in on_the_left:
             at = left_factor
             first, fetch = _project(tile, pool, at, rows, left, b, True, fetch, 0)
             second, fetch = _project(tile, pool, at + block, rows, left, b, True, fetch, 0)
@@ -101,7 +105,7 @@ def _multiply_slabs(tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np
                     summed = mul_add(second, load_packed(tile, pool, at + block), summed)
                     store(left_product, b, a, j, summed)
                     at += 2 * block
-            fetch = min(fetch, end + 16 * ahead)
+        fetch = min(fetch, end + 16 * ahead)
 
 
 @helper
@@ -235,7 +239,8 @@ class BlockStack:
 
     def multiply(self, vectors: np.ndarray) -> None:
         """Add these blocks' part to both products."""
-        _multiply_slabs(self._tile, self._pool, self._table, vectors)
+        work = self._used * self._orbitals
+        in_threads(work, _multiply_slabs, self._tile, self._pool, self._table, vectors)
 
     def _make_room(self, numbers: int) -> None:
         if self._used + numbers > len(self._pool):

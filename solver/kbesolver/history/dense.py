@@ -19,6 +19,7 @@ from kbesolver.kernels.simd import (
     total,
     zero,
 )
+from kbesolver.kernels.threads import Share, in_threads
 from kbesolver.snapshot import ChannelSnapshot, LowRankBlock
 
 # The next two were tuned with benchmarks/bandwidth.py.
@@ -29,20 +30,37 @@ _ROWS_AT_ONCE = 64  # bounds the memory of saving and loading
 
 
 @helper
+def own_products(side: int, size: int, share: Share) -> tuple[range, range]:
+    """The orbitals of the right product's columns and the left one's rows that a thread takes."""
+    index, threads = share
+    return (
+        range(side * index, size, side * threads),
+        range(side * (threads - 1 - index), size, side * threads),
+    )
+
+
+@helper
 def _add_right_product(
-    tile: Tile, pool: np.ndarray, at: int, ahead: int, i: int, columns: range, vectors: np.ndarray
+    tile: Tile,
+    pool: np.ndarray,
+    at: int,
+    ahead: int,
+    i: int,
+    columns: range,
+    vectors: np.ndarray,
+    own: range,
 ) -> None:
     """Of these columns of row i, which begin `at`. It fetches what lies so far `ahead`, if any."""
     size, side = vectors.shape[1], len(tile)
     block = 2 * side**2 * columns.step  # numbers in the pool for one tile
     right, product = vectors[RIGHT], vectors[RIGHT_PRODUCT]
     for a in range(0, size, side):
-        for b in range(0, size, side):
+        for b in own:
             summed = zero(tile, pool)
             for c in range(0, size, side):
                 place = at + (a * size // side + c) // side * block
                 for j in columns:
-                    if ahead and not b:
+                    if ahead and b == own.start:
                         prefetch_packed(tile, pool, place + ahead)
                     green = load_packed(tile, pool, place)
                     summed = mul_add(green, load(tile, right, c, b, j), summed)
@@ -58,6 +76,7 @@ def _multiply_rows(
     first: np.ndarray,
     count: int,
     vectors: np.ndarray,
+    share: Share,
 ) -> None:
     """Both products in one pass over memory, a patch of rows and columns at a time.
 
@@ -67,10 +86,12 @@ def _multiply_rows(
     lanes, size, side = VECTOR_BYTES // pool.itemsize, vectors.shape[1], len(tile)
     span, block = lanes * max(_SPAN_VECTORS * side // size, 1), 2 * side**2 * lanes
     left, product, tiles = vectors[LEFT], vectors[LEFT_PRODUCT], range(0, size, side)
+    on_the_right, on_the_left = own_products(side, size, share)
     for a in tiles:
-        for b in tiles:
-            for j in range(0, count + lanes, lanes):
-                store(product, a, b, j, zero(tile, pool))
+        for j in range(0, count + lanes, lanes):
+            for b in on_the_left:
+                store(product, b, a, j, zero(tile, pool))
+            for b in on_the_right:
                 store(vectors[RIGHT_PRODUCT], a, b, j, zero(tile, pool))
     for top in range(0, count, _TOGETHER):
         bottom = min(top + _TOGETHER, count)
@@ -80,15 +101,17 @@ def _multiply_rows(
             ahead = 2 * size**2 * span if end < bottom - 1 else ahead
             for i in range(top, bottom):
                 columns, at = range(begin, min(end, i), lanes), starts[i] + offset
-                _add_right_product(tile, pool, at, ahead * (i & 1), i, columns, vectors)
+                _add_right_product(
+                    tile, pool, at, ahead * (i & 1), i, columns, vectors, on_the_right
+                )
             for j in range(begin, end, lanes):
-                for b in tiles:
+                for b in on_the_left:
                     for c in tiles:
                         summed = load(tile, product, b, c, j)
                         for a in tiles:
                             within = offset + (a * size // side + c) // side * block
                             for i in range(max(top, j + 1), bottom):
-                                if not (i & 1 or b):
+                                if not i & 1 and b == on_the_left.start:
                                     prefetch_packed(tile, pool, starts[i] + within + ahead)
                                 green = load_packed(tile, pool, starts[i] + within)
                                 summed = mul_add(pick(tile, left, b, a, i), green, summed)
@@ -204,7 +227,11 @@ class DenseHistory(History):
         self.rows += 1
 
     def multiply(self, vectors: np.ndarray) -> None:
-        _multiply_rows(self._tile, self._pool, self._starts, self._first, self.rows, vectors)
+        rows, work = (
+            (self._starts, self._first, self.rows),
+            self._starts[self.rows] * self._orbitals,
+        )
+        in_threads(work, _multiply_rows, self._tile, self._pool, *rows, vectors)
 
     @property
     def nbytes(self) -> int:

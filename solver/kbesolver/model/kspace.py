@@ -13,7 +13,7 @@ from kbesolver.model.checks import cached_array
 from kbesolver.model.drives import Fields
 from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.mean_field import MeanField
-from kbesolver.model.symmetry import SAME, Momenta, find_operations
+from kbesolver.model.symmetry import ALL, SAME, Momenta, find_operations
 from kbesolver.model.waves import Hamiltonian, Operator
 from kbesolver.stacks import adjoint, from_states
 
@@ -95,13 +95,13 @@ class KSpace(Momenta):
         """The lattice's h(k) as (k, n, n), less what `Interaction.keep_bands` subtracts."""
         return self.hamiltonian.matrices(np.zeros(self.lattice.dimensions))
 
-    def driven(self, fields: Fields, index: int) -> np.ndarray:
+    def driven(self, fields: Fields, index: int, momenta: slice = ALL) -> np.ndarray:
         """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
         potential, electric = fields.potential[index], fields.electric[index]
         if not (potential.any() or electric.any()):
-            return np.asarray(self.undriven + fields.dipole[index])
+            return np.asarray(self.undriven[momenta] + fields.dipole[index])
         dipole = self.lattice.phased(fields.dipole[index], potential)
-        return np.asarray(self.hamiltonian.matrices(potential, electric) + dipole)
+        return np.asarray(self.hamiltonian.matrices(potential, electric, momenta) + dipole)
 
     def _switching_on(self) -> np.ndarray:
         """What E.r does while A jumps to A(0+), by Magnus's expansion along that jump."""

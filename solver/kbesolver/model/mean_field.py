@@ -9,9 +9,7 @@ import numpy as np
 
 from kbesolver.model.checks import cached_array, read_only
 from kbesolver.model.lattice import Lattice
-from kbesolver.model.symmetry import Momenta
-
-_ALL = slice(None)
+from kbesolver.model.symmetry import ALL, Momenta
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class MeanField:
         """S_ab(R) gains exchange_ab(R) rho_ab(R)."""
         return -self.couplings
 
-    def in_cells(self, density: np.ndarray, momenta: slice = _ALL) -> np.ndarray:
+    def in_cells(self, density: np.ndarray, momenta: slice = ALL) -> np.ndarray:
         """rho(R) as (..., R, n, n), or the part of it that these `momenta` give."""
         return _transformed(self.to_cells[:, momenta], density)
 
@@ -71,7 +69,7 @@ class MeanField:
         sigma[..., 0, :, :] += hartree[..., None] * np.eye(rho.shape[-1])
         return np.asarray(sigma)
 
-    def at_momenta(self, sigma: np.ndarray, momenta: slice = _ALL) -> np.ndarray:
+    def at_momenta(self, sigma: np.ndarray, momenta: slice = ALL) -> np.ndarray:
         """S(k) for S(R)."""
         return _transformed(self.to_momenta[momenta], sigma)
 

@@ -10,6 +10,7 @@ import numpy as np
 from kbesolver.model.checks import cached_array
 from kbesolver.model.lattice import Lattice
 
+ALL = slice(None)  # of the distinct momenta
 SAME = 1e-12  # relative to the largest energy
 # Two momenta on no line of symmetry, where an operation must keep the interaction.
 _GENERIC = np.array([[0.137, 0.291, 0.353], [0.402, 0.033, 0.218]])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbesolver.model.lattice import Lattice
-from kbesolver.model.symmetry import Momenta
+from kbesolver.model.symmetry import ALL, Momenta
 
 _LARGEST_TABLE = 1 << 21  # phases; beyond, the FFT of the grid takes less memory and time
 
@@ -29,13 +29,13 @@ class Waves:
         on_grid = values.reshape(*values.shape[:-2], *grid, -1)
         return np.fft.ifftn(on_grid, axes=range(-1 - len(grid), -1)).reshape(values.shape)
 
-    def at_momenta(self, by_cell: np.ndarray) -> np.ndarray:
+    def at_momenta(self, by_cell: np.ndarray, momenta: slice = ALL) -> np.ndarray:
         """The sum over R, from (R, column) to (k, column)."""
         if self._table is not None:
-            return np.asarray(self._table @ by_cell)
+            return np.asarray(self._table[momenta] @ by_cell)
         folded = np.zeros((len(self._momenta.unfolding), by_cell.shape[1]), complex)
         np.add.at(folded, self._places, self._shifts * by_cell)
-        return len(folded) * self._transformed(folded)[self._momenta.representatives]
+        return len(folded) * self._transformed(folded)[self._momenta.representatives[momenta]]
 
     def at_cells(self, by_k: np.ndarray) -> np.ndarray:
         """The mean over all k, from (..., k, column) to (..., R, column)."""
@@ -52,9 +52,10 @@ class Operator:
         self._lattice, self._weights = lattice, momenta.weights
         self._waves = Waves(momenta, lattice.bonds.cells)
 
-    def matrices(self, potential: np.ndarray | None = None) -> np.ndarray:
+    def matrices(self, potential: np.ndarray | None = None, momenta: slice = ALL) -> np.ndarray:
         """As (k, n, n)."""
-        return self._lattice.assembled(self._waves.at_momenta(self._lattice.blocks(potential)))
+        lattice = self._lattice
+        return lattice.assembled(self._waves.at_momenta(lattice.blocks(potential), momenta))
 
     def mean(self, potentials: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Per cell and for all spins, as (t,), and minus its derivative in A, as (t, direction)."""
@@ -81,12 +82,18 @@ class Hamiltonian:
     def static(self) -> list[Operator]:
         return [self.given, self.counterterm] if self.counterterm else [self.given]
 
-    def of_field(self, potential: np.ndarray, electric: np.ndarray) -> np.ndarray | float:
+    def of_field(
+        self, potential: np.ndarray, electric: np.ndarray, momenta: slice = ALL
+    ) -> np.ndarray | float:
         """E.r as (k, n, n)."""
         parts = zip(electric, self.moments, strict=False)
-        return sum(field * moment.matrices(potential) for field, moment in parts if field)
+        return sum(field * moment.matrices(potential, momenta) for field, moment in parts if field)
 
-    def matrices(self, potential: np.ndarray, electric: np.ndarray | None = None) -> np.ndarray:
+    def matrices(
+        self, potential: np.ndarray, electric: np.ndarray | None = None, momenta: slice = ALL
+    ) -> np.ndarray:
         """As (k, n, n)."""
-        total = sum(part.matrices(potential) for part in self.static)
-        return np.asarray(total if electric is None else total + self.of_field(potential, electric))
+        total = sum(part.matrices(potential, momenta) for part in self.static)
+        return np.asarray(
+            total if electric is None else total + self.of_field(potential, electric, momenta)
+        )

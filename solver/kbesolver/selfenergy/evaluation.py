@@ -83,6 +83,36 @@ def _add_local(
             own[targets[place]] += 2 * shares[a, place] * collision.real
 
 
+@kernel
+def _fill_times(
+    n: int,
+    first: int,
+    dt: float,
+    weights: np.ndarray,
+    tau: np.ndarray,
+    tau_weights: np.ndarray,
+    strengths: np.ndarray,
+    phonon_strengths: np.ndarray,
+    indices: np.ndarray,
+    reals: np.ndarray,
+    numbers: np.ndarray,
+) -> None:
+    """The arrays of `Times`, gathered by their type. NumPy takes far longer for a short row."""
+    for chunk, lane in np.ndindex(indices.shape[1:]):
+        pair = LANES * chunk + lane
+        real = pair - len(tau)
+        if real < 0:
+            column, t_prime, weight = IMAGINARY, -1j * tau[pair], 1j * tau_weights[pair]
+        else:
+            column, t_prime = first + real, complex(dt * (first + real))
+            weight = complex(weights[real]) if real < len(weights) else 0j
+        indices[0, chunk, lane], indices[1, chunk, lane] = max(n, 0), column
+        numbers[0, chunk, lane], numbers[1, chunk, lane] = t_prime, weight
+        reals[0, chunk, lane] = max(n, 0) * dt
+        reals[1, chunk, lane] = strengths[n] * strengths[column]
+        reals[2, chunk, lane] = phonon_strengths[n] * phonon_strengths[column]
+
+
 def _phases(turns: np.ndarray, times: Times) -> np.ndarray:
     """P_a(t) conj(P_b(t')) as (pair, n, n), for the diagonal of P as (time, n)."""
     later, earlier = turns[times.rows.ravel()], turns[times.columns.ravel()]
@@ -219,25 +249,25 @@ class SelfEnergy:
 
         Row IMAGINARY is the equilibrium.
         """
-        nodes = len(self._tau)
-        shape = chunks_for(nodes + len(weights)), LANES
-        real = np.arange(first, first + LANES * shape[0] - nodes)
-        columns = np.full(LANES * shape[0], IMAGINARY)
-        t_prime, filled = np.zeros((2, len(columns)), complex)
-        columns[nodes:], t_prime[nodes:] = real, self._dt * real
-        t_prime.imag[:nodes], filled.imag[:nodes] = -self._tau, self._tau_weights
-        filled[nodes : nodes + len(weights)] = weights
-        return Times(
-            rows=np.full(shape, max(n, 0)),
-            columns=columns.reshape(shape),
-            t=np.full(shape, max(n, 0) * self._dt),
-            t_prime=t_prime.reshape(shape),
-            scales=(self._strengths[n] * self._strengths[columns]).reshape(shape),
-            weights=filled.reshape(shape),
-            phonon_scales=(self._phonon_strengths[n] * self._phonon_strengths[columns]).reshape(
-                shape
-            ),
+        shape = chunks_for(len(self._tau) + len(weights)), LANES
+        indices, reals = np.empty((2, *shape), int), np.empty((3, *shape))
+        numbers = np.empty((2, *shape), complex)
+        branch, strengths = (
+            (self._tau, self._tau_weights),
+            (self._strengths, self._phonon_strengths),
         )
+        _fill_times(
+            n,
+            first,
+            self._dt,
+            np.ascontiguousarray(weights),
+            *branch,
+            *strengths,
+            indices,
+            reals,
+            numbers,
+        )
+        return Times(indices[0], indices[1], reals[0], numbers[0], reals[1], numbers[1], reals[2])
 
     def of_row(self, times: Times, screen: Screen | None, dress: Dress | None) -> Row:
         """One row of S, from that of G in `green`. Collective."""

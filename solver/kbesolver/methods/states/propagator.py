@@ -11,7 +11,7 @@ from kbesolver.methods.interface import TimeStepper
 from kbesolver.methods.states.start import FreeStart, free_start
 from kbesolver.model import DivergenceError, ModelError, System
 from kbesolver.model.drives import Fields
-from kbesolver.observables import Meter, Observables, time_blocks
+from kbesolver.observables import Meter, Observables
 from kbesolver.parallel import Communicator, gathered, largest, own_share, summed
 from kbesolver.quadrature import MIN_POINTS
 from kbesolver.snapshot import Record, SavedStates
@@ -92,7 +92,6 @@ class Propagator(TimeStepper):
         self._changes = self._drives.changes()
         self._split_steps = _split_steps(system, dt)
         self._driven: tuple[int, np.ndarray] | None = None
-        self._unmeasured: list[np.ndarray] = []
 
     def _set_up(self, start: FreeStart) -> np.ndarray:
         """Returns the states at t = 0+."""
@@ -101,7 +100,7 @@ class Propagator(TimeStepper):
         steps, self._meter = system.frame.step_fields, Meter(system, self.dt)
         self.equilibrium, self._occupations = start, start.occupations[self._own]
         first = by_entry((system.kspace.kick @ start.states)[self._own])
-        self._static = system.kspace.driven(steps, 0)[self._own]
+        self._static = system.kspace.driven(steps, 0, self._own)
         if self.system.interacts:
             self._static = self._static + (1 + steps.interaction[0]) * self._mean_field(first)
         self._levels, self._bases = np.linalg.eigh(self._static)
@@ -141,7 +140,7 @@ class Propagator(TimeStepper):
 
     def _external(self, drives: Fields, nodes: range) -> np.ndarray:
         """h less its static part and the mean field."""
-        driven = [self.system.kspace.driven(drives, node)[self._own] for node in nodes]
+        driven = [self.system.kspace.driven(drives, node, self._own) for node in nodes]
         return by_entry(np.array(driven) - self._static)
 
     def _stepped(
@@ -189,17 +188,9 @@ class Propagator(TimeStepper):
         self.points += 1
         own = np.ascontiguousarray(from_states(states, self._occupations))
         self._density = gathered(own, self.system.kspace.distinct, self.comm)
-        self._unmeasured.append(self._density)
-        if len(time_blocks(len(self._unmeasured) + 1, self._density.size)) > 1:
-            self._measure()
-
-    def _measure(self) -> None:
-        if self._unmeasured:
-            self._meter.measure(np.array(self._unmeasured))
-            self._unmeasured.clear()
+        self._meter.add(self._density)
 
     def observables(self) -> Observables:
-        self._measure()
         return self._meter.measured()
 
     @property
@@ -214,10 +205,12 @@ class Propagator(TimeStepper):
         for name, values in self.equilibrium.state().items() if self.comm.rank == 0 else ():
             yield Record(f"start/{name}", values)
         states = self.states[:, : self.points]
-        at_once = max(_ENTRIES_AT_ONCE // (self.points * self.system.orbitals**2), 1)
+        at_once = max(_ENTRIES_AT_ONCE // (self.capacity * self.system.orbitals**2), 1)
         for slot in range(0, len(states), at_once):
             rows = self.own_momenta[slot], self.system.kspace.distinct
-            yield Record("propagator/states", states[slot : slot + at_once], rows=rows)
+            yield Record(
+                "propagator/states", states[slot : slot + at_once], {}, rows, grows_along=1
+            )
 
 
 def _combined(weights: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The time diagonal: d rho/dt = -i [h, rho] - (I + I+), with I = I^<(t, t).
 
 Stepping this equation, and not the two-time one, conserves the particle number to round-off.
-It costs O(nk) a step, so every rank solves it for all k and the mean field needs no messages.
+Every rank has the newest rho at all k, so that sums over k have one order on any number of ranks.
 The static h is integrated exactly, in its eigenbasis; the *field* is the rest of h.
 """
 
@@ -12,6 +12,7 @@ import numpy as np
 from kbesolver.adams import CORRECTOR, PHASE, PREDICTOR, adams_weights
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.model import DivergenceError, System
+from kbesolver.parallel import Communicator, gathered, own_share
 from kbesolver.quadrature import PAST
 
 _INTO, _OUT_OF = 1, 0  # the eigenbasis of the static h, as the first index of `bases`
@@ -19,6 +20,7 @@ _INTO, _OUT_OF = 1, 0  # the eigenbasis of the static h, as the first index of `
 _MOST_ITERATIONS = 100
 _ROUND_OFF = 3e-16  # the mean change of an entry at which iterating stops
 _CONVERGED = 1e-11  # and that which still passes, if round-off keeps it from stopping
+_WORTH_SHARING = 20_000  # k times orbitals^3; for less, a message takes longer than an iteration
 _UNPHYSICAL = 1.5  # no entry of rho exceeds 1; the rest is room for the error of a coarse step
 
 
@@ -53,26 +55,27 @@ def _predict(
     n: int,
     adams: np.ndarray,
     bases: np.ndarray,
-    density: np.ndarray,
+    rho: np.ndarray,
     rates: np.ndarray,
     known: np.ndarray,
     scratch: np.ndarray,
+    momenta: tuple[int, int],
 ) -> None:
-    """Predict density[n], and leave in `known` the corrector's past terms, in the eigenbasis."""
+    """Turn rho into its prediction. `known` gets the corrector's past terms, in the eigenbasis."""
     turned, predicted, half = scratch[0], scratch[1], scratch[2]
-    for k in range(len(known)):
+    for k in range(*momenta):
         predicted[:], known[k] = 0, 0
         for back in range(PAST + 1):
             if back == 0:
-                past, predictor, corrector = density[n - 1, k], PHASE, PHASE
+                past, predictor, corrector = rho[k], PHASE, PHASE
             else:
                 past, predictor, corrector = rates[(n - back) % PAST, k], PREDICTOR, CORRECTOR
             _rotate(bases[_INTO, k], past, turned, half)
             for a in range(len(half)):
                 for b in range(len(half)):
-                    predicted[a, b] += adams[k, a, b, predictor, back] * turned[a, b]
-                    known[k, a, b] += adams[k, a, b, corrector, back] * turned[a, b]
-        _rotate(bases[_OUT_OF, k], predicted, density[n, k], half)
+                    predicted[a, b] += adams[k - momenta[0], a, b, predictor, back] * turned[a, b]
+                    known[k, a, b] += adams[k - momenta[0], a, b, corrector, back] * turned[a, b]
+        _rotate(bases[_OUT_OF, k], predicted, rho[k], half)
 
 
 @kernel
@@ -94,78 +97,119 @@ def _set_field(rho: np.ndarray, parts: _FieldParts, field: np.ndarray) -> None:
 
 
 @kernel
-def _correct(
+def _improve(
     adams: np.ndarray,
     bases: np.ndarray,
-    parts: _FieldParts,
     collisions: np.ndarray,
     known: np.ndarray,
     rho: np.ndarray,
-    rate: np.ndarray,
     field: np.ndarray,
+    improved: np.ndarray,
+    rate: np.ndarray,
     scratch: np.ndarray,
-) -> bool:
-    """Solve the implicit step for rho, its rate and the field. False if it is not physical."""
+    momenta: tuple[int, int],
+) -> None:
+    """One iteration of the implicit step."""
     turned, value, half = scratch[0], scratch[1], scratch[2]
     size = rho.shape[1]
+    for k in range(*momenta):
+        for a in range(size):
+            for b in range(size):
+                half[a, b] = -collisions[k, a, b]
+                for c in range(size):
+                    half[a, b] -= 1j * field[k, a, c] * rho[k, c, b]
+        for a in range(size):
+            for b in range(size):
+                rate[k, a, b] = half[a, b] + half[b, a].conjugate()
+        _rotate(bases[_INTO, k], rate[k], turned, half)
+        for a in range(size):
+            for b in range(size):
+                turned[a, b] = (
+                    known[k, a, b] + adams[k - momenta[0], a, b, CORRECTOR, 0] * turned[a, b]
+                )
+        _rotate(bases[_OUT_OF, k], turned, value, half)
+        for a in range(size):
+            for b in range(size):
+                improved[k, a, b] = (value[a, b] + value[b, a].conjugate()) / 2
+
+
+@kernel
+def _adopt(improved: np.ndarray, parts: _FieldParts, rho: np.ndarray, field: np.ndarray) -> float:
+    """Make that rho, with its field. Returns the mean change of an entry; NaN if unphysical."""
     change = largest = 0.0
-    for _ in range(_MOST_ITERATIONS):
-        _set_field(rho, parts, field)
-        change = largest = 0.0
-        for k in range(len(rho)):
-            for a in range(size):
-                for b in range(size):
-                    half[a, b] = -collisions[k, a, b]
-                    for c in range(size):
-                        half[a, b] -= 1j * field[k, a, c] * rho[k, c, b]
-            for a in range(size):
-                for b in range(size):
-                    rate[k, a, b] = half[a, b] + half[b, a].conjugate()
-            _rotate(bases[_INTO, k], rate[k], turned, half)
-            for a in range(size):
-                for b in range(size):
-                    turned[a, b] = known[k, a, b] + adams[k, a, b, CORRECTOR, 0] * turned[a, b]
-            _rotate(bases[_OUT_OF, k], turned, value, half)
-            for a in range(size):
-                for b in range(size):
-                    entry = (value[a, b] + value[b, a].conjugate()) / 2
-                    moved = entry - rho[k, a, b]
-                    change += abs(moved.real) + abs(moved.imag)
-                    largest = max(largest, abs(entry.real), abs(entry.imag))
-                    rho[k, a, b] = entry
-        if change < _ROUND_OFF * rho.size:
-            break
+    for k, a, b in np.ndindex(rho.shape):
+        entry, moved = improved[k, a, b], improved[k, a, b] - rho[k, a, b]
+        change += abs(moved.real) + abs(moved.imag)
+        largest = max(largest, abs(float(entry.real)), abs(float(entry.imag)))
+        rho[k, a, b] = entry
     _set_field(rho, parts, field)
-    return change < _CONVERGED * rho.size and largest < _UNPHYSICAL
+    return change / rho.size if largest < _UNPHYSICAL else np.nan
+
+
+@kernel
+def _correct(
+    adams: np.ndarray,
+    bases: np.ndarray,
+    collisions: np.ndarray,
+    known: np.ndarray,
+    rho: np.ndarray,
+    field: np.ndarray,
+    improved: np.ndarray,
+    rate: np.ndarray,
+    scratch: np.ndarray,
+    parts: _FieldParts,
+) -> float:
+    """All iterations at all k, without the calls in between. Returns the last `_adopt`."""
+    _set_field(rho, parts, field)
+    change = 0.0
+    for _ in range(_MOST_ITERATIONS):
+        _improve(
+            adams, bases, collisions, known, rho, field, improved, rate, scratch, (0, len(rho))
+        )
+        change = _adopt(improved, parts, rho, field)
+        if change < _ROUND_OFF:
+            break
+    return change
 
 
 class DensityStepper:
-    """Steps rho at all distinct k.
+    """Steps rho, and keeps its past at the `kept` k. The ranks share the work if that pays.
 
     Attributes
     ----------
-    density : rho as (t, k, n, n).
-    rates : a ring of its rates at the last PAST times, apart from the static h.
+    newest : rho at the newest time, as (distinct k, n, n).
+    density : rho as (t, kept k, n, n).
+    rates : a ring of its rates at the last PAST times and all k, apart from the static h.
     displacements : <X> of the dynamic phonons as (t, mode), for the caller to fill in.
     """
 
-    def __init__(self, system: System, dt: float, capacity: int, predictor_points: int) -> None:
-        self._system, self._dt = system, dt
+    def __init__(
+        self,
+        system: System,
+        dt: float,
+        capacity: int,
+        predictor_points: int,
+        kept: range,
+        comm: Communicator,
+    ) -> None:
+        self._system, self._dt, self._comm, self.kept = system, dt, comm, kept
         self._drives = system.fields(dt * np.arange(capacity))[0]
         self._changes = self._drives.changes()
         self.displacements = np.zeros((capacity, len(system.modes)))
-        self._of_no_density = system.kspace.mean_field.of(
-            0 * system.kspace.bare
-        )  # which holes have
+        self._of_no_density = system.kspace.mean_field.of(0 * system.kspace.bare)  # that of holes
         self._parts = 0, self._new_field_parts(0)
         levels, states = np.linalg.eigh(system.frame.static_hamiltonian)
         self._bases = np.array([states, states.conj().swapaxes(1, 2)])
-        self._adams = adams_weights(levels[:, :, None] - levels[:, None, :], dt, predictor_points)
-        shape = system.frame.static_hamiltonian.shape
-        self.density = np.zeros((capacity, *shape), complex)
+        shape = count, size, _ = system.frame.static_hamiltonian.shape
+        self._is_shared = count >= comm.size > 1 and count * size**3 > _WORTH_SHARING
+        own = own_share(count, comm) if self._is_shared else range(count)
+        self._own, self._momenta = slice(own.start, own.stop), (own.start, own.stop)
+        gaps = levels[self._own, :, None] - levels[self._own, None, :]
+        self._adams = adams_weights(gaps, dt, predictor_points)
+        self.density = np.zeros((capacity, len(kept), size, size), complex)
         self.rates, self._fields = np.zeros((2, PAST, *shape), complex)
-        self._known = np.zeros(shape, complex)
-        self._scratch = np.zeros((3, *shape[1:]), complex)
+        self.newest, self._improved, self._known = np.zeros((3, *shape), complex)
+        self._scratch = np.zeros((3, size, size), complex)
 
     def _field_parts(self, n: int) -> _FieldParts:
         """At the time n. The last ones serve again while no drive changes."""
@@ -189,15 +233,15 @@ class DensityStepper:
             to_momenta=mean.to_momenta,
         )
 
-    def load(self, density: np.ndarray, rates: np.ndarray) -> None:
-        """Go on from these first times."""
-        self.density[: len(density)], self.rates[:] = density, rates
-        for n in range(len(density) - PAST, len(density)):
-            _set_field(self.density[n], self._field_parts(n), self._fields[n % PAST])
+    def load(self, n: int, rho: np.ndarray, points: int) -> None:
+        """Take over rho at the time n, the next of so many `points`. The caller sets `rates`."""
+        self.newest[:], self.density[n] = rho, rho[self.kept.start : self.kept.stop]
+        if n >= points - PAST:
+            _set_field(self.newest, self._field_parts(n), self._fields[n % PAST])
 
     def phonon_forces(self, n: int) -> np.ndarray:
-        """The forces of rho at the time n on the phonons, as (mode,)."""
-        mean = self._system.kspace.mean_field.in_cells(self.density[n])[0]
+        """The forces of the newest rho, at the time n, on the phonons, as (mode,)."""
+        mean = self._system.kspace.mean_field.in_cells(self.newest)[0]
         forces = self._system.modes.forces(mean, self._drives.potential[n])
         return np.asarray((1 + self._drives.phonon[n]) * forces)
 
@@ -205,21 +249,31 @@ class DensityStepper:
         """The ring of h less its static part at the last PAST times, as (k, PAST, n, n)."""
         return self._fields[:, momenta.start : momenta.stop].swapaxes(0, 1).copy()
 
+    def _complete(self, values: np.ndarray) -> None:
+        """Fill in the k of the other ranks."""
+        if self._is_shared:
+            values[:] = gathered(values[self._own], len(values), self._comm)
+
     def predict(self, n: int) -> None:
-        _predict(n, self._adams, self._bases, self.density, self.rates, self._known, self._scratch)
+        given = self._adams, self._bases, self.newest, self.rates
+        _predict(n, *given, self._known, self._scratch, self._momenta)
+        self._complete(self.newest)
 
     def correct(self, n: int, collisions: np.ndarray) -> None:
-        """Given I^<(t, t) as (k, n, n)."""
-        physical = _correct(
-            self._adams,
-            self._bases,
-            self._field_parts(n),
-            collisions,
-            self._known,
-            self.density[n],
-            self.rates[n % PAST],
-            self._fields[n % PAST],
-            self._scratch,
-        )
-        if not physical:
+        """Solve the implicit step for rho, its rate and the field, given I^<(t, t) as (k, n, n)."""
+        parts, rho, field = self._field_parts(n), self.newest, self._fields[n % PAST]
+        given = self._adams, self._bases, collisions, self._known, rho, field
+        written = self._improved, self.rates[n % PAST], self._scratch
+        if self._is_shared:
+            _set_field(rho, parts, field)
+            for _ in range(_MOST_ITERATIONS):
+                _improve(*given, *written, self._momenta)
+                self._complete(self._improved)
+                if (change := _adopt(self._improved, parts, rho, field)) < _ROUND_OFF:
+                    break
+            self._complete(self.rates[n % PAST])
+        else:
+            change = _correct(*given, *written, parts)
+        if not change < _CONVERGED:
             raise DivergenceError(f"the solution diverges at t = {n * self._dt:g}")
+        self.density[n] = rho[self.kept.start : self.kept.stop]

@@ -9,7 +9,9 @@ from kbesolver.adams import Adams
 from kbesolver.contour.continuation import Continuation
 from kbesolver.contour.row import Convolution, Workspace
 from kbesolver.history.interface import History
+from kbesolver.kernels.compiling import Kernel
 from kbesolver.kernels.planes import aligned_zeros, from_planes, to_planes
+from kbesolver.kernels.threads import in_threads
 from kbesolver.memory.forgotten import Forgotten
 from kbesolver.methods.two_time import stepping
 from kbesolver.methods.two_time.mixed import MixedGreen
@@ -45,8 +47,7 @@ class Corrector(NamedTuple):
 class KPoint:
     """The distinct momentum `index`, which is number `slot` among those of its rank.
 
-    Arguments that lead with k cover all the rank's k, except rho, which covers all distinct k.
-    Rows are counted from the horizon.
+    Arguments that lead with k cover all the rank's k. Rows are counted from the horizon.
     """
 
     def __init__(
@@ -93,21 +94,20 @@ class KPoint:
         """Row n as it stands, less its prediction before that was mended, as planes."""
         return self._predictor_errors[..., self._first_error(n) : self._work.room]
 
+    def _in_threads(self, kernel: Kernel, n: int, *arguments: Any) -> None:
+        in_threads(n * self._work.per_column, kernel, self._work.tile, n, *arguments)
+
+    def _finish_row(self, n: int, rho: np.ndarray) -> None:
+        continuation, near = self._continuation.matrices[self.slot], self._past.subdiagonals
+        stepping.finish_row(self._work.tile, n, rho[self.slot], continuation, self._row, near)
+
     def predict(self, n: int, rho: np.ndarray) -> None:
-        stepping.predict(
-            self._work.tile,
-            n,
-            rho[self.index],
-            self._adams,
-            self._predictor_points,
-            self._continuation.matrices[self.slot],
-            self._rates,
-            self._predictor_errors,
-            self._first_error(n),
-            self._row,
-            self._known,
-            self._past.subdiagonals,
+        formulas = self._adams, self._predictor_points
+        errors = self._predictor_errors, self._first_error(n)
+        self._in_threads(
+            stepping.predict, n, *formulas, self._rates, *errors, self._row, self._known
         )
+        self._finish_row(n, rho)
 
     def give_row(self, n: int, green: Row) -> None:
         stepping.give_row(self._work.tile, n, self._row, green.real, self.slot)
@@ -131,21 +131,10 @@ class KPoint:
 
     def correct(self, n: int, integral: np.ndarray, rho: np.ndarray, implicit: np.ndarray) -> None:
         """Solve for row n."""
-        work = self._work
-        stepping.correct(
-            work.tile,
-            n,
-            rho[self.index],
-            implicit[self.slot],
-            self._continuation.matrices[self.slot],
-            integral,
-            self._known,
-            self._row,
-            self._rates[n % PAST],
-            self._predictor_errors,
-            self._first_error(n),
-            self._past.subdiagonals,
-        )
+        given = implicit[self.slot], integral, self._known
+        errors = self._predictor_errors, self._first_error(n)
+        self._in_threads(stepping.correct, n, *given, self._row, self._rates[n % PAST], *errors)
+        self._finish_row(n, rho)
 
     def recall(self, n: int, row: np.ndarray, rho: np.ndarray, implicit: np.ndarray) -> None:
         """In place of `predict`, take this solved row, given as (kind, t', n, n).
@@ -156,10 +145,8 @@ class KPoint:
         self.correct(n, self._work.integral, rho, implicit)
 
     def open_column(self, n: int, corrector: Corrector) -> None:
-        work, field = self._work, corrector.fields[self.slot]
-        stepping.open_column(
-            work.tile, n, work.dt, work.weights, field, self._sigma, self._row, self._rates
-        )
+        given = self._work.dt, self._work.weights, corrector.fields[self.slot], self._sigma
+        self._in_threads(stepping.open_column, n, *given, self._row, self._rates)
 
     def add_to_column(self, n: int, rates: np.ndarray) -> None:
         """Complete `open_column` by the `MixedGreen.column_rates`."""

@@ -20,6 +20,7 @@ _STATE_BYTES = 600  # per entry of G and column, besides the history
 _FORGOTTEN_BYTES = 110  # per entry of G and forgotten line
 _CUT_SECONDS = 1.2e-8  # per entry of G, column and step, to pack and step the forgotten lines
 _SQUARE_COPIES = 13  # of the starting square, that its iteration holds at once
+_WHOLE_DENSITIES = 40  # of one time, with their rates and fields
 _CHANNEL_BYTES = 4e3  # that a file needs for a channel's datasets
 
 
@@ -49,7 +50,9 @@ class TwoTimeMethod(Method):
         from kbesolver.methods.two_time.solver import Solver
 
         dt, compression, memory = settings
-        return Solver(self.system, None, dt, capacity, compression, comm, memory)
+        return Solver(
+            self.system, None, dt, capacity, compression, comm, memory, whole_density=False
+        )
 
     def cost(self, compression: float, done: int, points: int, ranks: int, kept: float) -> Cost:
         system, held = self.system, min(points, kept)
@@ -75,12 +78,12 @@ class TwoTimeMethod(Method):
         each, stored = each + forgotten, stored + forgotten + 16 * (size**2 + 1) * points
         seconds = channels * max(work, 0) + transforms + count * stored / 7e8
         seconds += STEP_SECONDS * max(points - done, 0)
-        diagonal = 16 * size**2 * distinct * points  # every rank has it for all k
+        each += 16 * size**2 * points / kinds  # rho
         nodes = _TAU_NODES * bool(system.branch_beta)
         if not done:  # the starting square is gone before the histories grow
             each = max(each, _SQUARE_COPIES * 16 * size**2 * PAST * (nodes + PAST))
-        diagonal += 16 * size**2 * distinct * nodes  # and so G^M
-        ram = count * each + ranks * diagonal, channels * each + diagonal
+        whole = 16 * size**2 * distinct * (nodes + _WHOLE_DENSITIES)  # with G^M, on every rank
+        ram = count * each + ranks * whole, channels * each + whole
         return Cost(seconds, *ram, count * stored)
 
     def equilibrium_from(self, state: Mapping[str, np.ndarray]) -> Any:

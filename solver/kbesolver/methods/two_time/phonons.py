@@ -17,6 +17,7 @@ from kbesolver.contour.sums import WHOLE
 from kbesolver.history.store import HistoryStore
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, aligned_zeros, chunks_for
+from kbesolver.kernels.threads import ALONE
 from kbesolver.methods.two_time import stepping
 from kbesolver.methods.two_time.bosons import Bosons
 from kbesolver.methods.two_time.equilibrium import Equilibrium
@@ -249,7 +250,7 @@ class Phonons(Bosons):
         self._moments[:], self._moment_rates[:, n % PAST] = self._new_moments, self._new_rates
         for mode, row in enumerate(self._rows):
             given = work.weights, self._no_field, self._source[mode]
-            stepping.open_column(work.tile, n, work.dt, *given, row, self._column)
+            stepping.open_column(work.tile, n, work.dt, *given, row, self._column, ALONE)
             self._rates[mode, ..., end] = _as_complex(self._column[..., n : n + 1])[..., 0]
         if self._branch:
             in_column = self._branch.real_integral(self._mixed_source, self._mixed[:, n : n + 1])

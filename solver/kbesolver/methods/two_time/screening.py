@@ -36,6 +36,7 @@ from kbesolver.kernels.simd import (
     weigh,
     zero,
 )
+from kbesolver.kernels.threads import ALONE
 from kbesolver.methods.two_time.bosons import Bosons
 from kbesolver.methods.two_time.equilibrium import Equilibrium
 from kbesolver.methods.two_time.stability import Orders
@@ -178,7 +179,7 @@ def _solve_row(
                     for j in range(n + 1, n + HALF_STENCIL + 1):
                         missed = pick(tile, source[kind], a, b, j)
                         put(row[kind], a, b, j, pick(tile, row[kind], a, b, j) + missed)
-        integrate_columns(tile, n, first, dt, factor, late, vectors, subdiagonals, integral)
+        integrate_columns(tile, n, first, dt, factor, late, vectors, subdiagonals, integral, ALONE)
         for j in range(n - HALF_STENCIL, n):
             for kind in range(2):
                 for b in tiles(tile, row):

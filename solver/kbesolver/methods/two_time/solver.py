@@ -21,12 +21,13 @@ from kbesolver.methods.two_time.stability import WATCHED_EVERY, Watch
 from kbesolver.methods.two_time.starting_square import solve_starting_square
 from kbesolver.methods.two_time.steppers import Steppers
 from kbesolver.model import DivergenceError, Memory, Model, ModelError, Pulse, System, checks
-from kbesolver.observables import Meter, Observables
+from kbesolver.observables import Meter, Observables, time_blocks
 from kbesolver.parallel import Communicator, gathered
 from kbesolver.quadrature import PAST
 from kbesolver.snapshot import (
     GREATER,
     LEAF,
+    LESSER,
     RESTART_BYTES,
     ChannelSnapshot,
     Cut,
@@ -75,6 +76,7 @@ class Solver(TimeStepper):
     compression : the absolute tolerance of the low-rank history; 0 keeps it dense.
     comm : an mpi4py communicator. Without one, this process solves every k.
     memory : how far back the integrals reach. Without one, they reach to t = 0.
+    whole_density : every rank keeps the `density` at all k, and not just at its `own_momenta`.
 
     Attributes
     ----------
@@ -96,6 +98,7 @@ class Solver(TimeStepper):
         compression: float = 0.0,
         comm: Communicator | None = None,
         memory: Memory | None = None,
+        whole_density: bool = True,
     ) -> None:
         self.model, self.pulse = model, pulse
         system = _system_of(model, pulse)
@@ -105,6 +108,7 @@ class Solver(TimeStepper):
         self.compression = checks.number("compression", compression, low=0)
         self._memory = memory and checks.instance("memory", memory, Memory)
         self._cutter = Cutter(self._memory, system, self.dt, self.capacity)
+        self._whole_density = whole_density
         self._take(system)
 
     def _take(self, system: System) -> None:
@@ -117,6 +121,7 @@ class Solver(TimeStepper):
             self.comm,
             growing=self._memory is not None,
             may_cut=self._cutter.may_cut,
+            whole_density=self._whole_density,
         )
         self.density = self._steppers.diagonal.density
         self._watch = Watch(system, self.dt, self.capacity, self.compression)
@@ -187,6 +192,8 @@ class Solver(TimeStepper):
         self._correlation[:PAST] = self._meter.correlation(square.collisions, square.measured)
         if square.phonons:
             self._note_phonons(slice(PAST), square.phonons.measured.swapaxes(0, 1))
+        for rho, correlation in zip(square.density, self._correlation, strict=False):
+            self._meter.add(rho, correlation)
 
     def _note_phonons(self, times: int | slice, measured: np.ndarray) -> None:
         self._correlation[times, self._meter.columns.phonons] = measured.reshape(
@@ -224,6 +231,7 @@ class Solver(TimeStepper):
         self._correlation[time] = self._meter.correlation(collisions, measured)
         if steppers.phonons:
             self._note_phonons(time, steppers.phonons.measured)
+        self._meter.add(self.newest_density, self._correlation[time])
 
     def _predictor_errors(self, n: int) -> list[np.ndarray]:
         """Copies for each k of this rank, if row n is watched."""
@@ -243,14 +251,14 @@ class Solver(TimeStepper):
             squares[point.slot] = row @ row, new @ new, change @ change
         squares = gathered(squares, self.system.kspace.distinct, self.comm)
         zigzag = self._watch.finds_zigzag(self.points, squares)
-        solved = self.density[: self.points + 1]
+        solved = self._steppers.own_density[: self.points + 1]
         just_cut = bool(self.cuts) and self.points < self.cuts[-1].row + _JOLT
         just_rebuilt = self._unmended > PAST and self.points < self._unmended + _JOLT
         if just_cut or just_rebuilt:
             self._watch.predictor_errors[self.points] = 0  # it says nothing of the step
         elif zigzag and not self._is_cautious:
             self._stabilise()
-        elif self._passes == 1 and self._watch.finds_growing_zigzag(solved):
+        elif self._passes == 1 and self._watch.finds_growing_zigzag(solved, self.comm):
             self._passes = 2  # caught this early, it mostly needs no lower orders
 
     def _stabilise(self) -> None:
@@ -269,15 +277,14 @@ class Solver(TimeStepper):
 
     @property
     def newest_density(self) -> np.ndarray:
-        return np.asarray(self.density[self.points - 1])
+        return self._steppers.diagonal.newest.copy()
 
     def newest_rows(self) -> list[np.ndarray]:
         """The last row of G, shifted as in `channels`, as (kind, t', n, n) at each of `kpoints`."""
         return green_rows(self._steppers, self.remembered - 1, self.horizon)
 
     def observables(self) -> Observables:
-        solved = slice(self.points)
-        return self._meter.observables(self.density[solved], self._correlation[solved])
+        return self._meter.measured()
 
     @property
     def compressed_rows(self) -> int:
@@ -314,7 +321,7 @@ class Solver(TimeStepper):
     @property
     def restart_bytes(self) -> int:
         """About what all ranks' `restart_arrays` take, unless they are slim."""
-        return RESTART_BYTES * self.system.frame.kinds * self.density[0].size * self.remembered
+        return RESTART_BYTES * self.system.frame.kinds * self.newest_density.size * self.remembered
 
     @property
     def can_rebuild(self) -> bool:
@@ -336,7 +343,7 @@ class Solver(TimeStepper):
         """
 
         def diagonal(kind: int, k: int) -> np.ndarray:
-            density = self.density[: self.points, k]
+            density = self.density[: self.points, k - self._steppers.diagonal.kept.start]
             return 1j * (density - np.eye(self.system.orbitals) if kind == GREATER else density)
 
         return self._steppers.store.channels(diagonal)
@@ -362,21 +369,38 @@ class Solver(TimeStepper):
 
     def load_state(self, state: Mapping[str, Any]) -> None:
         """Restore `state()` alone."""
+        self._load(state, state["density"][()])
+
+    def _load(self, state: Mapping[str, Any], densities: Iterable[np.ndarray]) -> None:
+        """`densities` are rho at all k, one time after another."""
         self._cutter.load_state(state)
-        points = len(state["density"])
-        self._set_up(Equilibrium.from_state(state) if self.system.branch_beta else None, points)
-        if self.system.modes:
-            self._steppers.diagonal.displacements[:points] = state["displacements"][()]
-        self._steppers.diagonal.load(state["density"][()], state["density_rates"][()])
         correlation = state["correlation"][()]  # earlier releases measured fewer columns
-        self._correlation[:points, : correlation.shape[1]] = correlation
+        points, columns = correlation.shape
+        self._set_up(Equilibrium.from_state(state) if self.system.branch_beta else None, points)
+        self._correlation[:points, :columns], diagonal = correlation, self._steppers.diagonal
+        if self.system.modes:
+            diagonal.displacements[:points] = state["displacements"][()]
+        diagonal.rates[:] = state["density_rates"][()]
+        for n, rho in enumerate(densities):
+            diagonal.load(n, rho, points)
+            self._meter.add(rho, self._correlation[n])
         self._watch.predictor_errors[:points] = state["misses"][()]
         self._passes = int(state["passes"][()])
         if state.get("cautious", self._passes > 1):
             self._stabilise()
 
+    def _saved_densities(self, saved: SavedSolution, points: int) -> Iterator[np.ndarray]:
+        """From the diagonals of G^<, which each rank has at its own k. Collective."""
+        size, count = self.system.orbitals, self.system.kspace.distinct
+        own = np.zeros((len(self.kpoints), points, size, size), complex)
+        for point in self.kpoints:
+            own[point.slot] = -1j * saved.channel(LESSER, point.index).diagonal
+        for times in time_blocks(points, count * size**2):
+            yield from gathered(own[:, times], count, self.comm).swapaxes(0, 1)
+
     def restore(self, saved: SavedSolution) -> None:
         saved.fetch_restart(self.own_momenta)
-        self.load_state(saved.restart(None))
+        state = saved.restart(None)
+        self._load(state, self._saved_densities(saved, len(state["correlation"])))
         if self._steppers.restore(saved, self.remembered):
             self._unmended = self.points

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbesolver.model import DivergenceError, System
+from kbesolver.parallel import Communicator, gathered
 from kbesolver.snapshot import LEAF
 
 
@@ -81,16 +82,15 @@ class Watch:
         noise = max(_NOISE, self._compression)
         return self._system.scatters and bool(change / row > _ZIGZAG * recent > noise)
 
-    def finds_growing_zigzag(self, density: np.ndarray) -> bool:
-        """In rho so far. Where that is smooth, this shows long before the predictor's errors."""
+    def finds_growing_zigzag(self, density: np.ndarray, comm: Communicator) -> bool:
+        """In rho so far, at each rank's k. In a smooth one it shows long before the predictor's."""
         recent = density[-_STRETCH * _STRETCHES - _HIGH_PASS :]
         if not self._system.scatters or len(recent) < _STRETCH * _STRETCHES + _HIGH_PASS:
             return False
         lower = np.diff(recent, _HIGH_PASS - 1, axis=0)
-        sizes, lower_sizes = (
-            np.abs(changes).reshape(_STRETCHES, -1).max(axis=1)
-            for changes in (np.diff(lower, axis=0), lower[1:])
-        )
+        changes = np.abs([lower[1:] - lower[:-1], lower[1:]])
+        own = changes.reshape(1, 2, _STRETCHES, _STRETCH * recent[0].size).max(axis=3, initial=0)
+        sizes, lower_sizes = gathered(own, comm.size, comm).max(axis=0)
         alternates = (sizes > _ZIGZAG * lower_sizes).all() and (
             sizes[1:] > _ZIGZAG * sizes[:-1]
         ).all()

@@ -36,6 +36,7 @@ class Steppers:
     """The parts of a step, for `Solver` to put in order. Rows n count from the `horizon`.
 
     `growing` rows get their room as they need it. If the memory `may_cut`, short ones stay dense.
+    `whole_density` is as in `Solver`.
 
     Attributes
     ----------
@@ -53,6 +54,7 @@ class Steppers:
         comm: Communicator,
         growing: bool,
         may_cut: bool,
+        whole_density: bool,
     ) -> None:
         self._system, self._dt, self._capacity = system, dt, capacity
         self._compression, self._comm, self._may_cut = compression, comm, may_cut
@@ -69,17 +71,25 @@ class Steppers:
         self._formulas = Formulas(
             Adams(static, dt, orders.predictor - 1), Continuation(static, dt, orders.continuation)
         )
-        self.diagonal = DensityStepper(system, dt, capacity, orders.predictor)
         room = min(capacity, _FIRST_ROOM) if growing else capacity
         self.work = Workspace(system.orbitals, system.frame.kinds, dt, room)
         self.store = self._new_store()
         self._histories, self._keeper = share_out(
             self.store, system.kspace.distinct, system.frame.kinds, comm
         )
+        held = range(system.kspace.distinct) if whole_density else self.store.momenta
+        kept = range(held[0], held[-1] + 1) if held else range(0)
+        self.diagonal = DensityStepper(system, dt, capacity, orders.predictor, kept, comm)
 
     def _new_store(self, size: int = 0) -> HistoryStore:
         sizes = self.work.room, self._capacity, size or self._system.orbitals
         return HistoryStore(*sizes, self._compression, self._may_cut)
+
+    @property
+    def own_density(self) -> np.ndarray:
+        """rho as (t, k of `kpoints`, n, n)."""
+        first = self._own.start - self.diagonal.kept.start if self._own else 0
+        return self.diagonal.density[:, first : first + len(self._own)]
 
     @property
     def bosons(self) -> list[Bosons]:
@@ -126,7 +136,9 @@ class Steppers:
         if self.phonons and square.phonons:
             self.phonons.begin(square.phonons)
             self.diagonal.displacements[:PAST] = square.phonons.moments[..., -1].real.T
-        self.diagonal.load(square.density, square.density_rates)
+        self.diagonal.rates[:] = square.density_rates
+        for n, rho in enumerate(square.density):
+            self.diagonal.load(n, rho, PAST)
         green, sigma, rates = square.green, square.sigma, square.rates
         if self._mixed:
             self._mixed.begin(green.mixed, sigma.mixed, rates.mixed)
@@ -161,7 +173,7 @@ class Steppers:
 
     def predict(self, n: int) -> None:
         self.diagonal.predict(self.horizon + n)
-        rho = self.diagonal.density[self.horizon + n]
+        rho = self.diagonal.newest[self._own.start :]
         for point in self.kpoints:
             point.predict(n, rho)
         if self._mixed:
@@ -213,7 +225,7 @@ class Steppers:
 
     def integrate_and_correct(self, n: int, corrector: Corrector, keep: bool) -> None:
         """Each k is corrected as soon as it has its integral, which is then still in cache."""
-        scatters, rho = self._system.scatters, self.diagonal.density[self.horizon + n]
+        scatters, rho = self._system.scatters, self.diagonal.newest[self._own.start :]
         for point in self.kpoints:
             integral = point.integrate_history(n, corrector) if scatters else self.work.integral
             point.correct(n, integral, rho, corrector.implicit)
@@ -286,7 +298,7 @@ class Steppers:
             time, weights = self.horizon + n, self.work.set_weights(n)
             for point, own in zip(self.kpoints, channels, strict=True):
                 row = np.array([channel.row(time, self.horizon, time) for channel in own])
-                point.recall(n, row, self.diagonal.density[time], unchanged)
+                point.recall(n, row, self.own_density[time], unchanged)
             if self._mixed:
                 self._mixed.recall(n)
             sigma = self.evaluate_self_energy(n, weights)

@@ -22,6 +22,7 @@ from kbesolver.contour.sums import (
     end_weight,
     last_column_integral,
     matrix_times,
+    own_tiles,
     pick_both,
     stream,
     tiles,
@@ -40,14 +41,15 @@ from kbesolver.kernels.simd import (
     store,
     zero,
 )
+from kbesolver.kernels.threads import Share
 from kbesolver.quadrature import HALF_STENCIL, PAST, STENCIL
 from kbesolver.snapshot import GREATER
 
 _SPAN = 384  # entries of a row, of which four stay in the L1 cache together
 
 
-@helper
-def _finish_row(
+@kernel
+def finish_row(
     tile: Tile,
     n: int,
     rho: np.ndarray,
@@ -97,25 +99,23 @@ def _add_product(
 def predict(
     tile: Tile,
     n: int,
-    rho: np.ndarray,
     adams: np.ndarray,
     predictor_points: int,
-    continuation: np.ndarray,
     rates: np.ndarray,
     errors: np.ndarray,
     first_error: int,
     row: np.ndarray,
     known: np.ndarray,
-    subdiagonals: np.ndarray,
+    share: Share,
 ) -> None:
-    """Turn `row` into the prediction for row n.
+    """Turn `row` into the prediction for row n, before its diagonal.
 
     The corrector's past terms come from the same pass over the rates, and are left in `known`.
     """
     span = _SPAN // len(tile) ** 2
     for kind in range(len(row)):
         predicted, corrected = row[kind], known[kind]
-        for b in tiles(tile, row):
+        for b in own_tiles(tile, row, share):
             for begin in range(0, n, span):
                 columns = range(begin, min(begin + span, n), LANES)
                 for a in tiles(tile, row):
@@ -140,7 +140,6 @@ def predict(
                             _add_product(
                                 tile, adams[PREDICTOR, back], rate, a, b, columns, predicted
                             )
-    _finish_row(tile, n, rho, continuation, row, subdiagonals)
 
 
 @kernel
@@ -187,21 +186,19 @@ def collision_integral(
 def correct(
     tile: Tile,
     n: int,
-    rho: np.ndarray,
     implicit: np.ndarray,
-    continuation: np.ndarray,
     integral: np.ndarray,
     known: np.ndarray,
     row: np.ndarray,
     rates: np.ndarray,
     errors: np.ndarray,
     first_error: int,
-    subdiagonals: np.ndarray,
+    share: Share,
 ) -> None:
     """Solve for row n and its rates. What holds the new row itself is linear, and implicit."""
     for kind in range(len(row)):
         for j in range(0, n, LANES):
-            for b in tiles(tile, row):
+            for b in own_tiles(tile, row, share):
                 for a in tiles(tile, row):
                     green = zero(tile, row)
                     for c in tiles(tile, row):
@@ -218,9 +215,8 @@ def correct(
                     rate = rate + load(tile, integral[kind], a, b, j)
                     store(rates[kind], a, b, j, scale_add(-1j, rate, zero(tile, row)))
         for a in tiles(tile, row):
-            for b in tiles(tile, row):  # the lanes past the row's end hold nothing of meaning
+            for b in own_tiles(tile, row, share):  # lanes past the row's end have no meaning
                 store(errors[kind], a, b, first_error + n, zero(tile, row))
-    _finish_row(tile, n, rho, continuation, row, subdiagonals)
 
 
 @helper
@@ -246,13 +242,14 @@ def open_column(
     sigma: np.ndarray,
     row: np.ndarray,
     rates: np.ndarray,
+    share: Share,
 ) -> None:
     """Give the new column t' = n the past rates that it needs, from the equation at t <= t'."""
     for m in range(n - PAST + 1, n + 1):
         sigma_m, field = sigma[m % PAST], fields[m % PAST]
         rule = weights[WHOLE if m == n else ONE_SIDED]  # only the newest S reaches past t
         for a in tiles(tile, row):
-            for b in tiles(tile, row):
+            for b in own_tiles(tile, row, share):
                 shared = last_column_integral(tile, n, rule, sigma_m, row, a, b)
                 for kind in range(len(row)):
                     rate = scale_add(-dt, _excess(tile, n, m, a, b, sigma_m, row[kind]), shared)
