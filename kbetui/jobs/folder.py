@@ -1,8 +1,8 @@
 """FILE.run/: where a live run shows itself, on any node that shares the file system.
 
-It holds the job, an append-only event log, a stop request, and numbered claims. Whoever creates
-the next claim exclusively owns the session file, so no file locks are needed. The owner touches
-its claim as a heartbeat.
+It holds the job, an append-only event log, a stop request, the increments of a large session, and
+numbered claims. Whoever creates the next claim exclusively owns the session file, so no file locks
+are needed. The owner touches its claim as a heartbeat.
 """
 
 import json
@@ -108,6 +108,13 @@ class RunFolder:
     def remove_temporaries(self, token: str = "") -> None:
         for temporary in self.temporaries(token):
             temporary.unlink(missing_ok=True)
+
+    def increment(self, number: int) -> Path:
+        return self._steady / f"increment-{self.token}-{number:09}"
+
+    def increments(self) -> list[Path]:
+        """Of the session file, since it was last written whole; the oldest first."""
+        return sorted(self._steady.glob("increment-*"))
 
     def _claims(self) -> list[Path]:
         claims = [path for path in self._steady.glob("claim-*") if path.name[6:].isdigit()]

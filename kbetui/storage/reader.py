@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import h5py
+import numpy as np
 
 from kbetui.analysis.report import Report
 from kbetui.analysis.result import Result
@@ -153,6 +154,10 @@ class SessionFile:
                 f"{self.path}: fit {fit} lacks {count} of its parts",
                 hint="`kbetui extrapolate` fits the solved window again",
             )
+
+    def part(self, path: str, index: tuple[slice, ...]) -> np.ndarray:
+        """Of a dataset."""
+        return np.asarray(self._file[path][index])
 
     def copy_into(self, target: BinaryIO) -> None:
         """Copy the bytes of the open file, which may have lost its name."""

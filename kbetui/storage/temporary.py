@@ -28,6 +28,13 @@ class TemporarySession:
         if base and not whole:
             base.copy_groups(self._file, (*without, *HEADER))
 
+    def add_windows(self, source: SessionFile) -> None:
+        """All that another file has."""
+        source.copy_groups(self._file, ())
+
+    def close(self) -> None:
+        self._file.close()
+
     def write(self, records: Iterable[Record]) -> None:
         write_records(self._file, records)
 
@@ -36,4 +43,4 @@ class TemporarySession:
 
     def finish(self, config: Config, events: Iterable[Event], status: Status) -> None:
         write_header(self._file, config, events, status)
-        self._file.close()
+        self.close()

@@ -51,10 +51,11 @@ class _Checker:
     ) -> MeasuredError:
         def compare(file: SessionFile) -> MeasuredError:
             ours, theirs = (
-                Session.of_solve(file, RERUN + one.label, one.config)
-                if one
-                else Session.of_solve(file, "green", self._config)
+                Session.of_solve(self._window.writer.holding(name) or file, name, config)
                 for one in (first, second)
+                for name, config in [
+                    (RERUN + one.label, one.config) if one else ("green", self._config)
+                ]
             )
             stride = 1 if ours.dt == theirs.dt == self._dt else STRIDE
             return distance((ours, theirs), differing, self._dt, self._points, stride)

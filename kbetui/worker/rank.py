@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from kbesolver import DivergenceError, EquilibriumError
+from kbesolver.kernels.threads import use_threads
 from kbesolver.parallel import Communicator, SingleRank
 from kbetui.config.schema import Config
 from kbetui.errors import InputError, KbetuiError, causes_of
@@ -69,12 +70,15 @@ def _require_same_run(job: Job, saved: Config) -> None:
 
 def _work(folder: RunFolder, comm: Communicator) -> None:
     job: Job = comm.bcast(None if comm.rank else folder.anchored().job())
+    use_threads(job.launch.threads)
     reporter, writer = Reporter(folder, comm), SessionWriter(job, folder, comm)
     status: Status = COMPLETE
     if job.base is not None:
-        events: list[Event] = writer.ask(lambda base: base.events(), [])
         run, saved = writer.ask(lambda base: (base.run_config, base.status), (job.config, status))
         _require_same_run(job, run)
+        if job.action == "resume":
+            writer.take_in_increments()
+        events: list[Event] = writer.ask(lambda base: base.events(), [])
         job = replace(job, config=replace(job.config, chosen_dt=run.chosen_dt, mirrors=run.mirrors))
         reporter.continue_after([event for event in events if not isinstance(event, Ended)])
         if job.action in ("extrapolate", "check"):

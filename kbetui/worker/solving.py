@@ -191,7 +191,7 @@ class Solve:
         stop, full = (any(vote[place] for vote in votes) for place in (0, 1))
         due, batch = votes[0, 2:].tolist()
         if stop or ((due or full) and solver.points < self._points):
-            self._save(solver)
+            self._save(solver, stopping=stop or full)
             if stop or full:
                 cause = ", as its memory has grown to fill the RAM; resume on more nodes" * full
                 cause = cause or self._reporter.cause
@@ -263,7 +263,7 @@ class Solve:
             )
         )
 
-    def _save(self, solver: TimeStepper, finished: bool = False) -> None:
+    def _save(self, solver: TimeStepper, finished: bool = False, stopping: bool = False) -> None:
         self._enter("save")
         began = time.monotonic()
         momenta = momenta_of(self._config)
@@ -271,7 +271,11 @@ class Solve:
         if self._least_memory and self._comm.rank == 0:
             least = Record(self._name, attributes={"least_memory": self._least_memory})
             records = chain(records, [least])
-        self._writer.save(records, self._reporter.events, self._writer.status, replacing=self._name)
+        writer, events = self._writer, self._reporter.events
+        if stopping:
+            writer.save(records, events, writer.status, self._name)
+        else:
+            (writer.save_solved if finished else writer.checkpoint)(self._name, records, events)
         self._saved_at = time.monotonic()
         self._write_rate = self._bytes(solver) / (self._saved_at - began)
         if not self._request.purpose:
