@@ -45,7 +45,7 @@ def measure(name, tables):
         if solver.points > SETTLED:
             usual = "plain" if solver.points % LEAF else "compressing"
             spent["cutting" if len(solver.cuts) > cuts else usual] += seconds
-            sizes.append(solver.saved_bytes - sum(k.forgotten.nbytes for k in solver.kpoints))
+            sizes.append(solver.saved_bytes - solver.forgotten_bytes)
     step, limit = sum(spent.values()) / len(sizes), reading_time(int(np.mean(sizes)))
     shares = (f"{spent[part] / sum(spent.values()):.0%}" for part in ("compressing", "cutting"))
     figures = f"{1e3 * step:.2f}", f"{1e3 * limit:.3f}", f"{step / limit:.0f}"

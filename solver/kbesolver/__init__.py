@@ -65,7 +65,7 @@ _HOMES = [
     "kbesolver.kernels.compiling",
 ]
 _TWO_TIME = (
-    "bosons density kpoint last_row phonons screening stability starting_phonons starting_square "
+    "density last_row phonons screening stability starting_phonons starting_square "
     "steppers stepping"
 )
 
@@ -73,6 +73,8 @@ keep_importable(
     __name__,
     {
         **{name: f"methods.two_time.{name}" for name in _TWO_TIME.split()},
+        "bosons": "methods.two_time.convolved",
+        "kpoint": "methods.two_time.rows",
         "compiling": "kernels.compiling",
         "compressed": "history.compressed",
         "lowrank": "history.lowrank snapshot",

@@ -13,15 +13,15 @@ def both_kinds(kinds: np.ndarray) -> np.ndarray:
     return kinds if kinds.shape[1] == 2 else np.concatenate([kinds, mirror(kinds)], axis=1)
 
 
-def retarded_part(kinds: np.ndarray) -> np.ndarray:
-    """C^> - C^< from (k, kind, ..., n, n)."""
+def retarded_part(kinds: np.ndarray, pauli: float = 1.0) -> np.ndarray:
+    """C^> - pauli C^< from (k, kind, ..., n, n)."""
     both = both_kinds(kinds)
-    return np.asarray(both[:, GREATER] - both[:, LESSER])
+    return np.asarray(both[:, GREATER] - pauli * both[:, LESSER])
 
 
 @kernel
-def _take_retarded(chunks: np.ndarray, begin: int, values: np.ndarray) -> None:
-    """C^> - C^< of a row's chunks, from the column `begin` on."""
+def _take_retarded(chunks: np.ndarray, begin: int, pauli: float, values: np.ndarray) -> None:
+    """C^> - pauli C^< of a row's chunks, from the column `begin` on."""
     for k, s, a, b in np.ndindex(values.shape):
         kinds, lane = chunks[(begin + s) // LANES, k], (begin + s) % LANES
         if len(kinds) == 2:
@@ -30,7 +30,7 @@ def _take_retarded(chunks: np.ndarray, begin: int, values: np.ndarray) -> None:
             mirrored = kinds[LESSER, 1 - a, 1 - b]
             greater = complex(mirrored[0, lane], -mirrored[1, lane]) * (1 if a == b else -1)
         lesser = complex(kinds[LESSER, a, b, 0, lane], kinds[LESSER, a, b, 1, lane])
-        values[k, s, a, b] = greater - lesser
+        values[k, s, a, b] = greater - pauli * lesser
 
 
 class Row:
@@ -42,8 +42,9 @@ class Row:
     real : the chunks of the real times, which kernels read and write.
     """
 
-    def __init__(self, chunks: np.ndarray, nodes: int) -> None:
-        self.chunks, self._nodes = chunks, nodes
+    def __init__(self, chunks: np.ndarray, nodes: int, pauli: float = 1.0) -> None:
+        """`pauli` is as in `contour.sums`."""
+        self.chunks, self._nodes, self._pauli = chunks, nodes, pauli
         self._imaginary, self.real = np.split(chunks, [chunks_for(nodes)])
 
     def mixed(self) -> np.ndarray:
@@ -55,8 +56,8 @@ class Row:
         self._imaginary[:] = to_chunks(kinds)
 
     def retarded(self, begin: int, end: int) -> np.ndarray:
-        """(C^> - C^<)(t, s) for begin <= s < end, as (k, s, n, n)."""
+        """C^R(t, s) for begin <= s < end, as (k, s, n, n)."""
         _, count, _, size = self.real.shape[:4]
         values = np.empty((count, end - begin, size, size), complex)
-        _take_retarded(self.real, begin, values)
+        _take_retarded(self.real, begin, self._pauli, values)
         return values

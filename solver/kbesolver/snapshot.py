@@ -14,7 +14,7 @@ LEAF = 32  # rows that are compressed together, and the side of the dense diagon
 SINGLE_PRECISION_FROM = 1e-6
 _MEASURED_AT = 2e-5  # the compression at which `history_bytes` was measured
 EVEN_STEPS = 400  # for codes that take an even grid in tau
-RESTART_BYTES = 416  # per entry of G and column: the 25 rows that a `KPoint` keeps, and a little
+RESTART_BYTES = 416  # per entry of G and column: the 25 rows that `Rows` keep, and a little
 
 
 def history_bytes(points: float, compression: float, orbitals: int = 2) -> float:
@@ -174,6 +174,8 @@ class SavedSolution(Protocol):
     compression: float
     compressed_rows: int
     horizon: int
+    points: int
+    orbitals: int
 
     def channel(self, kind: int, k: int) -> SavedChannel: ...
 
@@ -183,7 +185,7 @@ class SavedSolution(Protocol):
         """Make these k readable. Collective."""
 
     def bosons(self, name: str) -> SavedSolution:
-        """chi at the momenta q, or the D of each dynamic phonon."""
+        """Another function that was saved beside G, such as chi or D."""
 
     def restart(self, k: int | None) -> Mapping[str, np.ndarray]:
         """What `Solver.restart_arrays` gave for this k; for None, what `Solver.state` gave."""

@@ -307,7 +307,5 @@ def test_threads_share_one_k_and_do_not_change_a_digit():
     cli("run", "a.toml", "--ranks=2", "-o1.h5")
     cli("run", "a.toml", "--ranks=2", "--threads=3", "-o3.h5", env=counting)
     assert difference("1.h5", "3.h5") == 0
-    assert {"_multiply_rows", "_multiply_slabs", "predict"} <= set(
-        Path("shared").read_text().split()
-    )
+    assert {"_multiply", "finish_integral", "predict"} <= set(Path("shared").read_text().split())
     assert "1 to 256 threads" in cli("run", "a.toml", "--threads=0", code=2).stderr

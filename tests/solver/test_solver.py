@@ -165,7 +165,7 @@ def test_too_large_a_step_is_reported_as_divergence():
 
 
 def stored_bytes(solver):
-    return solver._steppers.store.nbytes
+    return solver._steppers.rows.store.nbytes
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,10 @@ share the integrand A^> C^< - A^< C^>. C is smooth across t = t', and both funct
 HALF_STENCIL steps past t, so the corrections at s = t' and s = t take a centred stencil. The latter
 comes as `late`, from `Continuation.end_correction`.
 
+`pauli` is the weight of the lesser kind in a retarded function, C^> - pauli C^<. It is 1, except
+for pseudo-particles, which are so rare that they block nothing. The integrand that both kinds share
+counts by that weight in the greater one.
+
 Rows are planes that lead with the kind; where they have only one, the other is its mirror image.
 `subdiagonals[d]` holds C(j + d, j) at column j. The letters a, b and c are the first orbitals of
 tiles, and j is the first of the LANES columns that a `simd.Block` holds.
@@ -70,6 +74,11 @@ def load_both(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
 def pick_both(tile: Tile, row: np.ndarray, a: int, b: int, j: int) -> Any:
     lesser = pick(tile, row[LESSER], a, b, j)
     return lesser, pick(tile, row[GREATER], a, b, j) if len(row) == 2 else mirror(lesser)
+
+
+@helper
+def retarded_of(pauli: float, lesser: Any, greater: Any) -> Any:
+    return scale_add(-pauli, lesser, greater)
 
 
 @helper
@@ -163,6 +172,7 @@ def last_column_integral(
 def fill_vectors(
     tile: Tile,
     n: int,
+    pauli: float,
     weights: np.ndarray,
     factor: np.ndarray,
     late: np.ndarray,
@@ -173,7 +183,7 @@ def fill_vectors(
         for b in tiles(tile, factor):
             for j in range(0, n + 1, LANES):
                 lesser, greater = load_both(tile, factor, a, b, j)
-                retarded = weigh(weights[PLAIN], j, greater - lesser)
+                retarded = weigh(weights[PLAIN], j, retarded_of(pauli, lesser, greater))
                 for kind in range(len(factor)):
                     store(vectors[kind, LEFT], a, b, j, retarded)
                     other = weigh(weights[EARLY], j, lesser if kind == GREATER else greater)
@@ -189,6 +199,7 @@ def fill_vectors(
 def weigh_retarded(
     tile: Tile,
     n: int,
+    pauli: float,
     weights: np.ndarray,
     factor: np.ndarray,
     late: np.ndarray,
@@ -199,7 +210,9 @@ def weigh_retarded(
         for b in tiles(tile, factor):
             for s in range(0, n, LANES):
                 lesser, greater = load_both(tile, factor, a, b, s)
-                store(result, a, b, s, weigh(weights[EARLY], s, greater - lesser))
+                store(
+                    result, a, b, s, weigh(weights[EARLY], s, retarded_of(pauli, lesser, greater))
+                )
             for back in range(1, STENCIL):
                 plain = pick(tile, result, a, b, n - back)
                 put(result, a, b, n - back, plain + constant(tile, late[back], a, b))
@@ -217,7 +230,14 @@ def summed_with(tile: Tile, n: int, left: np.ndarray, right: np.ndarray, a: int,
 
 @helper
 def _history_sum(
-    tile: Tile, j: int, kind: int, a: int, b: int, vectors: np.ndarray, subdiagonals: np.ndarray
+    tile: Tile,
+    pauli: float,
+    j: int,
+    kind: int,
+    a: int,
+    b: int,
+    vectors: np.ndarray,
+    subdiagonals: np.ndarray,
 ) -> Any:
     """The sum over all s < n: the histories' products, and the point s = t'."""
     gain = load(tile, vectors[LESSER, RIGHT_PRODUCT], b, a, j)
@@ -225,7 +245,8 @@ def _history_sum(
         loss = load(tile, vectors[GREATER, RIGHT_PRODUCT], b, a, j)
     else:
         loss = mirror(gain)
-    result = flip(loss - gain) + load(tile, vectors[kind, LEFT_PRODUCT], a, b, j)
+    result = load(tile, vectors[kind, LEFT_PRODUCT], a, b, j)
+    result = scale_add(pauli if kind == GREATER else 1.0, flip(loss - gain), result)
     for c in tiles(tile, subdiagonals):
         diagonal = stream(tile, subdiagonals[0, kind], c, b, j)
         result = mul_add(load(tile, vectors[kind, LEFT], a, c, j), diagonal, result)
@@ -234,30 +255,50 @@ def _history_sum(
 
 @helper
 def _centred_correction(
-    tile: Tile, j: int, kind: int, a: int, b: int, factor: np.ndarray, subdiagonals: np.ndarray
+    tile: Tile,
+    pauli: float,
+    j: int,
+    kind: int,
+    a: int,
+    b: int,
+    factor: np.ndarray,
+    subdiagonals: np.ndarray,
 ) -> Any:
     """At s = t', in units of dt. Its weights are 1/2 at the centre, and odd around that."""
     own = factor[kind]
     result = nothing = zero(tile, factor)
     for c in tiles(tile, factor):
         lesser, greater = load_both(tile, subdiagonals[0], c, b, j)
-        result = mul_add(load(tile, own, a, c, j), lesser - greater, result)
-    result = scale_add(0.5, result, nothing)
+        result = mul_add(load(tile, own, a, c, j), retarded_of(pauli, lesser, greater), result)
+    result = scale_add(-0.5, result, nothing)
     for distance in range(1, HALF_STENCIL + 1):
         prefetch(tile, subdiagonals[distance, kind], a, b, j + 2 * AHEAD)
         pair = nothing
         for c in tiles(tile, factor):
             lesser, greater = load_both(tile, subdiagonals[distance], c, b, j)
-            pair = mul_add(load(tile, own, a, c, j + distance), lesser - greater, pair)
+            pair = mul_add(
+                load(tile, own, a, c, j + distance), retarded_of(pauli, lesser, greater), pair
+            )
             lesser, greater = load_both(tile, subdiagonals[distance], b, c, j - distance)
-            pair = mul_add(load(tile, own, a, c, j - distance), flip(greater - lesser), pair)
-        result = scale_add(CENTRED[HALF_STENCIL + distance], pair, result)
+            pair = mul_add(
+                load(tile, own, a, c, j - distance),
+                nothing - flip(retarded_of(pauli, lesser, greater)),
+                pair,
+            )
+        result = scale_add(-CENTRED[HALF_STENCIL + distance], pair, result)
     return result
 
 
 @helper
 def _early_correction(
-    tile: Tile, j: int, kind: int, a: int, b: int, factor: np.ndarray, subdiagonals: np.ndarray
+    tile: Tile,
+    pauli: float,
+    j: int,
+    kind: int,
+    a: int,
+    b: int,
+    factor: np.ndarray,
+    subdiagonals: np.ndarray,
 ) -> Any:
     """At s = 0, for one column, in units of dt. In the first vector, also that at s = t'."""
     result = nothing = zero(tile, factor)
@@ -267,9 +308,9 @@ def _early_correction(
         for c in tiles(tile, factor):
             lesser, greater = _by_the_diagonal(tile, subdiagonals, c, b, s, j)
             factor_lesser, factor_greater = pick_both(tile, factor, a, c, s)
-            retarded = scale_add(-early, factor_greater - factor_lesser, nothing)
+            retarded = scale_add(-early, retarded_of(pauli, factor_lesser, factor_greater), nothing)
             result = mul_add(retarded, greater if kind == GREATER else lesser, result)
-            advanced = scale_add(at_t_prime - early, lesser - greater, nothing)
+            advanced = scale_add(early - at_t_prime, retarded_of(pauli, lesser, greater), nothing)
             result = mul_add(pick(tile, factor[kind], a, c, s), advanced, result)
     return result
 
@@ -293,6 +334,7 @@ def integrate_columns(
     n: int,
     first: int,
     dt: float,
+    pauli: float,
     factor: np.ndarray,
     late: np.ndarray,
     vectors: np.ndarray,
@@ -306,13 +348,15 @@ def integrate_columns(
         for a in tiles(tile, factor):
             for b in own_tiles(tile, factor, share):
                 for j in range(first, n, LANES):
-                    value = _history_sum(tile, j, kind, a, b, vectors, subdiagonals)
+                    value = _history_sum(tile, pauli, j, kind, a, b, vectors, subdiagonals)
                     if j:  # the stencils of the first vector are not centred
-                        correction = _centred_correction(tile, j, kind, a, b, factor, subdiagonals)
+                        correction = _centred_correction(
+                            tile, pauli, j, kind, a, b, factor, subdiagonals
+                        )
                         value = scale_add(dt, correction, value)
                     store(result, a, b, j, value)
                 for j in range(first, STENCIL):
-                    early = _early_correction(tile, j, kind, a, b, factor, subdiagonals)
+                    early = _early_correction(tile, pauli, j, kind, a, b, factor, subdiagonals)
                     put(result, a, b, j, scale_add(dt, early, pick(tile, result, a, b, j)))
                 for j in range(max(n - STENCIL + 2, first), n):
                     rest = _late_correction(tile, n, j, kind, a, b, late, subdiagonals)
@@ -324,6 +368,7 @@ def finish_integral(
     tile: Tile,
     n: int,
     dt: float,
+    pauli: float,
     factor: np.ndarray,
     late: np.ndarray,
     vectors: np.ndarray,
@@ -331,7 +376,7 @@ def finish_integral(
     integral: np.ndarray,
     share: Share,
 ) -> None:
-    integrate_columns(tile, n, 0, dt, factor, late, vectors, subdiagonals, integral, share)
+    integrate_columns(tile, n, 0, dt, pauli, factor, late, vectors, subdiagonals, integral, share)
 
 
 @helper

@@ -16,7 +16,7 @@ from kbesolver.history.interface import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT
 from kbesolver.kernels.compiling import helper, kernel
 from kbesolver.kernels.planes import MOST_LANES, VECTOR_BYTES, Tile, aligned_zeros, tile_for
 from kbesolver.kernels.simd import load, load_packed, mul_add, prefetch_packed, store, total, zero
-from kbesolver.kernels.threads import Share, in_threads
+from kbesolver.kernels.threads import Share
 from kbesolver.snapshot import LowRankBlock
 
 _PREFETCH_BYTES = 8192  # far enough to hide the latency of memory, and well inside the L2 cache
@@ -64,11 +64,13 @@ def _project(
 
 
 @kernel
-def _multiply_slabs(
+def multiply_slabs(
     tile: Tile, pool: np.ndarray, table: np.ndarray, vectors: np.ndarray, share: Share
 ) -> None:
-    """Each factor is used twice, the second time from cache. All loops fetch, so that memory stays
-    busy throughout."""
+    """Add these blocks' part to both products.
+
+    Each factor is used twice, the second time from cache. All loops fetch, to keep memory busy.
+    """
     lanes, ahead = VECTOR_BYTES // pool.itemsize, _PREFETCH_BYTES // pool.itemsize
     block, tiles = 2 * len(tile) ** 2 * lanes, range(0, vectors.shape[1], len(tile))
     left, right = vectors[LEFT], vectors[RIGHT]
@@ -237,10 +239,10 @@ class BlockStack:
     def nbytes(self) -> int:
         return self._used * self._pool.itemsize
 
-    def multiply(self, vectors: np.ndarray) -> None:
-        """Add these blocks' part to both products."""
-        work = self._used * self._orbitals
-        in_threads(work, _multiply_slabs, self._tile, self._pool, self._table, vectors)
+    @property
+    def packed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pool and the table of slabs, for `multiply_slabs`."""
+        return self._pool, self._table
 
     def _make_room(self, numbers: int) -> None:
         if self._used + numbers > len(self._pool):

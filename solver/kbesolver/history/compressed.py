@@ -10,12 +10,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kbesolver.history.blocks import BlockStack
-from kbesolver.history.dense import NEGLIGIBLE, DenseHistory
+from kbesolver.history.blocks import BlockStack, multiply_slabs
+from kbesolver.history.dense import NEGLIGIBLE, DenseHistory, multiply_rows, own_products
 from kbesolver.history.interface import LEFT, LEFT_PRODUCT, RIGHT, RIGHT_PRODUCT, VECTORS
 from kbesolver.history.lowrank import truncate
-from kbesolver.kernels.compiling import kernel
-from kbesolver.kernels.planes import LANES, MOST_LANES, VECTOR_BYTES, aligned_zeros, padded
+from kbesolver.kernels.compiling import helper, kernel
+from kbesolver.kernels.planes import MOST_LANES, VECTOR_BYTES, Tile, aligned_zeros, padded
+from kbesolver.kernels.threads import Share, in_threads
 from kbesolver.snapshot import LEAF, SINGLE_PRECISION_FROM, LowRankBlock
 
 SHORT = 13 * LEAF  # rows, up to which it costs less to read them all than to compress them
@@ -52,22 +53,56 @@ def _take_panel(
         starts[i + 1], first[i] = starts[i] + kept, taken
 
 
-@kernel
-def _narrow(source: np.ndarray, target: np.ndarray, count: int) -> None:
-    for vector in (LEFT, RIGHT):
-        for a, b, part in np.ndindex(source.shape[1:4]):
-            wide, narrow = source[vector, a, b, part], target[vector, a, b, part]
-            for j in range(count + MOST_LANES):
-                narrow[j] = wide[j] if abs(wide[j]) > NEGLIGIBLE else 0.0
+@helper
+def _convert(source: np.ndarray, target: np.ndarray, count: int) -> None:
+    """Between the precisions, for planes as (orbital, part, time)."""
+    for orbital, part in np.ndindex(source.shape[:2]):
+        given, result = source[orbital, part], target[orbital, part]
+        for j in range(count + MOST_LANES):
+            result[j] = given[j] if abs(given[j]) > NEGLIGIBLE else 0.0
+
+
+@helper
+def _convert_own(
+    tile: Tile,
+    pair: tuple[int, int],
+    source: np.ndarray,
+    target: np.ndarray,
+    count: int,
+    share: Share,
+) -> None:
+    """The parts of a left and a right vector that one thread needs."""
+    (left, right), size = pair, source.shape[1]
+    on_the_right, on_the_left = own_products(len(tile), size, share)
+    for within in range(len(tile)):
+        for b in on_the_left:
+            _convert(source[left, b + within], target[left, b + within], count)
+        for b in on_the_right:
+            for a in range(size):
+                own = slice(b + within, b + within + 1)
+                _convert(source[right, a, own], target[right, a, own], count)
 
 
 @kernel
-def _widen(source: np.ndarray, target: np.ndarray, count: int) -> None:
-    for vector in (LEFT_PRODUCT, RIGHT_PRODUCT):
-        for a, b, part in np.ndindex(source.shape[1:4]):
-            narrow, wide = source[vector, a, b, part], target[vector, a, b, part]
-            for j in range(count + LANES):
-                wide[j] = narrow[j]
+def _multiply(
+    tile: Tile,
+    pool: np.ndarray,
+    starts: np.ndarray,
+    first: np.ndarray,
+    count: int,
+    slab_pool: np.ndarray,
+    slabs: np.ndarray,
+    vectors: np.ndarray,
+    working: np.ndarray,
+    share: Share,
+) -> None:
+    """`working` are vectors in the precision of the pools; in double, the `vectors` themselves."""
+    if pool.itemsize < vectors.itemsize:
+        _convert_own(tile, (LEFT, RIGHT), vectors, working, count, share)
+    multiply_rows(tile, pool, starts, first, count, working, share)
+    multiply_slabs(tile, slab_pool, slabs, working, share)
+    if pool.itemsize < vectors.itemsize:
+        _convert_own(tile, (LEFT_PRODUCT, RIGHT_PRODUCT), working, vectors, count, share)
 
 
 class CompressedHistory(DenseHistory):
@@ -123,14 +158,10 @@ class CompressedHistory(DenseHistory):
             columns[place] = values.reshape(height, size, width, size)
 
     def multiply(self, vectors: np.ndarray) -> None:
-        working = self._scratch if self._single else vectors
-        if self._single:
-            _narrow(vectors, working, self.rows)
-        super().multiply(working)
-        if not self._waiting:
-            self._blocks.multiply(working)
-        if self._single:
-            _widen(working, vectors, self.rows)
+        dense, working = (self._pool, self._starts, self._first, self.rows), self._scratch
+        given = *dense, *self._blocks.packed, vectors, working if self._single else vectors
+        work = self._orbitals * self._blocks.nbytes // self._pool.itemsize + self._dense_work
+        in_threads(work, _multiply, self._tile, *given)
 
     @property
     def nbytes(self) -> int:

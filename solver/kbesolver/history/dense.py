@@ -69,7 +69,7 @@ def _add_right_product(
 
 
 @kernel
-def _multiply_rows(
+def multiply_rows(
     tile: Tile,
     pool: np.ndarray,
     starts: np.ndarray,
@@ -226,12 +226,14 @@ class DenseHistory(History):
         _pack_planes(self._pool, self._starts, self._order, row, self.rows)
         self.rows += 1
 
+    @property
+    def _dense_work(self) -> int:
+        """About how many multiplications the dense rows take."""
+        return self._starts.item(self.rows) * self._orbitals
+
     def multiply(self, vectors: np.ndarray) -> None:
-        rows, work = (
-            (self._starts, self._first, self.rows),
-            self._starts[self.rows] * self._orbitals,
-        )
-        in_threads(work, _multiply_rows, self._tile, self._pool, *rows, vectors)
+        rows = self._pool, self._starts, self._first, self.rows
+        in_threads(self._dense_work, multiply_rows, self._tile, *rows, vectors)
 
     @property
     def nbytes(self) -> int:

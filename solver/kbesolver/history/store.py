@@ -57,6 +57,11 @@ class HistoryStore:
         return sorted({k for _, k in self._held})
 
     @property
+    def span(self) -> range:
+        """The `momenta`, which follow one another."""
+        return range(self.momenta[0], self.momenta[-1] + 1) if self._held else range(0)
+
+    @property
     def nbytes(self) -> int:
         return sum(history.nbytes for history in self._held.values())
 

@@ -140,7 +140,7 @@ def _all_kernels() -> str:
     return _digest([_cpu(), *compiled])
 
 
-def _marker(orbitals: int, compression: float) -> Path | None:
+def _marker(orbitals: int, compression: float, kernels: str) -> Path | None:
     """A file that says that a solve of this kind has had all its kernels."""
     if (folder := cache_folder()) is None:
         return None
@@ -150,22 +150,23 @@ def _marker(orbitals: int, compression: float) -> Path | None:
         history = "single"
     else:
         history = "double"
-    return folder / f"compiled-{_all_kernels()}-{len(tile_for(orbitals))}-{history}"
+    return folder / f"compiled-{_all_kernels()}-{len(tile_for(orbitals))}-{history}{kernels}"
 
 
-def needs_compiling(compressed: float, orbitals: int = 2) -> bool:
+def needs_compiling(compressed: float, orbitals: int = 2, kernels: str = "") -> bool:
     """Whether a solve must first compile, as no earlier one has left its kernels on disk.
 
     Parameters
     ----------
     compressed : the tolerance of its history; 0 is dense.
     orbitals : how many its model has.
+    kernels : the name of those that its method needs besides the usual ones.
     """
-    marker = _marker(orbitals, compressed)
+    marker = _marker(orbitals, compressed, kernels)
     return marker is None or not marker.exists()
 
 
-def note_compiled(compression: float, orbitals: int) -> None:
+def note_compiled(compression: float, orbitals: int, kernels: str) -> None:
     with suppress(OSError):
-        if marker := _marker(orbitals, compression):
+        if marker := _marker(orbitals, compression, kernels):
             marker.touch()

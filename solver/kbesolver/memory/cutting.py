@@ -20,7 +20,7 @@ from kbesolver.calibration import (
     WORTH_CUTTING,
 )
 from kbesolver.memory.error import MemoryErrors
-from kbesolver.memory.estimator import CutError, Estimator
+from kbesolver.memory.estimator import CutError, CutEstimator
 from kbesolver.model import Memory, System
 from kbesolver.snapshot import LEAF, Cut
 
@@ -103,7 +103,7 @@ class Cutter:
         # A shorter memory must leave room to spare, so that the length stays put.
         return shorter if self.cuts and self._allows(read(shorter), n, MEMORY_AIM / 2) else length
 
-    def decide(self, n: int, new_estimator: Callable[[], Estimator | None]) -> bool:
+    def decide(self, n: int, new_estimator: Callable[[], CutEstimator | None]) -> bool:
         """With n points solved, add a cut if it is time for one. Collective.
 
         `new_estimator` gives None where S vanishes.
@@ -128,7 +128,7 @@ class Cutter:
         self._next = n + _interval(length or n - self.horizon)
         return bool(length)
 
-    def _measure(self, n: int, estimator: Estimator | None) -> int | None:
+    def _measure(self, n: int, estimator: CutEstimator | None) -> int | None:
         @cache
         def read(length: int) -> CutError:
             if estimator is None:

@@ -8,7 +8,7 @@ A cut also changes the energy. That adds up in time, and changes G as a change o
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,15 @@ class CutError(NamedTuple):
 
     error: float
     drift: float
+
+
+class CutEstimator(Protocol):
+    """What a `Cutter` asks of the last row, of which it has seen so many `lags`."""
+
+    lags: int
+
+    def read(self, shortest: int, longest: int) -> CutError:
+        """For a memory that swings evenly between so many steps. Collective."""
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -114,7 +123,6 @@ class Estimator:
         return np.asarray(self._weights @ every_k)
 
     def read(self, shortest: int, longest: int) -> CutError:
-        """For a memory that swings evenly between so many steps. Collective."""
         beyond = np.arange(self.lags, dtype=np.float32) - shortest
         lost = np.clip(beyond / (longest - shortest - 1), 0, 1)
         *squares, power = self._mean([momentum.changes(lost) for momentum in self._momenta], 3)

@@ -65,7 +65,7 @@ def _step(
 ) -> None:
     """Adams's corrector for row n. S does not depend on the modes, so they need no prediction."""
     retarded, scratch = vectors[0], vectors[1]
-    weigh_retarded(tile, n, weights, sigma, late, retarded)
+    weigh_retarded(tile, n, 1.0, weights, sigma, late, retarded)
     for group in range(len(modes)):
         mode, rate = modes[group], rates[group]
         for b in tiles(tile, mode):

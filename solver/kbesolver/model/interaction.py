@@ -85,6 +85,11 @@ class Interaction:
         """Whether many-body states take the place of a self-energy."""
         return self.self_energy == "exact"
 
+    @property
+    def has_self_energy(self) -> bool:
+        """Whether the approximation is one for the self-energy of the electrons."""
+        return not self.is_exact
+
     def check(self, lattice: Lattice) -> None:
         """Raise a `ModelError` if this does not suit the lattice."""
         size = lattice.sites

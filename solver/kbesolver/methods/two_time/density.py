@@ -5,6 +5,7 @@ Every rank has the newest rho at all k, so that sums over k have one order on an
 The static h is integrated exactly, in its eigenbasis; the *field* is the rest of h.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _WORTH_SHARING = 20_000  # k times orbitals^3; for less, a message takes longer 
 _UNPHYSICAL = 1.5  # no entry of rho exceeds 1; the rest is room for the error of a coarse step
 
 
-class _FieldParts(NamedTuple):
+class FieldParts(NamedTuple):
     """What makes the field at one time: `Frame.external_field`, and the `MeanField`."""
 
     external: np.ndarray
@@ -79,7 +80,7 @@ def _predict(
 
 
 @kernel
-def _set_field(rho: np.ndarray, parts: _FieldParts, field: np.ndarray) -> None:
+def _set_field(rho: np.ndarray, parts: FieldParts, field: np.ndarray) -> None:
     """The external field plus the linear map of rho that `MeanField` defines."""
     for k, a, b in np.ndindex(field.shape):
         field[k, a, b] = parts.external[k, a, b]
@@ -134,7 +135,7 @@ def _improve(
 
 
 @kernel
-def _adopt(improved: np.ndarray, parts: _FieldParts, rho: np.ndarray, field: np.ndarray) -> float:
+def _adopt(improved: np.ndarray, parts: FieldParts, rho: np.ndarray, field: np.ndarray) -> float:
     """Make that rho, with its field. Returns the mean change of an entry; NaN if unphysical."""
     change = largest = 0.0
     for k, a, b in np.ndindex(rho.shape):
@@ -157,7 +158,7 @@ def _correct(
     improved: np.ndarray,
     rate: np.ndarray,
     scratch: np.ndarray,
-    parts: _FieldParts,
+    parts: FieldParts,
 ) -> float:
     """All iterations at all k, without the calls in between. Returns the last `_adopt`."""
     _set_field(rho, parts, field)
@@ -172,35 +173,76 @@ def _correct(
     return change
 
 
-class DensityStepper:
-    """Steps rho, and keeps its past at the `kept` k. The ranks share the work if that pays.
+class MeanFields:
+    """The `FieldParts` of a system at each time.
 
     Attributes
     ----------
-    newest : rho at the newest time, as (distinct k, n, n).
+    displacements : <X> of the dynamic phonons as (t, mode), for the caller to fill in.
+    """
+
+    def __init__(self, system: System, dt: float, capacity: int) -> None:
+        self._system, self._drives = system, system.fields(dt * np.arange(capacity))[0]
+        self._changes = self._drives.changes()
+        self.displacements = np.zeros((capacity, len(system.modes)))
+        self._of_no_density = system.kspace.mean_field.of(0 * system.kspace.bare)  # that of holes
+        self._parts = 0, self._new_parts(0)
+
+    def __call__(self, n: int) -> FieldParts:
+        """At the time n. The last ones serve again while no drive changes."""
+        if self._parts[0] != self._changes[n]:
+            self._parts = self._changes[n], self._new_parts(n)
+        parts = self._parts[1]
+        if not self.displacements.size:
+            return parts
+        displacements = (1 + self._drives.phonon[n]) * self.displacements[n]
+        field = self._system.modes.field(displacements, self._drives.potential[n])
+        return parts._replace(external=parts.external + field)
+
+    def _new_parts(self, n: int) -> FieldParts:
+        mean, strength = self._system.kspace.mean_field, 1 + self._drives.interaction[n]
+        return FieldParts(
+            external=self._system.frame.external_field(self._drives, n)
+            + strength * self._of_no_density,
+            hartree=mean.hartree * strength,
+            exchange=mean.exchange * strength,
+            to_cells=mean.to_cells,
+            to_momenta=mean.to_momenta,
+        )
+
+    def phonon_forces(self, n: int, rho: np.ndarray) -> np.ndarray:
+        """The forces of rho at the time n on the phonons, as (mode,)."""
+        mean = self._system.kspace.mean_field.in_cells(rho)[0]
+        forces = self._system.modes.forces(mean, self._drives.potential[n])
+        return np.asarray((1 + self._drives.phonon[n]) * forces)
+
+
+class DensityStepper:
+    """Steps rho, and keeps its past at the `kept` k. The ranks share the work if that pays.
+
+    `static` is the static h as (k, n, n), and `field_parts` gives the rest of h at each time.
+
+    Attributes
+    ----------
+    newest : rho at the newest time, as (k, n, n).
     density : rho as (t, kept k, n, n).
     rates : a ring of its rates at the last PAST times and all k, apart from the static h.
-    displacements : <X> of the dynamic phonons as (t, mode), for the caller to fill in.
     """
 
     def __init__(
         self,
-        system: System,
+        static: np.ndarray,
+        field_parts: Callable[[int], FieldParts],
         dt: float,
         capacity: int,
         predictor_points: int,
         kept: range,
         comm: Communicator,
     ) -> None:
-        self._system, self._dt, self._comm, self.kept = system, dt, comm, kept
-        self._drives = system.fields(dt * np.arange(capacity))[0]
-        self._changes = self._drives.changes()
-        self.displacements = np.zeros((capacity, len(system.modes)))
-        self._of_no_density = system.kspace.mean_field.of(0 * system.kspace.bare)  # that of holes
-        self._parts = 0, self._new_field_parts(0)
-        levels, states = np.linalg.eigh(system.frame.static_hamiltonian)
+        self._field_parts, self._dt, self._comm, self.kept = field_parts, dt, comm, kept
+        levels, states = np.linalg.eigh(static)
         self._bases = np.array([states, states.conj().swapaxes(1, 2)])
-        shape = count, size, _ = system.frame.static_hamiltonian.shape
+        shape = count, size, _ = static.shape
         self._is_shared = count >= comm.size > 1 and count * size**3 > _WORTH_SHARING
         own = own_share(count, comm) if self._is_shared else range(count)
         self._own, self._momenta = slice(own.start, own.stop), (own.start, own.stop)
@@ -211,39 +253,22 @@ class DensityStepper:
         self.newest, self._improved, self._known = np.zeros((3, *shape), complex)
         self._scratch = np.zeros((3, size, size), complex)
 
-    def _field_parts(self, n: int) -> _FieldParts:
-        """At the time n. The last ones serve again while no drive changes."""
-        if self._parts[0] != self._changes[n]:
-            self._parts = self._changes[n], self._new_field_parts(n)
-        parts = self._parts[1]
-        if not self.displacements.size:
-            return parts
-        displacements = (1 + self._drives.phonon[n]) * self.displacements[n]
-        field = self._system.modes.field(displacements, self._drives.potential[n])
-        return parts._replace(external=parts.external + field)
+    def begin(self, density: np.ndarray, rates: np.ndarray) -> None:
+        """Take over the starting square."""
+        self.rates[:] = rates
+        for n, rho in enumerate(density):
+            self.load(n, rho, PAST)
 
-    def _new_field_parts(self, n: int) -> _FieldParts:
-        mean, strength = self._system.kspace.mean_field, 1 + self._drives.interaction[n]
-        return _FieldParts(
-            external=self._system.frame.external_field(self._drives, n)
-            + strength * self._of_no_density,
-            hartree=mean.hartree * strength,
-            exchange=mean.exchange * strength,
-            to_cells=mean.to_cells,
-            to_momenta=mean.to_momenta,
-        )
+    def at(self, momenta: range) -> np.ndarray:
+        """`density` at some of the kept k."""
+        first = momenta.start - self.kept.start if momenta else 0
+        return self.density[:, first : first + len(momenta)]
 
     def load(self, n: int, rho: np.ndarray, points: int) -> None:
         """Take over rho at the time n, the next of so many `points`. The caller sets `rates`."""
         self.newest[:], self.density[n] = rho, rho[self.kept.start : self.kept.stop]
         if n >= points - PAST:
             _set_field(self.newest, self._field_parts(n), self._fields[n % PAST])
-
-    def phonon_forces(self, n: int) -> np.ndarray:
-        """The forces of the newest rho, at the time n, on the phonons, as (mode,)."""
-        mean = self._system.kspace.mean_field.in_cells(self.newest)[0]
-        forces = self._system.modes.forces(mean, self._drives.potential[n])
-        return np.asarray((1 + self._drives.phonon[n]) * forces)
 
     def recent_fields(self, momenta: range) -> np.ndarray:
         """The ring of h less its static part at the last PAST times, as (k, PAST, n, n)."""

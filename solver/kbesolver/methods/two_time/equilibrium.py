@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from kbesolver.contour.branch import as_kinds, at_time_zero, from_time_zero, transformed
-from kbesolver.imaginary import BOSON, FERMION, Basis
+from kbesolver.imaginary import BOSON, FERMION, Basis, make_basis
 from kbesolver.methods.two_time.starting_phonons import dressed_in_equilibrium
 from kbesolver.model import System
 from kbesolver.parallel import Communicator, largest
@@ -77,6 +77,12 @@ def largest_energy(system: System) -> float:
     )
     spread = system.lattice.degeneracy * np.abs(system.couplings_by_cell).sum(axis=(0, 2)).max()
     return float(4 * (single + spread + sum(t.farthest_energy(system) for t in system.terms)))
+
+
+def shared_basis(beta: float, energy: float, comm: Communicator) -> Basis:
+    """As from `make_basis`, which one rank alone calls. Collective."""
+    basis: Basis = comm.bcast(None if comm.rank else make_basis(beta, energy))
+    return basis
 
 
 def _eigenvalues(matrices: np.ndarray) -> np.ndarray:

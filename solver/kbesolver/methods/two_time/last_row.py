@@ -12,10 +12,8 @@ from kbesolver.parallel import Communicator, largest
 
 def green_rows(steppers: Steppers, n: int, earlier: int) -> list[np.ndarray]:
     """Row n at each k as (kind, t', n, n), from so many times before the horizon on."""
-    return [
-        np.concatenate([point.forgotten.tail.row(n, earlier), from_planes(point.row(n))], 1)
-        for point in steppers.kpoints
-    ]
+    rows = zip(steppers.rows.forgotten, from_planes(steppers.rows.green(n)), strict=True)
+    return [np.concatenate([forgotten.tail.row(n, earlier), row], 1) for forgotten, row in rows]
 
 
 def estimator_for(
@@ -24,8 +22,8 @@ def estimator_for(
     """For row n, as far back as G lasts. None where S vanishes."""
     if not system.scatters:
         return None
-    horizon, room, size = steppers.horizon, steppers.work.room, system.orbitals
-    own = (point.forgotten.tail.reach(n, LEFT_OUT) for point in steppers.kpoints)
+    horizon, room, size = steppers.horizon, steppers.rows.work.room, system.orbitals
+    own = (forgotten.tail.reach(n, LEFT_OUT) for forgotten in steppers.rows.forgotten)
     reach = int(largest(max(own, default=0), comm))
     first = max(horizon - max(reach, 2 * (n + 1)), 0)
     green, lags = green_rows(steppers, n, horizon - first), horizon + n + 1 - first
@@ -37,8 +35,5 @@ def estimator_for(
         times = steppers.self_energy.times(horizon + n, np.zeros(count), begin)
         values = rows[:, :, begin - first :][:, :, :count]
         pieces.append(steppers.self_energy.of_values(values, times, screen)[:, :, :count])
-    sigma = [
-        np.concatenate([*(piece[point.slot] for piece in pieces), from_planes(point.sigma(n))], 1)
-        for point in steppers.kpoints
-    ]
-    return Estimator(green, sigma, lags, steppers.work.dt, system.kspace.weights, comm)
+    sigma = list(np.concatenate([*pieces, from_planes(steppers.rows.sigma(n))], axis=2))
+    return Estimator(green, sigma, lags, steppers.rows.work.dt, system.kspace.weights, comm)

@@ -16,9 +16,10 @@ from kbesolver.contour.row import Workspace
 from kbesolver.contour.sums import summed_with, tiles, weigh_retarded
 from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, Tile, aligned_zeros, chunks_for, from_planes, to_planes
-from kbesolver.kernels.simd import constant, flip, load, mul_add, prefetch, put, store
+from kbesolver.kernels.simd import constant, flip, load, mul_add, prefetch, put, scale_add, store
 from kbesolver.quadrature import PAST
 from kbesolver.row import Row
+from kbesolver.snapshot import GREATER
 
 _RETARDED, _GAIN = range(2)  # in the scratch
 
@@ -27,6 +28,7 @@ _RETARDED, _GAIN = range(2)  # in the scratch
 def _integrate(
     tile: Tile,
     n: int,
+    pauli: float,
     weights: np.ndarray,
     sigma: np.ndarray,
     late: np.ndarray,
@@ -34,31 +36,35 @@ def _integrate(
     values: np.ndarray,
     scratch: np.ndarray,
     over_real: np.ndarray,
-    integral: np.ndarray,
+    integrals: np.ndarray,
 ) -> None:
-    """One pass over the `values` at one k gives the integral `over_real` times at each tau, and
-    adds the one over tau to the `integral` of the real row."""
-    retarded, gain = scratch[_RETARDED], scratch[_GAIN]
-    weigh_retarded(tile, n, weights, sigma, late, retarded)
-    gain[..., : n + LANES] = 0
-    for node in range(len(values)):
-        past, following = values[node], values[min(node + 1, len(values) - 1)]
-        for a in tiles(tile, past):
-            for b in tiles(tile, past):
-                put(over_real[node], a, b, 0, summed_with(tile, n, retarded, past, a, b))
-                for c in tiles(tile, past):
-                    weight = constant(tile, overlaps[node], a, c)
+    """One pass over the `values` gives the integral `over_real` times at each tau, and adds the one
+    over tau to the `integrals` of the real rows."""
+    retarded, gain, nodes = scratch[_RETARDED], scratch[_GAIN], values.shape[1]
+    for k in range(len(values)):
+        weigh_retarded(tile, n, pauli, weights, sigma[k, n % PAST], late[k], retarded)
+        gain[..., : n + LANES] = 0
+        for node in range(nodes):
+            past, following = values[k, node], values[k, min(node + 1, nodes - 1)]
+            for a in tiles(tile, past):
+                for b in tiles(tile, past):
+                    put(over_real[k, node], a, b, 0, summed_with(tile, n, retarded, past, a, b))
+                    for c in tiles(tile, past):
+                        weight = constant(tile, overlaps[k, node], a, c)
+                        for j in range(0, n, LANES):
+                            if not a:
+                                prefetch(tile, following, b, c, j)
+                            column = flip(load(tile, past, b, c, j))
+                            store(gain, a, b, j, mul_add(weight, column, load(tile, gain, a, b, j)))
+        for kind in range(integrals.shape[1]):
+            integral, share = integrals[k, kind], pauli if kind == GREATER else 1.0
+            for a in tiles(tile, gain):
+                for b in tiles(tile, gain):
                     for j in range(0, n, LANES):
-                        if not a:
-                            prefetch(tile, following, b, c, j)
-                        column = flip(load(tile, past, b, c, j))
-                        store(gain, a, b, j, mul_add(weight, column, load(tile, gain, a, b, j)))
-    for kind in range(len(integral)):
-        for a in tiles(tile, gain):
-            for b in tiles(tile, gain):
-                for j in range(0, n, LANES):
-                    both = load(tile, integral[kind], a, b, j) + load(tile, gain, a, b, j)
-                    store(integral[kind], a, b, j, both)
+                        before = load(tile, integral, a, b, j)
+                        store(
+                            integral, a, b, j, scale_add(share, load(tile, gain, a, b, j), before)
+                        )
 
 
 @kernel
@@ -78,7 +84,7 @@ class MixedGreen:
     ----------
     collisions : after `take_sigma`, what I^<(t, t) gains, as (k, n, n).
     column_rates : after `correct`, what the rates gain in the new column, as
-        (k, row of the ring, 1, n, n, part).
+        (k, row of the ring, kind, n, n, part).
     """
 
     def __init__(self, branch: Branch, adams: Adams, work: Workspace) -> None:
@@ -136,13 +142,11 @@ class MixedGreen:
             :, 0, 0
         ]
 
-    def integrate(
-        self, slot: int, n: int, sigma: np.ndarray, late: np.ndarray, integral: np.ndarray
-    ) -> None:
-        """Add to the `integral` of row n at one k, given that row of S, and prepare `correct`."""
-        work, own = self._work, (self._overlaps[slot], self._values[slot])
-        scratch, result = work.vectors_by_kind[0], self._over_real[slot]
-        _integrate(work.tile, n, work.weights, sigma, late, *own, scratch, result, integral)
+    def integrate(self, n: int, sigma: np.ndarray, late: np.ndarray, integrals: np.ndarray) -> None:
+        """Add to the `integrals` of row n, given the ring of S, and prepare `correct`."""
+        work, own = self._work, (self._overlaps, self._values)
+        scratch, given = work.vectors_by_kind[0], (work.pauli, work.weights, sigma, late)
+        _integrate(work.tile, n, *given, *own, scratch, self._over_real, integrals)
 
     def correct(self, n: int, implicit: np.ndarray) -> None:
         """`implicit` is from `Adams.implicit`."""
@@ -154,7 +158,8 @@ class MixedGreen:
         _set_time(n, row, self._values)
         self._rates[:, n % PAST] = -1j * (from_left(implicit[:, INSTANT], row) + integral)
         in_column = self._branch.real_integral(self._sigma, row[:, None])
-        self.column_rates = to_planes(-1j * in_column[:, :, None])[..., 0]
+        shares = np.array([1, self._work.pauli])[: self._work.row_shape[0], None, None, None]
+        self.column_rates = to_planes(-1j * shares * in_column[:, :, None])[..., 0]
 
     def recall(self, n: int) -> None:
         """In place of `predict`, where row n is solved already."""

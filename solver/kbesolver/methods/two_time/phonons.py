@@ -19,7 +19,7 @@ from kbesolver.kernels.compiling import kernel
 from kbesolver.kernels.planes import LANES, aligned_zeros, chunks_for
 from kbesolver.kernels.threads import ALONE
 from kbesolver.methods.two_time import stepping
-from kbesolver.methods.two_time.bosons import Bosons
+from kbesolver.methods.two_time.convolved import Convolved
 from kbesolver.methods.two_time.equilibrium import Equilibrium
 from kbesolver.methods.two_time.stability import Orders
 from kbesolver.methods.two_time.starting_phonons import PhononSquare, moment_rates, moments_of
@@ -57,7 +57,7 @@ def _set_planes(planes: np.ndarray, values: np.ndarray) -> None:
     planes[..., 0, 0, 0, :count], planes[..., 0, 0, 1, :count] = values.real, values.imag
 
 
-class Phonons(Bosons):
+class Phonons(Convolved):
     """Every rank steps all modes, which need only the local G. C is D_XX.
 
     A row's columns are the imaginary times, as `Row` has them, and then the real ones.
@@ -93,8 +93,8 @@ class Phonons(Bosons):
         self._source = aligned_zeros((count, PAST, *work.row_shape))
         self._waves = np.zeros((count, 2, 2, self._first + work.room), complex)
         self._rates = np.zeros((count, PAST, 2, self._first + work.room), complex)  # -i I
-        self._column = aligned_zeros((PAST, *work.row_shape))
-        self._no_field = np.zeros((PAST, 1, 1), complex)
+        self._column = aligned_zeros((count, PAST, *work.row_shape))
+        self._no_field = np.zeros((count, PAST, 1, 1), complex)
 
     @property
     def saves(self) -> bool:
@@ -114,7 +114,7 @@ class Phonons(Bosons):
             moved[..., : kept.shape[-1]] = kept[..., :width]
             setattr(self, name, moved)
         self._source = self._work.moved(self._source, times)
-        self._column = aligned_zeros((PAST, *self._work.row_shape))
+        self._column = aligned_zeros(self._source.shape)
 
     def set_horizon(self, horizon: int) -> None:
         first, lines = self._first, horizon - self._horizon
@@ -140,8 +140,7 @@ class Phonons(Bosons):
         self._rates[..., first : first + PAST] = -1j * integral.real[..., 0, 0].swapaxes(1, 2)
         self._rates[..., :nodes] = -1j * integral.mixed[:, :, None, 0, :, 0]
         self._moments[:], self._moment_rates[:] = square.moments[:, -1], square.moment_rates
-        for mode, past in enumerate(self._pasts):
-            past.begin(green.real[mode, ..., :1, :1], self._rows[mode])
+        self._past.begin(green.real[..., :1, :1], self._rows)
 
     def displace(self, n: int, forces: np.ndarray) -> np.ndarray:
         """<X> at row n, where the electrons exert these `forces`. Call it after `step`."""
@@ -159,9 +158,8 @@ class Phonons(Bosons):
         values = (waves[:, 0] + waves[:, 1]) / 2
         self._mixed[:, n, 0, :, 0] = values[:, LESSER, : self._nodes] if self._branch else 0
         _set_planes(self._rows, values[..., first:])
-        for mode, past in enumerate(self._pasts):
-            matrices = self.continuation.matrices[mode]
-            stepping.continue_row(self._work.tile, n, matrices, self._rows[mode], past.subdiagonals)
+        matrices, near = self.continuation.matrices, self._past.subdiagonals
+        stepping.continue_rows(self._work.tile, n, matrices, self._rows, near)
 
     def _take_source(self, n: int, source: np.ndarray) -> None:
         """Put row n of Pi in the ring, along with column n."""
@@ -181,8 +179,9 @@ class Phonons(Bosons):
             retarded[:, n - HALF_STENCIL : n + HALF_STENCIL + 1]
         )
         integral = late[:, 0] * values
-        for mode, past in enumerate(self._pasts):
-            planes = past.integrate(n, self._source[mode, n % PAST], late[mode])
+        for mode in self.own:
+            planes = self._work.integral
+            self._past.integrate(mode, n, self._source[mode, n % PAST], late[mode], planes)
             integral[mode, :, first:] += _as_complex(planes[..., :n])
         if self._branch:
             newest, mixed = self._mixed_source[:, n % PAST, None], self._mixed[:, :n]
@@ -198,7 +197,7 @@ class Phonons(Bosons):
         first, weights = self._first, self._work.weights[WHOLE]
         real = np.ascontiguousarray(source[..., first:]), np.ascontiguousarray(waves[..., first:])
         sums = np.zeros((len(source), 2), complex)
-        for mode in self._own:
+        for mode in self.own:
             _collide(n, weights, real[0][mode], real[1][mode], sums[mode])
         if self._branch:
             newest, mixed = (
@@ -248,10 +247,9 @@ class Phonons(Bosons):
         end = self._first + n
         self._waves[..., : end + 1], self._rates[:, n % PAST, :, :end] = waves, rates
         self._moments[:], self._moment_rates[:, n % PAST] = self._new_moments, self._new_rates
-        for mode, row in enumerate(self._rows):
-            given = work.weights, self._no_field, self._source[mode]
-            stepping.open_column(work.tile, n, work.dt, *given, row, self._column, ALONE)
-            self._rates[mode, ..., end] = _as_complex(self._column[..., n : n + 1])[..., 0]
+        given = work.dt, work.pauli, work.weights, self._no_field, self._source
+        stepping.open_columns(work.tile, n, *given, self._rows, self._column, ALONE)
+        self._rates[..., end] = _as_complex(self._column[..., n : n + 1])[..., 0]
         if self._branch:
             in_column = self._branch.real_integral(self._mixed_source, self._mixed[:, n : n + 1])
             self._rates[..., end] -= 1j * in_column[..., 0, 0]

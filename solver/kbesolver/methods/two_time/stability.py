@@ -39,6 +39,7 @@ _ZIGZAG = 1.2
 _NOISE = 1e-7  # a smaller error may be round-off, which zigzags too
 _HIGH_PASS = 8  # the order of the differences of rho that leave only what alternates
 _STRETCH, _STRETCHES = 12, 4  # steps, and how often in a row a zigzag must grow over as many
+RECENT = _STRETCH * _STRETCHES + _HIGH_PASS  # times of rho that are looked at
 _RUNAWAY = 1.0  # an error as large as the row
 
 
@@ -72,8 +73,8 @@ class Watch:
         self.predictor_errors = np.zeros(capacity)
 
     def finds_zigzag(self, n: int, squares: np.ndarray) -> bool:
-        """`squares` are the sums over row n of G, its error and that one's change, as (k, 3)."""
-        row, error, change = np.sqrt(self._system.kspace.weights @ squares)
+        """`squares` are the sums over row n of G, its error and that one's change."""
+        row, error, change = np.sqrt(squares)
         self.predictor_errors[n] = error / row
         if not error < _RUNAWAY * row:
             raise DivergenceError(f"the solution diverges at t = {n * self._dt:g}")
@@ -83,9 +84,9 @@ class Watch:
         return self._system.scatters and bool(change / row > _ZIGZAG * recent > noise)
 
     def finds_growing_zigzag(self, density: np.ndarray, comm: Communicator) -> bool:
-        """In rho so far, at each rank's k. In a smooth one it shows long before the predictor's."""
-        recent = density[-_STRETCH * _STRETCHES - _HIGH_PASS :]
-        if not self._system.scatters or len(recent) < _STRETCH * _STRETCHES + _HIGH_PASS:
+        """In each rank's rho so far. If that is smooth, it shows long before the predictor's."""
+        recent = density[-RECENT:]
+        if not self._system.scatters or len(recent) < RECENT:
             return False
         lower = np.diff(recent, _HIGH_PASS - 1, axis=0)
         changes = np.abs([lower[1:] - lower[:-1], lower[1:]])

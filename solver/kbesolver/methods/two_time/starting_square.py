@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbesolver.contour.branch import Branch, as_kinds, from_left, transformed
+from kbesolver.contour.branch import Branch, from_left, transformed
+from kbesolver.contour.row import Workspace
 from kbesolver.contour.square import Square, convolve, from_lower
 from kbesolver.imaginary import BOSON, FERMION
-from kbesolver.kernels.planes import LANES, chunks_for
 from kbesolver.methods.two_time.equilibrium import Equilibrium
 from kbesolver.methods.two_time.starting_phonons import PhononSquare, StartingPhonons
 from kbesolver.model import DivergenceError, ModelError, System
@@ -50,8 +50,8 @@ class StartingSquare:
     phonons: PhononSquare | None
 
 
-def _lesser_diagonal(real: np.ndarray) -> np.ndarray:
-    """As (k, t, n, n)."""
+def on_the_diagonal(real: np.ndarray) -> np.ndarray:
+    """The lesser kind, as (k, t, n, n)."""
     return real[:, LESSER, np.arange(PAST), np.arange(PAST)]
 
 
@@ -86,21 +86,9 @@ class _SquareSelfEnergy:
                     equilibrium.basis, BOSON, equilibrium.screened[self._pairs.own]
                 )
 
-    def _packed(self, square: Square) -> np.ndarray:
-        count, kinds, _, _, size, _ = square.real.shape
-        width = LANES * chunks_for(self._nodes) + PAST
-        rows = np.zeros((count, kinds, PAST, width, size, size), complex)
-        rows[:, :, :, : self._nodes] = as_kinds(square.mixed.swapaxes(2, 3))[:, :kinds]
-        rows[:, :, :, -PAST:] = square.real
-        return rows.reshape(count, kinds, PAST * width, size, size)
-
-    def _unpacked(self, values: np.ndarray) -> Square:
-        rows = values.reshape(*values.shape[:2], PAST, values.shape[2] // PAST, *values.shape[3:])
-        return Square(rows[:, :, :, -PAST:], rows[:, LESSER, :, : self._nodes].swapaxes(2, 3))
-
     def _screen(self, values: np.ndarray) -> np.ndarray:
         """One step towards chi, which converges along with G."""
-        source = self._unpacked(values)
+        source = Square.unpacked(values, self._nodes)
         for_mixed = self._couplings[:, None, None]
         for_real = self._couplings[:, None, None, None]
         factor = Square(
@@ -110,42 +98,43 @@ class _SquareSelfEnergy:
         integral = convolve(factor, self.screened or source, self._dt, self._branch)
         chi = Square(from_lower(source.real + integral.real), source.mixed + integral.mixed)
         self.screened = chi
-        excess = self._pairs.whole(_lesser_diagonal(source.real - chi.real).imag)
+        excess = self._pairs.whole(on_the_diagonal(source.real - chi.real).imag)
         self._excess = np.tensordot(self._weights, excess, 1)
         mixed = (for_mixed @ chi.mixed.swapaxes(2, 3) @ for_mixed).swapaxes(2, 3)
-        return self._packed(Square(for_real @ chi.real @ for_real, mixed))
+        return Square(for_real @ chi.real @ for_real, mixed).packed()
 
     def _dress(self, values: np.ndarray) -> np.ndarray:
         assert self.phonons is not None
-        return self._packed(self.phonons.dress(self._unpacked(values[..., None, None])))[..., 0, 0]
+        return self.phonons.dress(Square.unpacked(values[..., None, None], self._nodes)).packed()[
+            ..., 0, 0
+        ]
 
     def bosons(self) -> list[Square]:
         """chi and D, which converge along with G, as they stand."""
         return [one for one in (self.screened, self.phonons and self.phonons.green) if one]
 
     def __call__(self, green: Square) -> Square:
-        sigma = self.evaluation.of_values(
-            self._packed(green), self._times, self._screen, self._dress
-        )
+        sigma = self.evaluation.of_values(green.packed(), self._times, self._screen, self._dress)
         if self.screened:
             self.evaluation.note_screening(self._excess)
-        return self._unpacked(sigma)
+        return Square.unpacked(sigma, self._nodes)
 
 
-class _Integrator:
+class Integrator:
     """G from its rates. In the frame of the static h, each integral is that of a polynomial."""
 
     def __init__(
-        self, system: System, own: slice, dt: float, density: np.ndarray, mixed: np.ndarray
+        self, static: np.ndarray, work: Workspace, density: np.ndarray, mixed: np.ndarray
     ) -> None:
         """`density` and `mixed` are rho and G(t, -i tau) at t = 0+."""
-        self._weights, self._density, self._mixed = dt * STARTING, density, mixed
-        levels, states = np.linalg.eigh(system.frame.static_hamiltonian[own])
-        phases = np.exp(-1j * levels[:, None, None] * (dt * np.arange(PAST))[:, None, None])
+        self._weights, self._density, self._mixed = work.dt * STARTING, density, mixed
+        levels, states = np.linalg.eigh(static)
+        phases = np.exp(-1j * levels[:, None, None] * (work.dt * np.arange(PAST))[:, None, None])
         self._turns = (states[:, None] * phases) @ states.conj().swapaxes(1, 2)[:, None]
         self._back = self._turns.conj().swapaxes(2, 3)
-        above_lesser = np.array([0, -1j])[: system.frame.kinds]
-        self._offsets = above_lesser[:, None, None, None, None] * np.eye(system.orbitals)
+        by_kind = np.array([[1, work.pauli], [0, -1j]])[:, : work.row_shape[0]]
+        self._shares, offsets = by_kind[..., None, None, None, None]
+        self._offsets = offsets * np.eye(static.shape[-1])
 
     def _turned(self, real: np.ndarray, mixed: np.ndarray) -> Square:
         real = self._turns[:, None, :, None] @ real @ self._back[:, None, None]
@@ -153,20 +142,21 @@ class _Integrator:
 
     def free(self) -> Square:
         """G where all rates are zero."""
-        real = 1j * self._density[:, None, None, None] + self._offsets
+        real = 1j * self._shares * self._density[:, None, None, None] + self._offsets
         return self._turned(real, np.repeat(self._mixed[:, None], PAST, axis=1))
 
     def __call__(self, rates: Square) -> Square:
         """Along the diagonal first, and from there along t."""
         weights, index = self._weights, np.arange(PAST)
         slope = self._back[:, None, :, None] @ rates.real @ self._turns[:, None, None]
-        diagonal_slope = _lesser_diagonal(slope) + flip(_lesser_diagonal(slope))
+        diagonal_slope = on_the_diagonal(slope) + flip(on_the_diagonal(slope))
         diagonal = 1j * self._density[:, None] + np.einsum("ts,ksab->ktab", weights, diagonal_slope)
         rise = np.einsum("ts,kxsjab->kxtjab", weights, slope, optimize=True)
         rise -= rise[:, :, index, index][:, :, None]
         mixed_rise = np.einsum("ts,ksalb->ktalb", weights, from_left(self._back, rates.mixed))
         return self._turned(
-            diagonal[:, None, None] + self._offsets + rise, self._mixed[:, None] + mixed_rise
+            self._shares * diagonal[:, None, None] + self._offsets + rise,
+            self._mixed[:, None] + mixed_rise,
         )
 
 
@@ -198,10 +188,14 @@ def solve_starting_square(
     own = (momenta := SharedMomenta(system.kspace.distinct, comm)).own
 
     def lesser_diagonal(square: Square) -> np.ndarray:
-        return momenta.whole(_lesser_diagonal(square.real)).swapaxes(0, 1)
+        return momenta.whole(on_the_diagonal(square.real)).swapaxes(0, 1)
 
     first_density, first_mixed, branch = _initial(system, equilibrium, own)
-    propagate = _Integrator(system, own, dt, first_density[own], first_mixed)
+    static, work = (
+        system.frame.static_hamiltonian[own],
+        Workspace(system.orbitals, system.frame.kinds, dt, PAST),
+    )
+    propagate = Integrator(static, work, first_density[own], first_mixed)
     self_energy = _SquareSelfEnergy(system, dt, equilibrium, comm)
     drives = system.fields(dt * np.arange(PAST))[0]
     external = np.array([system.frame.external_field(drives, n) for n in range(PAST)])
