@@ -111,6 +111,15 @@ class BetheBath(Bath):
         None,
         implied="false",
     )
+    spacing: float | None = key(
+        "Spacing",
+        "The length of the Bethe lattice's bonds, which lie [along a laser's field]"
+        "(strong.md#a-field-on-the-bethe-lattice).",
+        None,
+        implied="1, in a model without units",
+        low=SHORTEST,
+        quantity="length",
+    )
 
     def checked(self, path: str, scope: Scope) -> Self:
         if scope.dimensions:
@@ -127,8 +136,12 @@ class BathSection(TaggedSection):
     # The form names the kind in the panel's title.
     kind: PhononBath | LeadBath | BetheBath = key("Kind", "What the bath is.", in_form=False)
 
-    def built(self, names: Sequence[str]) -> Term:
+    def built(self, names: Sequence[str], dimensions: int = 0) -> Term:
+        """A Bethe lattice takes the direction of a solver's lattice that has one."""
         given = written(self.kind)
+        given.pop("spacing", None)
+        if isinstance(self.kind, BetheBath) and dimensions:
+            given["direction"] = [1]
         if (matrix := getattr(self.kind, "matrix", None)) is not None:
             given["matrix"] = as_matrix(matrix, names)
         return self.kind.term(**given)

@@ -73,7 +73,11 @@ class Peierls(Coupling):
 
     # The solver tells a cluster that it has no direction.
     direction: Annotated[tuple[float, ...], PerDirectionUnlessCluster] | None = key(
-        "Direction", "The e of a Peierls phase, in reduced coordinates.", None, needed=True
+        "Direction",
+        "The e of a Peierls phase, in reduced coordinates.",
+        None,
+        needed=True,
+        details="The Bethe lattice has one, which is [1] by default.",
     )
 
 
@@ -128,6 +132,12 @@ class Bias(Coupling):
 class PhononScaling(Coupling):
     tag = "phonon"
     summary = "scales the coupling of all phonons by 1 + f(t)"
+
+
+@dataclass(frozen=True, kw_only=True)
+class HoppingScaling(Coupling):
+    tag = "hopping"
+    summary = "scales all hoppings, and the Bethe lattice's v, by 1 + f(t)"
 
 
 _OF_ENERGIES = Dipole, Bias, SpinorField  # the couplings whose f is an energy
@@ -416,9 +426,16 @@ def _with_file(given: dict[str, Any], path: str, scope: Scope) -> dict[str, Any]
 @dataclass(frozen=True, kw_only=True)
 class DriveSection(TaggedSection):
     # The form names the coupling in the panel's title.
-    coupling: Dipole | Peierls | Laser | InteractionScaling | Bias | PhononScaling | SpinorField = (
-        key("Coupling", "What f(t) multiplies.", in_form=False)
-    )
+    coupling: (
+        Dipole
+        | Peierls
+        | Laser
+        | InteractionScaling
+        | Bias
+        | PhononScaling
+        | SpinorField
+        | HoppingScaling
+    ) = key("Coupling", "What f(t) multiplies.", in_form=False)
     shape: Step | Ramp | Gaussian | Sine | Linear | Tabulated | Delta | LaserPulse | LaserTrace = (
         key("Shape", "The form of f(t).")
     )
@@ -471,7 +488,10 @@ class DriveSection(TaggedSection):
         shape: Any = self.shape.tag  # which the solver checks against its own words
         with inside("waveform"):
             waveform = Waveform(shape, **self.shape.arguments())
-        return Drive(waveform=waveform, **self.coupling.arguments(scope))
+        arguments = self.coupling.arguments(scope)
+        if isinstance(self.coupling, Peierls) and lattice.dimensions > (scope.dimensions or 0):
+            arguments.setdefault("direction", [1])  # along the bonds of a Bethe lattice
+        return Drive(waveform=waveform, **arguments)
 
 
 def time_zero(drives: Sequence[DriveSection]) -> float:

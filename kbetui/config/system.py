@@ -22,6 +22,7 @@ from kbetui.common.limits import (
 from kbetui.common.units import FEMTOSECONDS, spoken
 from kbetui.common.wording import plural
 from kbetui.config.baths import BathSection, LeadBath
+from kbetui.config.bethe_field import with_direction
 from kbetui.config.drives import STRENGTHS, DriveSection, LaserTrace, time_zero
 from kbetui.config.interaction import InteractionSection
 from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, read_lattice
@@ -108,7 +109,7 @@ class SystemConfig(Section):
         if count * size**2 > MAX_ENTRIES:
             text = f"with {size} orbitals, the limit is {MAX_ENTRIES // size**2}"
             raise InputError(f"has {count} k-points; {text}", "lattice.grid")
-        interacts = np.any(given.U) or given.V
+        interacts = np.any(given.U) or given.V or given.self_energy == "nca"
         if not (self.bath or (interacts and given.self_energy not in _WITHOUT_HISTORY)):
             return
         indices = "orbitals with their spins" if self.lattice.scope.has_spinors else "orbitals"
@@ -148,6 +149,7 @@ class SystemConfig(Section):
         scope = self.lattice.scope
         with inside("lattice"):
             lattice = self.lattice.built
+        lattice = with_direction(lattice, self.bath, self.drive, scope.has_units)
         with inside("interaction"):
             interaction = self.interaction.built(scope.names)
         with inside("start"):
@@ -156,7 +158,7 @@ class SystemConfig(Section):
         for place, drive in enumerate(self.drive):
             with inside(f"drives.{place}"):
                 drives.append(drive.built(scope, lattice, time_zero(self.drive)))
-        baths = [bath.built(scope.names) for bath in self.bath]
+        baths = [bath.built(scope.names, lattice.dimensions) for bath in self.bath]
         return System(lattice, interaction, start, drives, baths, mirrors_freely=True)
 
     @property
@@ -364,7 +366,7 @@ def system_key(name: str) -> Key:
 
 def _config_path(path: str) -> str:
     """From a place among the arguments of the solver's `System`."""
-    path = re.sub(r"^drives\.", "drive.", path)
+    path = re.sub(r"^drives\b", "drive", path)
     path = re.sub(r"^terms\.", "bath.", path)
     return path.replace(".waveform", "").replace(".term", ".bath")
 

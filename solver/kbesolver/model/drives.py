@@ -17,6 +17,8 @@ from kbesolver.model.waveform import Waveform
 if TYPE_CHECKING:
     from kbesolver.model.system import System
 
+_NEARLY_OFF = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Drive:
@@ -28,6 +30,7 @@ class Drive:
     interaction  scales U and V by 1 + f(t)
     bias         raises every level of a lead by f(t), and so its chemical potential too
     phonon       scales the coupling of all phonons by 1 + f(t)
+    hopping      scales all hoppings, and the Bethe lattice's v, by 1 + f(t)
 
     Parameters
     ----------
@@ -37,7 +40,7 @@ class Drive:
     polarisation : see `laser`.
     """
 
-    coupling: Literal["dipole", "peierls", "interaction", "bias", "phonon"]
+    coupling: Literal["dipole", "peierls", "interaction", "bias", "phonon", "hopping"]
     waveform: Waveform
     matrix: ArrayLike = 0.0
     direction: ArrayLike = 0.0
@@ -95,7 +98,7 @@ class Fields:
     potential : the vector potential A, as (t, direction).
     interaction : f in the interaction's strength 1 + f, as (t,).
     electric : the Cartesian E = -dA/dt, as (t, 3).
-    phonon : f in the phonons' coupling, as (t,).
+    phonon, hopping : f in the phonons' coupling and in the hoppings, as (t,).
     """
 
     dipole: np.ndarray
@@ -103,6 +106,12 @@ class Fields:
     interaction: np.ndarray
     electric: np.ndarray
     phonon: np.ndarray
+    hopping: np.ndarray
+
+    @property
+    def hopping_scale(self) -> np.ndarray:
+        """1 + f. It never quite vanishes, so that the energy which it scales tells the work."""
+        return np.where(np.abs(1 + self.hopping) < _NEARLY_OFF, _NEARLY_OFF, 1 + self.hopping)
 
     def changes(self) -> np.ndarray:
         """How often any drive has changed up to each time."""
@@ -115,7 +124,7 @@ class Fields:
         count, size = np.shape(strengths)[2], system.orbitals
         potential, electric = np.zeros((count, system.lattice.dimensions)), np.zeros((count, 3))
         dipole = np.zeros((count, size, size), complex)
-        fields = cls(dipole, potential, np.zeros(count), electric, np.zeros(count))
+        fields = cls(dipole, potential, np.zeros(count), electric, np.zeros(count), np.zeros(count))
         for action, (values, slopes) in zip(system.actions, strengths, strict=True):
             action.add_to(fields, values, slopes)
         return fields
@@ -232,7 +241,8 @@ class _Peierls(Action):
     def strength(self) -> float:
         if not self.drives_current:
             return self.size
-        return float(np.abs(self._system.kspace.bare).sum(axis=-1).max())
+        system = self._system
+        return float(np.abs(system.kspace.bare).sum(axis=-1).max()) + system.bethe_half_width
 
     @property
     def _dipole(self) -> float:
@@ -300,6 +310,24 @@ class _PhononScaling(Action):
         return "" if self.strength else "no phonon to scale"
 
 
+class _HoppingScaling(Action):
+    def add_to(self, fields: Fields, values: np.ndarray, slopes: np.ndarray) -> None:
+        fields.hopping += values.real
+
+    @property
+    def strength(self) -> float:
+        system = self._system
+        hoppings = system.kspace.bare - np.diag(system.lattice.onsite)
+        return float(np.abs(hoppings).sum(axis=-1).max()) + system.bethe_half_width
+
+    @property
+    def idle_with(self) -> str:
+        return "" if self.strength else "no hopping to scale"
+
+    def rate(self, t_max: float) -> float:
+        return self.form.rate + (1 + self.form.peak_until(t_max)) * self.strength
+
+
 class _Bias(Action):
     def __init__(self, drive: Drive, system: System) -> None:
         super().__init__(drive, system)
@@ -318,4 +346,5 @@ _ACTIONS: dict[str, type[Action]] = {
     "interaction": _InteractionScaling,
     "bias": _Bias,
     "phonon": _PhononScaling,
+    "hopping": _HoppingScaling,
 }

@@ -98,10 +98,14 @@ class KSpace(Momenta):
     def driven(self, fields: Fields, index: int, momenta: slice = ALL) -> np.ndarray:
         """h(k) as (k, n, n) at one of the times of `fields`, without the mean field."""
         potential, electric = fields.potential[index], fields.electric[index]
-        if not (potential.any() or electric.any()):
-            return np.asarray(self.undriven[momenta] + fields.dipole[index])
-        dipole = self.lattice.phased(fields.dipole[index], potential)
-        return np.asarray(self.hamiltonian.matrices(potential, electric, momenta) + dipole)
+        if potential.any() or electric.any():
+            dipole = self.lattice.phased(fields.dipole[index], potential)
+            h = self.hamiltonian.matrices(potential, electric, momenta) + dipole
+        else:
+            h = self.undriven[momenta] + fields.dipole[index]
+        if raised := fields.hopping[index]:
+            h += raised * self.hamiltonian.given.hoppings(potential, momenta)
+        return np.asarray(h)
 
     def _switching_on(self) -> np.ndarray:
         """What E.r does while A jumps to A(0+), by Magnus's expansion along that jump."""

@@ -96,6 +96,19 @@ class TermPhysics:
         """
         return -lattice.own_dipoles if self.is_lead and lattice.own_dipoles.any() else None
 
+    @property
+    def bond(self) -> np.ndarray | None:
+        """If it stands for neighbours in two opposite directions, one of those, as (direction,)."""
+        return None
+
+    def joins(self, lattice: Lattice) -> np.ndarray:
+        """Whether it may mix two indices of G, as (n, n)."""
+        return np.ones((lattice.orbitals,) * 2, bool)
+
+    def hybridisation(self, system: System) -> float:
+        """The square root of its size at equal times, as an energy."""
+        return self.feedback(system)
+
     def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
         """The frequency and the vertex g M of each phonon that the electrons move."""
         return []

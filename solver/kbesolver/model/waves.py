@@ -57,17 +57,26 @@ class Operator:
         lattice = self._lattice
         return lattice.assembled(self._waves.at_momenta(lattice.blocks(potential), momenta))
 
-    def mean(self, potentials: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Per cell and for all spins, as (t,), and minus its derivative in A, as (t, direction)."""
+    def hoppings(self, potential: np.ndarray, momenta: slice = ALL) -> np.ndarray:
+        """`matrices` without the on-site energies."""
+        return np.asarray(self.matrices(potential, momenta) - np.diag(self._lattice.onsite))
+
+    def mean_of_hoppings(
+        self, potentials: np.ndarray, density: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`mean` without the on-site energies."""
         lattice, bonds = self._lattice, self._lattice.bonds
         density = density - lattice.holes if lattice.has_holes else density
         by_cell = self._waves.at_cells(density.reshape(*density.shape[:2], -1))
         across = by_cell[:, bonds.cell, lattice.orbitals * bonds.b + bonds.a]
         terms = lattice.degeneracy * bonds.with_phases(potentials) * across
-        onsite = (
-            lattice.degeneracy * self._weights @ density.diagonal(0, 2, 3).real @ lattice.onsite
-        )
-        return terms.real.sum(axis=1) + onsite, terms.imag @ bonds.spans
+        return terms.real.sum(axis=1), terms.imag @ bonds.spans
+
+    def mean(self, potentials: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Per cell and for all spins, as (t,), and minus its derivative in A, as (t, direction)."""
+        lattice, (energy, current) = self._lattice, self.mean_of_hoppings(potentials, density)
+        filled = self._weights @ density.diagonal(0, 2, 3).real - lattice.holes.diagonal()
+        return energy + lattice.degeneracy * filled @ lattice.onsite, current
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,9 @@ class Bethe(Term):
     matrix : T between the orbitals of two neighbours, Hermitian, as (n, n); by default 1. A hole
         has -conj(T).
     swap : the neighbours have the opposite spins, as in an antiferromagnet.
+    direction : half of the neighbours lie along it and half against it, so that a vector potential
+        multiplies S by cos(direction.(A(t) - A(t'))). It needs a lattice of one cell that has
+        a direction, such as the grid (1,).
 
     References
     ----------
@@ -32,6 +35,7 @@ class Bethe(Term):
     coupling: float
     matrix: ArrayLike | None = None
     swap: bool = False
+    direction: ArrayLike | None = None
     keeps_number = keeps_energy = allows_shift = is_lattice = is_exact = True
     counted_energy = 1.0
 
@@ -43,6 +47,16 @@ class Bethe(Term):
     @property
     def swaps_spins(self) -> bool:
         return self.swap
+
+    @property
+    def bond(self) -> np.ndarray | None:
+        return None if self.direction is None else np.asarray(self.direction)
+
+    def feedback(self, system: System) -> float:
+        return float(self.energy_spread / 2 * (1 + system.peak_fields.hopping.item()))
+
+    def joins(self, lattice: Lattice) -> np.ndarray:
+        return np.asarray(lifted(lattice, self.hoppings(lattice)) != 0)
 
     def binding(self, system: System) -> float:
         return 0.0
@@ -62,6 +76,12 @@ class Bethe(Term):
         self.coupling = checks.number("coupling", self.coupling)
         if self.matrix is not None:
             self.matrix = checks.operator("matrix", self.matrix, system.lattice.sites)
+        if self.direction is not None:
+            self.direction = checks.array("direction", self.direction)
+            shape = (system.lattice.dimensions,)
+            checks.require_shape("direction", self.direction, shape, "the lattice's directions")
+            if system.nk > 1 or not system.lattice.dimensions:
+                raise ModelError("direction", "needs a lattice of one cell, such as the grid (1,)")
         if self.swap and system.lattice.spinors != "resolved":
             raise ModelError("swap", "exchanges the two spins", 'set lattice.spin = "resolved"')
 

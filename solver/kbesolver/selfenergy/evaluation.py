@@ -36,7 +36,7 @@ _BEYOND_MEAN_FIELD: dict[str, Callable[[System], SecondBorn | ScreenedTerm]] = {
 
 
 def _interaction_term(system: System) -> SecondBorn | ScreenedTerm | None:
-    if not system.correlated:
+    if not (system.correlated and system.interaction.has_self_energy):
         return None
     return _BEYOND_MEAN_FIELD[system.interaction.self_energy](system)
 
@@ -131,7 +131,7 @@ class _LocalTerm(NamedTuple):
     ----------
     targets, shares : as in `_add_local`.
     turns : P of `Term.peierls_positions` as (time, n), if it is not 1.
-    bias : exp(-i charge int bias dt) as (time, n), if it has a bias.
+    factors : as (time, n), if a drive multiplies S by their value at t and their conjugate at t'.
     modes : its places among the dynamic phonons.
     """
 
@@ -139,7 +139,7 @@ class _LocalTerm(NamedTuple):
     targets: np.ndarray
     shares: np.ndarray
     turns: np.ndarray | None
-    bias: np.ndarray | None
+    factors: np.ndarray | None
     modes: np.ndarray
 
     def values(self, green: Pairs, dressed: np.ndarray | None) -> list[np.ndarray]:
@@ -153,13 +153,17 @@ class _LocalTerm(NamedTuple):
         else:
             both = self.term.checked_values(green)
         values = [kind[0] if phases is None else kind[0] * phases.conj() for kind in both]
-        return values if self.bias is None else [_phases(self.bias, times) * one for one in values]
+        if self.factors is None:
+            return values
+        factors = _phases(self.factors, times)
+        return [factors * one for one in values]
 
 
 class SelfEnergy:
     """For the k-points of this rank, up to `points` times, and up to `rows` rows at once.
 
-    A row has `room` for so many real times, and by default for all.
+    A row has `room` for so many real times, and by default for all. G is given at the `momenta`, by
+    default the system's.
 
     Attributes
     ----------
@@ -177,6 +181,7 @@ class SelfEnergy:
         basis: Basis | None = None,
         rows: int = 1,
         room: int = 0,
+        momenta: Momenta | None = None,
     ) -> None:
         self._system, self._comm, self._dt, self._rows = system, comm, dt, rows
         self._times = dt * np.arange(LANES * chunks_for(points + HALF_STENCIL))
@@ -186,8 +191,10 @@ class SelfEnergy:
         self._phonon_strengths = np.append(1 + fields.phonon, system.thermal)
         # Without `points` this is the equilibrium, whose t = 0 comes before a step of A.
         self._potential = fields.potential * bool(points)
+        self._hopping = np.append(fields.hopping_scale, 1) if points else np.ones(1)
         self._sandwich = Sandwich(system.modes.vertices)
-        self._weights = system.kspace.weights[own_share(system.kspace.distinct, comm)]
+        self._momenta = system.kspace if momenta is None else momenta
+        self._weights = self._momenta.weights[own_share(self._momenta.distinct, comm)]
         self._site = system.same_site if system.interaction.local else None
         self._free_branch = basis is not None and not system.thermal
 
@@ -197,27 +204,38 @@ class SelfEnergy:
         self._second_born = own if isinstance(own, SecondBorn) else None
         terms += [self._second_born] if self._second_born else []
         self._columns = Columns(system)
-        self._local = [self._as_local(place, one) for place, one in enumerate(terms) if one.local]
+        self._local = [
+            part
+            for place, one in enumerate(terms)
+            if one.local
+            for part in self._as_local(place, one)
+        ]
         self._nonlocal = [term for term in terms if not term.local]
         self.measured = np.zeros((0, self._columns.count))
         self.make_room(room or points, basis)
 
-    def _as_local(self, place: int, term: Term) -> _LocalTerm:
-        system, lattice, shares = self._system, self._system.lattice, {}
+    def _as_local(self, place: int, term: Term) -> Iterator[_LocalTerm]:
+        """Neighbours in two directions are two parts, each with half of S and its own phase."""
+        system, lattice = self._system, self._system.lattice
+        flows, turns, factors = np.zeros((system.orbitals, self._columns.count)), None, None
         if place in system.leads:
-            shares[self._columns.flows.start + system.leads.index(place)] = lattice.charges
-        turns, bias = None, system.bias_phases(place, self._times)
+            flows[:, self._columns.flows.start + system.leads.index(place)] = lattice.charges
         if (positions := term.peierls_positions(lattice)) is not None:
-            shares |= dict(enumerate(positions.T, self._columns.currents.start))
+            flows[:, self._columns.currents] = positions
             turns = _turns(self._potential @ positions.T) if self._potential.any() else None
-        return _LocalTerm(
-            term,
-            np.array(list(shares), int),
-            np.reshape(list(shares.values()), (-1, system.orbitals)).T.copy(),
-            turns,
-            None if bias is None else _turns(-np.outer(bias, lattice.charges)),
-            np.flatnonzero(system.modes.terms == place),
-        )
+        if (bias := system.bias_phases(place, self._times)) is not None:
+            factors = _turns(-np.outer(bias, lattice.charges))
+        if term.is_lattice and (self._hopping != 1).any():
+            factors = np.outer(self._hopping, np.ones(system.orbitals))
+        for bond in [None] if term.bond is None else [term.bond, -term.bond]:
+            shares, own = flows.copy(), factors
+            if bond is not None:  # each bond belongs to two sites
+                shares[:, self._columns.currents] -= np.outer(lattice.charges, bond) / 2
+                own = _turns(np.outer(self._potential @ bond, lattice.charges)) / math.sqrt(2)
+                own = own if factors is None else own * factors
+            targets, modes = np.flatnonzero(shares.any(axis=0)), system.modes.terms == place
+            shares = np.ascontiguousarray(shares[:, targets])
+            yield _LocalTerm(term, targets, shares, turns, own, np.flatnonzero(modes))
 
     def make_room(self, room: int, basis: Basis | None) -> None:
         """For rows of so many real times. Without a basis they have no imaginary ones."""
@@ -228,7 +246,7 @@ class SelfEnergy:
         chunks = self._rows * (chunks_for(nodes) + chunks_for(room + HALF_STENCIL))
 
         is_local = all(term.local for term in system.terms)
-        is_local = is_local and (system.interaction.local or not system.correlated)
+        is_local = is_local and (system.interaction.local or not _interaction_term(system))
 
         def transposer(momenta: Momenta) -> Transposer:
             shape = system.frame.kinds, system.orbitals, system.orbitals, 2, LANES
@@ -236,7 +254,7 @@ class SelfEnergy:
             transform = LocalTransform(momenta) if is_local else transform_for(momenta, every_cell)
             return Transposer(len(momenta.weights), transform, shape, chunks, self._comm)
 
-        self._particles = transposer(system.kspace)
+        self._particles = transposer(self._momenta)
         self.green = Row(self._particles.to_cells, nodes)
         self._sigma = Row(self._particles.from_cells, nodes)
         if momenta := screened_momenta(system):

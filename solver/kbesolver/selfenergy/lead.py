@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kbesolver.model import ModelError, Start, System, checks
+from kbesolver.model import Lattice, ModelError, Start, System, checks
 from kbesolver.model.spinors import lifted
 from kbesolver.selfenergy.term import Pairs, Term, checked_orbitals, on_orbitals
 
@@ -65,6 +65,12 @@ class Lead(Term):
 
     def feedback(self, system: System) -> float:
         return 0.0
+
+    def hybridisation(self, system: System) -> float:
+        return abs(self.coupling)
+
+    def joins(self, lattice: Lattice) -> np.ndarray:
+        return np.eye(lattice.orbitals, dtype=bool)
 
     def is_at_rest(self, system: System) -> bool:
         start = system.start

@@ -86,6 +86,9 @@ class Phonon(Term):
     def peierls_positions(self, lattice: Lattice) -> np.ndarray | None:
         return lattice.positions_for(np.abs(self.vertices(lattice)).sum(axis=0))
 
+    def joins(self, lattice: Lattice) -> np.ndarray:
+        return np.asarray(self.vertices(lattice).any(axis=0))
+
     def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
         return [(self.frequency, vertex) for vertex in self.vertices(lattice) if self.dynamic]
 
