@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from kbesolver import Interaction, ModelError
-from kbesolver.model.interaction import Approximation
+from kbesolver.model.interaction import Approximation, Form
 from kbetui.config.matrix_elements import Bond, Elements, PerOrbital, as_hoppings, as_matrix
 from kbetui.config.sections import Scope, Section, key
 from kbetui.errors import InputError
@@ -39,7 +39,18 @@ class InteractionSection(Section):
         "Self-energy",
         "The approximation.",
         "second-born",
-        details="`t-matrix` takes U alone, and `exact` a [small closed model](errors.md#exact).",
+        details="`t-matrix` takes U alone, and `exact` a [small closed model](errors.md#exact). "
+        "`nca` is for [strong coupling](strong.md).",
+    )
+    form: Form | None = key(
+        "Form",
+        "Whether U and V act on densities, or U and J are Kanamori's among all orbitals of a cell.",
+        None,
+        implied="density",
+        details="Only `nca` and `exact` take [Kanamori's](strong.md#several-orbitals).",
+    )
+    J: float | None = key(
+        "Hund's J", "Hund's coupling in Kanamori's interaction.", None, implied=0, quantity="energy"
     )
 
     keep_bands: bool | None = key(
@@ -58,7 +69,10 @@ class InteractionSection(Section):
     )
 
     def checked(self, path: str, scope: Scope) -> Self:
-        return replace(self, keep_bands=self.keep_bands or None, local=self.local or None)
+        form = None if self.form == "density" else self.form
+        return replace(
+            self, keep_bands=self.keep_bands or None, local=self.local or None, form=form
+        )
 
     def built(self, names: Sequence[str]) -> Interaction:
         try:
@@ -70,9 +84,8 @@ class InteractionSection(Section):
     def _with_pairs(self, pairs: Sequence[Pair], names: Sequence[str]) -> Interaction:
         inside = as_matrix([pair for pair in pairs if not pair.cell], names)
         between = as_hoppings([pair for pair in pairs if pair.cell], names)
-        return Interaction(
-            self.U, inside, self.self_energy, between, bool(self.keep_bands), bool(self.local)
-        )
+        options = bool(self.keep_bands), bool(self.local), self.form or "density", self.J or 0
+        return Interaction(self.U, inside, self.self_energy, between, *options)
 
     def _blame_a_pair(self, names: Sequence[str]) -> None:
         """The solver takes V as a matrix and a list, so it cannot name the config's entry."""
@@ -80,7 +93,7 @@ class InteractionSection(Section):
             try:
                 self._with_pairs([pair], names)
             except ModelError as error:
-                if error.path == "local":  # no pair is to blame
+                if not error.path.startswith(("V", "between_cells")):  # no pair is to blame
                     return
                 part = error.path.removeprefix("V").removeprefix("between_cells.0")
                 raise ModelError(f"V.{place}{part}", error.text, error.hint) from None

@@ -1,7 +1,8 @@
-"""The density-density interaction."""
+"""The interaction: of densities, or Kanamori's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Literal, get_args
 
 import numpy as np
@@ -12,8 +13,9 @@ from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Hopping, Lattice, checked_hoppings
 
 Approximation = Literal[
-    "none", "hartree-fock", "second-born", "gw", "gw-single-spin", "t-matrix", "exact"
+    "none", "hartree-fock", "second-born", "gw", "gw-single-spin", "t-matrix", "exact", "nca"
 ]
+Form = Literal["density", "kanamori"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,12 +28,16 @@ class Interaction:
     V : a symmetric matrix (n, n) with a zero diagonal.
     self_energy : the approximation: "none", "hartree-fock", "second-born", "gw", "gw-single-spin"
         or "t-matrix". All but "none" include Hartree-Fock. docs/method.md has their
-        equations. "exact" makes none, and needs a small system without baths.
+        equations. "exact" makes none, and needs a small system without baths. "nca" expands in the
+        hybridisation of each site, in place of its interaction.
     between_cells : V n_(0 a) n_(cell b), each pair once. Only Hartree-Fock and GW take it.
     keep_bands : subtract from h the Hartree-Fock field of the Fermi sea of h. The start then has
         the bands of h, and only changes of the density act.
     local : beyond Hartree-Fock, take the self-energy of each site alone from its own G, as DMFT
         does. Orbitals that a V joins inside a cell are one site.
+    form, J : "kanamori" joins all orbitals of a cell, in place of V: by U - 2 J for opposite spins
+        and U - 3 J for equal ones, with the spin flips and pair hoppings of Hund's coupling J. Only
+        "nca" and "exact" take it.
 
     References
     ----------
@@ -44,6 +50,8 @@ class Interaction:
     between_cells: Sequence[Hopping] = ()
     keep_bands: bool = False
     local: bool = False
+    form: Form = "density"
+    J: float = 0.0
 
     def __post_init__(self) -> None:
         checks.choice("self_energy", self.self_energy, get_args(Approximation))
@@ -73,12 +81,45 @@ class Interaction:
             )
         if self.is_exact and self.local:
             raise ModelError("local", "is an approximation, and the self-energy is exact")
+        self._check_form()
+        if self.is_nca and between_cells:
+            raise ModelError("between_cells.0.cell", "NCA takes an interaction inside one site")
+        if self.is_nca and self.keep_bands:
+            raise ModelError(
+                "keep_bands", "has no mean field to subtract under NCA", "shift start.mu"
+            )
+
+    def _check_form(self) -> None:
+        checks.choice("form", self.form, get_args(Form))
+        checks.settle(self, J=checks.number("J", self.J))
+        if not self.is_kanamori:
+            if self.J:
+                raise ModelError("J", "is Hund's coupling", 'set interaction.form = "kanamori"')
+        elif self.has_self_energy and self.self_energy != "none":
+            text = (
+                f"{self.self_energy} is built on densities, and has no spin flips or pair hoppings"
+            )
+            raise ModelError("self_energy", text, "use nca or exact with Kanamori's interaction")
+        elif np.any(self.V) or self.between_cells:
+            path = "V" if np.any(self.V) else "between_cells.0"
+            raise ModelError(path, "has no place beside Kanamori's interaction, which U and J give")
+        elif np.ndim(self.U):
+            raise ModelError("U", "must be one number in Kanamori's interaction")
+
+    @property
+    def is_kanamori(self) -> bool:
+        return self.form == "kanamori"
+
+    @property
+    def is_nca(self) -> bool:
+        """Whether the non-crossing approximation takes the place of a self-energy."""
+        return self.self_energy == "nca"
 
     @property
     def is_given(self) -> bool:
         """Whether there is any U or V, also if the self-energy "none" leaves it out."""
         between = any(pair.value for pair in self.between_cells)
-        return bool(np.any(self.U) or np.any(self.V) or between)
+        return bool(np.any(self.U) or np.any(self.V) or self.J or between)
 
     @property
     def is_exact(self) -> bool:
@@ -88,7 +129,7 @@ class Interaction:
     @property
     def has_self_energy(self) -> bool:
         """Whether the approximation is one for the self-energy of the electrons."""
-        return not self.is_exact
+        return not (self.is_exact or self.is_nca)
 
     def check(self, lattice: Lattice) -> None:
         """Raise a `ModelError` if this does not suit the lattice."""
@@ -98,7 +139,12 @@ class Interaction:
         if np.ndim(self.V):
             checks.require_shape("V", self.V, (size, size), "the orbitals")
         lattice.require_bonds("between_cells", self.between_cells, size)
-        if not lattice.has_spin and np.any(self.U):
+        if lattice.has_holes and (self.is_nca or self.is_kanamori):
+            path = "self_energy" if self.is_nca else "form"
+            raise ModelError(
+                path, "does not take the Nambu form", 'set lattice.spin = 2 or "resolved"'
+            )
+        if not lattice.has_spin and (np.any(self.U) or self.J):
             hint = (
                 "set lattice.spin = 2 if each orbital holds both spins; "
                 'if the orbitals are spinors already, set spin = "resolved" and lattice.spinors'
@@ -111,7 +157,23 @@ class Interaction:
             raise ModelError("self_energy", text, "use second-born or gw")
 
     def matrix(self, orbitals: int) -> np.ndarray:
-        """w as (n, n): V with U on its diagonal, or zero where the self-energy is "none"."""
+        """w as (n, n): V with U on its diagonal, or zero where the self-energy is "none".
+
+        Kanamori's V is the mean over the spins, and `hund_terms` has the rest.
+        """
         if self.self_energy == "none":
             return np.zeros((orbitals, orbitals))
-        return np.asarray(np.asarray(self.V, float) + np.eye(orbitals) * np.asarray(self.U, float))
+        unit, U = np.eye(orbitals), np.asarray(self.U, float)
+        V = (U - 2.5 * self.J) * (1 - unit) if self.is_kanamori else np.asarray(self.V, float)
+        return np.asarray(V + unit * U)
+
+    def hund_terms(self, orbitals: int) -> Iterator[tuple[float, tuple[int, int, int, int]]]:
+        """What Kanamori's interaction has beyond `matrix`, as weights of c+_i c_j c+_k c_l.
+
+        The index 2 a is the orbital a with the spin up, and 2 a + 1 with the spin down.
+        """
+        for a, b in permutations(range(0, 2 * orbitals * bool(self.J), 2), 2):
+            yield self.J, (a, b, a + 1, b + 1)  # a pair hops
+            yield -self.J, (a, a + 1, b + 1, b)  # two spins flip
+            for s, r in np.ndindex(2, 2):
+                yield self.J * (-0.25 if s == r else 0.25), (a + s, a + s, b + r, b + r)

@@ -14,6 +14,7 @@ from kbesolver.model import System
 # A step is two exponentials of H, each a mix of its values at the Gauss points. The order is 4.
 _NODES = 0.5 + np.array([-1, 1]) / math.sqrt(12)
 _MIXING = 0.5 + np.array([[1, -1], [-1, 1]]) / math.sqrt(3)
+_HUND, _DIAGONAL = -2, -1  # in the place of an entry of h
 _NEGLIGIBLE = 1e-13  # a change of H, or a term of Chebyshev's series
 _CACHED_ENTRIES = 1 << 16  # of the states that go through such a series together
 
@@ -54,7 +55,8 @@ class Sector:
     Attributes
     ----------
     filled : the occupations of each Fock state, less those of the empty holes.
-    interaction : its energy in each Fock state, at the undriven strength.
+    interaction : the energy of its densities in each Fock state, at the undriven strength.
+    hund : the rest of the interaction, as a sparse matrix.
     """
 
     def __init__(
@@ -73,16 +75,32 @@ class Sector:
         self._signs = 1 - 2 * ((np.cumsum(self.occupied, axis=1) - self.occupied) % 2)
         self.filled = self.occupied - holes
         self.interaction = ((self.filled @ orbitals.couplings) * self.filled).sum(axis=1) / 2
+        self.hund = self._hund(orbitals)
+        self._hund_bound = abs(self.hund).sum(axis=1).max(initial=0)
         self._matrix, self._entries, self._entry_signs = self._pattern()
         self._scaled: tuple[Hamiltonian, float, float] | None = None
 
     def __len__(self) -> int:
         return len(self.masks)
 
+    def _hund(self, orbitals: SpinOrbitals) -> sparse.coo_array:
+        total = sparse.coo_array((len(self),) * 2)
+        for weight, indices in orbitals.hund_terms:
+            masks, values = self.masks, np.full(len(self), weight)
+            for place, index in reversed(list(enumerate(indices))):  # c+ c c+ c, from the right
+                values = values * ((masks >> index & 1) == place % 2)
+                values *= 1 - 2.0 * (np.bitwise_count(masks & (1 << index) - 1) % 2)
+                masks = masks ^ 1 << index
+            before = np.flatnonzero(values)
+            places = np.searchsorted(self.masks, masks[before]), before
+            total = total + sparse.coo_array((values[before], places), total.shape)
+        return sparse.coo_array(total)
+
     def _pattern(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        """H's nonzero places; the entry of h at each, or -1 on the diagonal; and its sign."""
+        """H's nonzero places; the entry of h at each, or `_DIAGONAL` or `_HUND`; and its factor."""
         every = np.arange(len(self))
-        found = [np.array([every, every, -np.ones_like(every), np.ones_like(every)])]
+        found = [np.array([every, every, np.full_like(every, _DIAGONAL), np.ones_like(every)])]
+        found += [np.array([*self.hund.coords, np.full(self.hund.nnz, _HUND), self.hund.data])]
         for i, j in np.argwhere(self._hops).tolist():
             before = np.flatnonzero(self.occupied[:, j] & ~self.occupied[:, i])
             after = np.searchsorted(self.masks, self.masks[before] ^ (1 << i | 1 << j))
@@ -90,7 +108,8 @@ class Sector:
             found += [
                 np.array([after, before, entry, self._signs[before, j] * self._signs[after, i]])
             ]
-        rows, columns, entries, signs = np.concatenate(found, axis=1)
+        *places, signs = np.concatenate(found, axis=1)
+        rows, columns, entries = np.array(places, int)
         order = np.lexsort((columns, rows))
         starts = np.searchsorted(rows[order], np.arange(len(self) + 1))
         given = np.zeros(len(order), complex), columns[order], starts
@@ -103,8 +122,11 @@ class Sector:
 
     def matrix(self, hamiltonian: Hamiltonian, shift: float = 0.0) -> sparse.csr_array:
         """H less a `shift`. The next call overwrites it."""
-        self._scaled, values = None, self._entry_signs * hamiltonian.h.ravel()[self._entries]
-        values[self._entries < 0] = self._diagonal(hamiltonian) - shift
+        self._scaled, values = (
+            None,
+            self._entry_signs * np.append(hamiltonian.h, [hamiltonian.strength, 0])[self._entries],
+        )
+        values[self._entries == _DIAGONAL] = self._diagonal(hamiltonian) - shift
         self._matrix.data[:] = values
         return self._matrix
 
@@ -115,7 +137,8 @@ class Sector:
             energies = hamiltonian.strength * self.interaction
             low = energies.min() + sum(levels[:count].sum() for levels, count in both)
             high = energies.max() + sum(levels[::-1][:count].sum() for levels, count in both)
-            middle, radius = (high + low) / 2, (high - low) / 2 + 1e-6
+            exchanged = abs(hamiltonian.strength) * self._hund_bound
+            middle, radius = (high + low) / 2, (high - low) / 2 + exchanged + 1e-6
             self.matrix(hamiltonian, middle).data *= 2 / radius
             self._scaled = hamiltonian, middle, radius
         return self._scaled[1:]

@@ -147,6 +147,7 @@ class ExactSolver(TimeStepper):
             states = self._advance_states(sector, time - 1, time, states)
             if (task.kind, task.species) == (LESSER, 0):
                 self._pairs[time] += (states.real**2 + states.imag**2).sum(axis=1) @ measured
+                self._pairs[time, 0] += np.vdot(states, sector.hund @ states).real / system.nk
             yield states
 
     def _annihilators(self, species: int) -> np.ndarray:

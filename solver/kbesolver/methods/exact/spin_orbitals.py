@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from kbesolver.model import System
+from kbesolver.model.impurities import classes, connected
 
 Numbers = tuple[int, ...]  # of the particles of each species
 _ROUND_OFF = 1e-13  # of an entry of h or rho, and of an occupation
@@ -30,8 +31,10 @@ class SpinOrbitals:
         mixing = [kspace.driven(generic, time) for time in range(len(generic.potential))]
         mixing += [kspace.kick, kspace.uncorrelated_density]
         joined = np.abs(np.concatenate(np.broadcast_arrays(*mixing))).max(axis=0) > _ROUND_OFF
-        joined = np.linalg.matrix_power(joined | np.eye(len(joined), dtype=bool), len(joined))
-        self.groups = [np.flatnonzero(row) for row in np.unique(joined, axis=0)[::-1]]
+        if system.interaction.J:  # which moves electrons among the orbitals, and keeps each spin
+            spins = np.arange(system.orbitals) % (system.orbitals // system.lattice.sites)
+            joined |= np.equal.outer(spins, spins)
+        self.groups = classes(connected(joined))
         members = [
             list(product([spin], range(system.nk), group))
             for spin in range(system.lattice.degeneracy)
@@ -69,6 +72,15 @@ class SpinOrbitals:
             couplings += reached * in_cell[np.ix_(self.indices, self.indices)]
         np.fill_diagonal(couplings, 0)
         return couplings
+
+    @cached_property
+    def hund_terms(self) -> list[tuple[float, np.ndarray]]:
+        """`Interaction.hund_terms` in every cell, with the spin orbitals as indices."""
+        system = self._system
+        flavours = self.indices * system.lattice.degeneracy + self.spins
+        by_cell = np.lexsort((flavours, self.cells)).reshape(system.nk, -1)
+        terms = list(system.interaction.hund_terms(system.lattice.sites))
+        return [(weight, own[list(indices)]) for own in by_cell for weight, indices in terms]
 
     @cached_property
     def natural_orbitals(self) -> list[tuple[np.ndarray, np.ndarray]]:
