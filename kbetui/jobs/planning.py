@@ -12,7 +12,7 @@ from kbetui.analysis.doubts import approximation_doubts
 from kbetui.common.limits import MAX_RANKS, MAX_THREADS
 from kbetui.common.twotime import Grid
 from kbetui.config.idle_keys import idle_key_warnings
-from kbetui.config.problem import grid_of, solver_points, system_of, target_points
+from kbetui.config.problem import grid_of, method_of, solver_points, system_of, target_points
 from kbetui.config.schema import FIT_SECTIONS, RESUMABLE, Check, Config, FitConfig
 from kbetui.errors import InputError, Option
 from kbetui.events import Started
@@ -94,10 +94,8 @@ def _checked(
     return replace(job, launch=launch, warnings=job.warnings + warnings)
 
 
-def _channels(config: Config) -> int:
-    """The most ranks that a solve can use."""
-    grid = grid_of(config)
-    return grid.kinds * grid.distinct
+def _useful_ranks(config: Config) -> int:
+    return method_of(config).useful_ranks
 
 
 def check_here(job: Job) -> Job:
@@ -134,7 +132,7 @@ def plan_run(
     t_max = grid.time(target_points(config.fit, grid, solver_points(config)) - 1)
     warnings += approximation_doubts(system_of(config), t_max)
     job = Job("run", config, output, launch, None, force, warnings)
-    return _checked(job, queued, _channels(config))
+    return _checked(job, queued, _useful_ranks(config))
 
 
 def _changed(
@@ -198,7 +196,7 @@ def plan_resume(
         True,
         warnings + check_config(config) + idle_key_warnings(config, changes, start),
     )
-    return _checked(job, queued, _channels(config), done=done)
+    return _checked(job, queued, _useful_ranks(config), done=done)
 
 
 def refit_defaults(config: FitConfig) -> FitConfig:
@@ -279,7 +277,7 @@ def plan_check(
         if not (missing := tuple(name for name in session.accuracy.unchecked if name in checks)):
             return None
         config = session.run_config
-        launch, warnings = _resolve(launch, _channels(config), queued)
+        launch, warnings = _resolve(launch, _useful_ranks(config), queued)
         job = Job("check", config, path, launch, path, True, warnings, checks=missing)
         cost = _check_cost(job, session)
     if not queued:

@@ -137,6 +137,8 @@ def approximation_reruns(config: Config, points: int) -> list[Rerun]:
         cost = solve_forecast(exact.config, 0, points, 1)
         if cost.seconds < _EXACT_REACH.seconds and cost.memory < _EXACT_REACH.memory:
             return [exact]
+    if system_of(config).interaction.is_nca:  # weak coupling says nothing of its error
+        return []
     others = list(_self_energies(config, points, _BEYOND_HARTREE_FOCK))
     return others or list(_self_energies(config, points, ["hartree-fock"]))
 

@@ -24,7 +24,8 @@ from kbetui.storage.hdf import read
 from kbetui.storage.migrations import FORMAT_VERSION, upgraded, version_of
 from kbetui.storage.records import MemoryGroup
 
-_AT_EACH_K = (*KINDS, "forgotten", "restart", "screening", "phonons", "propagator")
+_BESIDE_G = "screening", "phonons", "hybridisation", "pseudo_particles"
+_AT_EACH_K = (*KINDS, "forgotten", "restart", "propagator", *_BESIDE_G)
 _NOISE_SHARE = 0.01  # of a tolerance, that the error of one entry has
 
 
@@ -74,7 +75,8 @@ class StoredGreen(ABC):
     def __init__(self, group: h5py.Group, room: int = 0, comm: Communicator | None = None) -> None:
         self.group, attributes, self._room = group, group.attrs, room
         self._comm = comm or SingleRank()
-        self.points, orbitals = int(attributes["points"]), int(attributes["orbitals"])
+        self.points = int(attributes["points"])
+        self.orbitals = orbitals = int(attributes["orbitals"])
         self.format_version = version_of(group)
         self.compressed_rows = int(attributes["compressed_rows"])
         self.compression = float(attributes.get("compression", 0))

@@ -52,11 +52,11 @@ def write_records(parent: h5py.Group, records: Iterable[Record]) -> None:
 class MemoryGroup(dict[str, Any]):
     """Stands in for an HDF5 group on a rank that does not open the file."""
 
-    def __init__(self, group: h5py.Group, emptied: Iterable[str] = ()) -> None:
-        """A copy of `group`, in which the subgroups named in `emptied` hold nothing yet."""
+    def __init__(self, group: h5py.Group, emptied: tuple[str, ...] = ()) -> None:
+        """A copy of `group`. Subgroups whose names begin like `emptied` hold nothing yet."""
         self.attrs = dict(group.attrs)
         for name, member in group.items():
             if isinstance(member, h5py.Dataset):
                 self[name] = read(member)
             else:
-                self[name] = {} if name in emptied else MemoryGroup(member)
+                self[name] = {} if name.startswith(emptied) else MemoryGroup(member)

@@ -44,6 +44,7 @@ class Columns:
     flows : the particles of one spin that pass into each of `System.leads` in unit time.
     phonons : the `PHONON_COLUMNS` of each dynamic one. The last is the energy of <dX dn>.
     currents : -dH/dA of the terms for one spin, beyond that of <X>, if they take Peierls phases.
+    local_states : under NCA, the means of `Impurities.measured`.
     """
 
     def __init__(self, system: System) -> None:
@@ -53,8 +54,10 @@ class Columns:
         self.flows = slice(self.pairs.stop, self.pairs.stop + len(system.leads))
         first = self.flows.stop
         self.phonons = slice(first, first + len(PHONON_COLUMNS) * len(system.modes))
-        self.count = self.phonons.stop + system.has_bath_current * system.lattice.dimensions
-        self.currents = slice(self.phonons.stop, self.count)
+        directions = system.has_bath_current * system.lattice.dimensions
+        self.currents = slice(self.phonons.stop, self.phonons.stop + directions)
+        self.count = self.currents.stop + sum(system.impurities.measured)
+        self.local_states = slice(self.currents.stop, self.count)
 
 
 def pair_share(system: System) -> float:
@@ -100,6 +103,8 @@ class Observables:
         <b+ b> of each dynamic phonon, as (t, mode).
     bath_current : the part of `current` that rho does not tell, as (t, direction). It has no
         columns unless a bath takes Peierls phases.
+    local_moment, populations : under NCA, <S^2> of each impurity, and the probability of each of
+        `Impurities.state_names`, as (t, impurity) and (t, state).
     """
 
     valence: np.ndarray
@@ -117,6 +122,8 @@ class Observables:
     phonon_variance: np.ndarray = field(default_factory=_nothing)
     phonon_number: np.ndarray = field(default_factory=_nothing)
     bath_current: np.ndarray = field(default_factory=_nothing)
+    local_moment: np.ndarray = field(default_factory=_nothing)
+    populations: np.ndarray = field(default_factory=_nothing)
 
     @property
     def number_drift(self) -> float | None:
@@ -148,13 +155,18 @@ class Meter:
         self._points = 0
 
     def _lattice_means(self, fields: Fields, density: Densities) -> list[np.ndarray]:
-        """The energy of `KSpace.hamiltonian`, the -dH/dA that rho tells, and the `moments`."""
+        """The energy of `KSpace.driven` without the dipole drives, the -dH/dA that rho tells, the
+        `moments`, and the undriven energy of the hoppings if a drive scales them."""
         kspace, lattice, parts = self._system.kspace, self._system.lattice, []
         hamiltonian = kspace.hamiltonian
         for some in time_blocks(len(fields.potential), kspace.bare.size):
             given = fields.potential[some], density[some]
             static = [part.mean(*given) for part in hamiltonian.static]
             energy, current = (np.sum(values, axis=0) for values in zip(*static, strict=True))
+            kinetic, raised = np.zeros_like(energy), fields.hopping[some]
+            if self._system.peak_fields.hopping.any():
+                kinetic, flow = hamiltonian.given.mean_of_hoppings(*given)
+                energy, current = energy + raised * kinetic, current + raised[:, None] * flow
             moments = np.zeros((len(energy), len(hamiltonian.moments)))
             for axis, part in enumerate(hamiltonian.moments):
                 moments[:, axis], flow = part.mean(*given)
@@ -167,7 +179,7 @@ class Meter:
                 dipole = lattice.phased(fields.dipole[some], given[0])
                 mean = np.tensordot(given[1], kspace.weights, (1, 0))
                 current = current + lattice.current_of(dipole, mean)
-            parts.append((energy, current, moments))
+            parts.append((energy, current, moments, kinetic))
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
     def _with_polarisation(self, current: np.ndarray, moments: np.ndarray) -> np.ndarray:
@@ -181,7 +193,7 @@ class Meter:
     def current(self, times: np.ndarray, density: Densities) -> np.ndarray:
         """`Observables.current` without the `bath_current`, for rho at successive steps."""
         fields = self._system.fields(times)[0]
-        return self._with_polarisation(*self._lattice_means(fields, density)[1:])
+        return self._with_polarisation(*self._lattice_means(fields, density)[1:3])
 
     def kicked_charge(self, density: np.ndarray) -> np.ndarray:
         """The area of the current during a small jump of A, as (direction,), given rho(0+).
@@ -203,7 +215,7 @@ class Meter:
     ) -> list[np.ndarray]:
         system, spin = self._system, self._system.lattice.degeneracy
         drives, slopes = system.fields(times)
-        of_lattice, current, moments = self._lattice_means(drives, density)
+        of_lattice, current, moments, kinetic = self._lattice_means(drives, density)
         whole, lattice = system.kspace.mean_field.in_cells(density)[:, 0], system.lattice
         mean, scale = whole - lattice.holes, 1 + drives.interaction
         occupations = lattice.charges * np.einsum("taa->ta", mean).real
@@ -220,9 +232,19 @@ class Meter:
         pairs = self._pairs(correlation[:, columns.pairs], correlated, vanishes)
         correlated = np.where(vanishes, np.nan_to_num(U * pairs), correlated)
         interaction = system.kspace.mean_field.energy(density) + correlated.sum(axis=1)
-        energy = of_lattice + expected(drives.dipole) + scale * interaction
-        energy += spin * correlation[:, columns.bath_energy]
+        doubles = (
+            uncorrelated_doubles(lattice, whole) + pairs[:, :: lattice.orbitals // lattice.sites]
+        )
+        ends = np.cumsum(system.impurities.measured)[:-1]
+        *of_sites, spins, populations = np.split(correlation[:, columns.local_states], ends, axis=1)
+        if system.impurities:  # whose states tell both outright
+            interaction, doubles = of_sites[0][:, 0], of_sites[1]
+        in_baths = spin * correlation[:, columns.bath_energy]
+        energy = of_lattice + expected(drives.dipole) + scale * interaction + in_baths
         power = expected(slopes.dipole) + slopes.interaction * interaction
+        if system.bethe_half_width:
+            kinetic = kinetic + in_baths / drives.hopping_scale
+        power += slopes.hopping * kinetic
         power += (slopes.electric[:, : moments.shape[1]] * moments).sum(axis=1)
         flows = spin * correlation[:, columns.flows]
         phonons = correlation[:, columns.phonons].reshape(
@@ -239,10 +261,8 @@ class Meter:
             own, coupling = self._of_phonons(phonons, whole, drives)
             energy += own + (1 + drives.phonon) * coupling
             power += slopes.phonon * coupling
-        doubles = (
-            uncorrelated_doubles(lattice, whole) + pairs[:, :: lattice.orbitals // lattice.sites]
-        )
-        return [occupations, energy, power, current, moments, doubles, flows, of_baths, phonons]
+        of_electrons = occupations, energy, power, current, moments, doubles
+        return [*of_electrons, flows, of_baths, phonons, spins, populations]
 
     def _of_phonons(
         self, phonons: np.ndarray, density: np.ndarray, drives: Fields
@@ -307,7 +327,7 @@ class Meter:
         if not self._measured:
             raise ValueError("call begin or restore before observables")
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
-        *of_electrons, flows, of_baths, phonons = self._measured[0]
+        *of_electrons, flows, of_baths, phonons, spins, populations = self._measured[0]
         occupations, energy, power, current, moments, doubles = of_electrons
         dt = self._dt
         has_doubles = self._system.lattice.has_spin and not np.isnan(doubles).any()
@@ -325,5 +345,7 @@ class Meter:
             keeps_energy=all(term.keeps_energy for term in self._system.terms),
             lead_current=flows[:, :0] if np.isnan(flows).any() else flows,
             bath_current=of_baths,
+            local_moment=spins,
+            populations=populations,
             **dict(zip(PHONON_COLUMNS[:-1], np.moveaxis(phonons, 2, 0), strict=False)),
         )

@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kbesolver.contour.row import Workspace
 from kbesolver.memory.strips import Strips
 from kbesolver.memory.tail import Tail
+from kbesolver.quadrature import PAST
 from kbesolver.snapshot import SINGLE_PRECISION_FROM, Cut, ForgottenSnapshot
 
 _TIGHTEST = 1e-11  # the tolerance beside a dense history
@@ -47,19 +49,34 @@ class Forgotten:
         `mixed` is the same pair for G(t, -i tau), as (t, a, tau, b). `Tail.add` has `influence`.
         They are stored to the compression's tolerance, or to this relative `error` if that is more.
         """
-        cut = cuts[-1]
-        strip = _as_lines(columns, cut.lags)
-        size = math.sqrt(cut.lines) * float(np.linalg.norm(strip[[0, -1]]) / math.sqrt(2))
-        tolerance = max(self._tolerance, error * size)
-        working = np.complex64 if tolerance > _SINGLE_PRECISION_ERROR * size else np.complex128
-        self._strips.add(cut.first, np.array(strip, working, order="C"), tolerance)
+        cut, precision = cuts[-1], self._add_strips(cuts[-1], columns, error)
         parts = [
             (columns[cut.lines :], rates),
             *([(mixed[0][cut.lines :], mixed[1])] if mixed else []),
         ]
         lines = [values.reshape(*values.shape[:2], -1) for values, _ in parts]
         rates = np.concatenate([ring.reshape(*ring.shape[:2], -1) for _, ring in parts], axis=2)
-        self.tail.add(cuts, lines, rates, influence, tolerance, working)
+        self.tail.add(cuts, lines, rates, influence, *precision)
+
+    def add_without_tail(
+        self, cuts: Sequence[Cut], columns: np.ndarray, nodes: int, error: float
+    ) -> None:
+        """For a G that obeys no equation by which it could go on: past its strip it is zero.
+
+        So is the mixed function, which has so many `nodes`.
+        """
+        precision, (rows, size) = self._add_strips(cuts[-1], columns, error), columns.shape[:2]
+        lines = np.zeros((rows - cuts[-1].lines, size, columns[0, 0].size + nodes * size), complex)
+        self.tail.add(cuts, [lines], lines[:PAST], np.ones(len(lines)), *precision)
+
+    def _add_strips(self, cut: Cut, columns: np.ndarray, error: float) -> tuple[float, DTypeLike]:
+        """Returns the tolerance of these lines, and the precision that it needs."""
+        strip = _as_lines(columns, cut.lags)
+        size = math.sqrt(cut.lines) * float(np.linalg.norm(strip[[0, -1]]) / math.sqrt(2))
+        tolerance = max(self._tolerance, error * size)
+        working = np.complex64 if tolerance > _SINGLE_PRECISION_ERROR * size else np.complex128
+        self._strips.add(cut.first, np.array(strip, working, order="C"), tolerance)
+        return tolerance, working
 
     def snapshot(self, k: int, cut: Cut, points: int) -> ForgottenSnapshot:
         return ForgottenSnapshot(

@@ -2,6 +2,7 @@
 
 from kbesolver.methods.exact.method import ExactMethod
 from kbesolver.methods.interface import Cost, Method, Settings, TimeStepper
+from kbesolver.methods.nca.method import NcaMethod
 from kbesolver.methods.states.method import StatesMethod
 from kbesolver.methods.two_time.method import TwoTimeMethod
 from kbesolver.model import System
@@ -13,4 +14,6 @@ def method_for(system: System) -> Method:
     """The cheapest method that solves this system."""
     if not system.scatters:
         return StatesMethod(system)
+    if system.interaction.is_nca:
+        return NcaMethod(system)
     return ExactMethod(system) if system.interaction.is_exact else TwoTimeMethod(system)

@@ -177,6 +177,11 @@ class Method(ABC):
         return None
 
     @property
+    def useful_ranks(self) -> int:
+        """The most that can share a solve."""
+        return self.system.frame.kinds * self.system.kspace.distinct
+
+    @property
     def largest_step(self) -> float:
         """Beyond which the steps are likely to be unstable."""
         return math.inf

@@ -12,6 +12,7 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError, cached_array
 from kbesolver.model.drives import Action, Drive, Fields
 from kbesolver.model.frame import Frame
+from kbesolver.model.impurities import Impurities
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.kspace import KSpace
 from kbesolver.model.lattice import Lattice
@@ -161,7 +162,7 @@ class System:
     @property
     def has_local_self_energy(self) -> bool:
         """Whether S, with its mean field, is the same at all k."""
-        beyond = self.correlated and not self.interaction.local
+        beyond = self.correlated and not (self.interaction.local or self.interaction.is_nca)
         return not (self.lattice.dimensions and (beyond or self.between_cells.hoppings))
 
     @property
@@ -174,6 +175,11 @@ class System:
     def modes(self) -> Modes:
         """The dynamic phonons."""
         return Modes.of(self.lattice, self.terms)
+
+    @cached_property
+    def impurities(self) -> Impurities:
+        """The sites that NCA solves; none under any other approximation."""
+        return Impurities(self)
 
     @property
     def orbitals(self) -> int:
@@ -216,7 +222,7 @@ class System:
         """Whether the interaction's self-energy has a memory."""
         beyond = self.interaction.self_energy != "hartree-fock"
         acting = self.couplings if self.interaction.local else self.couplings_by_cell
-        return beyond and bool(acting.any())
+        return self.interaction.is_nca or (beyond and bool(acting.any()))
 
     @cached_property
     def is_hubbard(self) -> bool:
@@ -243,7 +249,22 @@ class System:
     @property
     def has_bath_current(self) -> bool:
         """Whether any of the `terms` takes Peierls phases, and so adds to the current."""
-        return any(term.peierls_positions(self.lattice) is not None for term in self.terms)
+        inside = (term.peierls_positions(self.lattice) is not None for term in self.terms)
+        return any(inside) or bool(self._bonds_of_terms)
+
+    @property
+    def _bonds_of_terms(self) -> list[np.ndarray]:
+        return [term.bond[None] for term in self.terms if term.bond is not None]
+
+    @property
+    def has_momenta(self) -> bool:
+        """False for a cluster, and for a Bethe lattice whose one cell only gives it a direction."""
+        return self.lattice.dimensions > 0 and not self._bonds_of_terms
+
+    @property
+    def bethe_half_width(self) -> float:
+        """That of the band which the terms stand for; 0 without a Bethe lattice."""
+        return sum(term.energy_spread for term in self.terms if term.is_lattice)
 
     @cached_array
     def spans(self) -> np.ndarray:
@@ -252,7 +273,7 @@ class System:
         moments = lattice.moments if lattice.dipoles else []
         inside = (self.peak_fields.dipole[0] != 0) | self.has_bath_current
         between = [part.bonds.spans for part in (lattice, *moments)]
-        return np.concatenate([*between, lattice.inner_spans[inside]])
+        return np.concatenate([*between, *self._bonds_of_terms, lattice.inner_spans[inside]])
 
     def bias_phases(self, term: int, times: np.ndarray) -> np.ndarray | None:
         """The integral of the bias on this term up to each ascending time, if it has one."""
@@ -271,10 +292,9 @@ class System:
         An uncorrelated start needs it for the terms that are part of the free lattice. Zero
         temperature then stands for one of 1 / 300 of their half-width.
         """
-        start, parts = self.start, [term for term in self.terms if term.is_lattice]
+        start, spread = self.start, self.bethe_half_width
         if self.thermal:
             return start.beta
-        spread = sum(term.energy_spread for term in parts)
         if not spread or start.occupations or start.beta == 0 or start.filling in (0, 1):
             return None
         return start.beta or _COLDEST / spread
@@ -323,6 +343,8 @@ class System:
     @property
     def is_approximated(self) -> bool:
         """Whether any part of the self-energy is an approximation."""
+        if self.interaction.is_nca:  # which is exact for a lone atom
+            return bool(self.terms) or self.impurities.are_on_a_lattice
         of_interaction = self.interaction.is_given and not self.interaction.is_exact
         return of_interaction or not all(term.is_exact for term in self.terms)
 

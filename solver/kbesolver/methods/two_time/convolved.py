@@ -115,7 +115,8 @@ class Convolved(ABC):
                 self._past.subdiagonals[slot, ..., :points] = to_planes(state["near"])
             else:
                 self._past.load_subdiagonals(slot, saved, q, points)
-            self._mixed[slot, :points] = state["mixed"]
+            if self._branch:
+                self._mixed[slot, :points] = state["mixed"]
             for name, array in self._further_state(slot, points).items():
                 array[...] = state[name]
         self.store.load(saved, self._horizon, points)

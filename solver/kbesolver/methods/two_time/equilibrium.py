@@ -22,7 +22,7 @@ from kbesolver.thermal.sums import SharedMomenta
 _FILLING_NOISE = 10 * TOLERANCE
 _ACAUSAL = 1e-6  # G^M_aa(tau) is negative; a solution that rises above this is not physical
 _FERMI_TAIL = 30  # temperatures, by which the search for mu reaches past the spectrum
-_FURTHER = "phonons", "polarisation", "instability"
+_FURTHER = "phonons", "polarisation", "instability", "local_states", "hybridisation"
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Equilibrium:
     screened : chi^M as (distinct q, tau, n, n); it has no q without screening.
     phonons, polarisation : D^M between X and P, and Pi^M, as (mode, tau, ...).
     instability : None if it is stable, and else a seed for a better one; see `Settled`.
+    local_states, hybridisation : under NCA, the pseudo-particles' G^M as (entry, tau), and the
+        lattice's Delta^M as (1, tau, n, n).
     """
 
     basis: Basis
@@ -45,6 +47,8 @@ class Equilibrium:
     phonons: np.ndarray = field(default_factory=lambda: np.zeros(0))
     polarisation: np.ndarray = field(default_factory=lambda: np.zeros(0))
     instability: np.ndarray | None = None
+    local_states: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    hybridisation: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     def state(self) -> dict[str, np.ndarray]:
         own = {"mu": np.array(self.mu), "matsubara": self.green, "screened": self.screened}

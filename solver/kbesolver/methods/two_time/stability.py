@@ -45,6 +45,9 @@ _RUNAWAY = 1.0  # an error as large as the row
 
 def feedback(system: System) -> float:
     """How strongly an error in G returns through S, as an energy."""
+    if impurities := system.impurities:  # each flavour adds to the pseudo-particles' S
+        flavours = max(len(impurities.flavours(one)) for one in range(len(impurities)))
+        return math.sqrt(flavours) * impurities.hybridisation
     interaction = _SHARE_OF_U * system.strongest_coupling if system.correlated else 0.0
     return math.hypot(interaction, *(term.feedback(system) for term in system.terms))
 

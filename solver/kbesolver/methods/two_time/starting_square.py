@@ -1,5 +1,6 @@
 """The starting square [0, PAST)^2, by fixed-point iteration with polynomial quadrature."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -181,6 +182,19 @@ def _require_physical(sigma: np.ndarray, momenta: SharedMomenta) -> None:
         raise ModelError("terms", "must obey S(t', t) = -S(t, t')+, as G does", hint)
 
 
+def iterate_square(
+    improve: Callable[[], float], orbitals: int, has_branch: bool, comm: Communicator
+) -> None:
+    """Call `improve` until the change that it returns is round-off on all ranks. Collective."""
+    converged = _ROUND_OFF * (1 + orbitals) * (_BRANCH_ROUND_OFF if has_branch else 1)
+    for _ in range(_MOST_ITERATIONS):
+        if (change := largest(improve(), comm)) < converged:
+            return
+        if not change < _RUNAWAY:
+            break
+    raise DivergenceError("the first steps diverge: dt is too large for this interaction or drive")
+
+
 def solve_starting_square(
     system: System, dt: float, equilibrium: Equilibrium | None, comm: Communicator
 ) -> StartingSquare:
@@ -189,6 +203,9 @@ def solve_starting_square(
 
     def lesser_diagonal(square: Square) -> np.ndarray:
         return momenta.whole(on_the_diagonal(square.real)).swapaxes(0, 1)
+
+    def local(density: np.ndarray) -> np.ndarray:
+        return np.tensordot(system.kspace.weights, density, (0, 1))
 
     first_density, first_mixed, branch = _initial(system, equilibrium, own)
     static, work = (
@@ -200,48 +217,46 @@ def solve_starting_square(
     drives = system.fields(dt * np.arange(PAST))[0]
     external = np.array([system.frame.external_field(drives, n) for n in range(PAST)])
     strengths = (1 + drives.interaction)[:, None, None, None]
-    converged = _ROUND_OFF * (1 + system.orbitals) * (_BRANCH_ROUND_OFF if branch else 1)
 
     phonons, first_shifts = self_energy.phonons, np.zeros(len(system.modes))
     if system.thermal:
         unkicked = system.kspace.before_kick(first_density)
         first_shifts = system.modes.at_rest(np.tensordot(system.kspace.weights, unkicked, 1))
 
-    green = propagate.free()
-    for iteration in range(_MOST_ITERATIONS):
+    green = updated = sigma = rates = integral = propagate.free()
+    density, is_first = first_density, True
+
+    def improve() -> float:
+        nonlocal green, updated, sigma, rates, integral, density, is_first
+        green = updated
         density = -1j * lesser_diagonal(green)
         field = (external + strengths * system.kspace.mean_field.of(density)).swapaxes(0, 1)
-        mean = np.tensordot(system.kspace.weights, density, (0, 1))
-        field = (field + phonons.field(first_shifts, mean) if phonons else field)[own]
+        field = (field + phonons.field(first_shifts, local(density)) if phonons else field)[own]
         earlier = self_energy.bosons()
         sigma = self_energy(green)
-        if iteration == 0 and system.terms:
+        if is_first and system.terms:
             _require_physical(sigma.real, momenta)
         integral = convolve(sigma, green, dt, branch)
         rates = Square(
             -1j * (field[:, None, :, None] @ green.real + integral.real),
             -1j * (from_left(field, green.mixed) + integral.mixed),
         )
-        updated = propagate(rates)
+        updated, changes = propagate(rates), []
+        for place, now in enumerate(self_energy.bosons()):
+            changes.append(1 if is_first else now.distance(earlier[place]) / _SCREENED_SLACK)
+        is_first = False
+        return max([updated.distance(green), *changes])
 
-        change = updated.distance(green)
-        for now, before in zip(self_energy.bosons(), earlier, strict=False) if iteration else ():
-            change = max(change, now.distance(before) / _SCREENED_SLACK)
-        change = largest(change, comm)
-        if change < converged and (iteration or not self_energy.bosons()):
-            along_t = lesser_diagonal(rates)
-            return StartingSquare(
-                green=green,
-                sigma=sigma,
-                rates=rates,
-                screened=self_energy.screened,
-                density=density,
-                density_rates=-1j * (along_t + flip(along_t)),
-                collisions=lesser_diagonal(integral),
-                measured=self_energy.evaluation.measured,
-                phonons=phonons.square(first_shifts, mean) if phonons else None,
-            )
-        if not change < _RUNAWAY:
-            break
-        green = updated
-    raise DivergenceError("the first steps diverge: dt is too large for this interaction or drive")
+    iterate_square(improve, system.orbitals, branch is not None, comm)
+    along_t = lesser_diagonal(rates)
+    return StartingSquare(
+        green=green,
+        sigma=sigma,
+        rates=rates,
+        screened=self_energy.screened,
+        density=density,
+        density_rates=-1j * (along_t + flip(along_t)),
+        collisions=lesser_diagonal(integral),
+        measured=self_energy.evaluation.measured,
+        phonons=phonons.square(first_shifts, local(density)) if phonons else None,
+    )
