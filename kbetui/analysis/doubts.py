@@ -11,6 +11,7 @@ from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import never_forgets
 
 _WEAK = 0.6  # U over the width of the bands; the Mott transition lies between 1.1 and 1.5
+_COLD_METAL = 100  # the width of the bands over the temperature
 _MOST_FINER, _MOST_ENTRIES = 64, 1 << 18  # times the cells of a grid, and entries of its rho
 _SAMPLED_MOMENTA, _SAMPLED_TIMES = 8, 1000
 
@@ -62,20 +63,47 @@ def _closed_cluster_doubts(system: System, t_max: float) -> list[str]:
     ]
 
 
-def _strong_coupling_doubts(system: System, t_max: float) -> list[str]:
+def _strength_and_width(system: System, t_max: float) -> tuple[np.ndarray, float]:
+    """The interaction at the start and at later times, and the width of the bands."""
     electrons = slice(None, None, 1 + system.lattice.has_holes)
-    levels = np.linalg.eigvalsh(system.kspace.bare[:, electrons, electrons])
+    bands = system.kspace.bare
+    bands = system.impurities.split(bands)[1] if system.impurities else bands
+    levels = np.linalg.eigvalsh(bands[:, electrons, electrons])
     width = np.ptp(levels) + sum(term.band_width for term in system.terms)
     raised = system.fields(np.linspace(0, t_max, _SAMPLED_TIMES))[0].interaction
-    scale = np.abs(np.append(1 + raised, system.thermal)).max()
-    strength = scale * np.abs(system.couplings_by_cell).max()
-    if system.interaction.is_exact or strength <= _WEAK * width:
+    scales = np.abs(np.append(1 + raised, [1] * system.thermal))
+    return scales * np.abs(system.couplings_by_cell).max(), float(width)
+
+
+def _strong_coupling_doubts(system: System, t_max: float) -> list[str]:
+    strengths, width = _strength_and_width(system, t_max)
+    if system.interaction.is_exact or strengths.max() <= _WEAK * width:
         return []
     return [
-        f"An interaction of {strength:.3g} is beyond weak coupling for bands of width {width:.3g}, "
-        f"so {system.interaction.self_energy} may miss the physics, such as a Mott gap."
+        f"An interaction of {strengths.max():.3g} is beyond weak coupling for bands of width "
+        f"{width:.3g}, so {system.interaction.self_energy} may miss the physics, such as a Mott "
+        "gap. The self-energy nca is made for that."
     ]
 
 
+def _nca_doubts(system: System, t_max: float) -> list[str]:
+    (strengths, width), doubts = _strength_and_width(system, t_max), []
+    if strengths.min() < width:
+        doubts.append(
+            f"NCA is poor at an interaction of {strengths.min():.3g} for bands of width "
+            f"{width:.3g}. It is wrong without any, and its double occupancy is 30 % too low where "
+            "U is 3/4 of the width."
+        )
+    start, flavours = system.start, len(system.impurities.flavours(0))
+    is_doped = start.filling is not None and not math.isclose(
+        start.filling * flavours, round(start.filling * flavours), abs_tol=1e-3
+    )
+    if system.thermal and (system.leads or is_doped) and (start.beta or 0) * width > _COLD_METAL:
+        doubts.append("NCA fails in a cold metal, and well below the Kondo temperature of a dot.")
+    return doubts
+
+
 def approximation_doubts(system: System, t_max: float) -> list[str]:
+    if system.interaction.is_nca:
+        return _nca_doubts(system, t_max)
     return _closed_cluster_doubts(system, t_max) + _strong_coupling_doubts(system, t_max)

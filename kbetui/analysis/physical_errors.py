@@ -144,5 +144,8 @@ class PhysicalErrors:
         ):
             missing.remove("approximation")
             sentences.append("No check can judge the approximation of a bath.")
+        if self.config and "approximation" in missing and system_of(self.config).impurities:
+            missing.remove("approximation")
+            sentences.append("No check can judge NCA, except on a lattice small enough for exact.")
         how = f"`kbetui check` measures the error of the {' and the '.join(missing)}."
         return sentences + [how] * bool(missing)

@@ -23,6 +23,8 @@ Observable = Literal[
     "lead_current",
     "displacement",
     "phonon_number",
+    "local_moment",
+    "populations",
 ]
 OBSERVABLES: tuple[Observable, ...] = get_args(Observable)
 # Each fit's share of the usable times, and its cutoff. The first gives the values.

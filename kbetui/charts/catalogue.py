@@ -21,7 +21,7 @@ from kbetui.charts import (
     trust,
 )
 from kbetui.charts.chart import Chart
-from kbetui.charts.momenta import lattice_of
+from kbetui.charts.momenta import is_cluster, lattice_of
 from kbetui.charts.selection import Selection
 from kbetui.charts.units import in_units
 from kbetui.config.probing import find_probing_drive
@@ -266,7 +266,7 @@ _PHYSICS = (
         "The occupation of an orbital or a band over k, or its first two components, at one time. "
         "Scattering blurs the edge of the Fermi sea.",
         observables.MAP_VIEWS,
-        _dimensions,
+        lambda session: _dimensions(session) and not is_cluster(session),
         view_count=_orbital_views,
     ),
     ChartKind(
@@ -321,6 +321,27 @@ _PHYSICS = (
         "<n_up n_down> of each orbital. A repulsion lowers it below n^2. "
         "Bad: negative values, where U is too large for the approximation.",
         applies=lambda session: session.observables and session.observables.double_occupancy.size,
+        comparable=True,
+    ),
+    ChartKind(
+        "populations",
+        "Local states",
+        observables.populations,
+        "",
+        "The probability of the impurity's many-body states, under NCA. A pump across the Mott gap "
+        "makes doublons (2) and holes (0) in equal numbers. Bad: values below 0.",
+        observables.POPULATION_VIEWS,
+        lambda session: session.local_states,
+        comparable=True,
+    ),
+    ChartKind(
+        "local-moment",
+        "Local moment",
+        observables.local_moment,
+        "",
+        "<S^2> of each impurity, under NCA. It is 3/4 for one electron, and 2 for two that Hund's "
+        "coupling aligns. It stays large in a Mott insulator, also where there is no order.",
+        applies=lambda session: session.observables and session.observables.local_moment.size,
         comparable=True,
     ),
     ChartKind(

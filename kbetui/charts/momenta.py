@@ -94,12 +94,12 @@ def lattice_of(session: Session) -> Lattice | None:
 
 
 def is_cluster(session: Session) -> bool:
-    return (lattice := lattice_of(session)) is not None and not lattice.dimensions
+    return bool(lattice_of(session) and session.system and not session.system.has_momenta)
 
 
 def momentum_axis(session: Session, path: str = "", shift: np.ndarray | float = 0) -> MomentumAxis:
     if lattice := lattice_of(session):
-        return along_path(lattice, path if lattice.dimensions else "", shift)
+        return along_path(lattice, "" if is_cluster(session) else path, shift)
     names = () if session.source else HALF_TURNS
     return MomentumAxis(np.arange(len(session.momenta)), session.momenta, names)
 

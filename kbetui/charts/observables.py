@@ -33,6 +33,9 @@ from kbetui.session import Session
 OCCUPATION_VIEWS = ("orbitals", "orbitals at one k", "bands", "bands at one k")
 IN_TIME_VIEWS = ("upper band", "lower band", "band of c", "orbital of c")
 MAP_VIEWS = ("orbital", "its change", "band", "its change")
+POPULATION_VIEWS = ("states", "particle numbers")
+_MOST_STATES = 6  # curves in one chart
+_SAME_POPULATION = 1e-9
 
 
 def _orbital_names(session: Session) -> list[str]:
@@ -254,3 +257,38 @@ def double_occupancy(session: Session, _: Selection) -> Chart:
             chart, note="", warning="An earlier release took n^2 where U is 0; run anew."
         )
     return chart
+
+
+def _as_one_curve(names: list[str]) -> str:
+    return " = ".join(names) if len(names) < 3 else f"{names[0]} and {len(names) - 1} like it"
+
+
+def populations(session: Session, selection: Selection) -> Chart:
+    """States that symmetry keeps equal share a curve, and the rarest are left out."""
+    assert session.system is not None
+    series, names = session.observable("populations"), session.local_states
+    if selection.variant:
+        numbers = session.system.impurities.particle_numbers
+        sums = np.array([[one == wanted for wanted in dict.fromkeys(numbers)] for one in numbers])
+        summed = series.mapped(
+            series.values @ sums, lambda errors: np.where(sums, errors[..., None], 0).sum(axis=1)
+        )
+        return observable_chart(
+            session, summed, "Particle numbers", "p", list(dict.fromkeys(numbers))
+        )
+    solved = series.values[: session.solved_points].T
+    firsts = [int(np.argmax(np.abs(solved - own).max(axis=1) < _SAME_POPULATION)) for own in solved]
+    shown = sorted(sorted(set(firsts), key=lambda state: -solved[state].max())[:_MOST_STATES])
+    labels = [
+        _as_one_curve([n for n, own in zip(names, firsts, strict=True) if own == s]) for s in shown
+    ]
+    title = "Populations of the local states" + ", the likeliest" * (len(shown) < len(set(firsts)))
+    some = series.mapped(series.values[:, shown], lambda errors: errors[:, shown])
+    return observable_chart(session, some, title, "p", labels)
+
+
+def local_moment(session: Session, _: Selection) -> Chart:
+    series = session.observable("local_moment")
+    count = series.values.shape[1]
+    labels = [f"impurity {number}" for number in range(count)] if count > 1 else ["<S^2>"]
+    return observable_chart(session, series, "Local moment", "<S^2>", labels)

@@ -39,7 +39,8 @@ def in_overview(session: Session) -> list[ChartKind]:
             driven = "current " * bool(session.system and session.system.drives)
             wishes = ["bands", "error energy", f"order phonons lead-current {driven}occupations"]
         else:
-            wishes = ["spectrum", "order distribution", "phonons double-occupancy distribution"]
+            wishes = ["spectrum", "order lead-current populations distribution"]
+            wishes += ["phonons double-occupancy distribution"]
         wishes += ["singular-values", "error distribution spectrum", "c-l"]
     others = ["energy", "spectrum", "double-occupancy", "occupations", "subdiagonal", "map", "line"]
     # Where a fit is, its charts keep their places.

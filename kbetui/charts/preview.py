@@ -66,7 +66,7 @@ def bands(config: Config) -> Chart:
         return in_units(chart) if config.has_units else chart
     axis = along_path(system.lattice)
     levels = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding[axis.indices]]
-    if not system.lattice.dimensions:
+    if not system.has_momenta:
         series = [Series("bare", np.arange(system.orbitals), levels[0], True)]
         return Chart("Levels", "level", "energy", series)
     series = [Series("bare", np.repeat(axis.x, system.orbitals), levels.ravel(), True)]

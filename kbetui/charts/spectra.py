@@ -138,7 +138,7 @@ def _band_chart(
 
 def _lasting_field(session: Session) -> str:
     """A warning if a field has moved k, as a spectrum of the whole window has a fixed k."""
-    if session.system is None or not session.system.lattice.dimensions:
+    if session.system is None or not session.system.has_momenta:
         return ""
     weights = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
     shift = mean_shift(session.system, session.times, weights)

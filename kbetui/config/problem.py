@@ -109,7 +109,8 @@ def solver_points(config: Config) -> int:
 def never_forgets(system: System) -> bool:
     """Nothing damps an error in the past of a correlated cluster without baths."""
     is_small = system.nk == 1 or system.nk * system.lattice.sites <= _SMALL
-    return system.correlated and is_small and not system.terms
+    is_closed = not (system.terms or (system.impurities and system.impurities.are_on_a_lattice))
+    return system.correlated and is_small and is_closed
 
 
 def compression_for(config: Config, points: int) -> float:

@@ -27,6 +27,8 @@ _NEEDS = {
     "lead_current": "a lead, and a run of this release",
     "displacement": "a dynamic phonon",
     "phonon_number": "a dynamic phonon",
+    "local_moment": "NCA, and spin",
+    "populations": "NCA",
 }
 
 
@@ -45,6 +47,8 @@ class SeriesOfRun(GreenOfRun):
         name : "occupations" (for one spin) and "double_occupancy" have a column for each orbital,
             "current" has one for each direction, "lead_current" one for each lead, "displacement"
             and "phonon_number" one for each dynamic phonon, and "energy" has one. All are per cell.
+            Under NCA, "local_moment" is <S^2> of each impurity, and "populations" has a column for
+            each of the `local_states`.
         """
         if name not in OBSERVABLES:
             raise InputError(
@@ -53,6 +57,11 @@ class SeriesOfRun(GreenOfRun):
         if name not in self._observables:
             self._observables[name] = self._find_observable(name)
         return self._observables[name]
+
+    @property
+    def local_states(self) -> list[str]:
+        """Under NCA, the names of the impurities' many-body states, such as "up" or "2,dn"."""
+        return self.system.impurities.state_names if self.system else []
 
     def _find_observable(self, name: Observable) -> TimeSeries:
         if not (values := self._values_of(name)).size:

@@ -18,7 +18,7 @@ class Profile:
 
     def __init__(self, config: Config) -> None:
         system = system_of(config)
-        self.across: Literal["k", "site"] = "k" if system.lattice.dimensions else "site"
+        self.across: Literal["k", "site"] = "k" if system.has_momenta else "site"
         axis = along_path(system.lattice)
         kept = np.arange(0, len(axis.x), math.ceil(len(axis.x) / _MOST_POINTS))
         self._momenta = system.kspace.unfolding[axis.indices[kept]]
