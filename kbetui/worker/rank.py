@@ -11,8 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
-from kbesolver import DivergenceError, EquilibriumError
-from kbesolver.kernels.threads import use_threads
+from kbesolver import DivergenceError, EquilibriumError, use_threads
 from kbesolver.parallel import Communicator, SingleRank
 from kbetui.config.schema import Config
 from kbetui.errors import InputError, KbetuiError, causes_of

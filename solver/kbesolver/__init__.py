@@ -11,6 +11,7 @@ from kbesolver.aliases import first_attribute, keep_importable
 
 if TYPE_CHECKING:
     from kbesolver.kernels.compiling import needs_compiling, watching_compilation
+    from kbesolver.kernels.threads import use_threads
     from kbesolver.model import (
         DivergenceError,
         Drive,
@@ -53,6 +54,7 @@ __all__ = [
     "Term",
     "Waveform",
     "needs_compiling",
+    "use_threads",
     "watching_compilation",
 ]
 _HOMES = [
@@ -62,6 +64,7 @@ _HOMES = [
     "kbesolver.selfenergy.bethe",
     "kbesolver.selfenergy.lead",
     "kbesolver.selfenergy.phonon",
+    "kbesolver.kernels.threads",
     "kbesolver.kernels.compiling",
 ]
 _TWO_TIME = (
