@@ -27,6 +27,7 @@ _FAINT_SEED, _NEARLY_EMPTY = 1e-3, 1e-3
 _MOST_CHECKED, _MOST_EXACT = 8, 24  # spin orbitals
 _NEW_ORDER = 1e-3
 _ANGLES = np.array([0.7, -1.9, 2.6])
+_SIGNS_APART = 0.7 + np.array([0, np.pi, 0])  # Kanamori's pair hopping allows no other phases
 _NO_DIPOLES = dict.fromkeys(("dipoles", "spin_dipoles"))
 _VECTOR = np.array([0.43, -0.31, 0.22])
 
@@ -59,6 +60,12 @@ def integral(times, values):
 
 def has_field(config):
     return any(map(traits.has_vector_potential, config["drive"]))
+
+
+def has_bethe_field(config):
+    return traits.baths(config, "bethe") and any(
+        d["coupling"] == "peierls" for d in config["drive"]
+    )
 
 
 # Equilibrium and conservation
@@ -102,7 +109,9 @@ def number_changes_by_the_leads(config):
     return {"number": result.number - result.number[0] + lost}
 
 
-@law(STEP_ERROR, lambda config: has_field(config) and dimensions(config))
+@law(
+    STEP_ERROR, lambda config: has_field(config) and (dimensions(config) or has_bethe_field(config))
+)
 def power_is_field_times_current(config):
     config = without_drives(config, lambda drive: not traits.has_vector_potential(drive))
     result = solve(changed(without_baths(config, traits.is_reservoir), lattice=_NO_DIPOLES))
@@ -143,8 +152,9 @@ def constant_potential_is_a_phase_on_each_bond(config):
 @law(SAME_STEPS, lambda config: sites(config) > 1 or is_nambu(config))
 def phases_of_the_orbitals(config):
     config, (orbitals, charges) = rewriting.with_seed_as_matrix(config), indices(config)
-    turned = solve(rewriting.with_phases(config, _ANGLES))
-    return turned.minus(solve(config).gauged(charges * _ANGLES[orbitals]))
+    angles = _SIGNS_APART if "J" in config["interaction"] else _ANGLES
+    turned = solve(rewriting.with_phases(config, angles))
+    return turned.minus(solve(config).gauged(charges * angles[orbitals]))
 
 
 @law(STEP_ERROR, lambda config: dimensions(config) and sites(config) > 1)
@@ -243,6 +253,8 @@ def grid_and_supercell(config):
 @law(STEP_ERROR, lambda config: fits_a_cell(config, np.prod(config["lattice"]["grid"])))
 def grid_and_cluster(config):
     config = with_local_sites_apart(without_drives(config, traits.has_vector_potential))
+    if any(bond["a"] == bond["b"] for bond in config["lattice"]["hoppings"]):  # may become a level
+        config = without_drives(config, lambda drive: drive["coupling"] == "hopping")
     config = rewriting.with_one_grid_for_both_spins(config) if is_nambu(config) else config
     expected = solve(config)
     while max(grid := config["lattice"]["grid"]) > 1:
@@ -270,12 +282,17 @@ def in_spin_form(config, form):
     return pairs | result.changed(green=result["green"][..., ::2, ::2]).minus(equal)
 
 
+def takes_the_nambu_form(config):
+    given = config["interaction"]
+    return has_spin(config) and given["self_energy"] not in ("t-matrix", "nca") and "J" not in given
+
+
 @law(STEP_ERROR, has_spin)
 def resolved_spins_without_order(config):
     return in_spin_form(config, "resolved")
 
 
-@law(STEP_ERROR, lambda c: has_spin(c) and c["interaction"]["self_energy"] != "t-matrix")
+@law(STEP_ERROR, takes_the_nambu_form)
 def nambu_form_without_order(config):
     return in_spin_form(rewriting.with_one_grid_for_both_spins(config), "nambu")
 

@@ -10,7 +10,7 @@ import random
 
 import numpy as np
 
-from laws.traits import baths, dimensions, has_spinors, indices, is_nambu, leads, sites
+from laws.traits import baths, dimensions, has_spinors, indices, is_nambu, is_nca, leads, sites
 
 DT, T_MAX = 0.04, 1.6
 GRIDS = [[], [], [], [1], [2], [3], [3], [4], [4], [5], [2, 2], [3, 1], [3, 2], [2, 3], [3, 2, 1]]
@@ -286,6 +286,11 @@ COUPLINGS = {
     "bias": (leads, lambda dice, config: {"bath": dice.choice(leads(config))}),
     "phonon": (lambda config: baths(config, "phonon"), lambda *_: {}),
 }
+# Drawn by dice of their own, so that they leave the other drives of a seed as they were.
+LATER_COUPLINGS = {
+    "hopping": (always, lambda *_: {}),
+    "peierls": (lambda config: baths(config, "bethe"), lambda dice, _: dice.some(direction=[-0.8])),
+}
 
 
 def ramp(dice):
@@ -317,9 +322,9 @@ SHAPES = {  # the drives that it applies to, and its keys besides the amplitude
 }
 
 
-def draw_drive(dice, config):
-    coupling = dice.row(COUPLINGS, config)
-    drive = {"coupling": coupling, **COUPLINGS[coupling][1](dice, config)}
+def draw_drive(dice, config, couplings=COUPLINGS):
+    coupling = dice.row(couplings, config)
+    drive = {"coupling": coupling, **couplings[coupling][1](dice, config)}
     if coupling == "laser":
         return drive
     shape = dice.row(SHAPES, drive)
@@ -362,6 +367,49 @@ def bethe(dice):
     bath |= dice.some(matrix=dice.matrix(count, 0.8))
     bath |= dice.some(swap=True) if spin == "resolved" else {}
     return {"lattice": skew_lattice(dice, [], count, spin), "bath": [bath]}
+
+
+def impurity(dice):
+    """A site on the Bethe lattice or alone, at strong coupling."""
+    spin, count = dice.choice([1, 2, 2, "resolved"]), dice.choice([1, 2, 2])
+    config = bethe(dice) if dice.chance(0.7) else {"bath": []}
+    config["lattice"] = skew_lattice(dice, [], count, spin)
+    for bath in config["bath"]:
+        bath.pop("swap", None), bath.pop("matrix", None)
+        bath |= dice.some(matrix=dice.matrix(count, 0.8))
+        bath |= dice.some(swap=True) if spin == "resolved" else {}
+    pairs = [element(0, 1, dice.real(0.5, 1.5))] * (count > 1)
+    interaction = {"self_energy": "nca", "V": pairs} | dice.some(form="density")
+    interaction |= {"U": dice.real(1.5, 3)} if spin != 1 else {}
+    if spin != 1 and dice.chance(0.6):
+        interaction |= {"V": [], "form": "kanamori", "J": dice.real(0.1, 0.5)}
+    return config | {"interaction": interaction}
+
+
+def mott_lattice(dice):
+    """An impurity on each orbital."""
+    grid, spin = dice.choice([[], [2], [3], [4], [2, 2], [3, 2]]), dice.choice([2, 2, "resolved"])
+    count = dice.randint(1 if grid else 2, 2)
+    U = dice.choice([dice.real(1.5, 3), [dice.real(1.5, 3) for _ in range(count)]])
+    interaction = {"self_energy": "nca", "V": [], "U": U, "local": True}
+    return {"lattice": skew_lattice(dice, grid, count, spin), "interaction": interaction}
+
+
+def within_reach_of_nca(config):
+    """Without the starts, phonons and kicks that it refuses."""
+    start, is_local = config["start"], config["interaction"].get("local")
+    if (is_local or baths(config, "bethe")) and "occupations" not in start:
+        start |= {"state": "thermal", "beta": start.get("beta", 2)}
+    for bath in baths(config, "phonon"):
+        bath.pop("dynamic", None), is_local and bath.pop("matrix", None)
+    if is_local:
+        config["lattice"].pop("dipoles", None), config["lattice"].pop("spin_dipoles", None)
+        kicks = (drive for drive in config["drive"] if drive.get("shape") == "delta")
+        for drive in kicks:
+            drive["shape"] = "step"
+        config["drive"] = [
+            d for d in config["drive"] if dimensions(config) or d["coupling"] != "laser"
+        ]
 
 
 def ordered(dice, lattice, seed, mu, **interaction):
@@ -430,6 +478,7 @@ FAMILIES = {  # and how often each is drawn
     ring: 1,
     d_wave: 0.5,
 }
+LATER_FAMILIES = {impurity: 0.09, mott_lattice: 0.06}  # and the share of the seeds that each takes
 SOLVER_OPTIONS = [
     {},
     {"dt": "auto", "tolerance": 1e-4},
@@ -458,10 +507,12 @@ def draw(seed):
     def dice_for(section):
         return Dice(f"{seed} {section}")
 
-    dice = dice_for("family")
+    dice, later = dice_for("family"), dice_for("later")
     config = dice.choices(list(FAMILIES), FAMILIES.values())[0](dice)
+    if later.chance(sum(LATER_FAMILIES.values())):
+        config = later.choices(list(LATER_FAMILIES), LATER_FAMILIES.values())[0](later)
     if "lattice" in config:
-        takes_baths = "bath" not in config or baths(config, "bethe")
+        takes_baths = "bath" not in config or baths(config, "bethe") or is_nca(config)
         config.setdefault("bath", [])
         config.setdefault("interaction", draw_interaction(dice_for("interaction"), config))
         config.setdefault("start", draw_start(dice_for("start"), config))
@@ -471,6 +522,13 @@ def draw(seed):
             config["bath"].append({"kind": kind, **BATHS[kind][1](dice, config)})
         dice = dice_for("drive")
         config["drive"] = [draw_drive(dice, config) for _ in range(dice.choice([1, 2, 2, 3]))]
+        if later.chance(0.7 if baths(config, "bethe") else 0.2):
+            config["drive"].append(draw_drive(later, config, LATER_COUPLINGS))
+        if any(drive["coupling"] == "laser" for drive in config["drive"]):
+            for bath in baths(config, "bethe"):
+                bath |= later.some(spacing=later.real(0.5, 1.5))
+        if is_nca(config):
+            within_reach_of_nca(config)
         dice = dice_for("errors")
         config["lattice"] |= dice.some(finite=True)
         if may_be_exact(config) and dice.chance(0.5):

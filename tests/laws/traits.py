@@ -19,6 +19,10 @@ def is_nambu(config):
     return config["lattice"]["spin"] == "nambu"
 
 
+def is_nca(config):
+    return config.get("interaction", {}).get("self_energy") == "nca"
+
+
 def is_thermal(config):
     return config["start"].get("state") == "thermal"
 
