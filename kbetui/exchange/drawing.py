@@ -89,7 +89,10 @@ def _draw_heat(axes: Any, chart: Chart, heat: Heat, style: FigureStyle) -> list[
     limits = value_range(scaled(heat.values, chart.log), chart.log)
     low, high = _unscaled(limits, chart.log)
     scale = {"norm": "log" if chart.log else "linear", "vmin": low, "vmax": high}
-    mesh = axes.pcolormesh(heat.x, heat.y, heat.values, shading="nearest", rasterized=True, **scale)
+    x, values = heat.x, heat.values
+    if len(x) == 1:  # a cell's width comes from its neighbours, so a lone one would have none
+        x, values = x[0] + np.array([-0.25, 0.25]), values.repeat(2, axis=1)
+    mesh = axes.pcolormesh(x, heat.y, values, shading="nearest", rasterized=True, **scale)
     label = style.label(heat.label, orbitals=chart.orbital_names)
     bar = axes.figure.colorbar(mesh, label=label, pad=0.02)
     _set_ticks(bar.ax.yaxis, limits, 6, chart.log, ())
