@@ -15,6 +15,7 @@ from kbetui import open_session
 from kbetui.charts.catalogue import CHARTS
 from kbetui.cli.parser import build_parser
 from kbetui.config.schema import KEYS, Config
+from solving import solve_any
 from support import ROOT
 
 
@@ -79,6 +80,11 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_example_of_strong_coupling_is_half_filled():
+    config = Config().updated(tomllib.loads(blocks("strong.md", "toml")))
+    assert solve_any(config.system.built, 0.05, 0.4).observables().occupations == pytest.approx(0.5)
 
 
 def test_the_example_of_order_names_its_seed():
