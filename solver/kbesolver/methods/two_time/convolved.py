@@ -117,6 +117,9 @@ class Convolved(ABC):
                 self._past.load_subdiagonals(slot, saved, q, points)
             if self._branch:
                 self._mixed[slot, :points] = state["mixed"]
-            for name, array in self._further_state(slot, points).items():
-                array[...] = state[name]
+            self._load_further_state(slot, points, state)
         self.store.load(saved, self._horizon, points)
+
+    def _load_further_state(self, slot: int, points: int, state: Mapping[str, np.ndarray]) -> None:
+        for name, array in self._further_state(slot, points).items():
+            array[...] = state[name]

@@ -265,3 +265,9 @@ class Phonons(Convolved):
             "moments": self._moments[slot],
             "moment_rates": self._moment_rates[slot],
         }
+
+    def _load_further_state(self, slot: int, points: int, state: Mapping[str, np.ndarray]) -> None:
+        """A file may have more padding after the nodes, from a release with wider vectors."""
+        columns = np.r_[: self._first, -points:0]
+        padded = {name: state[name][..., columns] for name in ("waves", "rates")}
+        super()._load_further_state(slot, points, {**state, **padded})
