@@ -113,10 +113,15 @@ class Accuracy:
         grades = [None if error is None else grade(error) for error in errors]
         return [(f"numerics {numerics}", self.verdict), *zip(phrases.values(), grades, strict=True)]
 
+    def _known_without_a_check(self) -> str:
+        if self.total is not None or grade(error := self.known[self.largest]) == RELIABLE:
+            return ""
+        return f", but the {self.largest}'s error alone is {error:.1e}"
+
     def _of_numerics(self) -> str:
         report, total = self._report, self.total
         if total is None:
-            return "not checked"
+            return f"not checked{self._known_without_a_check()}"
         if report and report.drive_ends is not None and not report.true_error:
             return report.headline()
         measured = report and report.true_error and self.fit > _DOMINANT * total
@@ -127,7 +132,7 @@ class Accuracy:
 
     def warnings(self) -> list[str]:
         """For all that follows from G."""
-        if self.verdict in (None, RELIABLE):
+        if self.verdict in (None, RELIABLE) and not self._known_without_a_check():
             return self.physical.large()
         return [f"The numerics are {self._of_numerics()}.", *self.physical.large()]
 
