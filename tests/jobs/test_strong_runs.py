@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from kbetui import open_session
+from kbetui import InputError, open_session
 from kbetui.charts.offer import offered
 from kbetui.config.presets import preset
 from support import chart_of, cli, difference, finer_solve, make_session, notices, true_error
@@ -22,7 +22,7 @@ KANAMORI = {
 
 def on_a_chain(cells):
     chain = {"grid": [cells], "shift": [0.1], "hoppings": [BOND]}
-    return {"lattice": chain, "bath": [], "drive.0.direction": [1]}
+    return {"lattice": chain, "bath": []}
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +90,22 @@ def test_each_approximation_says_where_it_is_poor():
             make_session(f"{len(words)}.h5", preset("mott").updated(tiny | changes))
         ) as s:
             assert words in notices(s) + " ".join(s.accuracy.doubts)
+
+
+def test_a_memory_that_is_too_short_is_in_the_headline_without_any_check():
+    cut = {"solver": {"t_max": 10, "memory": 2, "checks": []}, "drive.0.amplitude": 0}
+    with open_session(make_session("a.h5", preset("mott").updated(SHORT).updated(cut))) as s:
+        words = f"not checked, but the memory's error alone is {s.accuracy.memory:.1e}"
+        assert words in s.accuracy.headline() and words in s.warnings[0]
+
+
+def test_crossed_lasers_on_the_bethe_lattice_are_refused():
+    laser = {"coupling": "laser", "field": 0.5, "frequency": 6, "duration": 1}
+    along, against, across = (laser | {"polarisation": e} for e in ([1, 1], [-2, -2], [0, 1]))
+    first, second = preset("mott").updated({"drive": [along, against]}).system.built.drives
+    assert first.direction == pytest.approx(-second.direction)
+    with pytest.raises(InputError, match=r"drive\.1\.polarisation.*only one direction"):
+        preset("mott").updated({"drive": [along, across]})
 
 
 @pytest.mark.slow

@@ -524,8 +524,9 @@ def draw(seed):
         config["drive"] = [draw_drive(dice, config) for _ in range(dice.choice([1, 2, 2, 3]))]
         if later.chance(0.7 if baths(config, "bethe") else 0.2):
             config["drive"].append(draw_drive(later, config, LATER_COUPLINGS))
-        if any(drive["coupling"] == "laser" for drive in config["drive"]):
-            for bath in baths(config, "bethe"):
+        if lasers := [drive for drive in config["drive"] if drive["coupling"] == "laser"]:
+            for bath in baths(config, "bethe"):  # which has one direction
+                config["drive"] = [drive for drive in config["drive"] if drive not in lasers[1:]]
                 bath |= later.some(spacing=later.real(0.5, 1.5))
         if is_nca(config):
             within_reach_of_nca(config)
