@@ -69,6 +69,7 @@ def new_drives(config: Config) -> dict[str, dict[str, Any]]:
         "interaction": _STEP,
         "bias": {"bath": next(iter(system.built.leads), 0), **_STEP},
         "phonon": _STEP,
+        "hopping": _PULSE,
         "spinor": {"elements": [{"a": 0, "b": 1, "value": 1}], **_PULSE},
     }
     return {name: {"coupling": name, **drive} for name, drive in drives.items()}

@@ -108,6 +108,7 @@ class Interaction:
 
     @property
     def is_kanamori(self) -> bool:
+        """Whether it also flips spins and moves pairs."""
         return self.form == "kanamori"
 
     @property
