@@ -188,6 +188,7 @@ def test_cores_are_not_hardware_threads_and_used_memory_is_not_free(tmp_path, mo
     assert (machine.usable_cores(tmp_path), machine.usable_memory(tmp_path)) == (3, 7000)
 
 
-def test_the_forecast_counts_every_ranks_time_diagonal():
+def test_the_forecast_gives_a_rank_only_its_share_of_the_time_diagonal():
     values = {"model.nk": 1998, "solver.t_max": 1000, "extrapolation.method": "none"}
-    assert forecast(Config().updated(values), 1000).rank_memory > 0.64e9
+    whole_diagonal = 1000 * 10_000 * 4 * 16
+    assert forecast(Config().updated(values), 1000).rank_memory < whole_diagonal / 2
