@@ -4,6 +4,8 @@ C^M(tau) = -<c(tau) c+> is the Matsubara function, and C(t, -i tau) the mixed on
 axes (k, t, a, tau, b). With the sign s of the statistics, C(-i tau, t) = -s C(t, -i (beta - tau))+.
 """
 
+import math
+
 import numpy as np
 
 from kbesolver.imaginary import Basis
@@ -48,9 +50,10 @@ def _flat(mixed: np.ndarray) -> np.ndarray:
 
 
 def _along_tau(matrix: np.ndarray, mixed: np.ndarray) -> np.ndarray:
-    """matrix @ mixed in one product, which is far faster than one for each k."""
-    turned = mixed.swapaxes(-1, -2)
-    product = turned.reshape(-1, turned.shape[-1]) @ matrix.T
+    """matrix @ mixed, in a product for each k, whose round-off is then alike on any ranks."""
+    turned = np.ascontiguousarray(mixed.swapaxes(-1, -2))
+    rows = math.prod(turned.shape[1:-1])
+    product = turned.reshape(len(turned), rows, turned.shape[-1]) @ matrix.T
     return np.asarray(product.reshape(*turned.shape[:-1], len(matrix)).swapaxes(-1, -2))
 
 
