@@ -93,7 +93,9 @@ def test_a_run_that_loses_a_node_resumes_on_the_others(cluster, mishap):
         assert "kbetui resume" in told and re.search("was lost|NODE_FAIL", told), told
         with kbetui.open_session("a.h5") as session:
             assert session.solved.cuts and session.solved.compressed_rows
-        reached = info("a.h5")["t_solved"] + 1
+            # Increments may reach further than the file.
+            steps = [event.step for event in logged("a.h5", Checkpointed)]
+            reached = max(session.solved_points, *steps, 0) * session.dt + 1
         further = "--resume", "a.h5", f"--set=solver.t_max={reached}", "--nodes=2", "--ranks=2"
         cluster.run(*COMMAND, "submit", *further)
         wait_for(has_resumed)
