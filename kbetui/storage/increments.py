@@ -35,7 +35,7 @@ def _slabs(shape: Sequence[int], itemsize: int, axis: int) -> list[tuple[Any, ..
 
 def _hash(slab: np.ndarray) -> str:
     digest = hashlib.sha256(f"{slab.dtype.str}{slab.shape}".encode())
-    digest.update(slab.tobytes())
+    digest.update(np.ascontiguousarray(slab).data if slab.size else b"")
     return digest.hexdigest()[:32]
 
 
@@ -52,7 +52,9 @@ class Tracker:
     def __init__(self) -> None:
         self._saved: set[tuple[Any, ...]] = set()
 
-    def _compared(self, records: Iterable[Record]) -> Iterator[tuple[Record, Change]]:
+    def _compared(
+        self, records: Iterable[Record], copying: bool
+    ) -> Iterator[tuple[Record, Change]]:
         earlier, self._saved = self._saved, set()
         for record in records:
             entry, new = vars(record) | {"values": None}, {}
@@ -62,17 +64,17 @@ class Tracker:
                     key = record.path, record.rows and record.rows[0], len(hashes)
                     hashes.append(name := _hash(values[place]))
                     self._saved.add((*key, name))
-                    if (*key, name) not in earlier:
+                    if copying and (*key, name) not in earlier:
                         new[name] = values[place].tobytes()
                 entry["values"] = values.shape, values.dtype.str, hashes
             yield record, Change(entry, new)
 
     def noted(self, records: Iterable[Record]) -> Iterator[Record]:
         """These records, on their way into a whole file."""
-        return (record for record, _ in self._compared(records))
+        return (record for record, _ in self._compared(records, copying=False))
 
     def changes(self, records: Iterable[Record]) -> Iterator[Change]:
-        return (change for _, change in self._compared(records))
+        return (change for _, change in self._compared(records, copying=True))
 
 
 def write_increment(
