@@ -49,14 +49,12 @@ class _Checker:
     def _distance(
         self, first: Rerun | None, second: Rerun | None, differing: Differing = "numerics"
     ) -> MeasuredError:
+        def opened(one: Rerun | None, file: SessionFile) -> Session:
+            name, config = (RERUN + one.label, one.config) if one else ("green", self._config)
+            return Session.of_solve(self._window.writer.holding(name) or file, name, config)
+
         def compare(file: SessionFile) -> MeasuredError:
-            ours, theirs = (
-                Session.of_solve(self._window.writer.holding(name) or file, name, config)
-                for one in (first, second)
-                for name, config in [
-                    (RERUN + one.label, one.config) if one else ("green", self._config)
-                ]
-            )
+            ours, theirs = opened(first, file), opened(second, file)
             stride = 1 if ours.dt == theirs.dt == self._dt else STRIDE
             return distance((ours, theirs), differing, self._dt, self._points, stride)
 

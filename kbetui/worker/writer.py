@@ -48,11 +48,13 @@ class SessionWriter:
         self._tracker, self._tracked = Tracker(), ""  # the window that increments would add to
         self._fingerprint, self._room = "", 0  # of the session file; bytes left for its increments
 
-    def ask[Value](self, question: Callable[[SessionFile], Value], otherwise: Value) -> Value:
-        """The answer for the file's newest state, or `otherwise` if there is none."""
-        if self._latest is not None:
-            with reading(self._latest.path):
-                otherwise = question(self._latest)
+    def ask[Value](
+        self, question: Callable[[SessionFile], Value], otherwise: Value, window: Window = "green"
+    ) -> Value:
+        """The answer for the newest file that is `holding` the window, or else `otherwise`."""
+        if (file := self.holding(window)) is not None:
+            with reading(self._folder.session):
+                otherwise = question(file)
         answer: Value = self._comm.bcast(otherwise)
         return answer
 
@@ -61,10 +63,10 @@ class SessionWriter:
         return self._aside if self._aside and self._aside.has(window) else self._latest
 
     def points(self, window: Window) -> int:
-        return self.ask(lambda file: (self.holding(window) or file).points(window), 0)
+        return self.ask(lambda file: file.points(window), 0, window)
 
     def points_at(self, window: Window, dt: float) -> int:
-        points = self.ask(lambda file: (self.holding(window) or file).points_at(window, dt), 0)
+        points = self.ask(lambda file: file.points_at(window, dt), 0, window)
         return points * (window not in self._spent)
 
     def green(self, window: Window = "green") -> StoredGreen:
