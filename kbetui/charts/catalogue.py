@@ -21,7 +21,7 @@ from kbetui.charts import (
     trust,
 )
 from kbetui.charts.chart import Chart
-from kbetui.charts.momenta import is_cluster, lattice_of
+from kbetui.charts.momenta import has_zone, lattice_of
 from kbetui.charts.selection import Selection
 from kbetui.charts.units import in_units
 from kbetui.config.probing import find_probing_drive
@@ -266,7 +266,7 @@ _PHYSICS = (
         "The occupation of an orbital or a band over k, or its first two components, at one time. "
         "Scattering blurs the edge of the Fermi sea.",
         observables.MAP_VIEWS,
-        lambda session: _dimensions(session) and not is_cluster(session),
+        has_zone,
         view_count=_orbital_views,
     ),
     ChartKind(

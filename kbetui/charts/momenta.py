@@ -93,8 +93,13 @@ def lattice_of(session: Session) -> Lattice | None:
     return session.system.lattice if session.system and session.run_config.system else None
 
 
+def has_zone(session: Session) -> bool:
+    """Whether it is a lattice that has momenta."""
+    return bool(session.run_config.system and session.system and session.system.has_momenta)
+
+
 def is_cluster(session: Session) -> bool:
-    return bool(lattice_of(session) and session.system and not session.system.has_momenta)
+    return bool(lattice_of(session)) and not has_zone(session)
 
 
 def momentum_axis(session: Session, path: str = "", shift: np.ndarray | float = 0) -> MomentumAxis:
