@@ -320,6 +320,8 @@ class SystemConfig(Section):
             )
             raise InputError(TRANSLATED, "lattice.wannier90", hint=hint)
         general += self._reach_warnings() + self._forgotten_units()
+        if 0 < np.max(self.interaction.U) < 3 * (self.interaction.J or 0):
+            general.append("interaction.J exceeds U / 3, so equal spins attract each other")
         if system.lattice.has_holes and not np.allclose(
             np.sin(2 * np.pi * np.array(self.lattice.shift or 0)), 0
         ):

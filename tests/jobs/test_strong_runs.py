@@ -99,6 +99,12 @@ def test_a_memory_that_is_too_short_is_in_the_headline_without_any_check():
         assert words in s.accuracy.headline() and words in s.warnings[0]
 
 
+@pytest.mark.parametrize(("J", "warns"), [(1.1, True), (0.9, False)])
+def test_a_hund_coupling_that_makes_equal_spins_attract_is_warned_of(J, warns):
+    config = preset("mott").updated(KANAMORI).updated({"interaction": {"U": 3, "J": J}})
+    assert any("U / 3" in text for text in config.system.warnings()) == warns
+
+
 def test_crossed_lasers_on_the_bethe_lattice_are_refused():
     laser = {"coupling": "laser", "field": 0.5, "frequency": 6, "duration": 1}
     along, against, across = (laser | {"polarisation": e} for e in ([1, 1], [-2, -2], [0, 1]))
