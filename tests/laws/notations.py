@@ -38,6 +38,10 @@ def _written(value, unit):
 
 def with_units(config):
     config = changed(config, lattice={"units": "ev-angstrom"})
+    couplings = {drive["coupling"] for drive in config["drive"]}
+    if "laser" in couplings and ("peierls" in couplings or "dipoles" not in config["lattice"]):
+        for bath in traits.baths(config, "bethe"):
+            bath.setdefault("spacing", 1)  # which units do not imply
     single = [config[name] for name in ("lattice", "interaction", "start", "solver")]
     for table in single + config["bath"] + config["drive"]:
         own = _UNITS | {"center": _MEV if "kind" in table else _FS}
