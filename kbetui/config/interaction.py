@@ -47,6 +47,7 @@ class InteractionSection(Section):
         "Whether U and V act on densities, or U and J are Kanamori's among all orbitals of a cell.",
         None,
         implied="density",
+        unset="density",
         details="Only `nca` and `exact` take [Kanamori's](strong.md#several-orbitals).",
     )
     J: float | None = key(

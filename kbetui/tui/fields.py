@@ -88,7 +88,7 @@ class Field(Horizontal):
     @staticmethod
     def _editor(key: Key) -> Choice | Input:
         if choices := ("no", "yes") if key.kind is bool else key.choices:
-            return Choice((key.unset, *choices) if key.default is None else choices, "")
+            return Choice(list(dict.fromkeys([key.unset] * (key.default is None) + [*choices])), "")
         placeholder = key.unset if key.default is None else ""
         editor = (
             Input(placeholder=placeholder)
