@@ -20,7 +20,7 @@ def _fault_of_format_3(system: System) -> str | None:
     finds_mu = system.thermal and lattice.has_holes and system.start.filling is not None
     if finds_mu and system.interaction.keep_bands:
         return "kept the bands of another filling"
-    met_again = np.abs(system.kspace.mean_field.to_cells[1:].sum(axis=1)) > 0.5
+    met_again = np.abs(system.kspace.mean_field.met_again[1:]) > 0.5
     if lattice.has_holes and system.couplings_by_cell[1:][met_again].diagonal(0, 1, 2).any():
         return "told the spins apart where V joins an orbital to its own image"
     return None

@@ -8,6 +8,7 @@ MAX_ENTRIES = 1 << 25  # of h at all k
 MAX_THREADS = 256
 MAX_RANKS = 100_000
 MAX_HOPPINGS = 200_000
+MAX_COULOMB_PAIRS = 1 << 20  # of the orbitals of one cell with all others
 MAX_DRIVES = 1000  # and as many baths
 MAX_TABLE_ROWS = 1_000_000
 MAX_CONFIG_BYTES = 1 << 25  # and those of a drive's table

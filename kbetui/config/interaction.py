@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from kbesolver import Interaction, ModelError
+from kbesolver import Coulomb, Interaction, Lattice, ModelError
+from kbesolver.model.checks import inside
+from kbesolver.model.coulomb import Hartree, Law
 from kbesolver.model.interaction import Approximation, Form
 from kbetui.config.matrix_elements import Bond, Elements, PerOrbital, as_hoppings, as_matrix
-from kbetui.config.sections import Scope, Section, key
+from kbetui.config.sections import SHORTEST, Scope, Section, key
+from kbetui.config.structure import written
 from kbetui.errors import InputError
 
 
@@ -18,6 +21,32 @@ class Pair(Bond):
         if self.value.imag:
             raise InputError("must be real", f"{path}.value")
         return replace(self, cell=self.step or None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoulombSection(Section):
+    law: Law = key("V(r)", "The law of the long-range V.", "coulomb")
+    epsilon: float = key("Epsilon", "The dielectric constant that divides V.", 1.0, low=SHORTEST)
+    screening_length: float | None = key(
+        "Screening length", "The r0 of Keldysh's law.", None, low=SHORTEST, quantity="length"
+    )
+    hartree: Hartree = key(
+        "Hartree term",
+        "Whether the Hartree term takes this V, the bare Coulomb interaction, or none.",
+        "screened",
+    )
+    bare_U: float | None = key(
+        "Bare U",
+        "The unscreened U that a bare Hartree term takes.",
+        None,
+        low=SHORTEST,
+        quantity="energy",
+    )
+
+    def checked(self, path: str, scope: Scope) -> Self:
+        if not scope.has_units:
+            raise InputError("needs real units", path, hint='set lattice.units = "ev-angstrom"')
+        return self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +63,13 @@ class InteractionSection(Section):
         (),
         details="With a `cell`, b lies in that one; only `hartree-fock` and GW take that. Give "
         "each pair once. No background is subtracted.",
+    )
+    coulomb: CoulombSection | None = key(
+        "Coulomb",
+        "A table that adds a long-range V between all orbitals on the grid.",
+        None,
+        implied="none",
+        details="It has the keys below. See [excitons](large.md#long-range-interactions).",
     )
     self_energy: Approximation = key(
         "Self-energy",
@@ -75,18 +111,23 @@ class InteractionSection(Section):
             self, keep_bands=self.keep_bands or None, local=self.local or None, form=form
         )
 
-    def built(self, names: Sequence[str]) -> Interaction:
+    def built(self, names: Sequence[str], lattice: Lattice) -> Interaction:
         try:
-            return self._with_pairs(self.V, names)
+            interaction = self._with_pairs(self.V, names)
         except ModelError:
             self._blame_a_pair(names)
             raise
+        if self.coulomb is None:
+            return interaction
+        interaction.check(lattice)
+        with inside("coulomb"):
+            return Coulomb(**written(self.coulomb)).added_to(interaction, lattice)
 
     def _with_pairs(self, pairs: Sequence[Pair], names: Sequence[str]) -> Interaction:
-        inside = as_matrix([pair for pair in pairs if not pair.cell], names)
+        in_cell = as_matrix([pair for pair in pairs if not pair.cell], names)
         between = as_hoppings([pair for pair in pairs if pair.cell], names)
         options = bool(self.keep_bands), bool(self.local), self.form or "density", self.J or 0
-        return Interaction(self.U, inside, self.self_energy, between, *options)
+        return Interaction(self.U, in_cell, self.self_energy, between, *options)
 
     def _blame_a_pair(self, names: Sequence[str]) -> None:
         """The solver takes V as a matrix and a list, so it cannot name the config's entry."""

@@ -474,6 +474,6 @@ def with_entry(data: Any, parts: list[str], value: Any, path: str) -> Any:
         return changed
     if isinstance(data, Mapping) and not part.isdecimal():
         name = next((name for name in data if str(name).casefold() == part.casefold()), part)
-        if not rest or name in data:
-            return {**data, name: with_entry(data.get(name), rest, value, path)}
+        if not rest or name in data or not rest[0].isdecimal():  # a table is made if need be
+            return {**data, name: with_entry(data.get(name) or {}, rest, value, path)}
     raise InputError(f"there is no entry {part!r}", path)

@@ -13,6 +13,7 @@ from kbesolver import ModelError, System
 from kbesolver.methods import method_for
 from kbesolver.model.checks import inside
 from kbetui.common.limits import (
+    MAX_COULOMB_PAIRS,
     MAX_DRIVES,
     MAX_ENTRIES,
     MAX_MOMENTA,
@@ -29,7 +30,7 @@ from kbetui.config.lattice import EXPLICIT, FOLDED, GEOMETRY, LatticeSection, re
 from kbetui.config.physics import Idle, Part, in_words
 from kbetui.config.sections import Section, key
 from kbetui.config.start import REPLACED, StartSection
-from kbetui.config.structure import Table, key_at, plain, table_of, with_entry
+from kbetui.config.structure import Table, key_at, plain, table_of, with_entry, written
 from kbetui.config.values import Key, require_one_spelling
 from kbetui.config.wannier import TRANSLATED
 from kbetui.errors import InputError
@@ -109,7 +110,10 @@ class SystemConfig(Section):
         if count * size**2 > MAX_ENTRIES:
             text = f"with {size} orbitals, the limit is {MAX_ENTRIES // size**2}"
             raise InputError(f"has {count} k-points; {text}", "lattice.grid")
-        interacts = np.any(given.U) or given.V or given.self_energy == "nca"
+        if given.coulomb and count * size**2 > MAX_COULOMB_PAIRS:
+            text = f"joins {count * size**2} pairs of orbitals; the limit is {MAX_COULOMB_PAIRS}"
+            raise InputError(text, "interaction.coulomb", hint="take a smaller lattice.grid")
+        interacts = np.any(given.U) or given.V or given.coulomb or given.self_energy == "nca"
         if not (self.bath or (interacts and given.self_energy not in _WITHOUT_HISTORY)):
             return
         indices = "orbitals with their spins" if self.lattice.scope.has_spinors else "orbitals"
@@ -149,9 +153,9 @@ class SystemConfig(Section):
         scope = self.lattice.scope
         with inside("lattice"):
             lattice = self.lattice.built
-        lattice = with_direction(lattice, self.bath, self.drive, scope.has_units)
         with inside("interaction"):
-            interaction = self.interaction.built(scope.names)
+            interaction = self.interaction.built(scope.names, lattice)
+        lattice = with_direction(lattice, self.bath, self.drive, scope.has_units)
         with inside("start"):
             start = self.start.built(scope)
         drives = []
@@ -230,6 +234,8 @@ class SystemConfig(Section):
             rows["units"] = f"eV and angstrom; a plain time is in hbar / eV = {FEMTOSECONDS:.4f} fs"
         if self.interaction.V:
             rows["interaction"] += f", V on {plural(len(self.interaction.V), 'pair')}"
+        if coulomb := self.interaction.coulomb:
+            rows["long-range V"] = in_words(written(coulomb), table_of(type(coulomb)).keys)
         for section in _REPEATED:
             for place, table in enumerate(self.tables[section]):
                 rows[f"{section} {place}"] = words(table, section)
@@ -258,6 +264,7 @@ class SystemConfig(Section):
             given = {
                 "interaction.U": np.any(self.interaction.U),
                 "interaction.V": self.interaction.V,
+                "interaction.coulomb": self.interaction.coulomb,
             }
             idle.append(
                 Idle([path for path in given if given[path]], "interaction.self_energy = none")
@@ -272,8 +279,14 @@ class SystemConfig(Section):
         return paths
 
     def _reach_warnings(self) -> list[str]:
-        """For a V whose two orbitals are nearer to each other the other way round the grid."""
+        """For a V whose effect grows with the grid, or that is shorter the other way round it."""
         system = self.built
+        if self.interaction.coulomb:  # which takes the shortest way
+            shift = system.kspace.hartree(system.kspace.initial_density).max()
+            text = f"the Hartree term of interaction.coulomb raises the levels by {shift:.3g} eV"
+            is_bare = not self.interaction.keep_bands and self.interaction.coulomb.hartree != "none"
+            has_grid = is_bare and system.nk > 1 and system.interacts
+            return [f"{text}, as nothing neutralises it; set interaction.keep_bands"] * has_grid
         bonds, grid = system.between_cells.bonds, np.array(self.lattice.grid)
         places = system.lattice.charges[:, None] * system.lattice.charged_positions
         steps = bonds.cells[bonds.cell]

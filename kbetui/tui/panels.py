@@ -9,7 +9,7 @@ from kbetui.config.matrix_elements import ElementList
 from kbetui.config.physics import Part
 from kbetui.config.problem import physics_of
 from kbetui.config.schema import KEYS, Config
-from kbetui.config.structure import table_of
+from kbetui.config.structure import Table, table_of
 from kbetui.config.system import is_system_key
 from kbetui.config.values import Key
 from kbetui.tui.fields import Field, Panel
@@ -52,6 +52,10 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
         member = table.members[name]
         value = values.get(name)
         if key.choices and isinstance(value, tuple):  # a list in the place of a word
+            continue
+        if isinstance(member, Table):
+            inner = Part(key.label, key.path, value) if value else None
+            fields += _part_fields(inner, in_units) if inner else []
             continue
         if isinstance(member, ElementList):
             if value and len(value) <= _MOST_BONDS:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from kbesolver.kernels.compiling import needs_compiling, watching_compilation
     from kbesolver.kernels.threads import use_threads
     from kbesolver.model import (
+        Coulomb,
         DivergenceError,
         Drive,
         EquilibriumError,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MIN_POINTS",
     "Bethe",
+    "Coulomb",
     "DivergenceError",
     "Drive",
     "EquilibriumError",

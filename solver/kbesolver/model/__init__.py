@@ -1,6 +1,7 @@
 """What is solved: a lattice, its interaction, its drives and its start. None of it needs Numba."""
 
 from kbesolver.model.checks import ModelError
+from kbesolver.model.coulomb import Coulomb
 from kbesolver.model.drives import Drive
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
@@ -11,6 +12,7 @@ from kbesolver.model.system import DivergenceError, EquilibriumError, System
 from kbesolver.model.waveform import Waveform
 
 __all__ = [
+    "Coulomb",
     "DivergenceError",
     "Drive",
     "EquilibriumError",

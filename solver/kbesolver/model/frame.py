@@ -70,6 +70,7 @@ class Frame:
         samples = np.array([self._with_hartree(system.generic_fields, index) for index in range(3)])
         allowed, traces = SAME * np.abs(samples).max(), samples.trace(0, 2, 3).real
         like_orbitals = np.ptp(system.couplings.diagonal()) <= allowed
+        like_orbitals &= not system.hartree_excess.any()
         one_particle = np.abs(self._kspace.initial_density.trace(0, 1, 2) - 1).max() < SAME
         if np.ptp(traces) > allowed or not (like_orbitals and one_particle):
             return None

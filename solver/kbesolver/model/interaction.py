@@ -38,6 +38,8 @@ class Interaction:
     form, J : "kanamori" joins all orbitals of a cell, in place of V: by U - 2 J for opposite spins
         and U - 3 J for equal ones, with the spin flips and pair hoppings of Hund's coupling J. Only
         "nca" and "exact" take it.
+    hartree_excess : what the Hartree term takes beyond the sum of V over all cells, as a symmetric
+        matrix (n, n). Only Hartree-Fock takes it. `Coulomb` makes one.
 
     References
     ----------
@@ -52,6 +54,7 @@ class Interaction:
     local: bool = False
     form: Form = "density"
     J: float = 0.0
+    hartree_excess: ArrayLike = 0.0
 
     def __post_init__(self) -> None:
         checks.choice("self_energy", self.self_energy, get_args(Approximation))
@@ -82,6 +85,12 @@ class Interaction:
         if self.is_exact and self.local:
             raise ModelError("local", "is an approximation, and the self-energy is exact")
         self._check_form()
+        checks.settle(self, hartree_excess=(excess := checks.array("hartree_excess", self.hartree_excess)))
+        if excess.any():
+            checks.require_hermitian("hartree_excess", excess)
+            if self.self_energy not in ("none", "hartree-fock"):
+                text = f"sets two terms apart, and {self.self_energy} has one V for both"
+                raise ModelError("hartree_excess", text, "use hartree-fock")
         if self.is_nca and between_cells:
             raise ModelError("between_cells.0.cell", "NCA takes an interaction inside one site")
         if self.is_nca and self.keep_bands:
@@ -139,6 +148,8 @@ class Interaction:
             checks.require_shape("U", self.U, (size,), "the orbitals")
         if np.ndim(self.V):
             checks.require_shape("V", self.V, (size, size), "the orbitals")
+        if np.any(self.hartree_excess):
+            checks.require_shape("hartree_excess", self.hartree_excess, (size, size), "the orbitals")
         lattice.require_bonds("between_cells", self.between_cells, size)
         if lattice.has_holes and (self.is_nca or self.is_kanamori):
             path = "self_energy" if self.is_nca else "form"

@@ -52,25 +52,28 @@ class KSpace(Momenta):
     @cached_property
     def mean_field(self) -> MeanField:
         """Hartree-Fock, at the interaction's undriven strength."""
-        return MeanField.on(self, self._system.between_cells, self._system.couplings_by_cell)
+        return MeanField(self._system, self)
+
+    def as_lattice(self, by_cell: np.ndarray) -> Lattice:
+        """A field on the cells of the `mean_field`, in the form that takes Peierls phases."""
+        origin = (0,) * self.lattice.dimensions
+        cells = [origin, *map(tuple, self._system.between_cells.bonds.cells.tolist())]
+        hoppings = [
+            Hopping(a, b, cells[place], by_cell[place, a, b])
+            for place, a, b in np.argwhere(by_cell).tolist()
+            if (cells[place], b) > (origin, a)  # each bond once
+        ]
+        onsite = by_cell[0].diagonal().real
+        return replace(self.lattice, onsite=onsite, hoppings=hoppings, dipoles=())
 
     @cached_property
     def _counterterm(self) -> Lattice | None:
         """Minus the mean field of the bare Fermi sea. As part of h, it takes Peierls phases too."""
-        system, lattice = self._system, self.lattice
-        if not system.interaction.keep_bands:
+        if not self._system.interaction.keep_bands:
             return None
-        whole = Momenta(lattice)
-        density = self._filled(Operator(lattice, whole).matrices(), whole.weights)
-        mean_field = MeanField.on(whole, system.between_cells, system.couplings_by_cell)
-        by_cell = -mean_field.by_cell(density)
-        cells = [(0,) * lattice.dimensions, *map(tuple, system.between_cells.bonds.cells.tolist())]
-        hoppings = [
-            Hopping(a, b, cells[place], by_cell[place, a, b])
-            for place, a, b in np.argwhere(by_cell).tolist()
-            if (cells[place], b) > (cells[0], a)  # each bond once
-        ]
-        return replace(lattice, onsite=by_cell[0].diagonal().real, hoppings=hoppings, dipoles=())
+        whole = Momenta(self.lattice)
+        density = self._filled(Operator(self.lattice, whole).matrices(), whole.weights)
+        return self.as_lattice(-MeanField(self._system, whole).by_cell(density))
 
     def _hamiltonian_at(self, momenta: Momenta) -> Hamiltonian:
         moments = self.lattice.moments if self.lattice.dipoles else []

@@ -3,50 +3,53 @@
 S_ab(R) = delta_ab delta_R0 spin sum_(R' c) w_ac(R') rho_cc(0) - w_ab(R) rho_ab(R)
 """
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kbesolver.model.checks import cached_array, read_only
-from kbesolver.model.lattice import Lattice
 from kbesolver.model.symmetry import ALL, Momenta
+from kbesolver.model.waves import Waves
+
+if TYPE_CHECKING:
+    from kbesolver.model.system import System
 
 
-@dataclass(frozen=True)
 class MeanField:
-    """The map from rho to S.
+    """The map from rho to S, at some momenta of a system.
 
     Attributes
     ----------
     couplings : w(R) as (R, n, n), with R = 0 first.
-    to_cells, to_momenta : turn the distinct k into R and back, as (R, k) and (k, R).
+    cells : those R, as (R, direction).
     holes : as in `Lattice`.
     """
 
-    spin: int
-    couplings: np.ndarray
-    to_cells: np.ndarray
-    to_momenta: np.ndarray
-    holes: np.ndarray
+    def __init__(self, system: System, momenta: Momenta) -> None:
+        lattice, self._excess = system.lattice, system.hartree_excess
+        self.spin, self.couplings, self.holes = lattice.degeneracy, system.couplings_by_cell, lattice.holes
+        origin = np.zeros((1, lattice.dimensions), int)
+        self.cells = read_only(np.concatenate([origin, system.between_cells.bonds.cells]))
+        self._there, self._back = Waves(momenta, -self.cells), Waves(momenta, self.cells)
+        self._count = momenta.distinct
 
-    def __post_init__(self) -> None:
-        for values in (self.couplings, self.to_cells, self.to_momenta):
-            read_only(values)
+    @property
+    def to_cells(self) -> np.ndarray:
+        """Turns the distinct k into R, as (R, k)."""
+        return self._there.folded
 
-    @classmethod
-    def on(cls, momenta: Momenta, between_cells: Lattice, couplings: np.ndarray) -> MeanField:
-        """For `System.between_cells` and `System.couplings_by_cell`."""
-        lattice = momenta.lattice
-        waves = np.column_stack(
-            [np.ones(len(lattice.momenta)), between_cells.waves(lattice.momenta)]
-        )
-        there, back = momenta.folded(waves.conj()), waves[momenta.representatives]
-        return cls(lattice.degeneracy, couplings, there, back, lattice.holes)
+    @property
+    def to_momenta(self) -> np.ndarray:
+        """Turns R into the distinct k, as (k, R)."""
+        return self._back.table
 
     @cached_array
     def hartree(self) -> np.ndarray:
         """S_aa gains sum_c hartree_ac rho_cc(0)."""
-        return np.asarray(self.spin * self.couplings.sum(axis=0))
+        return np.asarray(self.spin * (self.couplings.sum(axis=0) + self._excess))
 
     @cached_array
     def exchange(self) -> np.ndarray:
@@ -55,11 +58,16 @@ class MeanField:
 
     def in_cells(self, density: np.ndarray, momenta: slice = ALL) -> np.ndarray:
         """rho(R) as (..., R, n, n), or the part of it that these `momenta` give."""
-        return _transformed(self.to_cells[:, momenta], density)
+        return _transformed(self._there.at_cells, density, momenta)
+
+    @cached_array
+    def met_again(self) -> np.ndarray:
+        """The rho(R) of a filled band: not 0 where a V reaches round the grid, as (R,)."""
+        return self._there.at_cells(np.ones((self._count, 1), complex))[:, 0]
 
     def _filled(self, rho: np.ndarray) -> np.ndarray:
-        """Less the rho of no electron, which a V that reaches round the grid meets again."""
-        return np.asarray(rho - self.to_cells.sum(axis=1)[:, None, None] * self.holes)
+        """Less the rho of no electron."""
+        return np.asarray(rho - self.met_again[:, None, None] * self.holes)
 
     def of_cells(self, rho: np.ndarray) -> np.ndarray:
         """S(R) for rho(R)."""
@@ -71,7 +79,7 @@ class MeanField:
 
     def at_momenta(self, sigma: np.ndarray, momenta: slice = ALL) -> np.ndarray:
         """S(k) for S(R)."""
-        return _transformed(self.to_momenta[momenta], sigma)
+        return _transformed(self._back.at_momenta, sigma, momenta)
 
     def by_cell(self, density: np.ndarray) -> np.ndarray:
         """S(R) as (..., R, n, n), for rho(k) as (..., k, n, n)."""
@@ -89,7 +97,9 @@ class MeanField:
         )
 
 
-def _transformed(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _transformed(
+    transform: Callable[[np.ndarray, slice], np.ndarray], values: np.ndarray, momenta: slice
+) -> np.ndarray:
     *others, size, _ = values.shape
-    flat = matrix @ values.reshape(*others, size**2)
+    flat = transform(values.reshape(*others, size**2), momenta)
     return np.asarray(flat.reshape(*flat.shape[:-1], size, size))

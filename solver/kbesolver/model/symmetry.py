@@ -60,6 +60,8 @@ def _same(values: np.ndarray, expected: np.ndarray) -> bool:
 class Momenta:
     """A lattice's momenta, sorted into the classes that some operations make equal."""
 
+    is_grid = True  # its `points` are those of the lattice's grid
+
     def __init__(self, lattice: Lattice, operations: Sequence[np.ndarray] = ()) -> None:
         self.lattice, self.operations = lattice, operations
 

@@ -201,6 +201,14 @@ class System:
         return lifted_couplings(self.lattice, self._given_couplings)
 
     @cached_array
+    def hartree_excess(self) -> np.ndarray:
+        """That of the `interaction` in the indices of G, as (n, n)."""
+        lattice, acts = self.lattice, self.interaction.self_energy != "none"
+        given = np.zeros((lattice.sites,) * 2) + acts * np.asarray(self.interaction.hartree_excess)
+        spins = np.ones((self.orbitals // lattice.sites,) * 2)
+        return np.kron(given, spins) * np.outer(lattice.charges, lattice.charges)
+
+    @cached_array
     def hubbard(self) -> np.ndarray:
         """The U of each orbital's site, as (n,)."""
         return np.repeat(self._given_couplings.diagonal(), self.orbitals // self.lattice.sites)

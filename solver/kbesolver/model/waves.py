@@ -4,45 +4,70 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbesolver.model.checks import cached_array
 from kbesolver.model.lattice import Lattice
 from kbesolver.model.symmetry import ALL, Momenta
 
 _LARGEST_TABLE = 1 << 21  # phases; beyond, the FFT of the grid takes less memory and time
+_MOST_PHASES = 200  # for each point of the grid; beyond, the FFT takes less time
 
 
 class Waves:
     """exp(2 pi i k.R) between the distinct `momenta` and these `cells`, as (R, direction)."""
 
     def __init__(self, momenta: Momenta, cells: np.ndarray) -> None:
-        self._momenta, lattice = momenta, momenta.lattice
-        self._table = self._folded = None
-        if len(lattice.momenta) * len(cells) <= _LARGEST_TABLE:
-            table = np.exp(2j * np.pi * lattice.momenta @ cells.T)
-            self._table, self._folded = table[momenta.representatives], momenta.folded(table)
-        else:
+        self._momenta, self._cells, lattice = momenta, cells, momenta.lattice
+        count = len(lattice.momenta)
+        self._by_fft = momenta.is_grid and (
+            count * len(cells) > _LARGEST_TABLE
+            or (count > _MOST_PHASES and momenta.distinct * len(cells) > _MOST_PHASES * count)
+        )
+        if self._by_fft:
             self._places = np.ravel_multi_index(tuple(cells.T), lattice.grid, mode="wrap")
             self._shifts = np.exp(2j * np.pi * cells @ lattice.momenta[0])[:, None]
+            self._firsts = np.unique(self._places, return_index=True)[1]
+            self._repeats = np.delete(np.arange(len(cells)), self._firsts)
+
+    @cached_array
+    def table(self) -> np.ndarray:
+        """The matrix of `at_momenta`."""
+        return np.exp(2j * np.pi * self._momenta.points @ self._cells.T)
+
+    @cached_array
+    def folded(self) -> np.ndarray:
+        """The matrix of `at_cells`."""
+        momenta = self._momenta
+        return momenta.folded(np.exp(2j * np.pi * momenta.lattice.momenta @ self._cells.T))
 
     def _transformed(self, values: np.ndarray) -> np.ndarray:
         """The mean over the grid's other side, for (..., k or R, column)."""
+        from scipy import fft
+
         grid = self._momenta.lattice.grid
         on_grid = values.reshape(*values.shape[:-2], *grid, -1)
-        return np.fft.ifftn(on_grid, axes=range(-1 - len(grid), -1)).reshape(values.shape)
+        axes = range(-1 - len(grid), -1)
+        return np.asarray(fft.ifftn(on_grid, axes=axes, overwrite_x=True)).reshape(values.shape)
 
     def at_momenta(self, by_cell: np.ndarray, momenta: slice = ALL) -> np.ndarray:
-        """The sum over R, from (R, column) to (k, column)."""
-        if self._table is not None:
-            return np.asarray(self._table[momenta] @ by_cell)
-        folded = np.zeros((len(self._momenta.unfolding), by_cell.shape[1]), complex)
-        np.add.at(folded, self._places, self._shifts * by_cell)
-        return len(folded) * self._transformed(folded)[self._momenta.representatives[momenta]]
+        """The sum over R, from (..., R, column) to (..., k, column)."""
+        if not self._by_fft:
+            return np.asarray(self.table[momenta] @ by_cell)
+        count, firsts, repeats = len(self._momenta.unfolding), self._firsts, self._repeats
+        values = count * self._shifts * by_cell
+        folded = np.zeros((*values.shape[:-2], count, values.shape[-1]), complex)
+        folded[..., self._places[firsts], :] = values[..., firsts, :]
+        np.add.at(folded, (..., self._places[repeats], ALL), values[..., repeats, :])
+        return self._transformed(folded).take(self._momenta.representatives[momenta], axis=-2)
 
-    def at_cells(self, by_k: np.ndarray) -> np.ndarray:
-        """The mean over all k, from (..., k, column) to (..., R, column)."""
-        if self._folded is not None:
-            return np.asarray(self._folded @ by_k)
-        whole = self._transformed(by_k[..., self._momenta.unfolding, :])
-        return np.asarray(self._shifts * whole[..., self._places, :])
+    def at_cells(self, by_k: np.ndarray, momenta: slice = ALL) -> np.ndarray:
+        """The mean over all k, or these ones' part, from (..., k, column) to (..., R, column)."""
+        if not self._by_fft:
+            return np.asarray(self.folded[:, momenta] @ by_k)
+        if by_k.shape[-2] < self._momenta.distinct:
+            own, by_k = by_k, np.zeros((*by_k.shape[:-2], self._momenta.distinct, by_k.shape[-1]), complex)
+            by_k[..., momenta, :] = own
+        whole = self._transformed(by_k.take(self._momenta.unfolding, axis=-2))
+        return np.asarray(self._shifts * whole.take(self._places, axis=-2))
 
 
 class Operator:
