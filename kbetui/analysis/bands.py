@@ -52,10 +52,17 @@ def projected(hamiltonian: np.ndarray, density: np.ndarray) -> np.ndarray:
 
 
 def band_occupations(
-    system: System, times: np.ndarray, density: Densities, displacements: np.ndarray | None = None
+    system: System,
+    times: np.ndarray,
+    density: Densities,
+    order: np.ndarray | None,
+    displacements: np.ndarray | None = None,
 ) -> np.ndarray:
-    """As (t, distinct k, band), from rho and the phonons' <X> at these times from 0."""
-    order, fields = orbitals_as_bands(system, density[:1][0]), system.fields(times)[0]
+    """As (t, distinct k, band), from rho and the phonons' <X> at these times.
+
+    `order` is that of `orbitals_as_bands`.
+    """
+    fields = system.fields(times)[0]
     result = np.empty(density.shape[:3])
     for some in time_blocks(len(times), system.kspace.bare.size):
         rho = density[some]

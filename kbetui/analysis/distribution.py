@@ -8,6 +8,7 @@ so the fitted temperature does not depend on the width.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -15,12 +16,14 @@ from itertools import pairwise
 import numpy as np
 
 from kbetui.analysis import spectrum
+from kbetui.analysis.bands import projected
 from kbetui.extrapolation.view import ExtendedGreen
 
 _FLOOR = 2e-3  # of the highest peak; the probe's cut tails ring below it
 _LARGEST_SHIFT = 4.0  # in units of the blur
 _INFINITELY_HOT = 1e-6  # beta over the probe's width; no mu gives the filling there
 _FIRST_TIMES, _MOST_TIMES = 12, 90
+_BINS, _MOST_NEWTON_STEPS, _SINGULAR = 400, 60, 1e13
 _VISIBLE = 0.04  # of the range of the temperature
 
 
@@ -29,6 +32,7 @@ class Distribution:
     """G^< / A and the Fermi function that fits it. NaN marks no states, or no fit.
 
     `time` and `width` are those of the probe that was used, which lies wholly inside the window.
+    The GKBA needs none, and has the width 0.
     """
 
     time: float
@@ -106,16 +110,50 @@ def distribution(
     return Distribution(time, width, omega, occupied / total, float(beta), float(mu))
 
 
+def _fermi_fit(levels: np.ndarray, filled: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """beta and mu of the Fermi function with the same number and energy, by Newton's method."""
+    middle, scale = levels.mean(), levels.std()
+    features, both = np.array([(levels - middle) / (scale or 1), np.ones_like(levels)]), np.zeros(2)
+    for _ in range(_MOST_NEWTON_STEPS):
+        fermi = 0.5 - 0.5 * np.tanh(both @ features / 2)
+        curvature = (features * weights * fermi * (1 - fermi)) @ features.T
+        if np.linalg.cond(curvature) > _SINGULAR:
+            break
+        both += (step := np.linalg.solve(curvature, features @ (weights * (fermi - filled))))
+        if np.abs(step).max() < 1e-9 * np.abs(both).max() and abs(both[0]) > _INFINITELY_HOT:
+            return float(both[0] / scale), float(middle - both[1] * scale / both[0])
+    return np.nan, np.nan
+
+
+def quasiparticle_distribution(
+    time: float, hamiltonian: np.ndarray, density: np.ndarray, weights: np.ndarray
+) -> Distribution:
+    """The occupations of the levels of h, given as (k, n, n) like rho, in narrow bins of energy."""
+    levels, filled = (
+        np.linalg.eigvalsh(hamiltonian).ravel(),
+        projected(hamiltonian, density).ravel(),
+    )
+    weights = np.repeat(weights, hamiltonian.shape[-1])
+    counts, edges = np.histogram(levels, _BINS, weights=weights)
+    energies, occupied = (
+        np.histogram(levels, edges, weights=weights * x)[0][counts > 0] / counts[counts > 0]
+        for x in (levels, filled)
+    )
+    return Distribution(
+        time, 0.0, energies, occupied, *_fermi_fit(levels, filled.clip(0, 1), weights)
+    )
+
+
 def temperatures(
-    green: ExtendedGreen, width: float, driven: np.ndarray
+    at: Callable[[float, float], Distribution], window: np.ndarray, width: float, driven: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times, and the temperature that fits at each; NaN if none does.
 
-    Each costs a sum over G. So they are dense only around the `driven` times, and wherever the
-    temperature turns out to change.
+    `at` gives the distribution for a time in the `window` and a width. Each costs a sum over G.
+    So they are dense only around the `driven` times, and where the temperature turns out to change.
     """
-    ends = [distribution(green, green.grid.time(n), width) for n in (0, green.points - 1)]
-    first, last, width = ends[0].time, ends[1].time, ends[0].width
+    ends = [at(time, width) for time in window]
+    first, last, width = ends[0].time, ends[1].time, ends[0].width or width
     found = {end.time: 1 / end.beta for end in ends}
     wanted = np.linspace(first, last, _FIRST_TIMES)
     if len(driven):
@@ -123,7 +161,7 @@ def temperatures(
         count = min(math.ceil(np.ptp(around) / width), _MOST_TIMES // 3) + 1
         wanted = np.append(wanted, np.linspace(around[0], around[1], count))
     while len(wanted):
-        found |= {t: 1 / distribution(green, t, width).beta for t in wanted if t not in found}
+        found |= {t: 1 / at(t, width).beta for t in wanted if t not in found}
         times, values = np.array(sorted(found.items())).T
         changes = np.nan_to_num(np.abs(np.diff(values))) * (np.diff(times) > width)
         known = np.abs(values[np.isfinite(values)])

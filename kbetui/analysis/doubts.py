@@ -7,9 +7,11 @@ import numpy as np
 
 from kbesolver import System
 from kbetui.analysis.persistence import ALIVE, crossing_time, retarded_row
+from kbetui.common.limits import RELIABLE_BELOW
 from kbetui.common.twotime import TwoTime
 from kbetui.config.problem import never_forgets
 
+GKBA_CELLS = 144  # from which it is good in a plane, and a two-time solve is still in reach
 _WEAK = 0.6  # U over the width of the bands; the Mott transition lies between 1.1 and 1.5
 _COLD_METAL = 100  # the width of the bands over the temperature
 _MOST_FINER, _MOST_ENTRIES = 64, 1 << 18  # times the cells of a grid, and entries of its rho
@@ -19,7 +21,11 @@ _SAMPLED_MOMENTA, _SAMPLED_TIMES = 8, 1000
 def recurrence(system: System, source: TwoTime, until: float) -> tuple[float, float]:
     """When particles have gone round the grid, and the lag up to which G lives on or is shown."""
     last, lives = source.points - 1, until
-    if system.scatters:
+    if system.gkba:  # whose own G never decays, while its collisions forget
+        lives = system.gkba.width / 2
+    elif dephasing := system.relaxation_rates[1]:
+        lives = -math.log(ALIVE) / dephasing
+    elif system.scatters:
         momenta = np.unique(np.linspace(0, source.grid.distinct - 1, _SAMPLED_MOMENTA).astype(int))
         lags = np.unique(np.linspace(0, last, 65).astype(int))
         sizes = np.sqrt(np.mean([retarded_row(source, k, lags) for k in momenta.tolist()], axis=0))
@@ -103,7 +109,25 @@ def _nca_doubts(system: System, t_max: float) -> list[str]:
     return doubts
 
 
+def _gkba_doubts(system: System) -> list[str]:
+    sides = np.array(system.lattice.grid)[system.joined_directions]
+    if len(sides) > 1 and sides.prod() >= GKBA_CELLS:
+        return []
+    return [
+        "The GKBA is poor on chains, clusters and grids below 12 x 12, whose levels lie farther "
+        "apart than its lines are wide: errors of 30 % and more are usual."
+    ]
+
+
+def excess_warnings(excess: float) -> list[str]:
+    """For occupations of the GKBA that have left [0, 1] by so much."""
+    text = f"The GKBA has taken an occupation {excess:.2g} outside [0, 1]"
+    return [f"{text}; a shorter solver.fading helps."] * (excess > RELIABLE_BELOW)
+
+
 def approximation_doubts(system: System, t_max: float) -> list[str]:
+    if system.gkba:
+        return _gkba_doubts(system) + _strong_coupling_doubts(system, t_max)
     if system.interaction.is_nca:
         return _nca_doubts(system, t_max)
     return _closed_cluster_doubts(system, t_max) + _strong_coupling_doubts(system, t_max)

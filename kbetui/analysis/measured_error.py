@@ -41,6 +41,11 @@ class MeasuredError:
     label: str = ""
     unphysical: float = 0.0
 
+    @property
+    def compared(self) -> int:
+        """The time points that the rerun has."""
+        return min(self.solved, int(self.rows[-1]) + 1)
+
     def scaled(self, factor: float) -> MeasuredError:
         series = {
             name: one._replace(values=factor * one.values) for name, one in self.series.items()

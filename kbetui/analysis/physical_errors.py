@@ -38,7 +38,7 @@ class PhysicalErrors:
     def _figure_of(self, check: str, errors: list[MeasuredError]) -> float | None:
         if self.config and check not in needed_checks(self.config, CHECKS):
             return 0.0
-        return max((error.overall(error.solved) for error in errors), default=None)
+        return max((error.overall(error.compared) for error in errors), default=None)
 
     @cached_property
     def grid(self) -> float | None:
@@ -72,8 +72,10 @@ class PhysicalErrors:
         if self.grid is None and self.approximation is None:
             return "grid and approximation not checked"
         text = ", ".join(self.phrases().values())
-        if self.solved and self.points > self.solved.points and (self.grid or self.approximation):
-            text += f" up to t = {self.solved.grid.time(self.solved.points - 1):g}"
+        ends = [one.compared for one in approximations(self.measured).values()]
+        if self.solved and (self.grid or self.approximation):
+            end = min([self.solved.points, *ends])
+            text += f" up to t = {self.solved.grid.time(end - 1):g}" * (end < self.points)
         return text
 
     @cached_property
@@ -122,13 +124,20 @@ class PhysicalErrors:
             doubts += approximation_doubts(system, t_max)
         return doubts
 
+    @property
+    def _is_ansatz(self) -> bool:
+        return bool(self.config and system_of(self.config).gkba)
+
     def large(self) -> list[str]:
         """A sentence on each measured error that is not small."""
         sentences = []
         if self.grid and grade(self.grid) != RELIABLE:
             text = f"The grid causes an error of about {_figure(self.grid)}"
             sentences.append(f"{text}; take {self._better_grid()}.")
-        if self.approximation and grade(self.approximation) != RELIABLE:
+        if self.approximation and self._is_ansatz and grade(self.approximation) != RELIABLE:
+            text = f"The GKBA's change of the occupations is {_figure(self.approximation)} from"
+            sentences.append(f"{text} that of the {next(iter(approximations(self.measured)))}.")
+        elif self.approximation and grade(self.approximation) != RELIABLE:
             text = f"G is {_figure(self.approximation)} from "
             others = "that of other self-energies, and may be much farther from the truth."
             sentences.append(text + (others if self.is_guide else "the exact solution."))
@@ -140,7 +149,7 @@ class PhysicalErrors:
         if (
             self.config
             and "approximation" in missing
-            and not system_of(self.config).interaction.is_given
+            and not (system_of(self.config).interaction.is_given or self._is_ansatz)
         ):
             missing.remove("approximation")
             sentences.append("No check can judge the approximation of a bath.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from kbesolver import Drive, Lattice, System
 from kbesolver.model.drives import Action
-from kbesolver.observables import Densities, Meter
+from kbesolver.observables import Densities, Meter, Observables
 from kbetui.analysis.laplace import frequencies, laplace
 from kbetui.analysis.time_series import TimeSeries
 from kbetui.config.probing import coupled_signals, find_probing_drive
@@ -90,9 +90,10 @@ def probed_signals(
     times: np.ndarray,
     density: Densities,
     bath_current: np.ndarray | float = 0.0,
+    seen: Observables | None = None,
 ) -> np.ndarray:
     """As (t, component of `Response`): the current density over the field's norm, or the moment."""
-    signals = coupled_signals(system, drive, times, density, bath_current)
+    signals = coupled_signals(system, drive, times, density, bath_current, seen)
     is_current = drive.on(system).drives_current
     return _as_components(system.lattice, drive, signals) if is_current else signals
 
@@ -110,9 +111,10 @@ def driven_signal(
     times: np.ndarray,
     density: Densities,
     bath_current: np.ndarray | float = 0.0,
+    seen: Observables | None = None,
 ) -> np.ndarray:
     """The current along a Peierls drive, or the change of the moment that a dipole couples to."""
-    signal = probed_signals(system, drive, times, density, bath_current)[:, 0]
+    signal = probed_signals(system, drive, times, density, bath_current, seen)[:, 0]
     return signal if drive.on(system).drives_current else signal - signal[0]
 
 

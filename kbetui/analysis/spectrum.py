@@ -43,6 +43,17 @@ def transform(lag_sums: np.ndarray, grid: Grid, count: int = 0) -> tuple[np.ndar
     return omega, dt**2 * count * np.fft.ifft(terms, count).imag
 
 
+def transform_onto(
+    grid: Grid, count: int, lag_sums: np.ndarray, own: Grid
+) -> tuple[np.ndarray, np.ndarray]:
+    """A on the frequencies of `transform` for a grid, from the sums on its `own` coarser one."""
+    stride = round(own.dt / grid.dt)
+    spread = np.zeros((*lag_sums.shape[:-1], stride * (lag_sums.shape[-1] - 1) + 1), complex)
+    spread[..., ::stride] = stride**2 * lag_sums
+    omega, values = transform(spread[..., :count], grid, count)
+    return omega, values * (np.abs(omega - grid.energy_zero) <= np.pi / own.dt)
+
+
 def require_greater(grid: Grid) -> None:
     if not grid.has_greater:
         raise InputError("this session holds only G^<", hint="import G^R or G^> along with it")
@@ -114,9 +125,19 @@ def photoemission(
     count: int = 0,
     orbital: int | None = None,
     stored: np.ndarray | None = None,
+    which: Spectrum = "occupied",
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The occupied spectrum that the probe sees at these `stored` k, or at all."""
-    return transform(probed_sums(green, LESSER, time, width, orbital, stored), green.grid, count)
+    """The spectrum that the probe sees at these `stored` k, or at all."""
+    grid, sums = green.grid, [probed_sums(green, LESSER, time, width, orbital, stored)]
+    if which != "occupied" and grid.mirrored:  # G^>_aa is the conjugate of the other orbital's G^<
+        sums.append(
+            probed_sums(
+                green, LESSER, time, width, orbital if orbital is None else 1 - orbital, stored
+            ).conj()
+        )
+    elif which != "occupied" and grid.has_greater:
+        sums.append(probed_sums(green, GREATER, time, width, orbital, stored))
+    return transform(combine(np.array(sums), grid, which), grid, count)
 
 
 @dataclass(frozen=True)

@@ -40,15 +40,23 @@ def approximation_views(session: Session) -> tuple[str, ...]:
 def overlay(session: Session, selection: Selection) -> Chart:
     assert session.system is not None
     name, others = _names(session)[selection.view], approximations(session.measured_errors)
-    own = dict(shown_series(session, "approximation"))[name][: session.solved_points]
-    curves: dict[str, np.ndarray] = {session.system.interaction.self_energy: own}
+    points = min(len(one.series[name].values) for one in others.values())
+    own, is_ansatz = (
+        dict(shown_series(session, "approximation"))[name][:points],
+        session.system.gkba,
+    )
+    curves: dict[str, np.ndarray] = {
+        "gkba" if is_ansatz else session.system.interaction.self_energy: own
+    }
     curves |= {label: own - one.series[name].values for label, one in others.items()}
     # Of several orbitals or directions, that in which the self-energies differ most.
     column = int(np.ptp(list(curves.values()), axis=0).max(axis=0).argmax())
     column = 1 if name == "retarded" else column
     which = f" {column}" if own.shape[1] > 1 and name in _SHOWN and name != "retarded" else ""
     times = session.times[: len(own)]
-    distances = ", ".join(f"{label} {one.overall(one.solved):.2g}" for label, one in others.items())
+    distances = ", ".join(
+        f"{label} {one.overall(one.compared):.2g}" for label, one in others.items()
+    )
     return Chart(
         f"By each self-energy: {selection.view}{which}",
         T_AXIS,
@@ -58,5 +66,7 @@ def overlay(session: Session, selection: Selection) -> Chart:
             for label, y in curves.items()
         ],
         coincide=True,
-        note=f"The relative distance of G from this run's: {distances}.",
+        note=f"The other curve is this one, less the GKBA's distance from the {next(iter(others))}."
+        if is_ansatz
+        else f"The relative distance of G from this run's: {distances}.",
     )

@@ -29,6 +29,8 @@ from kbetui.errors import InputError
 from kbetui.session import Session
 from kbetui.storage.reader import reading
 
+_LONGEST_WAIT = 10  # seconds, for the spectrum at one k
+
 
 class OnCluster(NamedTuple):
     """What the menu of a cluster, which has no k, shows in place of a chart's usual fields."""
@@ -83,6 +85,18 @@ class ChartKind:
 
 def _fitted(session: Session) -> object:
     return session.report
+
+
+def _has_two_times(session: Session) -> bool:
+    return not (session.solved.is_sparse or session.solved.dissipates)
+
+
+def _has_spectrum(session: Session) -> bool:
+    """One of the whole window, which a long run of one-particle states is too long for."""
+    if not (session.is_ansatz and session.system):
+        return not session.solved.is_sparse
+    green = session.off_grid(session.system.kspace.points[:1], spectra.envelope_of(session))
+    return green.seconds < _LONGEST_WAIT
 
 
 def _dimensions(session: Session) -> int:
@@ -145,6 +159,7 @@ _PHYSICS = (
         "at the band energies. Bad: deep negative dips. Small ripples beside a sharp peak come "
         "from the window's edges, and no peak is narrower than about 6 / T.",
         SPECTRA,
+        _has_spectrum,
         comparable=True,
         on_cluster=OnCluster(
             "Spectrum A(w)",
@@ -157,11 +172,13 @@ _PHYSICS = (
         "bands",
         "Bands",
         spectra.bands,
-        "c",
+        "cm",
         "A(k, w) along a path through the momenta, or at each site of a cluster, over three "
-        "decades. Good: smooth bands and satellites. Bad: streaks at a single k, which are "
+        "decades. Between the grid's k, the self-energy is interpolated. "
+        "Good: smooth bands and satellites. Bad: streaks at a single k, which are "
         "spurious modes.",
         spectra.BAND_VIEWS,
+        _has_spectrum,
         on_cluster=OnCluster(
             "Spectrum of each site", "A(w) at each site, over three decades.", lambda _: SPECTRA, 2
         ),
@@ -170,11 +187,11 @@ _PHYSICS = (
         "photoemission",
         "Photoemission",
         spectra.photoemission,
-        "twkc",
+        "twkcm",
         "The occupied spectrum that a Gaussian probe sees at one time, at the momentum k + A. "
         "A short probe resolves time and blurs energy. Bad: bands that jump where the solved "
         "window ends.",
-        ("all k", "one k", "one orbital"),
+        spectra.PROBED_VIEWS,
         on_cluster=OnCluster(
             help="The occupied spectrum that a Gaussian probe sees at one time. A short probe "
             "resolves time and blurs energy.",
@@ -307,7 +324,8 @@ _PHYSICS = (
         "Phonons",
         order.phonons,
         "",
-        "<X> of each dynamic phonon, or its number of quanta. A sudden push makes <X> swing at the "
+        "<X> of each dynamic or classical phonon, "
+        "or its number of quanta. A sudden push makes <X> swing at the "
         "dressed frequency, and the electrons' heat raises the number.",
         order.PHONON_VIEWS,
         lambda session: session.observables and session.observables.displacement.size,
@@ -398,6 +416,7 @@ _TRUST = (
         "G(t' + l dt, t') against t': what step 1 extrapolates. Good: the curve leaves the "
         "solved window without a kink. Bad: a jump, or beats that were not there before.",
         dynamics.PARTS,
+        _has_two_times,
         comparable=True,
     ),
     ChartKind(
@@ -408,6 +427,7 @@ _TRUST = (
         "G(t, t') against t at one t': what step 2 extrapolates. Zoom in to see the oscillation, "
         "or take abs. Bad: a revival that the solved part gives no hint of.",
         dynamics.PARTS,
+        _has_two_times,
         comparable=True,
     ),
     ChartKind(
@@ -417,6 +437,7 @@ _TRUST = (
         "ck",
         "|G| on the two-time plane, with the solved square framed. Good: the pattern runs on "
         "across the frame. Bad: seams at the frame, or stripes beyond it.",
+        applies=_has_two_times,
     ),
     ChartKind(
         "c-l",

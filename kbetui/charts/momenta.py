@@ -88,6 +88,26 @@ def along_path(lattice: Lattice, path: str = "", shift: np.ndarray | float = 0) 
     )
 
 
+def smooth_path(lattice: Lattice, path: str, count: int) -> MomentumAxis:
+    """About so many even points that lie exactly on the path. The `indices` count them."""
+    if len(axes := sampled_axes(lattice)) == 1 and not path:
+        k = np.linspace(-np.pi, np.pi, count)
+        return MomentumAxis(
+            np.arange(count), k, HALF_TURNS, np.outer(k, np.eye(lattice.dimensions)[axes[0]])
+        )
+    names, corners = zip(*_corners(lattice, path), strict=True)
+    lengths = np.linalg.norm(np.diff(corners, axis=0) @ np.linalg.pinv(lattice.cartesian).T, axis=1)
+    steps = np.maximum(
+        np.diff((np.cumsum([0, *lengths]) / (lengths.sum() or 1) * (count - 1)).round()), 1
+    )
+    turns = np.cumsum([0, *steps])
+    x = np.arange(turns[-1] + 1)
+    places = np.transpose([np.interp(x, turns, along) for along in np.transpose(corners)])
+    return MomentumAxis(
+        x.astype(int), x, tuple(zip(turns.tolist(), names, strict=True)), 2 * np.pi * places
+    )
+
+
 def lattice_of(session: Session) -> Lattice | None:
     """The session's lattice; None for the ring and for imports, whose momenta are one list."""
     return session.system.lattice if session.system and session.run_config.system else None

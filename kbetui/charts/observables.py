@@ -42,16 +42,23 @@ def _orbital_names(session: Session) -> list[str]:
     return [f"n_{name}" for name in session.grid.orbital_names]
 
 
-def _occupations(session: Session, of_bands: bool) -> tuple[np.ndarray, list[str], str]:
+def _occupations(
+    session: Session, of_bands: bool, times: np.ndarray | None = None
+) -> tuple[np.ndarray, list[str], str]:
     """Occupations as (t, stored k, band or orbital), their names, and which of the two."""
-    names = _orbital_names(session)
+    names, of_bands = _orbital_names(session), of_bands and bool(session.system)
+    values = (
+        session.stored_occupations(of_bands)
+        if times is None
+        else session.occupations_on(times, of_bands)
+    )
     if session.grid.has_holes:
         names[1::2] = [f"{name} at -k" for name in names[1::2]]
-    if not (of_bands and session.system):
-        return session.stored_occupations(False), names, "orbital"
+    if not of_bands:
+        return values, names, "orbital"
     word, order = "level" if is_cluster(session) else "band", session.band_orbitals
     names = [f"{word} {n}" if order is None else names[order[n]] for n in range(len(names))]
-    return session.stored_occupations(True), names, word
+    return values, names, word
 
 
 def _rounded(occupations: np.ndarray) -> np.ndarray:
@@ -90,18 +97,24 @@ def _band_note(series: TimeSeries) -> str:
     return f"The band is the {kind} error{without}: at most {largest:.1e}{of_grid}."
 
 
+def _sparse_note(session: Session) -> str:
+    return f" Lines join the {len(session.shown_times)} stored times." * session.solved.is_sparse
+
+
 def occupations(session: Session, selection: Selection) -> Chart:
     of_bands, at_k = not selection.view.startswith("orbitals"), selection.view.endswith("one k")
     if at_k or (of_bands and session.system):
         values, names, word = _occupations(session, of_bands)
         weights = session.grid.multiplicity / len(session.grid.unfolding)
         values = values[:, selection.stored_k(session)] if at_k else weights @ values
-        seen = session.with_errors(_rounded(values), *["bands"] * (not at_k), "momenta")
+        seen = session.with_errors(
+            _rounded(session.at_all_times(values)), *["bands"] * (not at_k), "momenta"
+        )
     else:
         names, word = _orbital_names(session), "orbital"
         seen = session.observable("occupations")
     series = _banded(names, seen)
-    if len(names) == 2 and word == "orbital":
+    if len(names) == 2 and word == "orbital" and not (at_k and session.solved.is_sparse):
         density = session.density_at([selection.k])[:, 0] if at_k else session.mean_density
         coherence = density[:, 0, 1]
         reals = np.column_stack([coherence.real, coherence.imag])
@@ -115,7 +128,7 @@ def occupations(session: Session, selection: Selection) -> Chart:
         "n",
         series,
         shade=solved_shade(session),
-        note=_band_note(seen),
+        note=_band_note(seen) + _sparse_note(session) * (at_k or word != "orbital"),
         lead=len(names) - 1,
         lead_name=names[-1],
     )
@@ -130,6 +143,8 @@ def energy(session: Session, selection: Selection) -> Chart:
         if drift is None
         else f"Largest drift: {drift:.1e}."
     )
+    if drift is not None and session.system and session.system.gkba and session.system.gkba.fading:
+        note += " A fading memory does not conserve the energy."
     if selection.variant:
         series = [Series("E(t) - E(0) - work", times, seen.energy - seen.energy[0] - seen.work)]
         title = "Energy from the baths" if drift is None else "Energy drift"
@@ -166,12 +181,19 @@ def excitation_map(session: Session, selection: Selection) -> Chart:
     if is_cluster(session):
         axis, name, values = site_axis(session), "n", occupied[:, 0].T
         title = "Occupation n(site, t)"
+    times = session.times
+    if session.solved.is_sparse:  # a map needs even columns
+        even = np.linspace(0, session.points - 1, values.shape[1])
+        times, values = (
+            session.dt * even,
+            np.array([np.interp(even, session.shown_times, row) for row in values]),
+        )
     solved = session.grid.time(session.solved_points - 1), "end of the solved window"
     return Chart(
         title,
         T_AXIS,
         "site" if is_cluster(session) else K_AXIS,
-        heat=Heat(name, session.times, axis.x, _rounded(values)),
+        heat=Heat(name, times, axis.x, _rounded(values)),
         mark=solved if session.report else None,
         note=_moved_by_a_field(session, session.points - 1),
         y_names=axis.names,
@@ -185,8 +207,8 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     lattice, which = lattice_of(session), selection.entry[1]
     assert lattice is not None
     of_bands, change = divmod(selection.variant, 2)
-    occupied, names, word = _occupations(session, bool(of_bands))
-    values = _rounded(occupied[selection.start, :, which] - change * occupied[0, :, which])
+    occupied, names, word = _occupations(session, bool(of_bands), np.unique([0, selection.start]))
+    values = _rounded(occupied[-1, :, which] - change * occupied[0, :, which])
     values = values[list(session.grid.unfolding)]
     name, of = (
         (names[which], f"the {word}") if names[which].startswith("n_") else ("n", names[which])

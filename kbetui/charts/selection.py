@@ -10,11 +10,15 @@ from kbetui.analysis.response import DAMPING
 from kbetui.charts.momenta import in_zone, is_cluster, momentum_axis
 from kbetui.charts.notation import momentum_text
 from kbetui.charts.units import time_text
+from kbetui.common.limits import MAX_MOMENTA
 from kbetui.common.text import parse_number
 from kbetui.common.twotime import Entry, component_name
 from kbetui.common.units import measured, split_unit, spoken
 from kbetui.errors import InputError
 from kbetui.session import Session
+
+USUAL_POINTS = 61
+_POINTS = None, USUAL_POINTS, 2 * USUAL_POINTS - 1, 0  # through which a key steps
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class Selection:
     width: float = 1.0
     variant: int = 0
     path: str = ""  # through the momenta; empty for the usual one
+    points: int | None = None  # along that; 0 for the grid's own, and None for what is quick
+    patience: float = 10.0  # the seconds that count as quick
     residual: bool = False
     broadening: float | None = None  # None for the session's own
     view: str = ""  # set by `ChartKind.build`
@@ -64,6 +70,9 @@ class Selection:
                 (self.broadening or usual) * 1.5**direction, *_broadenings(session)
             )
             return replace(self, broadening=float(f"{broadening:.3g}"))
+        if control == "m":
+            place = _POINTS.index(self.points) if self.points in _POINTS else 1
+            return replace(self, points=_POINTS[(place + direction) % len(_POINTS)])
         if control == "d":
             return replace(self, residual=not self.residual)
         return replace(self, variant=self.variant + direction)
@@ -89,13 +98,15 @@ class Selection:
                 "l": (0, last),
                 "v": (0, 9),
                 "d": (0, 1),
+                "m": (0, MAX_MOMENTA),
                 "t": (grid.t_start, grid.time(last)),
                 "w": (grid.dt, grid.dt * last),
                 "h": _broadenings(session),
             }
             if control not in ranges:
                 raise InputError(
-                    f"expected k=, l=, t=, c=, w=, h=, v=, d= or p= and a value, not {assignment!r}"
+                    "expected k=, l=, t=, c=, w=, h=, v=, d=, m= or p= and a value, "
+                    f"not {assignment!r}"
                 )
             value, (low, high) = parse_number(text), ranges[control]
             quantity = session.has_units and {"t": "time", "w": "time", "h": "energy"}.get(control)
@@ -115,7 +126,9 @@ class Selection:
             elif control == "t":
                 selection = replace(selection, start=round((value - grid.t_start) / grid.dt))
             else:
-                name = {"k": "k", "l": "lag", "v": "variant", "d": "residual"}[control]
+                name = {"k": "k", "l": "lag", "v": "variant", "d": "residual", "m": "points"}[
+                    control
+                ]
                 selection = replace(selection, **{name: round(value)})  # type: ignore[arg-type]
         return selection
 
@@ -145,6 +158,7 @@ class Selection:
             "l": f"l={self.lag}",
             "t": f"t'={time_text(session, session.grid.time(self.start))}",
             "w": f"width={time_text(session, self.width)}",
+            "m": f"points={'auto' if self.points is None else self.points or 'grid'}",
             "h": f"eta={self.broadening or session.fit_config.spectrum.broadening or 'auto'}",
         }
         return (

@@ -17,9 +17,10 @@ from kbetui.charts.momenta import (
     lattice_of,
     momentum_axis,
     site_axis,
+    smooth_path,
 )
 from kbetui.charts.notation import momentum_text
-from kbetui.charts.selection import Selection
+from kbetui.charts.selection import USUAL_POINTS, Selection
 from kbetui.charts.units import (
     K_AXIS,
     SPECTRAL_DENSITY,
@@ -29,13 +30,21 @@ from kbetui.charts.units import (
     temperature_text,
     time_text,
 )
+from kbetui.common import wording
+from kbetui.config.problem import physics_of
 from kbetui.session import Session
+from kbetui.session.off_grid import OffGridGreen
 
+_OF_QUASIPARTICLES = "The Fermi function has the number and the energy of the quasiparticles."
 BAND_VIEWS = (*SPECTRA, "one orbital")
 _MOVED = 0.25  # steps of the grid, from which a field has moved the momenta visibly
 _OVERSAMPLING = 4  # frequencies for each lag, so that a peak is drawn with several points
 _VISIBLE = 2e-3  # of the highest peak
-_FOR_THE_RANGE = 500  # k-points
+_FOR_THE_RANGE, _FOR_THE_RANGE_OF_GKBA = 500, 8  # k-points
+PROBED_VIEWS = ("all k", "one k", "one orbital", "all states")
+
+# Gives omega, and the spectrum of an orbital or of all at some stored k.
+_Spectra = Callable[[int | None, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def _lacking(session: Session, which: Spectrum, title: str) -> Chart | None:
@@ -43,16 +52,81 @@ def _lacking(session: Session, which: Spectrum, title: str) -> Chart | None:
     return Chart(title, note="This session holds only G<.") if lacks else None
 
 
+def envelope_of(session: Session) -> np.ndarray:
+    return spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
+
+
 def _spectrum(session: Session, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and a spectrum whose area is the number of states, whatever the window."""
     omega, values = spectrum.transform(sums, session.grid, _OVERSAMPLING * sums.shape[-1])
-    envelope = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
-    return omega, values / (2 * np.pi * session.dt * (envelope**2).sum())
+    return omega, values / (2 * np.pi * session.dt * (envelope_of(session) ** 2).sum())
+
+
+def _interpolated(
+    green: OffGridGreen, which: Spectrum, orbital: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same off the grid."""
+    sums = spectrum.combine(green.both_kinds(orbital), green.grid, which)
+    omega, values = spectrum.transform(sums, green.grid, max(_OVERSAMPLING * sums.shape[-1], 1024))
+    return omega, values / (2 * np.pi * green.grid.dt * (green.weights**2).sum())
+
+
+def _at_stored_k(session: Session, weights: np.ndarray, which: Spectrum) -> _Spectra:
+    """Those of the GKBA, whose own G has none."""
+    assert session.system is not None
+    points = session.system.kspace.points
+    return lambda orbital, stored: _interpolated(
+        session.off_grid(points[stored], weights), which, orbital
+    )
+
+
+def _smooth(
+    session: Session, selection: Selection, weights: np.ndarray, shift: np.ndarray | float
+) -> tuple[MomentumAxis, OffGridGreen] | str:
+    """The path with G at its points less the `shift`, or else why the grid's k are shown."""
+    system, asked = session.system, selection.points
+    if not (system and system.has_momenta) or asked == 0:
+        return ""
+    if asked is None and (physics_of(session.run_config).is_finite or not lattice_of(session)):
+        return ""
+    axis = smooth_path(system.lattice, selection.path, max(asked or USUAL_POINTS, 2))
+    assert axis.momenta is not None
+    green = session.off_grid(axis.momenta / (2 * np.pi) - shift, weights)
+    if asked or session.is_ansatz:
+        return axis, green
+    if green.seconds > selection.patience:
+        wait = wording.duration(green.seconds)
+        return f"These are the grid's k; m={USUAL_POINTS} interpolates, in about {wait}."
+    return green.warnings[0] if green.sums.size and green.has_grown else (axis, green)
+
+
+def _path_chart(
+    session: Session,
+    selection: Selection,
+    title: str,
+    orbital: int | None,
+    which: Spectrum,
+    weights: np.ndarray,
+    of: _Spectra,
+    shift: np.ndarray | float = 0.0,
+) -> Chart:
+    """Along the path, at the momenta k + `shift`. `of` serves for the grid's own."""
+    if isinstance(found := _smooth(session, selection, weights, shift), str):
+        axis = momentum_axis(session, selection.path, shift)
+        stored = np.array(session.grid.unfolding)[axis.indices]
+        return replace(
+            _band_chart(session, axis, title, orbital, lambda a: of(a, stored)), note=found
+        )
+    axis, green = found
+    return _band_chart(
+        session, axis, title, orbital, lambda a: _interpolated(green, which, a)
+    ).warned(*green.warnings)
 
 
 def _spread(session: Session) -> np.ndarray:
     """Enough stored k to find the frequencies at which any has weight."""
-    return np.unique(np.linspace(0, session.grid.distinct - 1, _FOR_THE_RANGE).round().astype(int))
+    count = _FOR_THE_RANGE_OF_GKBA if session.is_ansatz else _FOR_THE_RANGE
+    return np.unique(np.linspace(0, session.grid.distinct - 1, count).round().astype(int))
 
 
 def support(omega: np.ndarray, values: np.ndarray) -> tuple[float, float]:
@@ -74,14 +148,19 @@ def oscillation_chart(title: str, label: str, name: str, omega: np.ndarray, y: n
     return Chart(title, W_AXIS, label, series, x_range=x_range, table=peak_table(omega, y))
 
 
+def _of_the_window(session: Session, which: Spectrum) -> _Spectra:
+    if session.is_ansatz:
+        return _at_stored_k(session, envelope_of(session), which)
+    return lambda orbital, stored: _spectrum(session, session.spectral_sums(which, orbital)[stored])
+
+
 def at_one_k(session: Session, selection: Selection) -> Chart:
     which, k = SPECTRA[selection.variant], selection.stored_k(session)
     title = f"{which.capitalize()} spectrum"
     title += "" if is_cluster(session) else f" at {selection.describe(session, 'k')}"
     if empty := _lacking(session, which, title):
         return empty
-    sums = session.spectral_sums(which)
-    omega, values = _spectrum(session, sums[[k, *_spread(session)]])
+    omega, values = _of_the_window(session, which)(None, np.array([k, *_spread(session)]))
     series = [Series("extrapolated" if session.report else "solved", omega, values[0])]
     if (
         session.result
@@ -110,15 +189,15 @@ def _band_chart(
     axis: MomentumAxis,
     title: str,
     orbital: int | None,
-    of: Callable[[int | None, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    of: Callable[[int | None], tuple[np.ndarray, np.ndarray]],
 ) -> Chart:
-    """`of` gives omega, and the spectrum of an orbital or of all at some stored k."""
+    """`of` gives omega, and the spectrum of an orbital or of all along the axis."""
     if is_cluster(session):
         axis = site_axis(session)
-        spectra = [of(site, np.zeros(1, int)) for site in range(session.grid.orbitals)]
+        spectra = [of(site) for site in range(session.grid.orbitals)]
         omega, values = spectra[0][0], np.concatenate([values for _, values in spectra])
     else:
-        omega, values = of(orbital, np.array(session.grid.unfolding)[axis.indices])
+        omega, values = of(orbital)
         title += "" if orbital is None else f", orbital {session.grid.orbital_names[orbital]}"
         title += " at -k" * bool(session.grid.has_holes and orbital and orbital % 2)
     low, high = support(omega, values)
@@ -140,8 +219,7 @@ def _lasting_field(session: Session) -> str:
     """A warning if a field has moved k, as a spectrum of the whole window has a fixed k."""
     if session.system is None or not session.system.has_momenta:
         return ""
-    weights = spectrum.envelope(session.fit_config.spectrum, session.grid, session.points)
-    shift = mean_shift(session.system, session.times, weights)
+    shift = mean_shift(session.system, session.times, envelope_of(session))
     if np.abs(shift * session.system.lattice.grid).max() < _MOVED:
         return ""
     moved = momentum_text(2 * np.pi * shift)
@@ -157,25 +235,31 @@ def bands(session: Session, selection: Selection) -> Chart:
     title = f"{which.capitalize()} spectrum of each site" if is_cluster(session) else title
     if empty := _lacking(session, which, title):
         return empty
-    return _band_chart(
-        session,
-        momentum_axis(session, selection.path),
-        title,
-        orbital,
-        lambda a, stored: _spectrum(session, session.spectral_sums(which, a)[stored]),
-    ).warned(_lasting_field(session))
+    given = envelope_of(session), _of_the_window(session, which)
+    return _path_chart(session, selection, title, orbital, which, *given).warned(
+        _lasting_field(session)
+    )
 
 
 def photoemission(session: Session, selection: Selection) -> Chart:
     time, width, view = session.grid.time(selection.start), selection.width, selection.view
+    which: Spectrum = "total" if view == "all states" else "occupied"
+    probe = spectrum.probe(session.extended, time, width)
 
     def of(orbital: int | None, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        omega, values = spectrum.photoemission(session.extended, time, width, 2048, orbital, stored)
+        if session.is_ansatz:
+            return _at_stored_k(session, probe, which)(orbital, stored)
+        omega, values = spectrum.photoemission(
+            session.extended, time, width, 2048, orbital, stored, which
+        )
         return omega, values / (2 * np.pi)  # so that its area is the number of states
 
     title = (
         f"Photoemission, probe at t={time_text(session, time)} of width {time_text(session, width)}"
     )
+    title = title.replace("Photoemission", "Total spectrum") if which == "total" else title
+    if empty := _lacking(session, which, title):
+        return empty
     shift, cut = (
         session.momentum_shift(time, width),
         spectrum.cut_probe_warning(session.extended, time, width),
@@ -183,9 +267,9 @@ def photoemission(session: Session, selection: Selection) -> Chart:
     moved = momentum_text(2 * np.pi * shift.round(4))
     note = f"The momentum is k + A, with A = ({moved}) under this probe." * ("pi" in moved)
     if view not in ("one k", "total"):
-        axis = momentum_axis(session, selection.path, shift)
         orbital = selection.entry[1] if view == "one orbital" else None
-        return replace(_band_chart(session, axis, title, orbital, of), note=note).warned(cut)
+        chart = _path_chart(session, selection, title, orbital, which, probe, of, shift)
+        return replace(chart, note=f"{note} {chart.note}".strip()).warned(cut)
     k, where = selection.k, selection.describe(session, "k")
     if note and (lattice := lattice_of(session)):
         k, place = (values[k] for values in measured_at(lattice, shift))
@@ -220,21 +304,31 @@ def distribution(session: Session, selection: Selection) -> Chart:
                 )
             ],
             shade=solved_shade(session),
-            note=f"Each point is a mean over the probe, of width {width}.{lacking}",
+            note=(
+                _OF_QUASIPARTICLES
+                if session.is_ansatz
+                else f"Each point is a mean over the probe, of width {width}."
+            )
+            + lacking,
         )
     found = session.distribution(session.grid.time(selection.start), selection.width)
     shown = np.isfinite(found.occupation)
-    series, fits = [Series("G< / A", found.omega, found.occupation)], np.isfinite(found.beta)
+    when, width = (time_text(session, round(value, 3)) for value in (found.time, found.width))
+    series, fits = (
+        [Series("G< / A" if found.width else "occupation", found.omega, found.occupation)],
+        np.isfinite(found.beta),
+    )
     if fits:
         label = f"Fermi function, T = {temperature_text(session, found.beta)}"
         series.append(Series(label, found.omega, np.where(shown, found.fermi, np.nan)))
     return Chart(
-        f"Distribution, probe at t={time_text(session, round(found.time, 3))} "
-        f"of width {time_text(session, round(found.width, 3))}",
+        f"Distribution, probe at t={when} of width {width}"
+        if found.width
+        else f"Distribution at t={when}",
         W_AXIS,
         "f(w)",
         series,
-        x_range=support(found.omega, shown),
+        x_range=support(found.omega, shown) if found.width else None,
         y_range=(-0.05, 1.05),
         coincide=True,
         note=f"T = {temperature_text(session, found.beta)} (beta = {found.beta:.3g}), "

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from kbesolver import Bethe, Lead, Phonon, Term
+from kbesolver import Bethe, Lead, Phonon, Relaxation
+from kbesolver.model.terms import TermPhysics
 from kbetui.config.matrix_elements import Elements, MatrixElement, OrbitalIndex, as_matrix
 from kbetui.config.sections import SHORTEST, Scope, TaggedSection, Variant, key
 from kbetui.config.structure import written
@@ -14,7 +15,7 @@ _WIDEST_BAND = 1e4  # a lead's band is summed over nodes, whose number grows wit
 
 
 class Bath(Variant):
-    term: ClassVar[type[Term]]  # whose arguments are the keys
+    term: ClassVar[type[TermPhysics]]  # whose arguments are the keys
 
 
 def _coupling(**rules: Any) -> Any:
@@ -53,8 +54,15 @@ class PhononBath(Bath):
         implied="false",
     )
 
+    classical: bool | None = key(
+        "Classical",
+        "The electrons displace the phonon, but it [does not scatter](large.md#classical-phonons).",
+        None,
+        implied="false",
+    )
+
     def checked(self, path: str, scope: Scope) -> Self:
-        return replace(self, dynamic=self.dynamic or None)
+        return replace(self, dynamic=self.dynamic or None, classical=self.classical or None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,12 +139,32 @@ class BetheBath(Bath):
         return replace(self, swap=self.swap or None)
 
 
+def _relaxation_time(label: str, help: str) -> Any:
+    return key(label, help, None, implied="infinite", low=SHORTEST, quantity="time")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelaxationBath(Bath):
+    tag = "relaxation"
+    summary = "[relaxation times](large.md#relaxation-times), which cost no memory"
+    term = Relaxation
+
+    T1: float | None = _relaxation_time(
+        "T1", "The time in which the bands' occupations return to the start's."
+    )
+    T2: float | None = _relaxation_time(
+        "T2", "The time in which the coherences between bands decay."
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class BathSection(TaggedSection):
     # The form names the kind in the panel's title.
-    kind: PhononBath | LeadBath | BetheBath = key("Kind", "What the bath is.", in_form=False)
+    kind: PhononBath | LeadBath | BetheBath | RelaxationBath = key(
+        "Kind", "What the bath is.", in_form=False
+    )
 
-    def built(self, names: Sequence[str], dimensions: int = 0) -> Term:
+    def built(self, names: Sequence[str], dimensions: int = 0) -> TermPhysics:
         """A Bethe lattice takes the direction of a solver's lattice that has one."""
         given = written(self.kind)
         given.pop("spacing", None)

@@ -81,6 +81,7 @@ def new_baths() -> dict[str, dict[str, Any]]:
         "phonon": {"coupling": 0.3, "frequency": 0.5},
         "lead": {"coupling": 0.3, "mu": 0},
         "bethe": {"coupling": 1},
+        "relaxation": {"T2": 10},
     }
     return {name: {"kind": name, **bath} for name, bath in baths.items()}
 

@@ -29,6 +29,18 @@ def _idle_in_fit(fit: ExtrapolationSection) -> Iterator[Idle]:
         yield idle(*_STACKING)
 
 
+def _idle_in_solver(config: Config) -> Iterator[Idle]:
+    system = config.built
+    cause = (
+        f"solver.method = {config.solver.method}" if system.scatters else "nothing that scatters"
+    )
+    cause = "the exact solution" if system.scatters and system.interaction.is_exact else cause
+    unused = set(Settings._fields) - set(method_for(system).settings)
+    unused |= set() if system.gkba else {"fading", "boltzmann"}
+    unused |= {"method"} if config.solver.method == "gkba" and not system.gkba else set()
+    yield Idle([f"solver.{name}" for name in sorted(unused)], cause)
+
+
 def _value(config: Config, path: str) -> object:
     return getattr(getattr(config, KEYS[path].section), KEYS[path].name)
 
@@ -51,9 +63,7 @@ def idle_key_warnings(
             Idle(["solver.background", "spectrum.broadening"], "no field to probe with")
         )
     if config.physics:
-        unused = set(Settings._fields) - set(method_for(config.physics.built).settings)
-        cause = "the exact solution" if config.physics.built.scatters else "nothing that scatters"
-        in_model.append(Idle([f"solver.{name}" for name in sorted(unused)], cause))
+        in_model += _idle_in_solver(config)
     warnings = []
     for paths, cause in [*in_model, *_idle_in_fit(config.extrapolation)]:
         if idle := list(filter(was_set, paths)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kbesolver import Drive, System
-from kbesolver.observables import Densities, Meter, time_blocks
+from kbesolver.observables import Densities, Meter, Observables, time_blocks
 from kbetui.config.problem import system_of
 from kbetui.config.schema import Config
 
@@ -39,18 +39,25 @@ def coupled_signals(
     times: np.ndarray,
     density: Densities,
     bath_current: np.ndarray | float = 0.0,
+    seen: Observables | None = None,
 ) -> np.ndarray:
     """-dH/dA per cell as (t, direction), or the moment of a dipole drive as (t, 1).
 
-    `density` is rho as (t, distinct k, n, n). The drive need not be the system's own.
+    `density` is rho as (t, distinct k, n, n). The drive need not be the system's own. What the
+    solver has `seen` spares a pass through rho.
     """
     if drive.on(system).drives_current:
+        if seen:
+            return seen.current[: len(times)]
         meter = Meter(system, times[1] - times[0] if len(times) > 1 else 1)
         return np.asarray(meter.current(times, density) + bath_current)
-    blocks = time_blocks(len(times), system.kspace.bare.size)
-    mean = np.concatenate(
-        [np.tensordot(density[some], system.kspace.weights, (1, 0)) for some in blocks]
-    )
+    if seen and seen.mean_density.size:
+        mean = seen.mean_density[: len(times)]
+    else:
+        blocks = time_blocks(len(times), system.kspace.bare.size)
+        mean = np.concatenate(
+            [np.tensordot(density[some], system.kspace.weights, (1, 0)) for some in blocks]
+        )
     mean = system.lattice.phased(mean - system.lattice.holes, -system.fields(times)[0].potential)
     moment = np.einsum("ab,tba->t", np.asarray(drive.matrix), mean).real
     return np.asarray(system.lattice.degeneracy * moment[:, None])
@@ -64,7 +71,7 @@ def moves_unprobed(config: Config, drive: Drive) -> bool:
     rho = system.kspace.initial_density
     if not system.is_undriven(t_max) or system.has_bath_current:  # rho does not tell that
         return True
-    if not (system.scatters or system.thermal):
+    if not (system.scatters or system.thermal or system.modes):
         h = system.kspace.undriven + system.kspace.mean_field.of(rho)
         return bool(np.abs(h @ rho - rho @ h).max() > _NOTHING)
     # An equilibrium drifts by the step's error, unless a symmetry holds the signal at zero.

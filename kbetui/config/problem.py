@@ -25,6 +25,7 @@ from kbetui.config.physics import Physics
 from kbetui.config.schema import Check, Config, FitConfig, SolverSection
 from kbetui.config.time_step import guessed_step, step_for
 
+_STATES_BYTES, _FEWEST_STATES = 2.5e8, 64  # to which "auto" thins out twice as many bytes or more
 _SMALL = 8  # orbitals in all cells, up to which a ring recurs as a cluster does
 
 
@@ -51,7 +52,7 @@ def physics_of(config: Config) -> Physics:
 
 
 def system_of(config: Config) -> System:
-    system = physics_of(config).built
+    system = config.built
     return system if config.mirrors or system.frame.kinds == 2 else _with_both_kinds(system)
 
 
@@ -82,6 +83,42 @@ def warned_error(config: Config) -> float:
     return solver.tolerance if solver.dt == "auto" else max(solver.tolerance, RELIABLE_BELOW)
 
 
+def _can_be_fitted(config: Config) -> bool:
+    """An ansatz costs less to solve on, and sparse states would have to be solved again."""
+    system = system_of(config)
+    if "states" in method_of(config).settings and (
+        system.dissipates or isinstance(config.solver.states, int)
+    ):
+        return False
+    return may_scatter(system.nk, system.orbitals)
+
+
+def states_for(config: Config, points: int) -> int | None:
+    """At how many of so many times the states are kept; None for all.
+
+    Those of a single k are hardly more than its observables.
+    """
+    given, system = config.solver.states, system_of(config)
+    if "states" not in method_of(config).settings or given == "all":
+        return None
+    if given != "auto":
+        return given
+    is_fitted = _can_be_fitted(config) and config.extrapolation.method != "none"
+    each = system.kspace.bare.nbytes * (1 + system.dissipates)
+    if is_fitted or system.kspace.distinct == 1 or each * points <= 2 * _STATES_BYTES:
+        return None
+    return max(int(_STATES_BYTES / each), _FEWEST_STATES)
+
+
+def with_handover(config: Config, handover: int | None) -> Config:
+    """For another solve whose Boltzmann stage is to begin at this time index, as a run's has."""
+    if not system_of(config).gkba:
+        return config
+    return config.updated(
+        {"solver.boltzmann": "never" if handover is None else handover * step_of(config)}
+    )
+
+
 def grid_of(config: Config) -> Grid:
     system = system_of(config)
     return Grid(
@@ -92,7 +129,7 @@ def grid_of(config: Config) -> Grid:
         mirrored=system.frame.kinds == 1,
         names=tuple(physics_of(config).names),
         energy_zero=system.frame.energy_zero,
-        can_be_fitted=may_scatter(system.nk, system.orbitals),
+        can_be_fitted=_can_be_fitted(config),
         has_holes=system.lattice.has_holes,
     )
 
@@ -161,7 +198,7 @@ def memory_for(config: Config, points: int) -> Memory | None:
 def needed_checks(config: Config, checks: Iterable[Check]) -> list[Check]:
     """Without those of an error that this model does not have."""
     physics = physics_of(config)
-    absent = {"grid": physics.is_finite, "approximation": not physics.built.is_approximated}
+    absent = {"grid": physics.is_finite, "approximation": not system_of(config).is_approximated}
     return [check for check in checks if not absent.get(check)]
 
 

@@ -4,8 +4,11 @@ import difflib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self, get_args
 
+from kbesolver import Gkba, System
+from kbesolver.methods import method_for
 from kbetui.common.limits import MAX_POINTS
 from kbetui.config.physics import Physics
 from kbetui.config.ring import ModelSection, PulseSection, Ring
@@ -15,6 +18,7 @@ from kbetui.config.system import (
     SYSTEM_PATHS,
     SYSTEM_SECTIONS,
     SystemConfig,
+    as_input_errors,
     is_system_key,
     system_key,
 )
@@ -29,6 +33,7 @@ Check = Literal["step", "grid", "approximation"]
 CHECKS: tuple[Check, ...] = get_args(Check)
 Reconstruction = Literal["blocks", "paper"]
 
+_FEWEST_STATES = 16
 _LONGEST_TIME = 1e30  # any unit will do, as long as the ratio of two times stays finite
 
 
@@ -36,7 +41,7 @@ def _count(label: str, help: str, low: int = 1) -> Any:
     return key(label, help, None, low=low, high=MAX_POINTS)
 
 
-def _duration(label: str, help: str, default: float | None, quantity: str = "time") -> Any:
+def _duration(label: str, help: str, default: float | str | None, quantity: str = "time") -> Any:
     return key(label, help, default, low=1 / _LONGEST_TIME, high=_LONGEST_TIME, quantity=quantity)
 
 
@@ -47,6 +52,12 @@ def _instant(label: str, help: str, default: float | None) -> Any:
 
 @dataclass(frozen=True)
 class SolverSection(PlainSection):
+    method: Literal["two-time", "gkba"] = key(
+        "Method",
+        "How scattering is solved: by the two-time equations, or by the far cheaper ansatz gkba.",
+        "two-time",
+        details="The [GKBA](large.md#the-gkba) is a further approximation.",
+    )
     dt: float | Literal["auto"] = _duration(
         "Time step", "Time step, or auto for one that meets solver.tolerance.", 0.1
     )
@@ -65,6 +76,24 @@ class SolverSection(PlainSection):
         low=1 / _LONGEST_TIME,
         high=_LONGEST_TIME,
         quantity="time",
+    )
+    fading: float | Literal["auto", "none"] = _duration(
+        "Fading (GKBA)",
+        "The width of the Gaussian window on the GKBA's memory, auto or none.",
+        "auto",
+    )
+    boltzmann: float | Literal["auto", "never"] = _duration(
+        "Boltzmann from",
+        "From when the GKBA keeps only occupations: a time, never, or auto for once they suffice.",
+        "auto",
+    )
+    states: int | Literal["auto", "all"] = key(
+        "Kept states",
+        "The most times at which one-particle states are stored, all, or auto to save the disk.",
+        "auto",
+        low=_FEWEST_STATES,
+        high=MAX_POINTS,
+        details="See [long runs](large.md#long-runs).",
     )
     tolerance: float = key(
         "Step tolerance",
@@ -220,6 +249,17 @@ class _Sections:
         return "\n\n".join(blocks) + "\n"
 
 
+def _choices(solver: SolverSection) -> tuple[Any, ...]:
+    """Those that change what is solved."""
+    return solver.method, solver.fading, solver.boltzmann
+
+
+@lru_cache(maxsize=8)
+def _with_gkba(system: System, fading: Any, boltzmann: Any) -> System:
+    gkba = Gkba(None if fading == "none" else fading, None if boltzmann == "never" else boltzmann)
+    return replace(system, gkba=gkba) if system.scatters else system
+
+
 def as_toml(value: Any) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{name} = {as_toml(entry)}' for name, entry in value.items())} }}"
@@ -262,7 +302,23 @@ class Config(_Sections):
         if of_system:
             system = SystemConfig.changed(self.system, of_system)
             config = replace(self, model=None, pulse=None, system=system)
-        return _Sections.updated(config, others)
+        config = _Sections.updated(config, others)
+        if config.physics and (of_system or _choices(config.solver) != _choices(self.solver)):
+            config._require_solvable()
+        return config
+
+    @property
+    def built(self) -> System:
+        """The model as the solver takes it, with the ansatz if that is asked for."""
+        assert self.physics is not None
+        method, *choices = _choices(self.solver)
+        return _with_gkba(self.physics.built, *choices) if method == "gkba" else self.physics.built
+
+    def _require_solvable(self) -> None:
+        with as_input_errors():
+            if self.system and not self.built.gkba:
+                self.system.require_room_for_a_history()
+            method_for(self.built).require_in_reach()
 
     @property
     def has_units(self) -> bool:
@@ -313,6 +369,7 @@ FIT_SECTIONS = tuple(section.name for section in fields(FitConfig))
 RESUMABLE = (
     *(f"solver.{name}" for name in ("t_max", "compression", "memory", "tolerance", "background")),
     "solver.checks",
+    "solver.states",
     "lattice.finite",
     *FIT_SECTIONS,
 )

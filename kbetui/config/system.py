@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from kbesolver import ModelError, System
-from kbesolver.methods import method_for
 from kbesolver.model.checks import inside
 from kbetui.common.limits import (
     MAX_COULOMB_PAIRS,
@@ -48,7 +48,6 @@ _WORDED: dict[str, type[Section]] = {
     "drive": DriveSection,
     "bath": BathSection,
 }
-_WITHOUT_HISTORY = "none", "hartree-fock", "exact"  # whose limits are others
 # From which plain number on a unit has likely been forgotten, and that unit.
 _LIKELY_UNITS = {
     "beta": (70, "K"),
@@ -113,17 +112,24 @@ class SystemConfig(Section):
         if given.coulomb and count * size**2 > MAX_COULOMB_PAIRS:
             text = f"joins {count * size**2} pairs of orbitals; the limit is {MAX_COULOMB_PAIRS}"
             raise InputError(text, "interaction.coulomb", hint="take a smaller lattice.grid")
-        interacts = np.any(given.U) or given.V or given.coulomb or given.self_energy == "nca"
-        if not (self.bath or (interacts and given.self_energy not in _WITHOUT_HISTORY)):
+
+    def require_room_for_a_history(self) -> None:
+        """That of a two-time solve, if it needs one."""
+        count, size, given = math.prod(self.lattice.grid), len(self.names), self.interaction
+        if not self.built.scatters or given.self_energy == "exact":  # whose limits are others
             return
         indices = "orbitals with their spins" if self.lattice.scope.has_spinors else "orbitals"
-        cause = "a bath" if self.bath else f"the self-energy {given.self_energy}"
+        cause = (
+            "a bath"
+            if any(term.scatters for term in self.built.terms)
+            else f"the self-energy {given.self_energy}"
+        )
         for path, what, number, most in (
             ("lattice.grid", "k-points", count, MAX_MOMENTA),
             ("lattice.orbitals", indices, size, MAX_SCATTERING_ORBITALS),
         ):
             if number > most:
-                hint = "a free or Hartree-Fock run without baths takes more"
+                hint = "a free or Hartree-Fock run without baths takes more, as does the GKBA"
                 raise InputError(
                     f"has {number} {what}; with {cause}, the limit is {most}",
                     path,
@@ -132,10 +138,8 @@ class SystemConfig(Section):
 
     def _check(self) -> None:
         self._check_size()
-        try:
-            method_for(self.built).require_in_reach()
-        except ModelError as error:
-            raise InputError(error.text, _config_path(error.path), hint=error.hint) from None
+        with as_input_errors():
+            self.built  # noqa: B018  (building it checks it)
         for place, bath in enumerate(self.bath):
             # The solver would take mu = 0, which a start from occupations never asked for.
             if self.start.occupations and isinstance(bath.kind, LeadBath) and bath.kind.mu is None:
@@ -251,7 +255,11 @@ class SystemConfig(Section):
         for place, table in enumerate(self.tables["bath"]):
             if table.get("orbitals") == []:
                 idle.append(Idle([f"bath.{place}"], "no orbitals"))
-        warm = any(not term.is_lattice for term in self.built.terms)
+            if table.get("classical") and table.get("dynamic"):
+                idle.append(Idle([f"bath.{place}.dynamic"], "a classical phonon"))
+        warm = any(
+            not (term.is_lattice or term.relaxation_rates.any()) for term in self.built.terms
+        )
         if self.start.occupations and self.start.beta is not None and not warm:
             idle.append(Idle(["start.beta"], "start.occupations and no phonon or lead"))
         if self.interaction.local and not self.built.correlated:
@@ -333,6 +341,11 @@ class SystemConfig(Section):
             )
             raise InputError(TRANSLATED, "lattice.wannier90", hint=hint)
         general += self._reach_warnings() + self._forgotten_units()
+        if (
+            system.relaxation_rates[0] > 2 * (1 + 1e-9) * system.relaxation_rates[1]
+            and system.orbitals > 1
+        ):
+            general.append("without a T2 of at most 2 T1, the occupations can leave [0, 1]")
         if 0 < np.max(self.interaction.U) < 3 * (self.interaction.J or 0):
             general.append("interaction.J exceeds U / 3, so equal spins attract each other")
         if system.lattice.has_holes and not np.allclose(
@@ -343,7 +356,7 @@ class SystemConfig(Section):
                 "with 0 or 0.5, both spins have one grid"
             )
         filling = system.kspace.filling_of(system.kspace.initial_density)
-        if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or system.terms:
+        if _NEARLY_EMPTY < filling < 1 - _NEARLY_EMPTY or (system.scatters and system.terms):
             return general
         levels = np.linalg.eigvalsh(system.kspace.bare)
         if system.lattice.has_holes:
@@ -383,7 +396,17 @@ def _config_path(path: str) -> str:
     """From a place among the arguments of the solver's `System`."""
     path = re.sub(r"^drives\b", "drive", path)
     path = re.sub(r"^terms\.", "bath.", path)
+    path = re.sub(r"^gkba\.", "solver.", path)
     return path.replace(".waveform", "").replace(".term", ".bath")
+
+
+@contextmanager
+def as_input_errors() -> Iterator[None]:
+    """The solver's errors in this block name a config's keys."""
+    try:
+        yield
+    except ModelError as error:
+        raise InputError(error.text, _config_path(error.path), hint=error.hint) from None
 
 
 def _changes(values: Mapping[str, Any], spellings: dict[str, str]) -> Iterator[tuple[str, Any]]:

@@ -92,6 +92,10 @@ class ExtendedGreen:
         """rho at the stored k."""
         return -1j * self.diagonal(LESSER)
 
+    def density_on(self, times: np.ndarray) -> Densities:
+        """`density` at these ascending time indices."""
+        return self.density if len(times) == self.points else self.density[:][times]
+
     def density_at(self, stored: np.ndarray) -> np.ndarray:
         """rho at some of the stored k, as (t, k, n, n)."""
         return self.density[:][:, stored]

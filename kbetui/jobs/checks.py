@@ -48,7 +48,7 @@ def check_analysis(config: Config, grid: Grid, solved: int) -> list[str]:
             )
     elif settings.method != "none" and not (grid.can_be_fitted or settings.tolerance):
         warnings.append(
-            "nothing is extrapolated, as solving so large a model costs less than a fit; "
+            "nothing is extrapolated, as solving this model on costs less than a fit; "
             "raise solver.t_max, and set extrapolation.method = none"
         )
     elif settings.method != "none":

@@ -14,6 +14,7 @@ from kbetui.config.problem import (
     method_of,
     never_forgets,
     solver_points,
+    states_for,
     step_of,
     system_of,
     target_points,
@@ -46,6 +47,8 @@ def solve_forecast(
     config: Config, done: int, points: int, ranks: int, kept: float = math.inf
 ) -> Cost:
     """The cost of solving from `done` to `points`, remembering `kept` of them at most."""
+    if "states" in method_of(config).settings:
+        kept = states_for(config, points) or math.inf
     return method_of(config).cost(compression_for(config, points), done, points, ranks, kept)
 
 

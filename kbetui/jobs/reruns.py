@@ -18,6 +18,7 @@ from kbesolver.calibration import (
 )
 from kbesolver.methods import Cost
 from kbesolver.snapshot import LEAF, Cut
+from kbetui.analysis.doubts import GKBA_CELLS
 from kbetui.config.problem import physics_of, step_of, system_of
 from kbetui.config.schema import KEYS, Config
 from kbetui.config.time_step import order_of
@@ -26,6 +27,7 @@ from kbetui.jobs.costs import solve_forecast
 
 STRIDE = 3  # the run's steps between the times that a rerun with another step has too
 _SMALLER_GRID = 0.7  # share of the cells in each direction: half the cost in a plane
+_TWO_TIME_POINTS = 601  # that judge the GKBA, unless the drives take longer
 _BEYOND_HARTREE_FOCK = "second-born", "gw", "t-matrix"
 _EXACT_REACH = Cost(seconds=3600, memory=8e9, rank_memory=8e9)  # of a check, on one core
 
@@ -129,8 +131,31 @@ def _self_energies(config: Config, points: int, names: Sequence[str]) -> Iterato
             yield _rerun(name, lattice, points, changes)
 
 
+def _ansatz_reruns(config: Config, points: int) -> list[Rerun]:
+    """The two-time solve, after the GKBA on the same grid unless that is the run's own."""
+    system, place, changes = system_of(config), "", {}
+    driven = system.acts_until(step_of(config) * points) / step_of(config)
+    points = min(points, max(_TWO_TIME_POINTS, min(round(2 * driven), 3 * _TWO_TIME_POINTS)))
+    if system.nk > GKBA_CELLS:
+        share = (GKBA_CELLS / system.nk) ** (1 / max(system.joined_directions.sum(), 1))
+        sides = zip(system.lattice.grid, system.joined_directions, strict=True)
+        grid = [min(max(round(share * n), 2), n) if joined else n for n, joined in sides]
+        place, changes = (
+            f" on {' x '.join(map(str, grid))}",
+            {physics_of(config).size_key: grid if config.system else grid[0]},
+        )
+    two_time = {"method": "two-time", "memory": "all", "compression": None, "states": "auto"}
+    try:
+        theirs = _rerun(f"two-time solve{place}", config, points, changes | {"solver": two_time})
+    except InputError:
+        return []
+    return [_rerun(f"GKBA{place}", config, points, changes), theirs] if changes else [theirs]
+
+
 def approximation_reruns(config: Config, points: int) -> list[Rerun]:
     """The exact solution where it is in reach, and else the other self-energies."""
+    if system_of(config).gkba:
+        return _ansatz_reruns(config, points)
     if not system_of(config).interaction.is_given:
         return []
     for exact in _self_energies(config, points, ["exact"]):

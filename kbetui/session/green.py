@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from kbesolver.observables import Densities, time_blocks
+from kbesolver.observables import Densities, Observables, time_blocks
 from kbesolver.snapshot import GREATER
 from kbesolver.stacks import flip
 from kbetui.analysis import spectrum as spectra
@@ -56,15 +56,34 @@ class GreenOfRun(SavedRun):
     def _stored_density(self) -> Densities:
         return self.extended.density
 
-    def _of_density(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The values of a function of rho as (t, stored k, n, n), taken some times at once."""
-        density = self._stored_density
-        blocks = time_blocks(self.points, math.prod(density.shape[1:]))
-        return np.concatenate([function(density[times]) for times in blocks])
+    @property
+    def _seen_between_states(self) -> Observables | None:
+        """What the solver has measured at every step, if it has not kept every state."""
+        return self.observables if self.solved.is_sparse else None
+
+    @cached_property
+    def shown_times(self) -> np.ndarray:
+        """The indices of the times at which rho is quick to read: all, unless the run was long."""
+        return self.solved.shown_times if self.solved.is_sparse else np.arange(self.points)
+
+    def at_all_times(self, values: np.ndarray) -> np.ndarray:
+        """Straight lines between real values at the `shown_times`, given as (t, column)."""
+        times = np.arange(self.points)
+        return np.transpose([np.interp(times, self.shown_times, column) for column in values.T])
+
+    def _of_density(
+        self, function: Callable[[np.ndarray], np.ndarray], times: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The values of a function of rho as (t, stored k, n, n), at these time indices or all."""
+        density = self._stored_density if times is None else self.extended.density_on(times)
+        blocks = time_blocks(density.shape[0], math.prod(density.shape[1:]))
+        return np.concatenate([function(density[some]) for some in blocks])
 
     @cached_property
     def mean_density(self) -> np.ndarray:
         """The mean of `density` over all k, as (t, n, n)."""
+        if (seen := self._seen_between_states) and seen.mean_density.size:
+            return seen.mean_density
         weights = self.grid.multiplicity / len(self.grid.unfolding)
         return self._of_density(lambda rho: np.tensordot(weights, rho, (0, 1)))
 

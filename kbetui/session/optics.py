@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbesolver import Drive, System
-from kbesolver.observables import Densities
+from kbesolver.observables import Densities, Observables
 from kbesolver.stacks import adjoint
 from kbetui.analysis import emission, response
 from kbetui.analysis.emission import Emission, axis_names
@@ -30,11 +30,14 @@ class _Solved(NamedTuple):
     times: np.ndarray
     density: Densities
     bath_current: np.ndarray | float
+    seen: Observables | None = None  # where the states are sparse
 
     def signals(self, drive: Drive) -> np.ndarray:
         of_baths = self.bath_current
         of_baths = of_baths if isinstance(of_baths, float) else of_baths[: len(self.times)]
-        return response.probed_signals(self.system, drive, self.times, self.density, of_baths)
+        return response.probed_signals(
+            self.system, drive, self.times, self.density, of_baths, self.seen
+        )
 
     def kicked(self, drive: Drive) -> np.ndarray | float:
         return response.kicked_signals(self.system, drive, self.density[:1][0])
@@ -49,7 +52,7 @@ class _Solved(NamedTuple):
 class OpticsOfRun(SeriesOfRun):
     def driven_signal(self, drive: Drive) -> np.ndarray:
         """The current or the moment that this drive couples to, on the whole window."""
-        given = self.times, self._stored_density, self._bath_current
+        given = self.times, self._stored_density, self._bath_current, self._seen_between_states
         return response.driven_signal(self._require_system(), drive, *given)
 
     probed_signal = driven_signal  # its released name
@@ -60,19 +63,26 @@ class OpticsOfRun(SeriesOfRun):
             if (without.points, without.dt) != (self.points, self.dt):
                 hint = f"run it with solver.dt = {self.dt!r} and the same window"
                 raise InputError(f"{without.path} has other times than {self.path}", hint=hint)
-            own = without._stored_density, without._bath_current
+            own = without._stored_density, without._bath_current, without._seen_between_states
             count = min(without.solved_points, self.solved_points)
             return _Solved(without._require_system(), self.times[:count], *own)
         if not self.background:
             return None
         with reading(self.path):
-            density, seen = (
+            density, solved = (
                 self.background.density,
-                self.stored.green(background_window(self._window)).observables(),
+                self.stored.green(background_window(self._window)),
             )
+            seen = solved.observables()
         of_baths = seen.bath_current if seen and seen.bath_current.size else 0.0
         system = system_of(probing.background_of(self.run_config))
-        return _Solved(system, self.times[: self.solved_points], density, of_baths)
+        return _Solved(
+            system,
+            self.times[: self.solved_points],
+            density,
+            of_baths,
+            seen if solved.is_sparse else None,
+        )
 
     def _at_rest(self, probed: _Solved) -> _Solved:
         """The first time of the run without the probe."""
@@ -87,7 +97,11 @@ class OpticsOfRun(SeriesOfRun):
     ) -> tuple[_Solved, _Solved, np.ndarray]:
         """The run with and without this probe, and the signals that the probe causes."""
         probed = _Solved(
-            self._require_system(), self.times, self._stored_density, self._bath_current
+            self._require_system(),
+            self.times,
+            self._stored_density,
+            self._bath_current,
+            self._seen_between_states,
         )
         signals = probed.signals(drive)
         if unprobed := self._unprobed(without):
@@ -125,6 +139,9 @@ class OpticsOfRun(SeriesOfRun):
             is_weak = not response.saturates(moved, still, system.kspace.weights)
         if not is_weak:
             doubts.insert(0, "The last drive is too strong for a linear response.")
+        if (handover := self.solved.handover) is not None:
+            text = f"The Boltzmann stage drops the coherences at t = {self.grid.time(handover):.4g}"
+            doubts.append(f"{text}; for a response, run with solver.boltzmann = never.")
         series, grid = self._extended(signals, ["response"]), self.measured_errors.get("grid")
         of_grid = grid.series["response"].values if grid and "response" in grid.series else None
         kicked = probed.kicked(drive) - unprobed.kicked(drive)

@@ -10,12 +10,14 @@ from kbesolver import System
 from kbesolver.observables import Observables
 from kbetui.analysis.accuracy import Accuracy, assess
 from kbetui.analysis.corrections import correction_warnings
+from kbetui.analysis.doubts import excess_warnings
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.order import instability_warnings
 from kbetui.analysis.report import Report
 from kbetui.analysis.route import Route
 from kbetui.common.twotime import Entry
 from kbetui.common.units import Quantity
+from kbetui.config.probing import background_of
 from kbetui.config.problem import is_solvable, solver_points, system_of
 from kbetui.config.schema import Config
 from kbetui.config.values import Key
@@ -60,6 +62,7 @@ class SavedRun:
             0,
         )
         run.grid, run.run_config, run.fit_config = run.solved.grid, config, config.fit
+        run.solved.system = run._require_system
         return run
 
     def _read_header(self, fit: int | None) -> None:
@@ -69,7 +72,7 @@ class SavedRun:
         self.source = stored.source
         """What was imported; None if the solver made this session."""
         self.solved = stored.green(room=_KEPT_BYTES)
-        self.grid = self.solved.grid
+        self.grid, self.solved.system = self.solved.grid, self._require_system
         if fit is not None and not 1 <= fit <= self.fits:
             raise InputError(f"{self.path} has {self.fits} fits, so there is no fit {fit}")
         self.fit = fit or self.fits
@@ -131,7 +134,9 @@ class SavedRun:
             < self.solved_points
         ):
             return None
-        return self.stored.green(window).extended()
+        solved, config = self.stored.green(window), self.run_config
+        solved.system = lambda: system_of(background_of(config)).at_mu(solved.mu)
+        return solved.extended()
 
     @property
     def has_units(self) -> bool:
@@ -253,6 +258,7 @@ class SavedRun:
         return [
             *correction_warnings(self.system, self.solved.format_version),
             *instability_warnings(self.system, self.solved.instability),
+            *excess_warnings(self.solved.excess),
         ]
 
     def _require_system(self) -> System:

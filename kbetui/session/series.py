@@ -25,8 +25,8 @@ _NEEDS = {
     "current": "a lattice",
     "double_occupancy": "spin, and with V a run of this release",
     "lead_current": "a lead, and a run of this release",
-    "displacement": "a dynamic phonon",
-    "phonon_number": "a dynamic phonon",
+    "displacement": "a dynamic or classical phonon",
+    "phonon_number": "a dynamic or classical phonon",
     "local_moment": "NCA, and spin",
     "populations": "NCA",
 }
@@ -149,10 +149,13 @@ class SeriesOfRun(GreenOfRun):
     @cached_property
     def _order_values(self) -> dict[str, np.ndarray]:
         system = self._require_system()
-        return {
-            name: self._of_density(partial(system.ordering.value_of, weights))
-            for name, weights in parameters_of(system).items()
-        }
+        ordering, values = system.ordering, {}
+        for name, weights in parameters_of(system).items():
+            if self.solved.is_sparse and (local := ordering.shortened(weights)).ndim == 2:
+                values[name] = np.tensordot(self.mean_density - system.lattice.holes, local)
+            else:
+                values[name] = self._of_density(partial(ordering.value_of, weights))
+        return values
 
     def order(self, name: str | None = None) -> OrderParameter:
         """One of the `orders`: by default that of the seed, or without one the largest."""
@@ -177,21 +180,29 @@ class SeriesOfRun(GreenOfRun):
     @cached_property
     def band_occupations(self) -> np.ndarray:
         """As (t, nk, band), from the lowest. See `analysis.bands` for what a band is."""
-        return self._stored_band_occupations[:, self.grid.unfolding]
+        if self.solved.is_sparse:
+            return self.occupations_on(np.arange(self.points), True)[:, self.grid.unfolding]
+        return self.stored_occupations(True)[:, self.grid.unfolding]
+
+    def occupations_on(self, times: np.ndarray, of_bands: bool) -> np.ndarray:
+        """Those of the bands or of the orbitals at these time indices, as (t, stored k, n)."""
+        if not of_bands:
+            return self._of_density(self._of_electrons, times)
+        system, density = self._require_system(), self.extended.density_on(times)
+        displacements = self.observable("displacement").values[times] if system.modes else None
+        return bands.band_occupations(
+            system, self.times[times], density, self.band_orbitals, displacements
+        )
 
     @cached_property
-    def _stored_band_occupations(self) -> np.ndarray:
-        system = self._require_system()
-        displacements = self.observable("displacement").values if system.modes else None
-        return bands.band_occupations(system, self.times, self._stored_density, displacements)
+    def _shown_occupations(self) -> dict[bool, np.ndarray]:
+        return {}
 
     def stored_occupations(self, of_bands: bool) -> np.ndarray:
-        """The occupations of the bands or of the orbitals, as (t, stored k, n)."""
-        return self._stored_band_occupations if of_bands else self._stored_orbital_occupations
-
-    @cached_property
-    def _stored_orbital_occupations(self) -> np.ndarray:
-        return self._of_density(self._of_electrons)
+        """`occupations_on` the `shown_times`."""
+        if of_bands not in self._shown_occupations:
+            self._shown_occupations[of_bands] = self.occupations_on(self.shown_times, of_bands)
+        return self._shown_occupations[of_bands]
 
     @cached_property
     def band_orbitals(self) -> np.ndarray | None:

@@ -4,20 +4,33 @@ import warnings
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from kbesolver import ModelError
+from kbesolver.model import checks
 from kbetui.analysis import measured_momenta
 from kbetui.analysis import spectrum as spectra
 from kbetui.analysis.accuracy import PARTS
-from kbetui.analysis.distribution import Distribution, distribution, temperatures
+from kbetui.analysis.distribution import (
+    Distribution,
+    distribution,
+    quasiparticle_distribution,
+    temperatures,
+)
 from kbetui.analysis.time_series import TimeSeries
 from kbetui.config.matrix_elements import orbital as orbital_index
 from kbetui.config.schema import FitConfig
-from kbetui.session.saved_run import SavedRun
+from kbetui.errors import InputError
+from kbetui.session.off_grid import OffGridGreen, off_grid
+from kbetui.session.series import SeriesOfRun
+from kbetui.storage.reader import reading
 
+_MOST_PATHS = 8  # whose spectra are kept
+_FREQUENCIES = 1024  # of a probe's spectrum, at least
 _ACTING = 0.01  # of the steepest slope of the drives
 
 
-class SpectraOfRun(SavedRun):
+class SpectraOfRun(SeriesOfRun):
     @cached_property
     def _orbital_sums(self) -> dict[int, np.ndarray]:
         return {}
@@ -46,6 +59,62 @@ class SpectraOfRun(SavedRun):
             sums = np.concatenate([sums, other.conj()])
         return spectra.combine(sums, self.grid, which)
 
+    @property
+    def is_ansatz(self) -> bool:
+        """Whether the GKBA has solved it. Its spectra are then those of `off_grid`."""
+        return bool(self.system and self.system.gkba)
+
+    @cached_property
+    def _paths(self) -> dict[tuple[bytes, bytes], OffGridGreen]:
+        return {}
+
+    def off_grid(self, places: np.ndarray, weights: np.ndarray) -> OffGridGreen:
+        """G at these reduced momenta, for a spectrum under these weights. The latest are kept."""
+        key = places.tobytes(), weights.tobytes()
+        if key not in self._paths:
+            self._paths[key] = off_grid(self, self._require_system(), places, weights)
+        if len(self._paths) > _MOST_PATHS:
+            del self._paths[next(iter(self._paths))]
+        return self._paths[key]
+
+    def _reduced(self, momenta: ArrayLike) -> np.ndarray:
+        """From radians, in the shape of `momenta`."""
+        system = self._require_system()
+        if not system.has_momenta:
+            raise InputError(f"{self.path} has no momenta")
+        try:
+            given, count = checks.array("momenta", momenta), system.lattice.dimensions
+        except ModelError as error:
+            raise InputError(str(error)) from None
+        if (
+            not given.size
+            or given.ndim > 2
+            or (given.shape[-1:] != (count,) and (count > 1 or given.ndim > 1))
+        ):
+            raise InputError(f"momenta must have the shape (k, {count}), not {given.shape}")
+        return np.asarray(given.reshape(-1, count) / (2 * np.pi))
+
+    def _interpolated(
+        self,
+        places: np.ndarray | None,
+        weights: np.ndarray,
+        which: spectra.Spectrum,
+        orbital: int | str | None,
+        count: int = 0,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A spectrum at these reduced momenta, or at all of the grid, on the usual frequencies."""
+        green = self.off_grid(
+            self._require_system().kspace.points if places is None else places, weights
+        )
+        with reading(self.path):
+            sums = spectra.combine(green.both_kinds(self._orbital(orbital)), green.grid, which)
+        for text in green.warnings:
+            warnings.warn(text, stacklevel=3)
+        omega, values = spectra.transform_onto(
+            self.grid, max(count, int(np.count_nonzero(weights))), sums, green.grid
+        )
+        return omega, self._unfolded(values) if places is None else values
+
     def _orbital(self, orbital: int | str | None) -> int | None:
         return (
             None if orbital is None else orbital_index("orbital", orbital, self.grid.orbital_names)
@@ -65,6 +134,7 @@ class SpectraOfRun(SavedRun):
         t_max: float | None = None,
         sigma: float | None = None,
         orbital: int | str | None = None,
+        momenta: ArrayLike | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """omega, and A(k, omega) as (nk, len(omega)).
 
@@ -76,10 +146,15 @@ class SpectraOfRun(SavedRun):
         t_max, sigma : T, and the width of the Gaussian s. They default to the config's; other
             values cost a new sum over G.
         orbital : its diagonal entry in place of the trace, by name or index.
+        momenta : any k in radians, in the place of the grid's `momenta`.
         """
         given = {"spectrum.t_max": t_max, "spectrum.sigma": sigma}
         changes = {key: value for key, value in given.items() if value is not None}
         config = self.fit_config.updated(changes) if changes else None
+        if momenta is not None or self.is_ansatz:
+            weights = spectra.envelope((config or self.fit_config).spectrum, self.grid, self.points)
+            places = None if momenta is None else self._reduced(momenta)
+            return self._interpolated(places, weights, which, orbital, len(weights))
         omega, values = spectra.transform(
             self.spectral_sums(which, self._orbital(orbital), config), self.grid
         )
@@ -105,7 +180,13 @@ class SpectraOfRun(SavedRun):
         return self._measured(time, width)[1]
 
     def photoemission(
-        self, time: float, width: float, orbital: int | str | None = None, measured: bool = False
+        self,
+        time: float,
+        width: float,
+        orbital: int | str | None = None,
+        measured: bool = False,
+        momenta: ArrayLike | None = None,
+        which: spectra.Spectrum = "occupied",
     ) -> tuple[np.ndarray, np.ndarray]:
         """The occupied `spectrum` under a probe s(t) ~ exp(-(t - time)^2 / 2 width^2) of norm 1.
 
@@ -113,14 +194,23 @@ class SpectraOfRun(SavedRun):
         ----------
         time, width : the probe's centre and width, in units of time. It warns if they cut it.
         measured : order the rows by the gauge-invariant `measured_momenta`, and not by k.
+        momenta : any k in radians, in the place of the grid's. If `measured`, they are k + A.
+        which : as for `spectrum`.
         """
         time, width = self.time_of(time, "time"), self.time_of(width, "width")
-        omega, values = spectra.photoemission(
-            self.extended, time, width, 1024, self._orbital(orbital)
-        )
+        probe = spectra.probe(self.extended, time, width)
         if cut := spectra.cut_probe_warning(self.extended, time, width):
             warnings.warn(cut, stacklevel=2)
-        values = self._unfolded(values)
+        if momenta is not None:
+            places = self._reduced(momenta) - measured * self.momentum_shift(time, width)
+            return self._interpolated(places, probe, which, orbital, _FREQUENCIES)
+        if self.is_ansatz:
+            omega, values = self._interpolated(None, probe, which, orbital, _FREQUENCIES)
+        else:
+            omega, values = spectra.photoemission(
+                self.extended, time, width, _FREQUENCIES, self._orbital(orbital), which=which
+            )
+            values = self._unfolded(values)
         return omega, values[self._measured(time, width)[0]] if measured else values
 
     def distribution(self, time: float, width: float) -> Distribution:
@@ -130,7 +220,28 @@ class SpectraOfRun(SavedRun):
         ----------
         time, width : as in `photoemission`. The probe is moved or narrowed to fit the window.
         """
-        return distribution(self.extended, self.time_of(time, "time"), self.time_of(width, "width"))
+        return self.distribution_of(self.time_of(time, "time"), self.time_of(width, "width"))
+
+    def distribution_of(
+        self, time: float, width: float, stored: np.ndarray | None = None
+    ) -> Distribution:
+        """The `distribution` of some `stored` k. That of the GKBA has all, and needs no probe."""
+        if not self.is_ansatz:
+            return distribution(self.extended, time, width, stored)
+        system, index = self._require_system(), min(max(round(time / self.dt), 0), self.points - 1)
+        density, fields = (
+            self.extended.density[index : index + 1][0],
+            system.fields(self.times[[index]])[0],
+        )
+        hamiltonian = system.kspace.driven(fields, 0) + (
+            1 + fields.interaction[0]
+        ) * system.kspace.mean_field.of(density)
+        if system.modes:
+            shifts = (1 + fields.phonon) * self.observable("displacement").values[index]
+            hamiltonian += system.modes.field(shifts, fields.potential[0])
+        return quasiparticle_distribution(
+            self.grid.time(index), hamiltonian, density, system.kspace.weights
+        )
 
     def temperatures(self, width: float) -> tuple[np.ndarray, np.ndarray]:
         """Times that resolve the drives, and 1 / beta of the `distribution` at each."""
@@ -138,7 +249,9 @@ class SpectraOfRun(SavedRun):
         for drive in self.system.drives if self.system else ():
             slopes += np.abs(drive.waveform.at(self.times)[1])
         driven = self.times[slopes > _ACTING * slopes.max()]
-        return temperatures(self.extended, self.time_of(width, "width"), driven)
+        return temperatures(
+            self.distribution_of, self.times[[0, -1]], self.time_of(width, "width"), driven
+        )
 
     def temperature(self, width: float) -> TimeSeries:
         """The `temperatures`, with the errors that the checks have found in them.

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, cast
 import h5py
 import numpy as np
 
+from kbesolver import System
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator, SingleRank
@@ -66,11 +67,19 @@ class StoredGreen(ABC):
     ----------
     holds : the form, as in `Method.gives`.
     keeps_spectra : the sums of its spectrum take so long that a fit stores them.
+    stride : the steps between two times that are stored, up to the `handover`.
+    handover : the index of the time from which a Boltzmann stage has taken over, if any has.
+    dissipates : G is an ansatz made of states whose occupations change.
+    excess : how far those have left [0, 1].
+    system : gives what was solved. Whoever reads the times that are not stored must set it.
     """
 
     holds: ClassVar[str]
     keeps_spectra: ClassVar[bool]
     _start_group: ClassVar[str]  # where the equilibrium is
+    stride, dissipates, excess = 1, False, 0.0
+    handover: int | None = None
+    system: Callable[[], System]
 
     def __init__(self, group: h5py.Group, room: int = 0, comm: Communicator | None = None) -> None:
         self.group, attributes, self._room = group, group.attrs, room
@@ -130,6 +139,16 @@ class StoredGreen(ABC):
         for rank, theirs in enumerate(wishes if comm.rank == 0 else ()):
             for key in theirs:
                 comm.send(copy(held[key]), dest=rank)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether G must be solved again, or worked out, at some times."""
+        return False
+
+    @property
+    def shown_times(self) -> np.ndarray:
+        """The indices of those at which it is quick to read."""
+        return np.arange(self.points)
 
     @property
     def usual_memory(self) -> float:

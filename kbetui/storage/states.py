@@ -1,211 +1,177 @@
-"""The one-particle states of a system that does not scatter, in a session file, and their G."""
+"""The one-particle states of the propagator and of the GKBA, in a session file."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import h5py
 import numpy as np
 
+from kbesolver.methods.replay import Replay
+from kbesolver.methods.states.collocation import State
 from kbesolver.methods.states.start import FreeStart
-from kbesolver.observables import time_blocks
 from kbesolver.parallel import Communicator
-from kbesolver.snapshot import EVEN_STEPS, LESSER
-from kbesolver.stacks import adjoint, from_states, product
+from kbesolver.snapshot import EVEN_STEPS
+from kbesolver.stacks import adjoint, product
 from kbetui.common.limits import may_scatter
 from kbetui.common.mesh import Mesh
-from kbetui.common.twotime import Pair, fast_length, matrix_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import mapped, read
+from kbetui.storage.propagated import (
+    ENTRIES_AT_ONCE,
+    Propagated,
+    PropagatedChannel,
+    WholeGreen,
+    factors_of,
+)
 
-_ENTRIES_AT_ONCE = 1 << 18
-
-_ROUNDED_ALIKE = 1 << 21  # entries, up to which some k are cut out of all, and so have their digits
-
-
-@dataclass(frozen=True)
-class Propagated:
-    """G(t, t') = W(t) g W(t')+, with g = i f for G^< and i (f - 1) for G^>.
-
-    Attributes
-    ----------
-    states : W as (k, t, orbital, state).
-    occupations : f as (k, state).
-    """
-
-    states: np.ndarray
-    occupations: np.ndarray
-
-    def factors(self, kind: int) -> np.ndarray:
-        """The g of G = W g W+, as (k, state)."""
-        return 1j * (self.occupations if kind == LESSER else self.occupations - 1)
-
-    def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
-        """G at two time indices, as (k, n, n)."""
-        scaled = self.states[:, later] * self.factors(kind)[:, None]
-        return product(scaled, adjoint(self.states[:, earlier]))
-
-    def diagonal(self, kind: int, times: slice = slice(None)) -> np.ndarray:
-        """G(t, t) as (t, k, n, n)."""
-        return from_states(self.states[:, times], self.factors(kind)[:, None]).swapaxes(0, 1)
-
-    def at(self, momenta: np.ndarray) -> Propagated:
-        return Propagated(self.states[momenta], self.occupations[momenta])
-
-    def lag_sums(self, kind: int, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        """The lag sums as (k, l), which are the states' autocorrelations."""
-        sums, factors = np.zeros((len(self.states), len(weights)), complex), self.factors(kind)
-        if not len(felt := np.flatnonzero(weights[: self.states.shape[1]])):
-            return sums
-        times, count = slice(felt[0], felt[-1] + 1), felt[-1] + 1 - felt[0]
-        traced = slice(None) if orbital is None else slice(orbital, orbital + 1)
-        length, size = fast_length(2 * count - 1), self.states.shape[-1]
-        at_once = max(_ENTRIES_AT_ONCE // (length * size**2), 1)
-        for first in range(0, len(sums), at_once):
-            some = slice(first, first + at_once)
-            series = np.moveaxis(self.states[some, times, traced], 1, -1)
-            spectra = np.fft.fft(np.multiply(series, weights[times], order="C"), length)
-            powers = (spectra.real**2 + spectra.imag**2).sum(axis=1)
-            sums[some, :count] = np.fft.ifft((factors[some, None] @ powers)[:, 0])[:, :count]
-        return sums
-
-
-class PropagatedChannel:
-    """One `Channel` of a propagated G, for `states` as (t, orbital, state)."""
-
-    def __init__(self, kind: int, states: np.ndarray, occupations: np.ndarray) -> None:
-        self._kind, self._whole = kind, Propagated(states[None], occupations[None])
-        self.points = len(states)
-
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        return self._whole.diagonal(self._kind)[:, 0]
-
-    def rectangle(
-        self, entries: Sequence[Pair], starts: np.ndarray, times: np.ndarray
-    ) -> np.ndarray:
-        result = np.zeros((len(entries), len(starts), len(times)), complex)
-        starts, times = starts[starts < self.points], times[times < self.points]
-        (a, b), states = np.array(entries).T, self._whole.states[0]
-        earlier = states[starts].conj() * self._whole.factors(self._kind)
-        values = earlier.swapaxes(0, 1)[b] @ states[times].transpose(1, 2, 0)[a]
-        result[:, : len(starts), : len(times)] = values * (starts[:, None] <= times)
-        return result
-
-    def lines(self, starts: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        return matrix_lines(self, self._whole.states.shape[-1], starts, lags)
-
-    def lag_sums(self, weights: np.ndarray, orbital: int | None = None) -> np.ndarray:
-        return np.asarray(self._whole.lag_sums(self._kind, weights, orbital)[0])
-
-
-class PropagatedDensity:
-    """rho as `Densities`: it is worked out for some times at once, as all may not fit in RAM."""
-
-    def __init__(self, green: Propagated) -> None:
-        self._green = green
-        count, points, *matrix = green.states.shape
-        self.shape = points, count, *matrix
-
-    def __getitem__(self, times: slice) -> np.ndarray:
-        return np.multiply(-1j, self._green.diagonal(LESSER, times), order="C")
-
-
-class _WholeGreen(ExtendedGreen):
-    """G from the states of all k at once, which is far faster than going by channels."""
-
-    def __init__(self, solved: StoredStates) -> None:
-        super().__init__(solved)
-        self._whole = solved.whole
-
-    def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
-        return self._unshifted(self._whole.between(kind, later, earlier), np.array(later - earlier))
-
-    @cached_property
-    def density(self) -> PropagatedDensity:
-        return PropagatedDensity(self._whole)
-
-    def density_at(self, stored: np.ndarray) -> np.ndarray:
-        if self._whole.states.size <= _ROUNDED_ALIKE:
-            blocks = time_blocks(self.points, self._whole.states[:, 0].size)
-            return np.concatenate([self.density[times][:, stored] for times in blocks])
-        return -1j * self._whole.at(stored).diagonal(LESSER)
-
-    def diagonal(self, kind: int) -> np.ndarray:
-        return self._whole.diagonal(kind)
-
-    def _stored_lag_sums(
-        self, kind: int, weights: np.ndarray, orbital: int | None, stored: np.ndarray | None
-    ) -> np.ndarray:
-        some = self._whole if stored is None else self._whole.at(stored)
-        return some.lag_sums(kind, weights, orbital)
+_BOLTZMANN_TIMES = 400  # at which charts show that stage
 
 
 class StoredStates(StoredGreen):
     holds, keeps_spectra, _start_group = "states", False, "start"
-    description = "as one-particle states"
 
     def __init__(self, group: h5py.Group, room: int = 0, comm: Communicator | None = None) -> None:
         super().__init__(group, room, comm)
+        self._shared, self._fetched = group.get("stepper", {}), dict[str, Any]()
+        self._kept = read(self._shared["kept"]) if self._shared else np.arange(self.points)
+        self.stride = int(read(self._shared.get("stride", np.ones(()))))
+        self.handover = int(self._kept[-1]) if "boltzmann_times" in self._shared else None
+        self.excess = float(read(self._shared.get("excess", np.zeros(()))))
+        self.dissipates = bool(read(self._shared.get("dissipates", np.zeros(()))))
+        is_small = may_scatter(len(self.grid.unfolding), self.grid.orbitals)
         self.grid = replace(
-            self.grid, can_be_fitted=may_scatter(len(self.grid.unfolding), self.grid.orbitals)
+            self.grid, can_be_fitted=is_small and not (self.is_sparse or self.dissipates)
         )
-        self._states: Any = {} if self._comm.rank else group["propagator"]["states"]
+
+    @property
+    def is_sparse(self) -> bool:
+        return len(self._kept) < self.points
+
+    @property
+    def description(self) -> str:
+        return "as one-particle states" + f" at {len(self._kept)} of these times" * self.is_sparse
+
+    @property
+    def shown_times(self) -> np.ndarray:
+        later = np.linspace(self._kept[-1], self.points - 1, _BOLTZMANN_TIMES).round().astype(int)
+        return np.union1d(self._kept, later)
 
     @cached_property
     def _start(self) -> dict[str, np.ndarray]:
         return {name: read(values) for name, values in self.group["start"].items()}
 
     @property
+    def start(self) -> FreeStart:
+        return FreeStart.from_state(self._start)
+
+    def stepper(self) -> dict[str, np.ndarray]:
+        return {name: read(values) for name, values in self._shared.items()}
+
+    def _array(self, name: str) -> Any:
+        return (
+            self._fetched.setdefault(name, {})
+            if self._comm.rank
+            else self.group["propagator"][name]
+        )
+
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """W and q at the kept times, mapped anew for each use."""
+        filled = (
+            mapped(self._array("occupations")) if self.dissipates else self._start["occupations"]
+        )
+        return mapped(self._array("states")), filled
+
+    @cached_property
+    def _replay(self) -> Replay:
+        seen = self.observables()
+        assert seen is not None
+        shifts = seen.displacement + 1j * seen.phonon_momentum
+
+        def kept(slot: int) -> State:
+            states, filled = self._arrays()
+            own = filled[:, slot].copy() if self.dissipates else filled
+            return State(states[:, slot].copy(), own, shifts[self._kept[slot]])
+
+        return Replay(self.system(), self.grid.dt, self.start, self.stepper(), kept)
+
+    @property
     def whole(self) -> Propagated:
-        """The states at all k, mapped anew for each use."""
-        return Propagated(mapped(self._states), self._start["occupations"])
+        """The states at all k."""
+        if not self.is_sparse:
+            return Propagated.of(*self._arrays())
+        shape = self.grid.distinct, self.points, self.grid.orbitals, self.grid.orbitals
+        return Propagated(lambda times, momenta: self._replay.at(times, momenta), shape)
 
     def require_whole(self) -> None:
-        shape = self.grid.distinct, self.points, self.grid.orbitals, self.grid.orbitals
-        if self._states.shape != shape:
-            raise ValueError(f"{self.group.name}/propagator/states does not have the shape {shape}")
+        shape = self.grid.distinct, len(self._kept), self.grid.orbitals, self.grid.orbitals
+        for name in ["states", "occupations"][: 1 + self.dissipates]:
+            if self._array(name).shape != shape:
+                raise ValueError(
+                    f"{self.group.name}/propagator/{name} does not have the shape {shape}"
+                )
 
     def fetch(self, momenta: Iterable[int]) -> None:
-        self._deliver(self._states, sorted(set(momenta)), np.asarray)
+        self._deliver(self._array("states"), sorted(set(momenta)), np.asarray)
 
-    fetch_restart = fetch
+    def rows(self, name: str, indices: Iterable[int]) -> list[np.ndarray]:
+        self._deliver(held := self._array(name), indices := list(indices), np.asarray)
+        return [np.asarray(held[index]) for index in indices]
 
     def states(self, k: int) -> np.ndarray:
-        return np.asarray(self._states[k])
+        """At all times, as (t, orbital, state)."""
+        if self.is_sparse:
+            return np.asarray(self.whole.at(np.array([k])).read(np.arange(self.points))[0][0])
+        return np.asarray(self._array("states")[k])
 
     def channel(self, kind: int, k: int) -> PropagatedChannel:
-        return PropagatedChannel(kind, self.states(k), self._start["occupations"][k])
+        if self.is_sparse or self.dissipates:
+            return PropagatedChannel(kind, self.whole.at(np.array([k])))
+        return PropagatedChannel(
+            kind, Propagated.of(self.states(k)[None], self._start["occupations"][k, None])
+        )
 
     def local(self, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
         whole, size, mean = self.whole, self.grid.orbitals, np.zeros(1)
-        weights = self.grid.multiplicity / len(self.grid.unfolding)
-        factors = (
-            np.array([whole.factors(kind) for kind in range(self.grid.kinds)]) * weights[:, None]
-        )
-        at_once = max(8 * _ENTRIES_AT_ONCE // (len(starts) + len(times)) // size**2, 1)
+        weights, both = self.grid.multiplicity / len(self.grid.unfolding), np.union1d(starts, times)
+        at_once = max(8 * ENTRIES_AT_ONCE // len(both) // size**2, 1)
+        at_once = len(weights) if self.is_sparse else at_once
         for first in range(0, len(weights), at_once):
             some = slice(first, first + at_once)
-            later = whole.states[some, times] * factors[:, some, None, None]
-            mean = mean + np.tensordot(later, whole.states[some, starts].conj(), ([1, 4], [0, 3]))
+            states, filled = whole.read(both, some)
+            part = Propagated.of(states, filled if self.dissipates else filled[:, 0])
+            later = states[:, both.searchsorted(times)] * weights[some, None, None, None]
+            earlier = (
+                part.earlier(kind, both.searchsorted(starts)) for kind in range(self.grid.kinds)
+            )
+            mean = mean + np.array([np.tensordot(later, one, ([0, 3], [0, 2])) for one in earlier])
         ordered = (starts[:, None] <= times)[..., None, None]
         return self._unturned(np.transpose(mean, (0, 3, 1, 2, 4)) * ordered, starts, times)
 
     def squares_from(self, other: StoredGreen, mesh: Mesh) -> np.ndarray:
-        """For one start, G = W(t) g W(t')+ errs by D(t) g - g D(t'), where this has W (1 + D)."""
+        """For one start, G = W(t) g W(t')+ errs by D(t) g - g D(t'), where this has W (1 + D).
+
+        Where the occupations change, G is only an ansatz, and its equal times alone are compared.
+        """
         if not isinstance(other, StoredStates):
             return super().squares_from(other, mesh)
-        ours, theirs = (one.whole.states[:, mesh.indices(one.grid.dt)[1]] for one in (self, other))
-        factors = np.array([self.whole.factors(kind) for kind in range(self.grid.kinds)])[
-            :, :, None
-        ]
 
         def squared(values: np.ndarray) -> float:
             return float(self.grid.multiplicity @ (np.abs(values) ** 2).sum(axis=(0, 2, 3)))
 
+        both = [(one.whole, mesh.indices(one.grid.dt)[1]) for one in (self, other)]
+        if self.dissipates:
+            unit, rows = np.eye(self.grid.orbitals), range(len(mesh.rows))
+            pairs = ([one.density(times[row : row + 1]) for one, times in both] for row in rows)
+            return np.transpose(
+                [(2 * squared(a - b), squared(b) + squared(unit - b)) for a, b in pairs]
+            )
+        ours, theirs = (one.read(times)[0] for one, times in both)
+        filled = self._start["occupations"][:, None]
+        factors = np.array([factors_of(kind, filled) for kind in range(self.grid.kinds)])
         squares = np.full((2, len(mesh.rows)), squared(factors))
         mean, mean_square = np.zeros(1, complex), 0.0  # over the earlier rows, and t = 0
         for row in range(len(mesh.rows)):
@@ -220,11 +186,11 @@ class StoredStates(StoredGreen):
         return self._start
 
     def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
-        if self.mu is None:
+        if self.mu is None or self.dissipates:
             return None
         later = self.states(k) * self._turns()[:, None, None]
-        return FreeStart.from_state(self._start).imaginary_parts(k, later, EVEN_STEPS)
+        return self.start.imaginary_parts(k, later, EVEN_STEPS)
 
     def extended(self, extrapolants: Sequence[Extrapolant] = (), target: int = 0) -> ExtendedGreen:
         fitted = extrapolants and target > self.points
-        return super().extended(extrapolants, target) if fitted else _WholeGreen(self)
+        return super().extended(extrapolants, target) if fitted else WholeGreen(self, self.whole)

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from kbesolver.imaginary import Basis
 from kbesolver.methods import TimeStepper
 from kbesolver.snapshot import LEAF, ForgottenSnapshot, Record, Triangle
 from kbetui.common.twotime import KINDS, Grid
@@ -107,14 +108,27 @@ class StoredTriangle(StoredGreen):
         own = None if self._comm.rank else StoredTriangle(self.group[name])
         return cast(StoredTriangle, self.shared(own, self._comm))
 
-    def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
-        if "basis_evenly" not in (restart := self.group.get("restart", ())):
+    @cached_property
+    def basis(self) -> Basis | None:
+        """That of the imaginary branch, if there is one."""
+        if "basis_evenly" not in (restart := self.group.get("restart", {})):
             return None
-        evenly, mixed = read(restart["basis_evenly"]), read(restart[f"{k}/mixed"])
+        return Basis.from_state({name: read(restart[name]) for name in restart if "basis" in name})
+
+    def branch(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """At the nodes of the `basis`: G^M, and the mixed G as it is stored up to any cut."""
+        restart = self.group["restart"]
+        mixed = read(restart[f"{k}/mixed"])
+        return restart["matsubara"][k], mixed[: self.cuts[0].tail_row] if self.cuts else mixed
+
+    def imaginary_parts(self, k: int) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.basis is None:
+            return None
+        evenly, (matsubara, mixed) = self.basis.evenly, self.branch(k)
         if self.cuts:
-            mixed = np.concatenate([mixed[: self.cuts[0].tail_row], self._forgotten(k).mixed()])
+            mixed = np.concatenate([mixed, self._forgotten(k).mixed()])
         mixed = (evenly @ mixed).swapaxes(1, 2) * self._turns()[:, None, None, None]
-        return np.tensordot(evenly, restart["matsubara"][k], 1), mixed
+        return np.tensordot(evenly, matsubara, 1), mixed
 
     def restart(self, k: int | None) -> dict[str, np.ndarray]:
         stored = self.group["restart"] if k is None else self.group["restart"][str(k)]

@@ -34,6 +34,8 @@ def session_info(session: Session) -> dict[str, Any]:
         "mu": session.solved.mu,
         "unstable_start": session.solved.instability is not None,
         "compression": session.solved.compression,
+        "fading": session.system and session.system.gkba and session.system.gkba.fading,
+        "t_boltzmann": session.solved.handover and round(grid.time(session.solved.handover), 12),
         "route": session.route.as_dict(),
         "seconds": session.events[-1].time if session.events else 0.0,
         "number_drift": observables and observables.number_drift,
@@ -137,6 +139,17 @@ def summary_text(session: Session) -> str:
     if session.has_units:
         reach, dt = (spoken(info[name], "time", 4) for name in ("t_solved", "dt"))
         rows["solved"] += f"; that is {reach} in steps of {dt}"
+    if session.system and (gkba := session.system.gkba):
+        fading = (
+            f"a memory that fades in {time_text(session, gkba.width)}"
+            if gkba.fading
+            else "all memory"
+        )
+        rows["method"] = f"GKBA with {fading}"
+        if info["t_boltzmann"] is not None:
+            rows["method"] += (
+                f", and the Boltzmann stage from t = {time_text(session, info['t_boltzmann'])}"
+            )
     if session.solved.cuts:
         rows["memory"] = session.route.memory()
     if session.system and session.system.seed is not None:

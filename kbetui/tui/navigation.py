@@ -86,7 +86,7 @@ class SelectionBar(Hints):
     def show_selection(self, session: Session, selection: Selection, followed: str) -> None:
         """Show the selection, dimming what the page does not follow."""
         letters = (
-            "k" * (not is_cluster(session)) + "ltc" + "".join(c for c in "wh" if c in followed)
+            "k" * (not is_cluster(session)) + "ltc" + "".join(c for c in "whm" if c in followed)
         )
         values = (
             pressing(

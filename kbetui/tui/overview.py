@@ -20,6 +20,7 @@ from kbetui.studies.summary import verdict_reason
 from kbetui.tui.base import Plain
 from kbetui.tui.chart_view import ChartView
 
+_PATIENCE = 3.0  # seconds for smooth bands, which the other tiles wait for
 _TILES, _ALWAYS = 6, 3  # a small terminal has room for three
 
 
@@ -69,5 +70,10 @@ class Overview(Vertical):
             tile.kind = kind
             if tile.display:
                 tile.request(
-                    partial(_tile_chart, tile.kind, session, replace(selection, variant=0))
+                    partial(
+                        _tile_chart,
+                        tile.kind,
+                        session,
+                        replace(selection, variant=0, patience=_PATIENCE),
+                    )
                 )

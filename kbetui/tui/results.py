@@ -47,6 +47,7 @@ _CONTROLS = {
     "c": "component",
     "w": "width",
     "h": "broadening",
+    "m": "path points",
 }
 _BESIDE_THE_BADGES = 32  # cells of the title
 _FIRST_CHARTS_SECONDS, _READ_AHEAD = 0.5, 100
@@ -85,8 +86,8 @@ class ResultsScreen(Page):
         Binding("s", "open('Summary')"),
         Binding("pagedown", "scroll_summary(1)"),
         Binding("pageup", "scroll_summary(-1)"),
-        *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwhvd"),
-        *(Binding(letter.upper(), f"step('{letter}', -1)") for letter in "kltcwhv"),
+        *(Binding(letter, f"step('{letter}', 1)") for letter in "kltcwhmvd"),
+        *(Binding(letter.upper(), f"step('{letter}', -1)") for letter in "kltcwhmv"),
         Binding("f", "fit(1)", "Show the next fit"),
         Binding("F", "fit(-1)"),
         Binding("b", "best_fit", "Show the best fit"),

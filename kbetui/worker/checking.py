@@ -13,7 +13,13 @@ from kbetui.analysis.checks import occupation_excess
 from kbetui.analysis.doubts import start_error
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.physical_errors import APPROXIMATION
-from kbetui.config.problem import memory_tolerance, needed_checks, system_of, warned_error
+from kbetui.config.problem import (
+    memory_tolerance,
+    needed_checks,
+    system_of,
+    warned_error,
+    with_handover,
+)
 from kbetui.config.schema import Check
 from kbetui.config.time_step import unresolved_angle
 from kbetui.events import Notice
@@ -39,7 +45,8 @@ class _Checker:
     """Every method is collective. In place of a rerun, None stands for the run itself."""
 
     def __init__(self, window: SolvedWindow) -> None:
-        self._window, self._config, self._green = window, window.config, window.writer.green()
+        self._window, self._green = window, window.writer.green()
+        self._config = with_handover(window.config, self._green.handover)
         self._points, self._dt = self._green.points, self._green.grid.dt
 
     def _solved(self, rerun: Rerun, purpose: str, with_background: bool = True) -> Rerun:
@@ -56,7 +63,13 @@ class _Checker:
         def compare(file: SessionFile) -> MeasuredError:
             ours, theirs = opened(first, file), opened(second, file)
             stride = 1 if ours.dt == theirs.dt == self._dt else STRIDE
-            return distance((ours, theirs), differing, self._dt, self._points, stride)
+            return distance(
+                (ours, theirs),
+                differing,
+                self._dt,
+                second.points if differing == "ansatz" and second else self._points,
+                stride,
+            )
 
         found: Any = self._window.writer.ask(compare, None)
         return replace(found, label=second.label if second else "")
@@ -103,21 +116,29 @@ class _Checker:
     def step(self) -> dict[str, MeasuredError]:
         found, system = self._numerics(), system_of(self._config)
         unseen = unresolved_angle(system, self._dt, self._points * self._dt)
-        unphysical = system.scatters and self._window.writer.ask(
-            lambda file: occupation_excess(file.green().extended().density[:]), 0.0
+        unphysical = (
+            system.scatters
+            and not system.gkba
+            and self._window.writer.ask(
+                lambda file: occupation_excess(file.green().extended().density[:]), 0.0
+            )
         )
         step = replace(_at_least(found["step"], min(unseen, 1)), unphysical=float(unphysical))
         return found | {"step": step}
 
-    def _of_physics(self, rerun: Rerun, check: Differing) -> MeasuredError | None:
+    def _of_physics(
+        self, rerun: Rerun, differing: Differing, first: Rerun | None = None
+    ) -> MeasuredError | None:
+        check = "grid" if differing == "grid" else "approximation"
         try:
-            self._solved(
-                rerun, f"checking the {check}: {rerun.label}", with_background=check == "grid"
-            )
+            for one in filter(None, (first, rerun)):
+                self._solved(
+                    one, f"checking the {check}: {one.label}", with_background=check == "grid"
+                )
         except (DivergenceError, EquilibriumError) as error:
             self._window.reporter.emit(Notice(f"with {rerun.label}, {error}", "warning"))
             return None
-        return self._distance(None, rerun, check)
+        return self._distance(first, rerun, differing)
 
     def grid(self) -> dict[str, MeasuredError]:
         found = self._of_physics(grid_rerun(self._config, self._points), "grid")
@@ -127,11 +148,12 @@ class _Checker:
     def approximation(self) -> dict[str, MeasuredError]:
         reruns = approximation_reruns(self._config, self._points)
         if not reruns:
-            text = (
-                "the approximation stays unchecked, as no other self-energy applies to this model"
-            )
+            text = "the approximation stays unchecked, as nothing else solves this model"
             self._window.reporter.emit(Notice(text, "warning"))
-        found = (self._of_physics(rerun, "approximation") for rerun in reruns)
+        if reruns and system_of(self._config).gkba:
+            found = [self._of_physics(reruns.pop(), "ansatz", *reruns)]
+        else:
+            found = [self._of_physics(rerun, "approximation") for rerun in reruns]
         return {APPROXIMATION + one.label: one for one in found if one}
 
 

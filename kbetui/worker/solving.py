@@ -24,6 +24,7 @@ from kbetui.config.problem import (
     memory_for,
     method_of,
     momenta_of,
+    states_for,
 )
 from kbetui.config.schema import Config
 from kbetui.events import Checkpointed, Notice, Progress, Stage, Stepped
@@ -152,7 +153,9 @@ class Solve:
         config, method, dt = self._config, self._method, self._grid.dt
         system, purpose = method.system, self._request.purpose
         self._enter("start")
-        settings = Settings(dt, compression_for(config, self._points), memory)
+        settings = Settings(
+            dt, compression_for(config, self._points), memory, states_for(config, self._points)
+        )
         solver = method.stepper(settings, self._points, self._comm)
         saved = self._writer.green(self._name) if resume and method.resumes else None
         # An earlier release may have taken another method, or solved this model wrongly.

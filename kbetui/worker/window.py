@@ -7,6 +7,7 @@ from kbesolver.calibration import MEMORY_SHARE
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.snapshot import Cut
 from kbetui.analysis.accuracy import Accuracy, assess
+from kbetui.analysis.doubts import excess_warnings
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.report import RELIABLE_BELOW, Report
 from kbetui.config.probing import background_of, needs_background
@@ -21,6 +22,7 @@ from kbetui.config.problem import (
     step_of,
     target_points,
     warned_error,
+    with_handover,
 )
 from kbetui.config.schema import Config
 from kbetui.events import Notice
@@ -111,7 +113,8 @@ class SolvedWindow:
     def _solve_background(self, of: Window, config: Config, purpose: str = "") -> None:
         """The run without its probing drive, with the same step, compression and cuts."""
         own = self.writer.green(of)
-        alike = background_of(config).updated({"solver.compression": own.compression})
+        alike = background_of(with_handover(config, own.handover))
+        alike = alike.updated({"solver.compression": own.compression})
         follows = own.cuts, own.memory_errors
         self._solve(Request(background_window(of), alike, own.points, purpose, None, follows))
 
@@ -159,5 +162,5 @@ class SolvedWindow:
             texts.append(f"{text}; run anew with a longer solver.memory")
         if self.reporter.comm.rank == 0:  # which has all of G
             texts += accuracy.physical.large() + accuracy.physical.grid_doubts
-        for text in texts:
+        for text in texts + excess_warnings(self.writer.green().excess):
             self.reporter.emit(Notice(text, "warning"))

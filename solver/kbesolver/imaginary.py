@@ -12,7 +12,6 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from kbesolver.kernels.compiling import cache_folder
 from kbesolver.snapshot import EVEN_STEPS
 
 FERMION, BOSON = -1, 1
@@ -74,6 +73,8 @@ def _sampled(cutoff: int) -> dict[str, np.ndarray]:
 
 
 def _cached(cutoff: int) -> dict[str, np.ndarray]:
+    from kbesolver.kernels.compiling import cache_folder  # and Numba, which a reader does without
+
     if (folder := cache_folder()) is None:
         return _sampled(cutoff)
     path = folder / f"basis-{cutoff}-{_ACCURACY:g}.npz"

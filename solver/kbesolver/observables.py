@@ -1,5 +1,6 @@
 """Occupations, energy and current per cell, from the time diagonal."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from kbesolver.model import Lattice, System
 from kbesolver.model.drives import Fields
-from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative
+from kbesolver.quadrature import MOULTON, PAST, STARTING, derivative, interpolation
 
 _TIMES_AT_ONCE = 64  # bounds the memory of a model with many bonds
 _ENTRIES_AT_ONCE = 1 << 20
+_SAVED = "measured_"
 _WAITING = 1024  # times that are measured together, at most
 # Shares of the interaction's own strength. Below the first the pairs are measured, and below the
 # second its energy is round-off.
@@ -105,6 +107,7 @@ class Observables:
         columns unless a bath takes Peierls phases.
     local_moment, populations : under NCA, <S^2> of each impurity, and the probability of each of
         `Impurities.state_names`, as (t, impurity) and (t, state).
+    mean_density : the mean of rho over k as (t, n, n), from a method that need not keep every rho.
     """
 
     valence: np.ndarray
@@ -124,6 +127,7 @@ class Observables:
     bath_current: np.ndarray = field(default_factory=_nothing)
     local_moment: np.ndarray = field(default_factory=_nothing)
     populations: np.ndarray = field(default_factory=_nothing)
+    mean_density: np.ndarray = field(default_factory=_nothing)
 
     @property
     def number_drift(self) -> float | None:
@@ -147,8 +151,8 @@ class Observables:
 class Meter:
     """Gives the `Observables` of a growing solution, and measures each time only once."""
 
-    def __init__(self, system: System, dt: float) -> None:
-        self._system, self._dt = system, dt
+    def __init__(self, system: System, dt: float, with_density: bool = False) -> None:
+        self._system, self._dt, self._with_density = system, dt, with_density
         self.columns = Columns(system)
         self._measured: list[list[np.ndarray]] = []
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
@@ -216,7 +220,8 @@ class Meter:
         system, spin = self._system, self._system.lattice.degeneracy
         drives, slopes = system.fields(times)
         of_lattice, current, moments, kinetic = self._lattice_means(drives, density)
-        whole, lattice = system.kspace.mean_field.in_cells(density)[:, 0], system.lattice
+        in_cells, lattice = system.kspace.mean_field.in_cells(density), system.lattice
+        whole = in_cells[:, 0]
         mean, scale = whole - lattice.holes, 1 + drives.interaction
         occupations = lattice.charges * np.einsum("taa->ta", mean).real
 
@@ -231,7 +236,7 @@ class Meter:
         correlated /= np.where(vanishes, 1, scale[:, None])
         pairs = self._pairs(correlation[:, columns.pairs], correlated, vanishes)
         correlated = np.where(vanishes, np.nan_to_num(U * pairs), correlated)
-        interaction = system.kspace.mean_field.energy(density) + correlated.sum(axis=1)
+        interaction = system.kspace.mean_field.energy_of_cells(in_cells) + correlated.sum(axis=1)
         doubles = (
             uncorrelated_doubles(lattice, whole) + pairs[:, :: lattice.orbitals // lattice.sites]
         )
@@ -262,7 +267,8 @@ class Meter:
             energy += own + (1 + drives.phonon) * coupling
             power += slopes.phonon * coupling
         of_electrons = occupations, energy, power, current, moments, doubles
-        return [*of_electrons, flows, of_baths, phonons, spins, populations]
+        kept = whole.copy() if self._with_density else np.zeros((len(times), 0))
+        return [*of_electrons, flows, of_baths, phonons, spins, populations, kept]
 
     def _of_phonons(
         self, phonons: np.ndarray, density: np.ndarray, drives: Fields
@@ -307,6 +313,17 @@ class Meter:
         if len(self._waiting) * density.size > _ENTRIES_AT_ONCE or len(self._waiting) > _WAITING:
             self._measure_waiting()
 
+    def add_smooth(
+        self, steps: np.ndarray, density: np.ndarray, correlation: np.ndarray, end: int
+    ) -> None:
+        """The times up to the index `end`, by a polynomial through rho at a few real `steps`."""
+        self._measure_waiting()
+        rows = np.tile(correlation, (len(steps), 1))
+        weights = interpolation(steps, np.arange(self._points, end))
+        sampled = self._measure(self._dt * steps, density, rows)
+        self._measured.append([np.tensordot(weights, values, 1) for values in sampled])
+        self._points = end
+
     def _measure_waiting(self) -> None:
         if self._waiting:
             times = self._dt * (self._points + np.arange(len(self._waiting)))
@@ -321,13 +338,27 @@ class Meter:
             self.add(density[n], correlation[n])
         return self.measured()
 
-    def measured(self) -> Observables:
-        """The observables at all times so far."""
+    def _columns_up_to(self, points: int | None) -> list[np.ndarray]:
         self._measure_waiting()
         if not self._measured:
             raise ValueError("call begin or restore before observables")
         self._measured = [list(map(np.concatenate, zip(*self._measured, strict=True)))]
-        *of_electrons, flows, of_baths, phonons, spins, populations = self._measured[0]
+        return [values[:points] for values in self._measured[0]]
+
+    def state(self, points: int) -> dict[str, np.ndarray]:
+        """For `load`, where rho is not kept at all of these first times."""
+        return {f"{_SAVED}{n}": values for n, values in enumerate(self._columns_up_to(points))}
+
+    def load(self, state: Mapping[str, np.ndarray]) -> None:
+        count = sum(name.startswith(_SAVED) for name in state)
+        self._measured = [[state[f"{_SAVED}{n}"] for n in range(count)]]
+        self._points = len(self._measured[0][0])
+
+    def measured(self, points: int | None = None) -> Observables:
+        """The observables at all times so far, or at so many."""
+        *of_electrons, flows, of_baths, phonons, spins, populations, kept = self._columns_up_to(
+            points
+        )
         occupations, energy, power, current, moments, doubles = of_electrons
         dt = self._dt
         has_doubles = self._system.lattice.has_spin and not np.isnan(doubles).any()
@@ -347,5 +378,6 @@ class Meter:
             bath_current=of_baths,
             local_moment=spins,
             populations=populations,
+            mean_density=kept,
             **dict(zip(PHONON_COLUMNS[:-1], np.moveaxis(phonons, 2, 0), strict=False)),
         )

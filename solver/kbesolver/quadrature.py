@@ -70,3 +70,9 @@ def derivative(values: np.ndarray) -> np.ndarray:
     return np.asarray(
         np.einsum("tp,tp...->t...", weights, values[firsts[:, None] + np.arange(count)])
     )
+
+
+def interpolation(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The weights, as (place, node), of the polynomial through a few nodes."""
+    apart = (places[:, None, None] - nodes) / (nodes[:, None] - nodes + np.eye(len(nodes)))
+    return np.asarray(np.where(np.eye(len(nodes), dtype=bool), 1, apart).prod(axis=2))

@@ -196,11 +196,11 @@ class SavedStates(Protocol):
 
     points: int
 
-    def states(self, k: int) -> np.ndarray:
-        """As (t, orbital, state)."""
+    def rows(self, name: str, indices: Iterable[int]) -> list[np.ndarray]:
+        """Of an array that the ranks have saved in parts, such as the states. Collective."""
 
-    def fetch_restart(self, momenta: list[int]) -> None:
-        """Make these k readable. Collective."""
+    def stepper(self) -> Mapping[str, np.ndarray]:
+        """What the stepper's ranks share."""
 
     def restart(self, k: None) -> Mapping[str, np.ndarray]:
         """What `FreeStart.state` gave."""

@@ -85,10 +85,17 @@ class Branch:
         over_real = retarded.swapaxes(2, 3).reshape(count, times * size, past * size) @ _flat(mixed)
         return np.asarray(over_real.reshape(factor.shape) + self.over_tau(factor))
 
+    def _times(self, mixed: np.ndarray, in_frequency: np.ndarray) -> np.ndarray:
+        there = _along_tau(self._there, mixed)
+        return _along_tau(self._back, np.einsum("ktawc,kwcb->ktawb", there, in_frequency))
+
     def over_tau(self, factor: np.ndarray) -> np.ndarray:
         """The second integral of `mixed_integral`."""
-        there = _along_tau(self._there, factor)
-        return _along_tau(self._back, np.einsum("ktawc,kwcb->ktawb", there, self._in_frequency))
+        return self._times(factor, self._in_frequency)
+
+    def factor_of(self, integral: np.ndarray) -> np.ndarray:
+        """The inverse of `over_tau`."""
+        return self._times(integral, np.linalg.inv(self._in_frequency))
 
     def overlaps(self, factor: np.ndarray) -> np.ndarray:
         """For A at one t: the W, as (k, tau, a, b), whose W C(t', tau)+ sum to -`real_integral`."""

@@ -19,11 +19,15 @@ STEP_SECONDS = 7e-4  # that any step takes, however small the model
 
 
 class Settings(NamedTuple):
-    """What controls a solve's error, as `Solver` takes it. A method uses those that it names."""
+    """What controls a solve's error and size. A method uses those that it names.
+
+    The first three are as `Solver` takes them, and the last is as for `Propagator`.
+    """
 
     dt: float
     compression: float = 0.0
     memory: Memory | None = None
+    states: int | None = None
 
 
 @dataclass(frozen=True)

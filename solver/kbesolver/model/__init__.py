@@ -3,9 +3,11 @@
 from kbesolver.model.checks import ModelError
 from kbesolver.model.coulomb import Coulomb
 from kbesolver.model.drives import Drive
+from kbesolver.model.gkba import Gkba
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.lattice import Hopping, Lattice
 from kbesolver.model.memory import Memory
+from kbesolver.model.relaxation import Relaxation
 from kbesolver.model.ring import Model, Pulse, Shape
 from kbesolver.model.start import Start
 from kbesolver.model.system import DivergenceError, EquilibriumError, System
@@ -16,6 +18,7 @@ __all__ = [
     "DivergenceError",
     "Drive",
     "EquilibriumError",
+    "Gkba",
     "Hopping",
     "Interaction",
     "Lattice",
@@ -23,6 +26,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Pulse",
+    "Relaxation",
     "Shape",
     "Start",
     "System",

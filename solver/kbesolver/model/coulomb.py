@@ -85,7 +85,7 @@ class Coulomb:
         interaction.check(lattice)
         centres, size = _centres(lattice), lattice.orbitals
         (inside, excess), pairs = np.zeros((2, size, size)), list[Hopping]()
-        given = np.asarray(interaction.V) + np.eye(size) * interaction.U
+        given = np.asarray(interaction.V) + np.eye(size) * np.asarray(interaction.U)
         origin = (0,) * lattice.dimensions
         for a, b in combinations_with_replacement(range(size), 2):
             images = shortest_images(lattice, centres[b] - centres[a])

@@ -108,6 +108,9 @@ class Fields:
     phonon: np.ndarray
     hopping: np.ndarray
 
+    def __getitem__(self, times: slice | np.ndarray) -> Fields:
+        return Fields(*[part[times] for part in vars(self).values()])
+
     @property
     def hopping_scale(self) -> np.ndarray:
         """1 + f. It never quite vanishes, so that the energy which it scales tells the work."""

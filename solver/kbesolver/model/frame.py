@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kbesolver.model.checks import read_only
+from kbesolver.model.checks import cached_array, read_only
 from kbesolver.model.drives import Fields
 from kbesolver.model.symmetry import SAME
 
@@ -52,6 +52,12 @@ class Frame:
         """What the driven h has beyond `static_hamiltonian` and `energy_zero`."""
         return np.asarray(self._kspace.driven(fields, index) - self._settled)
 
+    @cached_array
+    def reached_levels(self) -> np.ndarray:
+        """Those of the `static_hamiltonian`, and those that it has at the drives' peaks."""
+        driven = self._with_hartree(self._system.peak_fields, 0) - self._settled
+        return np.linalg.eigvalsh([self.static_hamiltonian, self.static_hamiltonian + driven])
+
     @cached_property
     def _mirror_energy(self) -> float | None:
         """Half the trace of h, if G^> is the mirror image of G^< about that energy."""
@@ -61,6 +67,7 @@ class Frame:
             return None
         if (
             lattice.spinors
+            or system.gkba
             or interaction.local
             or not (system.symmetries and lattice.orbitals == 2)
         ):

@@ -148,7 +148,7 @@ class Impurities:
             raise ModelError("interaction.self_energy", text, hint)
         for place, term in enumerate(system.terms):
             if term.modes(lattice):
-                raise ModelError(f"terms.{place}.dynamic", "NCA takes only fixed phonons")
+                raise ModelError(f"terms.{place}", "NCA takes only fixed phonons")
             if not term.local or (term.joins(lattice) & ~self.same_impurity).any():
                 raise ModelError(f"terms.{place}", "joins two sites, which NCA solves apart")
         if not system.thermal and (

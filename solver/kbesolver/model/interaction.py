@@ -85,7 +85,9 @@ class Interaction:
         if self.is_exact and self.local:
             raise ModelError("local", "is an approximation, and the self-energy is exact")
         self._check_form()
-        checks.settle(self, hartree_excess=(excess := checks.array("hartree_excess", self.hartree_excess)))
+        checks.settle(
+            self, hartree_excess=(excess := checks.array("hartree_excess", self.hartree_excess))
+        )
         if excess.any():
             checks.require_hermitian("hartree_excess", excess)
             if self.self_energy not in ("none", "hartree-fock"):
@@ -149,7 +151,9 @@ class Interaction:
         if np.ndim(self.V):
             checks.require_shape("V", self.V, (size, size), "the orbitals")
         if np.any(self.hartree_excess):
-            checks.require_shape("hartree_excess", self.hartree_excess, (size, size), "the orbitals")
+            checks.require_shape(
+                "hartree_excess", self.hartree_excess, (size, size), "the orbitals"
+            )
         lattice.require_bonds("between_cells", self.between_cells, size)
         if lattice.has_holes and (self.is_nca or self.is_kanamori):
             path = "self_energy" if self.is_nca else "form"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -140,14 +141,24 @@ class KSpace(Momenta):
         """rho at t = 0 from that at t = 0+, as (k, n, n)."""
         return np.asarray(adjoint(self.kick) @ density @ self.kick)
 
-    def _filled(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The start's rho, for an h that does not pair."""
+    def _densities(
+        self, hamiltonian: np.ndarray, weights: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """As `Start.densities`, for any h that does not pair."""
         start, lattice = self._system.start, self.lattice
         if not lattice.has_holes:
-            return start.density(hamiltonian, weights)
-        charges = lattice.charges[:, None]
-        normal = charges * hamiltonian + start.mu * np.eye(lattice.orbitals)
-        return np.asarray(lattice.holes + charges * start.density(normal, weights))
+            return start.densities(hamiltonian, weights)
+        charges, mu = lattice.charges[:, None], start.mu * np.eye(lattice.orbitals)
+        normal = start.densities(charges * hamiltonian + mu, weights)
+        return lambda h: np.asarray(lattice.holes + charges * normal(charges * h + mu))
+
+    def _filled(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return self._densities(hamiltonian, weights)(hamiltonian)
+
+    @cached_property
+    def uncorrelated_in(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives the rho of an uncorrelated start for the bare h at any momenta."""
+        return self._densities(self.bare, self.weights)
 
     def filling_of(self, density: np.ndarray) -> float:
         """The mean occupation of an electron's state, for rho as (k, n, n)."""
@@ -168,7 +179,7 @@ class KSpace(Momenta):
     @cached_array
     def uncorrelated_density(self) -> np.ndarray:
         """rho at t = 0, as (k, n, n). For a thermal start, a first guess in the Hartree field."""
-        density = self._filled(self.bare, self.weights)
+        density = self.uncorrelated_in(self.bare)
         if self._system.interaction.keep_bands or not self._system.thermal:
             return density
         for count in range(2, _HARTREE_ITERATIONS + 2):
@@ -182,3 +193,22 @@ class KSpace(Momenta):
     def initial_density(self) -> np.ndarray:
         """The `uncorrelated_density` at t = 0+, after the `kick`."""
         return np.asarray(self.kick @ self.uncorrelated_density @ adjoint(self.kick))
+
+
+class OffGrid(KSpace):
+    """The system at any `points`, as (k, direction). They have no share in a mean over k."""
+
+    is_grid = False
+
+    def __init__(self, system: System, points: np.ndarray) -> None:
+        Momenta.__init__(self, system.lattice)
+        self._system, self._points = system, points
+        self._counterterm, self.weights = system.kspace._counterterm, np.zeros(len(points))
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._points
+
+    @property
+    def distinct(self) -> int:
+        return len(self._points)

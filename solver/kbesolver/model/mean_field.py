@@ -30,7 +30,11 @@ class MeanField:
 
     def __init__(self, system: System, momenta: Momenta) -> None:
         lattice, self._excess = system.lattice, system.hartree_excess
-        self.spin, self.couplings, self.holes = lattice.degeneracy, system.couplings_by_cell, lattice.holes
+        self.spin, self.couplings, self.holes = (
+            lattice.degeneracy,
+            system.couplings_by_cell,
+            lattice.holes,
+        )
         origin = np.zeros((1, lattice.dimensions), int)
         self.cells = read_only(np.concatenate([origin, system.between_cells.bonds.cells]))
         self._there, self._back = Waves(momenta, -self.cells), Waves(momenta, self.cells)
@@ -91,7 +95,10 @@ class MeanField:
 
     def energy(self, density: np.ndarray) -> np.ndarray:
         """Per cell and for all spins."""
-        rho = self.in_cells(density)
+        return self.energy_of_cells(self.in_cells(density))
+
+    def energy_of_cells(self, rho: np.ndarray) -> np.ndarray:
+        """The `energy` of rho(R)."""
         return np.asarray(
             self.spin * (self.of_cells(rho) * self._filled(rho).conj()).real.sum((-3, -2, -1)) / 2
         )

@@ -1,7 +1,7 @@
 """The state before any drive acts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -12,7 +12,7 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError
 from kbesolver.model.lattice import Hopping, Lattice, checked_hoppings
 from kbesolver.model.order import FARTHEST_SEED, Order, is_bonds
-from kbesolver.stacks import from_states
+from kbesolver.stacks import eigenstates, from_states
 
 State = Literal["uncorrelated", "thermal"]
 _DEGENERATE = 1e-9  # levels this close count as one at zero temperature
@@ -88,13 +88,26 @@ class Start:
         elif not (self.seed is None or isinstance(self.seed, str)):
             checks.operator("seed", self.seed, lattice.orbitals)
 
+    def densities(
+        self, hamiltonian: np.ndarray, weights: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the uncorrelated rho for any h, at the mu that it has for this one.
+
+        That is (k, n, n), where the k have these weights.
+        """
+        if (occupations := self.occupations) is not None:
+            return lambda h: np.diag(occupations) + np.zeros_like(h)
+        filled = self._filler(eigenstates(hamiltonian)[0], weights)
+
+        def density(h: np.ndarray) -> np.ndarray:
+            levels, states = eigenstates(h)
+            return np.ascontiguousarray(from_states(states, filled(levels)))
+
+        return density
+
     def density(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The uncorrelated rho for h, both as (k, n, n), where the k have these weights."""
-        if self.occupations is not None:
-            return np.diag(self.occupations) + np.zeros_like(hamiltonian)
-        levels, states = np.linalg.eigh(hamiltonian)
-        filled = self._filled(levels, weights)
-        return np.ascontiguousarray(from_states(states, filled))
+        return self.densities(hamiltonian, weights)(hamiltonian)
 
     def fermi(self, energies: np.ndarray) -> np.ndarray:
         """1 / (1 + exp(beta e)), for energies e that count from mu."""
@@ -121,20 +134,27 @@ class Start:
         fillings = self.filling - _FILLING_NOISE, self.filling + _FILLING_NOISE
         return float(np.mean([self._bracket(levels, weights, filling) for filling in fillings]))
 
-    def _filled(self, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        if self.filling is None:
-            return self.fermi(levels - self.mu)
+    def _filler(
+        self, levels: np.ndarray, weights: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the occupations of any levels, if these have the start's filling."""
+        if (filling := self.filling) is None:
+            return lambda any_levels: self.fermi(any_levels - self.mu)
         if self.beta == 0:
-            return np.full(levels.shape, self.filling)
+            return lambda any_levels: np.full(any_levels.shape, filling)
 
         def mean(occupations: np.ndarray) -> float:
             return float(weights @ occupations.mean(axis=1))
 
-        low, high = self._bracket(levels, weights, self.filling)
         # At zero temperature the filling jumps, and the levels at mu share what is left.
         # The bracket may end on either edge of those that count as one, so both steps clear them.
-        fewer = self.fermi(levels - low + 3 * _DEGENERATE)
-        more = self.fermi(levels - high - 3 * _DEGENERATE)
-        jump = mean(more - fewer)
-        share = mean(self.filling - fewer) / jump if jump > 1e-15 else 0
-        return np.asarray(fewer + (more - fewer) * share)
+        low, high = self._bracket(levels, weights, filling) + np.array([-3, 3]) * _DEGENERATE
+        fewer = self.fermi(levels - low)
+        jump = mean(self.fermi(levels - high) - fewer)
+        share = mean(filling - fewer) / jump if jump > 1e-15 else 0
+
+        def filled(any_levels: np.ndarray) -> np.ndarray:
+            least = self.fermi(any_levels - low)
+            return np.asarray(least + (self.fermi(any_levels - high) - least) * share)
+
+        return filled

@@ -12,6 +12,7 @@ from kbesolver.model import checks
 from kbesolver.model.checks import ModelError, cached_array
 from kbesolver.model.drives import Action, Drive, Fields
 from kbesolver.model.frame import Frame
+from kbesolver.model.gkba import Gkba
 from kbesolver.model.impurities import Impurities
 from kbesolver.model.interaction import Interaction
 from kbesolver.model.kspace import KSpace
@@ -60,6 +61,8 @@ class System:
         E = `energy_zero` in their middle.
     mirrors_freely : solve G^< alone wherever it tells G^> (see `Frame.kinds`), also if that takes
         another `energy_zero`, or if G(-k) is not G(k).
+    gkba : scatter by that ansatz, and not by the two-time equations. It is kept with numbers in the
+        place of "auto", and dropped if nothing scatters.
 
     Raises
     ------
@@ -74,6 +77,7 @@ class System:
     symmetries: bool = True
     recentre: bool = True
     mirrors_freely: bool = False
+    gkba: Gkba | None = None
 
     components = renamed("frame.kinds")
     rhythm = renamed("periodicity")
@@ -115,6 +119,9 @@ class System:
             raise ModelError("start.beta", "must not be negative on the Bethe lattice")
         if isinstance(name := self.start.seed, str) and name not in self.ordering.parameters:
             raise ModelError("start.seed", f"{name} needs {NEEDS[name]}")
+        if self.gkba is not None:
+            own = checks.instance("gkba", self.gkba, Gkba)
+            checks.settle(self, gkba=own.checked_for(self) if self.scatters else None)
 
     def _double(self) -> None:
         lattice, start = self.lattice, self.start
@@ -241,7 +248,17 @@ class System:
     @property
     def scatters(self) -> bool:
         """Whether any part of the self-energy has a memory."""
-        return self.correlated or bool(self.terms)
+        return self.correlated or any(term.scatters for term in self.terms)
+
+    @cached_array
+    def relaxation_rates(self) -> np.ndarray:
+        """1 / T1 and 1 / T2."""
+        return sum((term.relaxation_rates for term in self.terms), np.zeros(2))
+
+    @property
+    def dissipates(self) -> bool:
+        """Whether the occupations of the one-particle states change."""
+        return self.scatters or bool(self.relaxation_rates.any())
 
     @property
     def keeps_number(self) -> bool:

@@ -28,6 +28,7 @@ class TermPhysics:
     allows_shift : it is right if G is multiplied by exp(i energy_zero (t - t')).
     is_lattice : it stands for hopping, so that an uncorrelated start is its equilibrium too.
     is_exact : it is no approximation, as the self-energy of free electrons elsewhere is not.
+    scatters : it has a self-energy with a memory, which a relaxation time has not.
     """
 
     local = True
@@ -37,6 +38,12 @@ class TermPhysics:
     allows_shift = False
     is_lattice = False
     is_exact = False
+    scatters = True
+
+    @property
+    def relaxation_rates(self) -> np.ndarray:
+        """The 1 / T1 and 1 / T2 that it adds."""
+        return np.zeros(2)
 
     @property
     def is_lead(self) -> bool:
@@ -112,6 +119,10 @@ class TermPhysics:
     def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
         """The frequency and the vertex g M of each phonon that the electrons move."""
         return []
+
+    def fixed_modes(self, lattice: Lattice) -> tuple[float, np.ndarray] | None:
+        """If it is a fixed bath of phonons, their frequency and their g M as (mode, n, n)."""
+        return None
 
     def is_at_rest(self, system: System) -> bool:
         """Whether it is known to leave the equilibrium of a thermal start as it is."""

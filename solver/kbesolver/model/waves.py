@@ -56,7 +56,7 @@ class Waves:
         values = count * self._shifts * by_cell
         folded = np.zeros((*values.shape[:-2], count, values.shape[-1]), complex)
         folded[..., self._places[firsts], :] = values[..., firsts, :]
-        np.add.at(folded, (..., self._places[repeats], ALL), values[..., repeats, :])
+        np.add.at(folded.swapaxes(0, -2), self._places[repeats], values.swapaxes(0, -2)[repeats])
         return self._transformed(folded).take(self._momenta.representatives[momenta], axis=-2)
 
     def at_cells(self, by_k: np.ndarray, momenta: slice = ALL) -> np.ndarray:
@@ -64,7 +64,10 @@ class Waves:
         if not self._by_fft:
             return np.asarray(self.folded[:, momenta] @ by_k)
         if by_k.shape[-2] < self._momenta.distinct:
-            own, by_k = by_k, np.zeros((*by_k.shape[:-2], self._momenta.distinct, by_k.shape[-1]), complex)
+            own, by_k = (
+                by_k,
+                np.zeros((*by_k.shape[:-2], self._momenta.distinct, by_k.shape[-1]), complex),
+            )
             by_k[..., momenta, :] = own
         whole = self._transformed(by_k.take(self._momenta.unfolding, axis=-2))
         return np.asarray(self._shifts * whole.take(self._places, axis=-2))

@@ -192,7 +192,8 @@ class SelfEnergy:
         # Without `points` this is the equilibrium, whose t = 0 comes before a step of A.
         self._potential = fields.potential * bool(points)
         self._hopping = np.append(fields.hopping_scale, 1) if points else np.ones(1)
-        self._sandwich = Sandwich(system.modes.vertices)
+        dressed = np.array([system.terms[place].scatters for place in system.modes.terms], bool)
+        self._sandwich = Sandwich(system.modes.vertices * dressed[:, None, None])
         self._momenta = system.kspace if momenta is None else momenta
         self._weights = self._momenta.weights[own_share(self._momenta.distinct, comm)]
         self._site = system.same_site if system.interaction.local else None
@@ -207,7 +208,7 @@ class SelfEnergy:
         self._local = [
             part
             for place, one in enumerate(terms)
-            if one.local
+            if one.local and one.scatters
             for part in self._as_local(place, one)
         ]
         self._nonlocal = [term for term in terms if not term.local]

@@ -51,6 +51,7 @@ class Phonon(Term):
     matrix : in their place, the Hermitian M of one mode, as (n, n).
     dynamic : each mode is displaced by the electrons, and dressed by them: D = D0 + D0 * Pi * D
         with Pi(z, z') = -i spin g(z) g(z') tr M G(z, z') M G(z', z) at R = 0.
+    classical : each mode is displaced as a dynamic one is, but S and Pi are left out (Ehrenfest).
 
     References
     ----------
@@ -62,6 +63,7 @@ class Phonon(Term):
     orbitals: Sequence[int] | None = None
     matrix: ArrayLike | None = None
     dynamic: bool = False
+    classical: bool = False
     keeps_number = allows_shift = True
 
     @property
@@ -90,7 +92,11 @@ class Phonon(Term):
         return np.asarray(self.vertices(lattice).any(axis=0))
 
     def modes(self, lattice: Lattice) -> list[tuple[float, np.ndarray]]:
-        return [(self.frequency, vertex) for vertex in self.vertices(lattice) if self.dynamic]
+        moves = self.dynamic or self.classical
+        return [(self.frequency, vertex) for vertex in self.vertices(lattice) if moves]
+
+    def fixed_modes(self, lattice: Lattice) -> tuple[float, np.ndarray] | None:
+        return None if self.dynamic or self.classical else (self.frequency, self.vertices(lattice))
 
     def is_at_rest(self, system: System) -> bool:
         return True
@@ -99,7 +105,8 @@ class Phonon(Term):
         self.coupling = checks.number("coupling", self.coupling)
         self.frequency = checks.positive("frequency", self.frequency)
         self.orbitals = checked_orbitals(self.orbitals, system.lattice.sites)
-        self.keeps_energy = self.dynamic = bool(self.dynamic)
+        self.dynamic, self.classical = bool(self.dynamic), bool(self.classical)
+        self.keeps_energy, self.scatters = self.dynamic or self.classical, not self.classical
         if self.matrix is not None:
             if self.orbitals is not None:
                 raise ModelError("matrix", "takes the place of orbitals")

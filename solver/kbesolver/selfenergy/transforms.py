@@ -51,6 +51,20 @@ def _multiples(matrix: np.ndarray, rows: list[int]) -> np.ndarray:
     return np.asarray((overlaps > (1 - 1e-9) * np.outer(norms[rows], norms) + 1e-14).sum(axis=1))
 
 
+def transform_matrices(
+    momenta: Momenta, every_cell: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two matrices of a `MatrixTransform`, and its `cell_weights`."""
+    waves = np.exp(2j * np.pi * momenta.lattice.momenta @ momenta.lattice.indices.T)
+    forward = momenta.folded(waves)
+    if every_cell:
+        return forward, waves[momenta.representatives].conj(), np.ones(len(forward))
+    rows = _independent_rows(forward)
+    weights, forward = _multiples(forward, rows), forward[rows]
+    forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
+    return forward, np.linalg.inv(forward), weights
+
+
 class MatrixTransform:
     """G and S have the same symmetries, so as many cells as there are distinct k tell all.
 
@@ -59,14 +73,7 @@ class MatrixTransform:
     """
 
     def __init__(self, momenta: Momenta, every_cell: bool) -> None:
-        waves = np.exp(2j * np.pi * momenta.lattice.momenta @ momenta.lattice.indices.T)
-        forward, back = momenta.folded(waves), waves[momenta.representatives].conj()
-        self.cell_weights = np.ones(len(forward))
-        if not every_cell:
-            rows = _independent_rows(forward)
-            self.cell_weights, forward = _multiples(forward, rows), forward[rows]
-            forward = forward.real if np.abs(forward.imag).max() < 1e-13 else forward
-            back = np.linalg.inv(forward)
+        forward, back, self.cell_weights = transform_matrices(momenta, every_cell)
         self._set_matrices(forward, back)
 
     def _set_matrices(self, forward: np.ndarray, back: np.ndarray) -> None:

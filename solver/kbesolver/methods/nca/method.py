@@ -18,12 +18,13 @@ class NcaMethod(TwoTimeMethod):
         return LocalStates(self.system).shapes
 
     def require_in_reach(self) -> None:
+        super().require_in_reach()
         self.system.impurities.check()
 
     def stepper(self, settings: Settings, capacity: int, comm: Communicator) -> TimeStepper:
         from kbesolver.methods.nca.solver import NcaSolver
 
-        dt, compression, memory = settings
+        dt, compression, memory, _ = settings
         return NcaSolver(self.system, dt, capacity, compression, comm, memory)
 
     def cost(self, compression: float, done: int, points: int, ranks: int, kept: float) -> Cost:

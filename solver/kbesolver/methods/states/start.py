@@ -36,6 +36,10 @@ class FreeStart:
     beta: float | None = None
     instability: np.ndarray | None = None
 
+    @property
+    def density(self) -> np.ndarray:
+        return np.ascontiguousarray(from_states(self.states, self.occupations))
+
     def state(self) -> dict[str, np.ndarray]:
         return {name: np.array(value) for name, value in vars(self).items() if value is not None}
 
@@ -47,6 +51,12 @@ class FreeStart:
         return cls(
             state["states"], state["occupations"], state["levels"], *fermi, state.get("instability")
         )
+
+    def states_before(self, system: System, times: np.ndarray) -> np.ndarray:
+        """Those of a thermal start as (time, k, n, n), at these times before any drive acts."""
+        assert self.levels is not None and self.mu is not None
+        levels = self.levels - system.lattice.has_holes * self.mu - system.frame.energy_zero
+        return np.asarray(self.states * np.exp(-1j * np.multiply.outer(times, levels))[:, :, None])
 
     def imaginary_parts(
         self, k: int, later: np.ndarray, steps: int
@@ -85,7 +95,7 @@ class _Iteration:
     def start_in(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> FreeStart:
         system, start = self.system, self.system.start
         hamiltonian = (
-            system.kspace.undriven + self.strength * system.kspace.mean_field.of(density) + field
+            system.kspace.undriven + self.strength * system.kspace.static_field(density) + field
         )
         if system.lattice.has_holes:
             mu = self._find_mu(hamiltonian)
@@ -97,8 +107,7 @@ class _Iteration:
         return FreeStart(states, start.fermi(levels - mu), levels, mu, start.beta)
 
     def __call__(self, density: np.ndarray, field: np.ndarray | float = 0.0) -> np.ndarray:
-        start = self.start_in(density, field)
-        return np.ascontiguousarray(from_states(start.states, start.occupations))
+        return self.start_in(density, field).density
 
     def density(self, density: np.ndarray) -> np.ndarray:
         return density

@@ -8,6 +8,7 @@ import numpy as np
 
 from kbesolver.methods.interface import STEP_SECONDS, Cost, Method, Settings, TimeStepper
 from kbesolver.methods.two_time.stability import largest_stable_step
+from kbesolver.model import ModelError, System
 from kbesolver.parallel import Communicator
 from kbesolver.quadrature import PAST
 from kbesolver.snapshot import RESTART_BYTES, history_bytes
@@ -61,15 +62,26 @@ def channel_cost(
     return Cost(max(work, 0), each, each, stored + forgotten + 16 * (size**2 + 1) * points)
 
 
+def require_self_energies(system: System) -> None:
+    for place, term in enumerate(system.terms):
+        if term.relaxation_rates.any():
+            text = "a relaxation time has no self-energy for a two-time solve"
+            hint = 'use hartree-fock without other baths, or solver.method = "gkba"'
+            raise ModelError(f"terms.{place}", text, hint)
+
+
 class TwoTimeMethod(Method):
     gives = "triangle"
     settings = "dt", "compression", "memory"
     coldest = 1e4  # up to which a thermal start has a basis
 
+    def require_in_reach(self) -> None:
+        require_self_energies(self.system)
+
     def stepper(self, settings: Settings, capacity: int, comm: Communicator) -> TimeStepper:
         from kbesolver.methods.two_time.solver import Solver
 
-        dt, compression, memory = settings
+        dt, compression, memory, _ = settings
         return Solver(
             self.system, None, dt, capacity, compression, comm, memory, whole_density=False
         )

@@ -15,6 +15,7 @@ from kbesolver.methods.two_time.equilibrium import (
     solve_equilibrium,
 )
 from kbesolver.methods.two_time.last_row import estimator_for, green_rows
+from kbesolver.methods.two_time.method import require_self_energies
 from kbesolver.methods.two_time.rows import Rows
 from kbesolver.methods.two_time.screening import Screening
 from kbesolver.methods.two_time.starting_square import solve_starting_square
@@ -88,7 +89,12 @@ class Solver(TimeLoop):
         self.model, self.pulse = model, pulse
         system = _system_of(model, pulse)
         super().__init__(system, dt, capacity, compression, comm, memory)
-        if system.correlated and not system.interaction.has_self_energy:
+        require_self_energies(system)
+        if system.gkba:
+            raise ModelError("model", "asks for the GKBA", "use methods.method_for")
+        if (system.terms or system.correlated) and not (
+            system.scatters and system.interaction.has_self_energy
+        ):
             raise ModelError("model", "has no self-energy to solve for", "use methods.method_for")
         self._whole_density = whole_density
         self._take(system)
