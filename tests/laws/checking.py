@@ -9,6 +9,7 @@ from laws import rewriting, traits
 from laws.laws import LAWS, STEP_ERROR
 from laws.models import DT, T_MAX, draw
 
+_OF_THE_MODEL = "method", "fading", "boltzmann"
 # Divisors of the step, and the least by which they divide its error, whose order falls at a kink.
 _SHRINKS, _SHRINKS_WITH_KINK = [(2, 16)], [(2, 4), (4, 16), (8, 32)]
 
@@ -18,7 +19,11 @@ def config_for(seed, name):
     config, law = draw(seed), LAWS[name]
     if not law.as_drawn:
         config = rewriting.ring_as_lattice(config) if "model" in config else config
-        config = rewriting.with_complex_values(config) | {"solver": {"dt": DT, "t_max": T_MAX}}
+        solver = {key: value for key, value in config["solver"].items() if key in _OF_THE_MODEL}
+        config = rewriting.with_v_as_pairs(rewriting.with_complex_values(config))
+        config |= {"solver": solver | {"dt": DT, "t_max": T_MAX}}
+        if solver.get("fading") == "auto":  # which depends on how the model is written
+            config["solver"]["fading"] = 0.5
     return config if seed % law.every == 0 and law.applies(config) else None
 
 

@@ -4,6 +4,7 @@ A law takes a config, may first strip it of what the law has no meaning for, and
 the arrays that must vanish.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,10 +19,11 @@ from laws import notations, rewriting, traits
 from laws.models import always, element, has_spin
 from laws.results import OF_CELLS, OF_MODES, OF_ORBITALS, of_session, solve, solve_afresh
 from laws.rewriting import changed, without_baths, without_drives, without_pair_fields
-from laws.traits import dimensions, indices, is_nambu, is_thermal, sites
+from laws.traits import dimensions, indices, is_gkba, is_nambu, is_thermal, sites
 
 SAME_STEPS = 1e-7  # both sides take the same steps, so only a start's convergence parts them
 STEP_ERROR = 2e-6  # a larger violation must shrink with the step, at the scheme's order
+_OFF_GRID = 2e-3  # of a peak; the mesh has long steps
 _MOST_INDICES = 12  # of the G of a supercell
 _FAINT_SEED, _NEARLY_EMPTY = 1e-3, 1e-3
 _MOST_CHECKED, _MOST_EXACT = 8, 24  # spin orbitals
@@ -71,7 +73,14 @@ def has_bethe_field(config):
 # Equilibrium and conservation
 
 
-@law(STEP_ERROR, is_thermal)
+def with_all_memory(config):
+    """A GKBA conserves the energy only so."""
+    return (
+        changed(config, solver={"fading": "none", "boltzmann": None}) if is_gkba(config) else config
+    )
+
+
+@law(STEP_ERROR, lambda config: is_thermal(config) and not is_gkba(config))
 def equilibrium_is_still(config):
     config = changed(config, drive=[])
     if "filling" in config["start"]:  # which has no mu for a lead to share
@@ -98,13 +107,14 @@ def kept_bands_are_the_free_ones(config):
 
 @law(STEP_ERROR)
 def energy_changes_by_the_work(config):
-    result = solve(without_baths(config, traits.is_reservoir))
+    result = solve(without_baths(with_all_memory(config), traits.is_reservoir))
     return {"energy": result["energy"] - result["energy"][0] - result["work"]}
 
 
 @law(STEP_ERROR)
 def number_changes_by_the_leads(config):
-    result = solve(without_pair_fields(config))
+    config = without_pair_fields(config)
+    result = solve(changed(config, bath=[bath for bath in config["bath"] if "T1" not in bath]))
     lost = integral(result.times, result["lead_current"].sum(axis=1)) if traits.leads(config) else 0
     return {"number": result.number - result.number[0] + lost}
 
@@ -114,7 +124,9 @@ def number_changes_by_the_leads(config):
 )
 def power_is_field_times_current(config):
     config = without_drives(config, lambda drive: not traits.has_vector_potential(drive))
-    result = solve(changed(without_baths(config, traits.is_reservoir), lattice=_NO_DIPOLES))
+    result = solve(
+        changed(without_baths(with_all_memory(config), traits.is_reservoir), lattice=_NO_DIPOLES)
+    )
     power = -(result.potential[1] * result["current"]).sum(axis=1)
     return {"energy": result["energy"] - result["energy"][0] - integral(result.times, power)}
 
@@ -357,6 +369,25 @@ def tb_file(config):
 
 
 # Sessions
+
+
+@law(
+    _OFF_GRID,
+    lambda config: "lattice" in config and dimensions(config) and not is_gkba(config),
+    as_drawn=True,
+    every=2,
+)
+def spectra_off_the_grid_meet_those_on_it(config):
+    with (
+        run(changed(config, solver={"checks": []}), "whole.h5") as whole,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        time, width = whole.times[-1] / 2, whole.times[-1] / 10
+        on, off = (
+            whole.photoemission(time, width, momenta=k, which="total")[1]
+            for k in (None, whole.momenta)
+        )
+    return {"spectrum": (off - on) / on.max()}
 
 
 def run(config, name, ranks=1):

@@ -1,7 +1,7 @@
 """Small models, drawn from a seed.
 
-A new feature joins as a row of `FAMILIES`, `SELF_ENERGIES`, `SEEDS`, `BATHS`, `COUPLINGS`, `SHAPES`
-or `SOLVER_OPTIONS`. The laws then hold it together with all the others.
+A new feature joins as a row of `FAMILIES`, `SELF_ENERGIES`, `SEEDS`, `BATHS`, `COUPLINGS`,
+`SHAPES`, `CHEAP_METHODS` or `SOLVER_OPTIONS`. The laws then hold it together with all the others.
 """
 
 import itertools
@@ -10,7 +10,17 @@ import random
 
 import numpy as np
 
-from laws.traits import baths, dimensions, has_spinors, indices, is_nambu, is_nca, leads, sites
+from laws.traits import (
+    baths,
+    dimensions,
+    has_spinors,
+    indices,
+    is_nambu,
+    is_nca,
+    leads,
+    needs_two_times,
+    sites,
+)
 
 DT, T_MAX = 0.04, 1.6
 GRIDS = [[], [], [], [1], [2], [3], [3], [4], [4], [5], [2, 2], [3, 1], [3, 2], [2, 3], [3, 2, 1]]
@@ -482,7 +492,7 @@ LATER_FAMILIES = {impurity: 0.09, mott_lattice: 0.06}  # and the share of the se
 SOLVER_OPTIONS = [
     {},
     {"dt": "auto", "tolerance": 1e-4},
-    {"compression": 0, "memory": "all", "background": False},
+    {"compression": 0, "memory": "all", "background": False, "method": "two-time"},
     {"compression": 1e-7, "t_max": 2 * T_MAX},
     {"memory": T_MAX, "t_max": 2.5 * T_MAX},
     {"memory": "auto", "background": True},
@@ -496,6 +506,90 @@ def may_be_exact(config):
     cells = max(math.prod(config["lattice"]["grid"]), 1 + (dimensions(config) == 1))
     is_small = cells * sites(config) * (1 + has_spin(config)) <= _MOST_EXACT
     return is_small and not config["bath"] and config["interaction"]["self_energy"] != "none"
+
+
+def with_cheap_baths(dice, config):
+    """Classical phonons, and where no two-time solve is needed, relaxation times."""
+    for bath in baths(config, "phonon"):
+        bath |= {"classical": True} if dice.chance(0.4) else {}
+    if not needs_two_times(config) and dice.chance(0.6):
+        times = [{"T1": dice.real(2, 4), "T2": dice.real(0.8, 3)}, {"T2": dice.real(0.8, 3)}]
+        config["bath"].append({"kind": "relaxation", **dice.choice(times)})
+
+
+def for_the_propagator(dice, config):
+    config["interaction"].pop("local", None)
+    config["interaction"]["self_energy"] = "hartree-fock"
+    for bath in baths(config, "phonon"):
+        bath.pop("dynamic", None), bath.update(classical=True)
+
+
+def for_the_gkba(dice, config):
+    interaction = config["interaction"]
+    if interaction["self_energy"] not in ("none", "hartree-fock") or dice.chance(0.5):
+        interaction["self_energy"] = "second-born"
+        interaction["V"] = [
+            p for p in interaction["V"] if "cell" not in p or "local" in interaction
+        ]
+    if dice.chance(0.4):
+        config["bath"].append({"kind": "phonon", **phonon(dice, config)})
+    for bath in baths(config, "phonon"):
+        bath.pop("dynamic", None)
+    fading = dice.choice([dice.real(0.3, 0.6), dice.real(0.3, 0.6), "none", "auto"])
+    config["solver"] = {"method": "gkba", "fading": fading}
+    config["solver"] |= dice.some(boltzmann=dice.choice(["auto", "never"]))
+
+
+def for_the_boltzmann_stage(dice, config):
+    """Its drives are over at once."""
+    for_the_gkba(dice, config)
+    config["drive"] = [
+        {
+            key: drive[key]
+            for key in drive.keys() & {"coupling", "matrix", "elements", "direction", "amplitude"}
+        }
+        | {"shape": "delta" if drive["shape"] == "delta" else "step"}
+        for drive in config["drive"]
+        if drive["coupling"] != "laser"
+    ]
+    config["solver"] |= {"fading": dice.real(0.3, 0.6), "boltzmann": 0.8}
+
+
+def with_coulomb(dice, config):
+    lattice, interaction = config["lattice"], config["interaction"]
+    if not is_in_space(config) or interaction["self_energy"] not in ("hartree-fock", "gw"):
+        return
+    lattice["units"], laws = "ev-angstrom", [{}, {"law": "coulomb"}]
+    laws += [{"law": "keldysh", "screening_length": dice.real(0.5, 3)}]
+    laws += [{"law": "ohno"}] * 4 * bool(np.min(interaction.get("U", 0)) > 0)
+    interaction["coulomb"] = {"epsilon": dice.real(80, 160), **dice.choice(laws)}
+    if interaction["self_energy"] == "hartree-fock":
+        terms = [{"hartree": word} for word in ("screened", "none")]
+        interaction["coulomb"] |= dice.choice([*terms, {"hartree": "bare", "bare_U": 0.1}])
+
+
+# Each turns a drawn model into one for it, and takes this share of the seeds that it can.
+CHEAP_METHODS = {for_the_propagator: 0.1, for_the_gkba: 0.12, for_the_boltzmann_stage: 0.05}
+
+
+def with_cheap_methods(dice, config):
+    if is_nca(config) or baths(config, "bethe") or config["interaction"]["self_energy"] == "exact":
+        return
+    method = dice.choices(
+        [*CHEAP_METHODS, None], [*CHEAP_METHODS.values(), 1 - sum(CHEAP_METHODS.values())]
+    )[0]
+    if method:
+        config["bath"] = baths(config, "phonon")
+        config["drive"] = [drive for drive in config["drive"] if drive["coupling"] != "bias"]
+        method(dice, config)
+    if method not in (None, for_the_boltzmann_stage) or (not method and dice.chance(0.1)):
+        with_cheap_baths(dice, config)
+    if dice.chance(0.8 if method else 0.1):
+        with_coulomb(dice, config)
+    if method:
+        config["solver"] = config.get("solver", {}) | dice.some(
+            states=dice.choice([16, "all", "auto"])
+        )
 
 
 def draw(seed):
@@ -535,6 +629,10 @@ def draw(seed):
         if may_be_exact(config) and dice.chance(0.5):
             config["interaction"].pop("local", None)
             config["interaction"]["self_energy"] = "exact"
+        with_cheap_methods(dice_for("cheap methods"), config)
     solver = {"dt": DT, "t_max": T_MAX} | dice_for("solver").choice(SOLVER_OPTIONS)
     solver["checks"] = dice_for("checks").choice(CHECKS)
-    return config | {"solver": solver, "extrapolation": {"method": "none"}}
+    return config | {
+        "solver": solver | config.get("solver", {}),
+        "extrapolation": {"method": "none"},
+    }

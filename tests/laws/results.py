@@ -91,12 +91,16 @@ def solve_afresh(mapping, **options):
     system = replace(system, **options) if options else system
     history = problem.compression_for(config, points), problem.memory_for(config, points)
     solver = method_for(system).stepper(
-        Settings(problem.step_of(config), *history), points, SingleRank()
+        Settings(problem.step_of(config), *history, problem.states_for(config, points)),
+        points,
+        SingleRank(),
     )
     solver.begin()
     group = saved(advance(solver))
     with group.file:
-        green = ExtendedGreen(stored_green(group))
+        stored = stored_green(group)
+        stored.system = lambda: solver.system
+        green = ExtendedGreen(stored)
         return _result(green, solver.observables(), system, solver.system.start.mu)
 
 

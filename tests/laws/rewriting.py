@@ -55,6 +55,19 @@ def with_complex_values(config):
     return config
 
 
+def with_v_as_pairs(config):
+    """The V of `interaction.coulomb`, whose Hartree term is then the screened one."""
+    if "coulomb" not in config["interaction"]:
+        return config
+    config = deepcopy(config)
+    for key in "hartree", "bare_U":
+        config["interaction"]["coulomb"].pop(key, None)
+    given = system_of(Config().updated(config)).interaction
+    pairs = [element(a, b, given.V[a, b]) for a, b in np.argwhere(np.triu(given.V)).tolist()]
+    pairs += [element(a, b, value.real, cell) for a, b, cell, value in given.between_cells]
+    return changed(config, interaction={"coulomb": None, "V": pairs})
+
+
 def ring_as_lattice(config):
     model, pulse = {"hopping_v": 1, "hopping_c": 1} | config["model"], dict(config["pulse"])
     valence, conduction, half = model["hopping_v"], model["hopping_c"], model["gap"] / 2

@@ -23,6 +23,18 @@ def is_nca(config):
     return config.get("interaction", {}).get("self_energy") == "nca"
 
 
+def is_gkba(config):
+    return config.get("solver", {}).get("method") == "gkba"
+
+
+def needs_two_times(config):
+    beyond = config["interaction"]["self_energy"] not in ("none", "hartree-fock")
+    scatters = any(
+        bath["kind"] != "relaxation" and not bath.get("classical") for bath in config["bath"]
+    )
+    return (beyond or scatters) and not is_gkba(config)
+
+
 def is_thermal(config):
     return config["start"].get("state") == "thermal"
 
@@ -73,7 +85,7 @@ def is_pair_field(config, drive):
 
 def is_reservoir(bath):
     """Whether it takes energy that is not counted."""
-    return bath["kind"] == "lead" or (bath["kind"] == "phonon" and not bath.get("dynamic"))
+    return not (bath["kind"] == "bethe" or bath.get("dynamic") or bath.get("classical"))
 
 
 def has_kink(config):
