@@ -53,3 +53,12 @@ class Relaxation(TermPhysics):
         self.T1 = None if self.T1 is None else checks.positive("T1", self.T1)
         self.T2 = None if self.T2 is None else checks.positive("T2", self.T2)
         self.keeps_number = self.T1 is None
+
+
+def require_self_energies(system: System) -> None:
+    """A two-time solve knows a bath by its self-energy alone."""
+    for place, term in enumerate(system.terms):
+        if term.relaxation_rates.any():
+            text = "a relaxation time has no self-energy for a two-time solve"
+            hint = 'use hartree-fock without other baths, or solver.method = "gkba"'
+            raise ModelError(f"terms.{place}", text, hint)

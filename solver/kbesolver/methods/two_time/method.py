@@ -8,7 +8,7 @@ import numpy as np
 
 from kbesolver.methods.interface import STEP_SECONDS, Cost, Method, Settings, TimeStepper
 from kbesolver.methods.two_time.stability import largest_stable_step
-from kbesolver.model import ModelError, System
+from kbesolver.model.relaxation import require_self_energies
 from kbesolver.parallel import Communicator
 from kbesolver.quadrature import PAST
 from kbesolver.snapshot import RESTART_BYTES, history_bytes
@@ -60,14 +60,6 @@ def channel_cost(
     if not done:  # the starting square is gone before the histories grow
         each = max(each, _SQUARE_COPIES * 16 * size**2 * PAST * (_TAU_NODES * has_branch + PAST))
     return Cost(max(work, 0), each, each, stored + forgotten + 16 * (size**2 + 1) * points)
-
-
-def require_self_energies(system: System) -> None:
-    for place, term in enumerate(system.terms):
-        if term.relaxation_rates.any():
-            text = "a relaxation time has no self-energy for a two-time solve"
-            hint = 'use hartree-fock without other baths, or solver.method = "gkba"'
-            raise ModelError(f"terms.{place}", text, hint)
 
 
 class TwoTimeMethod(Method):

@@ -15,13 +15,13 @@ from kbesolver.methods.two_time.equilibrium import (
     solve_equilibrium,
 )
 from kbesolver.methods.two_time.last_row import estimator_for, green_rows
-from kbesolver.methods.two_time.method import require_self_energies
 from kbesolver.methods.two_time.rows import Rows
 from kbesolver.methods.two_time.screening import Screening
 from kbesolver.methods.two_time.starting_square import solve_starting_square
 from kbesolver.methods.two_time.steppers import Steppers
 from kbesolver.methods.two_time.time_loop import TimeLoop, restart_records
 from kbesolver.model import Memory, Model, ModelError, Pulse, System, checks
+from kbesolver.model.relaxation import require_self_energies
 from kbesolver.parallel import Communicator
 from kbesolver.quadrature import PAST
 from kbesolver.snapshot import (
