@@ -228,9 +228,12 @@ class System:
 
     @property
     def strongest_coupling(self) -> float:
-        """An upper bound at all times, over all that one orbital is coupled to."""
-        raised = self.peak_fields.interaction.item()
-        return float(np.sqrt((self.couplings_by_cell**2).sum(axis=(0, 2))).max() * (1 + raised))
+        """At any time, over all that one orbital is coupled to."""
+        squares, raised = self.couplings_by_cell**2, self.peak_fields.interaction.item()
+        # The exchange field of any number of other cells is no larger than their largest V.
+        alone = max((self.couplings**2).sum(axis=1).max(), squares.max())
+        strongest = squares.sum(axis=(0, 2)).max() if self.correlated else alone
+        return float(np.sqrt(strongest) * (1 + raised))
 
     @cached_property
     def correlated(self) -> bool:
