@@ -190,7 +190,7 @@ def test_auto_waits_for_the_drives_and_the_coherences():
         return (solve_any(system, 0.1, 45).handover or np.inf) / 10
 
     assert 9 < handover(0.5, 5) < 12 and 29 < handover(0.5, 25) < 32
-    assert handover(8, 5) == pytest.approx(7 + 8 * np.log(20), abs=2) and handover(80, 5) == np.inf
+    assert handover(8, 5) == pytest.approx(8 + 8 * np.log(20), abs=2) and handover(80, 5) == np.inf
 
 
 PHONON = {"kind": "phonon", "coupling": 0.3, "frequency": 0.5}

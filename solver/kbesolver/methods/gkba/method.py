@@ -14,7 +14,7 @@ from kbesolver.parallel import Communicator
 _ENTRY_SECONDS = {"mean": 1.5e-9, "matrix": 8e-9, "fft": 1e-8}  # per entry of a row
 _BUBBLE_SECONDS = 1e-9  # per cell, kind, slot and pair of vertices
 _STEPS_AS_LONG = 2  # of the least that a step takes
-_COHERENT_WIDTHS = 4  # of the window, for which the coherences usually outlast the drives
+_COHERENT_WIDTHS = 2  # of the window, for which the coherences usually outlast the drives
 _BOLTZMANN_STEPS = 2  # times the root of its time points: the rows that the Boltzmann stage sums
 _ARITHMETIC_FROM = 16  # orbitals, where products cost as much as the rest
 _CHUNK_COPIES, _RECENT_COPIES = 4, 60  # of a chunk's row, and of one time's states

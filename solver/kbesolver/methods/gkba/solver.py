@@ -1,6 +1,5 @@
 """The time loop of the GKBA."""
 
-import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -15,6 +14,7 @@ from kbesolver.methods.states.start import FreeStart
 from kbesolver.model import DivergenceError, ModelError, System
 from kbesolver.model.gkba import drives_end, has_stationary_past
 from kbesolver.model.starting_bands import StartingBands
+from kbesolver.model.waves import Waves
 from kbesolver.parallel import Communicator
 from kbesolver.quadrature import HALF_STENCIL, MOULTON, PAST, extrapolation, interpolation
 from kbesolver.snapshot import Record, SavedStates
@@ -29,7 +29,6 @@ _RUNAWAY = 10  # of q, whose entries stay near or below 1
 _WATCHED_EVERY = 12  # steps; a check's rerun has these times too
 _DIED = 0.05  # share of the most that the coherences have moved in a step
 _STILL = 1e-6  # a smaller motion is no reason to wait
-_SETTLING = 1  # widths of the window, over which the collisions remember a drive
 _SAMPLES = (1 - np.cos(np.linspace(0, np.pi, 7))) / 2  # of a Boltzmann step; energies have degree 6
 
 
@@ -67,12 +66,15 @@ class GkbaSolver(Propagator):
         super().__init__(system, dt, capacity, comm, states)
         if system.gkba is None:
             raise ModelError("system", "does not ask for the GKBA", "use methods.method_for")
-        self._gkba, self._most_motion, self._excess = system.gkba, 0.0, 0.0
+        self._gkba, self._excess = system.gkba, 0.0
+        self._most_motion = self._last_motion = 0.0  # of the coherences, and when they last moved
         self.handover: int | None = None
 
     def _set_up(self, start: FreeStart) -> State:
         first, system = super()._set_up(start), self.system
         self._past, shape = Past(system, self.dt, self.comm), system.kspace.bare.shape
+        cells = [np.zeros((1, system.lattice.dimensions), int), system.lattice.bonds.cells]
+        self._bonds = Waves(system.kspace, np.concatenate(cells))
         self._rates = np.zeros((PAST + 1, *shape), complex)  # the newest first, as the next two
         self._states, self._occupations = np.zeros((2, _POINTS, *shape), complex)
         # W is continued in the frame that turns with the static h, and kept in its eigenbasis.
@@ -170,19 +172,26 @@ class GkbaSolver(Propagator):
         shift = system.frame.energy_zero * np.eye(system.orbitals)
         return np.asarray(system.kspace.driven(drives, 0) + mean_field - shift)
 
+    def _motion(self, n: int, before: np.ndarray) -> float:
+        """How far the coherences have moved rho on the sites and bonds in the last step.
+
+        That is all that observables see. Coherences are what does not commute with h.
+        """
+        moved = product(self._hamiltonian(n), self._density - before)
+        return float(
+            np.linalg.norm(self._bonds.at_cells((moved - adjoint(moved)).reshape(len(moved), -1)))
+        )
+
     def _is_due(self, n: int, before: np.ndarray) -> bool:
-        """Whether the Boltzmann stage takes over. Coherences do not commute with h."""
+        """Whether the Boltzmann stage takes over."""
         if (when := self._gkba.boltzmann) != "auto":
             return when is not None and n >= when / self.dt - 1e-6
         if n % _WATCHED_EVERY:
             return False
-        moved = product(self._hamiltonian(n), self._density - before)
-        motion = math.sqrt(
-            self.system.kspace.weights @ (np.abs(moved - adjoint(moved)) ** 2).sum(axis=(1, 2))
-        )
-        self._most_motion = max(self._most_motion, motion)
-        settled = n * self.dt >= drives_end(self.system) + _SETTLING * self._gkba.width
-        return settled and motion <= max(_DIED * self._most_motion, _STILL * self.dt)
+        self._most_motion = max(self._most_motion, motion := self._motion(n, before))
+        if motion > max(_DIED * self._most_motion, _STILL * self.dt):
+            self._last_motion = n * self.dt
+        return n * self.dt >= max(drives_end(self.system), self._last_motion) + self._gkba.width
 
     def _hand_over(self, n: int) -> None:
         self._go_on_from(Occupations.frozen(self._hamiltonian(n), self._density, n * self.dt), None)
@@ -241,7 +250,12 @@ class GkbaSolver(Propagator):
             return state | own | self._boltzmann.occupations.state()
         states = product(self._bases, self._states)  # other ranks may find other eigenvectors
         recent = {"rates": self._rates, "states": states, "occupations": self._occupations}
-        return state | recent | self._past.state() | {"motion": np.array(self._most_motion)}
+        return (
+            state
+            | recent
+            | self._past.state()
+            | {"motion": np.array([self._most_motion, self._last_motion])}
+        )
 
     def save(self, finished: bool = False) -> Iterator[Record]:
         yield from super().save(finished)
@@ -257,5 +271,5 @@ class GkbaSolver(Propagator):
             return
         self._rates[:], self._occupations[:] = stepper["rates"], stepper["occupations"]
         self._states[:] = product(adjoint(self._bases), stepper["states"])
-        self._most_motion = float(stepper["motion"])
+        self._most_motion, self._last_motion = stepper["motion"].tolist()
         self._past.load(stepper, saved)
