@@ -29,7 +29,7 @@ def _names(session: Session) -> dict[str, str]:
         if all(name in o.series for o in others)
     ]
     names = {view: name for name, (view, _) in _SHOWN.items() if name in shared}
-    has_order = session.system and session.system.seed is not None and session.orders
+    has_order = others and session.system and session.system.seed is not None and session.orders
     return names | ({"order": f"order {session.orders[0]}"} if has_order else {})
 
 
