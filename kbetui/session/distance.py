@@ -121,7 +121,7 @@ def _within_the_memory(run: Session, mesh: Mesh) -> Mesh:
     system = run.system
     assert system is not None
     reach = system.gkba.width if system.gkba else 1 / system.relaxation_rates.max()
-    longest = min(math.ceil(reach / mesh.unit), mesh.lags[-1])
+    longest = math.ceil(min(reach / mesh.unit, mesh.lags[-1]))
     return mesh._replace(lags=np.unique(np.linspace(0, longest, _ANSATZ_LAGS).round().astype(int)))
 
 

@@ -276,7 +276,9 @@ def grid_and_cluster(config):
 
 @law(STEP_ERROR, lambda config: dimensions(config) == 1 and config["lattice"]["grid"] != [2])
 def ring_of_two_and_dimer(config):
-    return grid_and_cluster(changed(config, lattice={"grid": [2]}))
+    """Without the V of a longer ring that would join an orbital to itself."""
+    pairs = [p for p in config["interaction"]["V"] if p["a"] != p["b"] or p["cell"][0] % 2]
+    return grid_and_cluster(changed(config, lattice={"grid": [2]}, interaction={"V": pairs}))
 
 
 def in_spin_form(config, form):

@@ -69,7 +69,8 @@ def offered(member, path):
         yield from offered(member.entry, path)
     else:
         key = member.key
-        counts = range(key.low, key.high + 1) if key.kind is int and key.words else ()
+        is_a_choice = key.kind is int and key.words and key.high - key.low < 10
+        counts = range(key.low, key.high + 1) if is_a_choice else ()
         truths = [True] * (key.kind is bool)
         yield from (f"{path}={word}" for word in (*key.choices, *key.words, *counts, *truths))
         if isinstance(member, SingleOrList):

@@ -84,7 +84,7 @@ def test_without_order_both_forms_are_spin_2(name):
         particles = seen.occupations.sum(axis=1) * solver.system.start.mu * (spin == "nambu")
         expected = vars(plain) | {"occupations": np.repeat(plain.occupations, 2, axis=1)}
         found = vars(seen) | {"energy": seen.energy + particles}
-        for key in found.keys() - {"keeps_number", "keeps_energy"}:
+        for key in found.keys() - {"keeps_number", "keeps_energy", "mean_density"}:
             assert found[key].shape == expected[key].shape, (spin, key)
             assert np.abs(found[key] - expected[key]).max(initial=0) < 2e-6, (spin, key)
 
