@@ -38,6 +38,7 @@ from kbetui.session.off_grid import OffGridGreen
 _OF_QUASIPARTICLES = "The Fermi function has the number and the energy of the quasiparticles."
 BAND_VIEWS = (*SPECTRA, "one orbital")
 _MOVED = 0.25  # steps of the grid, from which a field has moved the momenta visibly
+_PROBED_FREQUENCIES = 2048
 _OVERSAMPLING = 4  # frequencies for each lag, so that a peak is drawn with several points
 _VISIBLE = 2e-3  # of the highest peak
 _FOR_THE_RANGE, _FOR_THE_RANGE_OF_GKBA = 500, 8  # k-points
@@ -67,7 +68,8 @@ def _interpolated(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same off the grid."""
     sums = spectrum.combine(green.both_kinds(orbital), green.grid, which)
-    omega, values = spectrum.transform(sums, green.grid, max(_OVERSAMPLING * sums.shape[-1], 1024))
+    count = max(_OVERSAMPLING * sums.shape[-1], _PROBED_FREQUENCIES)
+    omega, values = spectrum.transform(sums, green.grid, count)
     return omega, values / (2 * np.pi * green.grid.dt * (green.weights**2).sum())
 
 
@@ -250,7 +252,7 @@ def photoemission(session: Session, selection: Selection) -> Chart:
         if session.is_ansatz:
             return _at_stored_k(session, probe, which)(orbital, stored)
         omega, values = spectrum.photoemission(
-            session.extended, time, width, 2048, orbital, stored, which
+            session.extended, time, width, _PROBED_FREQUENCIES, orbital, stored, which
         )
         return omega, values / (2 * np.pi)  # so that its area is the number of states
 

@@ -47,7 +47,7 @@ _CONTROLS = {
     "c": "component",
     "w": "width",
     "h": "broadening",
-    "m": "path points",
+    "m": "path",
 }
 _BESIDE_THE_BADGES = 32  # cells of the title
 _FIRST_CHARTS_SECONDS, _READ_AHEAD = 0.5, 100

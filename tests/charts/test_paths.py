@@ -74,8 +74,9 @@ def test_another_lattices_name_is_refused():
 def test_a_point_off_the_grid_has_no_name_and_the_cursor_tells_the_true_k():
     values = {"lattice.grid": [8, 8], "solver.t_max": 1, "drive": []}
     with kbetui.run(values, preset="graphene", ranks=1) as s:
-        chart = chart_of("bands", [s], "p=G:0.3333,0.6667")
-        usual = chart_of("bands", [s])
+        chart = chart_of("bands", [s], "p=G:0.3333,0.6667", "m=0")
+        usual, smooth = chart_of("bands", [s], "m=0"), chart_of("bands", [s])
+    assert [name for _, name in smooth.x_names] == [GAMMA, "K", "M", GAMMA]
     assert [name for _, name in usual.x_names] == [GAMMA, "M", GAMMA] and "lacks K" in usual.warning
     text = render(chart, 80, 24, Look(ascii=True), Viewport(cursor=(0.99, 0.5))).plain
     assert "k=(0.75 pi, 1.25 pi)" in text and "The grid lacks" in text

@@ -112,7 +112,7 @@ def test_spectra_and_photoemission_share_one_scale(driven):
     curve = chart_of("spectrum", [s], "k=5").series[0]
     envelope = np.exp(-0.5 * ((s.times - 15.05 / 2) / 50) ** 2)
     assert close(curve.y, occupied(driven, 5, curve.x, envelope).sum(axis=1))
-    chart = chart_of("bands", [s], "v=3", "c=pp", "p=0.3,0.667:0.55,0")
+    chart = chart_of("bands", [s], "v=3", "c=pp", "p=0.3,0.667:0.55,0", "m=0")
     exact = occupied(driven, 5, chart.heat.y, envelope)[:, 1]
     assert close(chart.heat.values[:, 0], np.maximum(exact, chart.heat.values.min()))
     curve = chart_of("photoemission", [s], "v=1", "k=5", "t=8", "w=1.2").series[0]

@@ -64,7 +64,7 @@ def pair(tmp_path_factory):
         lambda s: s.spectrum("total", orbital=1),
         lambda s: s.spectrum("occupied"),
         lambda s: s.photoemission(3, 0.6),
-        lambda s: chart_of("photoemission", [s], "t=3").heat.values,
+        lambda s: chart_of("photoemission", [s], "t=3", "m=0").heat.values,
         lambda s: s.solved.mu,
     ],
 )
@@ -131,7 +131,7 @@ def test_a_model_too_large_to_fit_says_so_or_is_solved_to_its_target():
         ({"lattice.grid": [400, 251]}, "the limits are 3 and 100000"),
         ({"lattice.grid": [65, 65], **IDLE_BATH}, "4225 k-points; with a bath, the limit is 4096"),
         (
-            {"lattice": {"grid": [], "orbitals": 17}, "interaction.U": 1},
+            {"lattice": {"grid": [], "orbitals": 17, "spin": 2}, "interaction.U": 1},
             "17 orbitals; with the self-energy second-born, the limit is 16",
         ),
         ({"lattice": {"grid": [9000], "orbitals": 64}}, "with 64 orbitals, the limit is 8192"),
