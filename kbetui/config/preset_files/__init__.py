@@ -5,6 +5,5 @@ This imports nothing slow, as the command line lists the names whenever it start
 
 from pathlib import Path
 
-PRESET_FILES = {
-    path.stem.partition("-")[2]: path for path in sorted(Path(__file__).parent.glob("[0-9]*.toml"))
-}
+_FILES = sorted(Path(__file__).parent.glob("[0-9]*.toml"), key=lambda p: int(p.stem.split("-")[0]))
+PRESET_FILES = {path.stem.partition("-")[2]: path for path in _FILES}
