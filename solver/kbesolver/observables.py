@@ -45,7 +45,8 @@ class Columns:
     pairs : <n_up n_down> of each orbital beyond Hartree-Fock; NaN where it was not measured.
     flows : the particles of one spin that pass into each of `System.leads` in unit time.
     phonons : the `PHONON_COLUMNS` of each dynamic one. The last is the energy of <dX dn>.
-    currents : -dH/dA of the terms for one spin, beyond that of <X>, if they take Peierls phases.
+    currents : -dH/dA of the terms for one spin, beyond that of <X>, if they take Peierls phases,
+        and what `System.relaxes_dipoles` adds.
     local_states : under NCA, the means of `Impurities.measured`.
     """
 

@@ -207,6 +207,8 @@ def zero_of_energy(config):
 @law(STEP_ERROR)
 def uniform_potential(config):
     config, rising = without_pair_fields(config), {"shape": "linear", "amplitude": 0.4}
+    if traits.is_gkba(config):  # the Boltzmann stage waits for the end of all drives
+        config = changed(config, solver={"boltzmann": "never"})
     unit = [element(a, a, 1) for a in range(sites(config))]
     drives = [{"coupling": "dipole", "matrix": unit, **rising}]
     drives += [{"coupling": "bias", "bath": place, **rising} for place in traits.leads(config)]

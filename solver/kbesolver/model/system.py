@@ -275,8 +275,19 @@ class System:
         return [place for place, term in enumerate(self.terms) if term.is_lead]
 
     @property
+    def relaxes_dipoles(self) -> bool:
+        """Whether a relaxation time changes the polarisation, which is no part of the current."""
+        return bool(
+            self.lattice.dipoles and self.lattice.dimensions and self.relaxation_rates.any()
+        )
+
+    @property
     def has_bath_current(self) -> bool:
-        """Whether any of the `terms` takes Peierls phases, and so adds to the current."""
+        """Whether the `terms` add to the current."""
+        return self._terms_take_phases or self.relaxes_dipoles
+
+    @property
+    def _terms_take_phases(self) -> bool:
         inside = (term.peierls_positions(self.lattice) is not None for term in self.terms)
         return any(inside) or bool(self._bonds_of_terms)
 
@@ -299,7 +310,7 @@ class System:
         """`Bonds.spans` of all that takes a Peierls phase, as (bond, direction)."""
         lattice = self.lattice
         moments = lattice.moments if lattice.dipoles else []
-        inside = (self.peak_fields.dipole[0] != 0) | self.has_bath_current
+        inside = (self.peak_fields.dipole[0] != 0) | self._terms_take_phases
         between = [part.bonds.spans for part in (lattice, *moments)]
         return np.concatenate([*between, *self._bonds_of_terms, lattice.inner_spans[inside]])
 

@@ -207,6 +207,13 @@ class Collocation:
             Relaxing(self._bands, rates, drives.potential) if self._bands else None,
         )
 
+    def relaxation_of(self, state: State, potential: np.ndarray) -> np.ndarray:
+        """Its part of d rho / dt, under one vector `potential`, given as (1, direction)."""
+        assert self._bands is not None
+        relaxing = Relaxing(self._bands, self._system.relaxation_rates, potential)
+        rate = relaxing.rates(state.states[None], state.occupations[None])[0]
+        return state._replace(occupations=rate).density
+
     def _usual_nodes(self, n: int, times: np.ndarray) -> _AtNodes:
         block, step = divmod(n - 1, _STEPS_AT_ONCE)
         if self._block is None or self._block[0] != block:

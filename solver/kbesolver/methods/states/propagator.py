@@ -141,7 +141,25 @@ class Propagator(TimeStepper):
             moments = state.shifts.real, state.shifts.imag, spread, number, 0 * spread
             correlation = np.zeros(columns.count) if correlation is None else correlation
             correlation[columns.phonons] = np.column_stack(moments).ravel()
+        if self.system.relaxes_dipoles:
+            correlation = np.zeros(columns.count) if correlation is None else correlation.copy()
+            correlation[columns.currents] += self._relaxed_dipole(state)
         self._meter.add(self._density, correlation)
+
+    def _relaxed_dipole(self, state: State) -> np.ndarray:
+        """What takes the relaxation's share out of dP/dt, for one spin, as (direction,).
+
+        The current is then the mean velocity, whether an orbital's place is a position or a dipole.
+        """
+        system, lattice = self.system, self.system.lattice
+        potential = system.fields(np.array([(self.points - 1) * self.dt]))[0].potential
+        rate = self._whole(self._steps.relaxation_of(state, potential))
+        both, vectors = np.array([rate, 0 * rate]), lattice.cartesian
+        moved = [
+            np.subtract(*part.mean(potential.repeat(2, axis=0), both)[0])
+            for part in system.kspace.hamiltonian.moments[: vectors.shape[1]]
+        ]
+        return np.asarray(moved @ np.linalg.pinv(vectors) / lattice.degeneracy)
 
     def observables(self) -> Observables:
         return self._meter.measured(self.points)
