@@ -188,11 +188,12 @@ class Meter:
         return list(map(np.concatenate, zip(*parts, strict=True)))
 
     def _with_polarisation(self, current: np.ndarray, moments: np.ndarray) -> np.ndarray:
-        """Adds dP/dt, where P is minus the `moments` at successive steps."""
+        """Adds dP/dt, where P is minus the `moments` at the first steps."""
         if not moments.size or len(moments) < PAST:
             return current
         vectors = self._system.lattice.cartesian
         change = derivative(moments[:, : vectors.shape[1]]) / self._dt
+        change = np.pad(change, [(0, len(current) - len(change)), (0, 0)])
         return np.asarray(current - change @ np.linalg.pinv(vectors))
 
     def current(self, times: np.ndarray, density: Densities) -> np.ndarray:
@@ -355,8 +356,11 @@ class Meter:
         self._measured = [[state[f"{_SAVED}{n}"] for n in range(count)]]
         self._points = len(self._measured[0][0])
 
-    def measured(self, points: int | None = None) -> Observables:
-        """The observables at all times so far, or at so many."""
+    def measured(self, points: int | None = None, coherent: int | None = None) -> Observables:
+        """The observables at all times so far, or at so many.
+
+        After the first `coherent` times, dP/dt has ended with the oscillations of P.
+        """
         *of_electrons, flows, of_baths, phonons, spins, populations, kept = self._columns_up_to(
             points
         )
@@ -371,7 +375,7 @@ class Meter:
             energy=energy,
             work=np.concatenate([early, early[-1] + np.cumsum(increments)]),
             occupations=occupations,
-            current=self._with_polarisation(current, moments),
+            current=self._with_polarisation(current, moments[:coherent]),
             double_occupancy=doubles if has_doubles else doubles[:, :0],
             keeps_number=self._system.keeps_number,
             keeps_energy=all(term.keeps_energy for term in self._system.terms),

@@ -12,7 +12,7 @@ from kbesolver.methods.states.start import FreeStart
 from kbesolver.model import System
 from kbesolver.model.starting_bands import StartingBands
 from kbesolver.parallel import SingleRank
-from kbesolver.stacks import adjoint, by_entry, from_states, product
+from kbesolver.stacks import adjoint, by_entry, from_states, in_basis, product
 
 
 class Replay:
@@ -91,7 +91,7 @@ class Replay:
             stage, overlaps = self._boltzmann, self._overlaps[momenta]
             turns = np.exp(-1j * stage.levels[momenta] * (self._dt * time - stage.times[0]))
             states[:, place] = product(stage.bases[momenta] * turns[:, None], overlaps)
-            filled[:, place] = from_states(
-                adjoint(overlaps), stage.at(np.array([self._dt * time]), momenta)[0]
-            )
+            values = stage.at(np.array([self._dt * time]), momenta)[0]
+            steady = in_basis(turns[..., None] * overlaps, stage.coherences[momenta])
+            filled[:, place] = from_states(adjoint(overlaps), values) + steady
         return states, filled

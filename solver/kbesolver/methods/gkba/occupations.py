@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from kbesolver.stacks import from_states, in_basis
+from kbesolver.stacks import from_basis, from_states, in_basis
 
 _NUDGE = 1e-7  # of rho in h, which makes equal levels take the basis of their occupations
 
@@ -17,22 +17,38 @@ class Occupations:
     Attributes
     ----------
     levels, bases : those of the frozen h, less the `energy_zero`.
+    coherences : the part of rho between those bands that does not oscillate, and so stays.
     times : where the steps end, as (node,).
     values, rates : n and dn/dt there, as (node, k, band). Cubics join them.
     """
 
     levels: np.ndarray
     bases: np.ndarray
+    coherences: np.ndarray
     times: np.ndarray
     values: np.ndarray
     rates: np.ndarray
 
     @classmethod
-    def frozen(cls, hamiltonian: np.ndarray, density: np.ndarray, time: float) -> Occupations:
-        """Its rates are not yet known."""
+    def frozen(
+        cls,
+        hamiltonian: np.ndarray,
+        density: np.ndarray,
+        collisions: np.ndarray,
+        time: float,
+        resolution: float,
+    ) -> Occupations:
+        """`collisions` is their d rho / dt. They mix the bands a little, even in a steady state.
+
+        Levels closer than the `resolution` keep their coherence. The rates are not yet known.
+        """
         bases = np.linalg.eigh(hamiltonian + _NUDGE * np.abs(hamiltonian).max() * density)[1]
-        levels, values = (in_basis(bases, x).diagonal(0, 1, 2).real for x in (hamiltonian, density))
-        return cls(levels, bases, np.array([time]), values[None], 0 * values[None])
+        energies, rho, driven = (in_basis(bases, x) for x in (hamiltonian, density, collisions))
+        levels, values = (x.diagonal(0, 1, 2).real for x in (energies, rho))
+        gaps = levels[:, :, None] - levels[:, None]
+        oscillating = gaps * (gaps * rho + 1j * driven) / (gaps**2 + resolution**2)
+        steady = np.ascontiguousarray((rho - oscillating) * (1 - np.eye(rho.shape[-1])))
+        return cls(levels, bases, steady, np.array([time]), values[None], 0 * values[None])
 
     def at(self, times: np.ndarray, momenta: slice | np.ndarray = slice(None)) -> np.ndarray:
         """n as (time, k, band)."""
@@ -47,7 +63,8 @@ class Occupations:
         return np.asarray(first + x * (last - first) + x * (x - 1) * bend)
 
     def density(self, times: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(from_states(self.bases, self.at(times)))
+        steady = from_basis(self.bases, self.coherences)
+        return np.ascontiguousarray(from_states(self.bases, self.at(times)) + steady)
 
     def state(self) -> dict[str, np.ndarray]:
         return {f"boltzmann_{name}": values for name, values in vars(self).items()}

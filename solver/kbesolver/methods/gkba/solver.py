@@ -15,6 +15,7 @@ from kbesolver.model import DivergenceError, ModelError, System
 from kbesolver.model.gkba import drives_end, has_stationary_past
 from kbesolver.model.starting_bands import StartingBands
 from kbesolver.model.waves import Waves
+from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator
 from kbesolver.quadrature import HALF_STENCIL, MOULTON, PAST, extrapolation, interpolation
 from kbesolver.snapshot import Record, SavedStates
@@ -194,7 +195,13 @@ class GkbaSolver(Propagator):
         return n * self.dt >= max(drives_end(self.system), self._last_motion) + self._gkba.width
 
     def _hand_over(self, n: int) -> None:
-        self._go_on_from(Occupations.frozen(self._hamiltonian(n), self._density, n * self.dt), None)
+        newest, time = self._newest, n * self.dt
+        collisions = newest._replace(occupations=by_entry(self._rates[0, self._own])).density
+        if self.system.relaxation_rates.any():
+            potential = self.system.fields(np.array([time]))[0].potential
+            collisions += self._steps.relaxation_of(newest, potential)
+        given = self._hamiltonian(n), self._density, self._whole(collisions)
+        self._go_on_from(Occupations.frozen(*given, time, 1 / self._gkba.width), None)
         self._boltzmann.advance()
         self._measure_the_last_step()
 
@@ -230,6 +237,9 @@ class GkbaSolver(Propagator):
             self._boltzmann.advance()
             self._measure_the_last_step()
         self.points += 1
+
+    def observables(self) -> Observables:
+        return self._meter.measured(self.points, self.handover and self.handover + 1)
 
     @property
     def newest_density(self) -> np.ndarray:
