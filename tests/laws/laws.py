@@ -111,9 +111,19 @@ def energy_changes_by_the_work(config):
     return {"energy": result["energy"] - result["energy"][0] - result["work"]}
 
 
+def coherent(config):
+    return changed(config, solver={"boltzmann": "never"}) if traits.is_gkba(config) else config
+
+
+def without_a_fixed_phase(config):
+    """A relaxation holds a superconductor's phase, as a pair field does."""
+    config = without_baths(config, lambda bath: is_nambu(config) and bath["kind"] == "relaxation")
+    return without_pair_fields(config)
+
+
 @law(STEP_ERROR)
 def number_changes_by_the_leads(config):
-    config = without_pair_fields(config)
+    config = without_a_fixed_phase(config)
     result = solve(changed(config, bath=[bath for bath in config["bath"] if "T1" not in bath]))
     lost = integral(result.times, result["lead_current"].sum(axis=1)) if traits.leads(config) else 0
     return {"number": result.number - result.number[0] + lost}
@@ -187,7 +197,7 @@ def choice_of_origin(config):
 @law(STEP_ERROR, lambda config: has_field(config) and traits.positions(config).any())
 def position_moved_into_the_dipole(config):
     config, (orbitals, charges) = without_pair_fields(config), indices(config)
-    config = without_baths(config, lambda bath: bath["kind"] == "lead")
+    config = coherent(without_baths(config, lambda bath: bath["kind"] == "lead"))
     result, moved = solve(config), solve(rewriting.with_positions_as_dipoles(config))
     angles = charges * (result.potential[0] @ traits.positions(config)[orbitals].T)
     return result.minus(moved.gauged(angles), but=["energy", "work"])
@@ -206,9 +216,8 @@ def zero_of_energy(config):
 
 @law(STEP_ERROR)
 def uniform_potential(config):
-    config, rising = without_pair_fields(config), {"shape": "linear", "amplitude": 0.4}
-    if traits.is_gkba(config):  # the Boltzmann stage waits for the end of all drives
-        config = changed(config, solver={"boltzmann": "never"})
+    config, rising = without_a_fixed_phase(config), {"shape": "linear", "amplitude": 0.4}
+    config = coherent(config)  # the Boltzmann stage waits for the end of all drives
     unit = [element(a, a, 1) for a in range(sites(config))]
     drives = [{"coupling": "dipole", "matrix": unit, **rising}]
     drives += [{"coupling": "bias", "bath": place, **rising} for place in traits.leads(config)]

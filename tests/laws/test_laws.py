@@ -114,3 +114,19 @@ def test_all_of_the_schema_is_drawn():
 @pytest.mark.slow
 def test_a_seed_keeps_its_sign_where_the_way_from_the_normal_state_swings_over():
     assert not violation(582, "grid_and_supercell")
+
+
+def test_relaxation_gives_one_current_for_positions_and_for_dipoles():
+    bonds = [{"a": 0, "b": 1, "value": 0.6 - 0.2j}, {"a": 1, "b": 0, "cell": [1], "value": 0.4}]
+    lattice = {"grid": [3], "orbitals": 2, "spin": 2, "onsite": [-0.6, 0.2], "hoppings": bonds}
+    pulse = {"shape": "gaussian", "amplitude": 0.8, "center": 1, "width": 0.2, "frequency": 2}
+    config = {
+        "lattice": lattice | {"positions": [[0.1], [0.45]]},
+        "interaction": {"self_energy": "none", "V": []},
+        "start": {"state": "thermal", "beta": 2, "mu": 0},
+        "bath": [{"kind": "relaxation", "T1": 3, "T2": 1}],
+        "drive": [{"coupling": "peierls", "direction": [1], **pulse}],
+        "solver": {"dt": 0.01, "t_max": 2},
+        "extrapolation": {"method": "none"},
+    }
+    assert abs(LAWS["position_moved_into_the_dipole"].violations(config)["current"]).max() < 1e-6

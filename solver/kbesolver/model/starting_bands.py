@@ -29,13 +29,21 @@ class StartingBands:
         by_cell = grid.mean_field.by_cell(density)
         if system.thermal:
             by_cell[0] += modes.field(modes.at_rest(np.tensordot(grid.weights, density, 1)))
-        self.field = Operator(grid.as_lattice(by_cell), kspace)
-        """The mean field, with that of displaced phonons."""
+        is_pair = np.not_equal.outer(system.lattice.charges, system.lattice.charges)
+        self._normal, self._pairs = (
+            Operator(grid.as_lattice(by_cell * part), kspace) for part in (~is_pair, is_pair)
+        )
+
+    def field(self, potential: np.ndarray | None = None) -> np.ndarray:
+        """The mean field, with that of displaced phonons. A does not move a condensate."""
+        normal = self._normal.matrices(potential, self._own)
+        has_pairs = self._system.lattice.has_holes
+        return normal + self._pairs.matrices(None, self._own) if has_pairs else normal
 
     def hamiltonian(self, potential: np.ndarray) -> np.ndarray:
         """As (k, n, n), under this vector potential."""
         own = self._kspace.hamiltonian.matrices(potential, None, self._own)
-        return np.asarray(own + self.field.matrices(potential, self._own))
+        return np.asarray(own + self.field(potential))
 
     def density(self, potential: np.ndarray) -> np.ndarray:
         """As (k, n, n). That of a thermal start is Hartree-Fock's."""

@@ -266,6 +266,8 @@ class System:
     @property
     def keeps_number(self) -> bool:
         """Whether no bath and no pair field changes the number of particles."""
+        if self.lattice.has_holes and self.relaxation_rates.any():  # whose bands mix in the holes
+            return False
         of_drives = all(action.keeps_number for action in self.actions)
         return of_drives and all(term.keeps_number for term in self.terms)
 

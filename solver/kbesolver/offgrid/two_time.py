@@ -145,9 +145,7 @@ class TwoTimePath:
         ]
         changes = drives.changes()
         firsts = np.unique(changes, return_index=True)[1].tolist()
-        h = np.array(
-            [kspace.driven(drives, n) + field.matrices(drives.potential[n]) for n in firsts]
-        )
+        h = np.array([kspace.driven(drives, n) + field(drives.potential[n]) for n in firsts])
         levels, states = eigenstates((h[changes[::2]] + h[changes[1::2]]).swapaxes(0, 1) / 2)
         turns = np.exp(-1j * self._dt * self._stride * (levels - system.frame.energy_zero))
         return from_states(states, turns)
