@@ -125,6 +125,14 @@ def excess_warnings(excess: float) -> list[str]:
     return [f"{text}; a shorter solver.fading helps."] * (excess > RELIABLE_BELOW)
 
 
+def interpolation_warnings(error: float) -> list[str]:
+    """For the GKBA's rho between the stored times. No other error counts this one."""
+    text = f"Between the stored times, rho(k) and the spectra may be off by {error:.2g}"
+    return [f"{text}; raise solver.states. The observables are not affected."] * (
+        error > RELIABLE_BELOW / 10
+    )
+
+
 def approximation_doubts(system: System, t_max: float) -> list[str]:
     if system.gkba:
         return _gkba_doubts(system) + _strong_coupling_doubts(system, t_max)

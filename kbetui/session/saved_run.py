@@ -10,7 +10,7 @@ from kbesolver import System
 from kbesolver.observables import Observables
 from kbetui.analysis.accuracy import Accuracy, assess
 from kbetui.analysis.corrections import correction_warnings
-from kbetui.analysis.doubts import excess_warnings
+from kbetui.analysis.doubts import excess_warnings, interpolation_warnings
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.order import instability_warnings
 from kbetui.analysis.report import Report
@@ -259,6 +259,7 @@ class SavedRun:
             *correction_warnings(self.system, self.solved.format_version),
             *instability_warnings(self.system, self.solved.instability),
             *excess_warnings(self.solved.excess),
+            *interpolation_warnings(self.solved.interpolation_error),
         ]
 
     def _require_system(self) -> System:

@@ -81,6 +81,11 @@ class StoredGreen(ABC):
     handover: int | None = None
     system: Callable[[], System]
 
+    @property
+    def interpolation_error(self) -> float:
+        """That of the GKBA's rho, at the times that are not stored."""
+        return 0.0
+
     def __init__(self, group: h5py.Group, room: int = 0, comm: Communicator | None = None) -> None:
         self.group, attributes, self._room = group, group.attrs, room
         self._comm = comm or SingleRank()

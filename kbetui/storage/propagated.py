@@ -14,7 +14,7 @@ from kbetui.common.twotime import Pair, TwoTime, fast_length, matrix_lines
 from kbetui.extrapolation.view import ExtendedGreen
 
 ENTRIES_AT_ONCE = 1 << 18
-_ENTRIES_READ = 1 << 24  # at once, as reading may mean solving again
+ENTRIES_READ = 1 << 24  # at once, as reading may mean solving again
 _ROUNDED_ALIKE = 1 << 21  # entries, up to which some k are cut out of all, and so have their digits
 _FELT = 1e-9  # of the largest weight
 
@@ -103,7 +103,7 @@ class Propagated:
         )
         length, own = fast_length(2 * len(times) - 1), weights[times]
         at_once, reach = (
-            max(most // (length * size**2), 1) for most in (ENTRIES_AT_ONCE, _ENTRIES_READ)
+            max(most // (length * size**2), 1) for most in (ENTRIES_AT_ONCE, ENTRIES_READ)
         )
 
         def transformed(states: np.ndarray) -> np.ndarray:

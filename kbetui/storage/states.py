@@ -22,12 +22,14 @@ from kbetui.storage.green import StoredGreen
 from kbetui.storage.hdf import mapped, read
 from kbetui.storage.propagated import (
     ENTRIES_AT_ONCE,
+    ENTRIES_READ,
     Propagated,
     PropagatedChannel,
     WholeGreen,
     factors_of,
 )
 
+_SAMPLED_K = 64
 _BOLTZMANN_TIMES = 400  # at which charts show that stage
 
 
@@ -38,6 +40,7 @@ class StoredStates(StoredGreen):
         super().__init__(group, room, comm)
         self._shared, self._fetched = group.get("stepper", {}), dict[str, Any]()
         self._kept = read(self._shared["kept"]) if self._shared else np.arange(self.points)
+        self._block: tuple[int, tuple[np.ndarray, np.ndarray]] | None = None
         self.stride = int(read(self._shared.get("stride", np.ones(()))))
         self.handover = int(self._kept[-1]) if "boltzmann_times" in self._shared else None
         self.excess = float(read(self._shared.get("excess", np.zeros(()))))
@@ -123,12 +126,31 @@ class StoredStates(StoredGreen):
 
     def states(self, k: int) -> np.ndarray:
         """At all times, as (t, orbital, state)."""
-        if self.is_sparse:
-            return np.asarray(self.whole.at(np.array([k])).read(np.arange(self.points))[0][0])
-        return np.asarray(self._array("states")[k])
+        return np.asarray(self._replayed(k)[0][0] if self.is_sparse else self._array("states")[k])
+
+    def _replayed(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """W and q at one k and all times. As a replay steps all k, the next ones are held too."""
+        count = max(ENTRIES_READ // (self.points * self.grid.orbitals**2), 1)
+        if self._block is None or self._block[0] != k // count:
+            some = slice(k // count * count, (k // count + 1) * count)
+            self._block = k // count, self.whole.read(np.arange(self.points), some)
+        states, filled = (values[k % count, None] for values in self._block[1])
+        return states, filled if self.dissipates else filled[:, 0]
+
+    @property
+    def interpolation_error(self) -> float:
+        """That of q between the kept times if every other one were missing, at some of the k."""
+        if self.stride == 1 or "excess" not in self._shared:  # which only the GKBA has
+            return 0.0
+        filled, times = self._arrays()[1][:: -(-self.grid.distinct // _SAMPLED_K)], self._kept
+        share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None, None]
+        line = filled[:, :-2] + share * (filled[:, 2:] - filled[:, :-2])
+        return float(np.abs(filled[:, 1:-1] - line).max(initial=0))
 
     def channel(self, kind: int, k: int) -> PropagatedChannel:
-        if self.is_sparse or self.dissipates:
+        if self.is_sparse:
+            return PropagatedChannel(kind, Propagated.of(*self._replayed(k)))
+        if self.dissipates:
             return PropagatedChannel(kind, self.whole.at(np.array([k])))
         return PropagatedChannel(
             kind, Propagated.of(self.states(k)[None], self._start["occupations"][k, None])

@@ -7,7 +7,7 @@ from kbesolver.calibration import MEMORY_SHARE
 from kbesolver.memory.error import MemoryErrors
 from kbesolver.snapshot import Cut
 from kbetui.analysis.accuracy import Accuracy, assess
-from kbetui.analysis.doubts import excess_warnings
+from kbetui.analysis.doubts import excess_warnings, interpolation_warnings
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.report import RELIABLE_BELOW, Report
 from kbetui.config.probing import background_of, needs_background
@@ -162,5 +162,6 @@ class SolvedWindow:
             texts.append(f"{text}; run anew with a longer solver.memory")
         if self.reporter.comm.rank == 0:  # which has all of G
             texts += accuracy.physical.large() + accuracy.physical.grid_doubts
+            texts += interpolation_warnings(self.writer.green().interpolation_error)
         for text in texts + excess_warnings(self.writer.green().excess):
             self.reporter.emit(Notice(text, "warning"))
