@@ -88,8 +88,13 @@ class GreenOfRun(SavedRun):
         return self._of_density(lambda rho: np.tensordot(weights, rho, (0, 1)))
 
     def density_at(self, momenta: Sequence[int] | np.ndarray) -> np.ndarray:
-        """`density[:, momenta]`, without the others."""
-        return self.extended.density_at(np.array(self.grid.unfolding)[momenta])
+        """`density[:, momenta]`, without the others. `momenta` are indices of k."""
+        unfolding = np.array(self.grid.unfolding)
+        try:
+            stored = unfolding[momenta]
+        except IndexError:
+            raise InputError(f"must be indices of k, below {len(unfolding)}", "momenta") from None
+        return self.extended.density_at(stored)
 
     @cached_property
     def density(self) -> np.ndarray:

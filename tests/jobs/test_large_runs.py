@@ -132,3 +132,44 @@ def test_the_temperature_of_the_gkba_is_that_of_its_quasiparticles():
     with open_session(make_session("a.h5", config.updated({"start.mu": 0.5}))) as session:
         found = session.distribution(0, 1)
         assert (found.beta, found.mu) == pytest.approx((38.68, 0.5), rel=2e-3)
+
+
+def test_the_error_between_sparse_states_of_the_gkba_is_stated():
+    with (
+        open_session(make_session("all.h5", small("coherent"))) as whole,
+        open_session(make_session("few.h5", small("coherent", states=16))) as sparse,
+    ):
+        error = np.abs(sparse.density - whole.density).max()
+        assert error < sparse.solved.interpolation_error < 10 * error
+        assert [
+            any("Between the stored times" in text for text in one.solve_warnings)
+            for one in (whole, sparse)
+        ] == [False, True]
+        ours, theirs = (
+            one.extended.lines(1, 3, np.arange(90), np.arange(5)) for one in (sparse, whole)
+        )
+        assert np.abs(ours - theirs).max() < 2 * error
+        with pytest.raises(kbetui.InputError, match="must be indices of k, below 20"):
+            sparse.density_at([20])
+    refused = cli("extrapolate", "all.h5", "--set=extrapolation.t_max=40", code=2)
+    assert "resume it with a later solver.t_max" in refused.stderr
+
+
+def test_the_handover_keeps_the_coherence_that_collisions_hold_up():
+    """A quench dresses the bands. Without that coherence, the orbitals' fillings would jump."""
+    quench = {"coupling": "interaction", "shape": "ramp", "amplitude": 0.6, "width": 1}
+    config = small("Boltzmann", t_max=12, boltzmann=10).updated(
+        {"drive": [quench], "bath": [], "lattice.onsite": [-2, 2]}
+    )
+    with open_session(make_session("a.h5", config)) as s:
+        filled, last = s.mean_density[:, 0, 0].real, s.solved.handover
+        assert abs(filled[last + 1] - filled[last]) < 0.05 * abs(filled[last] - filled[0])
+        assert s.mean_density == pytest.approx(s.density.mean(axis=1), abs=1e-9)
+
+
+def test_the_current_of_dipoles_has_no_spike_at_the_handover():
+    dipoles = [{"a": 0, "b": 1, "value": [0.3, 0.1, 0]}]
+    config = small("Boltzmann", t_max=8).updated({"lattice.dipoles": dipoles})
+    with open_session(make_session("a.h5", config)) as s:
+        size, last = np.abs(s.current), s.solved.handover
+        assert size[last - 5 : last + 5].max() < 1.5 * size[last - 40 : last - 5].max()
