@@ -14,6 +14,7 @@ import pytest
 from kbetui import open_session
 from kbetui.charts.catalogue import CHARTS
 from kbetui.cli.parser import build_parser
+from kbetui.config.presets import preset
 from kbetui.config.schema import KEYS, Config
 from solving import solve_any
 from support import ROOT
@@ -90,3 +91,9 @@ def test_the_example_of_strong_coupling_is_half_filled():
 def test_the_example_of_order_names_its_seed():
     system = Config().updated(tomllib.loads(blocks("order.md", "toml"))).system.built
     assert system.seed.diagonal().tolist() == [-0.5, 0.5, 0.5, -0.5]
+
+
+def test_the_examples_of_relaxation_and_of_a_long_range_v():
+    system = preset("harmonics").updated(tomllib.loads(blocks("large.md", "toml"))).built
+    assert 0.6582 / system.relaxation_rates == pytest.approx([200, 5], rel=1e-4)
+    assert len(system.interaction.between_cells) > system.nk

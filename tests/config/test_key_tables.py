@@ -9,7 +9,7 @@ import pytest
 from kbetui.config.baths import BathSection
 from kbetui.config.drives import DriveSection
 from kbetui.config.schema import KEYS
-from kbetui.config.structure import table_of
+from kbetui.config.structure import Table, table_of
 from kbetui.config.system import SystemConfig
 from support import ROOT
 
@@ -50,9 +50,16 @@ def key_table(keys):
     return markdown(["key", "default", "meaning"], rows)
 
 
+def keys_in(table, path):
+    for name, key in table.keys.items():
+        yield replace(key, section=path)
+        if isinstance(inner := table.members[name], Table):
+            yield from keys_in(inner, f"{path}.{name}")
+
+
 def keys_of(*sections):
     members = table_of(SystemConfig).members
-    return [replace(key, section=name) for name in sections for key in members[name].keys.values()]
+    return [key for name in sections for key in keys_in(members[name], name)]
 
 
 def variants_keys(section):
