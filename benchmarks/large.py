@@ -110,7 +110,12 @@ def _whole_run(folder, name, config, target):
 
 def carriers(folder):
     """Compare it with the line `graphene` of benchmarks/release.py 4302216."""
-    _whole_run(folder, "the preset carriers", preset("carriers").updated(NO_CHECKS), "10 times that; 1 GB of RAM")
+    _whole_run(
+        folder,
+        "the preset carriers",
+        preset("carriers").updated(NO_CHECKS),
+        "10 times that; 1 GB of RAM",
+    )
 
 
 def disk(folder):
