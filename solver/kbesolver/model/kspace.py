@@ -155,9 +155,11 @@ class KSpace(Momenta):
     def _filled(self, hamiltonian: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return self._densities(hamiltonian, weights)(hamiltonian)
 
-    @cached_property
-    def uncorrelated_in(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Gives the rho of an uncorrelated start for the bare h at any momenta."""
+    def uncorrelated_rule(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives the rho of an uncorrelated start for the bare h at any momenta.
+
+        It is not cached, as ranks send each other the system, and a closure cannot be pickled.
+        """
         return self._densities(self.bare, self.weights)
 
     def filling_of(self, density: np.ndarray) -> float:
@@ -179,7 +181,7 @@ class KSpace(Momenta):
     @cached_array
     def uncorrelated_density(self) -> np.ndarray:
         """rho at t = 0, as (k, n, n). For a thermal start, a first guess in the Hartree field."""
-        density = self.uncorrelated_in(self.bare)
+        density = self._filled(self.bare, self.weights)
         if self._system.interaction.keep_bands or not self._system.thermal:
             return density
         for count in range(2, _HARTREE_ITERATIONS + 2):

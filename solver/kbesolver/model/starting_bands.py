@@ -1,5 +1,8 @@
 """The bands in the start's mean field, and the start's rho, at any k + A."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from kbesolver.model.kspace import KSpace
@@ -45,10 +48,14 @@ class StartingBands:
         own = self._kspace.hamiltonian.matrices(potential, None, self._own)
         return np.asarray(own + self.field(potential))
 
+    @cached_property
+    def _uncorrelated(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self._system.kspace.uncorrelated_rule()
+
     def density(self, potential: np.ndarray) -> np.ndarray:
         """As (k, n, n). That of a thermal start is Hartree-Fock's."""
         if not self._system.thermal:
             bare = self._kspace.hamiltonian.given.matrices(potential, self._own)
-            return self._system.kspace.uncorrelated_in(bare)
+            return self._uncorrelated(bare)
         levels, states = eigenstates(self.hamiltonian(potential))
         return from_states(states, self._system.start.fermi(levels - self._mu))

@@ -161,7 +161,7 @@ class TwoTimePath:
 
     def _uncorrelated_start(self, kspace: KSpace) -> np.ndarray:
         """rho at t = 0+, as far as it is known without a branch."""
-        kicks, start = self._kicks(kspace), self._system.kspace.uncorrelated_in(kspace.bare)
+        kicks, start = self._kicks(kspace), self._system.kspace.uncorrelated_rule()(kspace.bare)
         return np.asarray(kicks @ start @ adjoint(kicks) * (not self._solved.basis))
 
     @cached_property
