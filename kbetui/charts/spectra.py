@@ -67,7 +67,7 @@ def _interpolated(
     green: OffGridGreen, which: Spectrum, orbital: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same off the grid."""
-    sums = spectrum.combine(green.both_kinds(orbital), green.grid, which)
+    sums = green.spectral_sums(which, orbital)
     count = max(_OVERSAMPLING * sums.shape[-1], _PROBED_FREQUENCIES)
     omega, values = spectrum.transform(sums, green.grid, count)
     return omega, values / (2 * np.pi * green.grid.dt * (green.weights**2).sum())

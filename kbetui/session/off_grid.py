@@ -13,9 +13,13 @@ from kbesolver.imaginary import Basis
 from kbesolver.methods.interface import STEP_SECONDS
 from kbesolver.observables import time_blocks
 from kbesolver.offgrid import ansatz, two_time
+from kbesolver.offgrid.mesh import felt_range
 from kbesolver.offgrid.states import StatesPath
 from kbesolver.snapshot import GREATER, LESSER
+from kbetui.analysis.spectrum import Spectrum, combine
 from kbetui.common.twotime import Grid
+from kbetui.common.waiting import announce
+from kbetui.common.wording import plural
 from kbetui.errors import InputError
 from kbetui.extrapolation.view import ExtendedGreen
 from kbetui.session.series import SeriesOfRun
@@ -71,6 +75,12 @@ class OffGridGreen(ExtendedGreen, ABC):
     @cached_property
     def sums(self) -> np.ndarray:
         """The lag sums of each orbital, as (kind, place, orbital, lag)."""
+        if self.seconds == math.inf:
+            hint = "take photoemission with a narrower probe, or lower spectrum.sigma"
+            raise InputError("the GKBA has no spectrum of so long a stretch of time", hint=hint)
+        announce(
+            f"Solving Dyson's equation at {plural(len(self._places), 'k-point')}", self.seconds
+        )
         count = math.ceil(len(self._places) / self._batch_size())
         return np.concatenate(list(map(self._sums_at, np.array_split(self._places, count))), axis=1)
 
@@ -90,9 +100,10 @@ class OffGridGreen(ExtendedGreen, ABC):
         sums = self.sums[kind].sum(axis=1) if orbital is None else self.sums[kind, :, orbital]
         return sums if stored is None else sums[stored]
 
-    def both_kinds(self, orbital: int | None) -> np.ndarray:
-        """`lag_sums` as (kind, place, lag)."""
-        return np.array([self.lag_sums(kind, self.weights, orbital) for kind in (LESSER, GREATER)])
+    def spectral_sums(self, which: Spectrum, orbital: int | None) -> np.ndarray:
+        """The lag sums of one spectrum, as (place, lag)."""
+        both = [self.lag_sums(kind, self.weights, orbital) for kind in (LESSER, GREATER)]
+        return combine(np.array(both), self.grid, which)
 
 
 class _GridOfRun:
@@ -160,8 +171,7 @@ class _FromStates(OffGridGreen):
 
     @cached_property
     def _felt(self) -> range:
-        felt = np.flatnonzero(self.weights > _FELT * self.weights.max())
-        return range(felt[0], felt[-1] + 1)
+        return felt_range(self.weights, _FELT)
 
     def _in_cells(self, times: np.ndarray) -> np.ndarray:
         run, mean_field = self._run, self._system.kspace.mean_field
@@ -204,20 +214,17 @@ class _FromAnsatz(_FromStates):
 
     @cached_property
     def _span(self) -> ansatz.Span:
-        return ansatz.Span.of(self._system, self.weights, self.grid.dt)
+        handover = self._solved.handover and self._solved.handover * self._run.dt
+        return ansatz.Span.of(self._system, self.weights, self.grid.dt, handover)
 
     @property
     def seconds(self) -> float:
-        is_in_reach = self._span.side(self.grid.orbitals) <= ansatz.LARGEST_SIDE
-        return self._span.seconds(self._system, len(self._places)) if is_in_reach else math.inf
+        return self._span.seconds(self._system, len(self._places))
 
     def _batch_size(self) -> int:
         return self._span.batch(self.grid.orbitals)
 
     def _sums_at(self, places: np.ndarray) -> np.ndarray:
-        if self.seconds == math.inf:
-            hint = "take photoemission with a narrower probe, or lower spectrum.sigma"
-            raise InputError("the GKBA has no spectrum of so long a stretch of time", hint=hint)
         solved = self._solved
         grid = solved.start, solved.whole.read, solved.handover
         path = ansatz.AnsatzPath(

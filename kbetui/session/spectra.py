@@ -107,7 +107,7 @@ class SpectraOfRun(SeriesOfRun):
             self._require_system().kspace.points if places is None else places, weights
         )
         with reading(self.path):
-            sums = spectra.combine(green.both_kinds(self._orbital(orbital)), green.grid, which)
+            sums = green.spectral_sums(which, self._orbital(orbital))
         for text in green.warnings:
             warnings.warn(text, stacklevel=3)
         omega, values = spectra.transform_onto(
@@ -229,13 +229,9 @@ class SpectraOfRun(SeriesOfRun):
         if not self.is_ansatz:
             return distribution(self.extended, time, width, stored)
         system, index = self._require_system(), min(max(round(time / self.dt), 0), self.points - 1)
-        density, fields = (
-            self.extended.density[index : index + 1][0],
-            system.fields(self.times[[index]])[0],
-        )
-        hamiltonian = system.kspace.driven(fields, 0) + (
-            1 + fields.interaction[0]
-        ) * system.kspace.mean_field.of(density)
+        density = self.extended.density[index : index + 1][0]
+        fields = system.fields(self.times[[index]])[0]
+        hamiltonian = system.kspace.hartree_fock(fields, density)
         if system.modes:
             shifts = (1 + fields.phonon) * self.observable("displacement").values[index]
             hamiltonian += system.modes.field(shifts, fields.potential[0])

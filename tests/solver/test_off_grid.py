@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
+from kbesolver.offgrid.steady import columns
 from kbetui import InputError, open_session
-from kbetui.analysis.spectrum import photoemission
+from kbetui.analysis.spectrum import SPECTRA, photoemission
 from kbetui.charts.catalogue import find_chart
 from kbetui.charts.selection import Selection
 from kbetui.config.presets import preset
@@ -111,6 +113,43 @@ def test_the_gkba_has_the_satellites_that_its_own_g_lacks(start):
             theirs = truth.photoemission(9, 2, which=which)
             plain = apart(photoemission(gkba.extended, 9, 2, 1024, which=which), theirs)
             assert apart(gkba.photoemission(9, 2, which=which), theirs) < min(plain / 4, 0.02)
+
+
+def test_a_steady_self_energy_gives_the_columns_of_the_levels_that_it_stands_for():
+    random, step, lead, lags = np.random.default_rng(0), 0.02, 150, 200
+    h, coupling = random.normal(size=(2, 2, 2)) + 1j * random.normal(size=(2, 2, 2))
+    h, coupling, levels, filled = h + h.conj().T, coupling / 2, np.array([0.7, -1.1]), [0.2, 0.9]
+    density = np.array([[0.6, 0.2j], [-0.2j, 0.3]])
+
+    def on(time):
+        return np.sin(np.pi / 2 * np.minimum(time / lead, 1)) ** 2
+
+    turns = [np.eye(4)]
+    for share in on(np.arange(lead + lags - 1) + 0.5):
+        whole = np.block([[h, share * coupling], [share * coupling.conj().T, np.diag(levels)]])
+        turns.append(expm(-1j * step * whole) @ turns[-1])
+    start = np.block([[density, 0 * h], [0 * h, np.diag(filled)]])
+    phases = np.exp(-1j * step * np.outer(np.arange(lead + lags), levels))
+    shares = step**2 * np.array([np.subtract(1, filled), filled])
+    sigma = np.einsum("aj,xj,lj,bj->xlab", coupling, shares, phases, coupling.conj())[:, None]
+    found = columns(expm(-1j * step * h)[None], sigma, density, on(np.arange(lead + 1)), lags)
+    for ours, middle in zip(found, (np.eye(4), start), strict=True):
+        exact = (np.array(turns[lead:]) @ middle @ turns[lead].conj().T)[:, :2, :2]
+        assert np.abs(ours[0] - exact).max() < 2e-3
+
+
+def test_a_probe_in_the_boltzmann_stage_sees_what_a_mesh_from_the_start_does(monkeypatch):
+    weak = {"interaction.U": 0.5, "bath": [PHONON | {"coupling": 0.25}], "lattice.grid": [48]}
+    solver = {"method": "gkba", "t_max": 80, "dt": 0.1, "fading": 4, "boltzmann": 20, "checks": []}
+    path = make_session("a.h5", chain(THERMAL, weak, {"solver": solver}))
+    found = []
+    for side in 0, 10_000:
+        monkeypatch.setattr("kbesolver.offgrid.ansatz._FROM_THE_START", side)
+        with open_session(path) as session:
+            found += [session.photoemission(60, 3, momenta=[0.4, 2], which=w) for w in SPECTRA]
+            assert (next(iter(session._paths.values()))._span.memory is None) == bool(side)
+    for ours, theirs in zip(found[:3], found[3:], strict=True):
+        assert apart(ours, theirs) < 0.02
 
 
 def test_the_path_passes_through_k_on_any_grid_and_follows_a_lasting_field():

@@ -111,6 +111,11 @@ class KSpace(Momenta):
             h += raised * self.hamiltonian.given.hoppings(potential, momenta)
         return np.asarray(h)
 
+    def hartree_fock(self, fields: Fields, density: np.ndarray) -> np.ndarray:
+        """The `driven` h(k) at the first time of `fields`, with the mean field of this rho."""
+        mean_field = (1 + fields.interaction[0]) * self.mean_field.of(density)
+        return np.asarray(self.driven(fields, 0) + mean_field)
+
     def _switching_on(self) -> np.ndarray:
         """What E.r does while A jumps to A(0+), by Magnus's expansion along that jump."""
         kick, jump = np.eye(self.lattice.orbitals, dtype=complex), self._system.jump

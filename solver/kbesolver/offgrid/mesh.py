@@ -6,6 +6,12 @@ SINGLE = np.complex64  # which leaves G within 1e-4, and takes half the time
 BATCH_BYTES = 4e8  # for the self-energies of the points that are solved together
 
 
+def felt_range(weights: np.ndarray, share: float) -> range:
+    """From the first to the last of the weights that exceed this share of the largest."""
+    felt = np.flatnonzero(weights > share * weights.max())
+    return range(felt[0], felt[-1] + 1)
+
+
 def as_matrix(blocks: np.ndarray) -> np.ndarray:
     """From (t, a, t', b)."""
     return blocks.reshape(len(blocks) * blocks.shape[1], -1)

@@ -6,6 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kbesolver.model import System
+from kbesolver.model.kspace import KSpace
+from kbesolver.model.starting_bands import StartingBands
+from kbesolver.model.symmetry import ALL
 from kbesolver.parallel import SingleRank
 from kbesolver.stacks import from_states
 from kbesolver.thermal.mixing import chemical_potential, converge
@@ -51,6 +54,9 @@ class FreeStart:
         return cls(
             state["states"], state["occupations"], state["levels"], *fermi, state.get("instability")
         )
+
+    def bands(self, system: System, kspace: KSpace, own: slice = ALL) -> StartingBands:
+        return StartingBands(system, self.density, self.mu, kspace, own)
 
     def states_before(self, system: System, times: np.ndarray) -> np.ndarray:
         """Those of a thermal start as (time, k, n, n), at these times before any drive acts."""
