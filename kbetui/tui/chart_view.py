@@ -12,6 +12,7 @@ from textual.widget import Widget
 from kbetui.charts.axes import Place, Viewport
 from kbetui.charts.chart import Chart
 from kbetui.charts.terminal import Drawing, draw
+from kbetui.common.waiting import announcing_to
 from kbetui.common.wording import printable
 from kbetui.errors import KbetuiError
 from kbetui.tui.base import explain
@@ -40,6 +41,7 @@ class ChartView(Widget):
         self._drawing: Drawing | None = None
         self._strips: list[Strip] = []
         self._wanted: Callable[[], Chart | None] = lambda: None
+        self._wait = ""
         self._stale = asyncio.Event()
         self.is_current = True
         """Whether it shows the last chart that was requested."""
@@ -56,13 +58,20 @@ class ChartView(Widget):
         self._wanted, self.is_current = build, False
         self._stale.set()
 
+    def _built(self, build: Callable[[], Chart | None]) -> Chart | None:
+        with announcing_to(lambda text: setattr(self, "_wait", text)):
+            return build()
+
+    def _show_the_wait(self) -> None:
+        if self.chart is None or self.chart.note != self._wait:
+            self.show(Chart("", note=self._wait))
+
     async def _keep_current(self) -> None:
         while await self._stale.wait():
             self._stale.clear()
-            building = asyncio.wrap_future(shell_of(self).builder.submit(self._wanted))
-            patience = self.set_timer(
-                _PATIENCE_SECONDS, lambda: self.show(Chart("", note="Working..."))
-            )
+            self._wait = "Working..."
+            building = asyncio.wrap_future(shell_of(self).builder.submit(self._built, self._wanted))
+            patience = self.set_interval(_PATIENCE_SECONDS, self._show_the_wait)
             try:
                 chart = await building
             except (KbetuiError, MemoryError) as error:
