@@ -57,15 +57,18 @@ class OpticsOfRun(SeriesOfRun):
 
     probed_signal = driven_signal  # its released name
 
+    def _as_solved(self) -> _Solved:
+        own = self._stored_density, self._bath_current, self._seen_between_states
+        return _Solved(self._require_system(), self.times, *own)
+
     def _unprobed(self, without: OpticsOfRun | None) -> _Solved | None:
         """The run `without` the probe, or else the background, if there is one."""
         if without:
             if (without.points, without.dt) != (self.points, self.dt):
                 hint = f"run it with solver.dt = {self.dt!r} and the same window"
                 raise InputError(f"{without.path} has other times than {self.path}", hint=hint)
-            own = without._stored_density, without._bath_current, without._seen_between_states
             count = min(without.solved_points, self.solved_points)
-            return _Solved(without._require_system(), self.times[:count], *own)
+            return without._as_solved()._replace(times=self.times[:count])
         if not self.background:
             return None
         with reading(self.path):
@@ -96,13 +99,7 @@ class OpticsOfRun(SeriesOfRun):
         self, drive: Drive, without: OpticsOfRun | None = None
     ) -> tuple[_Solved, _Solved, np.ndarray]:
         """The run with and without this probe, and the signals that the probe causes."""
-        probed = _Solved(
-            self._require_system(),
-            self.times,
-            self._stored_density,
-            self._bath_current,
-            self._seen_between_states,
-        )
+        probed = self._as_solved()
         signals = probed.signals(drive)
         if unprobed := self._unprobed(without):
             # The difference is fitted on its own, as the errors of two fits of G would not cancel.

@@ -10,7 +10,6 @@ from kbesolver.methods.states.collocation import Collocation, State
 from kbesolver.methods.states.propagator import first_state
 from kbesolver.methods.states.start import FreeStart
 from kbesolver.model import System
-from kbesolver.model.starting_bands import StartingBands
 from kbesolver.parallel import SingleRank
 from kbesolver.stacks import adjoint, by_entry, from_states, in_basis, product
 
@@ -43,7 +42,7 @@ class Replay:
     def _steps(self) -> Collocation:
         system, start, bands = self._system, self._start, None
         if system.dissipates and not system.scatters:
-            bands = StartingBands(system, start.density, start.mu, system.kspace)
+            bands = start.bands(system, system.kspace)
         return Collocation(
             system, system.kspace, self._dt, SingleRank(), first_state(system, start), bands
         )

@@ -33,15 +33,14 @@ class StartingBands:
         if system.thermal:
             by_cell[0] += modes.field(modes.at_rest(np.tensordot(grid.weights, density, 1)))
         is_pair = np.not_equal.outer(system.lattice.charges, system.lattice.charges)
-        self._normal, self._pairs = (
-            Operator(grid.as_lattice(by_cell * part), kspace) for part in (~is_pair, is_pair)
-        )
+        self._normal = Operator(grid.as_lattice(by_cell * ~is_pair), kspace)
+        self._pairs: np.ndarray | float = 0.0
+        if is_pair.any():
+            self._pairs = Operator(grid.as_lattice(by_cell * is_pair), kspace).matrices(None, own)
 
     def field(self, potential: np.ndarray | None = None) -> np.ndarray:
         """The mean field, with that of displaced phonons. A does not move a condensate."""
-        normal = self._normal.matrices(potential, self._own)
-        has_pairs = self._system.lattice.has_holes
-        return normal + self._pairs.matrices(None, self._own) if has_pairs else normal
+        return np.asarray(self._normal.matrices(potential, self._own) + self._pairs)
 
     def hamiltonian(self, potential: np.ndarray) -> np.ndarray:
         """As (k, n, n), under this vector potential."""

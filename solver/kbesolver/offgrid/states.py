@@ -8,7 +8,6 @@ from kbesolver.methods.states.collocation import Collocation, State
 from kbesolver.methods.states.start import FreeStart
 from kbesolver.model import System
 from kbesolver.model.kspace import OffGrid
-from kbesolver.model.starting_bands import StartingBands
 from kbesolver.parallel import SingleRank
 from kbesolver.quadrature import PAST, interpolation
 
@@ -40,7 +39,7 @@ class StatesPath:
             displacements,
         )
         self.kspace = OffGrid(system, points)
-        self.bands = StartingBands(system, start.density, start.mu, self.kspace)
+        self.bands = start.bands(system, self.kspace)
         self._first, self._known = 0, np.zeros((0, *self.kspace.bare.shape), complex)
 
     def _mean_fields(self, steps: np.ndarray) -> np.ndarray:
@@ -74,14 +73,9 @@ class StatesPath:
 
     def first_state(self) -> State:
         """At t = 0+."""
-        occupations, states = np.linalg.eigh(
-            self.bands.density(np.zeros(self._system.lattice.dimensions))
-        )
-        if self._system.dissipates:
-            occupations = occupations[..., None] * np.eye(self._system.orbitals, dtype=complex)
-        return State(
-            self.kspace.kick @ states, occupations, np.zeros(len(self._system.modes), complex)
-        )
+        density = self.bands.density(np.zeros(self._system.lattice.dimensions))
+        occupations, states = np.linalg.eigh(density)
+        return State.first(self._system, self.kspace, states, occupations)
 
     def following(self, time: int, state: State, end: int) -> Iterator[State]:
         """This state at the index `time`, and on to the `end` without collisions."""

@@ -8,12 +8,11 @@ from kbesolver.methods.gkba.boltzmann import Boltzmann
 from kbesolver.methods.gkba.occupations import Occupations
 from kbesolver.methods.gkba.past import AFTER, BEFORE, Past
 from kbesolver.methods.states.collocation import OfTimes, State
-from kbesolver.methods.states.propagator import Propagator
+from kbesolver.methods.states.propagator import Propagator, first_state
 from kbesolver.methods.states.relaxing import Relaxing
 from kbesolver.methods.states.start import FreeStart
 from kbesolver.model import DivergenceError, ModelError, System
 from kbesolver.model.gkba import drives_end, has_stationary_past
-from kbesolver.model.starting_bands import StartingBands
 from kbesolver.model.waves import Waves
 from kbesolver.observables import Observables
 from kbesolver.parallel import Communicator
@@ -104,9 +103,9 @@ class GkbaSolver(Propagator):
         )
 
     def _remember_the_past(self) -> None:
-        start, times = self.equilibrium, self._past.needed_before()
-        occupations = start.occupations[..., None] * np.eye(self.system.orbitals, dtype=complex)
-        for time in times.tolist():
+        start = self.equilibrium
+        occupations = first_state(self.system, start).occupations
+        for time in self._past.needed_before().tolist():
             states = start.states_before(self.system, np.array([self.dt * time]))
             self._past.write(BEFORE, time, states, occupations[None])
 
@@ -169,9 +168,8 @@ class GkbaSolver(Propagator):
 
     def _hamiltonian(self, n: int) -> np.ndarray:
         system, drives = self.system, self.system.fields(np.array([n * self.dt]))[0]
-        mean_field = (1 + drives.interaction[0]) * system.kspace.mean_field.of(self._density)
         shift = system.frame.energy_zero * np.eye(system.orbitals)
-        return np.asarray(system.kspace.driven(drives, 0) + mean_field - shift)
+        return np.asarray(system.kspace.hartree_fock(drives, self._density) - shift)
 
     def _motion(self, n: int, before: np.ndarray) -> float:
         """How far the coherences have moved rho on the sites and bonds in the last step.
@@ -206,13 +204,12 @@ class GkbaSolver(Propagator):
         self._measure_the_last_step()
 
     def _go_on_from(self, occupations: Occupations, step: float | None) -> None:
-        system, start, relaxing = self.system, self.equilibrium, None
+        system, relaxing = self.system, None
         self.handover = round(occupations.times[0] / self.dt)
         if system.relaxation_rates.any():
-            bands = StartingBands(system, start.density, start.mu, system.kspace)
-            relaxing = Relaxing(
-                bands, system.relaxation_rates, system.fields(occupations.times[:1])[0].potential
-            )
+            potential = system.fields(occupations.times[:1])[0].potential
+            bands = self.equilibrium.bands(system, system.kspace)
+            relaxing = Relaxing(bands, system.relaxation_rates, potential)
         del self._past
         self._boltzmann = Boltzmann(system, self.dt, self.comm, occupations, relaxing, step)
 

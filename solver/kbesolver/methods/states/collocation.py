@@ -68,6 +68,15 @@ class State(NamedTuple):
     occupations: np.ndarray
     shifts: np.ndarray
 
+    @classmethod
+    def first(
+        cls, system: System, kspace: KSpace, states: np.ndarray, occupations: np.ndarray
+    ) -> State:
+        """At t = 0+, from the eigenstates of rho at t = 0, with the phonons undisplaced."""
+        if system.dissipates:
+            occupations = occupations[..., None] * np.eye(system.orbitals, dtype=complex)
+        return cls(kspace.kick @ states, occupations, np.zeros(len(system.modes), complex))
+
     @property
     def density(self) -> np.ndarray:
         return np.ascontiguousarray(density_of(self.states, self.occupations))
@@ -158,6 +167,7 @@ class Collocation:
         self._split_steps = _split_steps(system, dt)
         self._block: tuple[int, Fields, np.ndarray] | None = None
         self._lasting: tuple[int, _AtNodes] | None = None  # serves while no drive changes
+        self._relaxing: tuple[np.ndarray, Relaxing] | None = None  # and this while A stays
 
     @cached_property
     def _tolerance(self) -> float:
@@ -210,8 +220,10 @@ class Collocation:
     def relaxation_of(self, state: State, potential: np.ndarray) -> np.ndarray:
         """Its part of d rho / dt, under one vector `potential`, given as (1, direction)."""
         assert self._bands is not None
-        relaxing = Relaxing(self._bands, self._system.relaxation_rates, potential)
-        rate = relaxing.rates(state.states[None], state.occupations[None])[0]
+        if self._relaxing is None or not np.array_equal(self._relaxing[0], potential):
+            rates = self._system.relaxation_rates
+            self._relaxing = potential, Relaxing(self._bands, rates, potential)
+        rate = self._relaxing[1].rates(state.states[None], state.occupations[None])[0]
         return state._replace(occupations=rate).density
 
     def _usual_nodes(self, n: int, times: np.ndarray) -> _AtNodes:

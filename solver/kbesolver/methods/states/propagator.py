@@ -10,7 +10,6 @@ from kbesolver.methods.states.collocation import Collocation, State
 from kbesolver.methods.states.kept import KeptStates
 from kbesolver.methods.states.start import FreeStart, free_start
 from kbesolver.model import ModelError, System, checks
-from kbesolver.model.starting_bands import StartingBands
 from kbesolver.observables import Meter, Observables
 from kbesolver.parallel import Communicator, gathered, own_share
 from kbesolver.quadrature import MIN_POINTS
@@ -20,13 +19,12 @@ from kbesolver.stacks import by_entry
 
 def first_state(system: System, start: FreeStart) -> State:
     """At t = 0+, and at all distinct k."""
-    kspace, occupations = system.kspace, start.occupations
-    if system.dissipates:
-        occupations = occupations[..., None] * np.eye(system.orbitals, dtype=complex)
-    shifts = np.zeros(len(system.modes), complex)
+    state = State.first(system, system.kspace, start.states, start.occupations)
     if system.thermal and system.modes:
-        shifts += system.modes.at_rest(np.tensordot(kspace.weights, start.density, 1))
-    return State(kspace.kick @ start.states, occupations, shifts)
+        state.shifts[:] = system.modes.at_rest(
+            np.tensordot(system.kspace.weights, start.density, 1)
+        )
+    return state
 
 
 class Propagator(TimeStepper):
@@ -75,7 +73,7 @@ class Propagator(TimeStepper):
         self.equilibrium, kspace, bands = start, system.kspace, None
         self._meter = Meter(system, self.dt, with_density=kspace.distinct > 1)
         if system.relaxation_rates.any():
-            bands = StartingBands(system, start.density, start.mu, kspace, self._own)
+            bands = start.bands(system, kspace, self._own)
         first = first_state(system, start).at(self._own)
         self._steps = Collocation(system, kspace, self.dt, self.comm, first, bands)
         return first
