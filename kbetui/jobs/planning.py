@@ -208,7 +208,9 @@ def refit_defaults(config: FitConfig) -> FitConfig:
 
 def check_refit(config: Config, grid: Grid, solved: int) -> list[str]:
     settings = config.extrapolation
-    if settings.method != "none" and not (grid.can_be_fitted or settings.tolerance):
+    if settings.method != "none" and not (
+        grid.can_be_fitted or settings.tolerance or settings.scan
+    ):
         raise InputError(
             "this run cannot be extrapolated, as solving it on costs less than a fit; "
             "resume it with a later solver.t_max"
