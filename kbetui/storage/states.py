@@ -140,7 +140,7 @@ class StoredStates(StoredGreen):
     @property
     def interpolation_error(self) -> float:
         """That of q between the kept times if every other one were missing, at some of the k."""
-        if self.stride == 1 or not (self.dissipates and self.system().gkba):
+        if self.stride == 1 or "excess" not in self._shared:  # which only the GKBA has
             return 0.0
         filled, times = self._arrays()[1][:: -(-self.grid.distinct // _SAMPLED_K)], self._kept
         share = ((times[1:-1] - times[:-2]) / (times[2:] - times[:-2]))[:, None, None]
