@@ -552,7 +552,8 @@ def for_the_boltzmann_stage(dice, config):
         for drive in config["drive"]
         if drive["coupling"] != "laser"
     ]
-    config["solver"] |= {"fading": dice.real(0.3, 0.6), "boltzmann": 0.8}
+    pairs = config["lattice"]["spin"] == "nambu" and "seed" in config["start"]
+    config["solver"] |= {"fading": dice.real(0.3, 0.6), "boltzmann": "never" if pairs else 0.8}
 
 
 def with_coulomb(dice, config):

@@ -206,6 +206,11 @@ PHONON = {"kind": "phonon", "coupling": 0.3, "frequency": 0.5}
         ({"solver": {"fading": 5, "boltzmann": 5}}, "solver.boltzmann: must follow the drives"),
         ({"solver": {"fading": 5, "boltzmann": 30}, "bath.0.classical": True}, "would stop"),
         (
+            {"solver": {"fading": 5, "boltzmann": 30}, "lattice.spin": "nambu"}
+            | {"start": {"state": "thermal", "beta": 5, "seed": "superconductor"}},
+            "would freeze the pair field",
+        ),
+        (
             {"solver.method": "two-time", "bath": [{"kind": "relaxation", "T2": 3}]},
             "bath.0: a relax",
         ),

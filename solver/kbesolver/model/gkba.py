@@ -100,6 +100,9 @@ class Gkba:
             return Gkba(fading, self.boltzmann if freezes and not moves else None)
         if system.modes:
             raise ModelError("gkba.boltzmann", "would stop the classical phonons", "take never")
+        if system.lattice.has_holes and system.start.seed is not None:
+            text = "would freeze the pair field, which then changes the number of particles"
+            raise ModelError("gkba.boltzmann", text, "take never")
         if self.boltzmann < (end := drives_end(system)):
             until = f"until t = {end:.4g}" if end < math.inf else "for ever"
             raise ModelError("gkba.boltzmann", f"must follow the drives, which act {until}")
