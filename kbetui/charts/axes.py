@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kbetui.charts.chart import Names, widened
+from kbetui.charts.chart import FINEST, Chart, Heat, Names, widened
 
 Range = tuple[float, float]
 Place = tuple[float, float]
 _LARGEST = 1e100  # from here on, a value stands for an overflow and is not drawn
+_SMALLEST_CHANGE = 1e-10  # so that round-off does not fill the colours
 _LOG_DECADES = 17  # the most that an axis spans: a double has no more digits
-_FINEST = 1e-5  # of the values; a scale that is finer would show only round-off
 
 
 def at(extent: Range, fraction: float) -> float:
@@ -74,8 +74,19 @@ def value_range(values: np.ndarray, log: bool) -> Range:
     if log:
         return min(max(low, high - _LOG_DECADES), high - 0.1), high
     low = 0.0 if 0 < low < 0.05 * high else low
-    lacking = max(_FINEST * max(abs(low), abs(high)) - (high - low), 0)
+    lacking = max(FINEST * max(abs(low), abs(high)) - (high - low), 0)
     return widened(low - lacking / 2, high + lacking / 2)
+
+
+def heat_range(chart: Chart, heat: Heat) -> Range:
+    """Of its colours, as they are drawn."""
+    if chart.y_range:
+        return chart.y_range
+    values = scaled(heat.values, chart.log)
+    if heat.signed:
+        largest = max(float(np.nan_to_num(np.abs(values)).max()), _SMALLEST_CHANGE)
+        return -largest, largest
+    return value_range(values, chart.log)
 
 
 def _log_ticks(limits: Range, most: int) -> tuple[list[float], list[str]]:

@@ -7,6 +7,9 @@ import numpy as np
 
 Names = tuple[tuple[float, str], ...]
 _ROUND_OFF = 1e-16  # the least 1 - |c| that is drawn, as its scale is logarithmic
+FINEST = 1e-5  # of the values; a scale that is finer would show only round-off
+_NOISE = 1e-10  # of an observable that is 0
+_AROUND_A_CONSTANT = 0.1  # its share that the axis has to either side, and the share of its band
 
 
 class AxisQuantity(NamedTuple):
@@ -15,6 +18,11 @@ class AxisQuantity(NamedTuple):
     natural_unit: str = ""
     lab_unit: str = ""
     factor: float = 1
+
+    @property
+    def plain_unit(self) -> str:
+        """The `natural_unit` without TeX."""
+        return self.natural_unit.format(J="J").replace("$", "").replace("\\", "")
 
 
 class Label(str):
@@ -44,6 +52,15 @@ class Series:
     verbatim: bool = False  # the label is a user's text, and holds no symbols
     error: np.ndarray | None = None
     dots: bool = False  # as fine as a line, but not joined
+    markers: bool = False  # on the points of a line
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether an observable, which is a curve with an error, changes by no more than that."""
+        if self.error is None or len(self.y) < 2 or not np.isfinite([self.y, self.error]).all():
+            return False
+        noise = max(FINEST * np.abs(self.y).max(), _NOISE)
+        return bool(np.ptp(self.y) <= max(np.median(self.error), noise))
 
     def between(self, first: int, end: int | None) -> Series:
         error = None if self.error is None else self.error[first:end]
@@ -59,15 +76,27 @@ class Series:
         return np.concatenate([y - error, y + error])
 
 
+def _constant_text(series: Series) -> str:
+    """Its value, and its spread where that touches the digits that are shown."""
+    value, spread = float(series.y.mean()), float(np.ptp(series.y))
+    value = value if abs(value) > spread + _NOISE else 0
+    is_rough = spread > max(10 * FINEST * abs(value), _NOISE)
+    return f"{value:.4g}" + f" within {spread:.0e}" * is_rough
+
+
 @dataclass(frozen=True)
 class Heat:
-    """A heatmap, with `values` as (y, x). `outline` frames the square of x and y below it."""
+    """A heatmap, with `values` as (y, x). `outline` frames the square of x and y below it.
+
+    `signed` values are changes, whose colours part at 0.
+    """
 
     label: str
     x: np.ndarray
     y: np.ndarray
     values: np.ndarray
     outline: tuple[float, str] | None = None
+    signed: bool = False
 
 
 @dataclass(frozen=True)
@@ -116,9 +145,29 @@ class Chart:
         new = [text for text in warnings if text not in self.warning]
         return replace(self, warning=" ".join([self.warning, *new]).strip())
 
+    def _with_constants_named(self) -> Chart:
+        """Where nothing else is drawn, they also get a scale on which they look constant."""
+        constants = [series for series in self.series if series.is_constant]
+        series = [
+            replace(one, label=f"{one.label}: constant, {_constant_text(one)}")
+            if one.is_constant
+            else one
+            for one in self.series
+        ]
+        if not constants or len(constants) < sum(one.error is not None for one in self.series):
+            return replace(self, series=series)
+        values = np.concatenate([one.y for one in self.series])
+        error = max(float(np.max(one.error)) for one in constants if one.error is not None)
+        size = float(np.nanmax(np.abs(values)))
+        margin = max(
+            _AROUND_A_CONSTANT * (size if size > error + _NOISE else 1), error / _AROUND_A_CONSTANT
+        )
+        limits = float(np.nanmin(values)) - margin, float(np.nanmax(values)) + margin
+        return replace(self, series=series, y_range=limits)
+
     def as_drawn(self) -> Chart:
         if not self.near_one:
-            return self
+            return self if self.log else self._with_constants_named()
         series = [
             replace(s, y=np.maximum(1 - s.y, _ROUND_OFF), label=s.label.replace("|c|", "1 - |c|"))
             for s in self.series

@@ -36,6 +36,7 @@ MAP_VIEWS = ("orbital", "its change", "band", "its change")
 POPULATION_VIEWS = ("states", "particle numbers")
 _MOST_STATES = 6  # curves in one chart
 _SAME_POPULATION = 1e-9
+_BELOW_ZERO = 1e-4  # which round-off and an unchecked step do not reach
 
 
 def _orbital_names(session: Session) -> list[str]:
@@ -226,7 +227,13 @@ def momentum_map(session: Session, selection: Selection) -> Chart:
     in_plane = (lattice.indices[:, 2:] == lattice.indices[selection.k, 2:]).all(axis=1)
     k = in_zone(session.momenta[in_plane]).reshape(*lattice.grid[:2], -1)
     x, y = np.argsort(k[:, 0, 0]), np.argsort(k[0, :, 1])
-    heat = Heat(name, k[x, 0, 0], k[0, y, 1], values[in_plane].reshape(lattice.grid[:2])[x][:, y].T)
+    heat = Heat(
+        name,
+        k[x, 0, 0],
+        k[0, y, 1],
+        values[in_plane].reshape(lattice.grid[:2])[x][:, y].T,
+        signed=bool(change),
+    )
     title += "".join(f", k3={momentum_text(k3)}" for k3 in k[0, 0, 2:])
     k1, k2 = Label.of("k1", MOMENTUM), Label.of("k2", MOMENTUM)
     return Chart(title, k1, k2, heat=heat, note=note, x_names=HALF_TURNS, y_names=HALF_TURNS)
@@ -278,6 +285,8 @@ def double_occupancy(session: Session, _: Selection) -> Chart:
         return replace(
             chart, note="", warning="An earlier release took n^2 where U is 0; run anew."
         )
+    if (series.values + series.errors).min() < -_BELOW_ZERO:
+        return chart.warned("A probability has fallen below 0: this approximation fails here.")
     return chart
 
 

@@ -1,8 +1,11 @@
 """The framed part of a chart on a terminal: curves or a heatmap, in the colours that there are."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from kbetui.charts.axes import Range, Viewport, resampled, scaled, ticks, value_range
+from kbetui.charts.axes import Range, Viewport, heat_range, resampled, scaled, ticks, value_range
 from kbetui.charts.canvas import Canvas, Trace
 from kbetui.charts.chart import Chart, Heat, Series, widened
 from kbetui.charts.look import Look
@@ -10,20 +13,33 @@ from kbetui.charts.look import Look
 _COLOURS = (6, 1, 2, 5, 3, 4)
 _LIGHT_COLOURS = (4, 1, 2, 5, 6, 3)
 _MARKERS = "*ox+#%"
-RAMP = " .:-=+*#%@"
-_VIRIDIS = np.array(
-    [(68, 1, 84), (65, 68, 135), (42, 120, 142), (34, 168, 132), (122, 209, 81), (253, 231, 37)]
+_RAMP, _SIGNED_RAMP = " .:-=+*#%@", "=-, .+#"
+_VIRIDIS = (
+    (68, 1, 84),
+    (65, 68, 135),
+    (42, 120, 142),
+    (34, 168, 132),
+    (122, 209, 81),
+    (253, 231, 37),
 )
-_SHADES = [
-    "#{:02x}{:02x}{:02x}".format(
-        *(round(np.interp(level, np.linspace(0, 1, 6), c)) for c in _VIRIDIS.T)
-    )
-    for level in np.linspace(0, 1, 32)
-]
+_BLUE_TO_RED = (33, 102, 172), (146, 197, 222), (247, 247, 247), (244, 165, 130), (178, 24, 43)
+
+
+def _blended(colours: Sequence[tuple[int, int, int]], count: int) -> list[str]:
+    given, levels = np.linspace(0, 1, len(colours)), np.linspace(0, 1, count)
+    channels = [np.interp(levels, given, channel) for channel in np.transpose(colours)]
+    return ["#{:02x}{:02x}{:02x}".format(*map(round, one)) for one in np.transpose(channels)]
+
+
+_SHADES, _SIGNED_SHADES = _blended(_VIRIDIS, 32), _blended(_BLUE_TO_RED, 31)
 # Among 256 colours, the nearest to some of those shades is a grey. These avoid that.
-_PALETTE_SHADES = [
-    f"color({n})" for n in (53, 54, 55, 25, 31, 37, 36, 35, 41, 77, 113, 148, 184, 226)
-]
+_PALETTE_SHADES, _SIGNED_PALETTE_SHADES = (
+    [f"color({n})" for n in numbers]
+    for numbers in (
+        (53, 54, 55, 25, 31, 37, 36, 35, 41, 77, 113, 148, 184, 226),
+        (25, 32, 74, 117, 153, 231, 224, 216, 209, 167, 124),
+    )
+)
 _GREY = "color(8)"
 
 
@@ -37,11 +53,17 @@ def pens(chart: Chart, look: Look) -> list[tuple[str, int]]:
     return chosen
 
 
-def shades(look: Look) -> list[str]:
-    """A heatmap's colours. None below 256 colours, where the glyphs of `RAMP` give more levels."""
+def shades(look: Look, signed: bool = False) -> list[str]:
+    """A heatmap's colours. None below 256 colours, where the glyphs of `ramp` give more levels."""
     if look.colours < 256 or look.ascii:
         return []
+    if signed:
+        return _SIGNED_SHADES if look.true_colour else _SIGNED_PALETTE_SHADES
     return _SHADES if look.true_colour else _PALETTE_SHADES
+
+
+def ramp(heat: Heat) -> str:
+    return _SIGNED_RAMP if heat.signed else _RAMP
 
 
 def _canvas(
@@ -71,6 +93,11 @@ def curves(chart: Chart, size: tuple[int, int], look: Look, view: Viewport) -> C
     traces = [
         Trace(series.x, y, marker, colour, not (series.points or series.dots))
         for series, y, (marker, colour) in zip(chart.series, values, pens(chart, look), strict=True)
+    ]
+    traces += [
+        replace(trace, marker=_MARKERS[index % len(_MARKERS)], connected=False)
+        for index, (series, trace) in enumerate(zip(chart.series, traces, strict=True))
+        if series.markers
     ]
     canvas = _canvas(chart, size, look, (x_limits, y_limits), traces)
     if chart.shade:
@@ -112,19 +139,18 @@ def cell_extent(axis: np.ndarray) -> Range:
     return widened(float(axis[0] - half), float(axis[-1] + half))
 
 
-def heat_range(chart: Chart, heat: Heat) -> Range:
-    return chart.y_range or value_range(scaled(heat.values, chart.log), chart.log)
-
-
 def heatmap(chart: Chart, heat: Heat, size: tuple[int, int], look: Look, view: Viewport) -> Canvas:
     x_limits, y_limits = view.window(cell_extent(heat.x)), view.window(cell_extent(heat.y), 1)
-    canvas, colours = _canvas(chart, size, look, (x_limits, y_limits), []), shades(look)
+    canvas, colours = (
+        _canvas(chart, size, look, (x_limits, y_limits), []),
+        shades(look, heat.signed),
+    )
     if canvas.columns < 1:
         return canvas
     values, (low, high) = scaled(heat.values, chart.log), heat_range(chart, heat)
     values = resampled(values, heat.y, y_limits, canvas.rows * (2 if colours else 1))[::-1]
     values = resampled(values.T, heat.x, x_limits, canvas.columns).T
-    count = len(colours or RAMP)
+    count = len(colours or ramp(heat))
     levels = (
         np.clip(np.nan_to_num((values - low) / (high - low)) * count, 0, count - 1)
         .astype(int)
@@ -136,7 +162,7 @@ def heatmap(chart: Chart, heat: Heat, size: tuple[int, int], look: Look, view: V
                 upper, lower = levels[2 * row][column], levels[2 * row + 1][column]
                 canvas.paint(row, column, "▀", colours[upper], colours[lower])
             else:
-                canvas.paint(row, column, RAMP[levels[row][column]])
+                canvas.paint(row, column, ramp(heat)[levels[row][column]])
     if heat.outline:
         top, right = canvas.row(heat.outline[0]), canvas.column(heat.outline[0])
         for column in range(min(right, canvas.columns)):

@@ -6,19 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from rich.text import Text
 
-from kbetui.charts.axes import Place, Viewport, at
+from kbetui.charts.axes import Place, Viewport, at, heat_range
 from kbetui.charts.canvas import Canvas
 from kbetui.charts.chart import Chart, Heat, Series, Table
 from kbetui.charts.look import Look, to_ascii
 from kbetui.charts.notation import momentum_text
 from kbetui.charts.plots import (
-    RAMP,
     cell_extent,
     curves,
-    heat_range,
     heatmap,
     overlay_colour,
     pens,
+    ramp,
     shade_colour,
     shades,
 )
@@ -81,13 +80,13 @@ def _label(series: Series, look: Look) -> str:
 
 def _colour_bar(chart: Chart, heat: Heat, look: Look, compact: bool) -> Text:
     name, finite = look.spelt(heat.label), heat.values[np.isfinite(heat.values)]
-    if finite.size and np.ptp(1e-6 * finite) <= 1e-12 * np.abs(finite).max():
+    if not chart.y_range and finite.size and np.ptp(1e-6 * finite) <= 1e-12 * np.abs(finite).max():
         return Text(f"{name} = {finite[0]:.5g} everywhere")
     low, high = (10**v if chart.log else v for v in heat_range(chart, heat))
-    colours = shades(look)
+    colours = shades(look, heat.signed)
     bar = [("█", shade) for shade in colours[:: max(len(colours) // (5 if compact else 10), 1)]]
     name = "" if compact else f"{name}{' (log)' * chart.log} "
-    return Text.assemble(f"{name}{low:.3g} ", *(bar or [(f"[{RAMP}]", "")]), f" {high:.3g}")
+    return Text.assemble(f"{name}{low:.3g} ", *(bar or [(f"[{ramp(heat)}]", "")]), f" {high:.3g}")
 
 
 def _legend(chart: Chart, look: Look, compact: bool) -> list[Text]:

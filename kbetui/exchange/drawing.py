@@ -1,32 +1,29 @@
 """A chart drawn for print, with matplotlib."""
 
+from __future__ import annotations
+
 import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kbetui.charts.axes import Range, scaled, ticks, value_range
+from kbetui.charts.axes import Range, heat_range, scaled, ticks, value_range
 from kbetui.charts.chart import Chart, Heat, Names, quantity_of
 from kbetui.charts.notation import typeset, verbatim
 from kbetui.charts.units import MOMENTUM
 from kbetui.config.values import argument
 from kbetui.errors import InputError
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 COLUMNS = {"double": 178.0, "single": 86.0}  # millimetres
 _VISIBLE_BAND = 5e-3  # share of the height
 _MARGIN = 0.04
 _LETTERS_AN_INCH = 19  # of a warning
-_SETTINGS: dict[Any, Any] = {
-    "pdf.fonttype": 42,  # TrueType; journals refuse matplotlib's usual Type 3
-    "font.family": "STIXGeneral",
-    "mathtext.fontset": "stix",
-    "axes.linewidth": 0.6,
-    "text.usetex": False,
-}
 
 
 @dataclass(frozen=True)
@@ -86,9 +83,10 @@ def _unscaled(limits: Range, log: bool) -> Range:
 def _draw_heat(axes: Any, chart: Chart, heat: Heat, style: FigureStyle) -> list[tuple[Any, str]]:
     from matplotlib.patches import Rectangle
 
-    limits = value_range(scaled(heat.values, chart.log), chart.log)
+    limits = heat_range(chart, heat)
     low, high = _unscaled(limits, chart.log)
     scale = {"norm": "log" if chart.log else "linear", "vmin": low, "vmax": high}
+    scale["cmap"] = "RdBu_r" if heat.signed else "viridis"
     x, values = heat.x, heat.values
     if len(x) == 1:  # a cell's width comes from its neighbours, so a lone one would have none
         x, values = x[0] + np.array([-0.25, 0.25]), values.repeat(2, axis=1)
@@ -110,9 +108,12 @@ def _draw_curves(axes: Any, chart: Chart, x_range: Range | None) -> list[tuple[A
     )
     visible = [series.extremes(left, right) for series in chart.series]
     limits = _padded(value_range(scaled(np.concatenate(visible), chart.log), chart.log))
+    if chart.y_range and (left, right) == chart.x_extent():
+        limits = chart.y_range
     axes.set(xlim=_padded((left, right)), ylim=_unscaled(limits, chart.log))
     for index, series in enumerate(chart.series):
-        pen = "os^v"[index % 4] if series.points else ("-", "--", "-.", ":")[index % 4]
+        pen = "os^v"[index % 4] * (series.points or series.markers)
+        pen += ("-", "--", "-.", ":")[index % 4] * (not series.points)
         if len(series.x):
             (line,) = axes.plot(series.x, series.y, pen, linewidth=1, markersize=3)
             label = series.label
@@ -169,17 +170,18 @@ def _draw(figure: Any, chart: Chart, x_range: Range | None, style: FigureStyle) 
         axes.legend(*zip(*legend, strict=True), fontsize="small", edgecolor="none")
 
 
-def write_figure(chart: Chart, path: Path, x_range: Range | None, style: FigureStyle) -> None:
+def figure_of(chart: Chart, x_range: Range | None, style: FigureStyle) -> Figure:
     try:
-        from matplotlib import rc_context
-        from matplotlib.figure import Figure
+        from kbetui.exchange.journal_figure import JournalFigure
     except ImportError:
         raise InputError(
             "figures need matplotlib", hint="install kbetui's `plot` extra, or export .csv"
         ) from None
-
+    if chart.is_empty:
+        raise InputError(f"this chart is empty. {chart.note}")
     width = style.inches
-    with rc_context(_SETTINGS | {"font.size": 9 if width < 5 else 11}):
-        figure = Figure(figsize=(width, width * (0.75 if width < 5 else 0.6)), layout="constrained")
-        _draw(figure, chart, x_range, style)
-        figure.savefig(path, dpi=300)
+    with JournalFigure.settings(9 if width < 5 else 11):
+        size = width, width * (0.75 if width < 5 else 0.6)
+        figure = JournalFigure(figsize=size, layout="constrained")
+        _draw(figure, chart.as_drawn(), x_range, style)
+    return figure

@@ -10,7 +10,7 @@ import numpy as np
 from kbetui.charts.axes import Range
 from kbetui.charts.chart import Chart, Series
 from kbetui.errors import InputError
-from kbetui.exchange.drawing import FigureStyle, write_figure
+from kbetui.exchange.drawing import FigureStyle, figure_of
 from kbetui.storage.atomic import written_atomically
 
 CHART_SUFFIXES = (".csv", ".npz", ".png", ".pdf", ".svg")
@@ -98,4 +98,4 @@ def export_chart(
         elif suffix == ".npz":
             _write_chart_npz(chart, temporary)
         else:
-            write_figure(chart.as_drawn(), temporary, x_range, style or FigureStyle())
+            figure_of(chart, x_range, style or FigureStyle()).savefig(temporary)
