@@ -3,10 +3,12 @@
 import asyncio
 from collections import deque
 from contextlib import suppress
+from typing import cast
 
 from textual import events
 from textual.app import App
 from textual.dom import DOMNode
+from textual.worker import WorkType
 
 _PATIENCE_SECONDS, _LOOK_SECONDS = 2.0, 0.02
 _IN_ORDER = events.Key, events.Paste, events.MouseDown, events.MouseUp
@@ -43,7 +45,8 @@ class OneKeyAtATime(App[None]):
 
     async def _take_key(self) -> None:
         await super().on_event(self._typed[0])
-        self.run_worker(self._finish_key())
+        # A coroutine would never be awaited if the key has ended the program.
+        self.run_worker(cast(WorkType[None], self._finish_key))
 
     async def _finish_key(self) -> None:
         with suppress(TimeoutError):

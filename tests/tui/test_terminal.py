@@ -28,7 +28,7 @@ def test_an_idle_screen_is_silent_and_a_stray_byte_is_harmless():
         terminal.settle()
         assert terminal.read(3.5) == b""
         terminal.send(b"q")
-        assert b"Traceback" not in terminal.settle()
+        assert not re.search(b"Traceback|Warning", terminal.settle() + terminal.read(1))
         assert terminal.process.wait(30) == 0
 
 
