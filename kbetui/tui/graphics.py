@@ -9,7 +9,7 @@ import re
 import select
 import termios
 import tty
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import groupby
 from typing import TYPE_CHECKING
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 # Whether it shows kitty's pictures, its size in pixels, and what else it can do. Every terminal
 # answers the last, so that answer ends the wait.
-_QUESTIONS = b"\x1b_Gi=31,s=1,v=1,a=q,t=d,f=24;AAAA\x1b\\\x1b[14t\x1b[c"
+_KITTY_QUESTION = b"\x1b_Gi=31,s=1,v=1,a=q,t=d,f=24;AAAA\x1b\\"
+_OTHER_QUESTIONS = b"\x1b[14t\x1b[c"
 _ATTRIBUTES, _PIXELS = re.compile(rb"\x1b\[\?([\d;]*)c"), re.compile(rb"\x1b\[4;(\d+);(\d+)t")
 _PATIENCE_SECONDS = 2
 _USUAL_PIXELS, _LARGEST_SIXEL = (800, 480), 1000  # xterm cuts off what is larger
@@ -77,6 +78,13 @@ def encoded(image: Image, answers: bytes) -> bytes | None:
     return sixel(image)
 
 
+def questions(environment: Mapping[str, str]) -> bytes:
+    """tmux and screen pass no kitty picture on, and would take that question for a title."""
+    is_nested = environment.get("TERM", "").startswith(("tmux", "screen"))
+    is_nested |= bool(environment.get("TMUX") or environment.get("STY"))
+    return _KITTY_QUESTION * (not is_nested) + _OTHER_QUESTIONS
+
+
 @contextmanager
 def _own_screen() -> Iterator[io.FileIO]:
     with open("/dev/tty", "r+b", buffering=0) as terminal:
@@ -93,7 +101,7 @@ def _own_screen() -> Iterator[io.FileIO]:
 def show_until_a_key(image: Image) -> bool:
     """Show an image while the TUI is suspended. False if the terminal shows no pictures."""
     with _own_screen() as terminal:
-        terminal.write(_QUESTIONS)
+        terminal.write(questions(os.environ))
         answers = b""
         while (
             not _ATTRIBUTES.search(answers)

@@ -5,9 +5,10 @@ import io
 import re
 
 import numpy as np
+import pytest
 from PIL import Image
 
-from kbetui.tui.graphics import encoded
+from kbetui.tui.graphics import encoded, questions
 
 COLOURS = np.array([[255, 255, 255], [0, 0, 0], [204, 51, 102]], np.uint8)
 PIXELS = COLOURS[np.random.default_rng(0).integers(3, size=(200, 30)).repeat(5, axis=1)]
@@ -45,3 +46,9 @@ def test_kitty_gets_it_in_chunks_and_at_a_size_that_fits():
 def test_other_terminals_get_none():
     assert encoded(Image.fromarray(PIXELS), b"\x1b[?64;1;14;22c") is None
     assert encoded(Image.fromarray(PIXELS), b"") is None
+
+
+@pytest.mark.parametrize("nested", [{"TERM": "tmux-256color"}, {"TERM": "xterm", "TMUX": "a,1,0"}])
+def test_tmux_is_not_asked_what_it_would_take_for_a_title(nested):
+    assert b"\x1b_" in questions({"TERM": "xterm-kitty"})
+    assert b"\x1b_" not in questions(nested) and questions(nested).endswith(b"[c")
