@@ -165,7 +165,7 @@ class Accuracy:
     def numerical_advice(self) -> str:
         report, sentences = self._report, []
         if self.step is not None:
-            need = "for more, " if self.verdict == RELIABLE else ""
+            need = "for more accuracy, " if self.verdict == RELIABLE else ""
             if not (self.largest == "fit" and report and report.verdict != RELIABLE):
                 remedy = f"; {need}{self._remedy(self.largest)}"
             else:

@@ -125,7 +125,7 @@ class Report:
     def advice(self) -> str:
         use = {
             RELIABLE: [],
-            ROUGH: ["Good for shapes and peak positions only. Solve a longer window for more."],
+            ROUGH: ["Good for shapes and peak positions only. A longer window is more accurate."],
             UNRELIABLE: ["Do not use the extrapolated times. Solve a longer window."],
         }[self.verdict]
         return " ".join(self.reasons() + use)
