@@ -13,6 +13,8 @@ from kbetui.common.twotime import Entry, TwoTime, inside, read_lines
 from kbetui.extrapolation.extrapolant import Extrapolant
 from kbetui.extrapolation.lag_sums import LagSummer
 
+_LINES_AT_ONCE = 64
+
 
 class ExtendedGreen:
     """G, solved or fitted, with the energy shift undone, and G^> by symmetry if not stored."""
@@ -84,8 +86,44 @@ class ExtendedGreen:
 
     def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
         """G at two time indices, as (stored k, n, n)."""
-        start, lag = np.array([earlier]), np.array([later - earlier])
-        return np.stack([self.lines(kind, k, start, lag)[0, 0] for k in range(self.grid.distinct)])
+        both = np.array([later]), np.array([earlier])
+        return np.asarray(self.block(kind, np.arange(self.grid.distinct), *both)[0, 0])
+
+    def block(
+        self, kind: int, stored: np.ndarray, later: np.ndarray, earlier: np.ndarray
+    ) -> np.ndarray:
+        """G at ascending indices, as (later, earlier, stored k, n, n). It is 0 where t < t'."""
+        size, solved = self.grid.orbitals, int(later.searchsorted(self.solved.points))
+        values = np.zeros((len(later), len(earlier), len(stored), size, size), complex)
+        parts = (slice(solved), self._solved_block), (slice(solved, None), self._fitted_block)
+        for place, k in enumerate(stored.tolist()):
+            for rows, read in parts:
+                if len(times := later[rows]) and len(starts := earlier[earlier <= times[-1]]):
+                    values[rows, : len(starts), place] = read(kind, k, times, starts)
+        return values
+
+    def _solved_block(
+        self, kind: int, k: int, later: np.ndarray, earlier: np.ndarray
+    ) -> np.ndarray:
+        mirrored, size = kind == GREATER and self.grid.mirrored, self.grid.orbitals
+        channel = self.solved.channel(LESSER if mirrored else kind, k)
+        values = channel.rectangle(list(np.ndindex(size, size)), earlier, later).T
+        values = values.reshape(len(later), len(earlier), size, size)
+        lags = np.subtract.outer(later, earlier)[..., None, None]
+        return self._unshifted((mirror(values) if mirrored else values) * (lags >= 0), lags)
+
+    def _fitted_block(
+        self, kind: int, k: int, later: np.ndarray, earlier: np.ndarray
+    ) -> np.ndarray:
+        """A fit gives whole lines, so it is asked for a few at a time, and the rest is dropped."""
+        parts = []
+        for starts in np.split(earlier, range(_LINES_AT_ONCE, len(earlier), _LINES_AT_ONCE)):
+            lags = np.subtract.outer(later, starts)
+            needed = np.unique(lags[lags >= 0])
+            lines = self.lines(kind, k, starts, needed)
+            picked = lines[np.arange(len(starts)), needed.searchsorted(lags)]
+            parts.append(picked * (lags >= 0)[..., None, None])
+        return np.concatenate(parts, axis=1)
 
     @cached_property
     def density(self) -> Densities:

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
+import psutil
+from numpy.typing import ArrayLike
 
 from kbesolver.observables import Densities, Observables, time_blocks
-from kbesolver.snapshot import GREATER
+from kbesolver.snapshot import GREATER, LESSER
 from kbesolver.stacks import flip
 from kbetui.analysis import spectrum as spectra
+from kbetui.common import wording
 from kbetui.common.twotime import KINDS
 from kbetui.config.values import argument
 from kbetui.errors import InputError
@@ -18,12 +21,43 @@ from kbetui.session.saved_run import SavedRun
 from kbetui.storage.reader import reading
 from kbetui.storage.triangle import StoredTriangle
 
+_COPIES = 4  # of a block of G, while it is put together
+Indices = int | slice | ArrayLike
+
+
+def _indices(name: str, given: Indices, count: int, what: str) -> np.ndarray:
+    """As an array, which for a single one has no axis."""
+    if isinstance(given, slice):
+        try:
+            return np.arange(count)[given]
+        except (TypeError, ValueError) as error:
+            raise InputError(str(error), name) from None
+    if not isinstance(given, Sequence | np.ndarray) or isinstance(given, str):
+        given = argument(name, given, int)
+    values = np.array(given, object if isinstance(given, int) else None)
+    if values.ndim > 1 or (values.size and values.ndim and values.dtype.kind not in "iu"):
+        raise InputError("must be a whole number, a slice, or a list of whole numbers", name)
+    if (outside := values[(values < 0) | (values >= count)]).size:
+        raise IndexError(f"{what} indices run from 0 to {count - 1}, not {name} = {outside[0]}")
+    return values.astype(int)
+
 
 class GreenOfRun(SavedRun):
+    def index_of(self, time: float | str) -> int:
+        """The index of the nearest of the `times`. With units, it takes text such as "50 fs"."""
+        index = round((self.time_of(time) - self.grid.t_start) / self.dt)
+        if not 0 <= index < self.points:
+            raise InputError(f"{time!r} lies outside the session's window", "time")
+        return index
+
     def green(
-        self, component: Literal["lesser", "greater", "retarded"], i: int, j: int
+        self,
+        component: Literal["lesser", "greater", "retarded"],
+        i: Indices,
+        j: Indices,
+        k: Indices = slice(None),
     ) -> np.ndarray:
-        """G(t_i, t_j) as (nk, n, n): solved where it was solved, else extrapolated.
+        """G(t_i, t_j) as (i, j, k, n, n): solved where it was solved, else extrapolated.
 
             G^<_ab(t, t') = i <b+(t') a(t)>,   G^>_ab(t, t') = -i <a(t) b+(t')>,
             G^R = G^> - G^< for t >= t', so that G^R(t, t) = -i.
@@ -31,7 +65,8 @@ class GreenOfRun(SavedRun):
         Parameters
         ----------
         component : which of the three.
-        i, j : time indices from 0, in either order.
+        i, j, k : indices from 0 of the two times, in either order, and of the `momenta`. A slice
+            or a list gives an axis, and a single number gives none.
         """
         if component not in (*KINDS, "retarded"):
             raise InputError(
@@ -39,18 +74,29 @@ class GreenOfRun(SavedRun):
             )
         if not self.stored.is_open:
             raise InputError(f"{self.path}: the session is closed")
-        i, j = argument("i", i, int), argument("j", j, int)
-        if not (0 <= i < self.points and 0 <= j < self.points):
-            raise IndexError(f"time indices run from 0 to {self.points - 1}, not ({i}, {j})")
-        if component == "retarded":
-            difference = self.green("greater", i, j) - self.green("lesser", i, j)
-            return difference if i >= j else np.zeros_like(difference)
-        kind = KINDS.index(component)
-        if kind == GREATER:
+        if component != "lesser":
             spectra.require_greater(self.grid)
+        unfolding, size = np.array(self.grid.unfolding), self.grid.orbitals
+        asked = [_indices(name, own, self.points, "time") for name, own in (("i", i), ("j", j))]
+        asked.append(unfolding[_indices("k", k, len(unfolding), "momentum")])
+        shape = *(length for own in asked for length in own.shape), size, size
+        if (needed := 16 * math.prod(shape)) > psutil.virtual_memory().available / _COPIES:
+            text = f"this part of G takes {wording.size(needed)}, which is too much for the RAM"
+            raise InputError(text, hint="take fewer times, or some k")
+        if not needed:
+            return np.zeros(shape, complex)
+        found = [np.unique(np.ravel(own), return_inverse=True) for own in asked]
+        (first, second, stored), places = zip(*found, strict=True)
         with reading(self.path):
-            values = self.extended.between(kind, max(i, j), min(i, j))
-        return self._unfolded(values if i >= j else flip(values))
+            block = partial(self.extended.block, stored=stored, later=first, earlier=second)
+            if component == "retarded":
+                values = block(GREATER) - block(LESSER)
+            else:
+                values, above = block(KINDS.index(component)), np.less.outer(first, second)
+                if above.any():
+                    mirrored = block(KINDS.index(component), later=second, earlier=first)
+                    values[above] = flip(mirrored.swapaxes(0, 1)[above])
+        return np.asarray(values[np.ix_(*places)].reshape(shape))
 
     @property
     def _stored_density(self) -> Densities:

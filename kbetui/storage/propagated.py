@@ -77,11 +77,6 @@ class Propagated:
             else factors[..., None] * adjoint(states)
         )
 
-    def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
-        """G at two time indices, as (k, n, n)."""
-        back = self.earlier(kind, np.array([earlier]))[:, 0]
-        return product(self.read(np.array([later]))[0][:, 0], back)
-
     def density(self, times: np.ndarray) -> np.ndarray:
         """rho as (t, k, n, n)."""
         return np.ascontiguousarray(density_of(*self.read(times)).swapaxes(0, 1))
@@ -172,8 +167,14 @@ class WholeGreen(ExtendedGreen):
         super().__init__(solved)
         self._whole = whole
 
-    def between(self, kind: int, later: int, earlier: int) -> np.ndarray:
-        return self._unshifted(self._whole.between(kind, later, earlier), np.array(later - earlier))
+    def block(
+        self, kind: int, stored: np.ndarray, later: np.ndarray, earlier: np.ndarray
+    ) -> np.ndarray:
+        some = self._whole if len(stored) == len(self._whole) else self._whole.at(stored)
+        back, states = some.earlier(kind, earlier), some.read(later)[0]
+        values = product(states.swapaxes(0, 1)[:, None], back.swapaxes(0, 1))
+        lags = np.subtract.outer(later, earlier)[..., None, None, None]
+        return self._unshifted(values * (lags >= 0), lags)
 
     @cached_property
     def density(self) -> PropagatedDensity:
