@@ -34,16 +34,35 @@ def is_physics(path: str) -> bool:
     return is_system_key(path) or path.startswith(("model.", "pulse."))
 
 
-def unlike(tables: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+def unlike(tables: Sequence[dict[Any, Any]]) -> dict[str, list[Any]]:
     """Each table's value of the keys that are not the same in all."""
     keys = dict.fromkeys(key for table in tables for key in table)
     columns = {key: [table.get(key) for table in tables] for key in keys}
     return {key: row for key, row in columns.items() if any(value != row[0] for value in row)}
 
 
+def _entries(path: str, row: list[Any]) -> dict[str, list[Any]]:
+    """The entries in which lists of numbers of one length differ, so that one can be an axis.
+
+    Those that move in step with an earlier one, as the two levels of a gap do, are left out.
+    """
+    if not all(isinstance(one, list) and len(one) == len(row[0]) for one in row):
+        return {}
+    found: dict[str, list[Any]] = {}
+    for name, values in parameters(unlike([dict(enumerate(one)) for one in row])).items():
+        counts = (len(set(zip(values, other, strict=True))) for other in found.values())
+        if len(set(values)) not in counts:
+            found[f"{path}.{name}"] = values
+    return found
+
+
 def differing(sessions: Sequence[Session]) -> dict[str, list[Any]]:
     """Each session's value of the keys that are not the same in all, those of the physics first."""
     columns = unlike([session.config.flat() for session in sessions])
+    for path, row in list(columns.items()):
+        if is_system_key(path) and (entries := _entries(path, row)):
+            del columns[path]
+            columns |= entries
     return dict(sorted(columns.items(), key=lambda column: not is_physics(column[0])))
 
 
@@ -125,7 +144,7 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
         label = ", ".join(words[:_MOST_NAMED]) or view
         order = np.array(places)[np.argsort(x[places])]
         y, error = readings[order].T
-        series.append(Series(label, x[order], y, len(order) == 1, True, error))
+        series.append(Series(label, x[order], y, len(order) == 1, True, error, markers=True))
     what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
     when = "" if view == "error" else f" at t={time_text(first, time)}"
     warnings = [text for session in sessions for text in session.warnings]

@@ -18,10 +18,15 @@ from kbetui.studies.summary import headline
 _MOST_COLUMNS = 3  # of parameters, which a narrow terminal has room for
 
 
+def _is_in_name(path: str, session: Session) -> bool:
+    """Itself, or the list of which it is an entry."""
+    return any(f"{name}=" in session.path.stem for name in (path, path.rpartition(".")[0]))
+
+
 def _swept_labels(sessions: list[Session]) -> list[str]:
     """The labels of a sweep's points, whose files are named after their values."""
     varied = differing(sessions)
-    named = [path for path in varied if all(f"{path}=" in s.path.stem for s in sessions)]
+    named = [path for path in varied if all(_is_in_name(path, s) for s in sessions)]
     return [
         ", ".join(f"{short_name(p, named)} = {value_text(s, p, varied[p][place])}" for p in named)
         for place, s in enumerate(sessions)
