@@ -20,6 +20,7 @@ SPECTRA: tuple[Spectrum, ...] = get_args(Spectrum)
 _DEFAULT_SIGMA = 1000.0  # time steps, as in the paper
 PROBE_CUTOFF = 4.5  # widths past which a probe pulse is dropped; it has fallen to 4e-5 there
 _CUT_SHARE = 1e-3  # of its intensity, from which a probe counts as cut
+WHOLE_PROBE = 3.0  # widths from the window's edge, from which on a probe is all but whole
 PROBE_REACH = PROBE_CUTOFF  # its released name
 
 

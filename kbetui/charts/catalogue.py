@@ -61,6 +61,7 @@ class ChartKind:
     views_of: Callable[[Session], tuple[str, ...]] | None = None
     together: Callable[[list[Session], Selection], Chart] | None = None
     on_cluster: OnCluster = field(default_factory=OnCluster)
+    words: str = ""  # other names that the field has for it, in lower case
     on_ring: str = ""  # what its help adds for the paper's ring
 
     @property
@@ -158,7 +159,7 @@ _PHYSICS = (
         "A(k, w) at one k, with its peaks. Its area is the number of states. Good: positive peaks "
         "at the band energies. Bad: deep negative dips. Small ripples beside a sharp peak come "
         "from the window's edges, and no peak is narrower than about 6 / T.",
-        SPECTRA,
+        spectra.SPECTRUM_VIEWS,
         _has_spectrum,
         comparable=True,
         on_cluster=OnCluster(
@@ -167,6 +168,7 @@ _PHYSICS = (
             "deep negative dips. No peak is narrower than about 6 / T, for a window of the "
             "length T.",
         ),
+        words="spectral function edc linewidth self-energy",
     ),
     ChartKind(
         "bands",
@@ -182,6 +184,7 @@ _PHYSICS = (
         on_cluster=OnCluster(
             "Spectrum of each site", "A(w) at each site, over three decades.", lambda _: SPECTRA, 2
         ),
+        words="band structure dispersion spectral function",
     ),
     ChartKind(
         "photoemission",
@@ -189,14 +192,15 @@ _PHYSICS = (
         spectra.photoemission,
         "twkcm",
         "The occupied spectrum that a Gaussian probe sees at one time, at the momentum k + A. "
-        "A short probe resolves time and blurs energy. Bad: bands that jump where the solved "
-        "window ends.",
+        "A short probe resolves time and blurs energy. Its change is that since before the pump. "
+        "Bad: bands that jump where the solved window ends.",
         spectra.PROBED_VIEWS,
         on_cluster=OnCluster(
             help="The occupied spectrum that a Gaussian probe sees at one time. A short probe "
             "resolves time and blurs energy.",
-            variants=lambda session: ("total", "each site")[: _sites(session)],
+            variants=lambda session: (*("total", "each site")[: _sites(session)], "its change"),
         ),
+        words="arpes trarpes tr-arpes pes floquet",
     ),
     ChartKind(
         "distribution",
@@ -208,6 +212,7 @@ _PHYSICS = (
         lambda session: session.grid.has_greater,
         comparable=True,
         on_cluster=OnCluster(help=_DISTRIBUTION_HELP.format("orbitals")),
+        words="fermi temperature thermalisation thermalization",
     ),
     ChartKind(
         "polarisation",
@@ -220,6 +225,7 @@ _PHYSICS = (
         comparable=True,
         on_ring=" On the weakly driven ring its lowest peak is the exciton, at "
         "gap + 4 - sqrt(16 + U^2) for unit hoppings.",
+        words="polarization coherence exciton",
     ),
     ChartKind(
         "absorption",
@@ -233,6 +239,7 @@ _PHYSICS = (
         _has_probe,
         comparable=True,
         view_count=lambda session: None if _has_hall_part(session) else 2,
+        words="optical conductivity susceptibility response hall exciton optics",
     ),
     ChartKind(
         "emission",
@@ -245,6 +252,7 @@ _PHYSICS = (
         optics.EMISSION_VIEWS,
         _has_field,
         comparable=True,
+        words="hhg high harmonics",
     ),
     ChartKind(
         "occupations",
@@ -259,6 +267,7 @@ _PHYSICS = (
         on_cluster=OnCluster(
             variants=lambda session: ("orbitals", "levels")[: 1 if _orbital_views(session) else 2]
         ),
+        words="populations density carriers",
     ),
     ChartKind(
         "n-k-t",
@@ -285,6 +294,7 @@ _PHYSICS = (
         observables.MAP_VIEWS,
         has_zone,
         view_count=_orbital_views,
+        words="momentum distribution fermi surface",
     ),
     ChartKind(
         "current",
@@ -297,6 +307,7 @@ _PHYSICS = (
         _dimensions,
         comparable=True,
         view_count=lambda session: 1 + _has_vectors(session),
+        words="transport",
     ),
     ChartKind(
         "lead-current",
@@ -307,6 +318,7 @@ _PHYSICS = (
         "steady state the leads' currents add up to zero.",
         applies=lambda session: session.observables and session.observables.lead_current.size,
         comparable=True,
+        words="transport conductance",
     ),
     ChartKind(
         "order",
@@ -318,6 +330,7 @@ _PHYSICS = (
         order.ORDER_VIEWS,
         order.may_have_order,
         comparable=True,
+        words="gap higgs magnetisation magnetization superconducting cdw",
     ),
     ChartKind(
         "phonons",
@@ -340,6 +353,7 @@ _PHYSICS = (
         "Bad: negative values, where U is too large for the approximation.",
         applies=lambda session: session.observables and session.observables.double_occupancy.size,
         comparable=True,
+        words="doublons",
     ),
     ChartKind(
         "populations",
@@ -372,6 +386,7 @@ _PHYSICS = (
         ("energy", "drift"),
         lambda session: session.observables,
         comparable=True,
+        words="conservation heat work",
     ),
     ChartKind(
         "trend",
@@ -384,6 +399,7 @@ _PHYSICS = (
         comparable=True,
         views_of=trend.trend_views,
         together=trend.trend,
+        words="sweep scan",
     ),
 )
 _TRUST = (
@@ -397,6 +413,7 @@ _TRUST = (
         "the times that you need. Bad: 0.05 or more.",
         applies=lambda session: _fitted(session) or session.measured_errors,
         comparable=True,
+        words="accuracy convergence",
     ),
     ChartKind(
         "approximations",
@@ -407,6 +424,7 @@ _TRUST = (
         "curves agree in what you want to report. Approximations can also agree and all be wrong.",
         applies=approximations.approximation_views,
         views_of=approximations.approximation_views,
+        words="exact diagonalisation gw t-matrix",
     ),
     ChartKind(
         "subdiagonal",
@@ -418,6 +436,7 @@ _TRUST = (
         dynamics.PARTS,
         _has_two_times,
         comparable=True,
+        words="green's greens function lesser greater",
     ),
     ChartKind(
         "line",
@@ -429,6 +448,7 @@ _TRUST = (
         dynamics.PARTS,
         _has_two_times,
         comparable=True,
+        words="green's greens function",
     ),
     ChartKind(
         "map",
@@ -481,6 +501,7 @@ _FIT = (
         "dynamics. A pencil cannot resolve values below 1e-8 of the largest.",
         trust.STEPS,
         _fitted,
+        words="svd rank hodmd",
     ),
     ChartKind(
         "modes",
@@ -491,6 +512,7 @@ _FIT = (
         "w = -e. Good: a few heavy modes. Bad: many of like weight, or weights far above |G|.",
         trust.STEPS,
         _fitted,
+        words="dmd hodmd eigenvalues",
     ),
     ChartKind(
         "fits",

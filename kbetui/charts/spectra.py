@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from kbetui.analysis import spectrum
 from kbetui.analysis.measured_momenta import mean_shift, measured_at
-from kbetui.analysis.spectrum import SPECTRA, Spectrum
+from kbetui.analysis.spectrum import SPECTRA, WHOLE_PROBE, Spectrum
 from kbetui.charts.chart import Chart, Heat, Label, Series, Table
+from kbetui.charts.driving import first_action
 from kbetui.charts.dynamics import solved_shade
 from kbetui.charts.momenta import (
     MomentumAxis,
@@ -36,13 +38,14 @@ from kbetui.session import Session
 from kbetui.session.off_grid import OffGridGreen
 
 _OF_QUASIPARTICLES = "The Fermi function has the number and the energy of the quasiparticles."
+SPECTRUM_VIEWS = (*SPECTRA, "density of states")
 BAND_VIEWS = (*SPECTRA, "one orbital")
 _MOVED = 0.25  # steps of the grid, from which a field has moved the momenta visibly
 _PROBED_FREQUENCIES = 2048
 _OVERSAMPLING = 4  # frequencies for each lag, so that a peak is drawn with several points
 _VISIBLE = 2e-3  # of the highest peak
 _FOR_THE_RANGE, _FOR_THE_RANGE_OF_GKBA = 500, 8  # k-points
-PROBED_VIEWS = ("all k", "one k", "one orbital", "all states")
+PROBED_VIEWS = ("all k", "one k", "one orbital", "all states", "its change")
 
 # Gives omega, and the spectrum of an orbital or of all at some stored k.
 _Spectra = Callable[[int | None, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -102,27 +105,30 @@ def _smooth(
     return green.warnings[0] if green.sums.size and green.has_grown else (axis, green)
 
 
-def _path_chart(
+class _OnPath(NamedTuple):
+    """`of` gives omega, and the spectrum of an orbital or of all along the `axis`."""
+
+    axis: MomentumAxis
+    of: Callable[[int | None], tuple[np.ndarray, np.ndarray]]
+    note: str = ""
+    green: OffGridGreen | None = None  # unless the k are the grid's
+
+
+def _on_path(
     session: Session,
     selection: Selection,
-    title: str,
-    orbital: int | None,
     which: Spectrum,
     weights: np.ndarray,
     of: _Spectra,
     shift: np.ndarray | float = 0.0,
-) -> Chart:
-    """Along the path, at the momenta k + `shift`. `of` serves for the grid's own."""
+) -> _OnPath:
+    """At the momenta k + `shift`. `of` serves for the grid's own."""
     if isinstance(found := _smooth(session, selection, weights, shift), str):
         axis = momentum_axis(session, selection.path, shift)
         stored = np.array(session.grid.unfolding)[axis.indices]
-        return replace(
-            _band_chart(session, axis, title, orbital, lambda a: of(a, stored)), note=found
-        )
+        return _OnPath(axis, lambda orbital: of(orbital, stored), found)
     axis, green = found
-    return _band_chart(
-        session, axis, title, orbital, lambda a: _interpolated(green, which, a)
-    ).warned(*green.warnings)
+    return _OnPath(axis, lambda orbital: _interpolated(green, which, orbital), green=green)
 
 
 def _spread(session: Session) -> np.ndarray:
@@ -156,7 +162,22 @@ def _of_the_window(session: Session, which: Spectrum) -> _Spectra:
     return lambda orbital, stored: _spectrum(session, session.spectral_sums(which, orbital)[stored])
 
 
+def _density_of_states(session: Session) -> Chart:
+    title = "Density of states"
+    if empty := _lacking(session, "total", title):
+        return empty
+    every, shares = np.arange(session.grid.distinct), session.grid.multiplicity
+    series = []
+    for which in SPECTRA[::-2]:
+        omega, values = _of_the_window(session, which)(None, every)
+        series.append(Series(which, omega, shares @ values / shares.sum()))
+    label, limits = Label.of("A(w)", SPECTRAL_DENSITY), support(omega, series[0].y)
+    return Chart(title, W_AXIS, label, series, x_range=limits)
+
+
 def at_one_k(session: Session, selection: Selection) -> Chart:
+    if selection.variant == len(SPECTRA):
+        return _density_of_states(session)
     which, k = SPECTRA[selection.variant], selection.stored_k(session)
     title = f"{which.capitalize()} spectrum"
     title += "" if is_cluster(session) else f" at {selection.describe(session, 'k')}"
@@ -186,35 +207,40 @@ def at_one_k(session: Session, selection: Selection) -> Chart:
     )
 
 
+def _less(
+    omega: np.ndarray, values: np.ndarray, other: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    return np.asarray(values - [np.interp(omega, other[0], row) for row in other[1]])
+
+
 def _band_chart(
-    session: Session,
-    axis: MomentumAxis,
-    title: str,
-    orbital: int | None,
-    of: Callable[[int | None], tuple[np.ndarray, np.ndarray]],
+    session: Session, path: _OnPath, title: str, orbital: int | None, before: _OnPath | None = None
 ) -> Chart:
-    """`of` gives omega, and the spectrum of an orbital or of all along the axis."""
+    """The spectrum, or its change from that `before`."""
+    axis = path.axis
     if is_cluster(session):
         axis = site_axis(session)
-        spectra = [of(site) for site in range(session.grid.orbitals)]
+        spectra = [path.of(site) for site in range(session.grid.orbitals)]
         omega, values = spectra[0][0], np.concatenate([values for _, values in spectra])
     else:
-        omega, values = of(orbital)
+        omega, values = path.of(orbital)
         title += "" if orbital is None else f", orbital {session.grid.orbital_names[orbital]}"
         title += " at -k" * bool(session.grid.has_holes and orbital and orbital % 2)
     low, high = support(omega, values)
-    shown = (omega >= low) & (omega <= high)
-    peak, label = float(np.nan_to_num(values).max()), Label.of("A", SPECTRAL_DENSITY)
+    shown, peak = (omega >= low) & (omega <= high), float(np.nan_to_num(values).max())
+    values = _less(omega, values, before.of(orbital)) if before else np.maximum(values, 1e-3 * peak)
+    label = Label.of("change of A" if before else "A", SPECTRAL_DENSITY)
     return Chart(
         title,
         "site" if is_cluster(session) else K_AXIS,
         W_AXIS,
-        heat=Heat(label, axis.x, omega[shown], np.maximum(values[:, shown].T, 1e-3 * peak)),
-        log=peak > 0,
+        heat=Heat(label, axis.x, omega[shown], values[:, shown].T, signed=bool(before)),
+        log=peak > 0 and not before,
+        note=path.note,
         x_names=axis.names,
         warning=axis.warning,
         momenta=axis.momenta,
-    )
+    ).warned(*path.green.warnings if path.green else ())
 
 
 def _lasting_field(session: Session) -> str:
@@ -238,40 +264,87 @@ def bands(session: Session, selection: Selection) -> Chart:
     if empty := _lacking(session, which, title):
         return empty
     given = envelope_of(session), _of_the_window(session, which)
-    return _path_chart(session, selection, title, orbital, which, *given).warned(
-        _lasting_field(session)
-    )
+    path = _on_path(session, selection, which, *given)
+    return _band_chart(session, path, title, orbital).warned(_lasting_field(session))
 
 
-def photoemission(session: Session, selection: Selection) -> Chart:
-    time, width, view = session.grid.time(selection.start), selection.width, selection.view
-    which: Spectrum = "total" if view == "all states" else "occupied"
-    probe = spectrum.probe(session.extended, time, width)
+def _probed(session: Session, time: float, width: float, which: Spectrum) -> _Spectra:
+    if session.is_ansatz:
+        return _at_stored_k(session, spectrum.probe(session.extended, time, width), which)
 
     def of(orbital: int | None, stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if session.is_ansatz:
-            return _at_stored_k(session, probe, which)(orbital, stored)
         omega, values = spectrum.photoemission(
             session.extended, time, width, _PROBED_FREQUENCIES, orbital, stored, which
         )
         return omega, values / (2 * np.pi)  # so that its area is the number of states
 
+    return of
+
+
+def _probed_path(session: Session, selection: Selection, time: float, which: Spectrum) -> _OnPath:
+    width = selection.width
+    probe, of = spectrum.probe(session.extended, time, width), _probed(session, time, width, which)
+    return _on_path(session, selection, which, probe, of, session.momentum_shift(time, width))
+
+
+def is_smooth(session: Session, selection: Selection) -> bool:
+    """Whether this photoemission is interpolated between the grid's k."""
+    return bool(
+        _probed_path(session, selection, session.grid.time(selection.start), "occupied").green
+    )
+
+
+def _change(session: Session, selection: Selection, time: float, title: str) -> Chart:
+    """Less the earliest probe that fits in the window, as a delay scan takes a negative delay."""
+    first, width = session.grid.t_start + WHOLE_PROBE * selection.width, selection.width
+    first = min(first, float(session.times.mean()))
+    now = _probed_path(session, selection, time, "occupied")
+    points = (selection.points or USUAL_POINTS) if now.green else 0
+    before = _probed_path(session, replace(selection, points=points), first, "occupied")
+    title += f", less that at t={time_text(session, round(first, 6))}"
+    if is_cluster(session):
+        (omega, values), label = now.of(None), Label.of("change of I(w)", SPECTRAL_DENSITY)
+        series = [Series("change", omega, _less(omega, values, before.of(None))[0])]
+        chart = Chart(title, W_AXIS, label, series, x_range=support(omega, values))
+    else:
+        chart = _band_chart(session, now, title, None, before)
+    return chart.warned(_unsettled(session, first + WHOLE_PROBE * width))
+
+
+def _unsettled(session: Session, time: float) -> str:
+    """A warning unless the state stays in equilibrium up to this time."""
+    if not (system := session.system):
+        return ""
+    if (onset := first_action(session)) < time:
+        cure = "take a narrower probe or a later pump" if onset else "it begins at t = 0"
+        return f"The earlier probe is not in equilibrium, as it meets a drive: {cure}."
+    if system.interacts and not system.thermal and system.scatters:
+        return "The earlier probe is not in equilibrium, as the start is uncorrelated."
+    return ""
+
+
+def photoemission(session: Session, selection: Selection) -> Chart:
+    time, width, view = session.grid.time(selection.start), selection.width, selection.view
+    which: Spectrum = "total" if view == "all states" else "occupied"
     title = (
         f"Photoemission, probe at t={time_text(session, time)} of width {time_text(session, width)}"
     )
     title = title.replace("Photoemission", "Total spectrum") if which == "total" else title
     if empty := _lacking(session, which, title):
         return empty
-    shift, cut = (
-        session.momentum_shift(time, width),
-        spectrum.cut_probe_warning(session.extended, time, width),
-    )
+    shift = session.momentum_shift(time, width)
+    cut = spectrum.cut_probe_warning(session.extended, time, width)
     moved = momentum_text(2 * np.pi * shift.round(4))
     note = f"The momentum is k + A, with A = ({moved}) under this probe." * ("pi" in moved)
     if view not in ("one k", "total"):
-        orbital = selection.entry[1] if view == "one orbital" else None
-        chart = _path_chart(session, selection, title, orbital, which, probe, of, shift)
+        if view == "its change":
+            chart = _change(session, selection, time, title)
+        else:
+            orbital = selection.entry[1] if view == "one orbital" else None
+            path = _probed_path(session, selection, time, which)
+            chart = _band_chart(session, path, title, orbital)
         return replace(chart, note=f"{note} {chart.note}".strip()).warned(cut)
+    of = _probed(session, time, width, which)
     k, where = selection.k, selection.describe(session, "k")
     if note and (lattice := lattice_of(session)):
         k, place = (values[k] for values in measured_at(lattice, shift))
