@@ -1,12 +1,13 @@
 """Charts of a config, before it is run."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from kbesolver import Bethe, Lattice, System
 from kbetui.charts.chart import Chart, Label, Series
-from kbetui.charts.momenta import HALF_TURNS, along_path
+from kbetui.charts.momenta import smooth_path
 from kbetui.charts.units import (
     ENERGY,
     K_AXIS,
@@ -15,7 +16,7 @@ from kbetui.charts.units import (
     W_AXIS,
     in_units,
 )
-from kbetui.config.problem import grid_of, model_of, momenta_of, system_of
+from kbetui.config.problem import grid_of, system_of
 from kbetui.config.schema import Config
 
 _ENERGY_AXIS = Label.of("energy", ENERGY)
@@ -23,18 +24,11 @@ _SIDES = 1, 5, 3, 2  # the cells that are drawn in each direction, by the number
 _ON_PAPER = np.array([[1, 0], [0, 1], [0.35, 0.3]])
 _APART, _MARGIN = 0.15, 0.3  # of orbitals that lie at one place; and around the drawing
 _MOST_BONDS, _MOST_NAMED, _DOTS = 12, 5, 16
+_PATH_POINTS, _LEVEL = 121, np.array([-0.35, 0.35])
+_NO_GAP = 1e-4  # of the bands' width
+_FUNNEL, _LEAD_IN_A_CELL = np.array([0.1, 0.6, 1.2 + 0.4j, 1.2 - 0.4j, 0.6]), 0.3
+_FAINT = 0.2  # of the largest drive; a smaller one is magnified
 _BLUR, _ITERATIONS = 0.005, 60  # of the Bethe lattice's band, as a share of its half-width
-
-
-def _ring_bands(config: Config) -> Chart:
-    """The ring's named bands, over the paper's k from -pi to pi."""
-    model = model_of(config)
-    levels = model.bands[model.unfolding]
-    series = [
-        Series(name, momenta_of(config), levels[:, b], True)
-        for b, name in enumerate(("valence", "conduction"))
-    ]
-    return Chart("Bands", K_AXIS, _ENERGY_AXIS, series, x_names=HALF_TURNS)
 
 
 def _bethe_band(system: System) -> Chart:
@@ -57,20 +51,65 @@ def _bethe_band(system: System) -> Chart:
     return Chart("Density of states", W_AXIS, label, [Series("bare", omega, density)])
 
 
+def _pieces(label: str, x: np.ndarray, y: np.ndarray) -> Series:
+    """One curve of several lines, which are the rows."""
+    x, y = (
+        np.pad(one, ((0, 0), (0, 1)), constant_values=np.nan) for one in np.broadcast_arrays(x, y)
+    )
+    x[:, -1] = x[:, -2]
+    return Series(label, x.ravel(), y.ravel())
+
+
+def _levels(config: Config, hamiltonian: np.ndarray) -> np.ndarray:
+    """Those of the electrons, as (k, band)."""
+    system = system_of(config)
+    if config.model:  # whose bands count the mean field of the full valence band
+        full = np.diag([1.0, 0]) + 0 * system.kspace.bare
+        hamiltonian = hamiltonian + system.kspace.hartree(full)
+    if not system.lattice.has_holes:
+        return np.linalg.eigvalsh(hamiltonian)
+    return np.asarray(np.linalg.eigvalsh(hamiltonian[:, ::2, ::2]) + system.start.mu)
+
+
+def _marked(config: Config, x: np.ndarray, hamiltonian: np.ndarray) -> list[Series]:
+    """The bands of h(k) over x, which is (k,) or (band, k), with the gap and mu."""
+    system, unit = system_of(config), " eV" * config.has_units
+    levels, on_grid = _levels(config, hamiltonian), _levels(config, system.kspace.bare)
+    everywhere, x = np.concatenate([levels, on_grid]), np.broadcast_to(x, levels.T.shape)
+    if (occupations := system.start.occupations) is None:
+        mu = system.start.chemical_potential(on_grid, system.kspace.weights)
+        filled = float((everywhere < mu).sum(axis=1).mean())
+    else:
+        mu, filled = None, sum(occupations) * (not system.lattice.has_holes)
+    series = [_pieces("bare", x, levels.T)]
+    if 0 < (count := round(filled)) == filled < levels.shape[1]:
+        edges = np.array([everywhere[:, count - 1].max(), everywhere[:, count].min()])
+        if (gap := edges[1] - edges[0]) > _NO_GAP * np.ptp(levels):
+            place = np.full(2, x[count, levels[:, count].argmin()])
+            series.append(Series(f"gap {gap:.3g}{unit}", place, edges))
+    if mu is not None:
+        across = np.linspace(x.min(), x.max(), _DOTS)
+        label = f"mu = {round(mu, 6) + 0:.3g}{unit}"
+        series.append(Series(label, across, np.full(_DOTS, mu), dots=True))
+    return series
+
+
 def bands(config: Config) -> Chart:
-    if config.model:
-        return _ring_bands(config)
+    """Without the interaction, and between the grid's k too."""
     system = system_of(config)
     if config.system and config.system.is_bethe:
         chart = _bethe_band(system)
-        return in_units(chart) if config.has_units else chart
-    axis = along_path(system.lattice)
-    levels = np.linalg.eigvalsh(system.kspace.bare)[system.kspace.unfolding[axis.indices]]
-    if not system.has_momenta:
-        series = [Series("bare", np.arange(system.orbitals), levels[0], True)]
-        return Chart("Levels", "level", "energy", series)
-    series = [Series("bare", np.repeat(axis.x, system.orbitals), levels.ravel(), True)]
-    chart = Chart("Bands", K_AXIS, _ENERGY_AXIS, series, x_names=axis.names, momenta=axis.momenta)
+    elif system.has_momenta:
+        axis = smooth_path(lattice := system.lattice, "", _PATH_POINTS)
+        assert axis.momenta is not None
+        along = lattice.hamiltonian(lattice.waves(axis.momenta / (2 * np.pi)))
+        series = _marked(config, axis.x, along)
+        chart = Chart("Bands", K_AXIS, _ENERGY_AXIS, series, x_names=axis.names)
+    else:
+        count = system.orbitals // (1 + system.lattice.has_holes)
+        series = _marked(config, np.arange(count)[:, None] + _LEVEL, system.kspace.bare[[0, 0]])
+        names = tuple((float(n), str(n)) for n in range(0, count, count // 9 + 1))
+        chart = Chart("Levels", "level", _ENERGY_AXIS, series, x_names=names)
     return in_units(chart) if config.has_units else chart
 
 
@@ -92,8 +131,25 @@ def _places(lattice: Lattice, cells: np.ndarray, orbitals: np.ndarray) -> np.nda
     )
 
 
+def _leads(system: System, cells: np.ndarray) -> Iterator[Series]:
+    """Each is a funnel that opens away from its sites, the first two to the left and the right."""
+    given = system.lattice
+    sites = np.arange(0, given.orbitals, given.orbitals // given.sites)
+    size = np.linalg.norm(given.cartesian[0]) * _LEAD_IN_A_CELL if given.dimensions else 1
+    for number, place in enumerate(system.leads):
+        chosen = getattr(system.terms[place], "orbitals", None)
+        joined = sites if chosen is None else sites[list(chosen)]
+        at = _places(given, np.tile(cells, (len(joined), 1)), joined.repeat(len(cells))) @ [1, 1j]
+        away = -((-1) ** number) * 1j ** (number // 2 + given.dimensions / 2)
+        if not given.dimensions and given.sites > 1:
+            away = at * 1j ** (number / len(system.leads) / 2)
+        corners = np.linspace(_FUNNEL[:-1], _FUNNEL[1:], _DOTS).ravel()
+        dots = (at[:, None] + size * np.reshape(away, (-1, 1)) * corners).ravel()
+        yield Series(f"lead {place}", dots.real, dots.imag, dots=True)
+
+
 def lattice(config: Config) -> Chart:
-    """A few cells, with their strongest hoppings."""
+    """A few cells, with their strongest hoppings and their leads."""
     given = system_of(config).lattice
     bonds, side = given.bonds, _SIDES[given.dimensions]
     cells = (
@@ -109,6 +165,7 @@ def lattice(config: Config) -> Chart:
         ends.append(np.linspace(starts, stops, _DOTS).reshape(-1, 2))
     x, y = np.concatenate([np.zeros((0, 2)), *ends]).T
     series = [Series("hopping", x, y, dots=True)] if len(x) else []
+    series += _leads(system_of(config), cells)
     names = grid_of(config).orbital_names[::per_site]
     for site, name in enumerate(names[:_MOST_NAMED]):
         x, y = _places(given, cells, np.full(len(cells), site * per_site)).T
@@ -127,13 +184,20 @@ def drives(config: Config) -> Chart:
             "Excitation by the delta pulse", "I", "n_c", excited, mark=(intensity, "this run")
         )
     system, t_max = system_of(config), config.solver.t_max
-    times = np.linspace(0, min(t_max, 1.5 * system.acts_until(t_max) or t_max), 400)
-    begun = times > 0  # so that a step is seen to rise from 0
-    series = [
-        Series(f"{place}: {action.label}", times, begun * action.form.at(times)[0])
+    end = min(t_max, 1.5 * system.acts_until(t_max) or t_max)
+    rate = max((action.form.rate for action in system.actions), default=0)
+    times = np.linspace(0, end, int(np.clip(3 * rate * end, 400, 4000)))
+    values = {  # a step is seen to rise from 0
+        f"{place}: {action.label}": (times > 0) * action.form.at(times)[0]
         for place, action in enumerate(system.actions)
         if not action.form.kick
-    ]
+    }
+    series, largest = [], max((np.abs(y).max() for y in values.values()), default=0)
+    for label, y in values.items():
+        if 0 < (peak := np.abs(y).max()) < _FAINT * largest:
+            factor = float(f"{largest / peak:.0e}")
+            label, y = f"{label} x {factor:g}", factor * y
+        series.append(Series(label, times, y))
     chart = Chart(
         "Drive", T_AXIS, "f(t)", series, note="" if series else "Nothing acts after t = 0."
     )
