@@ -1,4 +1,4 @@
-"""Plain lattices to build a model from."""
+"""Plain models to build another from."""
 
 import math
 from pathlib import Path
@@ -9,8 +9,8 @@ from kbetui.config.wannier import read_wannier90
 
 _HEIGHT = math.sqrt(3) / 2
 _SIDES = {1: 16, 2: 6, 3: 4}  # by the number of directions
-_REST = {
-    "interaction.U": 1,
+_REST: dict[str, Any] = {
+    "interaction": {"U": 1},
     "start": {"state": "thermal", "beta": 5, "filling": 0.5},
     "solver": {"dt": "auto", "t_max": 20},
     "extrapolation.method": "none",
@@ -48,12 +48,32 @@ _TEMPLATES: dict[str, dict[str, Any]] = {
     },
     "Bethe": {"lattice": {"grid": [], "orbitals": ["A"]}, "bath": [{"kind": "bethe", "v": 1}]},
 }
+_SITE = {"grid": [], "orbitals": ["A"], "onsite": [-3]}
+_STRONG: dict[str, Any] = {
+    "interaction": {"U": 6, "self_energy": "nca"},
+    "solver": {"dt": 0.04, "t_max": 20},
+}
+_STRONG["start"] = {"state": "thermal", "beta": 5, "mu": 0}
+_TEMPLATES |= {
+    "superconductor": {
+        "lattice": _bravais([[1]])["lattice"] | {"grid": [128], "spin": "nambu"},
+        "interaction": {"U": -2, "self_energy": "hartree-fock"},
+        "start": {"state": "thermal", "beta": 50, "filling": 0.4, "seed": "superconductor"},
+    },
+    "quantum dot": {
+        "lattice": _SITE,
+        "bath": 2 * [{"kind": "lead", "coupling": 0.5, "bandwidth": 12}],
+        **_STRONG,
+    },
+    "Mott insulator": {"lattice": _SITE, "bath": [{"kind": "bethe", "v": 1}], **_STRONG},
+}
 TEMPLATES = tuple(_TEMPLATES)
 
 
 def template(name: str) -> Config:
-    """A half-filled Hubbard model on that lattice, in equilibrium."""
-    return Config().updated({**_TEMPLATES[name], "lattice.spin": 2, **_REST})
+    """A Hubbard model in equilibrium, on that lattice or in that state."""
+    tables = _REST | _TEMPLATES[name]
+    return Config().updated(tables | {"lattice": {"spin": 2} | tables["lattice"]})
 
 
 def from_wannier90(path: Path) -> Config:
@@ -64,5 +84,5 @@ def from_wannier90(path: Path) -> Config:
     grid, spin = [_SIDES.get(count, 1)] * count, 1 if model.has_spinors else 2
     lattice = {"grid": grid, "wannier90": str(path), "spin": spin, "units": "ev-angstrom"}
     return Config().updated(
-        {"lattice": lattice, **_REST, "interaction.U": 0, "start.beta": "300 K"}
+        {"lattice": lattice, **_REST, "interaction": {"U": 0}, "start.beta": "300 K"}
     )

@@ -10,11 +10,24 @@ from kbetui.config.schema import Config
 from kbetui.config.structure import table_of
 from kbetui.config.templates import TEMPLATES, from_wannier90, template
 from kbetui.jobs.checks import check_config
+from solving import solve_any
 
 LOWEST = {"chain": -2, "square": -4, "triangular": -6, "honeycomb": -3, "cubic": -6, "cluster": -1}
 
 
-@pytest.mark.parametrize("name", TEMPLATES)
+def test_the_templates_of_states_have_their_physics():
+    assert TEMPLATES[-3:] == ("superconductor", "quantum dot", "Mott insulator")
+    paired, dot, mott = (
+        solve_any(template(name).built, 0.05, 0.4).observables() for name in TEMPLATES[-3:]
+    )
+    assert paired.double_occupancy.min() > 0.4**2 + 0.02  # n^2 + |F|^2
+    for seen in dot, mott:
+        assert seen.occupations == pytest.approx(0.5) and seen.double_occupancy.max() < 0.03
+    assert dot.lead_current.shape[1] == 2
+    assert not any(check_config(template(name)) for name in TEMPLATES[-3:])
+
+
+@pytest.mark.parametrize("name", TEMPLATES[:-3])
 def test_each_template_has_its_neighbours(name):
     config = template(name)
     system = config.system.built
