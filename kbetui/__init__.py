@@ -5,13 +5,14 @@ The names below load on first use, so that the command line starts quickly.
 
 from __future__ import annotations
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from kbesolver.aliases import first_attribute, keep_importable
-from kbetui.errors import InputError, KbetuiError
 
 if TYPE_CHECKING:
-    from kbetui.api import check, extrapolate, hodmd, run
+    from kbetui.api import check, extrapolate, hodmd, plot, resume, run, run_sweep
+    from kbetui.errors import InputError, KbetuiError
     from kbetui.session import Session, open_session
 
 __version__ = "1.3.0"
@@ -23,7 +24,10 @@ __all__ = [
     "extrapolate",
     "hodmd",
     "open_session",
+    "plot",
+    "resume",
     "run",
+    "run_sweep",
 ]
 
 
@@ -84,6 +88,12 @@ keep_importable(
 
 
 def __getattr__(name: str) -> Any:
+    if name == "errors":
+        return import_module("kbetui.errors")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return first_attribute(name, ["kbetui.session", "kbetui.api"])
+    return first_attribute(name, ["kbetui.errors", "kbetui.session", "kbetui.api"])
+
+
+def __dir__() -> list[str]:
+    return __all__

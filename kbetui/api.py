@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kbetui.common.text import user_path
+from kbetui.common.waiting import ProgressLine, is_watched
 from kbetui.config import presets
+from kbetui.config.describing import model_name
 from kbetui.config.files import read_config_file
 from kbetui.config.schema import CHECKS, Config, flatten, read_checks
 from kbetui.config.system import is_system_key
@@ -24,26 +26,50 @@ from kbetui.exchange.readers import blaming
 from kbetui.exchange.sources import ReadOptions
 from kbetui.extrapolation.mode_fits.series import SeriesFit, hodmd
 from kbetui.jobs import planning
+from kbetui.jobs.folder import RunFolder
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.supervisor import run_here
 from kbetui.session import Session, open_session
 from kbetui.storage.atomic import prepare_output
+from kbetui.studies.plotting import plot
+from kbetui.studies.sweep import axis_text, plan_point, sweep_points
 
-__all__ = ["SeriesFit", "check", "extrapolate", "hodmd", "run"]
+__all__ = ["SeriesFit", "check", "extrapolate", "hodmd", "plot", "resume", "run", "run_sweep"]
 
 FilePath = str | os.PathLike[str]
+Given = FilePath | Mapping[str, Any] | Config | None
 
 
-def _execute(job: Job, on_event: Emit | None) -> Session:
+def _execute(job: Job, on_event: Emit | None, progress: bool | None, label: str = "") -> Session:
+    line = ProgressLine(label or job.path.name)
+    is_shown = is_watched() and not on_event if progress is None else progress
+
     def relay(event: Event) -> None:
+        if is_shown:
+            line(event)
         if on_event:
             on_event(event)
         elif isinstance(event, Notice) and event.level == "warning":
+            line.clear()
             warnings.warn(event.text, stacklevel=1)
 
-    ended = run_here(planning.reserve(job), relay)
+    try:
+        ended = run_here(planning.reserve(job), relay)
+    finally:
+        line.clear()
     ended.require_success()
     return open_session(ended.moved_to or job.path)
+
+
+def _config_of(config: Given, preset: str | None) -> tuple[Config, str]:
+    """The config, and the name of its model."""
+    if isinstance(config, str | os.PathLike):
+        return _config_of(read_config_file(Path(config)), preset)[0], Path(config).stem
+    if not isinstance(config, Config):
+        if not isinstance(config, Mapping | None):
+            raise InputError(f"the config must be a file or a mapping, not {type(config).__name__}")
+        config = (presets.preset(preset) if preset else Config()).updated(config or {})
+    return config, preset or model_name(config)
 
 
 def _launch(ranks: int | None) -> Launch:
@@ -51,13 +77,14 @@ def _launch(ranks: int | None) -> Launch:
 
 
 def run(
-    config: FilePath | Mapping[str, Any] | Config | None = None,
+    config: Given = None,
     *,
     preset: str | None = None,
     output: FilePath | None = None,
     ranks: int | None = None,
     force: bool = False,
     on_event: Emit | None = None,
+    progress: bool | None = None,
 ) -> Session:
     """Solve the Kadanoff-Baym equations, extrapolate, and return the saved session.
 
@@ -72,17 +99,74 @@ def run(
     ranks : MPI ranks; by default up to 4.
     force : replace `output` if it exists.
     on_event : receives each event of the run. Without it, warnings become Python warnings.
+    progress : show a bar on stderr; by default in a terminal or a notebook, without `on_event`.
     """
     given = config if isinstance(config, Mapping) else {}
     typed = list(flatten({name: value for name, value in given.items() if not is_system_key(name)}))
-    if isinstance(config, str | os.PathLike):
-        config = read_config_file(Path(config))
-    if not isinstance(config, Config):
-        if not isinstance(config, Mapping | None):
-            raise InputError(f"the config must be a file or a mapping, not {type(config).__name__}")
-        config = (presets.preset(preset) if preset else Config()).updated(config or {})
-    path = user_path(output) if output else planning.default_output(preset or "run")
-    return _execute(planning.plan_run(config, path, _launch(ranks), force, typed=typed), on_event)
+    config, name = _config_of(config, preset)
+    path = user_path(output) if output else planning.default_output(name)
+    job = planning.plan_run(config, path, _launch(ranks), force, typed=typed)
+    return _execute(job, on_event, progress)
+
+
+def resume(
+    path: FilePath,
+    changes: Mapping[str, Any] | None = None,
+    *,
+    ranks: int | None = None,
+    on_event: Emit | None = None,
+    progress: bool | None = None,
+) -> Session:
+    """Continue a stopped run, or solve a finished one further, and return its session.
+
+    Parameters
+    ----------
+    path : the session file.
+    changes : keys of the config, such as {"solver.t_max": 80}.
+    ranks, on_event, progress : as in `run`.
+    """
+    if not isinstance(changes, Mapping | None):
+        raise InputError(f"must be a mapping, not {type(changes).__name__}", "changes")
+    job = planning.plan_resume(user_path(path), flatten(changes or {}), _launch(ranks))
+    return _execute(job, on_event, progress) if job else open_session(path)
+
+
+def run_sweep(
+    config: Given = None,
+    *,
+    vary: Mapping[str, Any],
+    preset: str | None = None,
+    output: FilePath | None = None,
+    ranks: int | None = None,
+    force: bool = False,
+    on_event: Emit | None = None,
+    progress: bool | None = None,
+) -> list[Session]:
+    """Run every combination of some values, and return the sessions. The last key varies fastest.
+
+    Points that are finished are not run again, so the same call continues a stopped sweep.
+
+    Parameters
+    ----------
+    vary : a list of values for each key, or text as for `kbetui sweep --vary`, such as "1:3:5".
+    output : the folder of the sessions; by default a new one in ./sessions.
+    config, preset, ranks, force, on_event, progress : as in `run`.
+    """
+    if not (isinstance(vary, Mapping) and vary):
+        raise InputError("must map at least one key to its values", "vary")
+    config, name = _config_of(config, preset)
+    folder = user_path(output) if output else planning.default_sweep(name)
+    points = sweep_points(config, [axis_text(*axis) for axis in flatten(vary).items()], folder)
+    jobs = [plan_point(point, _launch(ranks), force, queued=False) for point in points]
+    sessions = []
+    for number, (point, job) in enumerate(zip(points, jobs, strict=True), 1):
+        if job is None:
+            RunFolder(point.path).require_free()
+        label = f"point {number} of {len(points)}"
+        sessions.append(
+            _execute(job, on_event, progress, label) if job else open_session(point.path)
+        )
+    return sessions
 
 
 def check(
@@ -91,6 +175,7 @@ def check(
     *,
     ranks: int | None = None,
     on_event: Emit | None = None,
+    progress: bool | None = None,
 ) -> Session:
     """Measure the errors that a session lacks, by solving again, and return it.
 
@@ -98,10 +183,10 @@ def check(
     ----------
     path : the session file, to which they are added.
     checks : any of "step", "grid" and "approximation".
-    ranks, on_event : as in `run`.
+    ranks, on_event, progress : as in `run`.
     """
     planned = planning.plan_check(user_path(path), read_checks(checks, "checks"), _launch(ranks))
-    return _execute(planned[0], on_event) if planned else open_session(path)
+    return _execute(planned[0], on_event, progress) if planned else open_session(path)
 
 
 def extrapolate(
@@ -166,4 +251,4 @@ def extrapolate(
             if notice.level == "warning":
                 warnings.warn(notice.text, stacklevel=2)
         job = planning.plan_refit(imported, changes, _launch(ranks), path, force)
-        return _execute(job, None)
+        return _execute(job, None, None)

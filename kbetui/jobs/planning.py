@@ -32,6 +32,10 @@ def default_output(name: str, folder: Path = SESSIONS) -> Path:
     return unused_name(folder, f"{name}-{time.strftime('%Y%m%d-%H%M%S')}", ".h5")
 
 
+def default_sweep(name: str) -> Path:
+    return default_output(f"{name}-sweep").with_suffix("")
+
+
 def _resolve(launch: Launch, useful_ranks: int, queued: bool) -> tuple[Launch, list[str]]:
     """Fix the number of ranks. A `queued` job will run on another machine."""
     ranks = min(machine.default_ranks(), useful_ranks) if launch.ranks is None else launch.ranks

@@ -14,7 +14,7 @@ from kbetui.common.limits import MAX_SWEEP_POINTS
 from kbetui.common.text import parse_number
 from kbetui.common.units import Measured, split_unit
 from kbetui.config.schema import Config, find_key
-from kbetui.config.structure import plain
+from kbetui.config.structure import listed, plain
 from kbetui.config.values import Key, argument
 from kbetui.errors import InputError, KbetuiError, Option
 from kbetui.events import Emit, Ended
@@ -102,6 +102,19 @@ def _values(key: Key, text: str) -> list[Any]:
     return [key.parse(f"{value:.12g} {unit}") for value in steps]
 
 
+def axis_text(name: str, values: Any) -> str:
+    """An axis for `sweep_grid`, from a list of values or from their text."""
+    if isinstance(values, str):
+        return f"{name}={values}"
+    is_float, words = find_key(name).kind is float, []
+    for value in map(plain, listed(iter(values) if isinstance(values, range) else values, name)):
+        if isinstance(value, list):
+            words.append(json.dumps(value, default=plain))
+        else:  # whole numbers in any order could be taken for decimal commas
+            words.append(str(float(value) if is_float and type(value) is int else value))
+    return f"{name}={','.join(words)}"
+
+
 def sweep_grid(axes: Iterable[str]) -> dict[str, list[Any]]:
     """The values of each key, from section.key=A,B,C (or lists) or section.key=FIRST:LAST:COUNT."""
     grid: dict[str, list[Any]] = {}
@@ -128,6 +141,11 @@ def sweep_points(
         )
         points.append(Point(chosen, config.updated(chosen), folder / f"{stem}.h5"))
     return points
+
+
+def is_point(path: Path) -> bool:
+    """Whether it has the name of a sweep's point, and a folder to name that sweep by."""
+    return bool(path.parent.name and re.match(r"\w+\.[\w.]+=", path.name))
 
 
 def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job | None:
