@@ -6,7 +6,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import in_process
-from kbetui.cli.main import GC_THRESHOLD, main
+from kbetui.cli.dispatch import GC_THRESHOLD
+from kbetui.cli.main import main
 from kbetui.jobs.machine import cap_threads, keep_freed_memory
 from support import SMALL, make_session
 from warming import warm_up

@@ -1,5 +1,7 @@
 """An error's remedy is spelt for the front end that shows it."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -46,3 +48,15 @@ def test_the_command_line_names_flags():
     Path("taken.h5").touch()
     message = cli("run", *sets(TINY), "-o", "taken.h5", code=2).stderr
     assert "taken.h5 exists; choose another name, or pass --force to replace it" in message
+
+
+def test_ctrl_c_during_the_first_imports_prints_no_traceback():
+    code = (
+        "import sys; from kbetui.cli.main import main\n"
+        "assert 'dataclasses' not in sys.modules and 'argparse' not in sys.modules\n"
+        "class Interrupting:\n"
+        "    def find_spec(*_): raise KeyboardInterrupt\n"
+        "sys.meta_path.insert(0, Interrupting()); sys.exit(main([]))"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (1, "kbetui: interrupted\n")
