@@ -10,18 +10,22 @@ from pathlib import Path
 from kbetui.cli import output
 from kbetui.cli.output import Printer, say
 from kbetui.common import wording
+from kbetui.config.describing import model_name
 from kbetui.config.files import load_config, parse_assignments
 from kbetui.config.schema import read_checks
 from kbetui.errors import InputError
 from kbetui.events import Ended, Entered, Notice
 from kbetui.jobs import planning, slurm
 from kbetui.jobs.folder import RunFolder
-from kbetui.jobs.follower import Follower, await_stop, run_folders, stop_run
+from kbetui.jobs.follower import Follower, await_stop, run_folders, runs_anywhere, stop_run
 from kbetui.jobs.forecast import forecast
 from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.jobs.supervisor import run_detached, run_here
 from kbetui.session import open_session
+from kbetui.studies.sweep import is_point
+
+_BETWEEN_POINTS = 3  # seconds, within which a sweep has begun its next run
 
 
 def launch_of(arguments: Namespace) -> Launch:
@@ -86,7 +90,7 @@ def _start(job: Job, arguments: Namespace) -> int:
 
 def _plan_run(arguments: Namespace, queued: bool = False) -> Job:
     config = load_config(arguments.config, arguments.preset, arguments.set)
-    name = arguments.config.stem if arguments.config else arguments.preset or "run"
+    name = arguments.config.stem if arguments.config else arguments.preset or model_name(config)
     path = arguments.output or planning.default_output(name)
     typed = parse_assignments(arguments.set)
     return planning.plan_run(config, path, launch_of(arguments), arguments.force, queued, typed)
@@ -137,13 +141,40 @@ def check_command(arguments: Namespace) -> int:
     )
 
 
+def _live(folders: list[RunFolder]) -> list[Path]:
+    found = {
+        f.session.resolve(): f.session for f in folders[::-1] if f.state() in (RUNNING, QUEUED)
+    }
+    return sorted(found.values())
+
+
 def _only_live_run() -> Path:
-    folders = run_folders(planning.SESSIONS) + run_folders(Path())
-    live = [folder.session for folder in folders if folder.state() in (RUNNING, QUEUED)]
+    """One here or in ./sessions, or else one of this user's anywhere. A sweep counts as one."""
+    places = [planning.SESSIONS, Path(), *planning.SESSIONS.glob("*/")]
+    live = _live([run for place in places for run in run_folders(place)]) or _live(runs_anywhere())
+    live = list(dict.fromkeys(path.parent if is_point(path) else path for path in live))
     if len(live) != 1:
         found = "several: " + ", ".join(map(str, live)) if live else "none"
-        raise InputError(f"name the run to attach to; live runs here and in ./sessions: {found}")
+        raise InputError(f"name the run or the sweep to attach to; live runs: {found}")
     return live[0]
+
+
+def _attach_to_sweep(folder: Path, arguments: Namespace) -> int:
+    """Follow its runs one after another. Stopping the one that is going ends a local sweep."""
+    if not (live := _live(run_folders(folder))):
+        raise InputError(f"{folder}: no run is going in this folder")
+    if arguments.stop or arguments.status:
+        return max(_attach_to_run(path, arguments) for path in live)
+    if not output.is_headless(arguments):
+        from kbetui.tui.browser import BrowserScreen
+
+        return output.show(arguments, lambda: BrowserScreen(folder))
+    while live:
+        _follow(live[0], arguments)
+        deadline = time.monotonic() + _BETWEEN_POINTS
+        while not (live := _live(run_folders(folder))) and time.monotonic() < deadline:
+            time.sleep(0.2)
+    return 0
 
 
 def _follow(path: Path, arguments: Namespace) -> int:
@@ -164,6 +195,10 @@ def _follow(path: Path, arguments: Namespace) -> int:
 
 def attach_command(arguments: Namespace) -> int:
     path = arguments.file or _only_live_run()
+    return (_attach_to_sweep if path.name and path.is_dir() else _attach_to_run)(path, arguments)
+
+
+def _attach_to_run(path: Path, arguments: Namespace) -> int:
     if not path.name or not (path.exists() or RunFolder(path).owner()):
         raise InputError(f"{path}: no such session or run")
     if arguments.stop:

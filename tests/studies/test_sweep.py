@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 
 from kbetui.config.problem import solver_points
+from kbetui.config.schema import Config
+from kbetui.events import Stepped
 from kbetui.jobs.checks import check_config
+from kbetui.jobs.job import Launch
 from kbetui.studies import paper
-from support import TINY, cli, sets
+from kbetui.studies.sweep import sweep_detached
+from support import ENDLESS, TINY, cli, logged, sets, wait_for
 
 
 def test_a_sweep_runs_its_grid_once_and_sessions_compare():
@@ -50,3 +54,18 @@ def test_the_papers_runs_solve_exactly_the_window_that_they_fit():
         settings = config.extrapolation
         assert not check_config(config)
         assert solver_points(config) == (settings.m1 + settings.m2 - 1 if settings.m1 else 500)
+
+
+@pytest.mark.slow
+def test_attach_finds_a_detached_sweep_and_stops_it():
+    folder = Path("sessions/scan")
+    folder.mkdir(parents=True)
+    process = sweep_detached(Config().updated(ENDLESS), ["model.U=1,2"], folder, Launch(1))
+    try:
+        wait_for(lambda: logged(folder / "model.U=1.0.h5", Stepped))
+        assert "running" in cli("attach", "--status").stdout
+        assert "has stopped" in cli("attach", str(folder), "--stop").stdout
+        assert process.wait(60) == 1 and not (folder / "model.U=2.0.h5").exists()
+        assert "no run is going" in cli("attach", str(folder), code=2).stderr
+    finally:
+        process.terminate()
