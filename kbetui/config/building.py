@@ -177,6 +177,6 @@ def settings(config: Config) -> Iterator[Setting]:
             value = values.get(name)
             is_long = isinstance(value, list) and len(value) > _MOST_LISTED
             if name not in unused and name != "hamiltonian" and not is_long:
-                yield Setting(f"{part.path}.{name}", _one_line(value), key.help)
+                yield Setting(f"{part.path}.{name}", _one_line(value), key.plain_help)
     for path, place, name in bonds(config):
         yield Setting(f"{path}.{place}", _one_line(value_at(config, path)[place]), f"The {name}.")

@@ -38,7 +38,7 @@ class StartSection(Section):
     )
     beta: float | None = key(
         "1 / temperature",
-        "The inverse temperature. Without it, the temperature is 0.",
+        "The inverse temperature, or a temperature in K. Without it, the temperature is 0.",
         None,
         low=0,
         quantity="beta",

@@ -61,6 +61,11 @@ class Key:
     def description(self) -> str:
         return f"{self.help} {self.details}".strip()
 
+    @property
+    def plain_help(self) -> str:
+        """The help without its Markdown, for a screen."""
+        return re.sub(r"\[([^][]*)\]\([^()]*\)", r"\1", self.help).replace("`", "")
+
     def format(self, value: Any) -> str:
         if isinstance(value, Measured):
             return value.text.replace(" ", "").replace("/", "_per_")  # it may name a file

@@ -28,18 +28,23 @@ _KEY_NAMES = {
     **{f"F{number}": f"f{number}" for number in range(1, 11)},
 }
 _VERDICT_STYLES = {
-    "reliable": "black on green",
-    "rough": "black on yellow",
+    # Many terminals show a bold black as grey, and the title is bold.
+    "reliable": "not bold black on bright_green",
+    "rough": "not bold black on bright_yellow",
     "unreliable": "bright_white on red",
 }
 
 
 class Command(NamedTuple):
-    """An entry of the palette. `run` may be async. The `remark` is shown, but not searched."""
+    """An entry of the palette. `run` may be async.
+
+    The `remark` is shown but not searched, and the `words` are searched but not shown.
+    """
 
     label: str
     run: Callable[[], object]
     remark: str = ""
+    words: str = ""
 
 
 def explain(error: Exception) -> str:

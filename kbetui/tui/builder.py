@@ -13,6 +13,7 @@ from kbetui.tui.base import Command, Page
 from kbetui.tui.dialogs import Prompt
 from kbetui.tui.fields import Field
 
+NEW = "new-"  # before a template's name, which a preset may have too
 _FILE_KEYS = ".wannier90", ".file"
 
 
@@ -48,7 +49,7 @@ class Builder:
         self._page.app.push_screen(prompt)
 
     def _begin_with(self, name: str) -> None:
-        self._begin(f"new-{name}", template(name))
+        self._begin(f"{NEW}{name.replace(' ', '-')}", template(name))
 
     def _ask_for_wannier90(self) -> None:
         def accept(text: str) -> None:
@@ -107,9 +108,9 @@ class Builder:
             yield Command(f"Remove the {name}", self._applying(edit))
 
     def _ask_for(self, config: Config, setting: building.Setting) -> None:
-        path, help = setting.path, setting.help.replace("`", "")
+        path = setting.path
         self._ask(
-            f"{path}: {help} Empty leaves it out.",
+            f"{path}: {setting.help} Empty leaves it out.",
             setting.text,
             lambda text: config.updated({path: text or None}),
             path=path.endswith(_FILE_KEYS),
@@ -120,7 +121,9 @@ class Builder:
         if config and config.system:
             yield from self._additions(config, config.system.lattice.scope.names)
         for name in TEMPLATES:
-            yield Command(f"New {name} model", partial(self._begin_with, name))
+            yield Command(
+                f"New {name} model", partial(self._begin_with, name), words=name.casefold()
+            )
         yield Command("New model from a Wannier90 file", self._ask_for_wannier90)
         if config and config.system:
             yield from self._removals(config, config.system.lattice.scope.names)

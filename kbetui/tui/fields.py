@@ -112,9 +112,23 @@ class Field(Horizontal):
         return self._exact.get(text, text)
 
     @property
-    def is_swept(self) -> bool:
-        """Whether it holds several numbers, as 1,2,3 or as FIRST:LAST:COUNT."""
-        return self.key.kind in (int, float) and bool(re.match(r"[^\[]*[,:]", self.value))
+    def swept(self) -> dict[str, str]:
+        """The values of each path that it sweeps, as `--vary` takes them.
+
+        It may hold 1,2,3 or FIRST:LAST:COUNT, several lists, or a list with a range as an entry.
+        """
+        path, text = self.key.path, self.value
+        if self.key.kind not in (int, float):
+            return {}
+        if re.match(r"[^\[]*[,:]|\[[^][]*\]\s*,", text):
+            return {path: text}
+        entries = text[1:-1].split(",") if re.fullmatch(r"\[[^][]*\]", text) else []
+        return {f"{path}.{n}": one.strip() for n, one in enumerate(entries) if ":" in one}
+
+    @property
+    def unswept(self) -> str:
+        """The `value`, with the first number of a range in that entry's place."""
+        return re.sub(r":[^],]*", "", self.value) if self.value.startswith("[") else self.value
 
     @property
     def meaning(self) -> str:

@@ -127,7 +127,7 @@ class FormScreen(Page):
         text = "Enter or a click folds the settings in and out."
         if isinstance(field := self.focused and self.focused.parent, Field):
             too_long = len(field.value) >= field.editor.size.width > 0
-            text = field.value if too_long else field.key.help.replace("`", "")
+            text = field.value if too_long else field.key.plain_help
             if isinstance(field.editor, Choice) and len(field.editor.choices) > 2:
                 text += " Enter lists the choices."
             if field.meaning:

@@ -31,7 +31,7 @@ from kbetui.storage.atomic import unused_name, written_atomically
 from kbetui.studies.sweep import Point, plan_point, sweep_detached, sweep_grid, sweep_points
 from kbetui.tui.base import Command
 from kbetui.tui.browser import BrowserScreen
-from kbetui.tui.builder import Builder
+from kbetui.tui.builder import NEW, Builder
 from kbetui.tui.chart_view import ChartView
 from kbetui.tui.dialogs import Prompt, confirm
 from kbetui.tui.fields import Choice, Field, Panel
@@ -42,7 +42,7 @@ from kbetui.tui.picker import Picker
 from kbetui.tui.placement import placement_panels, read_placement
 from kbetui.tui.sweeping import SweepScreen
 
-_PRESET, _BUILT = "form.preset", "my-model"
+_PRESET = "form.preset"
 _WARMER = Warmer()
 _MOST_POINTS = 200  # of a sweep, all of which are checked on every key
 _LONG_SECONDS, _LARGE_BYTES = 600, 4e9  # from which a run is asked about
@@ -71,14 +71,15 @@ class HomeScreen(FormScreen):
         super().__init__()
         self._source, self._base = name, config or preset(name)
         self._files = {name: config} if config else {}
-        self._previewed: object = None
+        self._previewed: Config | None = None
+        self._shows_drive = True
         self._builder = Builder(self, self._change, self._offer)
 
     def _model_panels(self) -> Iterator[Panel]:
         choices = (*PRESETS, *self._files)
-        # Beside a file of the user's, the first preset's help tells what else there is.
-        about = preset_help(self._source if self._source in PRESETS else choices[0])
-        help = f"{about} Press b to build your own."
+        help = "A model of your own. Press b to add or remove orbitals, bonds, drives and baths."
+        if self._source in PRESETS:
+            help = f"{preset_help(self._source)} Press b to build your own."
         key = Key("form", "preset", "", str, help, choices=choices, label="Start from")
         return model_panels(self._base, Field(key, self._source))
 
@@ -155,7 +156,7 @@ class HomeScreen(FormScreen):
         self.toggle_class("-preview")
 
     def _change(self, config: Config) -> None:
-        name = _BUILT if self._source in PRESETS else self._source
+        name = f"my-{self._source}" if self._source in PRESETS else self._source
         self.call_next(self._fill, name, config, False)
 
     async def _fill(self, name: str, config: Config, kept: bool = True) -> None:
@@ -163,7 +164,8 @@ class HomeScreen(FormScreen):
         if name not in PRESETS:
             self._files[name] = config
         fields, self.fields = self.fields, {}
-        swept = {(p, f.label): f.value for p, f in fields.items() if f.is_swept and not kept}
+        before = {path: (field.label, field.value) for path, field in fields.items()}
+        swept = {(p, f.label): f.value for p, f in fields.items() if f.swept and not kept}
         for path in paths_in("solver", "extrapolation", "spectrum"):
             fields[path].set_value(values[path], config.has_units)
         column = self.query(".column").first(Vertical)
@@ -177,6 +179,22 @@ class HomeScreen(FormScreen):
                     field.editor.value = text
             self.note_kept(kept)
             self.set_focus(self.fields[_PRESET].editor)
+        if not kept and all(path in self.fields for path in fields):
+            # The first refresh only hides the idle fields, which moves the others.
+            self.call_after_refresh(self.call_after_refresh, self._point_to_the_edit, before)
+
+    def _point_to_the_edit(self, before: Mapping[str, tuple[str, str]]) -> None:
+        """Scroll to what is new, or else changed. The focus stays, so letters stay commands."""
+        shown = {p: f for p, f in self.fields.items() if f.display and p != _PRESET}
+        edited = [field for path, field in shown.items() if path not in before] or [
+            field for path, field in shown.items() if before[path] != (field.label, field.value)
+        ]
+        for field in edited:
+            field.add_class("-edited")
+        for field in edited[-1:] + edited[:1]:
+            field.scroll_visible(animate=False, immediate=True)
+        if edited and isinstance(panel := edited[0].parent, Panel) and len(edited) > 2:
+            panel.scroll_visible(animate=False, immediate=True)
 
     def action_load(self) -> None:
         def accept(text: str) -> None:
@@ -211,8 +229,8 @@ class HomeScreen(FormScreen):
 
     def _axes(self) -> dict[str, str]:
         """The axes of the form's sweep, by their paths."""
-        swept = (path for path, field in self.fields.items() if field.display and field.is_swept)
-        return {p: f"{p}={self.fields[p].value}" for p in swept if p in KEYS or is_system_key(p)}
+        swept = (axis for f in self.fields.values() if f.display for axis in f.swept.items())
+        return {p: f"{p}={values}" for p, values in swept if p in KEYS or is_system_key(p)}
 
     def _config(self) -> Config:
         """The form's config; for a sweep, that of its first point."""
@@ -222,11 +240,14 @@ class HomeScreen(FormScreen):
 
     def check(self) -> Checked:
         (launch, options), config = read_placement(self.fields), self._config()
-        name = self._source if self._source in PRESETS and config == self._base else "run"
+        name = Path(self._source).stem.removeprefix(NEW).removesuffix("_hr").removesuffix("_tb")
         file, axes, points = self.fields["run.file"].value, self._axes().values(), []
-        path = user_path(file) if file else planning.default_output("sweep" if axes else name)
+        usual = planning.default_sweep if axes else planning.default_output
+        path = user_path(file) if file else usual(name)
         if axes:
-            points = sweep_points(config, axes, path.with_suffix(""), _MOST_POINTS)
+            points = sweep_points(
+                config, axes, path.with_suffix("") if file else path, _MOST_POINTS
+            )
             config, path = points[-1].config, points[-1].path
         job = planning.plan_run(config, path, launch, queued=options is not None)
         ends = [job.config, *(point.config for point in points[:1])]
@@ -247,13 +268,26 @@ class HomeScreen(FormScreen):
         )
 
     def _preview(self, config: Config) -> None:
-        shown = (config.physics, config.solver.t_max)
-        if shown != self._previewed:
-            self._previewed, drawing = shown, self.query_one("#lattice", ChartView)
-            drawing.display = config.system is not None and not config.system.is_bethe
-            drawing.request(partial(preview.lattice, config) if drawing.display else lambda: None)
-            self.query_one("#bands", ChartView).request(partial(preview.bands, config))
-            self.query_one("#drive", ChartView).request(partial(preview.drives, config))
+        """Beside the bands, a low terminal shows the lattice or the drive: the last to change."""
+        before, self._previewed = self._previewed, config
+        if before and (before.physics, before.solver.t_max) == (
+            config.physics,
+            config.solver.t_max,
+        ):
+            return
+        drawing, drive = (self.query_one(name, ChartView) for name in ("#lattice", "#drive"))
+        system, earlier = config.system, before and before.system
+        is_drawn = system is not None and not system.is_bethe
+        drawing.set_class(not is_drawn, "-absent")
+        if not (system and earlier and system.drive == earlier.drive):
+            self._shows_drive = not system or bool(system.drive)
+        elif (system.lattice, system.bath) != (earlier.lattice, earlier.bath):
+            self._shows_drive = False
+        drawing.set_class(self._shows_drive, "-spare")
+        drive.set_class(is_drawn and not self._shows_drive, "-spare")
+        drawing.request(partial(preview.lattice, config) if is_drawn else lambda: None)
+        self.query_one("#bands", ChartView).request(partial(preview.bands, config))
+        drive.request(partial(preview.drives, config))
 
     def _launch(
         self, job: Job, points: list[Point], launch: Launch, options: slurm.SlurmOptions | None

@@ -63,11 +63,14 @@ def _part_fields(part: Part, in_units: bool) -> list[Field]:
             continue
         if in_units and key.quantity == "energy" and isinstance(value, tuple):
             key = replace(key, label=f"{key.label}, eV")
+        if in_units and key.quantity == "beta":  # which is then shown in kelvin
+            key = replace(key, label="Temperature")
         if key.kind is bool:
             key, value = replace(key, default=False), bool(value)
         elif part.section.omits_unset and not key.choices:
             implied = key.implied if key.default is None else key.default
             unset = f"{implied:g}" if isinstance(implied, int | float) else "none"
+            unset = implied if isinstance(implied, str) else unset
             key = replace(key, default=None, unset=unset)  # an empty field leaves the key out
         fields.append(
             Field(
@@ -108,5 +111,5 @@ def config_values(
         elif is_system_key(path) and not (
             path.startswith("lattice") and field.value == unedited[path]
         ):
-            values[path] = (field.value or None) if field.display else None
+            values[path] = (field.unswept or None) if field.display else None
     return values

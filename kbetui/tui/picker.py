@@ -23,7 +23,10 @@ def matching(commands: Sequence[Command], query: str) -> list[Command]:
     words, matcher = query.casefold().split(), Matcher("".join(query.split()))
     if not words:
         return list(commands)
-    holds = [all(word in one.label.casefold() for word in words) for one in commands]
+    holds = [
+        all(word in one.label.casefold() or f" {word}" in f" {one.words}" for word in words)
+        for one in commands
+    ]
     exact = list(compress(commands, holds))
     scores = {
         place: score / len(one.label) ** 0.5  # a chart comes before its views
@@ -33,7 +36,9 @@ def matching(commands: Sequence[Command], query: str) -> list[Command]:
 
     def closeness(one: Command) -> int:
         label = one.label.casefold()
-        return 2 * label.startswith(words[0]) + label.endswith(words[-1]) + (label == words[0])
+        is_named = set(words) <= set(one.words.split())
+        ends = 2 * label.startswith(words[0]) + label.endswith(words[-1]) + (label == words[0])
+        return ends + 2 * is_named
 
     exact.sort(key=closeness, reverse=True)
     return exact + [commands[place] for place in sorted(scores, key=lambda place: -scores[place])]

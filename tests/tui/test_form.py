@@ -129,3 +129,43 @@ async def test_whatever_a_field_holds_is_planned_or_refused(name):
             except InputError:
                 refused += 1
     assert refused > 50
+
+
+async def build(pilot, *texts):
+    for text in texts:
+        await until(lambda: isinstance(pilot.app.screen, HomeScreen) and pilot.app.screen.fields)
+        await pilot.pause(0.2)
+        await pilot.press("b")
+        await enter(pilot, text)
+
+
+async def test_a_low_terminal_shows_what_an_edit_has_added():
+    app = Workbench()
+    async with app.run_test(size=SIZE) as pilot:
+        await build(pilot, "square", "add drive peierls")
+        await see(app, "Drive 0: peierls")
+        await see(app, "f(t)")
+        await build(pilot, "add bath lead")
+        await see(app, "Bath 0: lead")
+        await see(app, "lead 0")
+        await build(pilot, "bethe")
+        await see(app, "replace them with new-Bethe")
+
+
+async def test_one_entry_of_a_list_is_swept_under_the_models_name(monkeypatch):
+    started = []
+    monkeypatch.setattr(HomeScreen, "_launch", lambda _, job, points, *more: started.append(points))
+    app = Workbench(lambda: HomeScreen(name="mos2"))
+    async with app.run_test(size=SIZE) as pilot:
+        await fill(pilot, {"lattice.grid": "[3, 3]", "lattice.onsite": "[0.5:1.5:3, 2, 2]"})
+        await see(app, "A sweep of 3 runs")
+        assert app.screen.fields["start.beta"].label == "Temperature"
+        app.screen.action_start()
+        app.screen.fields["lattice.onsite"].set_value("[1, 2, 2], [0, 3, 3]")
+        await see(app, "A sweep of 2 runs")
+        app.screen.action_start()
+        for field in app.screen.fields.values():
+            assert "](" not in field.key.plain_help
+    levels = [[point.config.system.lattice.onsite for point in points] for points in started]
+    assert levels == [[(0.5, 2, 2), (1, 2, 2), (1.5, 2, 2)], [(1, 2, 2), (0, 3, 3)]]
+    assert started[0][0].path.parent.name.startswith("mos2-sweep-")
