@@ -23,10 +23,10 @@ def start_command(arguments: Namespace) -> int:
 
 
 def _show_results(sessions: list[Session], arguments: Namespace) -> int:
-    from kbetui.charts.selection import Selection
+    from kbetui.charts.offer import first_look
     from kbetui.tui.results import ResultsScreen
 
-    selection = Selection.first(sessions[0]).with_values(sessions[0], arguments.at)
+    selection = first_look(sessions[0]).with_values(sessions[0], arguments.at)
     return output.show(arguments, lambda: ResultsScreen(sessions, selection))
 
 

@@ -41,7 +41,7 @@ class ChartView(Widget):
         self._drawing: Drawing | None = None
         self._strips: list[Strip] = []
         self._wanted: Callable[[], Chart | None] = lambda: None
-        self._wait = ""
+        self._wait, self._is_frame = "", False
         self._stale = asyncio.Event()
         self.is_current = True
         """Whether it shows the last chart that was requested."""
@@ -53,9 +53,12 @@ class ChartView(Widget):
     def on_resize(self) -> None:
         self._redraw()
 
-    def request(self, build: Callable[[], Chart | None]) -> None:
-        """Shows the chart once it is built. Of the requests made meanwhile, the last counts."""
-        self._wanted, self.is_current = build, False
+    def request(self, build: Callable[[], Chart | None], is_frame: bool = False) -> None:
+        """Shows the chart once it is built. Of the requests made meanwhile, the last counts.
+
+        The wait is announced, unless it is for a frame of a film.
+        """
+        self._wanted, self._is_frame, self.is_current = build, is_frame, False
         self._stale.set()
 
     def _built(self, build: Callable[[], Chart | None]) -> Chart | None:
@@ -63,7 +66,7 @@ class ChartView(Widget):
             return build()
 
     def _show_the_wait(self) -> None:
-        if self.chart is None or self.chart.note != self._wait:
+        if self.chart is None or not (self._is_frame or self.chart.note == self._wait):
             self.show(Chart("", note=self._wait))
 
     async def _keep_current(self) -> None:

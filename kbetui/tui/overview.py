@@ -12,7 +12,7 @@ from textual.message import Message
 
 from kbetui.charts.catalogue import ChartKind
 from kbetui.charts.chart import Chart
-from kbetui.charts.offer import in_overview
+from kbetui.charts.offer import first_view, in_overview
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
 from kbetui.session import Session
@@ -74,6 +74,6 @@ class Overview(Vertical):
                         _tile_chart,
                         tile.kind,
                         session,
-                        replace(selection, variant=0, patience=_PATIENCE),
+                        replace(selection, variant=first_view(kind, session), patience=_PATIENCE),
                     )
                 )

@@ -2,7 +2,7 @@
 
 import asyncio
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
@@ -16,7 +16,8 @@ from textual.timer import Timer
 
 from kbetui.charts.axes import Viewport
 from kbetui.charts.catalogue import ChartKind
-from kbetui.charts.offer import offered
+from kbetui.charts.film import Film, frame_times, is_playable
+from kbetui.charts.offer import first_look, first_view, offered
 from kbetui.charts.selection import Selection
 from kbetui.common.wording import printable
 from kbetui.config.schema import CHECKS
@@ -36,7 +37,7 @@ from kbetui.tui.exporting import ask_to_export, show_figure
 from kbetui.tui.live import LiveScreen
 from kbetui.tui.navigation import Menu, ResultPage, SelectionBar, Tabs, Turned
 from kbetui.tui.overview import Overview, Tile
-from kbetui.tui.playing import PLAYED, pulse_strip
+from kbetui.tui.playing import pulse_strip
 from kbetui.tui.refit import RefitScreen
 from kbetui.tui.replay import ReplayScreen
 
@@ -48,6 +49,13 @@ _CONTROLS = {
     "w": "width",
     "h": "broadening",
     "m": "path",
+}
+_WORDS = {  # by which the palette finds a page or a view
+    "Overview": "dashboard",
+    "Summary": "info verdict errors",
+    "density of states": "dos ldos",
+    "its change": "difference differential",
+    "empty": "unoccupied inverse photoemission",
 }
 _BESIDE_THE_BADGES = 32  # cells of the title
 _FIRST_CHARTS_SECONDS, _READ_AHEAD = 0.5, 100
@@ -101,9 +109,9 @@ class ResultsScreen(Page):
         Binding("plus,equals_sign", "zoom(2)"),
         Binding("minus", "zoom(0.5)"),
         Binding("0", "reset", "Reset the zoom"),
-        Binding("e", "export", "Export the chart"),
+        Binding("e", "export", "Export the chart as png, pdf, svg, csv or npz"),
         Binding("i", "figure", "Show the journal figure"),
-        Binding("space", "play", "Play time"),
+        Binding("space", "play", "Play time, as a film or movie"),
         Binding("x", "refit", "Fit again"),
         Binding("a", "add_checks", "Check the grid and the approximation"),
         Binding("r", "replay", "Replay the run"),
@@ -115,11 +123,13 @@ class ResultsScreen(Page):
     ) -> None:
         """Open at the chart named `first`, if there is one."""
         super().__init__()
-        self.sessions, self.selection = sessions, selection or Selection.first(sessions[0])
+        self.sessions, self.selection = sessions, selection or first_look(sessions[0])
         self._pages = _pages_of(sessions)
         self.page: ResultPage = next((k for k in self.charts if k.name == first), self._pages[0])
         self._view, self._shown_size = ChartView("chart"), Size()
         self._playing: Timer | None = None
+        self._filmed: tuple[ChartKind, Selection] | None = None  # the selection without its time
+        self._film: Callable[[], Film] | None = None
 
     @property
     def charts(self) -> list[ChartKind]:
@@ -128,10 +138,14 @@ class ResultsScreen(Page):
     def commands(self) -> Iterator[Command]:
         for page in self._pages:
             label = page if isinstance(page, str) else page.label
-            yield Command(label, partial(self.action_open, page))
+            words = _WORDS[page] if isinstance(page, str) else f"{page.name} {page.words}"
+            yield Command(label, partial(self.action_open, page), words=words)
         for kind in self.charts:
-            for variant, view in list(enumerate(kind.views(self.sessions[0])))[1:]:
-                yield Command(f"{kind.label}: {view}", partial(self._open_view, kind, variant))
+            for variant, view in enumerate(views := kind.views(self.sessions[0])):
+                if variant != first_view(kind, self.sessions[0]) and len(views) > 1:
+                    run = partial(self._open_view, kind, variant)
+                    words = f"{kind.words} {_WORDS.get(view, '')}"
+                    yield Command(f"{kind.label}: {view}", run, words=words)
 
     def _open_view(self, kind: ChartKind, variant: int) -> None:
         self.action_open(kind)
@@ -191,7 +205,7 @@ class ResultsScreen(Page):
         self._view.display, overview.display = kind is not None, self.page == "Overview"
         self.query_one("#summary").display = self.page == "Summary"
         if kind:
-            self._view.request(partial(compare.build_chart, kind, self.sessions, self.selection))
+            self._request_chart(kind)
         elif self.page == "Overview":
             overview.show(session, self.selection)
         else:
@@ -200,12 +214,26 @@ class ResultsScreen(Page):
             self.query_one("#summary Plain", Plain).show(text, layout=True)
         self._show_keys()
 
+    def _request_chart(self, kind: ChartKind) -> None:
+        """A film keeps its scales, also while it is paused, until anything but the time changes."""
+        build, selection = partial(compare.build_chart, kind, self.sessions), self.selection
+        if self._filmed != (wanted := (kind, replace(selection, start=0))):
+            self._filmed = self._film = None
+            if self._playing and self._is_playable:
+                self._filmed = wanted
+                self._film = cache(partial(Film.of, build, kind, self.sessions[0], selection))
+        if film := self._film:
+            self._view.request(lambda: film().frame(selection.start), is_frame=True)
+        else:
+            self._view.request(partial(build, selection))
+
     @property
     def _is_playable(self) -> bool:
-        if self.kind is None or self.kind.name not in PLAYED:
-            return False
-        views = self.kind.views(self.sessions[0])
-        return not views[self.selection.variant % len(views)].endswith("in time")
+        return self.kind is not None and is_playable(self.kind, self.sessions[0], self.selection)
+
+    def _frame_times(self) -> list[int]:
+        assert self.kind is not None
+        return frame_times(self.kind, self.sessions[0], self.selection)
 
     def _show_pulse(self) -> None:
         strip = self.query_one("#pulse", Plain)
@@ -225,22 +253,26 @@ class ResultsScreen(Page):
             self._playing = None
 
     def action_play(self) -> None:
-        """Play to the window's end, or from there begin anew, or pause."""
+        """Play from before the pump, or pause, or go on from a pause."""
         if self._playing or not self._is_playable:
             self._pause()
         else:
-            if self.selection.start >= self.sessions[0].points - 2:
-                self.selection = replace(self.selection, start=0)
+            times = self._frame_times()
+            if not (self._film and self.selection.start < times[-1]):
+                self.selection = replace(self.selection, start=times[0])
             seconds = max(self.size.area / _PLAYED_CELLS_PER_SECOND, _SHORTEST_FRAME_SECONDS)
             self._playing = self.set_interval(seconds, self._next_frame)
         self._show()
 
     def _next_frame(self) -> None:
-        if self.selection.start >= self.sessions[0].points - 2:
+        if not (self._playing and self._view.is_current and self.app.screen is self):
+            return
+        if later := [time for time in self._frame_times() if time > self.selection.start]:
+            self.selection = replace(self.selection, start=later[0])
+            self._show()
+        else:
             self._pause()
             self._show_keys()
-        elif self._view.is_current and self.app.screen is self:
-            self.action_step("t", 1)
 
     def _show_reading(self) -> None:
         """Show a chart's help, as high as the longest needs, so that no chart is resized."""
@@ -289,7 +321,9 @@ class ResultsScreen(Page):
 
     def action_open(self, page: ResultPage) -> None:
         if page in self._pages and page != self.page:
-            self.page, self.selection = page, replace(self.selection, variant=0, residual=False)
+            variant = 0 if isinstance(page, str) else first_view(page, self.sessions[0])
+            self.page = page
+            self.selection = replace(self.selection, variant=variant, residual=False)
             self._view.viewport = Viewport()
             self._show()
 
@@ -314,7 +348,7 @@ class ResultsScreen(Page):
         if len(self.sessions) == 1 and self.sessions[0].fits > 1:
             with self.reporting_errors():
                 # The old one closes with its last reference, as a chart may still be reading it.
-                self.sessions = [open_session(self.sessions[0].path, fit)]
+                self.sessions, self._filmed = [open_session(self.sessions[0].path, fit)], None
                 self.selection, self._pages = (
                     self.selection.clipped(self.sessions[0]),
                     _pages_of(self.sessions),

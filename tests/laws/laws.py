@@ -6,6 +6,8 @@ the arrays that must vanish.
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,11 @@ from scipy.interpolate import make_interp_spline
 
 import in_process
 import kbetui
+from kbetui.charts import preview
+from kbetui.charts.film import Film, frame_times
+from kbetui.charts.look import Look
+from kbetui.charts.offer import first_look, first_view, in_overview, offered
+from kbetui.charts.terminal import render
 from kbetui.config.problem import system_of
 from kbetui.config.schema import Config
 from laws import notations, rewriting, traits
@@ -418,6 +425,27 @@ def session(config):
         finite = np.concatenate([0 * values.ravel() for values in derived])
         read = {"density": whole.density - solved.density, "bands": bands, "finite": finite}
     return result.minus(solved) | read
+
+
+@law(SAME_STEPS, as_drawn=True, every=12)
+def shown_and_labelled(config):
+    """The form, the overview and a film draw any model, and a block of G holds rho."""
+    with run(changed(config, solver={"checks": []}), "whole.h5") as whole:
+        form = [preview.bands, preview.drives, preview.lattice]
+        charts, look = [draw(whole.config) for draw in form], first_look(whole)
+        for kind in in_overview(whole):
+            charts.append(kind.build(whole, replace(look, variant=first_view(kind, whole))))
+        (kind,) = (kind for kind in offered([whole]) if kind.name == "photoemission")
+        look = replace(look, variant=-1, points=0)
+        film = Film.of(partial(kind.build, whole), kind, whole, look)
+        for chart in *charts, film.frame(frame_times(kind, whole, look)[-1]):
+            assert render(chart, 80, 24, Look())
+        data, times = whole.to_xarray(), np.arange(0, whole.points, 7)
+        block = whole.green("lesser", times, times)
+        return {
+            "density": -1j * np.einsum("iikab->ikab", block) - whole.density[times],
+            "energy": data.energy.values - whole.observable("energy").values[:, 0],
+        }
 
 
 def with_small_exact_checks(config):

@@ -18,7 +18,7 @@ from kbetui.tui.dialogs import completed
 from kbetui.tui.home import HomeScreen
 from kbetui.tui.results import ResultsScreen
 from piloting import SIZE, enter, fill, in_one_burst, results_of, screen_text, see, until
-from support import TINY, make_session, pumped_chain
+from support import ROOT, TINY, make_session, pumped_chain
 
 WIDE = 160, 50
 
@@ -154,7 +154,7 @@ async def test_a_bethe_lattice_shows_what_it_has():
     async with app.run_test(size=WIDE) as pilot:
         await see(app, "Double occupancy")
         tiles = [tile.kind.name for tile in app.screen.query("Tile")]
-        assert tiles[:3] == ["spectrum", "distribution", "double-occupancy"]
+        assert tiles[:3] == ["spectrum", "distribution", "error"]  # as nothing changes
         assert "Bands" not in screen_text(app) and "(k" not in screen_text(app)
         await pilot.press("down", "question_mark")
         await see(app, "The spectrum of all orbitals")
@@ -265,3 +265,19 @@ def test_the_bethe_lattice_previews_its_semicircle():
     inside = np.abs(curve.x) < 1.3
     semicircle = np.sqrt(4 * 0.7**2 - curve.x[inside] ** 2) / (2 * np.pi * 0.7**2)
     assert curve.y[inside] == pytest.approx(semicircle, abs=4e-3)
+
+
+async def test_the_palette_knows_the_words_of_the_field():
+    app = results_of(ROOT / "sessions" / "example.h5")
+    async with app.run_test(size=WIDE) as pilot:
+        await see(app, "Solved to")
+        for words, shown in {
+            "spectral function": "Occupied spectrum at",
+            "ARPES": "Photoemission, probe at",
+            "DOS": "Density of states",
+            "SVD": "rank",
+            "png": "Export this chart as",
+        }.items():
+            await pilot.press("colon")
+            await enter(pilot, words)
+            await see(app, shown)
