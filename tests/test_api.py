@@ -161,3 +161,16 @@ def test_a_long_calculation_says_how_long_it_takes(capsys, monkeypatch):
     with open_session(make_session("a.h5", pumped_chain(2, **{"solver.t_max": 4}))) as s:
         s.spectrum(momenta=[0.1, 0.2])
     assert "at 2 k-points takes about" in capsys.readouterr().err
+
+
+def test_a_trend_has_units_and_an_overlay_names_what_it_leaves_out():
+    short = {"lattice.grid": [3, 3], "solver": {"t_max": "25 fs", "checks": []}}
+    config, vary = preset("mos2").updated(short), {"drive.0.field": ["3 MV/cm", "6 MV/cm"]}
+    sessions = kbetui.run_sweep(config, vary=vary, ranks=1, on_event=lambda _: None)
+    axes, data = kbetui.plot(sessions, "trend", "current").axes[0], sessions[1].to_xarray()
+    assert "1/fs" in axes.get_ylabel().replace("$", "")
+    assert axes.lines[0].get_ydata()[1] == pytest.approx(float(data.current[-1, 0]))
+    assert data.current_error.isnull().all()  # as the step was not checked
+    assert sessions[0].plot("n-k", t="25 fs").axes
+    with open_session(OF_EVERY_FORM[0]) as ring:
+        assert "Left out" in chart_of("energy", [sessions[0], ring]).warning

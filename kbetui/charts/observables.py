@@ -159,7 +159,7 @@ def energy(session: Session, selection: Selection) -> Chart:
     low, high = float(whole.values.min()), float(whole.values.max())
     margin = max(0.05 * (high - low), 0.01)
     return Chart(
-        f"Energy per {_unit(session)}",
+        f"Energy{' H - mu N' * session.grid.has_holes} per {_unit(session)}",
         T_AXIS,
         Label.of("E", ENERGY),
         series,

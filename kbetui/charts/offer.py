@@ -63,6 +63,8 @@ def first_view(kind: ChartKind, session: Session) -> int:
     wish, system = "", session.system
     if kind.name in ("spectrum", "bands") and system:
         wish = "total" * (_is_ordered(session) or bool(system.impurities))
+    elif kind.name == "n-k-t" and session.grid.has_holes:  # whose bands are not the electrons'
+        wish = "orbital of c"
     elif kind.name == "distribution" and session.is_ansatz:  # where that is quick
         wish = "temperature in time"
     return kind.views(session).index(wish) if wish in kind.views(session) else 0

@@ -99,7 +99,7 @@ class Selection:
                 "v": (0, 9),
                 "d": (0, 1),
                 "m": (0, MAX_MOMENTA),
-                "t": (grid.t_start, grid.time(last)),
+                "t": (grid.t_start, grid.time(last + 1) + 1e-9 * grid.dt),
                 "w": (grid.dt, grid.dt * last),
                 "h": _broadenings(session),
             }
@@ -124,7 +124,9 @@ class Selection:
             elif control == "h":
                 selection = replace(selection, broadening=value)
             elif control == "t":
-                selection = replace(selection, start=round((value - grid.t_start) / grid.dt))
+                selection = replace(
+                    selection, start=min(round((value - grid.t_start) / grid.dt), last)
+                )
             else:
                 name = {"k": "k", "l": "lag", "v": "variant", "d": "residual", "m": "points"}[
                     control

@@ -9,7 +9,9 @@ from kbetui.analysis.time_series import Observable
 from kbetui.charts.chart import Chart, Label, Series
 from kbetui.charts.selection import Selection
 from kbetui.charts.units import (
-    ENERGY,
+    NUMBER,
+    OF_OBSERVABLES,
+    in_units,
     time_text,
 )
 from kbetui.common.units import in_usual_unit, spoken
@@ -144,17 +146,23 @@ def trend(sessions: list[Session], selection: Selection) -> Chart:
         label = ", ".join(words[:_MOST_NAMED]) or view
         order = np.array(places)[np.argsort(x[places])]
         y, error = readings[order].T
+        error = error if all(sessions[place].step_error for place in places) else None
         series.append(Series(label, x[order], y, len(order) == 1, True, error, markers=True))
     what = f"n_{first.grid.orbital_names[-1]}" if view == "occupation" else view
     when = "" if view == "error" else f" at t={time_text(first, time)}"
     warnings = [text for session in sessions for text in session.warnings]
     if (count := sum(map(is_physics, others))) > _MOST_NAMED:
         warnings.insert(0, f"These models differ in {count} more keys, not in {name} alone.")
-    return Chart(
+    if len({session.has_units for session in sessions}) > 1:
+        warnings.insert(0, "Only some of these models are in eV, so all are shown with hbar = 1.")
+    observable = _OBSERVABLES[view][0] if view in _OBSERVABLES else ""
+    chart = Chart(
         f"{what}{when}, against {name}",
         f"{name} ({unit})" if unit else name,
-        Label.of(what, ENERGY) if view == "energy" else what,
+        Label.of(what, OF_OBSERVABLES.get(observable, NUMBER)),
         series,
         log=view == "error",
+        note="" if np.isfinite(readings[:, 0]).any() else f"No session has a known {view}.",
         warning=" ".join(dict.fromkeys(warnings)),
     )
+    return in_units(chart) if all(session.has_units for session in sessions) else chart

@@ -18,6 +18,8 @@ CONDUCTIVITY_PER = {
     "area": AxisQuantity("", "mS", 1e3 * _SIEMENS),
     "volume": AxisQuantity("", "S/cm", 1e8 * _SIEMENS),
 }
+NUMBER = AxisQuantity()
+OF_OBSERVABLES = {"energy": ENERGY, "current": RATE, "lead_current": RATE}  # the others are numbers
 T_AXIS, K_AXIS = Label.of("t", TIME), Label.of("k", MOMENTUM)
 W_AXIS = Label.of("w", AxisQuantity(RATE.natural_unit, "eV"))
 

@@ -154,7 +154,6 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
     )
     lengths = {round(s.dt * (s.points - 1), 6) for s in sessions}
     remarks = {
-        f"Left out, for lack of this quantity: {left_out}.": left_out,
         f"{verdicts}.": verdicts,
         "The sessions' windows differ in length.": len(lengths) > 1,
         "Each session shows its nearest k.": "k" in kind.controls
@@ -169,7 +168,9 @@ def _overlay(kind: ChartKind, sessions: list[Session], selection: Selection) -> 
         shade=None,
         table=_joined_table(charts),
         note=" ".join(text for text, applies in remarks.items() if applies),
-        warning=warning,
+        warning=f"Left out, for lack of this quantity: {left_out}. {warning}".strip()
+        if left_out
+        else warning,
         coincide=not (model.log or model.near_one),
     )
 

@@ -14,6 +14,7 @@ from kbetui.analysis.spectrum import SPECTRA
 from kbetui.analysis.time_series import OBSERVABLES, Observable, TimeSeries
 from kbetui.charts import units
 from kbetui.charts.chart import AxisQuantity
+from kbetui.charts.order import may_have_order
 from kbetui.charts.spectra import envelope_of
 from kbetui.errors import InputError
 from kbetui.session import Session
@@ -22,17 +23,16 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 Variable = tuple[tuple[str, ...], np.ndarray, dict[str, str]]  # as xarray takes it
-_NUMBER = AxisQuantity("1", "1")
-_COLUMNS: dict[Observable, tuple[str, AxisQuantity]] = {
-    "occupations": ("orbital", _NUMBER),
-    "current": ("direction", units.RATE),
-    "energy": ("", units.ENERGY),
-    "double_occupancy": ("site", _NUMBER),
-    "lead_current": ("lead", units.RATE),
-    "displacement": ("mode", _NUMBER),
-    "phonon_number": ("mode", _NUMBER),
-    "local_moment": ("impurity", _NUMBER),
-    "populations": ("state", _NUMBER),
+_COLUMNS: dict[Observable, str] = {
+    "occupations": "orbital",
+    "current": "direction",
+    "energy": "",
+    "double_occupancy": "site",
+    "lead_current": "lead",
+    "displacement": "mode",
+    "phonon_number": "mode",
+    "local_moment": "impurity",
+    "populations": "state",
 }
 
 
@@ -48,7 +48,7 @@ class _Labelled:
         if self.session.has_units and quantity.lab_unit:
             values = values if quantity.factor == 1 else quantity.factor * values
             return tuple(axes.split()), values, {"units": quantity.lab_unit}
-        return tuple(axes.split()), values, {"units": quantity.plain_unit}
+        return tuple(axes.split()), values, {"units": quantity.plain_unit or "1"}
 
     def _labels(self, axis: str, count: int) -> dict[str, Any]:
         """The coordinates along an axis that is not a frequency."""
@@ -68,6 +68,8 @@ class _Labelled:
         return {axis: list(labels.get(axis, range(count)))}
 
     def _add(self, name: str, axes: str, values: np.ndarray, quantity: AxisQuantity) -> None:
+        if name.endswith("_error") and not self.session.step_error:  # whose part is then unknown
+            values = np.full(values.shape, np.nan)
         self.variables[name] = self._variable(axes, values, quantity)
         for axis, count in zip(axes.split(), values.shape, strict=True):
             if axis not in self.coordinates:
@@ -81,8 +83,10 @@ class _Labelled:
             self._add(name + suffix, f"t {axis}", values if axis else values[:, 0], quantity)
 
     def observable(self, name: Observable) -> None:
-        axis, quantity = _COLUMNS[name]
-        self._add_series(name, axis, self.session.observable(name), quantity)
+        quantity = units.OF_OBSERVABLES.get(name, units.NUMBER)
+        self._add_series(name, _COLUMNS[name], self.session.observable(name), quantity)
+        if name == "energy" and self.session.grid.has_holes:
+            self.variables[name][2]["long_name"] = "H - mu N"
 
     def cartesian_current(self) -> None:
         series = self.session.cartesian_current
@@ -93,15 +97,15 @@ class _Labelled:
 
     def order(self) -> None:
         found = self.session.order()
-        self._add("order", "t", found.values, _NUMBER)
-        self._add("order_error", "t", found.errors, _NUMBER)
+        self._add("order", "t", found.values, units.NUMBER)
+        self._add("order_error", "t", found.errors, units.NUMBER)
         self.variables["order"][2]["long_name"] = f"{found.name} order"
 
     def density(self) -> None:
-        self._add("density", "t k a b", self.session.density, _NUMBER)
+        self._add("density", "t k a b", self.session.density, units.NUMBER)
 
     def band_occupations(self) -> None:
-        self._add("band_occupations", "t k band", self.session.band_occupations, _NUMBER)
+        self._add("band_occupations", "t k band", self.session.band_occupations, units.NUMBER)
 
     def spectrum(self) -> None:
         session = self.session
@@ -145,9 +149,9 @@ _QUANTITIES: dict[str, Callable[[_Labelled], None]] = {
 
 
 def _usual_names(session: Session) -> list[str]:
-    seen, system = session.observables, session.system
+    seen = session.observables
     names = [name for name in OBSERVABLES if seen and getattr(seen, name).size]
-    return [*(names or ["occupations"]), *["order"] * bool(system and system.seed is not None)]
+    return [*(names or ["occupations"]), *["order"] * may_have_order(session)]
 
 
 def dataset(session: Session, names: Sequence[str]) -> Dataset:

@@ -193,7 +193,7 @@ def test_an_overlay_keeps_peaks_and_verdicts_and_mixes_nothing(fitted_file):
         for name, place, order in (("spectrum", "v=1", [bare, s]), ("line", "c=G>vc", [s, bare])):
             chart = chart_of(name, order, place)
             assert [curve.label for curve in chart.series] == ["fitted"]
-            assert "quantity: bare" in chart.note and "Occupied" not in chart.title
+            assert "quantity: bare" in chart.warning and "Occupied" not in chart.title
 
 
 def test_a_conductivity_is_not_overlaid_on_an_absorption():
@@ -205,7 +205,7 @@ def test_a_conductivity_is_not_overlaid_on_an_absorption():
     with open_session("a.h5") as a, open_session("b.h5") as b:
         chart = chart_of("absorption", [b, a])
     assert (chart.y_label, [curve.label for curve in chart.series]) == ("Re sigma", ["b"])
-    assert "quantity: a (it has " in chart.note
+    assert "quantity: a (it has " in chart.warning
 
 
 def test_a_comparison_reports_the_window_that_was_solved(fitted_file):
