@@ -24,6 +24,7 @@ from kbetui.studies.sweep import (
     SHOWN_COLUMNS,
     Point,
     moved_points,
+    note_sweep,
     plan_point,
     result_row,
     run_points,
@@ -103,11 +104,13 @@ def sweep_command(arguments: Namespace) -> int:
                 "submitted Slurm job "
                 f"{slurm.submit([planning.reserve(job) for job in jobs], options)}"
             )
+            note_sweep(config, arguments.vary, arguments.output)
         elif jobs:
             with suppress(
                 InputError
             ):  # it makes the folder; a point that is taken is skipped later
                 planning.reserve(jobs[0])
+            note_sweep(config, arguments.vary, arguments.output)
             folder = Anchor(arguments.output)
             failures, arguments.output = _run_locally(jobs, folder), folder.path()
     _summarise(moved_points(points, arguments.output), arguments.output)

@@ -23,9 +23,9 @@ from kbetui.jobs.job import Job, Launch
 from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.jobs.supervisor import run_detached, run_here
 from kbetui.session import open_session
-from kbetui.studies.sweep import is_point
-
-_BETWEEN_POINTS = 3  # seconds, within which a sweep has begun its next run
+from kbetui.storage.layout import COMPLETE
+from kbetui.studies.listing import entry_of
+from kbetui.studies.sweep import BETWEEN_POINTS, noted_points
 
 
 def launch_of(arguments: Namespace) -> Launch:
@@ -152,7 +152,10 @@ def _only_live_run() -> Path:
     """One here or in ./sessions, or else one of this user's anywhere. A sweep counts as one."""
     places = [planning.SESSIONS, Path(), *planning.SESSIONS.glob("*/")]
     live = _live([run for place in places for run in run_folders(place)]) or _live(runs_anywhere())
-    live = list(dict.fromkeys(path.parent if is_point(path) else path for path in live))
+    swept = {
+        point.path for folder in {path.parent for path in live} for point in noted_points(folder)
+    }
+    live = list(dict.fromkeys(path.parent if path in swept else path for path in live))
     if len(live) != 1:
         found = "several: " + ", ".join(map(str, live)) if live else "none"
         raise InputError(f"name the run or the sweep to attach to; live runs: {found}")
@@ -161,17 +164,25 @@ def _only_live_run() -> Path:
 
 def _attach_to_sweep(folder: Path, arguments: Namespace) -> int:
     """Follow its runs one after another. Stopping the one that is going ends a local sweep."""
-    if not (live := _live(run_folders(folder))):
+    if not (points := noted_points(folder)):
+        raise InputError(f"{folder}: no such session or run, and no sweep")
+    if not (arguments.stop or arguments.status or output.is_headless(arguments)):
+        from kbetui.tui.sweeping import SweepScreen
+
+        return output.show(arguments, lambda: SweepScreen(points, None, attached=True))
+    done = sum(entry_of(point.path).state == COMPLETE for point in points)
+    Printer(arguments.json)(Notice(f"{folder}: {done} of {len(points)} runs are done"))
+    live = _live(run_folders(folder))
+    if arguments.stop and not live:
         raise InputError(f"{folder}: no run is going in this folder")
     if arguments.stop or arguments.status:
-        return max(_attach_to_run(path, arguments) for path in live)
-    if not output.is_headless(arguments):
-        from kbetui.tui.browser import BrowserScreen
-
-        return output.show(arguments, lambda: BrowserScreen(folder))
+        for path in live:
+            say(wording.printable(path.name))
+            _attach_to_run(path, arguments)
+        return 0
     while live:
         _follow(live[0], arguments)
-        deadline = time.monotonic() + _BETWEEN_POINTS
+        deadline = time.monotonic() + BETWEEN_POINTS
         while not (live := _live(run_folders(folder))) and time.monotonic() < deadline:
             time.sleep(0.2)
     return 0
@@ -195,7 +206,7 @@ def _follow(path: Path, arguments: Namespace) -> int:
 
 def attach_command(arguments: Namespace) -> int:
     path = arguments.file or _only_live_run()
-    return (_attach_to_sweep if path.name and path.is_dir() else _attach_to_run)(path, arguments)
+    return (_attach_to_sweep if path.is_dir() else _attach_to_run)(path, arguments)
 
 
 def _attach_to_run(path: Path, arguments: Namespace) -> int:

@@ -6,6 +6,7 @@ import math
 import re
 import subprocess
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -50,6 +51,8 @@ SHOWN_COLUMNS = [
     "energy_drift",
 ]
 LOG = "sweep.log"  # of a detached sweep, in its folder
+_NOTE = ".sweep.json"
+BETWEEN_POINTS = 3  # seconds, within which a sweep has begun its next run
 
 
 @dataclass(frozen=True)
@@ -143,9 +146,19 @@ def sweep_points(
     return points
 
 
-def is_point(path: Path) -> bool:
-    """Whether it has the name of a sweep's point, and a folder to name that sweep by."""
-    return bool(path.parent.name and re.match(r"\w+\.[\w.]+=", path.name))
+def note_sweep(config: Config, axes: Iterable[str], folder: Path) -> None:
+    """So that `kbetui attach` knows its points. A sweep runs as well without that."""
+    with suppress(OSError, KbetuiError), written_atomically(folder / _NOTE, True) as temporary:
+        temporary.write_text(json.dumps({"config": config.tables(), "vary": list(axes)}))
+
+
+def noted_points(folder: Path) -> list[Point]:
+    """Those of the latest sweep into this folder; none if it has not been noted."""
+    try:
+        noted = json.loads((folder / _NOTE).read_text())
+        return sweep_points(Config.from_tables(noted["config"]), noted["vary"], folder)
+    except OSError, ValueError, LookupError, TypeError, AttributeError, KbetuiError:
+        return []
 
 
 def plan_point(point: Point, launch: Launch, force: bool, queued: bool) -> Job | None:

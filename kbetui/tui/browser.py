@@ -82,10 +82,10 @@ class BrowserScreen(Page):
         Binding("down", "app.focus_next"),
     ]
 
-    def __init__(self, folder: Path | None = None) -> None:
+    def __init__(self) -> None:
         super().__init__()
         self._table, self._filter = SessionTable(), Input(placeholder="filter", id="filter")
-        self._table.folder = folder or (planning.SESSIONS if planning.SESSIONS.is_dir() else Path())
+        self._table.folder = planning.SESSIONS if planning.SESSIONS.is_dir() else Path()
         self._filter.cursor_blink = self._filter.display = self._loading = False
         self._previewed: Entry | None = None
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import subprocess
+import time
 from pathlib import Path
 
 from rich.table import Table
@@ -18,7 +19,7 @@ from kbetui.jobs.follower import stop_run
 from kbetui.jobs.liveness import QUEUED, RUNNING
 from kbetui.storage.layout import COMPLETE
 from kbetui.studies.listing import Entry, entry_of, open_best
-from kbetui.studies.sweep import LOG, Point, typed_value
+from kbetui.studies.sweep import BETWEEN_POINTS, LOG, Point, typed_value
 from kbetui.tui.base import KeyBar, Page, Plain, verdict_badge
 from kbetui.tui.dialogs import confirm
 from kbetui.tui.results import ResultsScreen
@@ -61,7 +62,7 @@ def _grid(points: list[Point], entries: list[Entry], width: int) -> Table:
 
 
 class SweepScreen(Page):
-    """A sweep's progress. `process` runs its points; without one, they are in Slurm's queue."""
+    """A sweep's progress. `process` runs its points, unless they are queued or `attached` to."""
 
     help_topic = "sweep"
     BINDINGS = [
@@ -70,8 +71,11 @@ class SweepScreen(Page):
         Binding("enter", "compare", "Compare the finished runs"),
     ]
 
-    def __init__(self, points: list[Point], process: subprocess.Popen[bytes] | None) -> None:
+    def __init__(
+        self, points: list[Point], process: subprocess.Popen[bytes] | None, attached: bool = False
+    ) -> None:
         super().__init__()
+        self._patience = BETWEEN_POINTS * attached
         self._points, self._process = points, process
         self._entries: list[Entry] = []
 
@@ -93,6 +97,7 @@ class SweepScreen(Page):
         return [entry.path for entry in self._entries if entry.state in states]
 
     async def _follow(self) -> None:
+        last_seen = time.monotonic()
         while True:
             going = self._process is not None and self._process.poll() is None
             entries = await asyncio.to_thread(lambda: [entry_of(p.path) for p in self._points])
@@ -107,7 +112,9 @@ class SweepScreen(Page):
             self.workbench.followed |= set(
                 map(RunFolder, set(self._in(RUNNING, QUEUED)) - followed)
             )
-            if not (going or self._in(RUNNING, QUEUED)):
+            if going or self._in(RUNNING, QUEUED):
+                last_seen = time.monotonic()
+            elif time.monotonic() >= last_seen + self._patience:
                 break
             await asyncio.sleep(_POLL_SECONDS)
         if len(self._in(COMPLETE)) < len(self._points):

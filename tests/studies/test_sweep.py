@@ -1,4 +1,5 @@
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from kbetui.jobs.job import Launch
 from kbetui.studies import paper
 from kbetui.studies.sweep import sweep_detached
 from support import ENDLESS, TINY, cli, logged, sets, wait_for
+from terminal import Terminal
 
 
 def test_a_sweep_runs_its_grid_once_and_sessions_compare():
@@ -63,9 +65,11 @@ def test_attach_finds_a_detached_sweep_and_stops_it():
     process = sweep_detached(Config().updated(ENDLESS), ["model.U=1,2"], folder, Launch(1))
     try:
         wait_for(lambda: logged(folder / "model.U=1.0.h5", Stepped))
-        assert "running" in cli("attach", "--status").stdout
+        assert re.search("0 of 2 runs.*running", cli("attach", "--status").stdout, re.DOTALL)
+        with Terminal("attach") as terminal:
+            terminal.read(60, b"sweep: 0 of 2 done")
         assert "has stopped" in cli("attach", str(folder), "--stop").stdout
         assert process.wait(60) == 1 and not (folder / "model.U=2.0.h5").exists()
-        assert "no run is going" in cli("attach", str(folder), code=2).stderr
+        assert "no run is going" in cli("attach", str(folder), "--stop", code=2).stderr
     finally:
         process.terminate()
