@@ -83,7 +83,10 @@ def new_baths() -> dict[str, dict[str, Any]]:
         "bethe": {"coupling": 1},
         "relaxation": {"T2": 10},
     }
-    return {name: {"kind": name, **bath} for name, bath in baths.items()}
+    found = {name: {"kind": name, **bath} for name, bath in baths.items()}
+    return found | {
+        f"{word} phonon": found["phonon"] | {word: True} for word in ("dynamic", "classical")
+    }
 
 
 def _orbitals(names: list[str]) -> int | list[str]:

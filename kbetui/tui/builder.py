@@ -6,7 +6,7 @@ from string import ascii_uppercase
 
 from kbetui.common.text import user_path
 from kbetui.config import building
-from kbetui.config.schema import Config
+from kbetui.config.schema import Config, find_key
 from kbetui.config.templates import TEMPLATES, from_wannier90, template
 from kbetui.config.values import Key
 from kbetui.tui.base import Command, Page
@@ -94,6 +94,20 @@ class Builder:
             for name, entry in entries.items():
                 edit = partial(building.appended, config, path, entry)
                 yield Command(f"Add a {path}: {name}", self._applying(edit))
+        coulomb = partial(
+            config.updated,
+            {
+                "interaction.coulomb.law": "coulomb",
+                "interaction.self_energy": "hartree-fock",
+                "interaction.keep_bands": True,
+            },
+        )
+        if config.has_units and not building.value_at(config, "interaction.coulomb"):
+            yield Command(
+                "Add a long-range V in Hartree-Fock: coulomb",
+                self._applying(coulomb),
+                words="coulomb keldysh ohno",
+            )
 
     def _removals(self, config: Config, names: tuple[str, ...]) -> Iterator[Command]:
         for place, name in enumerate(names):
@@ -129,4 +143,9 @@ class Builder:
             yield from self._removals(config, config.system.lattice.scope.names)
             for setting in building.settings(config):
                 ask = partial(self._ask_for, config, setting)
-                yield Command(f"Set {setting.path}", ask, setting.text[:50])
+                yield Command(
+                    f"Set {setting.path}",
+                    ask,
+                    setting.text[:50],
+                    find_key(setting.path).label.casefold(),
+                )

@@ -169,3 +169,16 @@ async def test_one_entry_of_a_list_is_swept_under_the_models_name(monkeypatch):
     levels = [[point.config.system.lattice.onsite for point in points] for points in started]
     assert levels == [[(0.5, 2, 2), (1, 2, 2), (1.5, 2, 2)], [(1, 2, 2), (0, 3, 3)]]
     assert started[0][0].path.parent.name.startswith("mos2-sweep-")
+
+
+async def test_the_builder_adds_a_long_range_v_and_a_classical_phonon():
+    app = Workbench(
+        lambda: HomeScreen(preset("harmonics").updated({"lattice.grid": [4, 4]}), "hbn")
+    )
+    async with app.run_test(size=SIZE) as pilot:
+        await build(pilot, "coulomb", "classical")
+        await see(app, "Bath 1: phonon")
+        system = app.screen._config().built
+        assert system.modes and len(system.interaction.between_cells) > 4
+        await build(pilot, "temperature")
+        await see(app, "start.beta: The inverse temperature")
