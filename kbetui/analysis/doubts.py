@@ -85,10 +85,12 @@ def _strong_coupling_doubts(system: System, t_max: float) -> list[str]:
     strengths, width = _strength_and_width(system, t_max)
     if system.interaction.is_exact or strengths.max() <= _WEAK * width:
         return []
+    missed = "such as a Mott gap. The self-energy nca is made for that"
+    if system.couplings_by_cell.max() <= 0:
+        missed = "such as pairs that form above the transition"
     return [
         f"An interaction of {strengths.max():.3g} is beyond weak coupling for bands of width "
-        f"{width:.3g}, so {system.interaction.self_energy} may miss the physics, such as a Mott "
-        "gap. The self-energy nca is made for that."
+        f"{width:.3g}, so {system.interaction.self_energy} may miss the physics, {missed}."
     ]
 
 

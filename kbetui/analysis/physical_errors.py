@@ -9,6 +9,7 @@ from kbetui.analysis.doubts import approximation_doubts, recurrence
 from kbetui.analysis.measured_error import MeasuredError
 from kbetui.analysis.report import RELIABLE, RELIABLE_BELOW, grade
 from kbetui.common.twotime import TwoTime
+from kbetui.common.units import spoken
 from kbetui.config.problem import needed_checks, system_of
 from kbetui.config.schema import CHECKS, Config
 
@@ -108,8 +109,9 @@ class PhysicalErrors:
         round_trip, lives = self._recurrence
         if lives <= round_trip:
             return []
+        time = spoken(round_trip, "time", 3) if self.config.has_units else f"{round_trip:.3g}"
         return [
-            f"Particles cross the grid by t = {round_trip:.3g}, before G decays; take "
+            f"Particles cross the grid by t = {time}, before G decays; take "
             f"{self._better_grid()}, or set lattice.finite if you mean this lattice."
         ]
 

@@ -79,7 +79,8 @@ class StartSection(Section):
                 raise InputError(f"cannot be given along with start.{min(clash)}", f"start.{name}")
         # The solver takes these two, but a 1 is mostly meant as one electron.
         if self.filling in (0, 1):
-            raise InputError("must lie between 0 and 1; half filling is 0.5", "start.filling")
+            text = "must lie above 0 and below 1; half filling is 0.5"
+            raise InputError(text, "start.filling", hint="for full bands, set start.mu above them")
         return self
 
     def built(self, scope: Scope) -> Start:
