@@ -11,7 +11,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import correlate
 
 from kbesolver.methods.gkba.layout import Layout, highest_frequency
 from kbesolver.methods.states.collocation import density_of
@@ -219,12 +218,12 @@ class AnsatzPath:
         centre = np.average(mesh, weights=weights**2)
         spread = math.sqrt(np.average((mesh - centre) ** 2, weights=weights**2))
         nodes = np.unique((centre + spread * _HERMITE_NODES).round().clip(mesh[0], mesh[-1]))
-        pairs = correlate(weights, weights)[len(mesh) - 1 :]
+        pairs = np.correlate(weights, weights, "full")[len(mesh) - 1 :]
         lags, sums = felt_range(pairs, _FELT).stop, np.zeros(1)
         for node, shares in zip(nodes, interpolation(nodes, mesh).T, strict=True):
             columns = self._steady_columns(int(node) * self._stride, span, lags)
             self.largest = max(self.largest, float(np.abs(columns[0]).max()))
-            pairs = correlate(weights, shares * weights)[len(mesh) - 1 :][:lags]
+            pairs = np.correlate(weights, shares * weights, "full")[len(mesh) - 1 :][:lags]
             retarded, filled = (pairs * one.diagonal(0, 2, 3).mT for one in columns)
             sums = sums + 1j * np.array([filled, filled - retarded])
         return sums

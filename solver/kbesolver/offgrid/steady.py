@@ -5,7 +5,6 @@ trapezoidal rule, and all arrays are (point, time or lag, n, n).
 """
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from kbesolver.offgrid.mesh import SINGLE
 from kbesolver.stacks import adjoint
@@ -49,8 +48,9 @@ def columns(
     advanced = _response(turn.mT, kernel.mT, switching[::-1], kick[:, : now + 1])[:, ::-1].conj()
     noise = np.concatenate([adjoint(lesser[:, :0:-1]), lesser], axis=1)
     felt = switching[:, None, None] * advanced
-    parts = [fftconvolve(noise[..., a, None], felt[:, :, None, a], axes=1) for a in range(size)]
-    heard = np.sum(parts, axis=0)[:, lesser.shape[1] - 1 :][:, : len(on)]
+    length = noise.shape[1] + now
+    spectra = np.fft.fft(noise, length, axis=1) @ np.fft.fft(felt, length, axis=1)
+    heard = np.fft.ifft(spectra, axis=1)[:, lesser.shape[1] - 1 :][:, : len(on)]
     source = np.zeros_like(kick)
     source[:, : heard.shape[1]] = on[: heard.shape[1], None, None] * heard
     source[:, 0] += density @ advanced[:, 0]
