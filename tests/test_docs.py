@@ -14,10 +14,13 @@ import pytest
 from kbetui import open_session
 from kbetui.charts.catalogue import CHARTS
 from kbetui.cli.parser import build_parser
-from kbetui.config.presets import preset
+from kbetui.config.files import load_config
+from kbetui.config.presets import PRESETS, preset
 from kbetui.config.schema import KEYS, Config
 from solving import solve_any
 from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -60,27 +63,55 @@ def test_reading_a_session_with_plain_h5py():
 
 @pytest.mark.slow
 def test_the_tutorial():
+    Path("sessions").mkdir()
+    shutil.copy(ROOT / "sessions" / "pump.toml", "sessions")
     path = f"{sysconfig.get_path('scripts')}{os.pathsep}{os.environ['PATH']}"
     subprocess.run(
         ["bash", "-ec", blocks("tutorial.md", "sh")], check=True, env={**os.environ, "PATH": path}
     )
-    assert Path("spectra.pdf").exists()
+    assert Path("pump-scan.png").exists()
+    for name, temperature in ("pump.h5", 1.77), ("fine.h5", 1.72):
+        with open_session(name) as s:
+            assert 1 / s.distribution(25, 1).beta == pytest.approx(temperature, abs=0.006)
 
 
 def test_the_reference_lists_every_key_chart_command_and_flag():
     text = (ROOT / "docs" / "reference.md").read_text()
     for key in KEYS.values():
-        assert f"| `{key.path}` | {key.format(key.default).removesuffix('.0')} | {key.help}" in text
+        assert f"| `{key.path}` | {key.format(key.default).removesuffix('.0')} |" in text
     commands = build_parser()._subparsers._group_actions[0].choices
     flags = {flag for parser in commands.values() for flag in parser._option_string_actions}
     names = [*commands, *(flags - {"-h", "--help"}), *(kind.name for kind in CHARTS)]
     assert [name for name in names if not re.search(f"`{name}[` ]", text)] == []
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return ["", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)]
+
+
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+            assert (found := page.parent / (target or page.name)).exists(), f"{page.name}: {target}"
+            assert not anchor or anchor in anchors(found), f"{page.name}: {target}#{anchor}"
+
+
+def test_the_manual_is_short_and_its_gallery_has_every_preset():
+    assert sum(len(page.read_text().split()) for page in PAGES) < 30_000
+    titles = " ".join(re.findall("^### .*", (ROOT / "docs" / "gallery.md").read_text(), re.M))
+    assert [name for name in PRESETS if f"`{name}`" not in titles] == []
+    for page in PAGES[1:]:
+        shown = re.findall(r"\(figures/(?!screen)(.*?)\)", text := page.read_text())
+        assert shown == re.findall(r"-o (\S+\.png)", text), page.name
+
+
+def test_the_gallerys_wannier90_file_has_its_band():
+    system = load_config(ROOT / "sessions" / "cuprate.toml", None, []).built
+    x, y = 2 * np.pi * system.kspace.points.T
+    band = -0.8 * (np.cos(x) + np.cos(y)) + 0.4 * np.cos(x) * np.cos(y)
+    band += 10 - 0.1 * (np.cos(2 * x) + np.cos(2 * y))
+    assert system.kspace.bare[:, 0, 0] == pytest.approx(band)
 
 
 def test_the_example_of_strong_coupling_is_half_filled():

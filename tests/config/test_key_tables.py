@@ -6,6 +6,7 @@ from dataclasses import MISSING, replace
 
 import pytest
 
+from kbetui.charts.notation import symbols
 from kbetui.config.baths import BathSection
 from kbetui.config.drives import DriveSection
 from kbetui.config.schema import KEYS
@@ -16,8 +17,14 @@ from support import ROOT
 MARKED_TABLE = re.compile(r"(<!-- from the schema: (.*) -->\n\n)(?:\|.*\n)+")
 
 
+def typeset(cell):
+    """With Greek letters, except in code and in links."""
+    parts = re.split(r"(`[^`]*`|\]\([^)]*\))", cell.replace("|", r"\|"))
+    return "".join(part if place % 2 else symbols(part) for place, part in enumerate(parts))
+
+
 def markdown(titles, rows):
-    lines = [" | ".join(cell.replace("|", r"\|") for cell in row) for row in [titles, *rows]]
+    lines = [" | ".join(map(typeset, row)) for row in [titles, *rows]]
     header, *body = (f"| {line} |\n" for line in lines)
     return "".join([header, "|---" * len(titles) + "|\n", *body])
 
