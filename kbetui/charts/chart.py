@@ -9,6 +9,7 @@ Names = tuple[tuple[float, str], ...]
 _ROUND_OFF = 1e-16  # the least 1 - |c| that is drawn, as its scale is logarithmic
 FINEST = 1e-5  # of the values; a scale that is finer would show only round-off
 _NOISE = 1e-10  # of an observable that is 0
+_LITTLE = 1e-3  # of an observable; a larger change is shown, however wide its band
 _AROUND_A_CONSTANT = 0.1  # its share that the axis has to either side, and the share of its band
 
 
@@ -56,11 +57,12 @@ class Series:
 
     @property
     def is_constant(self) -> bool:
-        """Whether an observable, which is a curve with an error, changes by no more than that."""
+        """Whether a curve with an error changes only by round-off, or a little and within that."""
         if self.error is None or len(self.y) < 2 or not np.isfinite([self.y, self.error]).all():
             return False
-        noise = max(FINEST * np.abs(self.y).max(), _NOISE)
-        return bool(np.ptp(self.y) <= max(np.median(self.error), noise))
+        size = np.abs(self.y).max()
+        within = min(np.median(self.error), _LITTLE * max(size, _LITTLE))
+        return bool(np.ptp(self.y) <= max(within, FINEST * size, _NOISE))
 
     def between(self, first: int, end: int | None) -> Series:
         error = None if self.error is None else self.error[first:end]

@@ -60,6 +60,7 @@ def test_a_constant_is_called_so_and_is_neither_magnified_nor_buried():
     assert "n: constant, 0.5" in text and "0.54" in text and text.count("\u2591") < 200
     nothing = replace(still, y=1e-16 * t, error=0 * t)
     assert Chart("", "t", "j", [nothing]).as_drawn().series[0].label == "n: constant, 0"
+    assert not replace(still, y=0.3 * t, error=1 + t).is_constant  # it is only uncertain
     moving = replace(still, y=0.5 + 1e-4 * t, error=1e-6 * t)
     both = Chart("", "t", "n", [moving, still]).as_drawn()
     assert [s.label for s in both.series] == ["n", "n: constant, 0.5"] and both.y_range is None
