@@ -7,6 +7,7 @@ import pytest
 from jsonschema import Draft7Validator
 
 from kbetui import InputError
+from kbetui.config.files import load_config
 from kbetui.config.json_schema import config_schema
 from kbetui.config.preset_files import PRESET_FILES
 from kbetui.config.schema import Config
@@ -34,7 +35,7 @@ def test_the_command_prints_a_schema(run):
 def test_every_example_and_its_export_are_valid(path):
     document = tomllib.loads(path.read_text())
     VALIDATOR.validate(document)
-    VALIDATOR.validate(tomllib.loads(Config().updated(document).to_toml()))
+    VALIDATOR.validate(tomllib.loads(load_config(path, None, []).to_toml()))
 
 
 @pytest.mark.parametrize(

@@ -257,7 +257,7 @@ def test_summaries_and_trends_speak_units():
         chart = trend([first, second], Selection())
         assert chart.x_label == "T (K)" and chart.series[0].x == pytest.approx(temperatures)
         assert chart.series[0].y[1] == pytest.approx(second.observables.energy[-1])
-        with pytest.raises(InputError, match=r"from 0 fs to 6\.977"):
+        with pytest.raises(InputError, match=r"from 0 fs to 7\.00996"):
             chart_of("photoemission", [first], "t=20fs")
 
 

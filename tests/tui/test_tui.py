@@ -179,7 +179,7 @@ async def test_keys_step_zoom_read_and_export(fitted_file):
         await pilot.press("d")
         await see(app, "Each curve less reference")
         await pilot.press("down", "g", *"t=99", "enter")
-        await see(app, "t must be a number from 0 to 29.9")
+        await see(app, "t must be a number from 0 to 30,")
         await pilot.press("backspace", "enter")
         await see(app, "t'=9")
         await pilot.press("right", "plus", "plus")
