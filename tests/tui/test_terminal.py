@@ -113,4 +113,4 @@ def test_mouse_reports_repainting_suspending_and_a_stale_size():
 
 def test_a_rough_verdict_is_black_on_yellow_in_16_colours():
     with Terminal("view", FIXTURES / "format-1.h5", TERM="xterm") as terminal:
-        assert re.search(rb"\x1b\[(1;)?30;43m ?numerics rough", terminal.read(60, b"Error in time"))
+        assert re.search(rb"\x1b\[30;103m ?numerics rough", terminal.read(60, b"Error in time"))
